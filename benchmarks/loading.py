@@ -31,7 +31,7 @@ print(json.dumps({"edges": graph.number_of_edges() - networkx.number_of_selfloop
 READ_AND_HOLD = """
 import json, pathlib, re, sys
 from pplpd.config.graph import GraphSettings
-from pplpd.graph.reader import read_graph
+from pplpd.readers.graphs import read_graph
 graph, _ = read_graph(GraphSettings(path=pathlib.Path(sys.argv[1])))
 status = pathlib.Path("/proc/self/status").read_text()
 memory = {key: int(kib) * 1024 for key, kib in re.findall(r"(VmHWM|VmRSS):\\s*(\\d+)", status)}

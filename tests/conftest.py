@@ -2,6 +2,7 @@ import pytest
 import structlog
 from hypothesis import settings
 
+from pplpd.cli.main import main
 from tests.support import Lab
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -24,3 +25,16 @@ def shared_lab(tmp_path_factory):
 def logs():
     with structlog.testing.capture_logs() as events:
         yield events
+
+
+@pytest.fixture
+def command(capsys):
+    """The command line in this process, for commands that need no daemon."""
+
+    def run(*words, holder=None, status=0):
+        returned = main([*map(str, words), *(["-c", str(holder.config)] if holder else [])])
+        output = capsys.readouterr()
+        assert returned == status, output.err
+        return output.err if status else output.out
+
+    return run

@@ -102,7 +102,7 @@ def recommend(arguments: argparse.Namespace) -> int:
 
 
 def _read_candidates(arguments: argparse.Namespace) -> tuple[list[int], list[str] | None]:
-    from pplpd.graph.lists import read_ids
+    from pplpd.readers.lists import read_ids
 
     if (path := arguments.candidates) is None:
         return [], None

@@ -65,7 +65,7 @@ def _split_sample(folder: Path) -> list[Path]:
 def _read(path: Path) -> "nx.Graph":
     import networkx as nx
 
-    from pplpd.graph.reader import read_graph
+    from pplpd.readers.graphs import read_graph
 
     graph, _ = read_graph(GraphSettings(path=path))
     names = [graph.name(node) for node in range(graph.nodes)]

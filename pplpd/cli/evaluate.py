@@ -133,7 +133,7 @@ def _settings(path: Path, arguments: argparse.Namespace, which: str) -> GraphSet
 
 
 def _read(settings: GraphSettings) -> "Graph":
-    from pplpd.graph.reader import read_graph
+    from pplpd.readers.graphs import read_graph
 
     with reading_progress() as progress:
         graph, report = read_graph(settings, progress)

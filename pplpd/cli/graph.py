@@ -17,8 +17,8 @@ from pplpd.errors import InputError
 from pplpd.text import csv_quoted, printable
 
 if TYPE_CHECKING:
-    from pplpd.graph.report import GraphReport
     from pplpd.graph.store import Graph
+    from pplpd.readers.report import GraphReport
 
 _LINKS_SHOWN = 5
 _STAND_IN_PREFIXES = ("left:", "right:")
@@ -97,8 +97,8 @@ def show(arguments: argparse.Namespace) -> None:
 
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
-    from pplpd.graph.reader import CollidingIdsError, read_graph
-    from pplpd.graph.source import UnclearError
+    from pplpd.readers.graphs import CollidingIdsError, read_graph
+    from pplpd.readers.source import UnclearError
 
     try:
         with reading_progress() as progress:

@@ -15,8 +15,8 @@ import tomlkit
 from pplpd.client import Client
 from pplpd.config.daemon import load_config
 from pplpd.errors import DaemonDownError, PplpdError
-from pplpd.peer.cards import add_peer
-from pplpd.peer.initialise import initialise
+from pplpd.identity.cards import add_peer
+from pplpd.identity.initialise import initialise
 
 Settings = Mapping[str, Any]
 

@@ -54,7 +54,7 @@ def register(commands: Commands) -> None:
 
 def submit(arguments: argparse.Namespace) -> int:
     """All of it is on disk when this returns; after a bad line, none is."""
-    from pplpd.graph.lists import read_pairs
+    from pplpd.readers.lists import read_pairs
 
     path = None if arguments.pairs == "-" else Path(arguments.pairs)
     recent_lines: deque[tuple[int, int]] = deque(maxlen=MAX_PAIRS_PER_CALL)

@@ -13,7 +13,7 @@ from pplpd.errors import InputError
 from pplpd.text import duration
 
 if TYPE_CHECKING:
-    from pplpd.peer.identity import Credential
+    from pplpd.identity.credentials import Credential
 
 _RELOAD = "A running daemon takes this up at `pplpd reload`."
 
@@ -60,7 +60,7 @@ def _add_own_certificate_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _brought(arguments: argparse.Namespace) -> "Credential | None":
-    from pplpd.peer.identity import Credential
+    from pplpd.identity.credentials import Credential
 
     if bool(arguments.key) != bool(arguments.certificate):
         raise InputError("--key and --certificate go together")
@@ -69,7 +69,7 @@ def _brought(arguments: argparse.Namespace) -> "Credential | None":
 
 def initialise(arguments: argparse.Namespace) -> None:
     """Writes the configuration, a key, a certificate and a card to give to peers."""
-    from pplpd.peer import initialise
+    from pplpd.identity import initialise
 
     folder = arguments.folder.absolute()
     settings = {key: getattr(arguments, key) for key in ("name", "listen", "advertise")}
@@ -86,7 +86,7 @@ def initialise(arguments: argparse.Namespace) -> None:
 
 
 def _print_identity(arguments: argparse.Namespace, config: Config, card: Path | None) -> None:
-    from pplpd.peer.cards import advertised_address, own_certificates
+    from pplpd.identity.cards import advertised_address, own_certificates
 
     fields = {"name": config.name, "address": str(advertised_address(config))}
     if card:
@@ -108,7 +108,7 @@ def _print_with_certificates(
 
 def add_peer(arguments: argparse.Namespace) -> None:
     """Writes peers/NAME.toml with the default policy, and prints the fingerprint to compare."""
-    from pplpd.peer import cards
+    from pplpd.identity import cards
 
     config = load_config(given_config(arguments))
     card, pins = cards.add_peer(config, arguments.card, replace=arguments.replace)
@@ -120,7 +120,7 @@ def add_peer(arguments: argparse.Namespace) -> None:
 
 def list_peers(arguments: argparse.Namespace) -> None:
     """As the files say; `pplpd status` shows the daemon's view."""
-    from pplpd.peer.cards import pinned
+    from pplpd.identity.cards import pinned
 
     config = load_config(given_config(arguments))
     files = load_peer_settings(config.peers)
@@ -166,7 +166,7 @@ def ping(arguments: argparse.Namespace) -> None:
 
 def remove_peer(arguments: argparse.Namespace) -> None:
     """Its charges stay in the ledger, in case it is added again."""
-    from pplpd.peer import cards
+    from pplpd.identity import cards
 
     cards.remove_peer(load_config(given_config(arguments)), arguments.name)
     if arguments.json:
@@ -179,7 +179,7 @@ def show_certificates(arguments: argparse.Namespace) -> None:
 
 
 def rewrite_card(arguments: argparse.Namespace) -> None:
-    from pplpd.peer.cards import write_card
+    from pplpd.identity.cards import write_card
 
     path = given_config(arguments)
     config = load_config(path)
@@ -188,9 +188,9 @@ def rewrite_card(arguments: argparse.Namespace) -> None:
 
 def renew(arguments: argparse.Namespace) -> None:
     """The new card holds both certificates, so peers can add it whenever they like."""
-    from pplpd.peer import identity
+    from pplpd.identity import credentials
 
-    identity.renew(load_config(given_config(arguments)), _brought(arguments))
+    credentials.renew(load_config(given_config(arguments)), _brought(arguments))
     rewrite_card(arguments)
     remark(
         "Run `pplpd reload`, and send the card to each peer for `pplpd peer add --replace`. "
@@ -200,9 +200,9 @@ def renew(arguments: argparse.Namespace) -> None:
 
 def activate(arguments: argparse.Namespace) -> None:
     """Do this once every peer has added the card that `renew` wrote."""
-    from pplpd.peer import identity
+    from pplpd.identity import credentials
 
-    identity.activate(load_config(given_config(arguments)))
+    credentials.activate(load_config(given_config(arguments)))
     rewrite_card(arguments)
     remark(
         f"{_RELOAD} The card now holds the new certificate alone: send it out once more, "

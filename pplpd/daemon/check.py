@@ -14,9 +14,9 @@ from pplpd.database import inspect_database
 from pplpd.errors import PplpdError
 from pplpd.guard.exposure import exposure
 from pplpd.guard.sqlite_ledger import check_ledger
+from pplpd.identity.directory import Directory
 from pplpd.jobs.store import SCHEMA
-from pplpd.peer.directory import Directory
-from pplpd.peer.listening import listen
+from pplpd.transport.listening import listen
 
 
 def check(path: Path) -> dict[str, Any]:

@@ -15,8 +15,8 @@ import trio
 
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import PplpdError
-from pplpd.graph.report import GraphReport
 from pplpd.graph.store import Graph
+from pplpd.readers.report import GraphReport
 from pplpd.text import cause
 
 

@@ -4,7 +4,7 @@ import pickle
 import sys
 
 from pplpd.errors import PplpdError
-from pplpd.graph.reader import read_graph
+from pplpd.readers.graphs import read_graph
 
 
 def _send(message: object) -> None:

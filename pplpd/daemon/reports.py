@@ -7,7 +7,7 @@ from typing import Any
 
 from pplpd.daemon.service import Service
 from pplpd.guard.exposure import exposure
-from pplpd.peer.directory import Peer
+from pplpd.identity.directory import Peer
 from pplpd.text import timestamp
 from pplpd.version import VERSION
 

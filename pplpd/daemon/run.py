@@ -19,9 +19,9 @@ from pplpd.daemon.systemd import Notifier
 from pplpd.database import open_database
 from pplpd.errors import PplpdError, ungrouped
 from pplpd.guard.sqlite_ledger import open_ledger
+from pplpd.identity.directory import Directory
 from pplpd.jobs.store import SCHEMA, JobStore
-from pplpd.peer.directory import Directory
-from pplpd.peer.listening import accept_forever, listen
+from pplpd.transport.listening import accept_forever, listen
 from pplpd.version import VERSION
 from pplpd.workers import Workers
 

@@ -14,12 +14,12 @@ from pplpd.errors import InputError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
 from pplpd.guard.guard import Guard
 from pplpd.guard.ledger import Ledger
+from pplpd.identity.directory import Directory
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.store import JobStore
 from pplpd.masks.pool import MaskPool, PoolPlan, Tally
 from pplpd.peer.answerer import Answerer
 from pplpd.peer.asker import Asker
-from pplpd.peer.directory import Directory
 from pplpd.peer.server import Server
 from pplpd.peer.view import Observer, QueryEvent, View
 from pplpd.workers import Workers

@@ -1,1 +1,1 @@
-"""File readers, id schemes and the compact adjacency store."""
+"""The adjacency store, and the id schemes."""

@@ -1,1 +1,1 @@
-"""TLS identity, connections, asking and answering."""
+"""Asking and answering."""

@@ -7,7 +7,7 @@ from pplpd.crypto import elgamal
 from pplpd.errors import ProtocolError
 from pplpd.guard.guard import Guard, Request, list_limit
 from pplpd.guard.ledger import Charge
-from pplpd.peer.directory import Peer
+from pplpd.identity.directory import Peer
 from pplpd.peer.view import View, sets_of
 from pplpd.protocol import psi, sealed
 from pplpd.protocol.messages import (

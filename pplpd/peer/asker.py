@@ -11,14 +11,14 @@ from msgspec.structs import replace
 
 from pplpd.errors import PeerError, PplpdError, ProtocolError
 from pplpd.peer.exchanges import Exchange, RefusedError
-from pplpd.peer.link import Link
-from pplpd.peer.pacer import Pacer
 from pplpd.peer.question import Manner
 from pplpd.peer.view import CurrentView, Observer, QueryEvent
 from pplpd.protocol.messages import Terms
 from pplpd.protocol.scores import SCORES
 from pplpd.results import Result
 from pplpd.text import timestamp
+from pplpd.transport.link import Link
+from pplpd.transport.pacer import Pacer
 from pplpd.workers import Workers
 
 T = TypeVar("T")

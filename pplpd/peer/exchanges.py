@@ -7,7 +7,6 @@ from msgspec.structs import replace
 from pplpd.crypto import elgamal
 from pplpd.errors import InputError, PeerError, PplpdError, ProtocolError
 from pplpd.guard.guard import mode_refusal, size_refusal
-from pplpd.peer.link import Link
 from pplpd.peer.question import unknown_note
 from pplpd.peer.view import View, sets_of
 from pplpd.protocol import psi, sealed
@@ -25,6 +24,7 @@ from pplpd.protocol.messages import (
 )
 from pplpd.results import Result
 from pplpd.text import printable
+from pplpd.transport.link import Link
 from pplpd.workers import Workers
 
 R = TypeVar("R")

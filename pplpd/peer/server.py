@@ -9,15 +9,14 @@ import trio
 
 from pplpd.errors import PeerError, PplpdError, ProtocolError
 from pplpd.peer.answerer import Answerer
-from pplpd.peer.channel import Channel, ClosedError, SilenceError
-from pplpd.peer.listening import remote_host
 from pplpd.peer.session import Session
-from pplpd.peer.tls import explain_failure
-from pplpd.peer.tls_socket import TlsSocket
 from pplpd.peer.view import CurrentView, Observer
 from pplpd.protocol.messages import VERSION, Goodbye, Hello, Welcome
 from pplpd.rate import TokenBucket
 from pplpd.text import printable
+from pplpd.transport.channel import Channel, ClosedError, SilenceError
+from pplpd.transport.listening import remote_host
+from pplpd.transport.tls_socket import TlsSocket, explain_failure
 
 log = structlog.get_logger()
 

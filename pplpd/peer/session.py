@@ -3,13 +3,13 @@
 import trio
 
 from pplpd.errors import PeerError, ProtocolError, ungrouped
+from pplpd.identity.directory import Peer
 from pplpd.peer.answerer import Answerer, describe, terms_of
-from pplpd.peer.channel import STALL_SECONDS, Channel
-from pplpd.peer.directory import Peer
-from pplpd.peer.link import IDLE_SECONDS, MAX_IN_FLIGHT
 from pplpd.peer.view import CurrentView, Observer, QueryEvent, View
 from pplpd.protocol.framing import MAX_MESSAGE
 from pplpd.protocol.messages import Goodbye, Linked, Message, Ping, Query, Refusal, Reply, Working
+from pplpd.transport.channel import STALL_SECONDS, Channel
+from pplpd.transport.link import IDLE_SECONDS, MAX_IN_FLIGHT
 
 HEARTBEAT_SECONDS = 3
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import Graph
+from pplpd.identity.directory import Directory
 from pplpd.masks.pool import MaskPool
-from pplpd.peer.directory import Directory
 from pplpd.protocol.sets import Sets, split
 
 

@@ -1,0 +1,1 @@
+"""Keys, certificates, cards, and the directory of peers."""

@@ -1,0 +1,84 @@
+"""The fast way through a delimited file: Arrow parses each block that is plain enough."""
+
+import re
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from pplpd.readers.delimited.dialect import COMMENT_MARKS, PADDING, SEPARATORS, Dialect
+from pplpd.readers.delimited.layout import Layout
+from pplpd.readers.delimited.sample import Sample
+from pplpd.readers.rows import BadRows, Batch, batched
+from pplpd.readers.source import Block
+
+
+def read_batches(sample: Sample, layout: Layout, bad: BadRows) -> Iterator[Batch]:
+    blocks = sample.blocks_from(layout.first_line)
+    for block in blocks:
+        if batch := parse_plain(block, layout):
+            yield batch
+        elif block.data.strip(b" \t\n"):
+            yield from batched(layout.pairs(block, blocks, bad))
+
+
+def parse_plain(block: Block, layout: Layout) -> Batch | None:
+    """The block's rows, or None if Arrow might read them otherwise than `Layout.pairs` does."""
+    dialect = layout.dialect
+    data = _plain_text(block.data, dialect)
+    if data is None:
+        return None
+    width = len(dialect.split(data[: data.index(b"\n")].decode()) or [])
+    if not layout.admits(width):
+        return None
+    names = [str(column) for column in range(width)]
+    wanted = [names[end] for end in layout.ends]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+            csv.ParseOptions(delimiter=SEPARATORS[dialect.separator], quote_char=dialect.quote),
+            csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, pa.large_string()),
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    first, second = (column.chunk(0) for column in table.combine_chunks().columns)
+    if layout.header:
+        name = layout.header[layout.ends[0]]
+        if name.encode() in data and pc.index(pc.ascii_trim(first, PADDING), name).as_py() >= 0:
+            return None
+    return Batch(range(block.first_line, block.first_line + len(table)), first, second)
+
+
+def _plain_text(data: bytes, dialect: Dialect) -> bytes | None:
+    if _is_plain(data, dialect):
+        return data
+    if dialect.separator != "space" or dialect.quote.encode() in data:
+        return None
+    data = data.replace(b"\t", b" ")
+    while b"  " in data:
+        data = data.replace(b"  ", b" ")
+    data = data.replace(b"\n ", b"\n").replace(b" \n", b"\n").removeprefix(b" ")
+    data = data.replace(b" {}\n", b"\n")
+    return data if _is_plain(data, dialect) else None
+
+
+def _is_plain(data: bytes, dialect: Dialect) -> bool:
+    """Whether each line is one row: not blank, no comment, and with quotes only round fields."""
+    quote, separator = dialect.quote, re.escape(SEPARATORS[dialect.separator])
+    inside = rf"(?:[^{quote}\n]|{quote}{quote})*{quote}"
+    solid = rf"[^{quote}{separator}{COMMENT_MARKS}\n\t ]"
+    if dialect.separator == "space":
+        bare = rf"[^{quote}\n\t }}]*"
+        first, later = f"{solid}{bare}", rf"[^{quote}#\n\t }}]{bare}"
+    else:
+        later = rf"[^{quote}{separator}\n}}]*"
+        first = f" *{solid}{later}"
+    line = f"(?:{first}|{quote}{solid}{inside})(?:{separator}(?:{later}|{quote}{inside}))+"
+    text = pa.array([data], pa.large_binary())
+    return bool(pc.match_substring_regex(text, rf"^(?:{line}\n)+$")[0].as_py())

@@ -1,0 +1,124 @@
+"""Splitting lines into fields.
+
+The `csv` module cannot serve: it knows neither comments nor padding after a closing quote, and
+after a stray quote it cannot pick up again at the next line.
+"""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from pplpd.config.graph import Separator
+from pplpd.readers.limits import MAX_LINE_BYTES, MAX_QUOTED_LINES
+from pplpd.readers.source import Block
+
+SEPARATORS: dict[Separator, str] = {
+    "tab": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "space": " ",
+}
+COMMENT_MARKS = "#%"
+PADDING = " \t"
+
+_NETWORKX_ATTRIBUTES = re.compile(r"[ \t,;|]\{('.*)?\}$")
+_TRAILING_COMMENT = re.compile(r"[ \t]#([ \t].*)?$")
+
+
+class Row(NamedTuple):
+    """No fields at all means broken quotes. `marked` means that it begins like a comment."""
+
+    line: int
+    fields: list[str]
+    marked: bool = False
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The separator `space` stands for any run of spaces and tabs."""
+
+    separator: Separator
+    quote: str = '"'
+    has_comments: bool = True
+
+    def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
+        """The rows that are not blank. A quoted field may run on into `following` blocks."""
+        lines = deque(block.lines())
+        while lines:
+            number, text = lines.popleft()
+            start = text.lstrip(PADDING)[:1]
+            if not start:
+                continue
+            marked = self.has_comments and start in COMMENT_MARKS
+            fields = self.split(text)
+            if fields is None and not marked:
+                fields = self._split_across_lines(text, lines, following)
+            if not fields or any(fields):
+                yield Row(number, fields or [], marked)
+
+    def split(self, text: str) -> list[str] | None:
+        """None if a quote is still open at the end, and no fields if a quote is misplaced."""
+        # Both tails hold separators, and neither is ever an end of the link.
+        tail = _NETWORKX_ATTRIBUTES.search(text) if text.endswith("}") else None
+        if not tail and self.separator == "space" and self.has_comments and "#" in text:
+            tail = _TRAILING_COMMENT.search(text, 1)
+        if tail and (fields := self._split(text[: tail.start()])):
+            return fields
+        return self._split(text)
+
+    def _split(self, text: str) -> list[str] | None:
+        if self.quote in text:
+            return self._split_quoted(text.strip(PADDING) if self.separator == "space" else text)
+        if self.separator == "space":
+            return list(filter(None, text.replace("\t", " ").split(" ")))
+        return [field.strip(PADDING) for field in text.split(SEPARATORS[self.separator])]
+
+    def _split_quoted(self, text: str) -> list[str] | None:
+        fields, position = [], 0
+        while match := self._field.match(text, position):
+            if match["open"] is not None:
+                return None
+            quoted = match["quoted"]
+            field = match["bare"] if quoted is None else quoted.replace(2 * self.quote, self.quote)
+            fields.append(field.strip(PADDING))
+            if match["separator"] is None:
+                return fields
+            position = match.end()
+        return []
+
+    def _split_across_lines(
+        self, text: str, lines: deque[tuple[int, str]], following: Iterator[Block]
+    ) -> list[str] | None:
+        """Take the further lines out of `lines`, but only if they complete the row."""
+        for ahead in range(MAX_QUOTED_LINES - 1):
+            if ahead == len(lines):
+                lines.extend(next(following, Block(0, b"")).lines())
+            if ahead == len(lines) or len(text) > MAX_LINE_BYTES:
+                break
+            _, more = lines[ahead]
+            text += "\n" + more
+            if self.quote in more and (fields := self._split(text)) is not None:
+                for _ in range(ahead + 1 if fields else 0):
+                    lines.popleft()
+                return fields
+        return None
+
+    @cached_property
+    def _field(self) -> re.Pattern[str]:
+        quote = self.quote
+        stops = PADDING if self.separator == "space" else SEPARATORS[self.separator]
+        separator = f"[{stops}]+" if self.separator == "space" else f"[{stops}]"
+        padding = {"space": "", "tab": " *+"}.get(self.separator, f"[{PADDING}]*+")
+        inside = f"(?:[^{quote}]++|{quote}{quote})*+"
+        bare = f"(?!{quote})[^{stops}]*+"
+        if self.separator == "tab":
+            # Many programs write tabs and never quote, so "Ann" Lee is an id as it stands.
+            bare += f"|{quote}[^{quote}\t\n]*+{quote}(?!{quote})[^\t]++"
+        return re.compile(
+            f"{padding}(?:{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
+            rf"|(?P<open>{quote}{inside}\Z))(?:(?P<separator>{separator})|\Z)"
+        )

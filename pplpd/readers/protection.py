@@ -1,0 +1,83 @@
+"""Protected nodes: people who opted out, and leave the graph with all their links."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pplpd.errors import InputError
+from pplpd.graph.ids import IdScheme
+from pplpd.readers.lists import read_ids
+from pplpd.readers.numbering import Numbered
+from pplpd.readers.report import GraphReport
+from pplpd.readers.vocabulary import as_mask
+
+_SEPARATOR = re.compile("[,;|\t]")
+
+
+def _read_list(path: Path, graph_encoding: str | None) -> list[tuple[int, str]]:
+    """The list may well be UTF-8 although the graph is not, and only UTF-8 fails when wrong."""
+    try:
+        return list(read_ids(path))
+    except InputError:
+        if not graph_encoding:
+            raise
+    return list(read_ids(path, graph_encoding))
+
+
+class Protection:
+    """A mistake here would silently protect nobody, so no line is ever skipped."""
+
+    def __init__(self, path: Path, encoding: str | None, scheme: IdScheme) -> None:
+        self._path = path
+        self._scheme = scheme
+        self._lines: dict[str, int] = {}
+        for line, text in _read_list(path, encoding):
+            try:
+                name = scheme.normalise(text)
+            except InputError as error:
+                raise self._error(line, str(error)) from None
+            if scheme.prefixes and not name.startswith(scheme.prefixes):
+                choice = " or ".join(dict.fromkeys(scheme.prefixes))
+                raise self._error(line, f"the id has no prefix; begin it with {choice}")
+            self._lines.setdefault(name, line)
+
+    def remove_from(self, rows: Numbered, report: GraphReport) -> Numbered:
+        listed = pa.array(self._lines, pa.large_string())
+        kept = ~as_mask(pc.is_in(rows.names, listed))
+        absent = listed.filter(pc.invert(pc.is_in(listed, rows.names))).to_pylist()
+        self._refuse_rows_of_a_table(absent, rows)
+        stays = kept[rows.first] & kept[rows.second]
+        numbers = np.cumsum(kept, dtype=np.int32) - 1
+
+        report.protected_nodes = len(listed) - len(absent)
+        report.protected_not_found = len(absent)
+        report.protected_links = len(stays) - int(stays.sum())
+        if absent:
+            report.notes.append(
+                f"{len(absent):,} protected id(s) are not in the graph, the first in "
+                f"{self._path}, line {self._lines[absent[0]]}"
+            )
+        names = rows.names.filter(pa.array(kept))
+        return Numbered(names, numbers[rows.first[stays]], numbers[rows.second[stays]])
+
+    def _refuse_rows_of_a_table(self, absent: list[str], rows: Numbered) -> None:
+        """`ann,2024-01-31` is a possible id, but if `ann` is a node, she was the one meant."""
+        lines: dict[str, int] = {}
+        for name in filter(_SEPARATOR.search, absent):
+            for field in _SEPARATOR.split(name):
+                with suppress(InputError):
+                    lines.setdefault(self._scheme.normalise(field.strip('" ')), self._lines[name])
+        fields = pa.array(lines, pa.large_string())
+        if nodes := fields.filter(pc.is_in(fields, rows.names)).to_pylist():
+            raise self._error(
+                lines[nodes[0]],
+                "the line is not a node, but one of its fields is; write one id a line, "
+                "and nothing else",
+            )
+
+    def _error(self, line: int, message: str) -> InputError:
+        return InputError(f"{self._path}, line {line}: {message}")

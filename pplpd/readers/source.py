@@ -1,0 +1,204 @@
+"""Any input file as UTF-8 with plain line ends. Graphs, pairs and lists of ids all start here."""
+
+import codecs
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from io import BytesIO
+from itertools import chain
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from pplpd.config.graph import check_encoding
+from pplpd.errors import InputError
+from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
+from pplpd.readers.unpacking import Unpacker
+from pplpd.text import cause, size
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_XML_DECLARATION = re.compile(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]{1,40})["']""")
+_ARCHIVE = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|7z\xbc\xaf|.{257}ustar(\x00|  \x00)", re.S)
+
+
+class UnclearError(InputError):
+    """The file can be read in more than one way, and an option would say which."""
+
+    def __init__(self, doubt: str, remedy: str) -> None:
+        super().__init__(doubt, remedy)
+        self.doubt = doubt
+        # Perhaps a header and perhaps ids, so it is fit for the holder's screen but not for a log.
+        self.first_row: list[str] = []
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
+class Block(NamedTuple):
+    """Whole lines, each with its line feed."""
+
+    first_line: int
+    data: bytes
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        return enumerate(self.data.decode().split("\n")[:-1], self.first_line)
+
+    def from_line(self, line: int) -> "Block":
+        return Block(line, self.data.split(b"\n", line - self.first_line)[-1])
+
+
+class Source:
+    """An open file. `head` may be looked at freely; the rest can be read once, in one way."""
+
+    def __init__(self, file: IO[bytes], name: str, encoding: str | None) -> None:
+        self.name = name
+        self._file = file
+        unpacker = Unpacker(file, name)
+        rest = unpacker.chunks()
+        self._raw_head = next(rest, b"")
+        self._chunks: Iterator[bytes] = chain([self._raw_head], rest)
+        self.compression = unpacker.compression
+        # PAR1 alone could be the name of a gene.
+        self.is_parquet = self._raw_head.startswith(b"PAR1\x15")
+        if _ARCHIVE.match(self._raw_head):
+            raise self.error("it is an archive or a workbook; unpack it, or save it as CSV")
+        self.encoding = self._choose_encoding(encoding)
+        self.head = self._raw_head[:65536].decode(self.encoding, "replace").lstrip("\ufeff")
+
+    def place(self, line: int | None = None) -> str:
+        unit = "row" if self.is_parquet else "line"
+        return f"{self.name}, {unit} {line}" if line else self.name
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.place(line)}: {message}")
+
+    def unclear(self, doubt: str, remedy: str, line: int | None = None) -> UnclearError:
+        return UnclearError(f"{self.place(line)}: {doubt}", remedy)
+
+    def looks_like_utf8(self) -> bool:
+        """Text in another encoding is hardly ever valid UTF-8, unless it is plain ASCII."""
+        text = self._raw_head.decode(errors="replace")
+        return not text.isascii() and "\ufffd" not in text[:-1]
+
+    def seekable(self) -> IO[bytes]:
+        if self._file.seekable() and not self.compression:
+            return self._file
+        self.limit_to_document()
+        return BytesIO(b"".join(self._chunks))
+
+    def limit_to_document(self) -> None:
+        """Apply the lower limit of the formats that are held in memory."""
+
+        def limited(chunks: Iterator[bytes]) -> Iterator[bytes]:
+            total = 0
+            for chunk in chunks:
+                total += len(chunk)
+                if total > MAX_DOCUMENT_BYTES:
+                    limit = size(MAX_DOCUMENT_BYTES)
+                    raise self.error(f"the limit for this format is {limit}; export it as CSV")
+                yield chunk
+
+        self._chunks = limited(self._chunks)
+
+    def text(self) -> Iterator[Block]:
+        """The text in pieces that may end in the middle of a line."""
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        line, held = 1, b""
+        for chunk in chain(self._chunks, [b""]):
+            try:
+                data = held + decoder.decode(chunk, final=not chunk).encode()
+            except UnicodeError as error:
+                raise self._undecodable(line, held, error) from None
+            # A carriage return waits to see whether a line feed follows it.
+            data, held = (data[:-1], b"\r") if chunk and data.endswith(b"\r") else (data, b"")
+            data = _plain_line_ends(data)
+            if b"\0" in data:
+                raise self.error(
+                    "a NUL character, so this is not text, or `encoding` must name UTF-16",
+                    line + data.count(b"\n", 0, data.index(b"\0")),
+                )
+            yield Block(line, data)
+            line += data.count(b"\n")
+
+    def blocks(self) -> Iterator[Block]:
+        """The text in blocks of whole lines."""
+        line, unfinished = 1, b""
+        for piece in self.text():
+            line = piece.first_line
+            if len(unfinished) + len(piece.data.partition(b"\n")[0]) > MAX_LINE_BYTES:
+                raise self.error(f"the line is longer than the limit, {size(MAX_LINE_BYTES)}", line)
+            whole, line_feed, unfinished = (unfinished + piece.data).rpartition(b"\n")
+            if line_feed:
+                yield Block(line, _without_marks(whole + line_feed))
+        # DOS programs end a file with Ctrl-Z. The last piece is empty, so `line` is right.
+        if last := unfinished.removesuffix(b"\x1a"):
+            yield Block(line, _without_marks(last + b"\n"))
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        return chain.from_iterable(block.lines() for block in self.blocks())
+
+    def _choose_encoding(self, given: str | None) -> str:
+        head = self._raw_head
+        for mark, encoding in _BYTE_ORDER_MARKS.items():
+            if head.startswith(mark):
+                return encoding
+        if self.is_parquet:
+            return "utf-8"
+        declared = _XML_DECLARATION.match(head)
+        name = given or _unmarked_utf16(head) or (declared[1].decode() if declared else "utf-8")
+        try:
+            check_encoding(name)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+        name = codecs.lookup(name).name
+        return (_unmarked_utf16(head) or "utf-16-le") if name == "utf-16" else name
+
+    def _undecodable(self, line: int, held: bytes, error: UnicodeError) -> InputError:
+        if isinstance(error, UnicodeDecodeError):
+            before = error.object[: error.start].decode(self.encoding, "replace").encode()
+            line += _plain_line_ends(held + before).count(b"\n")
+        return self.error(
+            f"the text is not {self.encoding.upper()}; save the file as UTF-8, or set `encoding` "
+            "(cp1252 for Windows in western Europe and the Americas)",
+            line,
+        )
+
+
+@contextmanager
+def open_source(path: Path | None, encoding: str | None = None) -> Iterator[Source]:
+    """Open `path`, or standard input for None."""
+    name = str(path or "standard input")
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(path.open("rb")) if path else sys.stdin.buffer
+            source = Source(file, name, encoding)
+        except OSError as error:
+            raise InputError(f"{name}: {cause(error)}") from None
+        yield source
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Separators and line ends are ASCII, so in UTF-16 NULs gather at every other byte."""
+    sample = head[:4096]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) < max(2, len(sample) / 16, 4 * min(even, odd)):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _plain_line_ends(data: bytes) -> bytes:
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _without_marks(lines: bytes) -> bytes:
+    """Files joined with `cat` have byte-order marks at the start of later lines too."""
+    if lines.isascii():
+        return lines
+    return lines.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")

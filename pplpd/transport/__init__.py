@@ -1,0 +1,1 @@
+"""TLS connections that carry messages: dialling, listening and pacing."""

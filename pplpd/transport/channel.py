@@ -1,0 +1,108 @@
+"""Messages over one TLS socket, in both directions at once."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+
+import trio
+
+from pplpd.errors import PeerError, ProtocolError
+from pplpd.protocol.framing import MAX_FRAME, Decoder, Received, encode
+from pplpd.protocol.messages import Message
+from pplpd.text import cause
+from pplpd.transport.tls_socket import TlsSocket
+
+STALL_SECONDS = 20
+
+
+class ClosedError(PeerError):
+    """The peer hung up between two messages."""
+
+
+class SilenceError(PeerError):
+    """Nothing arrived for as long as we would wait."""
+
+
+class Channel:
+    """`post` never waits, and one task finishes what it leaves, so no frame is ever torn."""
+
+    def __init__(self, socket: TlsSocket) -> None:
+        self._socket = socket
+        self._decoder = Decoder()
+        self._short: deque[tuple[memoryview, trio.Event]] = deque()
+        self._long: deque[tuple[deque[bytes], trio.Event]] = deque()
+        self._posted = trio.Event()
+        self._waiting = trio.CancelScope()
+
+    @property
+    def in_message(self) -> bool:
+        return self._decoder.in_message
+
+    def post(self, number: int, message: Message) -> trio.Event | None:
+        """Write a message now, or queue it and return an event for when it has been written."""
+        frames = encode(number, message)
+        rest = memoryview(frames[0])
+        if len(frames) == 1 and not (self._short or self._long):
+            with suppress(OSError):  # `write_posted` will meet it too, and report it
+                if not (rest := self._socket.send_now(rest)):
+                    return None
+        written = trio.Event()
+        if len(frames) == 1:
+            self._short.append((rest, written))
+        else:
+            self._long.append((deque(frames), written))
+        self._posted.set()
+        return written
+
+    async def send(self, number: int, message: Message) -> None:
+        if (written := self.post(number, message)) is not None:
+            await written.wait()
+
+    async def send_greeting(self, message: Message) -> None:
+        """Only for use before `write_posted` runs."""
+        await self._write(memoryview(b"".join(encode(0, message))))
+
+    async def write_posted(self) -> None:
+        """Short messages slip in between the parts of a long one."""
+        while True:
+            await self._posted.wait()
+            for _ in range(len(self._short)):
+                await self._write(self._short[0][0])
+                self._short.popleft()[1].set()
+            if self._long:
+                frames, written = self._long[0]
+                await self._write(memoryview(frames.popleft()))
+                if not frames:
+                    self._long.popleft()
+                    written.set()
+            if not (self._short or self._long):
+                self._posted = trio.Event()
+
+    async def receive(self, patience: Callable[[], float]) -> Received:
+        """The next message. `patience` gives the seconds of silence to bear before each read."""
+        while (received := self._decoder.next_message()) is None:
+            with trio.move_on_after(patience()) as self._waiting:
+                try:
+                    data = await self._socket.receive(MAX_FRAME)
+                except OSError:
+                    data = b""
+            if self._waiting.cancelled_caught:
+                raise SilenceError("it has gone silent" + " in mid-frame" * self.in_message)
+            if not data:
+                if self.in_message:
+                    raise ProtocolError("truncated frame: the connection ended inside a message")
+                raise ClosedError("it closed the connection")
+            self._decoder.feed(data)
+        return received
+
+    def shorten_wait(self, seconds: float) -> None:
+        self._waiting.deadline = min(self._waiting.deadline, trio.current_time() + seconds)
+
+    async def _write(self, data: memoryview) -> None:
+        try:
+            with trio.fail_after(STALL_SECONDS):
+                await self._socket.send_all(data)
+        except trio.TooSlowError:
+            raise PeerError(f"it has not read what we send for {STALL_SECONDS} s") from None
+        except OSError as error:
+            raise ClosedError(f"the connection broke: {cause(error)}") from None

@@ -1,0 +1,183 @@
+"""Our connection to one peer, which carries many requests at once."""
+
+from contextlib import closing
+
+import structlog
+import trio
+
+from pplpd.errors import PeerError, ProtocolError, ungrouped
+from pplpd.identity.directory import Own, Peer
+from pplpd.protocol.messages import VERSION, Goodbye, Hello, Ping, Query, Reply, Welcome, Working
+from pplpd.text import cause, printable
+from pplpd.transport.channel import Channel, ClosedError
+from pplpd.transport.tls_socket import TlsSocket, explain_failure
+
+log = structlog.get_logger()
+
+CONNECT_SECONDS = 8
+SILENCE_SECONDS = 10
+ANSWER_SECONDS = 600
+IDLE_SECONDS = 300
+MAX_IN_FLIGHT = 64
+
+
+class _Awaited:
+    def __init__(self) -> None:
+        self.settled = trio.Event()
+        self.reply: Reply | None = None
+
+
+class Link:
+    """Lives from one connection attempt to its end. The asker makes a new one to reconnect."""
+
+    def __init__(self, peer: Peer, own: Own, ids: str) -> None:
+        self.peer = peer
+        self._ids = ids
+        self.certificate = b""
+        self.ended = False
+        self.failure: str | None = None
+        self._own = own
+        self._asked_to_redial = False
+        self._channel: Channel | None = None
+        self._settled = trio.Event()
+        self._scope = trio.CancelScope()
+        self._slots = trio.Semaphore(MAX_IN_FLIGHT)
+        self._awaited: dict[int, _Awaited] = {}
+        self._last_number = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None and not self.ended
+
+    async def run(self) -> None:
+        try:
+            with self._scope, ungrouped():
+                await self._connect_and_converse()
+        except PeerError as error:
+            if self._awaited or not self._channel or isinstance(error, ProtocolError):
+                self.failure = str(error)
+                log.warning("link.failed", peer=self.peer.name, cause=self.failure)
+        except Exception:  # a bug should cost this link, not the daemon
+            self.failure = "an internal error; see the log"
+            log.exception("internal_error", peer=self.peer.name)
+        finally:
+            self.ended = True
+            self._settled.set()
+            for awaited in self._awaited.values():
+                awaited.settled.set()
+
+    def close(self, why: str) -> None:
+        self.ended, self.failure = True, why
+        self._scope.cancel()
+
+    def reject(self, error: ProtocolError) -> None:
+        log.warning("link.failed", peer=self.peer.name, cause=str(error))
+        self.close(str(error))
+
+    def serves(self, peer: Peer, own: Own, ids: str) -> bool:
+        """Whether a new query may use this link, after whatever reloads have come since."""
+        if self.ended or self._asked_to_redial:
+            return False
+        dialled = self.peer.settings.address, self._own.certificate, self._ids
+        same = dialled == (peer.settings.address, own.certificate, ids)
+        return same and (not self.connected or peer.accepts(self.certificate))
+
+    async def ready(self) -> Channel:
+        if not self._settled.is_set():
+            await self._settled.wait()
+        if self.ended or not self._channel:
+            raise self._error()
+        return self._channel
+
+    def next_number(self) -> int:
+        self._last_number += 1
+        return self._last_number
+
+    async def request(self, number: int, message: Query | Ping) -> Reply:
+        async with self._slots:
+            channel = await self.ready()
+            channel.post(number, message)
+            channel.shorten_wait(SILENCE_SECONDS)
+            awaited = self._awaited[number] = _Awaited()
+            try:
+                with trio.move_on_after(ANSWER_SECONDS):
+                    await awaited.settled.wait()
+            finally:
+                self._awaited.pop(number, None)
+        if awaited.reply is None:
+            raise self._error(f"no answer in {ANSWER_SECONDS} s" if not self.ended else None)
+        return awaited.reply
+
+    def _error(self, why: str | None = None) -> PeerError:
+        what = "lost" if self._channel else "cannot reach"
+        why = why or self.failure or "it closed the connection"
+        again = "; ask again once it is back" if self._channel else ""
+        return PeerError(f"{what} {self.peer.name} at {self.peer.settings.address}: {why}{again}")
+
+    async def _connect_and_converse(self) -> None:
+        address, deadline = self.peer.settings.address, trio.current_time() + CONNECT_SECONDS
+        try:
+            with trio.fail_at(deadline):
+                transport = await trio.open_tcp_stream(address.host, address.port)
+        except (OSError, trio.TooSlowError) as error:
+            raise PeerError(
+                f"{_why_not(error)}; is its daemon running, and the port open?"
+            ) from None
+        with closing(TlsSocket(transport)) as socket:
+            try:
+                with trio.fail_at(deadline):
+                    channel = await self._greet(socket)
+            except trio.TooSlowError:
+                raise PeerError(f"no greeting in {CONNECT_SECONDS} s; is that a pplpd?") from None
+            self._channel = channel
+            self._settled.set()
+            log.info("link.opened", peer=self.peer.name, address=str(address))
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(channel.write_posted)
+                await self._read_replies(channel)
+
+    async def _greet(self, socket: TlsSocket) -> Channel:
+        try:
+            self.certificate = await socket.handshake(self._own.contexts.client)
+        except OSError as error:
+            raise PeerError(explain_failure(error)) from None
+        if not self.peer.accepts(self.certificate):
+            raise PeerError("its certificate is not the one on its card; check the address")
+        channel = Channel(socket)
+        try:
+            await channel.send_greeting(Hello([VERSION], self._ids))
+            greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message
+        except ClosedError:
+            # In TLS 1.3 the client's handshake succeeds before the server has judged it.
+            raise PeerError(
+                "it probably does not know our certificate; its holder must run "
+                "`pplpd peer add` with our card, then `pplpd reload`"
+            ) from None
+        if isinstance(greeting, Goodbye):
+            raise PeerError(printable(greeting.detail))
+        if greeting != Welcome(VERSION):
+            raise ProtocolError(f"it did not agree to protocol version {VERSION}")
+        return channel
+
+    async def _read_replies(self, channel: Channel) -> None:
+        while True:
+            number, message, _ = await channel.receive(
+                lambda: SILENCE_SECONDS if self._awaited else IDLE_SECONDS
+            )
+            if isinstance(message, Working | Goodbye):
+                self._asked_to_redial |= isinstance(message, Goodbye)
+                continue
+            if not isinstance(message, Reply) or not 0 < number <= self._last_number:
+                raise ProtocolError(f"unexpected message {message!r}")
+            if awaited := self._awaited.pop(number, None):  # else the query was cancelled
+                awaited.reply = message
+                awaited.settled.set()
+
+
+def _why_not(error: BaseException) -> str:
+    if isinstance(error, trio.TooSlowError):
+        return f"no connection in {CONNECT_SECONDS} s"
+    error = error.__cause__ or error
+    if isinstance(error, BaseExceptionGroup):  # one for each of the host's addresses
+        error = error.exceptions[0]
+    return "connection refused" if isinstance(error, ConnectionRefusedError) else cause(error)

@@ -1,0 +1,94 @@
+"""A non-blocking TLS socket under trio.
+
+Unlike `trio.SSLStream` it can write without yielding, which spares each query several turns of
+the event loop.
+"""
+
+import socket
+import ssl
+from contextlib import ExitStack
+
+import trio
+
+from pplpd.identity.contexts import tls_reason
+
+_EXPIRED = 10
+_NOT_YET_VALID = 9
+
+
+class TlsSocket:
+    """Every method raises OSError, of which SSLError is a kind, when the connection fails."""
+
+    def __init__(self, transport: trio.SocketStream) -> None:
+        self._plain = socket.socket(fileno=transport.socket.detach())
+        self._plain.setblocking(False)
+        self._socket: ssl.SSLSocket
+        self._cleanup = ExitStack()
+        self._cleanup.enter_context(self._plain)
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    async def handshake(self, context: ssl.SSLContext) -> bytes:
+        """Call this first. Returns the peer's certificate."""
+        is_server = context.protocol == ssl.PROTOCOL_TLS_SERVER
+        self._socket = self._cleanup.enter_context(
+            context.wrap_socket(self._plain, is_server, do_handshake_on_connect=False)
+        )
+        self._cleanup.callback(trio.lowlevel.notify_closing, self._socket)
+        while True:
+            try:
+                self._socket.do_handshake()
+            except ssl.SSLWantReadError:
+                await trio.lowlevel.wait_readable(self._socket)
+            except ssl.SSLWantWriteError:
+                await trio.lowlevel.wait_writable(self._socket)
+            else:
+                return self._socket.getpeercert(binary_form=True) or b""
+
+    async def receive(self, most: int) -> bytes:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        waited = False
+        while True:
+            try:
+                data = self._socket.recv(most)
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                await trio.lowlevel.wait_readable(self._socket)
+                waited = True
+            else:
+                if not waited:  # a fast sender must not keep other tasks from their turn
+                    await trio.lowlevel.cancel_shielded_checkpoint()
+                return data
+
+    def send_now(self, data: memoryview) -> memoryview:
+        """Write what fits, and return the rest, which must be what is written next."""
+        try:
+            while data:
+                data = data[self._socket.send(data) :]
+        except (ssl.SSLWantWriteError, ssl.SSLWantReadError):
+            pass
+        return data
+
+    async def send_all(self, data: memoryview) -> None:
+        while data:
+            await trio.lowlevel.wait_writable(self._socket)
+            data = self.send_now(data)
+
+
+def explain_failure(error: OSError) -> str:
+    """Why a handshake failed."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        if error.verify_code == _EXPIRED:
+            return "its certificate has expired; it must renew it and send a new card"
+        if error.verify_code == _NOT_YET_VALID:
+            return "its certificate is not valid yet; check both clocks"
+        return f"unknown certificate, on no card that we added ({error.verify_message})"
+    known = {
+        "PEER_DID_NOT_RETURN_A_CERTIFICATE": "it sent no certificate",
+        "WRONG_VERSION_NUMBER": "it sent plain text, not TLS",
+        "HTTP_REQUEST": "it sent plain text (HTTP), not TLS",
+        "UNSUPPORTED_PROTOCOL": "it does not offer TLS 1.3",
+    }
+    if isinstance(error, ssl.SSLEOFError | ssl.SSLZeroReturnError | ConnectionError):
+        return "it closed the connection during the TLS handshake"
+    return known.get(getattr(error, "reason", ""), f"TLS failed: {tls_reason(error)}")

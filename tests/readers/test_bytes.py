@@ -1,0 +1,113 @@
+"""Encodings, line ends, compression and limits."""
+
+import bz2
+import gzip
+import lzma
+import os
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+
+from pplpd.config.graph import GraphSettings
+from pplpd.errors import InputError
+from pplpd.readers.graphs import read_graph
+from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_LINE_BYTES
+from pplpd.text import MAX_ID_BYTES
+
+TEXT = '"src","dst"\nJosé,bo\nbo,cy\n'
+LINKS = {("José", "bo"), ("bo", "cy")}
+COMPRESSORS = {
+    "gzip": gzip.compress,
+    "bzip2": bz2.compress,
+    "xz": lzma.compress,
+    "zstd": lambda data: pa.compress(data, "zstd", asbytes=True),
+}
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r", "\r\r\n"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_unicode_needs_no_option(load, encoding, line_end):
+    assert load(TEXT.replace("\n", line_end).encode(encoding)).links == LINKS
+
+
+def test_a_code_page_is_never_guessed(load, refusal):
+    message = refusal(TEXT.encode("cp1252"))
+    assert "line 2" in message and "`encoding`" in message
+    assert load(TEXT.encode("cp1252"), encoding="cp1252").links == LINKS
+
+
+def test_a_byte_order_mark_overrules_the_option(load):
+    assert load(TEXT.encode("utf-8-sig"), encoding="cp1252").links == LINKS
+
+
+def test_utf8_read_as_a_code_page_gets_a_note(load):
+    assert "looks like UTF-8" in load(TEXT, encoding="cp1252").notes
+
+
+def test_joined_files_and_dos_endings(load):
+    assert load(TEXT.encode("utf-8-sig") * 2 + b"\x1a").links == LINKS
+
+
+@pytest.mark.parametrize("name", COMPRESSORS)
+def test_compression_is_found_by_content(load, refusal, name):
+    compress = COMPRESSORS[name]
+    loaded = load(compress(TEXT.encode()) + compress(b"cy,dee\n"), "edges.csv")
+    assert loaded.links == LINKS | {("cy", "dee")}
+    assert loaded.report.compression == name
+    assert "damaged or cut short" in refusal(compress(TEXT.encode() * 50)[:-6])
+
+
+def test_a_name_that_promises_compression_is_ignored(load):
+    assert load(TEXT, "edges.csv.gz").links == LINKS
+
+
+def test_a_pipe_will_do():
+    reading_end, writing_end = os.pipe()
+    os.write(writing_end, gzip.compress(TEXT.encode()))
+    os.close(writing_end)
+    graph, _ = read_graph(GraphSettings(path=Path(f"/dev/fd/{reading_end}")))
+    os.close(reading_end)
+    assert graph.edges == 2
+
+
+def test_what_is_not_text_is_named(refusal, tmp_path):
+    assert "workbook" in refusal(b"PK\x03\x04" + bytes(40), "edges.xlsx")
+    assert "line 2: a NUL" in refusal(b"ann,bo\nbo,c\0y\n")
+    for path in (tmp_path, tmp_path / "absent.csv"):
+        with pytest.raises(InputError, match=path.name):
+            read_graph(GraphSettings(path=path))
+
+
+def test_id_limit(load, refusal):
+    assert len(load("x," + "a" * MAX_ID_BYTES).links) == 1
+    for name in ("a" * (MAX_ID_BYTES + 1), "é" * (MAX_ID_BYTES // 2 + 1)):
+        assert f"line 2, column 2: the id is longer than {MAX_ID_BYTES}" in refusal(
+            f"x,c\nx,{name}\n"
+        )
+
+
+def test_line_limit(refusal):
+    assert "line 2: the line is longer" in refusal(b"x,c\n" + b"a" * (MAX_LINE_BYTES + 1))
+
+
+def test_a_decompression_bomb_stops_early(refusal):
+    megabyte = gzip.compress((b"x," + b"c" * 1021 + b"\n") * 1024)
+    bomb = megabyte * (FREE_EXPANSION_BYTES // 2**20 * 100)
+    assert "expands to more than" in refusal(bomb)
+
+
+@pytest.mark.parametrize(
+    ("limit", "text"),
+    [
+        ("unpacking.MAX_FILE_BYTES", "x,c\n" * 20),
+        ("reader.MAX_ROWS", "x,c\n" * 20),
+        ("source.MAX_DOCUMENT_BYTES", "graph [ node [ id 1 ] ]"),
+        ("delimited.layout.MAX_COLUMNS", "x," * 20),
+    ],
+)
+def test_other_limits(refusal, monkeypatch, limit, text):
+    monkeypatch.setattr(f"pplpd.graph.{limit}", 10)
+    assert "limit" in refusal(text)

@@ -1,0 +1,87 @@
+"""Files of pairs, and lists of ids."""
+
+import gzip
+import io
+from types import SimpleNamespace
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from pplpd.errors import InputError
+from pplpd.readers.lists import read_ids, read_pairs
+
+
+@pytest.mark.parametrize(
+    ("text", "pairs"),
+    [
+        ("ann,bo\ncy,dee", [(1, "ann", "bo"), (2, "cy", "dee")]),
+        (
+            "ann,bo\n1,2\n1,2\n3,4\n",
+            [(1, "ann", "bo"), (2, "1", "2"), (3, "1", "2"), (4, "3", "4")],
+        ),
+        ("x,y\nann,bo\n", [(2, "ann", "bo")]),
+        ("x,y\n", [(1, "x", "y")]),
+        ("x,y\nx,y\nx,z\n", [(2, "x", "y"), (3, "x", "z")]),
+        ("user1,user2\nann,bo\n", [(1, "user1", "user2"), (2, "ann", "bo")]),
+        ("user_a,user_b\n1,2\n", [(2, "1", "2")]),
+        ("\ufeffTarget;Source\r\n\r\n# later\r\nann;bo\r\n", [(4, "bo", "ann")]),
+        ("status,x,y\nok,ann,bo\n", [(2, "ann", "bo")]),
+        ("ann bo\n", [(1, "ann", "bo")]),
+        ('"Lee, Ann", 007\n', [(1, "Lee, Ann", "007")]),
+        ("1700000000,5\n", [(1, "1700000000", "5")]),
+    ],
+)
+def test_pairs(write, text, pairs):
+    assert list(read_pairs(write(text))) == pairs
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "no pairs"),
+        ("source,target\n", "no pairs"),
+        ("ann,bo\ncy,\n", "line 2, column 2: the id is missing$"),
+        ("ann,bo\nLee, Ann,bo\n", "line 2: 3 fields"),
+        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*quote"),
+        ("ann,knows,bo\n", "header x,y"),
+        ("ann," + "b" * 5000, "line 1: an id is longer"),
+        ("*Vertices 2\n*Edges\n1 2\n", "two columns"),
+    ],
+)
+def test_bad_pairs(write, text, words):
+    with pytest.raises(InputError, match=words):
+        list(read_pairs(write(text)))
+
+
+def test_ids(write):
+    text = '\ufeffAnn Lee\r\n\r\n# a remark\r\n Lee, Ann \r\n"the ""Boss"""\r\n#tag\r\n007'
+    assert list(read_ids(write(gzip.compress(text.encode("utf-16-le"))))) == [
+        (1, "Ann Lee"),
+        (4, "Lee, Ann"),
+        (5, 'the "Boss"'),
+        (6, "#tag"),
+        (7, "007"),
+    ]
+    assert list(read_ids(write(""))) == []
+    assert list(read_ids(write("é".encode("cp1252")), "cp1252")) == [(1, "é")]
+
+
+def test_parquet(tmp_path):
+    path = tmp_path / "list.parquet"
+    pq.write_table(pa.table({"x": [7], "y": ["bo"]}), path)
+    assert list(read_pairs(path)) == [(1, "7", "bo")]
+    with pytest.raises(InputError, match="one column"):
+        list(read_ids(path))
+    pq.write_table(pa.table({"id": [7, 8]}), path)
+    assert list(read_ids(path)) == [(1, "7"), (2, "8")]
+
+
+@pytest.mark.parametrize("read", [read_pairs, read_ids])
+def test_standard_input_is_streamed(monkeypatch, small_blocks, read):
+    stream = io.BytesIO(b"ann,bo\n" * 10_000)
+    monkeypatch.setattr("sys.stdin", SimpleNamespace(buffer=stream))
+    rows = read(None)
+    next(rows)
+    assert stream.tell() < 20_000
+    assert sum(1 for _ in rows) == 9_999
