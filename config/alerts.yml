@@ -22,9 +22,17 @@ groups:
         annotations:
           summary: The certificate of {{ $labels.name }} expires within 30 days.
       - alert: PplpdBudgetNearlySpent
-        expr: pplpd_budget_left < 0.2 * pplpd_budget_limit
+        expr: pplpd_budget_left{limit!="total_pairs"} < 0.2 * pplpd_budget_limit
         annotations:
           summary: "{{ $labels.peer }} has used over 80% of {{ $labels.limit }}. Read pplpd audit."
+      - alert: PplpdTotalPairsNearlySpent
+        expr: pplpd_budget_left{limit="total_pairs"} < 0.2 * pplpd_budget_limit
+        annotations:
+          summary: "{{ $labels.peer }} has used over 80% of total_pairs, which never renews."
+      - alert: PplpdPolicyExpiring
+        expr: pplpd_policy_expiry_timestamp_seconds - time() < 30 * 86400
+        annotations:
+          summary: Answers to {{ $labels.peer }} stop within 30 days. To go on, change expires.
       - alert: PplpdPeerKeepsAsking
         expr: sum by (peer) (increase(pplpd_queries_total{role="answered", outcome="refused"}[1h])) > 1000
         annotations:

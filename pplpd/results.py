@@ -32,7 +32,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
 
 
 class Job(_Record, frozen=True):
-    """While `waiting`: `reason` says why, and `until` when that should end."""
+    """`reason` says why it waits, and `until` for how long; or why it ended early."""
 
     job: int
     peer: str
@@ -47,6 +47,7 @@ class Job(_Record, frozen=True):
     submitted: str
     reason: str | None = None
     until: str | None = None
+    outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # its results, by status
 
 
 class Plan(_Record, frozen=True):

@@ -1,39 +1,40 @@
 """Reading from the stores, even while their disk takes no writes."""
 
+import random
 import threading
+import time
 
 import pytest
 import trio
-from trio.testing import wait_all_tasks_blocked
 
 from pplpd.config.policy import Policy
-from pplpd.database import open_database
+from pplpd.database.sqlite import open_database
 from pplpd.errors import StorageError
 from pplpd.guard.ledger import Charge
 from pplpd.guard.sqlite_ledger import open_ledger
-from pplpd.jobs.store import SCHEMA, Caller, JobStore, StoredPair
+from pplpd.jobs.schema import SCHEMA
+from pplpd.jobs.store import Caller, JobStore, StoredPair
 from pplpd.peer.question import Manner
+from pplpd.results import Result
+
+GROW = "CREATE TABLE more (room)"
 
 
 async def beside_a_failing_write(database, read):
-    """Holds the database's thread until the write and the read are both waiting for it."""
+    """Reads while the writing thread is held, with a write behind it that will fail."""
     held, released = threading.Event(), threading.Event()
 
     async def write():
         with pytest.raises(StorageError, match="cannot write"):
-            await database.run(lambda db: db.execute("CREATE TABLE more (room)"))
+            await database.run(lambda db: (held.set(), released.wait(40), db.execute(GROW)))
 
-    async def release():
-        await wait_all_tasks_blocked()
-        released.set()
-
-    await database.run(lambda db: db.execute("PRAGMA query_only = ON").fetchall())
-    database.submit(lambda _: (held.set(), released.wait(40)))
-    await trio.to_thread.run_sync(held.wait)
+    await database.run(lambda db: db.execute("PRAGMA max_page_count = 1").fetchall())
     async with trio.open_nursery() as nursery:
         nursery.start_soon(write)
-        nursery.start_soon(release)
-        return await read()
+        await trio.to_thread.run_sync(held.wait)
+        value = await read()
+        released.set()
+    return value
 
 
 async def test_jobs_can_be_read(tmp_path):
@@ -62,7 +63,7 @@ async def test_the_audit_and_budgets_can_be_read_and_old_charges_do_not_count(tm
         mock_clock.jump(75)
         usage = await beside_a_failing_write(ledger._database, lambda: ledger.usage("abc", policy))
         audit = await beside_a_failing_write(ledger._database, lambda: ledger.audit("abc", 0, 9))
-    assert usage == ((2, 2, 96), 5)
+    assert usage == ((2, 2, 96, 5), 5)
     assert [entry.x for entry in audit] == list("abaac")
 
 
@@ -74,8 +75,8 @@ async def test_the_steps_to_read_a_budget_grow_linearly_with_aged_charges(tmp_pa
                 for n in range(charges):
                     nursery.start_soon(ledger.charge, Charge("abc", "psi", f"{n}", None, 1), policy)
             mock_clock.jump(100)
-            ledger._database._connection.set_progress_handler(lambda: ticks.append(1), 100)
-            assert await ledger.usage("abc", policy) == ((0, 0, 0), None)
+            ledger._database._reader.set_progress_handler(lambda: ticks.append(1), 100)
+            assert await ledger.usage("abc", policy) == ((0, 0, 0, charges), None)
         return len(ticks)
 
     assert await steps(400) < 5 * await steps(100)
@@ -83,7 +84,76 @@ async def test_the_steps_to_read_a_budget_grow_linearly_with_aged_charges(tmp_pa
 
 async def test_a_failed_read_says_so_and_costs_no_write(tmp_path):
     async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
-        database.submit(lambda db: db.execute("INSERT INTO degrees VALUES (1, 'x', 7)").rowcount)
+        database.submit(lambda db, rows: db.insert("degrees", rows), (1, "x", 7))
         with pytest.raises(StorageError, match=r"cannot read jobs\.db"):
             await database.read("SELECT * FROM nowhere")
         assert await JobStore(database).degree(1, "x") == 7
+
+
+def on_disk(folder, word):
+    return sum(path.read_bytes().count(word) for path in folder.iterdir())
+
+
+async def test_a_forgotten_job_leaves_no_trace(tmp_path):
+    chooser = random.Random(1)
+    async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
+        store, jobs = JobStore(database), {}
+        for word in ("kept", "secret", "other"):
+            jobs[word] = await store.create(Manner("xyz", "psi"), Caller(0, "root", True), None)
+        for start in range(0, 3000, 100):
+            for word, job in jobs.items():
+                pairs = [StoredPair(n, f"{word}{n}", word) for n in range(start, start + 100)]
+                await store.add(job, pairs)
+                await store.save_degree(job, pairs[0].x, 1)
+                results = [(p.position, Result(p.x, p.y, "ok", "psi")) for p in pairs]
+                await store.save(job, chooser.sample(results, 90))
+        assert on_disk(tmp_path, b"secret")
+        await store.delete(jobs["secret"])
+        await store.scrub(at_once=True)
+        assert not on_disk(tmp_path, b"secret")
+        assert len(await store.page(jobs["kept"], 2000)) == 1000
+
+
+async def test_old_charges_and_audit_entries_leave_no_trace(tmp_path, mock_clock):
+    chooser, policy = random.Random(1), Policy(window=100)
+    async with open_ledger(tmp_path / "ledger.db", lambda: 2e9 + trio.current_time()) as ledger:
+        for word in ("secret", "kept"):
+            mock_clock.jump(60)
+            async with trio.open_nursery() as nursery:
+                for _ in range(2000):
+                    x, y = (f"{chooser.random()}{word}" for _ in "xy")
+                    nursery.start_soon(ledger.charge, Charge("abc", "psi", x, y, 1), policy)
+        mock_clock.jump(60)
+        assert on_disk(tmp_path, b"secret")
+        await ledger.tidy({"abc": policy}, retention=100)
+        assert not on_disk(tmp_path, b"secret")
+        assert (await ledger.usage("abc", policy))[0].pairs == 2000
+
+
+async def test_a_slow_read_holds_up_no_charge(tmp_path):
+    reading, released = threading.Event(), threading.Event()
+
+    def stall():
+        reading.set()
+        released.wait(40)
+
+    async with open_ledger(tmp_path / "ledger.db") as ledger, trio.open_nursery() as nursery:
+        ledger._database._reader.set_progress_handler(stall, 1)
+        nursery.start_soon(ledger.usage, "abc", Policy())
+        await trio.to_thread.run_sync(reading.wait)
+        await ledger.charge(Charge("abc", "psi", "a", "b", 1), Policy())
+        assert len(nursery.child_tasks) == 1
+        released.set()
+
+
+async def test_the_last_check_of_ids_is_kept_for_each_peer(tmp_path):
+    async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
+        store, before = JobStore(database), time.time()
+        for peer, share in (("abc", 0.25), ("xyz", 0.5), ("abc", 0.75)):
+            await store.save_id_check(peer, share, 0.125, 1.0)
+        checks = await store.id_checks()
+    assert {peer: check[1:] for peer, check in checks.items()} == {
+        "abc": (0.75, 0.125, 1.0),
+        "xyz": (0.5, 0.125, 1.0),
+    }
+    assert before <= checks["xyz"].time <= checks["abc"].time

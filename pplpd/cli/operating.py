@@ -123,19 +123,27 @@ def budget(arguments: argparse.Namespace) -> None:
                 "limit",
             ),
             (
-                (f"  {key}{remark_}", *(f"{report[key][n]:,}" for n in ("used", "left", "limit")))
-                for key, remark_ in (
+                (f"  {key}{aside}", *(_amount(report[key][n]) for n in ("used", "left", "limit")))
+                for key, aside in (
                     ("pairs", ""),
                     ("pairs_per_node", " (busiest)"),
                     ("probes", ""),
+                    ("total_pairs", " (ever)"),
                 )
+                if key in report  # a daemon that has not been restarted since an upgrade
             ),
         )
+        if report.get("expires"):
+            print(f"  It gets no answers after {report['expires']}, in UTC.")
         if report["frees_at"]:
             print(f"  The oldest charge frees at {report['frees_at']}.")
         print(f"  {report['exposure']['summary']}")
     if not budgets:
         remark("There are no peers yet.")
+
+
+def _amount(count: int | None) -> str:
+    return "no limit" if count is None else f"{count:,}"
 
 
 def audit(arguments: argparse.Namespace) -> None:

@@ -1,5 +1,8 @@
 """A file in peers/: who the peer is, how we ask it, and what it may ask of us."""
 
+import calendar
+import math
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -33,6 +36,13 @@ class Policy(Table, frozen=True):
     max_list: Annotated[int, Meta(ge=16, le=2**62)] = 16384
     max_sealed_list: Annotated[int, Meta(ge=16, le=2**62)] = 1024
     epsilon: Annotated[float, Meta(ge=0.01, le=20)] | None = None
+    total_pairs: _Budget | None = None
+    expires: date | None = None
+
+    @property
+    def ends(self) -> float:
+        """When answers stop: at the end of the day `expires`, in UTC."""
+        return calendar.timegm(self.expires.timetuple()) + 86400 if self.expires else math.inf
 
     def __post_init__(self) -> None:
         if not 1 <= self.window <= LONGEST_WINDOW:

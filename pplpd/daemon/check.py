@@ -10,12 +10,12 @@ from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon import places
 from pplpd.daemon.loader import load_graph
-from pplpd.database import inspect_database
+from pplpd.database.sqlite import check_library, inspect_database
 from pplpd.errors import PplpdError
 from pplpd.guard.exposure import exposure
 from pplpd.guard.sqlite_ledger import check_ledger
 from pplpd.identity.directory import Directory
-from pplpd.jobs.store import SCHEMA
+from pplpd.jobs.schema import SCHEMA
 from pplpd.transport.listening import listen
 
 
@@ -56,6 +56,7 @@ def check(path: Path) -> dict[str, Any]:
 
 async def _check_places(config: Config) -> bool:
     """Whether a daemon is running here. If so, it rightly holds the ports and the state."""
+    check_library()
     if config.state.exists():
         try:
             with places.lock_state(config.state):

@@ -115,6 +115,14 @@ def _state(service: Service) -> Iterable[Metric]:
         expiry.add_metric(["peer", peer.name], peer.latest_pin.expires)
     yield expiry
 
+    ends = GaugeMetricFamily(
+        "pplpd_policy_expiry_timestamp_seconds", "When answers to it stop.", labels=["peer"]
+    )
+    for peer in view.directory.peers.values():
+        if peer.settings.answer.expires:
+            ends.add_metric([peer.name], peer.settings.answer.ends)
+    yield ends
+
 
 async def _budgets(service: Service) -> list[Metric]:
     labels = ["peer", "limit"]
@@ -124,6 +132,7 @@ async def _budgets(service: Service) -> list[Metric]:
         for peer in service.view().directory.peers.values():
             budget = await reports.budget(service, peer)
             for limit in Usage._fields:
-                left.add_metric([peer.name, limit], budget[limit]["left"])
-                size.add_metric([peer.name, limit], budget[limit]["limit"])
+                if budget[limit]["limit"] is not None:
+                    left.add_metric([peer.name, limit], budget[limit]["left"])
+                    size.add_metric([peer.name, limit], budget[limit]["limit"])
     return [left, size]

@@ -16,9 +16,9 @@ async def budget(service: Service, peer: Peer) -> dict[str, Any]:
     policy = peer.settings.answer
     usage, frees_in = await service.guard.ledger.usage(peer.name, policy)
     report: dict[str, Any] = {"peer": peer.name, "window_seconds": float(policy.window)}
-    for key, used in usage._asdict().items():
-        limit = getattr(policy, key)
-        report[key] = {"used": used, "limit": limit, "left": max(0, limit - used)}
+    for key, left in usage.left(policy).items():
+        report[key] = {"used": getattr(usage, key), "limit": getattr(policy, key), "left": left}
+    report["expires"] = policy.expires and policy.expires.isoformat()
     report["frees_at"] = None if frees_in is None else timestamp(time.time() + frees_in)
     report["exposure"] = exposure(policy, service.view().graph.nodes)._asdict()
     return report
@@ -35,7 +35,7 @@ def status(service: Service) -> dict[str, Any]:
     view = service.view()
     peers = [_peer(service, peer) for peer in view.directory.peers.values()]
     jobs = queue_depth(service)
-    warnings = view.directory.expiry_warnings()
+    warnings = view.directory.expiry_warnings() + service.policy_warnings()
     if service.guard.ledger_error:
         warnings.append(f"peers are being refused: {service.guard.ledger_error}")
     if service.reload_error:

@@ -16,11 +16,12 @@ from pplpd.daemon.control import Control
 from pplpd.daemon.logs import configure_logging
 from pplpd.daemon.service import Service
 from pplpd.daemon.systemd import Notifier
-from pplpd.database import open_database
+from pplpd.database.sqlite import open_database
 from pplpd.errors import PplpdError, ungrouped
 from pplpd.guard.sqlite_ledger import open_ledger
 from pplpd.identity.directory import Directory
-from pplpd.jobs.store import SCHEMA, JobStore
+from pplpd.jobs.schema import SCHEMA
+from pplpd.jobs.store import JobStore
 from pplpd.transport.listening import accept_forever, listen
 from pplpd.version import VERSION
 from pplpd.workers import Workers

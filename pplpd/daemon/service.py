@@ -28,8 +28,9 @@ log = structlog.get_logger()
 
 _NEEDS_RESTART = ("listen", "state", "socket", "metrics", "log")
 _PROGRESS_EVERY = 5
-_TIDY_EVERY = 3600
+_TIDY_EVERY = 60
 _EXPIRY_WARNING_EVERY = 86400
+_POLICY_NOTICE = 30 * 86400
 
 
 class Service:
@@ -159,6 +160,7 @@ class Service:
                 await self.guard.tidy(
                     {name: peer.settings.answer for name, peer in peers.items()}, retention
                 )
+                await self.queue.store.scrub()  # in case a crash or a reader kept `forget` from it
             except StorageError as error:
                 log.warning("ledger.failed", error=str(error))
             await trio.sleep(min(max(retention, 1), _TIDY_EVERY))
@@ -171,6 +173,16 @@ class Service:
     def _warn_of_expiry(self) -> None:
         for warning in self.view().directory.expiry_warnings():
             log.warning("certificate.expiring", detail=warning)
+        for warning in self.policy_warnings():
+            log.warning("policy.expiring", detail=warning)
+
+    def policy_warnings(self) -> list[str]:
+        now, peers = time.time(), self.view().directory.peers
+        return [
+            f"{name} gets no answers after {policy.expires}; to go on, change its `expires`"
+            for name, policy in ((name, peer.settings.answer) for name, peer in peers.items())
+            if policy.ends - now < _POLICY_NOTICE
+        ]
 
 
 async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:

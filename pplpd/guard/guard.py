@@ -10,6 +10,7 @@ import trio
 
 from pplpd.config.policy import Policy
 from pplpd.errors import ProtocolError, StorageError, ungrouped
+from pplpd.guard.budgets import allowance
 from pplpd.guard.headroom import Headroom
 from pplpd.guard.ledger import Charge, Ledger, Shortfall, Usage
 from pplpd.protocol import psi, sealed
@@ -89,7 +90,8 @@ class Guard:
 
     def _warn_if_low(self, peer: str, usage: Usage, policy: Policy) -> None:
         for limit, used in zip(Usage._fields, usage, strict=True):
-            if used and used >= _WARN_AT_SHARE * (allowed := getattr(policy, limit)):
+            allowed = allowance(limit, policy)
+            if used and allowed is not None and used >= _WARN_AT_SHARE * allowed:
                 self._warnings.warn("budget.low", peer, limit, used=used, allowed=allowed)
 
     def _over_rate(self, peer: str, policy: Policy) -> Refusal | None:
@@ -162,7 +164,14 @@ def size_refusal(key: str, limit: int, size: int) -> Refusal:
 
 def _over_budget(shortfall: Shortfall, policy: Policy) -> Refusal:
     limit, frees_in, node = shortfall
-    budget = f"{limit} = {getattr(policy, limit)} in {duration(policy.window)}"
+    if limit == "expires":
+        return Refusal(limit, f"its policy for us has ended: expires = {policy.expires}")
+    if limit == "total_pairs":
+        spent = f"the budget of total_pairs = {policy.total_pairs} is spent"
+        return Refusal(limit, f"{spent}, and never renews; only its operator can raise it")
+    allowed = allowance(limit, policy)
+    budget = f"{allowed} checks of ids" if limit == "overlap" else f"{limit} = {allowed}"
+    budget += f" in {duration(policy.window)}"
     if frees_in is None:
         return Refusal(limit, f"this query alone is more than its budget of {budget}")
     when = f"{timestamp(time.time() + frees_in)}, in {duration(frees_in)}"

@@ -1,10 +1,13 @@
 """Knowing, without a look at the ledger, that a charge will fit."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pplpd.config.policy import Policy
-from pplpd.guard.ledger import Charge, Usage
+from pplpd.guard.budgets import Charge, Usage
+
+_COMMIT_SECONDS = 60  # longer than any wait for the ledger
 
 
 class Headroom:
@@ -16,7 +19,7 @@ class Headroom:
 
     def __init__(self) -> None:
         self.known = False
-        self._most = Usage(0, 0, 0)
+        self._most = Usage(0, 0, 0, 0)
         self._pairs_in_flight = self._probes_in_flight = 0
 
     def learn(self, usage: Usage) -> None:
@@ -27,12 +30,14 @@ class Headroom:
         """Count a charge as in flight, and say whether it is sure to fit."""
         self._pairs_in_flight += 1
         self._probes_in_flight += charge.probes
+        pairs, left = self._pairs_in_flight, self._most.left(policy)
+        needed = Usage(pairs, pairs, self._probes_in_flight, pairs)._asdict()
         try:
             yield (
                 self.known
-                and self._most.pairs + self._pairs_in_flight <= policy.pairs
-                and self._most.pairs_per_node + self._pairs_in_flight <= policy.pairs_per_node
-                and self._most.probes + self._probes_in_flight <= policy.probes
+                and charge.x is not None  # checks of ids have a limit that is not followed here
+                and time.time() + _COMMIT_SECONDS < policy.ends
+                and all(room is None or needed[key] <= room for key, room in left.items())
             )
         finally:
             self._pairs_in_flight -= 1

@@ -11,15 +11,15 @@ from sqlite3 import Connection
 import structlog
 import trio
 
-from pplpd.config.policy import LONGEST_WINDOW, Policy
-from pplpd.database import Database, Schema, inspect_database, open_database
+from pplpd.config.policy import Policy
+from pplpd.database.base import Database
+from pplpd.database.sqlite import Schema, inspect_database, open_database
 from pplpd.errors import StorageError
-from pplpd.guard.ledger import AuditEntry, Charge, Receipt, Shortfall, Usage
+from pplpd.guard.budgets import Charge
+from pplpd.guard.ledger import Clock, Ledger, Moment, Receipt, Shortfall
 
 log = structlog.get_logger()
 
-# `totals` holds the sums of `charges`, so a check costs the same however full the window is.
-# Its row for the node '' covers the peer as a whole.
 SCHEMA = Schema(
     application_id=int.from_bytes(b"pplL"),
     if_lost="which gives every peer a full budget again",
@@ -32,50 +32,39 @@ SCHEMA = Schema(
         CREATE TABLE totals (
             peer TEXT, node TEXT, pairs INTEGER NOT NULL, probes INTEGER NOT NULL,
             PRIMARY KEY (peer, node)) WITHOUT ROWID;
-        CREATE TRIGGER charged AFTER INSERT ON charges BEGIN
-            INSERT INTO totals SELECT new.peer, column1, 1, new.probes
-                FROM (VALUES (''), (new.x), (new.y)) WHERE column1 NOT NULL
-                ON CONFLICT DO UPDATE SET pairs = pairs + 1, probes = probes + new.probes;
-        END;
-        CREATE TRIGGER expired AFTER DELETE ON charges BEGIN
-            UPDATE totals SET pairs = pairs - 1, probes = probes - old.probes
-                WHERE peer = old.peer AND node IN ('', old.x, old.y);
-            DELETE FROM totals WHERE peer = old.peer AND node IN ('', old.x, old.y) AND pairs = 0;
-        END;
         CREATE TABLE audit (
             id INTEGER PRIMARY KEY AUTOINCREMENT, time REAL NOT NULL, peer TEXT NOT NULL,
             kind TEXT NOT NULL, x TEXT NOT NULL, y TEXT, outcome TEXT NOT NULL)
+        """,
+        # Version 1 also had two triggers. SQLite before 3.35 cannot parse one, so not even drop it.
+        # It counted all charges, but not by peer: each starts with those still on record, and a
+        # lone peer with all.
         """
+        DROP TRIGGER IF EXISTS charged;
+        DROP TRIGGER IF EXISTS expired;
+        DELETE FROM sqlite_master WHERE type = 'trigger' AND name = 'charged';
+        ALTER TABLE totals ADD checks INTEGER NOT NULL DEFAULT 0;
+        CREATE INDEX totals_by_use ON totals (peer, pairs);
+        CREATE INDEX audit_by_time ON audit (time);
+        CREATE TABLE accounts (peer TEXT PRIMARY KEY, total_pairs INTEGER NOT NULL) WITHOUT ROWID;
+        INSERT INTO accounts SELECT peer, max(pairs) FROM (
+            SELECT peer, count(*) AS pairs FROM charges GROUP BY peer
+            UNION ALL SELECT peer, sum(outcome NOT LIKE 'refused:%') FROM audit GROUP BY peer)
+            GROUP BY peer;
+        UPDATE accounts SET total_pairs = max(total_pairs, (
+                SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'charges'))
+            WHERE (SELECT count(*) FROM accounts) = 1;
+        CREATE TABLE identity AS SELECT hex(randomblob(16)) AS id
+        """,
     ],
 )
 
-# Charges that have aged out are subtracted here, not deleted, so that this needs no write.
-# One LEFT JOIN would be shorter, but it gets no index and takes quadratic time.
-_USAGE = """
-    WITH old AS (SELECT x, y, probes FROM charges WHERE peer = ?1 AND at <= ?2),
-    freed AS (
-        SELECT node, count(*) AS pairs, sum(probes) AS probes FROM (
-            SELECT '' AS node, probes FROM old
-            UNION ALL SELECT x, probes FROM old
-            UNION ALL SELECT y, probes FROM old WHERE y NOT NULL)
-        GROUP BY node),
-    used AS (
-        SELECT node, pairs, probes FROM totals
-            WHERE peer = ?1 AND node NOT IN (SELECT node FROM freed)
-        UNION ALL SELECT node, totals.pairs - freed.pairs, totals.probes - freed.probes
-            FROM freed CROSS JOIN totals USING (node) WHERE peer = ?1)
-    SELECT max(pairs * (node = '')), max(pairs * (node != '')), max(probes * (node = '')),
-           (SELECT min(at) FROM charges WHERE peer = ?1 AND at > ?2)
-    FROM used
-"""
-
-_TIDY_BATCH = 5000
 _CLOCK_STEP = 5.0
 
 
-class SqliteLedger:
+class SqliteLedger(Ledger):
     def __init__(self, database: Database, latest_charge: float, wall: Callable[[], float]) -> None:
-        self._database = database
+        super().__init__(database)
         self._wall = wall
         # The ledger's time starts at the wall's, or at the last charge if that is later, and
         # then follows the monotonic clock. Setting the wall clock frees nothing.
@@ -83,103 +72,32 @@ class SqliteLedger:
         self._catching_up = trio.Lock()
 
     async def charge(self, charge: Charge, policy: Policy) -> Receipt | Shortfall:
-        now = await self._now()
-        return await self._database.run(partial(_charge, charge, policy, now, self._wall()))
+        await self._catch_up()
+        return await super().charge(charge, policy)
 
-    def amend(self, receipt: Receipt, outcome: str) -> None:
-        statement = "UPDATE audit SET outcome = ? WHERE id = ?"
-        self._database.submit(lambda db: db.execute(statement, (outcome, receipt.entry)).rowcount)
+    async def now(self) -> Moment:
+        await self._catch_up()
+        return self._moment()
 
-    def record_refusal(self, charge: Charge, reason: str) -> None:
-        self._database.submit(partial(_record, charge, self._wall(), f"refused: {reason}"))
+    def _clock(self) -> Clock:
+        moment = self._moment()
+        return lambda _: moment
 
-    async def usage(self, peer: str, policy: Policy) -> tuple[Usage, float | None]:
-        start = await self._now() - policy.window
-        [(pairs, busiest, probes, oldest)] = await self._database.read(_USAGE, peer, start)
-        usage = Usage(pairs or 0, busiest or 0, probes or 0)
-        return usage, None if oldest is None else oldest - start
+    def _moment(self) -> Moment:
+        return Moment(self._offset + trio.current_time(), self._wall())
 
-    async def audit(self, peer: str | None, after: int, limit: int) -> list[AuditEntry]:
-        query = "SELECT * FROM audit WHERE id > ? AND peer = coalesce(?, peer) ORDER BY id LIMIT ?"
-        return [AuditEntry(*row) for row in await self._database.read(query, after, peer, limit)]
-
-    async def tidy(self, policies: dict[str, Policy], retention: float) -> None:
-        for (peer,) in await self._database.read("SELECT peer FROM totals WHERE node = ''"):
-            # A removed peer's charges stay, in case it is added again.
-            window = policies[peer].window if peer in policies else LONGEST_WINDOW
-            await self._delete("charges", "peer = ? AND at <= ?", peer, await self._now() - window)
-        await self._delete("audit", "time <= ?", self._wall() - retention)
-
-    async def _now(self) -> float:
+    async def _catch_up(self) -> None:
         if self._lag() > _CLOCK_STEP:
             # The wall clock has jumped ahead, and the next start would begin there. Move the
             # charges along with it, so that each keeps the time that it has left.
             with trio.CancelScope(shield=True):
                 async with self._catching_up:
                     if (lag := self._lag()) > _CLOCK_STEP:
-                        move = "UPDATE charges SET at = at + ?"
-                        await self._database.run(lambda db: db.execute(move, (lag,)).rowcount)
+                        await self._database.write("UPDATE charges SET at = at + ?", lag)
                         self._offset += lag
-        return self._offset + trio.current_time()
 
     def _lag(self) -> float:
         return self._wall() - self._offset - trio.current_time()
-
-    async def _delete(self, table: str, condition: str, *values: object) -> None:
-        """In batches, so that charges get their turn."""
-        statement = (
-            f"DELETE FROM {table} WHERE id IN "
-            f"(SELECT id FROM {table} WHERE {condition} LIMIT {_TIDY_BATCH})"
-        )
-        while await self._database.run(lambda db: db.execute(statement, values).rowcount):
-            pass
-
-
-def _charge(
-    charge: Charge, policy: Policy, now: float, wall: float, db: Connection
-) -> Receipt | Shortfall:
-    peer, _, x, y, probes = charge
-    start = now - policy.window
-    db.execute("DELETE FROM charges WHERE peer = ? AND at <= ?", (peer, start))
-    pairs, all_probes, at_x, at_y = db.execute(
-        """SELECT coalesce(sum(pairs * (node = '')), 0), coalesce(sum(probes * (node = '')), 0),
-                  coalesce(sum(pairs * (node = ?2)), 0), coalesce(sum(pairs * (node IS ?3)), 0)
-           FROM totals WHERE peer = ?1 AND node IN ('', ?2, ?3)""",
-        (peer, x, y),
-    ).fetchone()
-    budgets = [("pairs", None, pairs, 1), ("pairs_per_node", x, at_x, 1)]
-    if y is not None:
-        budgets.append(("pairs_per_node", y, at_y, 1))
-    if probes:
-        budgets.append(("probes", None, all_probes, probes))
-    for limit, node, used, amount in budgets:
-        if (excess := used + amount - getattr(policy, limit)) > 0:
-            freed = _time_of_charge_that_frees(db, peer, limit, node, excess)
-            return Shortfall(limit, None if freed is None else freed - start, node)
-    db.execute("INSERT INTO charges VALUES (NULL,?,?,?,?,?)", (peer, now, x, y, probes))
-    usage = Usage(pairs + 1, max(at_x, at_y) + 1, all_probes + probes)
-    return Receipt(usage, _record(charge, wall, "answered", db))
-
-
-def _time_of_charge_that_frees(
-    db: Connection, peer: str, limit: str, node: str | None, excess: int
-) -> float | None:
-    charges = db.execute(
-        """SELECT at, probes FROM charges
-           WHERE peer = ?1 AND (?2 IS NULL OR ?2 IN (x, y)) ORDER BY at""",
-        (peer, node),
-    )
-    for at, probes in charges:
-        excess -= probes if limit == "probes" else 1
-        if excess <= 0:
-            charges.close()
-            return float(at)
-    return None
-
-
-def _record(charge: Charge, wall: float, outcome: str, db: Connection) -> int:
-    row = (wall, charge.peer, charge.kind, charge.x, charge.y, outcome)
-    return db.execute("INSERT INTO audit VALUES (NULL,?,?,?,?,?,?)", row).lastrowid or 0
 
 
 def _charges_ever(db: Connection) -> int:

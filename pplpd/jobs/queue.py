@@ -95,7 +95,7 @@ class JobQueue:
         live = {"state": run.state, "reason": run.reason, "until": run.until} if run else {}
         state = "queued" if job.state == "open" else job.state
         fields = {"job": job.id, "submitted": timestamp(job.submitted), "state": state}
-        return msgspec.convert(job._asdict() | fields | live, Job)
+        return msgspec.convert(job._asdict() | fields | live | {"outcomes": job.outcomes}, Job)
 
     async def results(self, job: StoredJob, start: int) -> tuple[list[object], int | None]:
         """A page of results, and where the next begins."""
@@ -118,6 +118,7 @@ class JobQueue:
         if job.state == "open":
             raise InputError(f"job {job.id} is unfinished; cancel it first")
         await self.store.delete(job.id)
+        await self.store.scrub(at_once=True)
 
     def wake_all(self) -> None:
         for run in self.runs.values():

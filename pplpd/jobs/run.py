@@ -21,7 +21,7 @@ log = structlog.get_logger()
 # A crash loses the results of at most this long. Their pairs are simply asked again.
 _SAVE_EVERY = 0.1
 # Refusals that hold for every pair of a job. The rest are not even shown to the peer.
-_BLANKET_REFUSALS = ("modes", "degrees")
+_BLANKET_REFUSALS = ("modes", "degrees", "total_pairs", "expires")
 
 
 class JobRun:
@@ -185,5 +185,6 @@ class JobRun:
     async def _save(self) -> None:
         self._has_unsaved = trio.Event()
         if saving := list(self._unsaved):
-            await self._store.save(self.job.id, saving)
+            reason = str(self._blanket_refusal) if self._blanket_refusal else None
+            await self._store.save(self.job.id, saving, reason)
             del self._unsaved[: len(saving)]

@@ -1,42 +1,20 @@
-"""Jobs, their pairs and their results, in SQLite."""
+"""Jobs, their pairs and their results."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from enum import IntEnum
-from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
-from pplpd.database import Database, Schema
+from pplpd.database.base import Connection, Database
 from pplpd.peer.question import Manner
 from pplpd.results import Result
 
-# A job is `hidden` while it is uploaded or deleted. A start deletes those that it finds.
-SCHEMA = Schema(
-    application_id=int.from_bytes(b"pplJ"),
-    if_lost="which gives up all jobs and results",
-    migrations=[
-        """
-        CREATE TABLE jobs (
-            id INTEGER PRIMARY KEY AUTOINCREMENT,
-            peer TEXT NOT NULL, mode TEXT NOT NULL, scores TEXT NOT NULL, cover INTEGER NOT NULL,
-            top INTEGER, uid INTEGER NOT NULL, user TEXT NOT NULL, submitted REAL NOT NULL,
-            state TEXT NOT NULL DEFAULT 'hidden',
-            pairs INTEGER NOT NULL DEFAULT 0, done INTEGER NOT NULL DEFAULT 0,
-            refused INTEGER NOT NULL DEFAULT 0, failed INTEGER NOT NULL DEFAULT 0);
-        CREATE TABLE pairs (
-            job INTEGER, position INTEGER, x TEXT NOT NULL, y TEXT NOT NULL,
-            origin INTEGER NOT NULL, result BLOB,
-            PRIMARY KEY (job, position)) WITHOUT ROWID;
-        CREATE TABLE degrees (
-            job INTEGER, node TEXT, degree INTEGER NOT NULL, PRIMARY KEY (job, node)) WITHOUT ROWID
-        """
-    ],
-)
-
 PAGE = 1000
+# Each has a column of its own. The rest of a job's results are `ok`.
+_COUNTED = ("linked_locally", "linked_at_peer", "refused", "failed")
 
 
 class Origin(IntEnum):
@@ -68,10 +46,29 @@ class StoredJob(NamedTuple):
     done: int
     refused: int
     failed: int
+    linked: int
+    linked_locally: int
+    linked_at_peer: int
+    reason: str | None  # the refusal that ended it early
 
     @property
     def manner(self) -> Manner:
-        return Manner(self.peer, self.mode, tuple(self.scores.split()), bool(self.cover))
+        scores = tuple(self.scores.split())
+        return Manner(self.peer, self.mode, scores, bool(self.cover), bool(self.linked))
+
+    @property
+    def outcomes(self) -> dict[str, int]:
+        others = {status: getattr(self, status) for status in _COUNTED}
+        return {"ok": self.done - sum(others.values())} | others
+
+
+class IdCheck(NamedTuple):
+    """The share of our ids that a peer knew, with its bounds."""
+
+    time: float
+    share: float
+    low: float
+    high: float
 
 
 class StoredPair(NamedTuple):
@@ -88,24 +85,20 @@ class JobStore:
 
     async def create(self, manner: Manner, caller: Caller, top: int | None) -> int:
         """A hidden job, to which pairs are added before it is published."""
-        peer, mode, scores, cover = manner
-        [(job,)] = await self._write(
-            "INSERT INTO jobs (peer, mode, scores, cover, top, uid, user, submitted) "
-            "VALUES (?,?,?,?,?,?,?,?) RETURNING id",
-            *(peer, mode, " ".join(scores), cover, top, caller.uid, caller.user, time.time()),
-        )
-        return int(job)
+        options = (" ".join(manner.scores), int(manner.cover), int(manner.linked), top)
+        row = (manner.peer, manner.mode, *options, caller.uid, caller.user, time.time())
+        table = 'jobs (peer, mode, scores, cover, linked, top, uid, "user", submitted)'
+        return await self._database.run(lambda db: db.insert_numbered(table, [row])[0])
 
     async def add(self, job: int, pairs: Sequence[StoredPair]) -> None:
-        statement = "INSERT INTO pairs VALUES (?,?,?,?,?,?)"
-        await self._database.run(
-            lambda db: db.executemany(statement, ((job, *pair) for pair in pairs)).rowcount
-        )
+        await self._database.run(lambda db: db.insert("pairs", [(job, *pair) for pair in pairs]))
 
     async def publish(self, job: int, pairs: int) -> StoredJob:
-        statement = "UPDATE jobs SET state = 'open', pairs = ? WHERE id = ? RETURNING *"
-        [row] = await self._write(statement, pairs, job)
-        return StoredJob(*row)
+        def work(db: Connection) -> StoredJob:
+            db.execute("UPDATE jobs SET state = 'open', pairs = ? WHERE id = ?", (pairs, job))
+            return StoredJob(*db.execute("SELECT * FROM jobs WHERE id = ?", (job,)).fetchall()[0])
+
+        return await self._database.run(work)
 
     async def get(self, job: int) -> StoredJob | None:
         query = "SELECT * FROM jobs WHERE id = ? AND state != 'hidden'"
@@ -137,21 +130,29 @@ class JobStore:
         )
         return [StoredPair(*row) for row in rows]
 
-    async def save(self, job: int, results: Sequence[tuple[int, Result]]) -> None:
+    async def save(
+        self, job: int, results: Sequence[tuple[int, Result]], reason: str | None = None
+    ) -> None:
         """A pair keeps its first result, and the job ends in the same commit as its last."""
 
         def work(db: Connection) -> None:
-            saved = Counter[str]()
+            by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
             for position, result in results:
-                saved[result.status] += db.execute(
+                by_status[result.status].append((msgspec.json.encode(result), job, position))
+            db.lock([f"job {job}"])
+            saved = Counter[str]()
+            for status, rows in by_status.items():
+                saved[status] = db.executemany(
                     "UPDATE pairs SET result = ? WHERE job = ? AND position = ? AND result IS NULL",
-                    (msgspec.json.encode(result), job, position),
+                    rows,
                 ).rowcount
+            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(_COUNTED, 4))
             db.execute(
-                """UPDATE jobs SET done = done + ?1, refused = refused + ?2, failed = failed + ?3,
-                       state = iif(state = 'open' AND done + ?1 = pairs, 'done', state)
-                   WHERE id = ?4""",
-                (saved.total(), saved["refused"], saved["failed"], job),
+                f"""UPDATE jobs SET done = done + ?2, reason = coalesce(reason, ?3), {counts},
+                        state = CASE WHEN state = 'open' AND done + ?2 = pairs THEN 'done'
+                                ELSE state END
+                    WHERE id = ?1""",
+                (job, saved.total(), reason, *(saved[status] for status in _COUNTED)),
             )
 
         await self._database.run(work)
@@ -162,27 +163,36 @@ class JobStore:
         return int(rows[0][0]) if rows else None
 
     async def save_degree(self, job: int, node: str, degree: int) -> None:
-        await self._write("INSERT OR IGNORE INTO degrees VALUES (?,?,?)", job, node, degree)
+        statement = "INSERT INTO degrees VALUES (?,?,?) ON CONFLICT (job, node) DO NOTHING"
+        await self._database.write(statement, job, node, degree)
+
+    async def save_id_check(self, peer: str, share: float, low: float, high: float) -> None:
+        """It replaces the peer's last one."""
+        await self._database.write(
+            """INSERT INTO id_checks VALUES (?1,?2,?3,?4,?5)
+               ON CONFLICT (peer) DO UPDATE SET time = ?2, share = ?3, low = ?4, high = ?5""",
+            *(peer, time.time(), share, low, high),
+        )
+
+    async def id_checks(self) -> dict[str, IdCheck]:
+        rows = await self._database.read("SELECT * FROM id_checks")
+        return {peer: IdCheck(*check) for peer, *check in rows}
 
     async def cancel(self, job: int) -> None:
-        await self._write(
-            "UPDATE jobs SET state = 'cancelled' WHERE id = ? AND state = 'open'", job
-        )
+        statement = "UPDATE jobs SET state = 'cancelled' WHERE id = ? AND state = 'open'"
+        await self._database.write(statement, job)
 
     async def delete(self, job: int) -> None:
         """In slices, so that other jobs go on meanwhile."""
-        await self._write("UPDATE jobs SET state = 'hidden' WHERE id = ?", job)
+        await self._database.write("UPDATE jobs SET state = 'hidden' WHERE id = ?", job)
         for table, key in (("pairs", "position"), ("degrees", "node")):
             statement = (
                 f"DELETE FROM {table} WHERE job = ?1 AND {key} IN "
                 f"(SELECT {key} FROM {table} WHERE job = ?1 LIMIT {10 * PAGE})"
             )
-            while await self._changes(statement, job):
+            while await self._database.write(statement, job):
                 pass
-        await self._write("DELETE FROM jobs WHERE id = ?", job)
+        await self._database.write("DELETE FROM jobs WHERE id = ?", job)
 
-    async def _write(self, statement: str, *values: object) -> list[Any]:
-        return await self._database.run(lambda db: db.execute(statement, values).fetchall())
-
-    async def _changes(self, statement: str, *values: object) -> int:
-        return await self._database.run(lambda db: db.execute(statement, values).rowcount)
+    async def scrub(self, *, at_once: bool = False) -> None:
+        await self._database.scrub(at_once=at_once)

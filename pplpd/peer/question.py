@@ -16,6 +16,7 @@ class Manner(NamedTuple):
     mode: str
     scores: tuple[str, ...] = ()
     cover: bool = False
+    linked: bool = False
 
     @classmethod
     def checked(

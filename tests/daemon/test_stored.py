@@ -1,12 +1,20 @@
 """What a release wrote must open in every later one. Never edit the files in tests/stored/."""
 
+import os
 import shutil
 import sqlite3
+import subprocess
+import sys
 import time
+from collections import Counter
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
+from pplpd.config.policy import Policy
+from pplpd.database.sqlite import OLDEST_SQLITE
+from pplpd.guard.sqlite_ledger import open_ledger
 from tests.support import ROOT, outcomes, pplpd, start
 
 STORED = ROOT / "tests/stored/v1"
@@ -19,13 +27,28 @@ def restore(holder, name, afterwards=""):
         database.executescript((STORED / f"{name}.sql").read_text() + afterwards)
 
 
-def test_jobs_and_the_ledger_of_version_1_open_whole(lab):
+@pytest.fixture(params=["this SQLite", "the oldest SQLite"])
+def environment(request):
+    """`make test` fetches a wheel that happens to bundle the oldest SQLite that we accept."""
+    if request.param == "this SQLite":
+        return {}
+    folder = Path(sys.prefix, "old-sqlite/pyproj.libs")
+    if not (library := next(folder.glob("libsqlite3*"), None)) or os.uname().machine != "x86_64":
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no old SQLite to run")
+    changes = {"LD_PRELOAD": str(library), "LD_LIBRARY_PATH": str(folder)}
+    command = [sys.executable, "-c", "import sqlite3; print(sqlite3.sqlite_version_info[:2])"]
+    if subprocess.check_output(command, env=changes, text=True).strip() != str(OLDEST_SQLITE):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("this Python has SQLite built in")
+    return changes
+
+
+def test_jobs_and_the_ledger_of_version_1_open_whole(lab, environment):
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     restore(abc, "jobs")
     now = time.time()  # or they would have aged out by today
     restore(abc, "ledger", f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}")
     (abc.folder / "ledger.db.mark").write_text(f"{2:20}\n")
-    start(abc, xyz)
+    start(abc, xyz, environment=environment)
     client = abc.client
 
     done = list(client.results(1))
@@ -34,6 +57,10 @@ def test_jobs_and_the_ledger_of_version_1_open_whole(lab):
     assert [result.y for result in client.ranking(2)] == ["ed", "bo"]
     assert client.job(3).state == "cancelled"
     assert outcomes(client.results(4, wait=True)) == [("linked_locally", None), ("ok", 2)]
+    counted = [{k: n for k, n in job.outcomes.items() if n} for job in client.jobs()]
+    assert counted == [
+        Counter(r.status for r in client.results(job) if not r.reason) for job in (1, 2, 3, 4)
+    ]
 
     [budget] = client.call("budget")
     assert [budget[key]["used"] for key in ("pairs", "pairs_per_node", "probes")] == [2, 2, 48]
@@ -42,6 +69,30 @@ def test_jobs_and_the_ledger_of_version_1_open_whole(lab):
         ("sealed", "ed", "answered"),
         ("degree", None, "refused: degrees"),
     ]
+    assert xyz.client.query("abc", "cy", "di").common_neighbours == 2
+    [budget] = client.call("budget")
+    assert [budget[key]["used"] for key in ("pairs", "pairs_per_node", "total_pairs")] == [3, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("history", "totals"),
+    [
+        ("UPDATE sqlite_sequence SET seq = 70", [70, 0]),
+        ("DELETE FROM charges; UPDATE audit SET peer = 'other' WHERE id > 1", [1, 1]),
+        ("DELETE FROM audit WHERE id < 3; UPDATE audit SET peer = 'other'", [2, 0]),
+    ],
+)
+async def test_total_pairs_start_from_what_version_1_can_tell(tmp_path, history, totals):
+    with closing(sqlite3.connect(tmp_path / "ledger.db")) as database:
+        database.executescript((STORED / "ledger.sql").read_text() + history)
+    async with open_ledger(tmp_path / "ledger.db") as ledger:
+        usages = [(await ledger.usage(peer, Policy()))[0] for peer in ("xyz", "other")]
+    assert [usage.total_pairs for usage in usages] == totals
+
+
+def test_check_refuses_an_sqlite_that_is_too_old(lab, command, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 31, 1))
+    assert "needs 3.32 or later" in command("check", holder=lab.holder("abc"), status=1)
 
 
 @pytest.mark.parametrize("name", ["jobs", "ledger"])

@@ -87,7 +87,10 @@ async def test_decisions_match_a_plain_list_of_charges(path, mock_clock, seed):
     async with guarding(path) as guard:
         for _ in range(300):
             mock_clock.jump(chooser.randrange(10))
-            assert (await guard.ledger.usage("abc", limits))[0] == usage(trio.current_time())
+            assert (await guard.ledger.usage("abc", limits))[0] == (
+                *usage(trio.current_time()),
+                len(granted),
+            )
             x, y = chooser.sample("abcdef", 2)
             charge = (
                 trio.current_time(),
@@ -172,7 +175,7 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
 
     async with guarding(path) as guard:
         await ask(guard, policy())
-        guard.ledger._database.submit(lambda _: may_commit.wait(40))
+        guard.ledger._database.submit(lambda *_: may_commit.wait(40) and None, None)
         async with trio.open_nursery() as nursery:
             for _ in range(20):
                 request = Request(Charge("abc", "psi", "a", "b", 48), 16)

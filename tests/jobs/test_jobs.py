@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import random
+import re
 import resource
 import signal
 import sqlite3
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from datetime import date
 
 import pytest
 
@@ -215,3 +217,22 @@ def test_a_full_disk_refuses_answers_and_loses_no_accepted_job(lab):
     limit_files(abc, resource.RLIM_INFINITY)
     assert finished(abc, job) == expected(FIRST, SECOND, pairs)
     assert len(abc.client.jobs()) == 1
+
+
+def test_a_job_ends_at_a_limit_that_never_renews(lab):
+    abc, xyz = lab.pair(FIRST, SECOND, total_pairs=10)
+    pairs = unlinked_pairs(FIRST, SECOND, 200)
+    job = abc.client.submit("xyz", pairs)
+    ended = when(abc, job, "done")
+    assert (ended.outcomes["ok"], ended.outcomes["refused"]) == (10, 190)
+    assert "total_pairs = 10" in ended.reason and ended.until is None
+    assert len(xyz.client.call("audit")["entries"]) <= 10 + 16  # those in flight
+    assert [e["limit"] for e in events(xyz, "budget.low")] == ["total_pairs"]
+
+    set_policy(xyz, abc, total_pairs=1000, expires=date(2020, 1, 1))
+    before = len(xyz.client.call("audit")["entries"])
+    assert "expires = 2020-01-01" in when(abc, abc.client.submit("xyz", pairs), "done").reason
+    assert len(xyz.client.call("audit")["entries"]) == before + 1
+    assert events(xyz, "policy.expiring")
+    shown = pplpd("budget", holder=xyz).stdout
+    assert re.search(r"total_pairs \(ever\) +10 +990 +1,000", shown) and "2020-01-01" in shown

@@ -1,0 +1,167 @@
+"""What every database offers: one thread that commits in groups, and another that reads."""
+
+import queue
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence, Sized
+from contextlib import asynccontextmanager
+from typing import Any, Protocol, TypeVar
+
+import trio
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+Row = Sequence[Any]
+
+_MAX_GROUP = 256
+
+
+class Cursor(Protocol):
+    @property
+    def rowcount(self) -> int: ...
+
+    def fetchall(self) -> list[Any]: ...
+
+
+class Connection(Protocol):
+    """Inside a transaction. Statements mark their values with `?`, or with `?1`, `?2` and so on."""
+
+    def execute(self, statement: str, values: Row = ..., /) -> Cursor: ...
+
+    def executemany(self, statement: str, rows: Iterable[Row], /) -> Cursor: ...
+
+    def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
+        """`table` may end in a list of columns."""
+
+    def insert_numbered(self, table: str, rows: Sequence[Row]) -> list[int]:
+        """Returns the `id` that each row was given."""
+
+    def lock(self, names: Iterable[str]) -> None:
+        """Until the transaction ends, keep out every other that locks one of these names."""
+
+
+def marks(values: Sized) -> str:
+    """The placeholders for a list after IN."""
+    return ",".join("?" * len(values))
+
+
+BatchWork = Callable[[Connection, list[Any]], Sequence[Any] | None]
+
+
+class Task:
+    """An item on its way through a thread, to the work that takes it and others like it."""
+
+    def __init__(self, work: BatchWork, item: object = None) -> None:
+        self.work = work
+        self.item = item
+        self.value: Any = None
+        self.error: Exception | None = None
+        self.ended = trio.Event()
+
+
+def batches(group: list[Task]) -> Iterable[list[Task]]:
+    by_work: dict[BatchWork, list[Task]] = {}
+    for task in group:
+        by_work.setdefault(task.work, []).append(task)
+    return by_work.values()
+
+
+def perform(batch: list[Task], connection: Connection) -> None:
+    values = batch[0].work(connection, [task.item for task in batch])
+    for task, value in zip(batch, values or (), strict=False):
+        task.value = value
+
+
+class Database(ABC):
+    """Every coroutine here raises StorageError if the store fails."""
+
+    def __init__(self) -> None:
+        self._writes: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
+        self._reads: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
+        self._last_submitted: Task | None = None
+        self._token = trio.lowlevel.current_trio_token()
+
+    async def run(self, work: Callable[[Connection], T]) -> T:
+        """Returns once the work is committed. Cancelling does not withdraw it."""
+        return await self.run_batched(lambda db, _: [work(db)], None)
+
+    async def run_batched(
+        self, work: Callable[[Connection, list[Item]], Sequence[T]], item: Item
+    ) -> T:
+        """As `run`, but one call of `work` takes all the items that queued up for it."""
+        value: T = await self._outcome(self._writes, Task(work, item))
+        return value
+
+    async def write(self, statement: str, *values: object) -> int:
+        """Returns the number of rows changed."""
+        return await self.run(lambda db: db.execute(statement, values).rowcount)
+
+    def submit(self, work: Callable[[Connection, list[Item]], None], item: Item) -> None:
+        """As `run_batched`, for work whose outcome nobody needs. Later reads still see it."""
+        self._last_submitted = Task(work, item)
+        self._writes.put(self._last_submitted)
+
+    async def read(self, query: str, *values: object) -> list[Any]:
+        """Committed rows. A read holds up no write, and works on a full disk."""
+        if self._last_submitted:
+            await self._last_submitted.ended.wait()
+        task = Task(lambda db, _: [db.execute(query, values).fetchall()])
+        rows: list[Any] = await self._outcome(self._reads, task)
+        return rows
+
+    @abstractmethod
+    async def scrub(self, *, at_once: bool = False) -> None:
+        """Remove the copies of deleted rows that the store keeps, as far as it can.
+
+        Without `at_once`, it may put off what is costly. It raises nothing.
+        """
+
+    @abstractmethod
+    def _commit(self, group: list[Task]) -> None:
+        """On the writing thread. Calls `_end` for every task."""
+
+    @abstractmethod
+    def _fetch(self, group: list[Task]) -> None:
+        """On the reading thread. Calls `_end` for every task."""
+
+    async def _outcome(self, tasks: queue.SimpleQueue[Task | None], task: Task) -> Any:
+        tasks.put(task)
+        await task.ended.wait()
+        if task.error:
+            raise task.error
+        return task.value
+
+    def _end(self, tasks: list[Task], error: Exception | None) -> None:
+        def wake() -> None:
+            for task in tasks:
+                task.error = error
+                task.ended.set()
+
+        self._token.run_sync_soon(wake)
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        threads = {
+            tasks: threading.Thread(target=_serve, args=(tasks, handle))
+            for tasks, handle in ((self._writes, self._commit), (self._reads, self._fetch))
+        }
+        for thread in threads.values():
+            thread.start()
+        try:
+            yield
+        finally:
+            with trio.CancelScope(shield=True):
+                for tasks, thread in threads.items():
+                    tasks.put(None)
+                    await trio.to_thread.run_sync(thread.join)
+
+
+def _serve(tasks: queue.SimpleQueue[Task | None], handle: Callable[[list[Task]], None]) -> None:
+    while first := tasks.get():
+        group = [first]
+        while len(group) < _MAX_GROUP and not tasks.empty():
+            if (task := tasks.get()) is None:
+                tasks.put(None)
+                break
+            group.append(task)
+        handle(group)

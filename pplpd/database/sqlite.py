@@ -1,0 +1,245 @@
+"""An SQLite file with a schema version."""
+
+import os
+import sqlite3
+import threading
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import structlog
+import trio
+
+from pplpd.database.base import Database, Row, Task, batches, marks, perform
+from pplpd.errors import StorageError
+
+log = structlog.get_logger()
+
+T = TypeVar("T")
+
+OLDEST_SQLITE = (3, 32)
+_BUSY_MS = 5000
+_SCRUB_SECONDS = 5
+_LARGEST_REWRITE = 256 * 2**20  # it is done in memory
+_SETTINGS = f"""
+    PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
+    PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 8388608;
+    PRAGMA busy_timeout = {_BUSY_MS};
+"""
+
+
+class Schema:
+    """Step n of `migrations` takes a file from version n to n + 1. Steps are only ever added."""
+
+    def __init__(self, application_id: int, migrations: Sequence[str], if_lost: str) -> None:
+        self.application_id = application_id
+        self.migrations = migrations
+        self.if_lost = if_lost
+
+    def damaged(self, path: Path, problem: object) -> StorageError:
+        return StorageError(
+            f"{path} is damaged ({problem}). Restore it from a backup, or move the files "
+            f"{path.name}* away, {self.if_lost}"
+        )
+
+
+class _Connection(sqlite3.Connection):
+    def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
+        if rows:
+            self.executemany(f"INSERT INTO {table} VALUES ({marks(rows[0])}) {on_conflict}", rows)
+
+    def insert_numbered(self, table: str, rows: Sequence[Row]) -> list[int]:
+        added = (self.execute(f"INSERT INTO {table} VALUES ({marks(row)})", row) for row in rows)
+        return [cursor.lastrowid or 0 for cursor in added]
+
+    def lock(self, names: Iterable[str]) -> None:
+        """Only one connection ever writes."""
+
+
+class SqliteDatabase(Database):
+    """All writes that queued up during one commit share the next, and fail or last together."""
+
+    def __init__(self, path: Path, writer: _Connection, reader: _Connection) -> None:
+        super().__init__()
+        self.path = path
+        self.after_commit: Callable[[sqlite3.Connection], None] = lambda _: None
+        self._connection = writer
+        self._reader = reader
+        self._writing = threading.Lock()
+        self._rewritten_at = trio.current_time()
+        self._changes_when_rewritten: int | None = None
+
+    async def scrub(self, *, at_once: bool = False) -> None:
+        """`secure_delete` wipes a row, but not its copies in the log or in the gaps of pages."""
+        try:
+            await self._rewrite_if_due(at_once)
+            with trio.fail_after(_SCRUB_SECONDS):
+                while not await self._aside(self._empty_log):  # noqa: ASYNC110 (another program)
+                    await trio.sleep(0.1)
+        except (StorageError, trio.TooSlowError) as error:
+            cause = str(error) or "another program is reading it"
+            log.warning("scrub.delayed", path=str(self.path), cause=cause)
+
+    async def _rewrite_if_due(self, at_once: bool) -> None:
+        """Writes wait meanwhile, about 10 ms for each MiB, so a larger file gets it more rarely."""
+        [(size,)] = await self.read(
+            "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        )
+        due = at_once or trio.current_time() >= self._rewritten_at + 60 * (size // 2**20)
+        changes = self._connection.total_changes
+        if due and size <= _LARGEST_REWRITE and changes != self._changes_when_rewritten:
+            await self._aside(lambda: self._connection.execute("VACUUM").fetchall())
+            self._rewritten_at, self._changes_when_rewritten = trio.current_time(), changes
+
+    async def _aside(self, work: Callable[[], T]) -> T:
+        """Between transactions, and on the reading thread, so that no read of ours is open."""
+
+        def alone(*_: object) -> list[T]:
+            with self._writing:
+                return [work()]
+
+        value: T = await self._outcome(self._reads, Task(alone))
+        return value
+
+    def _empty_log(self) -> bool:
+        self._connection.execute("PRAGMA busy_timeout = 0")
+        try:
+            return not _pragma(self._connection, "wal_checkpoint(TRUNCATE)")
+        finally:
+            self._connection.execute(f"PRAGMA busy_timeout = {_BUSY_MS}")
+
+    def _commit(self, group: list[Task]) -> None:
+        with self._ending(group, "write"), self._writing:
+            try:
+                self._connection.execute("BEGIN IMMEDIATE")
+                for batch in batches(group):
+                    perform(batch, self._connection)
+                self._connection.execute("COMMIT")
+            finally:
+                with suppress(sqlite3.Error):  # SQLite rolls back by itself on some errors
+                    self._connection.rollback()
+            self.after_commit(self._connection)
+
+    def _fetch(self, group: list[Task]) -> None:
+        for task in group:
+            with self._ending([task], "read"):
+                perform([task], self._reader)
+
+    @contextmanager
+    def _ending(self, tasks: list[Task], action: str) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            problem = f"cannot {action} {self.path.name}: {error}; check the disk"
+            self._end(tasks, StorageError(problem))
+        except Exception as error:
+            self._end(tasks, error)
+        else:
+            self._end(tasks, None)
+
+
+def check_library() -> None:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise StorageError(
+            f"this Python has SQLite {sqlite3.sqlite_version}, and pplpd needs "
+            f"{'.'.join(map(str, OLDEST_SQLITE))} or later; upgrade the system's SQLite"
+        )
+
+
+@asynccontextmanager
+async def open_database(path: Path, schema: Schema) -> AsyncIterator[SqliteDatabase]:
+    await trio.to_thread.run_sync(_prepare, path, schema)
+    with (
+        closing(await trio.to_thread.run_sync(_connect, path, schema)) as writer,
+        closing(await trio.to_thread.run_sync(_connect, path, schema)) as reader,
+    ):
+        database = SqliteDatabase(path, writer, reader)
+        async with database.serving():
+            yield database
+
+
+def inspect_database(path: Path, schema: Schema, read: Callable[[sqlite3.Connection], T]) -> T:
+    """Check an existing file as a start would, and read from it, changing nothing."""
+    # Without a log to replay, `immutable` keeps SQLite from leaving side files that we own.
+    has_log = path.with_name(path.name + "-wal").exists()
+    uri = f"{path.absolute().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
+    try:
+        with closing(sqlite3.connect(uri, uri=True)) as connection:
+            _verify(connection, path, schema)
+            return read(connection)
+    except sqlite3.Error as error:
+        raise _unusable(path, schema, error) from None
+
+
+def _prepare(path: Path, schema: Schema) -> None:
+    check_library()
+    try:
+        if not path.exists():
+            _create(path, schema)
+        with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+            _verify(connection, path, schema)
+            connection.executescript(_SETTINGS)
+            _migrate(connection, schema)
+    except (sqlite3.Error, OSError) as error:
+        raise _unusable(path, schema, error) from None
+
+
+def _connect(path: Path, schema: Schema) -> _Connection:
+    try:
+        connection = _Connection(path, isolation_level=None, check_same_thread=False)
+        connection.executescript(_SETTINGS)
+    except sqlite3.Error as error:
+        raise _unusable(path, schema, error) from None
+    return connection
+
+
+def _unusable(path: Path, schema: Schema, error: Exception) -> StorageError:
+    if isinstance(error, sqlite3.OperationalError | OSError):
+        return StorageError(f"cannot open {path}: {error}; check its owner and the disk")
+    return schema.damaged(path, error)
+
+
+def _create(path: Path, schema: Schema) -> None:
+    """Build the file under another name, so that an empty one can only ever mean damage."""
+    draft = path.with_name(path.name + ".new")
+    for leftover in path.parent.glob(draft.name + "*"):
+        leftover.unlink()
+    draft.touch(0o600)
+    with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+        connection.executescript(
+            f"PRAGMA auto_vacuum = FULL; PRAGMA application_id = {schema.application_id};"
+        )
+        _migrate(connection, schema)
+    draft.replace(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def _verify(connection: sqlite3.Connection, path: Path, schema: Schema) -> None:
+    if _pragma(connection, "application_id") != schema.application_id:
+        raise schema.damaged(path, "it is empty, or another program's")
+    if (version := _pragma(connection, "user_version")) > len(schema.migrations):
+        raise StorageError(
+            f"{path} has schema version {version}, from a newer pplpd; this one reads up to "
+            f"{len(schema.migrations)}. Upgrade pplpd"
+        )
+    if version < len(schema.migrations):
+        # Skips what this SQLite cannot parse, such as a trigger that a migration is to drop.
+        connection.execute("PRAGMA writable_schema = ON")
+    if _pragma(connection, "integrity_check(1)") != "ok":
+        raise schema.damaged(path, "it fails SQLite's integrity check")
+
+
+def _migrate(connection: sqlite3.Connection, schema: Schema) -> None:
+    connection.execute("PRAGMA writable_schema = ON")
+    for version in range(_pragma(connection, "user_version"), len(schema.migrations)):
+        step = schema.migrations[version]
+        connection.executescript(f"BEGIN; {step}; PRAGMA user_version = {version + 1}; COMMIT;")
+
+
+def _pragma(connection: sqlite3.Connection, name: str) -> Any:
+    return connection.execute(f"PRAGMA {name}").fetchone()[0]
