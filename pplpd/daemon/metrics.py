@@ -119,8 +119,7 @@ def _state(service: Service) -> Iterable[Metric]:
         "pplpd_policy_expiry_timestamp_seconds", "When answers to it stop.", labels=["peer"]
     )
     for peer in view.directory.peers.values():
-        if peer.settings.answer.expires:
-            ends.add_metric([peer.name], peer.settings.answer.ends)
+        ends.add_metric([peer.name], peer.settings.answer.ends)
     yield ends
 
 
