@@ -1,8 +1,10 @@
 PYTHON ?= python3
 PREFIX ?= /usr/local
 BIN := .venv/bin
+# The last release.
+REVISION ?= 349a087
 
-.PHONY: demo test lint bench avx512 install
+.PHONY: demo test lint bench avx512 install check-compatibility
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -19,6 +21,10 @@ lint: .venv/has-dev
 
 bench: .venv/has-bench avx512
 	$(BIN)/python -m benchmarks.speed
+
+## A daemon from REVISION and one from this tree answer each other.
+check-compatibility: .venv/has-dev
+	$(BIN)/python -m checks.compatibility $(REVISION)
 
 ## The vector path. It brings Intel's compiler runtime, whose licence is proprietary.
 avx512: .venv/has-avx512
