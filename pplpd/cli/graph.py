@@ -32,9 +32,9 @@ def register(commands: Commands) -> None:
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    """Add one flag for each key of `[graph]` but `path`."""
+    """Add one flag for each key of `[graph]` that says how to read the file."""
     add = parser.add_argument_group("how the graph file is read").add_argument
-    add("--columns", metavar="A,B", type=_columns, help="the two ends: names, or positions from 1")
+    add("--columns", metavar="A,B", type=parse_columns, help="the two ends, by name or position")
     add("--ids", choices=get_args(Scheme), help="the id scheme (default: exact)")
     add("--region", metavar="CC", help="the country of phone numbers that lack a +")
     add("--prefixes", metavar="P,Q", type=_two, help="for two kinds of node whose ids collide")
@@ -50,7 +50,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, as they would stand in `[graph]`."""
-    keys = (key for key in GraphSettings.__struct_fields__ if key != "path")
+    keys = (key for key in GraphSettings.__struct_fields__ if key not in ("path", "max_shrink"))
     options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     if "protected" in options:
         options["protected"] = str(options["protected"].absolute())
@@ -73,8 +73,19 @@ def _two(text: str) -> tuple[str, str]:
     return first.strip(), second.strip()
 
 
-def _columns(text: str) -> tuple[str | int, ...]:
-    return tuple(int(name) if re.fullmatch("[0-9]{1,9}", name) else name for name in _two(text))
+def parse_columns(text: str) -> tuple[str | int, str | int]:
+    """The value of `--columns` for a graph or for pairs."""
+    first, second = _two(text)
+    return _column(first), _column(second)
+
+
+def parse_id_columns(text: str) -> tuple[str | int, ...]:
+    """The value of `--columns` for a list of ids, where one column is enough."""
+    return parse_columns(text) if "," in text else (_column(text.strip()),)
+
+
+def _column(name: str) -> str | int:
+    return int(name) if re.fullmatch("[0-9]{1,9}", name) else name
 
 
 def show(arguments: argparse.Namespace) -> None:
@@ -92,8 +103,8 @@ def show(arguments: argparse.Namespace) -> None:
         print_fields(_fields(graph, report))
         print()
         print_table(("some links", ""), _some_links(graph))
-    for note in report.notes:
-        remark(f"note: {note}")
+    for line in report.remarks():
+        remark(line)
 
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
@@ -120,7 +131,7 @@ def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
 
 def _fields(graph: "Graph", report: "GraphReport") -> Iterator[tuple[str, str]]:
     for key, value in report.summary().items():
-        if key == "notes" or (key.startswith("protected") and not value):
+        if key in ("notes", "warnings") or (key.startswith("protected") and not value):
             continue
         if isinstance(value, bool):
             value = "yes" if value else "no"

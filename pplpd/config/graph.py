@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import msgspec
 
@@ -27,6 +27,17 @@ NodeNames = Literal["id", "label"]
 MAX_PREFIX_LENGTH = 64
 
 
+class Share(float):
+    """A fraction from 0 to 1, which is written as a percentage."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        match = re.fullmatch(r"\s*([0-9]{1,3}(?:\.[0-9]{1,9})?)\s*%\s*", str(value))
+        if not match or float(match[1]) > 100:
+            raise ValueError('expected a share from "0%" to "100%", such as "20%"')
+        return cls(float(match[1]) / 100)
+
+
 class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     """What is left at None is found from the file."""
 
@@ -43,6 +54,8 @@ class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_
     prefixes: tuple[str, str] | None = None
     skip_bad_rows: bool = False
     protected: Path | None = None
+    # The share of its links that a reload may lose. It has no bearing on how the file is read.
+    max_shrink: Share | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:

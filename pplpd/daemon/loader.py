@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import trio
 
 from pplpd.config.graph import GraphSettings
@@ -34,7 +35,8 @@ def source_of(settings: GraphSettings) -> object:
             return object()
         return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
-    return settings, stamp(settings.path), settings.protected and stamp(settings.protected)
+    options = msgspec.structs.replace(settings, max_shrink=None)
+    return options, stamp(settings.path), settings.protected and stamp(settings.protected)
 
 
 async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -> LoadedGraph:

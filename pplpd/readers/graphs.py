@@ -56,7 +56,7 @@ def read_graph(
         rows = protection.remove_from(rows, report)
     graph = fold(rows, report)
     if any(graph.find(name) is not None for name in _PLACEHOLDERS):
-        report.notes.append("an id reads like a database's word for no value, and counts as a node")
+        report.warn("an id reads like a database's word for no value, and counts as a node")
     del rows
     pa.default_memory_pool().release_unused()
     return graph, report
@@ -88,7 +88,7 @@ def _batches(reading: Reading) -> Iterator[Batch]:
 
     report.encoding = source.encoding
     if not source.encoding.startswith("utf") and source.looks_like_utf8():
-        report.notes.append(f"the file was read as {source.encoding}, but looks like UTF-8")
+        report.warn(f"the file was read as {source.encoding}, but looks like UTF-8")
     if read_document := _DOCUMENT_READERS.get(report.format or ""):
         reading.refuse_options("separator", "header", "comments", "columns")
         source.limit_to_document()

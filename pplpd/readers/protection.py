@@ -57,10 +57,17 @@ class Protection:
         report.protected_not_found = len(absent)
         report.protected_links = len(stays) - int(stays.sum())
         if absent:
-            report.notes.append(
+            missing = (
                 f"{len(absent):,} protected id(s) are not in the graph, the first in "
                 f"{self._path}, line {self._lines[absent[0]]}"
             )
+            if report.protected_nodes < len(absent):
+                report.warn(
+                    f"{missing}; the list protects only {report.protected_nodes:,} of its "
+                    f"{len(listed):,}, so check that it spells ids as the graph does"
+                )
+            else:
+                report.notes.append(missing)
         names = rows.names.filter(pa.array(kept))
         return Numbered(names, numbers[rows.first[stays]], numbers[rows.second[stays]])
 

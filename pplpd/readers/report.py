@@ -32,8 +32,18 @@ class GraphReport:
     protected_links: int = 0
     protected_not_found: int = 0
 
-    # Choices and doubts that the holder should check.
+    # All that the holder should check: the choices made, and the warnings too.
     notes: list[str] = field(default_factory=list)
+    # What is probably wrong.
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        self.warnings.append(message)
+
+    def remarks(self) -> list[str]:
+        """Each note once, for a person, and labelled as a note or a warning."""
+        return [f"{'warning' if note in self.warnings else 'note'}: {note}" for note in self.notes]
 
     def summary(self) -> dict[str, object]:
         return {

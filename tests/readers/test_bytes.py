@@ -103,11 +103,11 @@ def test_a_decompression_bomb_stops_early(refusal):
     ("limit", "text"),
     [
         ("unpacking.MAX_FILE_BYTES", "x,c\n" * 20),
-        ("reader.MAX_ROWS", "x,c\n" * 20),
+        ("graphs.MAX_ROWS", "x,c\n" * 20),
         ("source.MAX_DOCUMENT_BYTES", "graph [ node [ id 1 ] ]"),
         ("delimited.layout.MAX_COLUMNS", "x," * 20),
     ],
 )
 def test_other_limits(refusal, monkeypatch, limit, text):
-    monkeypatch.setattr(f"pplpd.graph.{limit}", 10)
+    monkeypatch.setattr(f"pplpd.readers.{limit}", 10)
     assert "limit" in refusal(text)

@@ -151,6 +151,16 @@ def test_protected_nodes_leave_with_their_links(load, write):
     assert "protected.txt, line 4" in loaded.notes
 
 
+def test_a_list_that_protects_hardly_anybody_is_a_warning(load, write):
+    def report(listed):
+        return load("ann,bo\nbo,cy\n", protected=write(listed, "protected.txt")).report
+
+    assert report("ann\ndee\n").warnings == report("").warnings == []
+    for listed, words in (("Ann\nBo\n", "only 0 of its 2"), ("ann\nBo\nCy\n", "only 1 of its 3")):
+        summary = report(listed).summary()
+        assert words in summary["warnings"][0] and summary["notes"] == summary["warnings"]
+
+
 def test_everybody_or_nobody_may_be_protected(load, write):
     assert load("x,c\n", protected=write("x\nc\n", "all.txt")).nodes == set()
     assert load("x,c\n", protected=write("", "none.txt")).nodes == {"x", "c"}
@@ -213,7 +223,7 @@ def test_progress_counts_rows(write, small_blocks):
 
 def test_the_modules_that_clients_use_import_nothing_heavy():
     script = (
-        "import sys, pplpd.readers.lists, pplpd.graph.ids, pplpd.graph.report, pplpd.cli.graph;"
+        "import sys, pplpd.readers.lists, pplpd.graph.ids, pplpd.readers.report, pplpd.cli.graph;"
         "sys.exit(len({'numpy', 'pyarrow', 'phonenumbers', 'networkx'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

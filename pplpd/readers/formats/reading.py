@@ -31,7 +31,7 @@ class Reading:
             names = [first, second]
             self.perhaps_two_kinds = not (headers.named_ends(names) or headers.numbered_ends(names))
         if any(table.columns[end].kind == "decimals" for end in ends):
-            self.report.notes.append("ids look like decimals, and to a peer 7.0 is not 7")
+            self.report.warn("ids look like decimals, and to a peer 7.0 is not 7")
         return ends
 
     def refuse_options(self, *names: str) -> None:
