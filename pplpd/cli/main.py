@@ -6,11 +6,14 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import NoReturn
 
 from pplpd.cli import asking, demo, evaluate, graph, jobs, operating, pairing
 from pplpd.cli.arguments import add_config_option
+from pplpd.cli.hints import hinting
 from pplpd.cli.output import remark
+from pplpd.crypto.memory import forbid_dumps
 from pplpd.errors import InputError, PplpdError
 from pplpd.text import cause
 from pplpd.version import VERSION
@@ -34,6 +37,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (demo, pairing, operating, asking, jobs, graph, evaluate):
         module.register(commands)
+    configured = [name for name, one in commands.choices.items() if one.get_default("config")]
+    parser.set_defaults(configured_commands=configured)
     return parser
 
 
@@ -43,12 +48,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Ids are UTF-8 wherever they go, whatever the locale says.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    hints = ExitStack()
     try:
+        forbid_dumps()
         arguments = build_parser().parse_args(argv)
+        config = getattr(arguments, "config", None)
+        hints.enter_context(hinting(config, arguments.configured_commands))
         status: int | None = arguments.handler(arguments)
         sys.stdout.flush()
     except PplpdError as error:
-        remark(f"pplpd: {error}")
+        remark(f"pplpd: {error}", "error")
         return error.exit_status
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
@@ -58,6 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGPIPE
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        remark(f"pplpd: {place}{cause(error)}")
+        remark(f"pplpd: {place}{cause(error)}", "error")
         return 1
+    finally:
+        hints.close()
     return status or 0

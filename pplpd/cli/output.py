@@ -4,6 +4,8 @@ import json
 import sys
 from collections.abc import Iterable, Sequence
 
+from pplpd.cli.hints import complete_hints
+from pplpd.config.unit import in_journal, with_priority
 from pplpd.text import printable
 
 
@@ -20,8 +22,10 @@ def print_json_array(values: Iterable[object]) -> None:
     print("[]" if opening == "[" else "]")
 
 
-def remark(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+def remark(message: str, level: str = "warning") -> None:
+    """`level` shows only in the journal."""
+    line = printable(complete_hints(message))
+    print(with_priority(line, level) if in_journal() else line, file=sys.stderr)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -29,7 +33,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def print_fields(fields: Iterable[tuple[str, object]]) -> None:
-    _print_aligned(list(fields))
+    _print_aligned([(name, complete_hints(str(value))) for name, value in fields])
 
 
 def _print_aligned(rows: Sequence[Sequence[object]]) -> None:

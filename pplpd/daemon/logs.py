@@ -10,13 +10,12 @@ from datetime import UTC, datetime
 import structlog
 from structlog.typing import EventDict
 
+from pplpd.config import unit
 from pplpd.text import printable
-
-_SYSLOG_PRIORITY = {"error": 3, "warning": 4, "info": 6}
 
 
 def configure_logging(style: str) -> None:
-    in_journal = _in_journal()
+    in_journal = unit.in_journal()
     if style == "auto":
         style = "text" if in_journal or sys.stderr.isatty() else "json"
 
@@ -31,7 +30,7 @@ def configure_logging(style: str) -> None:
             fields = (f"{key}={_word(value)}" for key, value in event.items() if value is not None)
             # The journal keeps the time and the level by itself.
             line = " ".join([*(() if in_journal else (now, f"{level:7}")), name, *fields])
-        return f"<{_SYSLOG_PRIORITY[level]}>{line}" if in_journal else line
+        return unit.with_priority(line, level) if in_journal else line
 
     structlog.configure(
         processors=[structlog.processors.add_log_level, render],
@@ -47,11 +46,6 @@ class _StandardError:
             os.write(2, f"{line}\n".encode(errors="backslashreplace"))
 
     warning = error = exception = info
-
-
-def _in_journal() -> bool:
-    stream = os.fstat(2)
-    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def _word(value: object) -> str:

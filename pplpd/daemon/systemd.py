@@ -3,11 +3,14 @@
 import os
 import socket
 import time
-from contextlib import suppress
 
 import trio
 
 from pplpd.text import printable
+
+# systemd ignores the whole of a message that is over 4 KiB.
+_LONGEST_STATUS = 500
+_RETRY_SECONDS = 0.05
 
 
 class Notifier:
@@ -16,15 +19,18 @@ class Notifier:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         # Opened once, so that the watchdog is fed even when descriptors run out.
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        # The latest unsent message of each kind, oldest first.
+        self._unsent: dict[str, bytes] = {}
+        self._queue_was_full = trio.Event()
 
     def close(self) -> None:
         self._socket.close()
 
     def ready(self, status: str) -> None:
-        self._send("READY=1", f"STATUS={printable(status)}")
+        self._send("READY=1", _status_line(status))
 
     def status(self, status: str) -> None:
-        self._send(f"STATUS={printable(status)}")
+        self._send(_status_line(status))
 
     def loading(self, rows: int) -> None:
         """Progress earns more time to start."""
@@ -44,7 +50,32 @@ class Notifier:
                 self._send("WATCHDOG=1")
                 await trio.sleep(int(interval) / 3e6)
 
+    async def resend_forever(self) -> None:
+        """The manager's queue fills while it is busy, and a lost READY would fail the start."""
+        while True:
+            await self._queue_was_full.wait()
+            await trio.sleep(_RETRY_SECONDS)
+            self._queue_was_full = trio.Event()
+            self._flush()
+
     def _send(self, *lines: str) -> None:
         if self._address:
-            with suppress(OSError):
-                self._socket.sendto("\n".join(lines).encode(), self._address)
+            kind = lines[0].partition("=")[0]
+            self._unsent.pop(kind, None)
+            self._unsent[kind] = "\n".join(lines).encode()
+            self._flush()
+
+    def _flush(self) -> None:
+        for kind, message in list(self._unsent.items()):
+            try:
+                self._socket.sendto(message, self._address)
+            except BlockingIOError:
+                self._queue_was_full.set()
+                return
+            except OSError:
+                pass  # nobody listens there
+            del self._unsent[kind]
+
+
+def _status_line(status: str) -> str:
+    return f"STATUS={printable(status)[:_LONGEST_STATUS]}"

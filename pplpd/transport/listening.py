@@ -2,6 +2,7 @@
 
 import errno
 import math
+import socket
 from collections.abc import Awaitable, Callable
 
 import structlog
@@ -26,6 +27,20 @@ async def listen(address: Address, key: str) -> list[trio.SocketListener]:
         raise PplpdError(
             f"cannot listen on {address}: {cause(error).lower()}; {stop}change `{key}`"
         ) from None
+
+
+async def listen_for_peers(
+    address: Address, warn: Callable[[str], object]
+) -> list[trio.SocketListener]:
+    """`[::]` takes IPv4 too. The metrics never widen in this way, as they have no lock."""
+    listeners = await listen(address, "listen")
+    first = listeners[0].socket
+    if first.family == socket.AF_INET6 and first.getsockname()[0] == "::":
+        try:
+            listeners += await listen(Address(f"0.0.0.0:{address.port}"), "listen")
+        except PplpdError as error:
+            warn(f"peers can connect over IPv6 only: {error}")
+    return listeners
 
 
 async def accept_forever(

@@ -6,6 +6,7 @@ the event loop.
 
 import socket
 import ssl
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 
 import trio
@@ -14,6 +15,14 @@ from pplpd.identity.contexts import tls_reason
 
 _EXPIRED = 10
 _NOT_YET_VALID = 9
+
+# TLS may have to write before it can read, and the other way round.
+_Wait = Callable[[ssl.SSLSocket], Awaitable[None]]
+_WAITS: dict[type[OSError], _Wait] = {
+    ssl.SSLWantReadError: trio.lowlevel.wait_readable,
+    ssl.SSLWantWriteError: trio.lowlevel.wait_writable,
+}
+_NOT_YET = tuple(_WAITS)
 
 
 class TlsSocket:
@@ -25,6 +34,8 @@ class TlsSocket:
         self._socket: ssl.SSLSocket
         self._cleanup = ExitStack()
         self._cleanup.enter_context(self._plain)
+        self._before_sending: _Wait = trio.lowlevel.wait_writable
+        self._waiting: dict[_Wait, trio.Event] = {}
 
     def close(self) -> None:
         self._cleanup.close()
@@ -39,10 +50,8 @@ class TlsSocket:
         while True:
             try:
                 self._socket.do_handshake()
-            except ssl.SSLWantReadError:
-                await trio.lowlevel.wait_readable(self._socket)
-            except ssl.SSLWantWriteError:
-                await trio.lowlevel.wait_writable(self._socket)
+            except _NOT_YET as wanted:
+                await self._wait(_WAITS[type(wanted)])
             else:
                 return self._socket.getpeercert(binary_form=True) or b""
 
@@ -52,8 +61,8 @@ class TlsSocket:
         while True:
             try:
                 data = self._socket.recv(most)
-            except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
-                await trio.lowlevel.wait_readable(self._socket)
+            except _NOT_YET as wanted:
+                await self._wait(_WAITS[type(wanted)])
                 waited = True
             else:
                 if not waited:  # a fast sender must not keep other tasks from their turn
@@ -65,14 +74,27 @@ class TlsSocket:
         try:
             while data:
                 data = data[self._socket.send(data) :]
-        except (ssl.SSLWantWriteError, ssl.SSLWantReadError):
-            pass
+        except _NOT_YET as wanted:
+            self._before_sending = _WAITS[type(wanted)]
+        else:
+            self._before_sending = trio.lowlevel.wait_writable
         return data
 
     async def send_all(self, data: memoryview) -> None:
         while data:
-            await trio.lowlevel.wait_writable(self._socket)
+            await self._wait(self._before_sending)
             data = self.send_now(data)
+
+    async def _wait(self, wait: _Wait) -> None:
+        """trio lets one task wait for each event, so a second waits for the first."""
+        if wait in self._waiting:
+            await self._waiting[wait].wait()
+            return
+        self._waiting[wait] = trio.Event()
+        try:
+            await wait(self._socket)
+        finally:
+            self._waiting.pop(wait).set()
 
 
 def explain_failure(error: OSError) -> str:

@@ -1,0 +1,31 @@
+"""What the code knows about the systemd unit."""
+
+import os
+from pathlib import Path
+
+USER = "pplpd"
+STATE = Path("/var/lib/pplpd")
+SOCKET = Path("/run/pplpd/pplpd.sock")
+
+_SYSLOG_PRIORITY = {"error": 3, "warning": 4, "info": 6}
+
+
+def runs_on(socket: Path) -> bool:
+    """Whether the daemon that has this socket is the unit's."""
+    return socket.parent == SOCKET.parent
+
+
+def how_to_start(socket: Path) -> str:
+    if runs_on(socket):
+        return "See `systemctl status pplpd`, and start it with `sudo systemctl start pplpd`"
+    return "Start it with `pplpd run`"
+
+
+def in_journal() -> bool:
+    """Whether standard error goes there. The variable alone may be inherited."""
+    named = os.environ.get("JOURNAL_STREAM")
+    return bool(named) and named == f"{(stream := os.fstat(2)).st_dev}:{stream.st_ino}"
+
+
+def with_priority(line: str, level: str) -> str:
+    return f"<{_SYSLOG_PRIORITY[level]}>{line}"
