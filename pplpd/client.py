@@ -12,6 +12,7 @@ import msgspec
 
 from pplpd import rpc
 from pplpd.config.daemon import config_path, socket_path
+from pplpd.config.unit import how_to_start
 from pplpd.errors import BadPairError, DaemonDownError, InputError, NotAllowedError, PplpdError
 from pplpd.results import Job, Plan, Result
 from pplpd.text import cause
@@ -180,7 +181,7 @@ class Client:
         except (FileNotFoundError, ConnectionRefusedError):
             raise DaemonDownError(
                 f"no daemon answers at {self._path}: it is not running, or still starting. "
-                "Start it with `pplpd run`"
+                f"{how_to_start(self._path)}"
             ) from None
         except OSError as error:
             raise DaemonDownError(f"lost the daemon at {self._path}: {cause(error)}") from None

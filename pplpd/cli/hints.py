@@ -10,21 +10,21 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_HINT = re.compile(r"(?<=`pplpd )[a-z]+")
-_with_option = ContextVar[Mapping[str, str]]("with_option")
+_HINT = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
+_options = ContextVar[Mapping[str, str]]("options")
 
 
 @contextmanager
 def hinting(config: str | None, commands: list[str]) -> Iterator[None]:
     """`config` is what `-c` was given, and `commands` are those that take it."""
-    words = {name: f"-c {shlex.quote(config)} {name}" for name in commands} if config else {}
-    token = _with_option.set(words)
+    options = dict.fromkeys(commands, f" -c {shlex.quote(config)}") if config else {}
+    token = _options.set(options)
     try:
         yield
     finally:
-        _with_option.reset(token)
+        _options.reset(token)
 
 
 def complete_hints(text: str) -> str:
-    words = _with_option.get({})
-    return _HINT.sub(lambda command: words.get(command[0], command[0]), text)
+    options = _options.get({})
+    return _HINT.sub(lambda hint: hint[0] + options.get(hint[1], ""), text)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from pplpd.cli.arguments import Commands, add_asking_options, add_command, connect, whole_number
+from pplpd.cli.hints import complete_hints
 from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
 from pplpd.cli.progress import wait_for
 from pplpd.client import Client
@@ -80,7 +81,8 @@ def submit(arguments: argparse.Namespace) -> int:
             print_json({"job": job.job, "pairs": job.pairs})
         else:
             size = counted(job.pairs, "pair")
-            print(f"Job {job.job} has {size}. Read it with `pplpd results {job.job}`.")
+            hint = complete_hints(f"Read it with `pplpd results {job.job}`.")
+            print(f"Job {job.job} has {size}. {hint}")
         if not arguments.wait:
             return 0
         sys.stdout.flush()

@@ -115,7 +115,7 @@ def add_peer(arguments: argparse.Namespace) -> None:
     policy = cards.peer_file(config, card.name)
     fields = {"name": card.name, "address": str(card.address), "policy": str(policy)}
     _print_with_certificates(arguments, fields, [pin.describe() for pin in pins])
-    remark(f"Compare the fingerprint with what `pplpd cert show` prints at {card.name}. {_RELOAD}")
+    remark(f'Compare the fingerprint with what "pplpd cert show" prints at {card.name}. {_RELOAD}')
 
 
 def list_peers(arguments: argparse.Namespace) -> None:
@@ -193,7 +193,7 @@ def renew(arguments: argparse.Namespace) -> None:
     credentials.renew(load_config(given_config(arguments)), _brought(arguments))
     rewrite_card(arguments)
     remark(
-        "Run `pplpd reload`, and send the card to each peer for `pplpd peer add --replace`. "
+        'Run `pplpd reload`, and send the card to each peer for "pplpd peer add --replace". '
         "Once all have it, run `pplpd cert activate`."
     )
 

@@ -10,13 +10,14 @@ from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon import places
 from pplpd.daemon.loader import load_graph
+from pplpd.daemon.sandbox import check_sandbox
 from pplpd.database.sqlite import check_library, inspect_database
 from pplpd.errors import PplpdError
 from pplpd.guard.exposure import exposure
 from pplpd.guard.sqlite_ledger import check_ledger
 from pplpd.identity.directory import Directory
 from pplpd.jobs.schema import SCHEMA
-from pplpd.transport.listening import listen
+from pplpd.transport.listening import listen, listen_for_peers
 
 
 def check(path: Path) -> dict[str, Any]:
@@ -24,10 +25,11 @@ def check(path: Path) -> dict[str, Any]:
     config = load_config(path)
     directory = Directory(config)
     backend, why = choose_backend()
-    running = trio.run(_check_places, config)
+    warnings = check_sandbox(path, config)
+    running = trio.run(_check_places, config, warnings)
     graph, report, _ = trio.run(load_graph, config.graph, lambda _rows: None)
 
-    warnings = directory.expiry_warnings()
+    warnings += directory.expiry_warnings()
     peers = []
     for peer in directory.peers.values():
         worst = exposure(peer.settings.answer, graph.nodes)
@@ -54,7 +56,7 @@ def check(path: Path) -> dict[str, Any]:
     }
 
 
-async def _check_places(config: Config) -> bool:
+async def _check_places(config: Config, warnings: list[str]) -> bool:
     """Whether a daemon is running here. If so, it rightly holds the ports and the state."""
     check_library()
     if config.state.exists():
@@ -68,7 +70,9 @@ async def _check_places(config: Config) -> bool:
         if not os.access(config.state, os.W_OK):
             raise PplpdError(f"cannot write to {config.state}; check its owner, or `state`")
     places.check_socket_is_free(config.socket)
-    for key, address in (("listen", config.listen), ("metrics.listen", config.metrics.listen)):
-        for listener in await listen(address, key) if address else []:
-            await listener.aclose()
+    listeners = await listen_for_peers(config.listen, warnings.append)
+    if config.metrics.listen:
+        listeners += await listen(config.metrics.listen, "metrics.listen")
+    for listener in listeners:
+        await listener.aclose()
     return False

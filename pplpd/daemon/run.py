@@ -22,7 +22,7 @@ from pplpd.guard.sqlite_ledger import open_ledger
 from pplpd.identity.directory import Directory
 from pplpd.jobs.schema import SCHEMA
 from pplpd.jobs.store import JobStore
-from pplpd.transport.listening import accept_forever, listen
+from pplpd.transport.listening import accept_forever, listen, listen_for_peers
 from pplpd.version import VERSION
 from pplpd.workers import Workers
 
@@ -61,7 +61,9 @@ class _Life:
             directory = Directory(config)
             stack.enter_context(places.lock_state(config.state))
             places.check_socket_is_free(config.socket)
-            ports = await listen(config.listen, "listen")
+            ports = await listen_for_peers(
+                config.listen, lambda detail: log.warning("listen.ipv6_only", detail=detail)
+            )
             scraped = config.metrics.listen
             metrics_ports = await listen(scraped, "metrics.listen") if scraped else []
             ledger = await stack.enter_async_context(open_ledger(config.state / places.LEDGER_FILE))
@@ -74,6 +76,7 @@ class _Life:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._watch, signals)
                 nursery.start_soon(notifier.feed_watchdog)
+                nursery.start_soon(notifier.resend_forever)
                 service = Service(
                     self._path, config, ledger, JobStore(jobs), workers, notifier, nursery
                 )

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import tomlkit
 
+from pplpd.config import unit
 from pplpd.config.daemon import Config, load_config
 from pplpd.config.files import FORMAT_VERSION, validate, write_atomically
 from pplpd.errors import InputError
 from pplpd.identity.cards import write_card
 from pplpd.identity.credentials import Credential
 
-SERVICE_USER = "pplpd"
-# The unit's StateDirectory and RuntimeDirectory.
-_SERVICE_PATHS = {"state": "/var/lib/pplpd", "socket": "/run/pplpd/pplpd.sock"}
+SERVICE_USER = unit.USER
+_SERVICE_PATHS = {"state": str(unit.STATE), "socket": str(unit.SOCKET)}
 
 
 def initialise(
