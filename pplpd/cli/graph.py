@@ -108,8 +108,8 @@ def show(arguments: argparse.Namespace) -> None:
 
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
+    from pplpd.readers.bytes.source import UnclearError
     from pplpd.readers.graphs import CollidingIdsError, read_graph
-    from pplpd.readers.source import UnclearError
 
     try:
         with reading_progress() as progress:

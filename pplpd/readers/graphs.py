@@ -9,19 +9,19 @@ from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import Graph
-from pplpd.readers.folding import fold
+from pplpd.readers.batches import BadRows, Batch
+from pplpd.readers.building.folding import fold
+from pplpd.readers.building.numbering import Numbered, Numbering
+from pplpd.readers.building.protection import Protection
+from pplpd.readers.bytes.source import open_source
 from pplpd.readers.formats.detection import announced_format
 from pplpd.readers.formats.gml import read_gml
-from pplpd.readers.formats.markup import read_markup
 from pplpd.readers.formats.pajek import read_pajek
-from pplpd.readers.formats.reading import Reading
 from pplpd.readers.formats.tables import read_table
+from pplpd.readers.formats.xml import read_markup
 from pplpd.readers.limits import MAX_ROWS
-from pplpd.readers.numbering import Numbered, Numbering
-from pplpd.readers.protection import Protection
+from pplpd.readers.reading import Reading
 from pplpd.readers.report import GraphReport
-from pplpd.readers.rows import BadRows, Batch
-from pplpd.readers.source import open_source
 
 _DOCUMENT_READERS = {
     "graphml": read_markup,

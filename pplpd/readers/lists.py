@@ -4,28 +4,36 @@ Client commands use this module, so it imports only the standard library until i
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pplpd.errors import InputError
-from pplpd.readers.columns import Table, columns_of
-from pplpd.readers.delimited.dialect import Row
-from pplpd.readers.delimited.heading import Heading, find_heading
-from pplpd.readers.delimited.layout import check_comment, lay_out, table_of
-from pplpd.readers.delimited.sample import take_sample, usual_width
+from pplpd.readers.batches import BadRows, Pair
+from pplpd.readers.bytes.source import Source, UnclearError, open_source
+from pplpd.readers.ends.column_names import Ends, named_ends, numbered_ends
+from pplpd.readers.ends.columns import Table, columns_of
 from pplpd.readers.formats.detection import announced_format
-from pplpd.readers.headers import Ends, named_ends, numbered_ends
-from pplpd.readers.rows import BadRows, Pair
-from pplpd.readers.source import Source, UnclearError, open_source
+from pplpd.readers.rows.dialect import Row
+from pplpd.readers.rows.header_row import Heading, find_heading
+from pplpd.readers.rows.layout import check_comment, lay_out, table_of
+from pplpd.readers.rows.sample import take_sample, usual_width
 from pplpd.text import MAX_ID_BYTES
 
 _COMMENT = re.compile(r"[#%]+(\s|$)")
 _QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 
 
-def read_pairs(path: Path | None, encoding: str | None = None) -> Iterator[Pair]:
+def read_pairs(
+    path: Path | None,
+    encoding: str | None = None,
+    *,
+    columns: tuple[str | int, str | int] | None = None,
+    on_note: Callable[[str], object] | None = None,
+) -> Iterator[Pair]:
     """Yield the line number, x and y of each pair. None reads standard input."""
     with open_source(path, encoding) as source:
+        if columns:
+            raise source.error("`columns` applies to graph files only")
         if (found := announced_format(source)) not in (None, "parquet"):
             raise source.error(f"it is a graph in the format {found}; pairs come in two columns")
         line = 0
@@ -42,9 +50,17 @@ def read_pairs(path: Path | None, encoding: str | None = None) -> Iterator[Pair]
             raise source.error("it holds no pairs: it is empty, or has only a header")
 
 
-def read_ids(path: Path | None, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+def read_ids(
+    path: Path | None,
+    encoding: str | None = None,
+    *,
+    columns: tuple[str | int, ...] | None = None,
+    on_note: Callable[[str], object] | None = None,
+) -> Iterator[tuple[int, str]]:
     """Yield the line number and id of each line. None reads standard input."""
     with open_source(path, encoding) as source:
+        if columns:
+            raise source.error("`columns` applies to graph files only")
         for line, text in _parquet_ids(source) if source.is_parquet else _text_ids(source):
             yield line, _checked(source, line, text)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
-from pplpd.readers.vocabulary import Vocabulary
+from pplpd.readers.building.vocabulary import Vocabulary
 
 SPELLINGS = st.one_of(
     st.text(max_size=6),

@@ -58,8 +58,8 @@ def refusal(load):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Make small files cross the borders of blocks, batches and rounds."""
-    monkeypatch.setattr("pplpd.readers.unpacking.CHUNK_BYTES", 199)
-    monkeypatch.setattr("pplpd.readers.rows.BATCH_ROWS", 7)
-    monkeypatch.setattr("pplpd.readers.vocabulary.BATCH_ROWS", 5)
-    monkeypatch.setattr("pplpd.readers.numbering.MIN_ROUND_BYTES", 0)
-    monkeypatch.setattr("pplpd.readers.numbering.ROUND_GROWTH", 1)
+    monkeypatch.setattr("pplpd.readers.bytes.unpacking.CHUNK_BYTES", 199)
+    monkeypatch.setattr("pplpd.readers.batches.BATCH_ROWS", 7)
+    monkeypatch.setattr("pplpd.readers.building.vocabulary.BATCH_ROWS", 5)
+    monkeypatch.setattr("pplpd.readers.building.numbering.MIN_ROUND_BYTES", 0)
+    monkeypatch.setattr("pplpd.readers.building.numbering.ROUND_GROWTH", 1)

@@ -14,12 +14,12 @@ import pytest
 
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
-from pplpd.readers.delimited.columnar import parse_plain
-from pplpd.readers.delimited.dialect import SEPARATORS, Dialect
-from pplpd.readers.delimited.layout import Layout
+from pplpd.readers.batches import BadRows
+from pplpd.readers.bytes.source import Block
 from pplpd.readers.graphs import read_graph
-from pplpd.readers.rows import BadRows
-from pplpd.readers.source import Block
+from pplpd.readers.rows.dialect import SEPARATORS, Dialect
+from pplpd.readers.rows.fast_path import parse_plain
+from pplpd.readers.rows.layout import Layout
 
 ODD_IDS = [
     "007",

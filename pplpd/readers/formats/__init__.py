@@ -1,1 +1,1 @@
-"""One module for each family of graph formats."""
+"""Stage 2: one module for each format. `registry` tells them apart, and states their interface."""

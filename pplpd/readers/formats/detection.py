@@ -3,7 +3,7 @@
 import re
 
 from pplpd.config.graph import Format
-from pplpd.readers.source import Source
+from pplpd.readers.bytes.source import Source
 
 _XML_PROLOGUE = r"\s*(?=<\?xml|<!--|<!DOCTYPE|<(\w+:)?(graphml|gexf)[\s>])(?s:.*?)"
 _COMMENTS = r"(?:\s*+[#%].*+)*+\s*+"

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pplpd.config.graph import NodeNames
-from pplpd.readers.formats.reading import Reading
-from pplpd.readers.rows import Batch, Pair, batched
+from pplpd.readers.batches import Batch, Pair, batched
+from pplpd.readers.reading import Reading
 
 
 class Node(NamedTuple):

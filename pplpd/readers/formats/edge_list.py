@@ -2,23 +2,23 @@
 
 from collections.abc import Iterator
 
-from pplpd.readers.delimited.columnar import read_batches
-from pplpd.readers.delimited.dialect import Row
-from pplpd.readers.delimited.heading import (
+from pplpd.readers.batches import Batch
+from pplpd.readers.ends.column_names import named_ends, numbered_ends
+from pplpd.readers.reading import Reading
+from pplpd.readers.rows.dialect import Row
+from pplpd.readers.rows.fast_path import read_batches
+from pplpd.readers.rows.header_row import (
     Heading,
     find_heading,
     find_named_heading,
     looks_like_header,
 )
-from pplpd.readers.delimited.layout import (
+from pplpd.readers.rows.layout import (
     lay_out,
     only_weights_follow,
     table_of,
 )
-from pplpd.readers.delimited.sample import Sample
-from pplpd.readers.formats.reading import Reading
-from pplpd.readers.headers import named_ends, numbered_ends
-from pplpd.readers.rows import Batch
+from pplpd.readers.rows.sample import Sample
 
 
 def read_edge_list(reading: Reading, sample: Sample) -> Iterator[Batch]:

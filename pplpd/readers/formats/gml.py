@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 from html.entities import name2codepoint
 
+from pplpd.readers.batches import Batch
+from pplpd.readers.bytes.source import Source
 from pplpd.readers.formats.document import Document
-from pplpd.readers.formats.reading import Reading
 from pplpd.readers.limits import MAX_LINE_BYTES
-from pplpd.readers.rows import Batch
-from pplpd.readers.source import Source
+from pplpd.readers.reading import Reading
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]]|[^\s\[\]"]+')
 _ENTITY = re.compile(r"&(?:#([0-9]{1,7})|#x([0-9A-Fa-f]{1,6})|(\w+));")

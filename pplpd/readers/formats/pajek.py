@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
+from pplpd.readers.batches import Batch
 from pplpd.readers.formats.document import Document
-from pplpd.readers.formats.reading import Reading
-from pplpd.readers.rows import Batch
+from pplpd.readers.reading import Reading
 
 _NUMBER = re.compile("[0-9]{1,18}")
 _VERTEX = re.compile(r'0*([1-9][0-9]{0,17})(?:\s+(?:"((?:[^"\\]|\\.)*)"|([^"\s]\S*))(?:\s.*)?)?')

@@ -7,11 +7,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pplpd.readers.columns import Column, Table
-from pplpd.readers.delimited.sample import SAMPLE_ROWS
+from pplpd.readers.batches import BATCH_ROWS, Batch
+from pplpd.readers.bytes.source import Source
+from pplpd.readers.ends.columns import Column, Table
 from pplpd.readers.limits import MAX_FILE_BYTES, MAX_ROWS
-from pplpd.readers.rows import BATCH_ROWS, Batch
-from pplpd.readers.source import Source
+from pplpd.readers.rows.sample import SAMPLE_ROWS
 from pplpd.text import size
 
 

@@ -6,18 +6,18 @@ from itertools import chain
 from pathlib import Path
 
 from pplpd.config.graph import Format, Separator
-from pplpd.readers.delimited.columnar import read_batches
-from pplpd.readers.delimited.layout import (
+from pplpd.readers.batches import Batch, Pair, batched
+from pplpd.readers.ends.column_names import named_ends
+from pplpd.readers.formats.edge_list import read_edge_list
+from pplpd.readers.reading import Reading
+from pplpd.readers.rows.fast_path import read_batches
+from pplpd.readers.rows.layout import (
     BROKEN_QUOTES,
     Layout,
     check_comment,
     only_weights_follow,
 )
-from pplpd.readers.delimited.sample import MAX_TITLE_ROWS, Sample, take_sample, usual_width
-from pplpd.readers.formats.edge_list import read_edge_list
-from pplpd.readers.formats.reading import Reading
-from pplpd.readers.headers import named_ends
-from pplpd.readers.rows import Batch, Pair, batched
+from pplpd.readers.rows.sample import MAX_TITLE_ROWS, Sample, take_sample, usual_width
 
 _SEPARATOR_OF: dict[str | None, Separator] = {
     "tsv": "tab",

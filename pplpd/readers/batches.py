@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from pplpd.errors import InputError
-from pplpd.readers.source import Source
+from pplpd.readers.bytes.source import Source
 
 BATCH_ROWS = 2**16
 

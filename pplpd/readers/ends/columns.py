@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
-from pplpd.readers import headers
-from pplpd.readers.headers import Ends
-from pplpd.readers.source import Source, UnclearError
+from pplpd.readers.bytes.source import Source, UnclearError
+from pplpd.readers.ends import column_names
+from pplpd.readers.ends.column_names import Ends
 
 MAX_COLUMNS_LISTED = 30
 
@@ -113,7 +113,7 @@ class Table:
     def _by_names(self, names: list[str]) -> Ends | None:
         pairs = [
             ends
-            for ends in headers.named_ends(names) + headers.numbered_ends(names)
+            for ends in column_names.named_ends(names) + column_names.numbered_ends(names)
             if not any(self._holds_times(end, names[end]) for end in ends)
         ]
         if len(pairs) > 1:
@@ -129,13 +129,13 @@ class Table:
         return self.columns[column].kind in (_TIMES if period else ("times",))
 
     def _could_be_end(self, column: int, names: list[str]) -> bool:
-        name, kind = headers.words(names[column]), self.columns[column].kind
-        if not name or headers.is_attribute(names[column]) or kind == "times":
+        name, kind = column_names.words(names[column]), self.columns[column].kind
+        if not name or column_names.is_attribute(names[column]) or kind == "times":
             return False
         if len(names) == 2:
             return True
-        names_an_id = name[-1] == "name" and [*name[:-1], "id"] in map(headers.words, names)
-        is_measure = kind in _MEASURES and not headers.is_column_name(names[column])
+        names_an_id = name[-1] == "name" and [*name[:-1], "id"] in map(column_names.words, names)
+        is_measure = kind in _MEASURES and not column_names.is_column_name(names[column])
         # A bare `id` is the link's own, as Gephi and Neptune have it.
         return not (name == ["id"] or names_an_id or is_measure)
 
@@ -183,8 +183,10 @@ class Table:
 def positions(wanted: str, names: Sequence[str]) -> list[int]:
     """The columns with that name, or failing that, with that name but for case and marks."""
     exact = [column for column, name in enumerate(names) if name == wanted]
-    loose = headers.words(wanted)
-    return exact or [c for c, name in enumerate(names) if loose and headers.words(name) == loose]
+    loose = column_names.words(wanted)
+    return exact or [
+        c for c, name in enumerate(names) if loose and column_names.words(name) == loose
+    ]
 
 
 def _is_constant(column: Column) -> bool:

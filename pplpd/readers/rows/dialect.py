@@ -12,8 +12,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from pplpd.config.graph import Separator
+from pplpd.readers.bytes.source import Block
 from pplpd.readers.limits import MAX_LINE_BYTES, MAX_QUOTED_LINES
-from pplpd.readers.source import Block
 
 SEPARATORS: dict[Separator, str] = {
     "tab": "\t",

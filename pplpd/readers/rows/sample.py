@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 
 from pplpd.config.graph import Separator
-from pplpd.readers.delimited.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
-from pplpd.readers.headers import named_ends
-from pplpd.readers.source import Block, Source
+from pplpd.readers.bytes.source import Block, Source
+from pplpd.readers.ends.column_names import named_ends
+from pplpd.readers.rows.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
 
 SAMPLE_ROWS = 1000
 MAX_TITLE_ROWS = 20

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from pplpd.config.graph import GraphSettings
-from pplpd.readers import headers
-from pplpd.readers.columns import Table
-from pplpd.readers.headers import Ends
+from pplpd.readers.batches import BadRows
+from pplpd.readers.bytes.source import Source
+from pplpd.readers.ends import column_names
+from pplpd.readers.ends.column_names import Ends
+from pplpd.readers.ends.columns import Table
 from pplpd.readers.report import GraphReport
-from pplpd.readers.rows import BadRows
-from pplpd.readers.source import Source
 
 
 @dataclass
@@ -27,9 +27,11 @@ class Reading:
         ends = table.ends(self.settings.columns)
         first, second = self.report.columns = self.bad.columns = table.titles(ends)
         if isinstance(first, str) and isinstance(second, str):
-            self.two_kinds = headers.are_two_kinds(first, second)
+            self.two_kinds = column_names.are_two_kinds(first, second)
             names = [first, second]
-            self.perhaps_two_kinds = not (headers.named_ends(names) or headers.numbered_ends(names))
+            self.perhaps_two_kinds = not (
+                column_names.named_ends(names) or column_names.numbered_ends(names)
+            )
         if any(table.columns[end].kind == "decimals" for end in ends):
             self.report.warn("ids look like decimals, and to a peer 7.0 is not 7")
         return ends

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import NO_NODES
 from pplpd.protocol.sets import Nodes
-from pplpd.readers.rows import BadRows, Batch
-from pplpd.readers.vocabulary import Codes, Vocabulary, as_mask
+from pplpd.readers.batches import BadRows, Batch
+from pplpd.readers.building.vocabulary import Codes, Vocabulary, as_mask
 
 # Text is encoded in rounds. Each hashes the known spellings again, so to keep the total work
 # linear, a round waits for a multiple of what is known.

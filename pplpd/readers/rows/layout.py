@@ -7,13 +7,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pplpd.readers.columns import Column, Table, columns_of
-from pplpd.readers.delimited.dialect import COMMENT_MARKS, Dialect, Row
-from pplpd.readers.delimited.heading import Heading
-from pplpd.readers.delimited.sample import Sample, usual_width
-from pplpd.readers.headers import Ends, named_ends
-from pplpd.readers.rows import BadRows, Pair
-from pplpd.readers.source import Block, Source
+from pplpd.readers.batches import BadRows, Pair
+from pplpd.readers.bytes.source import Block, Source
+from pplpd.readers.ends.column_names import Ends, named_ends
+from pplpd.readers.ends.columns import Column, Table, columns_of
+from pplpd.readers.rows.dialect import COMMENT_MARKS, Dialect, Row
+from pplpd.readers.rows.header_row import Heading
+from pplpd.readers.rows.sample import Sample, usual_width
 
 MAX_COLUMNS = 4096
 BROKEN_QUOTES = "a quote is not closed, or text follows it (within quotes, write a quote twice)"

@@ -12,8 +12,8 @@ from typing import IO, NamedTuple
 
 from pplpd.config.graph import check_encoding
 from pplpd.errors import InputError
+from pplpd.readers.bytes.unpacking import Unpacker
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
-from pplpd.readers.unpacking import Unpacker
 from pplpd.text import cause, size
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
+from pplpd.readers.building.numbering import Numbered
+from pplpd.readers.building.vocabulary import as_mask
 from pplpd.readers.lists import read_ids
-from pplpd.readers.numbering import Numbered
 from pplpd.readers.report import GraphReport
-from pplpd.readers.vocabulary import as_mask
 
 _SEPARATOR = re.compile("[,;|\t]")
 

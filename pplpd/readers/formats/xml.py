@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
+from pplpd.readers.batches import Batch
 from pplpd.readers.formats.document import Document
-from pplpd.readers.formats.reading import Reading
 from pplpd.readers.limits import MAX_LINE_BYTES
-from pplpd.readers.rows import Batch
+from pplpd.readers.reading import Reading
 from pplpd.text import size
 
 MAX_DEPTH = 256

@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pplpd.readers.delimited.dialect import COMMENT_MARKS, PADDING, SEPARATORS, Dialect
-from pplpd.readers.delimited.layout import Layout
-from pplpd.readers.delimited.sample import Sample
-from pplpd.readers.rows import BadRows, Batch, batched
-from pplpd.readers.source import Block
+from pplpd.readers.batches import BadRows, Batch, batched
+from pplpd.readers.bytes.source import Block
+from pplpd.readers.rows.dialect import COMMENT_MARKS, PADDING, SEPARATORS, Dialect
+from pplpd.readers.rows.layout import Layout
+from pplpd.readers.rows.sample import Sample
 
 
 def read_batches(sample: Sample, layout: Layout, bad: BadRows) -> Iterator[Batch]:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pplpd.graph.store import Graph
 from pplpd.protocol.sets import Nodes
-from pplpd.readers.numbering import Numbered
+from pplpd.readers.building.numbering import Numbered
 from pplpd.readers.report import GraphReport
 
 # Two node numbers in one integer, so that a plain sort orders links.

@@ -7,10 +7,10 @@ for a header is lost. So a row counts as a header only on evidence.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pplpd.readers import headers
-from pplpd.readers.columns import columns_of, is_word, positions
-from pplpd.readers.delimited.dialect import COMMENT_MARKS, PADDING, Row
-from pplpd.readers.delimited.sample import MAX_TITLE_ROWS, Sample, usual_width
+from pplpd.readers.ends import column_names
+from pplpd.readers.ends.columns import columns_of, is_word, positions
+from pplpd.readers.rows.dialect import COMMENT_MARKS, PADDING, Row
+from pplpd.readers.rows.sample import MAX_TITLE_ROWS, Sample, usual_width
 
 _LETTER_NAMES = (["a", "b"], ["i", "j"], ["u", "v"], ["x", "y"])
 _ROWS_FOR_CONTRAST = 3
@@ -29,11 +29,11 @@ def find_heading(sample: Sample, is_header: HeaderTest, *, required: bool = Fals
     rows = sample.rows
     # Of two header rows, the one that names the ends counts.
     early = range(min(len(rows), MAX_TITLE_ROWS))
-    for index in sorted(early, key=lambda index: not headers.named_ends(rows[index].fields)):
+    for index in sorted(early, key=lambda index: not column_names.named_ends(rows[index].fields)):
         row = rows[index]
         above, body = rows[:index], rows[index + 1 :]
         titled = all(_could_be_title(title, row) for title in above)
-        if not titled and not headers.named_ends(row.fields):
+        if not titled and not column_names.named_ends(row.fields):
             continue
         if not (_spans(sample, row, body) and is_header(row.fields, body)):
             continue
@@ -53,7 +53,7 @@ def find_heading(sample: Sample, is_header: HeaderTest, *, required: bool = Fals
 
 def looks_like_header(names: list[str], body: list[Row]) -> bool:
     filled = [name for name in names if name]
-    if headers.named_ends(names):
+    if column_names.named_ends(names):
         return True
     if not all(map(is_word, filled)):
         return False
@@ -64,11 +64,11 @@ def looks_like_header(names: list[str], body: list[Row]) -> bool:
     # A word above a column of numbers is telling, unless that column is one of only two.
     if len(filled) > 2 and contrasts and values.isdisjoint(filled):
         return True
-    if numbered := headers.numbered_ends(names):
-        return not any(headers.resembles(value, names[numbered[0][0]]) for value in values)
+    if numbered := column_names.numbered_ends(names):
+        return not any(column_names.resembles(value, names[numbered[0][0]]) for value in values)
     if not values.isdisjoint(filled):
         return False
-    if all(map(headers.is_column_name, filled)):
+    if all(map(column_names.is_column_name, filled)):
         return True
     nameable = min(map(len, filled)) > 1 or [name.lower() for name in filled] in _LETTER_NAMES
     return contrasts >= 2 and nameable and len(body) >= _ROWS_FOR_CONTRAST
@@ -104,7 +104,7 @@ def _promised_heading(sample: Sample) -> Heading:
 
 def _spans(sample: Sample, row: Row, body: list[Row]) -> bool:
     """Whether the row is wide enough to be the header of `body`."""
-    if sample.dialect.separator == "space" and body and not headers.named_ends(row.fields[:2]):
+    if sample.dialect.separator == "space" and body and not column_names.named_ends(row.fields[:2]):
         return len(row.fields) == usual_width(body)
     return sum(map(bool, row.fields)) >= 2
 
@@ -113,7 +113,7 @@ def _could_be_title(title: Row, header: Row) -> bool:
     filled = [field for field in title.fields if field]
     if len(filled) < 2 or filled[0].endswith(":"):
         return True
-    if not headers.named_ends(header.fields):
+    if not column_names.named_ends(header.fields):
         return False
     return len(title.fields) != len(header.fields) or len(filled) < sum(map(bool, header.fields))
 
@@ -127,9 +127,9 @@ def _is_prose(sample: Sample, names: list[str]) -> bool:
     """A comment may by chance have as many words as the table has columns."""
     if len(names) != usual_width(sample.rows):
         return True
-    if headers.named_ends(names) or headers.numbered_ends(names):
+    if column_names.named_ends(names) or column_names.numbered_ends(names):
         return False
-    return sample.dialect.separator == "space" or not all(map(headers.is_column_name, names))
+    return sample.dialect.separator == "space" or not all(map(column_names.is_column_name, names))
 
 
 def _last_comment(sample: Sample) -> Row | None:

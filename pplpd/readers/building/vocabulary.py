@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
-from pplpd.readers.rows import BATCH_ROWS
+from pplpd.readers.batches import BATCH_ROWS
 from pplpd.text import MAX_ID_BYTES
 
 Codes = NDArray[np.int32]

@@ -1,0 +1,1 @@
+"""Stage 5: from the ends as they are spelt to a `Graph`."""

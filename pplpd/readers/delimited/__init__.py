@@ -1,1 +1,0 @@
-"""Delimited text: finding out how it is laid out, and reading it."""

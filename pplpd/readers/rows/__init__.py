@@ -1,0 +1,1 @@
+"""Stage 3: from delimited text to rows of fields."""
