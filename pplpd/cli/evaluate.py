@@ -16,7 +16,7 @@ from pplpd.errors import InputError
 from pplpd.text import printable
 
 if TYPE_CHECKING:
-    from pplpd.evaluation.gain import Evaluation, Quality
+    from pplpd.evaluation.gain import Evaluation
     from pplpd.graph.store import Graph
 
 _FEW_SHARED = 0.1
@@ -53,6 +53,11 @@ def register(commands: Commands) -> None:
         "--skip-direct",
         action="store_true",
         help="score only the pairs that the partner has not linked, and so cannot disclose",
+    )
+    add(
+        "--two-hop",
+        action="store_true",
+        help="set links against unlinked pairs with a common neighbour, which tells scores apart",
     )
     add("--plot", metavar="FILE", type=_picture, help="also draw the table; needs pplpd[plot]")
     for flag, file in (("--first", "FILE1"), ("--second", "FILE2")):
@@ -102,6 +107,7 @@ def run(arguments: argparse.Namespace) -> None:
         k=arguments.k,
         seed=arguments.seed,
         skip_direct=arguments.skip_direct,
+        two_hop=arguments.two_hop,
         prefixes=first.prefixes,
     )
     if arguments.json:
@@ -143,15 +149,18 @@ def _read(settings: GraphSettings) -> "Graph":
 
 
 def _print(e: "Evaluation") -> None:
-    def row(name: str, alone: "Quality", joint: "Quality") -> list[str]:
-        figures = (alone.auc, joint.auc, alone.precision_at_k, joint.precision_at_k)
-        return [name, *(f"{figure:.3f}" for figure in figures)]
+    from pplpd.evaluation.gain import Gain
+
+    def row(name: str, gain: Gain) -> list[str]:
+        sides = (gain.alone, gain.joint, gain.exact)
+        aucs = [f"{side.auc:.3f}" if side else "" for side in sides]
+        return [name, *aucs, *(f"{side.precision_at_k:.3f}" if side else "" for side in sides)]
 
     print_table(
-        ("score", "AUC alone", "AUC joint", f"P@{e.k} alone", f"P@{e.k} joint"),
+        ("score", "AUC alone", "joint", "exact", f"P@{e.k} alone", "joint", "exact"),
         [
-            *(row(name, gain.alone, gain.joint) for name, gain in e.scores.items()),
-            row("(chance)", e.chance, e.chance),
+            row(name, gain)
+            for name, gain in (e.scores | {"(chance)": Gain(e.chance, e.chance)}).items()
         ],
     )
     print()
@@ -166,7 +175,9 @@ def _print(e: "Evaluation") -> None:
             ),
             (
                 "non-links",
-                f"{e.non_links:,}; the partner has {e.non_links_at_partner:,} {directly}",
+                f"{e.non_links:,}, two hops apart in the joint graph"
+                if e.two_hop
+                else f"{e.non_links:,}; the partner has {e.non_links_at_partner:,} {directly}",
             ),
         )
     )

@@ -36,24 +36,35 @@ class Adjacency:
 
     def linked_below(self, limit: int) -> int:
         """How many of the nodes numbered below `limit` have a link."""
-        starts, ends = self._spans(np.arange(limit))
-        return int(np.count_nonzero(ends - starts))
+        return int(np.count_nonzero(self.degree(np.arange(limit))))
 
     def has(self, pairs: Pairs) -> NDArray[np.bool_]:
         return _among(_pack(*pairs.T), self.arcs)
 
+    def degree(self, nodes: Numbers) -> Numbers:
+        starts, ends = self._spans(nodes)
+        return ends - starts
+
     def degrees(self, pairs: Pairs) -> Pairs:
         """The degrees of x and y. A link between the two would betray itself, so it is left out."""
-        starts, ends = self._spans(pairs)
-        return ends - starts - self.has(pairs)[:, np.newaxis]
+        return self.degree(pairs) - self.has(pairs)[:, np.newaxis]
 
-    def common_neighbours(self, pairs: Pairs) -> Numbers:
-        counts = []
+    def neighbours(self, nodes: Numbers) -> Numbers:
+        """Those of each node in turn, so with repeats."""
+        starts, ends = self._spans(nodes)
+        lengths = ends - starts
+        places = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
+        return self.arcs[places] % _STRIDE
+
+    def common_neighbours(self, pairs: Pairs) -> tuple[Numbers, Numbers]:
+        """For each common neighbour of each pair: the pair's row, and the neighbour."""
+        shared = []
         for starts, ends in zip(*self._spans(pairs), strict=True):
             # Look up the few among the many, so that a hub costs no more than its partner.
             few, many = sorted((self.arcs[s:e] for s, e in zip(starts, ends, strict=True)), key=len)
-            counts.append(_shared_targets(few, many))
-        return np.array(counts, np.int64)
+            shared.append(_shared_targets(few, many))
+        rows = np.arange(len(pairs)).repeat([len(nodes) for nodes in shared])
+        return rows, np.concatenate([self.arcs[:0], *shared])
 
     def _spans(self, nodes: Numbers) -> tuple[Numbers, Numbers]:
         """Where each node's arcs start and end."""
@@ -87,12 +98,12 @@ def _pack(x: Numbers, y: Numbers) -> Numbers:
     return x * _STRIDE + y
 
 
-def _shared_targets(few: Numbers, many: Numbers) -> int:
+def _shared_targets(few: Numbers, many: Numbers) -> Numbers:
     """Takes the arcs of two nodes."""
     if not len(few):
-        return 0
-    moved = _pack(many[0] // _STRIDE, few % _STRIDE)
-    return int(np.count_nonzero(_among(moved, many)))
+        return few
+    targets = few % _STRIDE
+    return targets[_among(_pack(many[0] // _STRIDE, targets), many)]
 
 
 def _among(arcs: Numbers, ascending: Numbers) -> NDArray[np.bool_]:

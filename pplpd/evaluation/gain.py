@@ -1,18 +1,15 @@
 """How well each score predicts the first graph's links, alone and with the second graph."""
 
 from bisect import bisect_left
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pplpd.evaluation.adjacency import Adjacency, Pairs, align
+from pplpd.evaluation.adjacency import Adjacency, align
 from pplpd.evaluation.metrics import Scores, auc, precision_at
 from pplpd.evaluation.sample import Round, beyond_partner, draw_rounds, pooled
+from pplpd.evaluation.scoring import estimated_scores, exact_scores
 from pplpd.graph.store import Graph
-from pplpd.protocol.scores import SCORES
-
-SCORE_NAMES = ("common_neighbours", *SCORES)
 
 
 @dataclass(frozen=True)
@@ -23,8 +20,11 @@ class Quality:
 
 @dataclass(frozen=True)
 class Gain:
+    """`joint` is what pplpd gives. Where that is an estimate, `exact` is the joint graph's own."""
+
     alone: Quality
     joint: Quality
+    exact: Quality | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Evaluation:
     hold_out: float
     seed: int
     skip_direct: bool
+    two_hop: bool
     k: int
     chance: Quality
     scores: dict[str, Gain]
@@ -52,19 +53,18 @@ def evaluate(
     k: int,
     seed: int,
     skip_direct: bool = False,
+    two_hop: bool = False,
     prefixes: tuple[str, str] | None = None,
 ) -> Evaluation:
     """`prefixes` are the first graph's. k is cut to the number of links scored."""
     names, ours, theirs = align(first, second)
-    rounds = draw_rounds(ours.links(), len(names), _second_kind(names, prefixes), hold_out, seed)
+    second_kind, union = _second_kind(names, prefixes), ours | theirs if two_hop else None
+    rounds = draw_rounds(ours.links(), len(names), second_kind, hold_out, seed, union)
     held_out, non_links = pooled(rounds)
     if skip_direct:
         rounds = beyond_partner(rounds, theirs)
     scored_links, scored_non_links = map(len, pooled(rounds))
     k = min(k, scored_links)
-    alone = _qualities(rounds, ours.without, k)
-    # The partner keeps its own copy of a hidden link, as it would in real use.
-    joint = _qualities(rounds, lambda hidden: theirs | ours.without(hidden), k)
     return Evaluation(
         nodes=len(names),
         shared_nodes=theirs.linked_below(len(names)),
@@ -76,9 +76,10 @@ def evaluate(
         hold_out=hold_out,
         seed=seed,
         skip_direct=skip_direct,
+        two_hop=two_hop,
         k=k,
         chance=Quality(0.5, scored_links / (scored_links + scored_non_links)),
-        scores={name: Gain(alone[name], joint[name]) for name in SCORE_NAMES},
+        scores=_gains(rounds, ours, theirs, k),
     )
 
 
@@ -89,26 +90,26 @@ def _second_kind(names: list[str], prefixes: tuple[str, str] | None) -> int | No
     return bisect_left(names, max(prefixes))
 
 
-def _qualities(
-    rounds: list[Round], graph_after_hiding: Callable[[Pairs], Adjacency], k: int
-) -> dict[str, Quality]:
-    of_links, of_non_links = [], []
+def _gains(rounds: list[Round], ours: Adjacency, theirs: Adjacency, k: int) -> dict[str, Gain]:
+    alone, exact, estimated, is_link = [], [], [], []
     for hidden, links, non_links in rounds:
-        known = graph_after_hiding(hidden)
-        of_links += _scores(known, links)
-        of_non_links += _scores(known, non_links)
-    columns = zip(SCORE_NAMES, np.array(of_links).T, np.array(of_non_links).T, strict=True)
-    return {name: _quality(k, links, non_links) for name, links, non_links in columns}
+        known, pairs = ours.without(hidden), np.concatenate((links, non_links))
+        # The partner keeps its own copy of a hidden link, as it would in real use.
+        joint = theirs | known
+        alone.append(exact_scores(known, pairs))
+        exact.append(exact_scores(joint, pairs))
+        estimated.append(estimated_scores(known, theirs, joint, pairs))
+        is_link.append(np.arange(len(pairs)) < len(links))
+    marks = np.concatenate(is_link)
 
+    def quality(by_round: list[dict[str, Scores]], name: str) -> Quality:
+        scores = np.concatenate([each[name] for each in by_round])
+        links, non_links = scores[marks], scores[~marks]
+        return Quality(auc(links, non_links), precision_at(k, links, non_links))
 
-def _scores(graph: Adjacency, pairs: Pairs) -> list[list[float]]:
-    """One row for each pair, in the order of `SCORE_NAMES`."""
-    counts = np.column_stack((graph.common_neighbours(pairs), graph.degrees(pairs))).tolist()
-    return [
-        [common, *(score(common, degree_x, degree_y) for score in SCORES.values())]
-        for common, degree_x, degree_y in counts
-    ]
-
-
-def _quality(k: int, links: Scores, non_links: Scores) -> Quality:
-    return Quality(auc(links, non_links), precision_at(k, links, non_links))
+    return {
+        name: Gain(quality(alone, name), quality(estimated, name), quality(exact, name))
+        if name in estimated[0]
+        else Gain(quality(alone, name), quality(exact, name))
+        for name in alone[0]
+    }

@@ -17,7 +17,7 @@ def draw(evaluation: Evaluation, first_name: str, second_name: str, path: Path) 
     """The suffix of `path` chooses the format."""
     # A file's name may hold dollar signs, which matplotlib would take for a formula.
     with rc_context({"text.parse_math": False, "font.size": 9}):
-        figure = Figure(figsize=(7, 2.7), dpi=120, layout="constrained")
+        figure = Figure(figsize=(7, 3.4), dpi=120, layout="constrained")
         left, right = figure.subplots(1, 2, sharey=True)
         _panel(left, "AUC", evaluation, lambda quality: quality.auc)
         _panel(right, f"Precision at {evaluation.k}", evaluation, lambda q: q.precision_at_k)

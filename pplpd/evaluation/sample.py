@@ -21,12 +21,18 @@ class Round(NamedTuple):
 
 
 def draw_rounds(
-    links: Pairs, nodes: int, second_kind: int | None, hold_out: float, seed: int
+    links: Pairs,
+    nodes: int,
+    second_kind: int | None,
+    hold_out: float,
+    seed: int,
+    two_hops_in: Adjacency | None = None,
 ) -> list[Round]:
     """Hide one share of the links after another, until all, or `MAX_LINKS`, have had a turn.
 
     A single share of a small graph would leave the figures to luck. `links` ascend, with x < y.
     In a graph of two kinds of node, `second_kind` is the number at which the second begins.
+    With `two_hops_in`, each non-link has a common neighbour in that graph.
     """
     if len(links) < MIN_PAIRS:
         raise InputError(
@@ -35,7 +41,11 @@ def draw_rounds(
         )
     random = np.random.default_rng(seed)
     scored = min(len(links), MAX_LINKS)
-    non_links = _draw_non_links(links, nodes, second_kind, scored * NON_LINKS_PER_LINK, random)
+    wanted = scored * NON_LINKS_PER_LINK
+    if two_hops_in is None:
+        non_links = _draw_non_links(links, nodes, second_kind, wanted, random)
+    else:
+        non_links = _draw_two_hops(two_hops_in, nodes, second_kind, wanted, random)
     shuffled = links[random.permutation(len(links))]
     step = int(np.ceil(hold_out * len(links)))
     rounds = []
@@ -66,6 +76,34 @@ def beyond_partner(rounds: list[Round], partner: Adjacency) -> list[Round]:
             "has; give a larger sample, or drop --skip-direct"
         )
     return kept
+
+
+def _draw_two_hops(
+    graph: Adjacency, nodes: int, second_kind: int | None, wanted: int, random: np.random.Generator
+) -> Pairs:
+    """As many for each of some nodes, as a recommendation meets them.
+
+    Drawn evenly from all such pairs, nearly all would be two neighbours of the largest hub.
+    """
+    each = max(NON_LINKS_PER_LINK, -(-wanted // nodes))
+    drawn: set[tuple[int, int]] = set()
+    for x in random.permutation(nodes).tolist():
+        near = graph.neighbours(np.array([x]))
+        far = np.sort(graph.neighbours(near))
+        far = far[(np.diff(far, prepend=-1) > 0) & (far < nodes) & (far != x)]
+        if second_kind is not None:
+            far = far[(far < second_kind) != (x < second_kind)]
+        far = np.setdiff1d(far, near, assume_unique=True)
+        chosen = random.choice(far, min(each, len(far)), replace=False).tolist()
+        drawn.update((min(x, y), max(x, y)) for y in chosen)
+        if len(drawn) >= wanted:
+            break
+    if len(drawn) < MIN_PAIRS:
+        raise InputError(
+            f"only {len(drawn)} of the {MIN_PAIRS} unlinked pairs needed have a common neighbour; "
+            "give a larger sample, or drop --two-hop"
+        )
+    return random.permutation(np.array(sorted(drawn)))[:wanted]
 
 
 def _draw_non_links(

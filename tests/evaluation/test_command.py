@@ -31,6 +31,9 @@ def test_the_table_holds_the_figures_of_the_json(run):
     out, err = run()
     rows = [line.split() for line in out.splitlines()]
     assert ["jaccard", *(f"{figure:.3f}" for figure in figures)] in rows
+    weighted = json.loads(run("--json").out)["scores"]["adamic_adar"]
+    sides = [weighted[side] for side in ("alone", "joint", "exact")]
+    assert ["adamic_adar", *(f"{side[key]:.3f}" for key in sides[0] for side in sides)] in rows
     assert "39 of 39, hidden 10% at a time; the partner has 39 directly" in out
     assert "warning" not in err
 

@@ -4,11 +4,13 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from pplpd.errors import InputError
 from pplpd.evaluation.adjacency import align
 from pplpd.evaluation.gain import evaluate
 from pplpd.evaluation.metrics import auc, precision_at
 from pplpd.evaluation.sample import draw_rounds
 from pplpd.graph.store import Graph
+from tests.weighted import weighted_scores
 
 
 def named(graph):
@@ -36,7 +38,11 @@ def networkx_scores(graph, x, y):
     common = len(nx.common_neighbors(graph, x, y))
     [(_, _, jaccard)] = nx.jaccard_coefficient(graph, [(x, y)])
     [(_, _, attachment)] = nx.preferential_attachment(graph, [(x, y)])
+    [(_, _, adamic_adar)] = nx.adamic_adar_index(graph, [(x, y)])
+    [(_, _, allocation)] = nx.resource_allocation_index(graph, [(x, y)])
     return {
+        "adamic_adar": round(adamic_adar, 9),
+        "resource_allocation": round(allocation, 9),
         "common_neighbours": common,
         "jaccard": jaccard,
         "cosine": common / math.sqrt(attachment) if attachment else 0,
@@ -45,7 +51,7 @@ def networkx_scores(graph, x, y):
 
 
 @pytest.mark.parametrize("skip_direct", [False, True])
-@pytest.mark.parametrize("side", ["alone", "joint"])
+@pytest.mark.parametrize("side", ["alone", "joint", "exact"])
 def test_the_figures_equal_those_of_networkx_on_the_plain_union(side, skip_direct):
     whole = named(nx.powerlaw_cluster_graph(50, 4, 0.7, seed=1))
     first = nx.Graph(list(whole.edges)[::3])
@@ -60,19 +66,22 @@ def test_the_figures_equal_those_of_networkx_on_the_plain_union(side, skip_direc
 
     links, non_links = [], []
     for turn in draw_rounds(ours.links(), len(names), None, hold_out=0.25, seed=7):
-        known = first.copy()
-        known.remove_edges_from(by_name(turn.hidden))
-        if side == "joint":
-            known = nx.compose(known, second)
-        links += [networkx_scores(known, x, y) for x, y in scored(turn.links)]
-        non_links += [networkx_scores(known, x, y) for x, y in scored(turn.non_links)]
+        left = first.copy()
+        left.remove_edges_from(by_name(turn.hidden))
+        known = left if side == "alone" else nx.compose(left, second)
+        for rows, pairs in ((links, turn.links), (non_links, turn.non_links)):
+            for x, y in scored(pairs):
+                estimates = weighted_scores(left, second, x, y) if side == "joint" else {}
+                rounded = {name: round(value, 9) for name, value in estimates.items()}
+                rows.append(networkx_scores(known, x, y) | rounded)
 
     evaluation = evaluated(first, second, skip_direct=skip_direct)
     assert evaluation.scores.keys() == links[0].keys()
     for name, gain in evaluation.scores.items():
         expected = [np.array([row[name] for row in rows]) for rows in (links, non_links)]
-        assert getattr(gain, side).auc == pytest.approx(auc(*expected))
-        assert getattr(gain, side).precision_at_k == pytest.approx(precision_at(15, *expected))
+        quality = getattr(gain, side) or gain.joint
+        assert quality.auc == pytest.approx(auc(*expected))
+        assert quality.precision_at_k == pytest.approx(precision_at(15, *expected))
     assert evaluation.shared_nodes == len(first.nodes & second.nodes)
     assert evaluation.held_out_at_partner == nx.intersection(first, second).number_of_edges()
 
@@ -110,6 +119,15 @@ def test_an_empty_partner_adds_nothing():
     evaluation = evaluated(named(nx.karate_club_graph()), nx.Graph())
     assert evaluation.shared_nodes == 0
     assert all(gain.joint == gain.alone for gain in evaluation.scores.values())
+
+
+def test_two_hops_may_run_through_the_partner_and_between_two_kinds():
+    shop = nx.Graph((f"user:{i}", f"product:{i}") for i in range(30))
+    friends = nx.cycle_graph(f"user:{i}" for i in range(30))
+    evaluation = evaluated(shop, friends, prefixes=("user:", "product:"), two_hop=True)
+    assert evaluation.non_links == 60
+    with pytest.raises(InputError, match="drop --two-hop"):
+        evaluated(shop, nx.Graph(), two_hop=True)
 
 
 @pytest.mark.parametrize("prefixes", [("user:", "product:"), ("product:", "user:")])

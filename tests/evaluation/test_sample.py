@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 from pplpd.errors import InputError
+from pplpd.evaluation.adjacency import align
 from pplpd.evaluation.sample import MAX_LINKS, NON_LINKS_PER_LINK, draw_rounds, pooled
+from tests.support import store_of
 
 
 def ordered(pairs):
@@ -37,6 +39,14 @@ def test_with_two_kinds_of_node_a_non_link_has_one_of_each():
     expected = [pair for pair in ordered(nx.non_edges(graph)) if pair[0] < 8 <= pair[1]]
     _, non_links = pooled(rounds_of(graph, second_kind=8))
     assert sorted(non_links.tolist()) == expected
+
+
+def test_two_hop_non_links_are_all_those_with_a_common_neighbour_in_a_sparse_graph():
+    graph = nx.relabel_nodes(nx.random_regular_graph(3, 60, seed=4), "{:02}".format)
+    _, ours, _ = align(store_of(graph), store_of(graph))
+    _, non_links = pooled(draw_rounds(ours.links(), 60, None, 0.1, 0, ours))
+    near = [map(int, pair) for pair in nx.non_edges(graph) if nx.common_neighbors(graph, *pair)]
+    assert sorted(non_links.tolist()) == ordered(near)
 
 
 def test_the_sample_of_a_large_graph_is_capped():

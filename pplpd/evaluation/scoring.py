@@ -1,0 +1,54 @@
+"""Every score of some pairs, as the protocol would give it and as it is in the clear."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pplpd.evaluation.adjacency import Adjacency, Numbers, Pairs
+from pplpd.evaluation.metrics import Scores
+from pplpd.protocol.scores import SCORES
+
+WEIGHTS: dict[str, Callable[[float], float]] = {
+    "adamic_adar": lambda d: 1 / math.log(max(d, 2)),
+    "resource_allocation": lambda d: 1 / d,
+}
+
+
+def typical_degree(bits: int) -> float:
+    return math.pow(2, bits - 0.5)
+
+
+def exact_scores(graph: Adjacency, pairs: Pairs) -> dict[str, Scores]:
+    rows, shared = graph.common_neighbours(pairs)
+    counts = np.bincount(rows, minlength=len(pairs))
+    facts = np.column_stack((counts, graph.degrees(pairs))).tolist()
+    return {
+        "common_neighbours": counts.astype(np.float64),
+        **{name: np.array([score(*fact) for fact in facts]) for name, score in SCORES.items()},
+        **_weighted(rows, graph.degree(shared).astype(np.float64), len(pairs)),
+    }
+
+
+def estimated_scores(
+    ours: Adjacency, theirs: Adjacency, joint: Adjacency, pairs: Pairs
+) -> dict[str, Scores]:
+    """The weighted scores, from our own degrees and the classes of the partner's."""
+    rows, shared = joint.common_neighbours(pairs)
+    x, y = pairs[rows].T
+    local = ours.has(np.column_stack((x, shared))) & ours.has(np.column_stack((y, shared)))
+    degrees = ours.degree(shared).astype(np.float64)
+    at_partner, places = np.unique(theirs.degree(shared[~local]), return_inverse=True)
+    typical = np.array([typical_degree(degree.bit_length()) for degree in at_partner.tolist()])
+    degrees[~local] = typical[places]
+    return _weighted(rows, degrees, len(pairs))
+
+
+def _weighted(rows: Numbers, degrees: Scores, pairs: int) -> dict[str, Scores]:
+    distinct, places = np.unique(degrees, return_inverse=True)
+    sums = {}
+    for name, weight in WEIGHTS.items():
+        weights = np.array([weight(degree) for degree in distinct.tolist()])[places]
+        # Rounded, so that the order of the terms cannot break a tie.
+        sums[name] = np.bincount(rows, weights, pairs).astype(np.float64).round(10)
+    return sums
