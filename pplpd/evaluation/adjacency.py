@@ -54,7 +54,8 @@ class Adjacency:
         starts, ends = self._spans(nodes)
         lengths = ends - starts
         places = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
-        return self.arcs[places] % _STRIDE
+        neighbours: Numbers = self.arcs[places] % _STRIDE
+        return neighbours
 
     def common_neighbours(self, pairs: Pairs) -> tuple[Numbers, Numbers]:
         """For each common neighbour of each pair: the pair's row, and the neighbour."""
