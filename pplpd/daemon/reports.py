@@ -65,12 +65,11 @@ def status(service: Service) -> dict[str, Any]:
 
 
 def _peer(service: Service, peer: Peer) -> dict[str, Any]:
-    link = service.asker.links.get(peer.name)
     return {
         "name": peer.name,
         "address": str(peer.settings.address),
-        "outgoing": bool(link and link.connected),
+        "outgoing": service.asker.links.connected(peer.name),
         "incoming": sum(session.name == peer.name for session in service.server.sessions),
-        "error": link.failure if link else None,
+        "error": service.asker.links.failure(peer.name),
         "certificate": peer.latest_pin.describe(),
     }

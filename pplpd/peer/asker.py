@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from contextlib import nullcontext
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import TypeVar
 
 import trio
@@ -18,6 +18,7 @@ from pplpd.protocol.scores import SCORES
 from pplpd.results import Result
 from pplpd.text import timestamp
 from pplpd.transport.link import Link
+from pplpd.transport.links import Links
 from pplpd.transport.pacer import Pacer
 from pplpd.workers import Workers
 
@@ -39,16 +40,14 @@ class Asker:
         self, view: CurrentView, workers: Workers, nursery: trio.Nursery, observe: Observer
     ) -> None:
         self.view = view
-        self.links: dict[str, Link] = {}
-        self._superseded: list[Link] = []
+        self.links = Links(nursery)
         self._workers = workers
-        self._nursery = nursery
         self._observe = observe
         self._pacers = defaultdict[str, Pacer](Pacer)
 
     async def terms(self, peer: str) -> Terms:
-        link = await self._link(peer)
-        return await Exchange(self.view(), link, self._workers, bulk=False).terms()
+        async with self._link(peer) as link:
+            return await Exchange(self.view(), link, self._workers, bulk=False).terms()
 
     async def query(self, manner: Manner, x: str, y: str) -> Result:
         """A single query, ahead of all jobs. Refusals and failures come back as results."""
@@ -85,24 +84,11 @@ class Asker:
         return graph.linked(graph.find(x), graph.find(y))
 
     def drop_outdated(self) -> None:
-        """After a reload: cut off whoever is no longer trusted, and redial whoever has moved."""
-        view = self.view()
-        self._superseded = [link for link in self._superseded if not link.ended]
-        for link in [*self.links.values(), *self._superseded]:
-            peer = view.directory.peers.get(link.peer.name)
-            if peer is None or (link.connected and not peer.accepts(link.certificate)):
-                link.close("a reload removed it, or its certificate")
+        self.links.drop_outdated(self.view().directory)
 
-    async def _link(self, name: str) -> Link:
-        directory, ids = self.view().directory, self.view().ids.name
-        peer, link = directory.peer(name), self.links.get(name)
-        if link is None or not link.serves(peer, directory.own, ids):
-            if link and not link.ended:  # its queries finish, and then it ends by idleness
-                self._superseded.append(link)
-            link = self.links[name] = Link(peer, directory.own, ids)
-            self._nursery.start_soon(link.run)
-        await link.ready()
-        return link
+    def _link(self, peer: str, bulk: bool = False) -> AbstractAsyncContextManager[Link]:
+        view = self.view()
+        return self.links.borrow(view.directory, view.ids.name, peer, bulk=bulk)
 
     async def _exchange(
         self, peer: str, kind: str, bulk: bool, run: Callable[[Exchange], Awaitable[T]]
@@ -115,21 +101,21 @@ class Asker:
                 while True:
                     if bulk:
                         await pacer.wait_for_turn()
-                    link = await self._link(peer)
-                    # The view of this moment: a node that has just opted out is already gone.
-                    exchange = Exchange(self.view(), link, self._workers, bulk=bulk)
-                    try:
-                        value = await run(exchange)
-                    except RefusedError as error:
-                        await patience.wait_out(error)
-                    except ProtocolError as error:
-                        link.reject(error)
-                        raise ProtocolError(f"{peer} broke the protocol: {error}") from None
-                    else:
-                        outcome = value.status if isinstance(value, Result) else "ok"
-                        return value
-                    finally:
-                        number = exchange.number
+                    async with self._link(peer, bulk) as link:
+                        # The view of this moment: a node that has just opted out is already gone.
+                        exchange = Exchange(self.view(), link, self._workers, bulk=bulk)
+                        try:
+                            value = await run(exchange)
+                        except RefusedError as error:
+                            await patience.wait_out(error)
+                        except ProtocolError as error:
+                            link.reject(error)
+                            raise ProtocolError(f"{peer} broke the protocol: {error}") from None
+                        else:
+                            outcome = value.status if isinstance(value, Result) else "ok"
+                            return value
+                        finally:
+                            number = exchange.number
         except RefusedError:
             outcome = "refused"
             raise

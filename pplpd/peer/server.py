@@ -28,6 +28,7 @@ MAX_SESSIONS_PER_PEER = 8
 class Server:
     def __init__(self, view: CurrentView, answerer: Answerer, observe: Observer) -> None:
         self.sessions: list[Session] = []
+        self.replicas = 1
         self._view = view
         self._answerer = answerer
         self._observe = observe
@@ -133,7 +134,7 @@ class Server:
             if objection := _objection(hello, self._view().ids.name):
                 await channel.send_greeting(Goodbye(objection[:500]))
                 raise PeerError(objection)
-            await channel.send_greeting(Welcome(VERSION))
+            await channel.send_greeting(Welcome(VERSION, replicas=self.replicas))
         except PeerError as error:
             raise PeerError(f"{peer.name}: {error}") from None
         return session

@@ -33,6 +33,7 @@ class Hello(_Message, frozen=True, tag="hello"):
 
 class Welcome(_Message, frozen=True, tag="welcome"):
     version: int
+    replicas: Count = 1  # behind this address, so that a job can open a connection for each
 
 
 class Goodbye(_Message, frozen=True, tag="goodbye"):

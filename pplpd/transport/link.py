@@ -34,6 +34,7 @@ class Link:
         self.peer = peer
         self._ids = ids
         self.certificate = b""
+        self.replicas = 1  # behind the peer's address, by its own word
         self.ended = False
         self.failure: str | None = None
         self._own = own
@@ -155,8 +156,9 @@ class Link:
             ) from None
         if isinstance(greeting, Goodbye):
             raise PeerError(printable(greeting.detail))
-        if greeting != Welcome(VERSION):
+        if not isinstance(greeting, Welcome) or greeting.version != VERSION:
             raise ProtocolError(f"it did not agree to protocol version {VERSION}")
+        self.replicas = greeting.replicas
         return channel
 
     async def _read_replies(self, channel: Channel) -> None:
