@@ -40,6 +40,8 @@ def _obstacles(path: Path, config: Config) -> Iterator[str]:
                 f"the user {unit.USER} cannot read {file}; "
                 f"open it, and the folders above it, to the group {unit.USER}"
             )
+    if not config.state.is_relative_to(unit.STATE):
+        yield f"the service can write only in {unit.STATE}, not in {config.state}; change `state`"
     for key, address in (("listen", config.listen), ("metrics.listen", config.metrics.listen)):
         if address and address.port < _FIRST_UNPRIVILEGED_PORT:
             yield f"the service may not use a port under {_FIRST_UNPRIVILEGED_PORT}; change `{key}`"

@@ -36,7 +36,9 @@ def connect(holder):
 
 
 def descriptors(holder):
-    return len(list(Path(f"/proc/{holder.process.pid}/fd").iterdir()))
+    """Only root may list those of an undumpable process, but from Linux 6.2 the size tells."""
+    folder = Path(f"/proc/{holder.process.pid}/fd")
+    return folder.stat().st_size or len(list(folder.iterdir()))
 
 
 @pytest.fixture(scope="module")
