@@ -1,7 +1,7 @@
 """The memory that a job of a million pairs takes: python -m benchmarks.million
 
-One pair in ten crosses the wire. The asker links the others itself, which keeps the run short
-and gives the queue the same work.
+Only one pair in ten crosses the wire. The asker links the others itself, which keeps the run short
+and gives the queue the same work. So this measures the queue, and not the speed of asking.
 """
 
 import subprocess
@@ -44,16 +44,21 @@ def main(folder: Path) -> None:
     theirs = write_links(folder / "b.csv", ((f"y{n}", f"c{n}") for n in range(NODES)))
     pairs = ((f"x{n % NODES}", f"{'c' if n % 10 else 'y'}{n % NODES}") for n in range(PAIRS))
     file, output = write_links(folder / "pairs.csv", pairs), folder / "output"
-    with two_holders(folder, ours, theirs, peer={"answer": NO_LIMITS}) as (abc, _):
+    with two_holders(folder, ours, theirs, peer={"answer": NO_LIMITS}) as (abc, xyz):
         rows = [
             ("`status`", *step(abc, output, "status")),
             ("`submit`", *step(abc, output, "submit", "xyz", file)),
             ("`results --wait`, while it runs", *step(abc, output, "results", 1, "--wait")),
             ("`results`", *step(abc, output, "results", 1)),
         ]
+        asked = xyz.client.call("budget")[0]["pairs"]["used"]
     text = output.read_text()
     if (text.count(",ok,psi,1,"), text.count(",linked_locally,")) != (PAIRS // 10, PAIRS * 9 // 10):
         raise SystemExit("a result is wrong or missing")
+    print(
+        f"{asked:,} of the {PAIRS:,} pairs crossed the wire, by the answerer's ledger. The asker "
+        "links the others itself, and asked nothing about them.\n"
+    )
     print_table(("command", "time", "its peak", "the daemon's peak so far"), rows)
 
 
