@@ -2,8 +2,8 @@
 
 from pplpd.client import Client
 from pplpd.errors import InputError, PplpdError
-from pplpd.results import Job, Plan, Result
+from pplpd.results import Forecast, Job, Plan, Result
 from pplpd.version import VERSION
 
-__all__ = ["Client", "InputError", "Job", "Plan", "PplpdError", "Result"]
+__all__ = ["Client", "Forecast", "InputError", "Job", "Plan", "PplpdError", "Result"]
 __version__ = VERSION

@@ -50,6 +50,14 @@ class Job(_Record, frozen=True):
     outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # its results, by status
 
 
+class Forecast(_Record, frozen=True):
+    """What a job would cost, in the terms of the peer's budgets, and when it would end."""
+
+    pairs: int
+    unknown: int  # pairs that name an id which our graph lacks
+    warnings: list[str]
+
+
 class Plan(_Record, frozen=True):
     """What a recommendation costs, and what it shows the peer. A dry run has no job."""
 

@@ -75,5 +75,5 @@ def given_config(arguments: argparse.Namespace) -> Path:
     return config_path(getattr(arguments, "config", None))
 
 
-def connect(arguments: argparse.Namespace) -> Client:
-    return Client(config=given_config(arguments))
+def connect(arguments: argparse.Namespace, *, progress: bool | None = None) -> Client:
+    return Client(config=given_config(arguments), progress=progress)

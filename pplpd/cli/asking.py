@@ -2,14 +2,17 @@
 
 import argparse
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from pplpd.cli.arguments import Commands, add_asking_options, add_command, connect, whole_number
-from pplpd.cli.jobs import print_ranking
+from pplpd.cli.graph import parse_id_columns
 from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.progress import wait_for
+from pplpd.cli.results import print_ranking
 from pplpd.client import Client
-from pplpd.errors import BadPairError, InputError, PplpdError
+from pplpd.client.inputs import Rows
+from pplpd.errors import InputError, PplpdError
 from pplpd.results import Plan, Result
 from pplpd.rpc import MAX_CANDIDATES, MAX_TOP
 from pplpd.text import counted, duration, printable
@@ -29,6 +32,7 @@ def register(commands: Commands) -> None:
     add, how_many = parser.add_argument, whole_number(1, MAX_CANDIDATES)
     add("--top", metavar="K", type=whole_number(1, MAX_TOP), default=10, help="default: 10")
     add("--candidates", metavar="FILE", type=Path, help="one id a line; all are asked about")
+    add("--columns", metavar="A", type=parse_id_columns, help="of that file, if it has several")
     add("--encoding", metavar="NAME", help="of that file, if it is not UTF-8")
     add("--shortlist", metavar="N", type=how_many, help="else, how many to pick (default: 200)")
     add(
@@ -44,7 +48,7 @@ def register(commands: Commands) -> None:
 
 def query(arguments: argparse.Namespace) -> int:
     """The peer learns the pair, and we learn the count in both graphs together."""
-    with connect(arguments) as client:
+    with connect(arguments, progress=True) as client:
         result = client.query(
             arguments.peer, arguments.x, arguments.y, mode=arguments.mode, scores=arguments.scores
         )
@@ -76,24 +80,19 @@ def _print_result(result: Result, peer: str) -> None:
 
 def recommend(arguments: argparse.Namespace) -> int:
     """Runs as a job. Ranks by the first of --scores, else by common neighbours."""
-    lines, candidates = _read_candidates(arguments)
+    candidates = _read_candidates(arguments)
     with connect(arguments) as client:
-        try:
-            plan = client.recommend(
-                arguments.peer,
-                arguments.x,
-                top=arguments.top,
-                candidates=candidates,
-                shortlist=arguments.shortlist,
-                decoys=arguments.decoys,
-                mode=arguments.mode,
-                scores=arguments.scores,
-                dry_run=arguments.dry_run,
-            )
-        except BadPairError as error:
-            raise InputError(
-                f"{arguments.candidates}, line {lines[error.index]}: {error}"
-            ) from None
+        plan = client.recommend(
+            arguments.peer,
+            arguments.x,
+            top=arguments.top,
+            candidates=candidates,
+            shortlist=arguments.shortlist,
+            decoys=arguments.decoys,
+            mode=arguments.mode,
+            scores=arguments.scores,
+            dry_run=arguments.dry_run,
+        )
         _show_plan(client, plan, arguments)
         if plan.job is None:
             return 0
@@ -101,19 +100,16 @@ def recommend(arguments: argparse.Namespace) -> int:
         return print_ranking(client, job, as_json=arguments.json)
 
 
-def _read_candidates(arguments: argparse.Namespace) -> tuple[list[int], list[str] | None]:
+def _read_candidates(arguments: argparse.Namespace) -> Rows[str] | None:
     from pplpd.readers.lists import read_ids
 
     if (path := arguments.candidates) is None:
-        return [], None
-    lines: list[int] = []
-    candidates = []
-    for line, candidate in read_ids(None if str(path) == "-" else path, arguments.encoding):
-        if len(lines) == MAX_CANDIDATES:
-            raise InputError(f"{path} has more than {MAX_CANDIDATES:,} candidates; split it")
-        lines.append(line)
-        candidates.append(candidate)
-    return lines, candidates
+        return None
+    source = None if str(path) == "-" else path
+    ids = read_ids(source, arguments.encoding, columns=arguments.columns, on_note=remark)
+    if len(rows := list(islice(ids, MAX_CANDIDATES + 1))) > MAX_CANDIDATES:
+        raise InputError(f"{path} has more than {MAX_CANDIDATES:,} candidates; split it")
+    return Rows([name for _, name in rows], lambda index: f"{path}, line {rows[index][0]}")
 
 
 def _show_plan(client: Client, plan: Plan, arguments: argparse.Namespace) -> None:

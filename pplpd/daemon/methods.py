@@ -12,6 +12,7 @@ from pplpd.daemon.jsonrpc import Method
 from pplpd.daemon.service import Service
 from pplpd.errors import InputError, NotAllowedError
 from pplpd.jobs import recommend
+from pplpd.jobs.forecast import forecast
 from pplpd.jobs.queue import Upload
 from pplpd.jobs.store import PAGE, Caller
 from pplpd.peer.question import Manner, checked_pair
@@ -28,6 +29,7 @@ class Methods:
             "query": (p.Query, self._query),
             "submit": (p.Submit, self._submit),
             "submit_more": (p.SubmitMore, self._submit_more),
+            "forecast": (p.OneJob, self._forecast),
             "jobs": (p.AnyJob, self._jobs),
             "results": (p.Results, self._results),
             "cancel": (p.OneJob, self._cancel),
@@ -71,10 +73,16 @@ class Methods:
         )
         return await self._submit_more(p.SubmitMore(self._upload.job, params.pairs, params.more))
 
+    def _upload_of(self, job: int) -> Upload:
+        if self._upload is None or self._upload.job != job:
+            raise InputError(f"job {job} is not being submitted on this connection")
+        return self._upload
+
+    async def _forecast(self, params: p.OneJob) -> object:
+        return await forecast(self._queue.store, self._service.asker, self._upload_of(params.job))
+
     async def _submit_more(self, params: p.SubmitMore) -> object:
-        upload = self._upload
-        if upload is None or upload.job != params.job:
-            raise InputError(f"job {params.job} is not being submitted on this connection")
+        upload = self._upload_of(params.job)
         try:
             await self._queue.extend(upload, params.pairs)
             if not params.more:

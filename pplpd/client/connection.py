@@ -1,0 +1,126 @@
+"""JSON-RPC over the Unix socket, from the caller's side."""
+
+import json
+import select
+import socket
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from pplpd import rpc
+from pplpd.config.unit import how_to_start
+from pplpd.errors import BadPairError, DaemonDownError, InputError, NotAllowedError, PplpdError
+from pplpd.text import cause
+
+_REPLY_SECONDS = 3600
+_TICK_MILLISECONDS = 500
+
+
+class NoSuchMethodError(PplpdError):
+    """The daemon may be older than this client."""
+
+
+class Connection:
+    """It opens at the first call, and again after the daemon has hung up."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._stream: _Stream | None = None
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+            self._stream = None
+
+    def call(self, method: str, params: dict[str, object], on_wait: Callable[[], object]) -> Any:
+        """`on_wait` is called now and then, for as long as the reply is outstanding."""
+        request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+        try:
+            line = json.dumps(request, ensure_ascii=False, default=_plain).encode() + b"\n"
+        except UnicodeEncodeError:
+            raise InputError("the request holds text that is not valid Unicode") from None
+        if len(line) > rpc.MAX_LINE:
+            raise InputError(f"the request is over the limit of {rpc.MAX_LINE:,} bytes")
+        try:
+            reply = json.loads(self._exchange(line, on_wait))
+        except BaseException:
+            self.close()  # or the next call would read this one's reply
+            raise
+        if "error" in reply:
+            raise _as_exception(reply["error"])
+        return reply["result"]
+
+    def _exchange(self, line: bytes, on_wait: Callable[[], object]) -> bytes:
+        try:
+            if not (self._stream and self._stream.send(line)):
+                self.close()
+                self._stream = _Stream(self._path)
+                self._stream.send(line)
+            reply = self._stream.read_line(on_wait)
+        except PermissionError:
+            raise NotAllowedError(f"you may not use {self._path}; join its group") from None
+        except (FileNotFoundError, ConnectionRefusedError):
+            raise DaemonDownError(
+                f"no daemon answers at {self._path}: it is not running, or still starting. "
+                f"{how_to_start(self._path)}"
+            ) from None
+        except OSError as error:
+            raise DaemonDownError(f"lost the daemon at {self._path}: {cause(error)}") from None
+        if not reply.endswith(b"\n"):
+            raise DaemonDownError("the daemon stopped before it answered; see its log")
+        return reply
+
+
+class _Stream:
+    def __init__(self, path: Path) -> None:
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._reader = self._socket.makefile("rb")
+        try:
+            with rpc.socket_address(path) as address:
+                self._socket.connect(address)
+        except OSError:
+            self.close()
+            raise
+        self._socket.settimeout(_REPLY_SECONDS)
+        self._poll = select.poll()
+        self._poll.register(self._socket, select.POLLIN)
+
+    def send(self, line: bytes) -> bool:
+        """False if the daemon has closed its end, so that it cannot have acted on the line."""
+        try:
+            self._socket.sendall(line, socket.MSG_NOSIGNAL)
+        except BrokenPipeError:
+            return False
+        return True
+
+    def read_line(self, on_wait: Callable[[], object]) -> bytes:
+        for _ in range(1000 * _REPLY_SECONDS // _TICK_MILLISECONDS):
+            if self._poll.poll(_TICK_MILLISECONDS):
+                return self._reader.readline()
+            on_wait()
+        raise TimeoutError("timed out")
+
+    def close(self) -> None:
+        self._reader.close()
+        self._socket.close()
+
+
+def _plain(value: object) -> object:
+    """What JSON can hold, for numpy's integers and arrays."""
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Iterable) and not isinstance(value, bytes):
+        return list(value)
+    raise InputError(f"a parameter has the type {type(value).__name__}, which JSON cannot hold")
+
+
+def _as_exception(error: dict[str, Any]) -> PplpdError:
+    if "index" in error.get("data", ()):
+        return BadPairError(error["message"], error["data"]["index"])
+    kinds = {
+        rpc.INVALID_PARAMS: InputError,
+        rpc.NOT_ALLOWED: NotAllowedError,
+        rpc.METHOD_NOT_FOUND: NoSuchMethodError,
+    }
+    return kinds.get(error["code"], PplpdError)(error["message"])

@@ -1,0 +1,86 @@
+"""What the client takes as ids and pairs."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pplpd import InputError
+from pplpd.client.inputs import id_rows, pair_rows
+
+HOLDERS = {
+    "tuples": lambda xs, ys: list(zip(xs, ys, strict=True)),
+    "iterator": lambda xs, ys: zip(xs, ys, strict=True),
+    "array": lambda xs, ys: np.array([xs, ys]).T,
+    "records": lambda xs, ys: np.rec.fromarrays([xs, ys]),
+    "index": lambda xs, ys: pd.MultiIndex.from_arrays([xs, ys]),
+    "pandas": lambda xs, ys: pd.DataFrame({0: xs, 1: ys}),
+    "categories": lambda xs, ys: pd.DataFrame({"a": xs, "b": ys}, dtype="category"),
+    "nullable": lambda xs, ys: pd.DataFrame({"y": ys, "w": 0.5, "X": xs}).convert_dtypes(),
+    "polars": lambda xs, ys: pl.DataFrame({"label": xs, "source": xs, "target": ys}),
+    "arrow": lambda xs, ys: pa.table({"node1": xs, "node2": ys, "label": xs}),
+    "batch": lambda xs, ys: pa.record_batch({"a": xs, "b": ys}),
+    "scalars": lambda xs, ys: zip(pa.array(xs), pa.array(ys), strict=True),
+}
+NUMBERS = st.integers(-(2**63), 2**63 - 1)
+WORDS = st.sampled_from(["007", "1.0", "nan", "", "é"])
+
+
+def read(rows, source):
+    with (checked := rows(source)).placing_errors():
+        return list(checked.values)
+
+
+@given(st.one_of(*(st.lists(st.tuples(ids, ids), min_size=1) for ids in (NUMBERS, WORDS))))
+def test_every_holder_gives_the_same_pairs(pairs):
+    xs, ys = map(list, zip(*pairs, strict=True))
+    for name, hold in HOLDERS.items():
+        assert read(pair_rows, hold(xs, ys)) == [(str(x), str(y)) for x, y in pairs], name
+
+
+def test_integers_of_two_types_keep_their_digits():
+    frame = pd.DataFrame({"a": np.array([2**64 - 1], np.uint64), "b": [-1]})
+    assert read(pair_rows, frame) == [("18446744073709551615", "-1")]
+
+
+def test_candidates_come_in_any_holder_of_one_column():
+    column = {"id": [3, 4]}
+    tables = [pd.DataFrame(column), pl.DataFrame(column), pa.table(column)]
+    for ids in [*tables, *(table["id"] for table in tables), np.arange(3, 5), nx.Graph([(3, 4)])]:
+        assert read(id_rows, ids) == ["3", "4"]
+
+
+@pytest.mark.parametrize(
+    ("pairs", "message"),
+    [
+        ([(1, 2), (3, 4.0)], "row 1: y is a float"),
+        (np.array([[1, 2]], np.float32), "row 0: x is a float"),
+        ([(1, 2), (None, 4)], "row 1: x is missing"),
+        (pd.DataFrame({"a": [1, 2], "b": [3, None]}, ["p", "q"]), r"row 1 \(index q\): y is miss"),
+        (pd.DataFrame({"a": [1, None], "b": [3, 4]}, dtype="Int64"), "row 1: x is missing"),
+        (pd.DataFrame({"a": ["p", None], "b": ["q", "r"]}), "row 1: x is missing"),
+        (pl.DataFrame({"a": [1, 2], "b": [3, None]}), "row 1: y is missing"),
+        (pa.table({"a": [1, None], "b": [3, 4]}), "row 1: x is missing"),
+        ([(True, 2)], "row 0: x has the type bool"),
+        ([(b"a", 2)], "row 0: x has the type bytes"),
+        (("ab", "cd"), "row 0: a pair is two ids"),
+        ([{"x": 1, "y": 2}], "row 0: a pair is two ids"),
+        (np.ones((2, 5), int), "row 0: a pair is two ids, and this has 5"),
+        (pd.DataFrame({"p": [1], "q": [2], "r": [3]}), "name them x and y"),
+        ("pairs.csv", "not as str"),
+        (None, "not as NoneType"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_is_no_pair_is_refused_by_its_row(pairs, message):
+    with pytest.raises(InputError, match=message):
+        read(pair_rows, pairs)
+
+
+def test_a_gap_among_candidates_is_named_before_the_floats_that_it_causes():
+    with pytest.raises(InputError, match="row 2: the id is missing"):
+        read(id_rows, pd.Series([1, 2, None]))
