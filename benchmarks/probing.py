@@ -13,8 +13,10 @@ from pplpd.crypto.elgamal import SecretKey
 from pplpd.crypto.x25519 import X25519
 from pplpd.protocol import psi, sealed
 from pplpd.protocol.framing import encode
-from pplpd.protocol.messages import PsiQuery, Query, SealedQuery
+from pplpd.protocol.messages import Query
 from pplpd.protocol.padding import ladder
+from pplpd.protocol.psi import PsiQuery
+from pplpd.protocol.sealed import SealedQuery
 from tests.wire import Wire
 
 # A node, and the nodes whose link to it is in question.

@@ -29,6 +29,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
     limit: str | None = None
     retry_at: str | None = None
     note: str | None = None
+    suite: str | None = None
 
 
 class Job(_Record, frozen=True):

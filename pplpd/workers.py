@@ -135,6 +135,18 @@ class Workers:
                     helper.result()
         return [results[start] for start in starts]
 
+    def in_order(self, work: Callable[[int, int], T], count: int, step: int, /) -> list[T]:
+        """Inside `run`: for chunks that hold the interpreter's lock, which other steps need too."""
+        results = []
+        for start in range(0, count, step):
+            if self._step.cancelled:
+                raise _Abandoned
+            started = time.monotonic()
+            results.append(work(start, min(start + step, count)))
+            if self._steps > 1 and len(results) > _CHUNKS_TO_SHARE:
+                time.sleep(min(time.monotonic() - started, _SHORTEST_QUIET))
+        return results
+
     async def until_quiet(self) -> None:
         while wait := self._until_quiet():  # noqa: ASYNC110 (each query moves the moment)
             await trio.sleep(wait)

@@ -3,9 +3,9 @@
 from pplpd.crypto.batches import in_turn
 from pplpd.crypto.x25519 import X25519, Portable
 from pplpd.masks.supplies import Dummies, Points, Supplies
-from pplpd.peer.view import sets_of
 from pplpd.protocol import psi, sealed
 from pplpd.protocol.once import Once
+from pplpd.protocol.way import sets_of
 from tests.support import store_of
 
 
@@ -41,8 +41,8 @@ class Side:
 
     def ask_sealed(self, x, y, blank=None):
         blank = Once(blank or sealed.Blank.make(0, in_turn))
-        return sealed.SealedAsker(self.sets(x, y), self.graph.encoded_name, blank, in_turn)
+        return sealed.SealedAsker(self.sets(x, y), self.graph.encoded_names, blank, in_turn)
 
     def answer_sealed(self, query, noise=None):
         answerer = sealed.SealedAnswerer(query, in_turn)
-        return answerer.answer(self.sets(query.x, query.y), self.graph.encoded_name, noise)
+        return answerer.answer(self.sets(query.x, query.y), self.graph.encoded_names, noise)

@@ -26,7 +26,7 @@ def keys(*structs):
 OFFERED = {
     "monitoring.md": in_source(r'(?:log\.(?:info|warning|error|exception)|warn)\(\s*"([a-z_.]+)"'),
     "socket.md": in_source(r'"(\w+)": \(p\.', "daemon/methods.py"),
-    "protocol.md": in_source(r'tag="(\w+)"', "protocol/messages.py"),
+    "protocol.md": in_source(r'tag="(\w+)"', "protocol/*.py"),
     "configuration.md": keys(Config, Policy),
     "graph-files.md": keys(GraphSettings) - {"path"},
     "commands.md": keys(Result) | in_source(r'add_command\(\s*commands, "(\w+)"'),

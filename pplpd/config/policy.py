@@ -4,7 +4,7 @@ import calendar
 import math
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta
 
@@ -16,18 +16,22 @@ from pplpd.text import cause
 LONGEST_WINDOW = 366 * 86400
 
 Mode = Literal["psi", "sealed"]
+Suite = Literal["x25519", "strict", "modp2048"]
 _Budget = Annotated[int, Meta(ge=0, le=2**62)]
 
 
 class AskSettings(Table, frozen=True):
     mode: Mode = "psi"
-    suite: Literal["x25519", "modp2048"] = "x25519"
+    suite: Literal[Suite, "auto"] = "x25519"
 
 
 class Policy(Table, frozen=True):
     modes: tuple[Mode, ...] = ("psi", "sealed")
+    suites: tuple[Suite, ...] = get_args(Suite)
     direct_links: Literal["disclose", "hide"] = "disclose"
     degrees: bool = False
+    neighbour_degrees: bool = False
+    overlap: bool = False
     pairs_per_second: Annotated[float, Meta(ge=0.001, le=1e12)] = 100
     window: Duration = Duration(24 * 3600)
     pairs: _Budget = 5000
@@ -38,6 +42,7 @@ class Policy(Table, frozen=True):
     epsilon: Annotated[float, Meta(ge=0.01, le=20)] | None = None
     total_pairs: _Budget | None = None
     expires: date | None = None
+    trusted: bool = False
 
     @property
     def ends(self) -> float:
@@ -51,6 +56,8 @@ class Policy(Table, frozen=True):
             'modes = ["sealed"]': "psi" in self.modes,
             'direct_links = "hide"': self.direct_links == "disclose",
             "degrees = false": self.degrees,
+            "neighbour_degrees = false": self.neighbour_degrees,
+            "overlap = false": self.overlap,
         }
         if self.epsilon is not None and any(needed.values()):
             fixes = " and ".join(fix for fix, voids in needed.items() if voids)

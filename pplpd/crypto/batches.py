@@ -1,6 +1,6 @@
 """How batches are held, and how their work is handed to whoever owns the threads."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Protocol, TypeVar
 
@@ -37,3 +37,11 @@ def cut(data: bytes, width: int) -> list[bytes]:
 
 def split_rows(rows: Rows, sizes: Iterable[int]) -> list[Rows]:
     return [rows[start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+
+def repeat_rows(rows: Sequence[bytes], times: Sequence[int]) -> Rows:
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), -1).repeat(times, axis=0)
+
+
+def sort_rows(rows: Rows) -> bytes:
+    return np.sort(np.ascontiguousarray(rows).view(f"S{rows.shape[1]}").ravel()).tobytes()

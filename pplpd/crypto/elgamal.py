@@ -6,24 +6,18 @@ holder of s can tell whether m is zero.
 
 import secrets
 from collections.abc import Sequence
-from hashlib import sha256
-from itertools import chain
+from itertools import groupby
+from typing import NamedTuple
 
+import numpy as np
+
+from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.batches import Rows, Spread, as_rows, cut
-from pplpd.errors import ProtocolError
+from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, ORDER, Points
 
-try:
-    from coincurve import PrivateKey, PublicKey
-except ImportError:  # it has no wheel for the newest Python
-    AVAILABLE = False
-else:
-    AVAILABLE = True
-
-ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
-POINT_SIZE = 33
-CIPHERTEXT_SIZE = 2 * POINT_SIZE
+CIPHERTEXT_SIZE = 2 * COMPRESSED_SIZE
 # The points of a filter travel uncompressed: their square roots would be a third of all the work.
-FULL_POINT_SIZE = 65
+BLANK_CELL_SIZE = 3 * FULL_SIZE
 
 # Which ciphertexts to add up, and the values to compare the sum with. None equals nothing.
 ZeroTest = tuple[Sequence[int], Sequence[int | None]]
@@ -32,50 +26,53 @@ ZeroTest = tuple[Sequence[int], Sequence[int | None]]
 class SecretKey:
     def __init__(self) -> None:
         self._scalar = _random_scalar()
-        self.public = _times_base(self._scalar).format()
+        self.public = curve.serialise(_times_base([self._scalar]), COMPRESSED_SIZE).tobytes()
 
     def encrypt_zero_and_one(self, count: int, spread: Spread) -> Rows:
         """Rows of rG, rK and rK + G, so that the bit can be chosen later, for free.
 
         Only one of a row's two endings may ever be sent.
         """
-        base = _times_base(1)
-
-        def row() -> bytes:
-            r = _random_scalar()
-            zero = _times_base(r * self._scalar)  # rK, by the faster way that s allows
-            points = _times_base(r), zero, _add(zero, base)
-            return b"".join([point.format(compressed=False) for point in points])
 
         def work(start: int, stop: int) -> bytes:
-            return b"".join([row() for _ in range(start, stop)])
+            fresh = [_random_scalar() for _ in range(start, stop)]
+            zero = _times_base([r * self._scalar for r in fresh])  # rK, by the way that s allows
+            points = _times_base(fresh), zero, curve.add(zero, _bases(len(fresh)))
+            return np.hstack([curve.serialise(each, FULL_SIZE) for each in points]).tobytes()
 
-        return as_rows(b"".join(spread(work, count, 4)), 3 * FULL_POINT_SIZE)
+        return as_rows(b"".join(spread(work, count, 16)), BLANK_CELL_SIZE)
 
     def count_zeros(self, ciphertexts: bytes, spread: Spread) -> int:
-        # ECDH is the library's constant-time multiplication. It returns the product's SHA-256.
-        key = PrivateKey.from_int(self._scalar)
-        points = cut(ciphertexts, POINT_SIZE)
+        key, encoded = curve.scalars_of([self._scalar]), as_rows(ciphertexts, COMPRESSED_SIZE)
 
         def work(start: int, stop: int) -> int:
-            zeros = 0
-            for row in range(start, stop):
-                first, second = _parse(points[2 * row]), _parse(points[2 * row + 1])
-                zeros += (
-                    key.ecdh(first.format(compressed=False)) == sha256(second.format()).digest()
-                )
-            return zeros
+            rows = encoded[2 * start : 2 * stop]
+            shared = curve.times_in_full(key, Points(curve.parse(rows)[0::2]))
+            differences = np.bitwise_or.reduce(curve.compress(shared) ^ rows[1::2], axis=1)
+            return len(differences) - int(np.count_nonzero(differences))
 
-        return sum(spread(work, len(points) // 2, 4))
+        return sum(spread(work, len(encoded) // 2, 12))
+
+
+class Blank(NamedTuple):
+    """A key and any number of cells encrypted ahead of time, still open to be 0 or 1."""
+
+    key: SecretKey
+    cells: Rows
+
+    @classmethod
+    def make(cls, cells: int, spread: Spread) -> "Blank":
+        key = SecretKey()
+        return cls(key, key.encrypt_zero_and_one(cells, spread))
 
 
 class Ciphertexts:
     """Someone else's public key and ciphertexts. Making one validates every point."""
 
     def __init__(self, public_key: bytes, ciphertexts: bytes, spread: Spread) -> None:
-        self._key = _parse(public_key)
+        self._key = curve.parse(as_rows(public_key, COMPRESSED_SIZE))
         # On one thread: the calls are too short for two to share Python's lock.
-        points = [_parse(point) for point in cut(ciphertexts, FULL_POINT_SIZE)]
+        points = curve.parse(as_rows(ciphertexts, FULL_SIZE))
         self._firsts, self._seconds = points[0::2], points[1::2]
         self._spread = spread
 
@@ -86,49 +83,52 @@ class Ciphertexts:
         """
         # Sums start from a fresh Enc(1). Being fresh, they cannot be steered to the point at
         # infinity; the 1 gives every value a point to subtract, so that all cost the same.
-        base = _times_base(1)
-        offsets = {
-            value: _times_base(_random_scalar() if value is None else -1 - value)
-            for value in (None, *range(largest + 1))
-        }
+        # None takes the last offset.
+        offsets = _times_base([*range(-1, -2 - largest, -1), _random_scalar()])
+        entries = []
+        for _, alike in groupby(tests, lambda test: (len(test[0]), len(test[1]))):
+            entries += self._run_alike(list(alike), offsets)
+        return entries
 
-        def run(indices: Sequence[int], values: Sequence[int | None]) -> list[bytes]:
-            first, second = self._fresh_zero()
-            first = _add(first, *(self._firsts[index] for index in indices))
-            second = _add(second, base, *(self._seconds[index] for index in indices))
-            return [self._blind(first, _add(second, offsets[value])) for value in values]
+    def _run_alike(self, tests: list[ZeroTest], offsets: Points) -> list[bytes]:
+        each = len(tests[0][1])
 
-        results = self._spread(lambda row, _stop: run(*tests[row]), len(tests), 1)
-        return list(chain.from_iterable(results))
+        def work(start: int, stop: int) -> bytes:
+            cells = np.array([indices for indices, _ in tests[start:stop]], np.intp).T
+            values = [-1 if v is None else v for _, values in tests[start:stop] for v in values]
+            first, second = self._fresh_zeros([_random_scalar() for _ in range(start, stop)])
+            first = curve.add(first, *self._firsts[cells])
+            second = curve.add(second, _bases(len(second)), *self._seconds[cells])
+            second = curve.add(Points(second.repeat(each, axis=0)), Points(offsets[values]))
+            return self._blind(Points(first.repeat(each, axis=0)), second)
 
-    def _fresh_zero(self) -> "tuple[PublicKey, PublicKey]":
-        r = _random_scalar()
-        return _times_base(r), self._key.multiply(r.to_bytes(32, "big"))
+        return cut(b"".join(self._spread(work, len(tests), max(1, 4 // each))), CIPHERTEXT_SIZE)
 
-    def _blind(self, first: "PublicKey", second: "PublicKey") -> bytes:
+    def _fresh_zeros(self, randomness: list[int]) -> tuple[Points, Points]:
+        scalars = curve.scalars_of(randomness)
+        return curve.times_base(scalars), curve.times(scalars, self._key)
+
+    def _blind(self, firsts: Points, seconds: Points) -> bytes:
         """Scale by a random factor, which spares only zero, and re-randomise."""
-        factor = _random_scalar().to_bytes(32, "big")
-        fresh_first, fresh_second = self._fresh_zero()
-        return (
-            _add(first.multiply(factor), fresh_first).format()
-            + _add(second.multiply(factor), fresh_second).format()
-        )
+        drawn = [_random_scalar() for _ in range(2 * len(firsts))]
+        factors, zeros = curve.scalars_of(drawn[0::2]), self._fresh_zeros(drawn[1::2])
+        halves = [
+            curve.serialise(curve.add(curve.times(factors, half), zero), COMPRESSED_SIZE)
+            for half, zero in zip((firsts, seconds), zeros, strict=True)
+        ]
+        return np.hstack(halves).tobytes()
 
 
 def _random_scalar() -> int:
     return 1 + secrets.randbelow(ORDER - 1)
 
 
-def _times_base(scalar: int) -> "PublicKey":
-    return PublicKey.from_valid_secret((scalar % ORDER).to_bytes(32, "big"))
+def _times_base(numbers: Sequence[int]) -> Points:
+    return curve.times_base(curve.scalars_of(numbers))
 
 
-def _add(*points: "PublicKey") -> "PublicKey":
-    return PublicKey.combine_keys(list(points))
+_BASE = _times_base([1])
 
 
-def _parse(encoded: bytes) -> "PublicKey":
-    try:
-        return PublicKey(encoded)
-    except ValueError:
-        raise ProtocolError("invalid point: not on secp256k1") from None
+def _bases(count: int) -> Points:
+    return Points(_BASE.repeat(count, axis=0))

@@ -1,4 +1,4 @@
-"""What the `psi` protocol needs from a prime-order group."""
+"""What the protocols need from a prime-order group."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -6,14 +6,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from pplpd.crypto.batches import Rows, Spread, as_rows, in_turn, split_rows
+from pplpd.crypto.batches import Rows, Spread, in_turn, repeat_rows, split_rows
 
 KEY_SIZE = 32
 
 
-class Group(ABC):
-    name: ClassVar[str]
+class Masker(ABC):
+    """Makes one-time rows from ids."""
+
+    name: ClassVar[str]  # of the group: maskers of one name hash ids alike
     element_size: ClassVar[int]
+    masked_size: ClassVar[int]
+    key_size: ClassVar[int] = KEY_SIZE
 
     def __init__(self, spread: Spread = in_turn) -> None:
         self._spread = spread
@@ -26,12 +30,23 @@ class Group(ABC):
     def new_key(self) -> bytes: ...
 
     @abstractmethod
-    def inverse(self, key: bytes) -> bytes:
-        """The key that undoes `key`."""
-
-    @abstractmethod
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
         """Each element under the key in the same row."""
+
+    def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
+        """Each batch under its key, in a single pass so that lanes and cores stay full."""
+        sizes = [len(elements) for _, elements in batches]
+        keys = repeat_rows([key for key, _ in batches], sizes)
+        masked = self.multiply(keys, np.concatenate([elements for _, elements in batches]))
+        return split_rows(masked, sizes)
+
+
+class Group(Masker):
+    """A masker whose rows are elements again, so that keys commute."""
+
+    @abstractmethod
+    def inverse(self, key: bytes) -> bytes:
+        """The key that undoes `key`."""
 
     @abstractmethod
     def random_elements(self, count: int) -> Rows:
@@ -40,10 +55,3 @@ class Group(ABC):
     @abstractmethod
     def validate(self, elements: Rows) -> None:
         """Raise ProtocolError unless it is safe to apply a key to every element."""
-
-    def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
-        """Each batch under its key, in a single pass so that lanes and cores stay full."""
-        sizes = [len(elements) for _, elements in batches]
-        keys = np.repeat(as_rows(b"".join(key for key, _ in batches), KEY_SIZE), sizes, axis=0)
-        masked = self.multiply(keys, np.concatenate([elements for _, elements in batches]))
-        return split_rows(masked, sizes)

@@ -37,7 +37,7 @@ _COFACTOR = (MODULUS - 1) // ORDER
 
 class Modp2048(Group):
     name = "modp2048"
-    element_size = _SIZE
+    element_size = masked_size = _SIZE
 
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
         def element(row: int) -> int:

@@ -72,7 +72,7 @@ class Portable:
 
 class X25519(Group):
     name = "x25519"
-    element_size = 32
+    element_size = masked_size = 32
 
     def __init__(self, backend: Backend, spread: Spread = in_turn) -> None:
         super().__init__(spread)

@@ -124,6 +124,7 @@ class Methods:
             params.candidates,
             params.shortlist or recommend.SHORTLIST,
             params.decoys,
+            self._service.asker.links.terms(manner.peer),
         )
         if params.dry_run:
             return plan

@@ -140,7 +140,7 @@ class Service:
     def _adopt(self, config: Config, directory: Directory, loaded: LoadedGraph) -> None:
         """With no await in here, no query sees half of a change."""
         ids, graph = IdScheme.of(config.graph), loaded.graph
-        plan = PoolPlan.of(config.masks.memory, (p.settings.ask for p in directory.peers.values()))
+        plan = PoolPlan.of(config.masks.memory, (p.settings for p in directory.peers.values()))
         masks = self._view and self._view.masks
         if not masks or masks.graph is not graph or masks.plan != plan:
             masks = MaskPool(graph, plan, self.backend, self._workers, self._tally)

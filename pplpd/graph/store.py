@@ -35,6 +35,13 @@ class Graph:
     def encoded_name(self, node: int) -> bytes:
         return self.names[self.name_offsets.item(node) : self.name_offsets.item(node + 1)]
 
+    def encoded_names(self, nodes: Nodes) -> list[bytes]:
+        """Padding may name node 0 even of an empty graph, so that is no error."""
+        starts, stops = (
+            self.name_offsets.take(nodes + end, mode="clip").tolist() for end in (0, 1)
+        )
+        return [self.names[start:stop] for start, stop in zip(starts, stops, strict=True)]
+
     def name(self, node: int) -> str:
         return self.encoded_name(node).decode()
 
@@ -51,6 +58,9 @@ class Graph:
 
     def degrees(self) -> NDArray[np.int64]:
         return np.diff(self.offsets)
+
+    def degrees_of(self, nodes: Nodes) -> Nodes:
+        return (self.offsets[nodes + 1] - self.offsets[nodes]).astype(np.int32)
 
     def linked(self, x: int | None, y: int | None) -> bool:
         if y is None:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from pplpd.config.policy import Policy
-from pplpd.guard.guard import list_limit
 from pplpd.protocol.noise import DELTA
+from pplpd.protocol.ways import WAYS
 from pplpd.text import duration
 
 HIGH_SHARE = 0.01
@@ -28,7 +28,7 @@ def exposure(policy: Policy, nodes: int) -> Exposure:
         return Exposure(0, 0.0, None, None, "This peer may not ask, and learns nothing.")
 
     # A test is one yes or no, so a count is worth as many tests as it has bits.
-    largest_count = 2 * max(list_limit(mode, policy)[1] for mode in policy.modes)
+    largest_count = 2 * max(way.limit(policy) for way in WAYS if way.mode in policy.modes)
     by_counts = answers * largest_count.bit_length()
     by_probes = min(policy.probes, 3 * policy.max_list * answers) if "psi" in policy.modes else 0
     possible = max(1, nodes * (nodes - 1) // 2)

@@ -13,8 +13,9 @@ from pplpd.errors import ProtocolError, StorageError, ungrouped
 from pplpd.guard.budgets import allowance
 from pplpd.guard.headroom import Headroom
 from pplpd.guard.ledger import Charge, Ledger, Shortfall, Usage
-from pplpd.protocol import psi, sealed
 from pplpd.protocol.messages import Linked, Refusal, Reply
+from pplpd.protocol.terms import forbidden, terms_of
+from pplpd.protocol.way import Demand
 from pplpd.rate import TokenBucket
 from pplpd.text import duration, timestamp
 
@@ -31,7 +32,7 @@ class Request(NamedTuple):
     """All that the guard may know of a query: nothing here comes from our graph."""
 
     charge: Charge
-    longest_list: int
+    demand: Demand
 
 
 class Guard:
@@ -49,7 +50,7 @@ class Guard:
         charge = request.charge
         if refusal := self._over_rate(charge.peer, policy):
             return refusal
-        if refusal := _forbidden(request, policy):
+        if refusal := forbidden(request.demand, terms_of(policy)):
             return self._refuse(charge, refusal)
         try:
             return await self._charge_and_compute(charge, policy, compute)
@@ -133,33 +134,6 @@ class _Computation:
         if isinstance(self._result, ProtocolError):
             raise self._result
         return self._result
-
-
-def list_limit(kind: str, policy: Policy) -> tuple[str, int]:
-    """The key and the value of the limit on one padded list, ours or the peer's."""
-    if kind == "sealed":
-        return "max_sealed_list", min(policy.max_sealed_list, sealed.MAX_LIST)
-    return "max_list", min(policy.max_list, psi.MAX_LIST)
-
-
-def _forbidden(request: Request, policy: Policy) -> Refusal | None:
-    kind = request.charge.kind
-    mode = "psi" if kind == "degree" else kind
-    if mode not in policy.modes:
-        return mode_refusal(mode, list(policy.modes))
-    if kind == "degree" and not policy.degrees:
-        return Refusal("degrees", "further scores need `degrees = true` in its policy")
-    key, limit = list_limit(kind, policy)
-    return size_refusal(key, limit, request.longest_list) if request.longest_list > limit else None
-
-
-def mode_refusal(mode: str, allowed: list[str]) -> Refusal:
-    instead = f"use --mode {' or '.join(allowed)}" if allowed else "it allows no mode"
-    return Refusal("modes", f"mode {mode} is not among the `modes` of its policy; {instead}")
-
-
-def size_refusal(key: str, limit: int, size: int) -> Refusal:
-    return Refusal(key, f"our neighbours pad to a list of {size}, over its {key} = {limit}")
 
 
 def _over_budget(shortfall: Shortfall, policy: Policy) -> Refusal:

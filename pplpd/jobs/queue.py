@@ -1,6 +1,5 @@
 """The queue as its users see it: submitting, listing, reading, cancelling and forgetting."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,8 +21,6 @@ log = structlog.get_logger()
 
 MAX_PAIRS = 100_000_000
 MAX_OPEN_JOBS = 1000
-# Pairs in flight to one peer, over all jobs. Few slow ones are enough to fill the cores.
-_SLOTS, _SLOTS_WHEN_SLOW = 16, 2
 
 
 @dataclass
@@ -40,9 +37,7 @@ class JobQueue:
         self.store = store
         self._asker = asker
         self._nursery = nursery
-        self._slots = defaultdict[str, tuple[trio.Semaphore, trio.Semaphore]](
-            lambda: (trio.Semaphore(_SLOTS), trio.Semaphore(_SLOTS_WHEN_SLOW))
-        )
+        self._slots: dict[tuple[str, int], trio.Semaphore] = {}  # shared by a peer's jobs
 
     async def resume(self) -> None:
         for job in await self.store.in_state("hidden"):
@@ -132,9 +127,10 @@ class JobQueue:
             await run.ended.wait()
 
     def _start(self, job: StoredJob) -> None:
-        peer = self._asker.view().directory.peers.get(job.peer)
-        slow = job.mode == "sealed" or (peer is not None and peer.settings.ask.suite == "modp2048")
-        run = self.runs[job.id] = JobRun(job, self.store, self._asker, self._slots[job.peer][slow])
+        way = self._asker.likely_way(job.manner)
+        at_once = way.at_once if way else 1
+        slots = self._slots.setdefault((job.peer, at_once), trio.Semaphore(at_once))
+        run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots)
         self._nursery.start_soon(self._run, run)
 
     async def _run(self, run: JobRun) -> None:

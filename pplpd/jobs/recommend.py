@@ -12,8 +12,9 @@ from pplpd.errors import BadPairError, InputError
 from pplpd.graph.store import Graph
 from pplpd.jobs.store import JobStore, Origin, StoredJob
 from pplpd.peer.question import Manner, unknown_note
-from pplpd.peer.view import View, sets_of
-from pplpd.protocol.padding import ladder
+from pplpd.peer.view import View
+from pplpd.protocol.messages import Terms
+from pplpd.protocol.way import WayWithDegrees, sets_of
 from pplpd.results import Plan, Result
 from pplpd.text import counted
 
@@ -30,7 +31,13 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    view: View, manner: Manner, x: str, given: Sequence[str] | None, size: int, decoys: int
+    view: View,
+    manner: Manner,
+    x: str,
+    given: Sequence[str] | None,
+    size: int,
+    decoys: int,
+    terms: Terms | None,
 ) -> Proposal:
     graph, x = view.graph, view.ids.normalise(x)
     node = graph.find(x)
@@ -55,12 +62,11 @@ def propose(
     _random.shuffle(others)
 
     nodes = [graph.find(other) for other in others]
-    pairs, probes = len(others), 0
-    if manner.mode == "psi":
-        probes = sum(sum(sets_of(graph, node, other).padded_sizes()) for other in nodes)
-    if manner.scores:
+    way = manner.way(view, terms)
+    pairs, probes = len(others), sum(way.probes(sets_of(graph, node, other)) for other in nodes)
+    if manner.from_degrees and isinstance(way, WayWithDegrees):
         pairs += 1 + len(others)
-        probes += sum(ladder(len(graph.neighbours(each))) for each in [node, *nodes])
+        probes += sum(way.degree_probes(len(graph.neighbours(each))) for each in [node, *nodes])
     leak += f", shuffled with {len(extra):,} decoys." if extra else ", in random order."
     plan = Plan(None, len(candidates), len(extra), pairs, probes, leak, unknown_note(x=node))
     return Proposal([(x, other) for other in others], [origins[other] for other in others], plan)

@@ -10,9 +10,10 @@ from pplpd.errors import InputError, PeerError, StorageError, ungrouped
 from pplpd.jobs.degrees import JobDegrees
 from pplpd.jobs.obstacles import FIRST_RETRY, Obstacle, Obstacles
 from pplpd.jobs.store import JobStore, Origin, StoredJob, StoredPair
-from pplpd.peer.asker import Asker, unanswered
+from pplpd.peer.asker import Asker
 from pplpd.peer.exchanges import RefusedError
 from pplpd.peer.question import checked_pair
+from pplpd.protocol.terms import BLANKET_REASONS
 from pplpd.results import Result
 from pplpd.text import timestamp
 
@@ -20,8 +21,6 @@ log = structlog.get_logger()
 
 # A crash loses the results of at most this long. Their pairs are simply asked again.
 _SAVE_EVERY = 0.1
-# Refusals that hold for every pair of a job. The rest are not even shown to the peer.
-_BLANKET_REFUSALS = ("modes", "degrees", "total_pairs", "expires")
 
 
 class JobRun:
@@ -113,11 +112,11 @@ class JobRun:
 
     async def _order_masks(self, page: list[StoredPair]) -> None:
         view = self._asker.view()
-        if self._manner.mode == "psi" and (peer := view.directory.peers.get(self._manner.peer)):
+        if (way := self._asker.likely_way(self._manner)) and way.asks_with.masker:
             names = Counter(name for pair in page for name in (pair.x, pair.y))
             nodes = await trio.to_thread.run_sync(lambda: list(map(view.graph.find, names)))
             uses = zip(nodes, names.values(), strict=True)
-            view.masks.expect(peer.settings.ask.suite, [(n, u) for n, u in uses if n is not None])
+            view.masks.expect(way.asks_with.name, [(n, u) for n, u in uses if n is not None])
 
     async def _settle(self, pair: StoredPair) -> None:
         if self.state == "queued":
@@ -133,7 +132,7 @@ class JobRun:
         self._has_unsaved.set()
         self.pairs_left -= 1
         # Under cover a link of ours counts as any answer does, or our pace would give it away.
-        was_asked = self._manner.cover or result.status != "linked_locally"
+        was_asked = self._manner.asks_about_links or result.status != "linked_locally"
         if was_asked or self.state == "running":
             self._note_progress()
 
@@ -142,7 +141,7 @@ class JobRun:
         view, manner = self._asker.view(), self._manner
         try:
             if self._blanket_refusal:
-                return unanswered(manner, pair.x, pair.y, self._blanket_refusal)
+                return self._asker.unanswered(manner, pair.x, pair.y, self._blanket_refusal)
             if pair.origin != Origin.GIVEN and view.graph.find(pair.y) is None:
                 raise InputError("y was not asked about: it has opted out, or left our graph")
             x, y = checked_pair(view.ids, pair.x, pair.y)  # a reload may have changed the scheme
@@ -150,13 +149,13 @@ class JobRun:
         except RefusedError as error:
             if error.refusal.retry_after is not None:
                 raise
-            if error.refusal.reason in _BLANKET_REFUSALS:
+            if error.refusal.reason in BLANKET_REASONS:  # the rest are not even shown to the peer
                 self._blanket_refusal = error
-            return unanswered(manner, pair.x, pair.y, error)
+            return self._asker.unanswered(manner, pair.x, pair.y, error)
         except InputError as error:
             if manner.peer not in self._asker.view().directory.peers:
                 raise PeerError(f"{manner.peer} is no longer a peer; add it or cancel") from None
-            return unanswered(manner, pair.x, pair.y, error)
+            return self._asker.unanswered(manner, pair.x, pair.y, error)
 
     def _note_progress(self) -> None:
         if self._obstacles.halt is None:

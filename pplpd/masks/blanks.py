@@ -6,15 +6,14 @@ import numpy as np
 import trio
 
 from pplpd.crypto.batches import in_turn
-from pplpd.crypto.elgamal import FULL_POINT_SIZE
+from pplpd.crypto.elgamal import BLANK_CELL_SIZE, Blank
 from pplpd.graph.store import Graph
 from pplpd.protocol.once import Once
 from pplpd.protocol.padding import ladder
-from pplpd.protocol.sealed import Blank, filter_cells
+from pplpd.protocol.sealed import filter_cells
 from pplpd.workers import Workers
 
 _BLANKS = 4
-_CELL_SIZE = 3 * FULL_POINT_SIZE
 _BATCH_CELLS = 2048
 _LARGEST_GUESS = 128
 
@@ -24,7 +23,7 @@ class Blanks:
 
     def __init__(self, graph: Graph, workers: Workers, memory: int, *, in_use: bool) -> None:
         self._workers = workers
-        self._most_cells = memory // _BLANKS // _CELL_SIZE
+        self._most_cells = memory // _BLANKS // BLANK_CELL_SIZE
         self._blanks: list[Blank] = []
         self._recent: deque[int] = deque(maxlen=16)
         if in_use:

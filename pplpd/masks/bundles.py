@@ -1,4 +1,4 @@
-"""One suite's bundles: handing them out, and deciding which to make next."""
+"""One recipe's bundles: handing them out, and deciding which to make next."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -8,12 +8,13 @@ import numpy as np
 import trio
 
 from pplpd.crypto.batches import Rows, Spread, split_rows
-from pplpd.crypto.group import Group
+from pplpd.crypto.group import Group, Masker
 from pplpd.graph.store import Graph
-from pplpd.masks.stock import MAX_SPARES_PER_NODE, Stock
+from pplpd.masks.stock import MAX_SPARES_PER_NODE, Layout, Stock
 from pplpd.masks.supplies import Dummies, Points, Supplies
+from pplpd.protocol.material import Bundle, Mask
 from pplpd.protocol.once import Once
-from pplpd.protocol.psi import Bundle, Mask
+from pplpd.protocol.padding import padded
 from pplpd.workers import Workers
 
 _MAX_WANTED = 4096
@@ -21,32 +22,46 @@ _MAX_DUMMIES = 16384
 _LIGHT_DEGREE = 256
 _BATCH_NODES = 64
 _BATCH_BYTES = 2**17
+_SPARES_FOR_UNKNOWN = 8
 
 
 class Bundles:
+    """It prepares nothing until it is given memory."""
+
     def __init__(
         self,
         graph: Graph,
-        make_group: Callable[[Spread], Group],
+        make_masker: Callable[[Spread], Masker],
         workers: Workers,
-        memory: int,
+        points: dict[str, Points],
         *,
-        every_node: bool,
+        padded: bool,
     ) -> None:
         self._graph = graph
-        self._idle_group = make_group(workers.in_gaps)
-        size = self._idle_group.element_size
-        self._points = Points(graph, size)
-        dummies = min(_MAX_DUMMIES * 32, memory // 16) // size
+        self._padded = padded
+        self._masker, self._idle_masker = make_masker(workers.spread), make_masker(workers.in_gaps)
+        if self._masker.name not in points:
+            points[self._masker.name] = Points(graph, self._masker.element_size)
+        self._points = points[self._masker.name]
+        self._layout = Layout(graph, self._masker, padded=padded)
+        self._wanted: OrderedDict[int | None, int] = OrderedDict()
+        self.whole_size = int(self._layout.running_costs()[-1])
+        self.give_memory(0, every_node=False)
+
+    def give_memory(self, memory: int, *, every_node: bool) -> None:
+        """Start again, within a new limit."""
+        size = self._masker.element_size
+        has_dummies = isinstance(self._masker, Group)
+        dummies = min(_MAX_DUMMIES * 32, memory // 16) // size if has_dummies else 0
         self._dummies = Dummies(dummies, size)
         memory -= dummies * size
-        self._stock = Stock(graph, size, memory * 7 // 8 if every_node else 0, memory)
-        self._wanted: OrderedDict[int, int] = OrderedDict()
-        self.supplies = Supplies(make_group(workers.spread), self._points, self._dummies)
+        self._stock = Stock(self._layout, memory * 7 // 8 if every_node else 0, memory)
+        self.supplies = Supplies(self._masker, self._points, self._dummies)
+        self._want_another(None)
 
     @property
     def memory_used(self) -> int:
-        return self._stock.memory_used + self._dummies.count * self._idle_group.element_size
+        return self._stock.memory_used + self._dummies.count * self._masker.element_size
 
     @property
     def share_ready(self) -> float:
@@ -54,11 +69,15 @@ class Bundles:
 
     def take(self, node: int | None) -> tuple[Bundle, bool]:
         """A bundle, and whether it was ready. A miss is a bare key, and waits for nothing."""
-        mask = None
+        mask = self._stock.take(node)
+        self._want_another(node)
+        return Once(mask or Mask(self._masker.new_key())), mask is not None
+
+    def _want_another(self, node: int | None) -> None:
         if node is not None:
-            mask = self._stock.take(node)
             self.want(node, 1)
-        return Once(mask or Mask(self.supplies.group.new_key())), mask is not None
+        elif self._padded:  # or an unknown node would take longer than one without neighbours
+            self.want(None, _SPARES_FOR_UNKNOWN)
 
     def is_light(self, nodes: Sequence[int | None]) -> bool:
         """Whether lists for these nodes are short, and take nothing but selecting and sorting."""
@@ -69,7 +88,7 @@ class Bundles:
             for node in nodes
         )
 
-    def want(self, node: int, bundles: int) -> None:
+    def want(self, node: int | None, bundles: int) -> None:
         """Put a node first in line. The latest wishes are met first, and old ones dropped."""
         self._wanted[node] = min(max(bundles, self._wanted.pop(node, 0)), MAX_SPARES_PER_NODE)
         if len(self._wanted) > _MAX_WANTED:
@@ -89,8 +108,8 @@ class Bundles:
             return False
         return True
 
-    def _wanted_batch(self) -> list[int]:
-        batch: list[int] = []
+    def _wanted_batch(self) -> list[int | None]:
+        batch: list[int | None] = []
         size = 0
         while self._wanted and len(batch) < _BATCH_NODES and size < _BATCH_BYTES:
             node, bundles = self._wanted.popitem()
@@ -103,8 +122,8 @@ class Bundles:
             size += lacking * self._stock.cost(node)
         return batch
 
-    def _shelf_batch(self) -> list[int]:
-        batch: list[int] = []
+    def _shelf_batch(self) -> list[int | None]:
+        batch: list[int | None] = []
         size = 0
         for node in self._stock.empty_places(_BATCH_NODES):
             batch.append(node)
@@ -113,15 +132,16 @@ class Bundles:
                 break
         return batch
 
-    def _make_bundles(self, nodes: list[int]) -> tuple[list[bytes], list[Rows]]:
-        group = self._idle_group
+    def _make_bundles(self, nodes: list[int | None]) -> tuple[list[bytes], list[Rows]]:
+        masker = self._idle_masker
         neighbours = [self._graph.neighbours(node) for node in nodes]
-        points = self._points.of(np.concatenate(neighbours), group)
-        each = split_rows(points, map(len, neighbours))
-        keys = [group.new_key() for _ in nodes]
-        return keys, group.mask(list(zip(keys, each, strict=True)))
+        each = split_rows(self._points.of(np.concatenate(neighbours), masker), map(len, neighbours))
+        keys = [masker.new_key() for _ in nodes]
+        rows = map(padded, each) if self._padded else each
+        return keys, masker.mask(list(zip(keys, rows, strict=True)))
 
     async def _make_dummies(self, room: int) -> None:
-        count = min(room, _BATCH_BYTES // self._idle_group.element_size // 4)
-        make = partial(self._idle_group.random_elements, count)
-        self._dummies.add(await trio.to_thread.run_sync(make))
+        assert isinstance(self._idle_masker, Group)
+        count = min(room, _BATCH_BYTES // self._idle_masker.element_size // 4)
+        dummies, make = self._dummies, partial(self._idle_masker.random_elements, count)
+        dummies.add(await trio.to_thread.run_sync(make))  # the old stack, if the limit has changed

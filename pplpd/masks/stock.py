@@ -1,37 +1,58 @@
-"""One suite's prepared bundles. Only the event loop calls into a stock."""
+"""One recipe's prepared bundles. Only the event loop calls into a stock."""
 
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pplpd.crypto.batches import Rows, as_rows
-from pplpd.crypto.group import KEY_SIZE
+from pplpd.crypto.group import Masker
 from pplpd.graph.store import Graph
-from pplpd.protocol.psi import Mask
+from pplpd.protocol.material import Mask
+from pplpd.protocol.padding import SMALLEST, ladder_each
 
 MAX_SPARES_PER_NODE = 32
 _SPARE_OVERHEAD = 320  # Python's objects around a spare's bytes
+
+
+class Layout:
+    """Where each node's rows would lie, if all nodes had a bundle."""
+
+    def __init__(self, graph: Graph, masker: Masker, *, padded: bool) -> None:
+        self.key_size, self.row_size = masker.key_size, masker.masked_size
+        self._rows_of_unknown = SMALLEST if padded else 0
+        self.offsets = graph.offsets
+        if padded:
+            self.offsets = np.concatenate([[0], ladder_each(graph.degrees()).cumsum()])
+
+    def rows(self, node: int | None) -> int:
+        if node is None:
+            return self._rows_of_unknown
+        return self.offsets.item(node + 1) - self.offsets.item(node)
+
+    def running_costs(self) -> NDArray[np.int64]:
+        return self.offsets * self.row_size + np.arange(len(self.offsets)) * self.key_size
 
 
 class Stock:
     """A shelf with one place for each of the first nodes, as many as fit, and a box of spares.
 
     The shelf is laid out like the graph's own adjacency array, so it costs nothing but the
-    elements and keys. Spares serve busy nodes and nodes beyond the shelf.
+    elements and keys. Spares serve busy nodes, nodes beyond the shelf, and unknown ones (None).
     """
 
-    def __init__(self, graph: Graph, element_size: int, shelf_memory: int, memory: int) -> None:
-        self._graph = graph
-        self._element_size = element_size
-        cost = graph.offsets * element_size + np.arange(graph.nodes + 1) * KEY_SIZE
+    def __init__(self, layout: Layout, shelf_memory: int, memory: int) -> None:
+        self._layout = layout
+        cost = layout.running_costs()
         places = int(cost.searchsorted(shelf_memory, "right")) - 1
-        self._elements = np.empty((graph.offsets[places], element_size), np.uint8)
-        self._keys = np.empty((places, KEY_SIZE), np.uint8)
+        self._elements = np.empty((layout.offsets[places], layout.row_size), np.uint8)
+        self._keys = np.empty((places, layout.key_size), np.uint8)
         self._filled = np.zeros(places, np.bool_)
         self._shelf_used = 0
-        self._spares: OrderedDict[int, list[bytes]] = OrderedDict()
+        self._spares: OrderedDict[int | None, list[bytes]] = OrderedDict()
         self.spare_room = memory - int(cost[places])
         self._spares_used = 0
 
@@ -41,14 +62,14 @@ class Stock:
 
     @property
     def nodes_ready(self) -> int:
-        only_spare = sum(not self._on_shelf(node) for node in self._spares)
+        only_spare = sum(node is not None and not self._on_shelf(node) for node in self._spares)
         return int(np.count_nonzero(self._filled)) + only_spare
 
-    def count(self, node: int) -> int:
+    def count(self, node: int | None) -> int:
         return self._on_shelf(node) + len(self._spares.get(node, ()))
 
-    def has_place(self, node: int) -> bool:
-        return node < len(self._filled)
+    def has_place(self, node: int | None) -> TypeGuard[int]:
+        return node is not None and node < len(self._filled)
 
     def empty_places(self, limit: int) -> Iterator[int]:
         if not self._filled.all():
@@ -56,17 +77,17 @@ class Stock:
             window = self._filled[first : first + 16 * limit]
             yield from islice((np.flatnonzero(~window) + first).tolist(), limit)
 
-    def cost(self, node: int) -> int:
-        return KEY_SIZE + len(self._graph.neighbours(node)) * self._element_size
+    def cost(self, node: int | None) -> int:
+        return self._layout.key_size + self._layout.rows(node) * self._layout.row_size
 
-    def spare_cost(self, node: int) -> int:
+    def spare_cost(self, node: int | None) -> int:
         return self.cost(node) + _SPARE_OVERHEAD
 
-    def take(self, node: int) -> Mask | None:
+    def take(self, node: int | None) -> Mask | None:
         """Remove a bundle for good."""
         if node in self._spares:
-            spare = self._pop_spare(node)
-            return Mask(spare[:KEY_SIZE], as_rows(spare[KEY_SIZE:], self._element_size))
+            spare, key_size = self._pop_spare(node), self._layout.key_size
+            return Mask(spare[:key_size], as_rows(spare[key_size:], self._layout.row_size))
         if not self._on_shelf(node):
             return None
         mask = Mask(self._keys[node].tobytes(), self._place(node).copy())
@@ -75,7 +96,9 @@ class Stock:
         self._shelf_used -= self.cost(node)
         return mask
 
-    def put(self, nodes: Sequence[int], keys: Sequence[bytes], masked: Sequence[Rows]) -> None:
+    def put(
+        self, nodes: Sequence[int | None], keys: Sequence[bytes], masked: Sequence[Rows]
+    ) -> None:
         for node, key, elements in zip(nodes, keys, masked, strict=True):
             if self.has_place(node) and not self._filled[node]:
                 self._place(node)[:] = elements
@@ -89,13 +112,14 @@ class Stock:
                 while self._spares_used > self.spare_room:
                     self._pop_spare(next(iter(self._spares)))
 
-    def _on_shelf(self, node: int) -> bool:
+    def _on_shelf(self, node: int | None) -> TypeGuard[int]:
         return self.has_place(node) and bool(self._filled[node])
 
     def _place(self, node: int) -> Rows:
-        return self._elements[self._graph.offsets.item(node) : self._graph.offsets.item(node + 1)]
+        offsets = self._layout.offsets
+        return self._elements[offsets.item(node) : offsets.item(node + 1)]
 
-    def _pop_spare(self, node: int) -> bytes:
+    def _pop_spare(self, node: int | None) -> bytes:
         spare = self._spares[node].pop()
         if not self._spares[node]:
             del self._spares[node]

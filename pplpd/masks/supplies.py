@@ -1,11 +1,11 @@
-"""One suite's points and dummies: what every query needs besides its bundles."""
+"""One recipe's points and dummies: what every query needs besides its bundles."""
 
 import threading
 
 import numpy as np
 
 from pplpd.crypto.batches import Rows
-from pplpd.crypto.group import Group
+from pplpd.crypto.group import Group, Masker
 from pplpd.graph.store import Graph
 from pplpd.protocol.sets import Nodes
 
@@ -18,13 +18,12 @@ class Points:
         self._points = np.empty((graph.nodes, element_size), np.uint8)
         self._known = np.zeros(graph.nodes, np.bool_)
 
-    def of(self, nodes: Nodes, group: Group) -> Rows:
+    def of(self, nodes: Nodes, group: Masker) -> Rows:
         # Threads that race here write the same bytes, and mark them known only afterwards.
         known = self._known[nodes]
         if not known.all():
             missing = np.unique(nodes[~known])
-            names = [self._graph.encoded_name(node) for node in missing.tolist()]
-            self._points[missing] = group.hash_ids(names)
+            self._points[missing] = group.hash_ids(self._graph.encoded_names(missing))
             self._known[missing] = True
         return self._points[nodes]
 
@@ -51,7 +50,7 @@ class Dummies:
 
 
 class Supplies:
-    def __init__(self, group: Group, points: Points, dummies: Dummies) -> None:
+    def __init__(self, group: Masker, points: Points, dummies: Dummies) -> None:
         self.group = group
         self._points = points
         self._dummies = dummies
@@ -60,6 +59,7 @@ class Supplies:
         return self._points.of(nodes, self.group)
 
     def dummies(self, count: int) -> Rows:
+        assert isinstance(self.group, Group)
         ready = self._dummies.take(count)
         if len(ready) == count:
             return ready

@@ -3,18 +3,20 @@
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, nullcontext
-from typing import TypeVar
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from typing import Any, TypeVar
 
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import PeerError, PplpdError, ProtocolError
+from pplpd.errors import InputError, PeerError, PplpdError, ProtocolError
 from pplpd.peer.exchanges import Exchange, RefusedError
 from pplpd.peer.question import Manner
 from pplpd.peer.view import CurrentView, Observer, QueryEvent
 from pplpd.protocol.messages import Terms
+from pplpd.protocol.overlap import Estimate
 from pplpd.protocol.scores import SCORES
+from pplpd.protocol.way import Way
 from pplpd.results import Result
 from pplpd.text import timestamp
 from pplpd.transport.link import Link
@@ -46,15 +48,34 @@ class Asker:
         self._pacers = defaultdict[str, Pacer](Pacer)
 
     async def terms(self, peer: str) -> Terms:
+        """With what is left of our budgets, unless the peer is of the first release."""
         async with self._link(peer) as link:
-            return await Exchange(self.view(), link, self._workers, bulk=False).terms()
+            return await Exchange(self.view(), link, self._workers, bulk=False).terms(budget=True)
+
+    def likely_way(self, manner: Manner) -> Way[Any] | None:
+        """By the peer's terms as we last heard them. None if a reload has left no way."""
+        with suppress(InputError):
+            return manner.way(self.view(), self.links.terms(manner.peer))
+        return None
+
+    async def overlap(self, peer: str) -> Estimate:
+        return await self._exchange(peer, "overlap", False, Exchange.overlap)
 
     async def query(self, manner: Manner, x: str, y: str) -> Result:
         """A single query, ahead of all jobs. Refusals and failures come back as results."""
         try:
             return await self.ask(manner, x, y, bulk=False)
         except (RefusedError, PeerError) as error:
-            return unanswered(manner, x, y, error)
+            return self.unanswered(manner, x, y, error)
+
+    def unanswered(self, manner: Manner, x: str, y: str, error: PplpdError) -> Result:
+        suite = self._likely_suite(manner)
+        result = Result(x, y, "failed", manner.mode, reason=str(error), suite=suite)
+        if not isinstance(error, RefusedError):
+            return result
+        wait = error.refusal.retry_after
+        retry_at = None if wait is None else timestamp(time.time() + wait)
+        return replace(result, status="refused", limit=error.refusal.reason, retry_at=retry_at)
 
     async def ask(
         self, manner: Manner, x: str, y: str, *, bulk: bool, degrees: DegreeCache = _uncached
@@ -62,22 +83,27 @@ class Asker:
         """Raises RefusedError or PeerError where there is no answer."""
         self._workers.expect_work()
         peer, mode = manner.peer, manner.mode
-        if not manner.cover and self._links_locally(x, y):
+        if not manner.asks_about_links and self._links_locally(x, y):
             self._observe(QueryEvent("asked", peer, None, mode, "linked_locally", 0.0))
-            return Result(x, y, "linked_locally", mode)
+            return Result(x, y, "linked_locally", mode, suite=self._likely_suite(manner))
 
         async def degree(node: str) -> int:
             return await degrees(
-                node, lambda: self._exchange(peer, "degree", bulk, lambda e: e.degree(node))
+                node, lambda: self._exchange(peer, "degree", bulk, lambda e: e.degree(manner, node))
             )
 
         # Degrees come first: what we send must never depend on a count that came back.
-        joint_degrees = [await degree(x), await degree(y)] if manner.scores else []
-        result = await self._exchange(peer, mode, bulk, lambda e: e.count(mode, x, y))
-        if result.common_neighbours is None or not manner.scores:
+        joint_degrees = [await degree(x), await degree(y)] if manner.from_degrees else []
+        result = await self._exchange(peer, mode, bulk, lambda e: e.count(manner, x, y))
+        if (common := result.common_neighbours) is None or not manner.scores:
             return result
-        common = result.common_neighbours
-        return replace(result, scores={s: SCORES[s](common, *joint_degrees) for s in manner.scores})
+        scores = {name: SCORES[name](common, *joint_degrees) for name in manner.from_degrees}
+        scores |= result.scores or {}
+        return replace(result, scores={name: scores[name] for name in manner.scores})
+
+    def _likely_suite(self, manner: Manner) -> str | None:
+        way = self.likely_way(manner)
+        return way.suite if way else None
 
     def _links_locally(self, x: str, y: str) -> bool:
         graph = self.view().graph
@@ -88,7 +114,7 @@ class Asker:
 
     def _link(self, peer: str, bulk: bool = False) -> AbstractAsyncContextManager[Link]:
         view = self.view()
-        return self.links.borrow(view.directory, view.ids.name, peer, bulk=bulk)
+        return self.links.borrow(view.directory, view.hello, peer, bulk=bulk)
 
     async def _exchange(
         self, peer: str, kind: str, bulk: bool, run: Callable[[Exchange], Awaitable[T]]
@@ -104,10 +130,11 @@ class Asker:
                     async with self._link(peer, bulk) as link:
                         # The view of this moment: a node that has just opted out is already gone.
                         exchange = Exchange(self.view(), link, self._workers, bulk=bulk)
+                        terms = link.terms
                         try:
                             value = await run(exchange)
                         except RefusedError as error:
-                            await patience.wait_out(error)
+                            await patience.wait_out(error, terms_changed=link.terms != terms)
                         except ProtocolError as error:
                             link.reject(error)
                             raise ProtocolError(f"{peer} broke the protocol: {error}") from None
@@ -131,9 +158,13 @@ class _Patience:
         self._pacer = pacer
         self._shortest_wait = 0.001
         self._waited = 0.0
+        self._chose_again = False
 
-    async def wait_out(self, error: RefusedError) -> None:
+    async def wait_out(self, error: RefusedError, *, terms_changed: bool) -> None:
         refusal = error.refusal
+        if terms_changed and refusal.reason == "suites" and not self._chose_again:
+            self._chose_again = True  # the query crossed the peer's new terms on the wire
+            return
         if refusal.per_second is None or refusal.retry_after is None:
             raise error
         self._pacer.learn(refusal.per_second)
@@ -143,12 +174,3 @@ class _Patience:
         if self._waited > _RATE_PATIENCE:
             raise error
         await trio.sleep(wait)
-
-
-def unanswered(manner: Manner, x: str, y: str, error: PplpdError) -> Result:
-    if not isinstance(error, RefusedError):
-        return Result(x, y, "failed", manner.mode, reason=str(error))
-    wait = error.refusal.retry_after
-    retry_at = None if wait is None else timestamp(time.time() + wait)
-    limit = error.refusal.reason
-    return Result(x, y, "refused", manner.mode, reason=str(error), limit=limit, retry_at=retry_at)

@@ -55,6 +55,8 @@ class Server:
             self._end(min(others, key=lambda other: other.in_flight))
         self.sessions.append(session)
         log.info("connection.opened", peer=session.name, address=host)
+        if session.prefixes_differ(self._view()):
+            self._warn("prefixes.differ", peer=session.name)
         try:
             await session.run()
         except PplpdError as error:
@@ -81,6 +83,7 @@ class Server:
             self._end(session)
         for session in self.sessions:
             session.ask_to_redial_if_renewed(view)
+            session.tell_new_terms(view)
 
     async def drain(self) -> None:
         """Turn new queries away, and wait for those that have begun."""
@@ -129,13 +132,13 @@ class Server:
             if not isinstance(hello, Hello):
                 raise ProtocolError(f"expected a hello, not {hello!r}")
             session = Session(
-                channel, peer.name, certificate, self._view, self._answerer, self._observe
+                channel, peer.name, certificate, hello, self._view, self._answerer, self._observe
             )
             if objection := _objection(hello, self._view().ids.name):
                 await channel.send_greeting(Goodbye(objection[:500]))
                 raise PeerError(objection)
-            await channel.send_greeting(Welcome(VERSION, replicas=self.replicas))
-        except PeerError as error:
+            await channel.send_greeting(Welcome(VERSION, self.replicas, session.told_terms))
+        except PplpdError as error:
             raise PeerError(f"{peer.name}: {error}") from None
         return session
 

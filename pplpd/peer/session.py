@@ -4,10 +4,22 @@ import trio
 
 from pplpd.errors import PeerError, ProtocolError, ungrouped
 from pplpd.identity.directory import Peer
-from pplpd.peer.answerer import Answerer, describe, terms_of
+from pplpd.peer.answerer import Answerer, describe
 from pplpd.peer.view import CurrentView, Observer, QueryEvent, View
 from pplpd.protocol.framing import MAX_MESSAGE
-from pplpd.protocol.messages import Goodbye, Linked, Message, Ping, Query, Refusal, Reply, Working
+from pplpd.protocol.messages import (
+    Goodbye,
+    Hello,
+    Linked,
+    Message,
+    Ping,
+    Query,
+    Refusal,
+    Reply,
+    Terms,
+    Working,
+)
+from pplpd.protocol.terms import terms_of
 from pplpd.transport.channel import STALL_SECONDS, Channel
 from pplpd.transport.link import IDLE_SECONDS, MAX_IN_FLIGHT
 
@@ -20,6 +32,7 @@ class Session:
         channel: Channel,
         name: str,
         certificate: bytes,
+        hello: Hello,
         view: CurrentView,
         answerer: Answerer,
         observe: Observer,
@@ -30,8 +43,9 @@ class Session:
         self.scope = trio.CancelScope()
         self._channel = channel
         self._certificate = certificate
+        self._hello = hello
         self._view = view
-        self._ids = view().ids.name
+        self.told_terms = self._terms(view()) if hello.follows_terms else None
         self._own_certificate = view().directory.own.certificate
         self._answerer = answerer
         self._observe = observe
@@ -47,7 +61,7 @@ class Session:
         peer = view.directory.peers.get(self.name)
         return (
             peer
-            if peer and peer.accepts(self._certificate) and view.ids.name == self._ids
+            if peer and peer.accepts(self._certificate) and view.ids.name == self._hello.ids
             else None
         )
 
@@ -56,7 +70,22 @@ class Session:
         if view.directory.own.certificate != self._own_certificate:
             self._channel.post(0, Goodbye("it has a new certificate"))
 
+    def prefixes_differ(self, view: View) -> bool:
+        """To have no prefixes is to have the empty one. An old peer does not say."""
+        theirs = self._hello.prefixes
+        return theirs is not None and set(theirs or [""]).isdisjoint(view.ids.prefixes or [""])
+
+    def tell_new_terms(self, view: View) -> None:
+        if self.told_terms and self.trusted_peer(view) and self._terms(view) != self.told_terms:
+            self.told_terms = self._terms(view)
+            self._channel.post(0, self.told_terms)
+
+    def _terms(self, view: View) -> Terms:
+        policy = view.directory.peer(self.name).settings.answer
+        return terms_of(policy, prefixes_differ=self.prefixes_differ(view))
+
     async def run(self) -> None:
+        self.tell_new_terms(self._view())  # a reload may have come during the greeting
         with self.scope, ungrouped():
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._channel.write_posted)
@@ -88,7 +117,10 @@ class Session:
         if number <= 0 or not isinstance(message, Ping | Query):
             raise ProtocolError(f"unexpected message {message!r}")
         if isinstance(message, Ping):
-            await self._channel.send(number, terms_of(peer.settings.answer))
+            terms = self._terms(view)
+            if message.budget:
+                terms = await self._answerer.with_budget(peer, terms)
+            await self._channel.send(number, terms)
         elif self.stopping:
             await self._channel.send(number, Refusal("stopping", "it is shutting down", 1.0))
         else:

@@ -7,7 +7,7 @@ from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import Graph
 from pplpd.identity.directory import Directory
 from pplpd.masks.pool import MaskPool
-from pplpd.protocol.sets import Sets, split
+from pplpd.protocol.messages import VERSION, Hello
 
 
 class View(NamedTuple):
@@ -16,9 +16,9 @@ class View(NamedTuple):
     graph: Graph
     masks: MaskPool
 
-
-def sets_of(graph: Graph, x: int | None, y: int | None) -> Sets:
-    return split(x, y, graph.neighbours(x), graph.neighbours(y))
+    @property
+    def hello(self) -> Hello:
+        return Hello([VERSION], self.ids.name, list(self.ids.prefixes), follows_terms=True)
 
 
 class QueryEvent(NamedTuple):

@@ -1,12 +1,15 @@
 """Frames: a 4-byte length and one msgpack map. Long messages travel as several."""
 
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import msgpack
 import msgspec
 
 from pplpd.errors import InputError, ProtocolError
-from pplpd.protocol.messages import Message, Part
+from pplpd.protocol.messages import SHARED_MESSAGES, Message, Part
+from pplpd.protocol.ways import ANSWERABLE
 from pplpd.text import printable
 
 MAX_FRAME = 2**16
@@ -15,6 +18,8 @@ _PART_SIZE = MAX_FRAME - 64
 _SMALLEST_PART = 2**14
 _HEADER = 4
 _MAX_ITEMS = 32
+_MESSAGES: list[Any] = [*SHARED_MESSAGES, *(kind for each in ANSWERABLE for kind in each.messages)]
+_ANY_MESSAGE = reduce(or_, _MESSAGES)
 
 
 class Received(NamedTuple):
@@ -113,7 +118,7 @@ def _unpack(body: bytearray) -> tuple[int, Message]:
             list_hook=count,
             object_hook=count,
         )
-        message: Message = msgspec.convert(fields, Message, builtin_types=(bytes,))
+        message: Message = msgspec.convert(fields, _ANY_MESSAGE, builtin_types=(bytes,))
         if type(number := fields.get("id", 0)) is not int:
             raise ProtocolError("malformed message: `id` is not an integer")
         return number, message

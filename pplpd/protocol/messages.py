@@ -1,6 +1,6 @@
-"""Every message of the wire protocol. docs/protocol.md gives their meaning."""
+"""The messages that every way of counting shares. docs/protocol.md gives their meaning."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import msgspec
 from msgspec import Meta
@@ -16,47 +16,36 @@ Count = Annotated[int, Meta(ge=0, le=2**62)]
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
 Rate = Annotated[float, Meta(ge=0.001, le=1e12)]
 Epsilon = Annotated[float, Meta(gt=0, le=1000)]
-Suite = Literal["x25519", "modp2048"]
-ThreeLists = tuple[bytes, bytes, bytes]
 
 
-class _Message(msgspec.Struct, frozen=True, tag_field="type"):
+class Message(msgspec.Struct, frozen=True, tag_field="type"):
     def __repr__(self) -> str:
         # Masks and ids stay out of tracebacks and logs.
         return f"<{type(self).__name__}>"
 
 
-class Hello(_Message, frozen=True, tag="hello"):
-    versions: list[int]
-    ids: Word
+class Query(Message, frozen=True, kw_only=True):
+    """Whatever is charged for."""
+
+    bulk: bool = False
 
 
-class Welcome(_Message, frozen=True, tag="welcome"):
-    version: int
-    replicas: Count = 1  # behind this address, so that a job can open a connection for each
-
-
-class Goodbye(_Message, frozen=True, tag="goodbye"):
-    detail: Sentence
-
-
-class Working(_Message, frozen=True, tag="working"):
-    """The answerer's heartbeat, which lets the asker tell a long answer from a dead link."""
-
-
-class Part(_Message, frozen=True, tag="part"):
-    """A slice of a message that is too long for one frame."""
-
-    data: bytes
-    last: bool
-
-
-class Ping(_Message, frozen=True, tag="ping"):
+class Reply(Message, frozen=True):
     pass
 
 
-class Terms(_Message, frozen=True, tag="terms"):
-    """The reply to a ping: the answerer's policy for this asker."""
+class Left(msgspec.Struct, frozen=True):
+    """What the asker has left of its budgets, by the answerer's ledger."""
+
+    pairs: Count
+    pairs_per_node: Count  # for the node that has least
+    probes: Count
+    total_pairs: Count | None = None
+    frees_in: Seconds | None = None  # until the oldest charge leaves the window
+
+
+class Terms(Reply, frozen=True, tag="terms"):
+    """The answerer's policy for this asker. The first release sent only the keys to `epsilon`."""
 
     modes: list[Word]
     direct_links: Word
@@ -69,61 +58,52 @@ class Terms(_Message, frozen=True, tag="terms"):
     max_list: Count
     max_sealed_list: Count
     epsilon: Epsilon | None = None
+    suites: list[Word] | None = None
+    overlap: bool = False
+    neighbour_degrees: bool = False
+    total_pairs: Count | None = None
+    expires: Word | None = None
+    prefixes_differ: bool = False
+    left: Left | None = None
 
 
-class PsiQuery(_Message, frozen=True, tag="psi"):
-    x: NodeId
-    y: NodeId
-    suite: Suite
-    lists: ThreeLists
-    bulk: bool = False
+class Hello(Message, frozen=True, tag="hello", omit_defaults=True):
+    versions: list[int]
+    ids: Word
+    prefixes: list[Word] | None = None
+    follows_terms: bool = False  # the asker takes new terms at any time, under the number 0
 
 
-class PsiAnswer(_Message, frozen=True, tag="psi_answer"):
-    returned: ThreeLists
-    tags: ThreeLists
-    local2: Count
+class Welcome(Message, frozen=True, tag="welcome", omit_defaults=True):
+    version: int
+    replicas: Count = 1  # behind this address, so that a job can open a connection for each
+    terms: Terms | None = None
 
 
-class DegreeQuery(_Message, frozen=True, tag="degree"):
-    node: NodeId
-    suite: Suite
-    elements: bytes
-    bulk: bool = False
+class Goodbye(Message, frozen=True, tag="goodbye"):
+    detail: Sentence
 
 
-class DegreeAnswer(_Message, frozen=True, tag="degree_answer"):
-    returned: bytes
-    tags: bytes
-    degree: Count
+class Working(Message, frozen=True, tag="working"):
+    """The answerer's heartbeat, which lets the asker tell a long answer from a dead link."""
 
 
-class SealedQuery(_Message, frozen=True, tag="sealed"):
-    x: NodeId
-    y: NodeId
-    sizes: tuple[Count, Count]
-    salt: Annotated[bytes, Meta(min_length=32, max_length=32)]
-    key: Annotated[bytes, Meta(min_length=33, max_length=33)]
-    cells: bytes
-    bulk: bool = False
+class Part(Message, frozen=True, tag="part"):
+    """A slice of a message that is too long for one frame."""
+
+    data: bytes
+    last: bool
 
 
-class Noise(msgspec.Struct, frozen=True):
-    epsilon: Epsilon
-    delta: Annotated[float, Meta(ge=0, le=1)]
-    shift: Count
+class Ping(Message, frozen=True, tag="ping", omit_defaults=True):
+    budget: bool = False  # asks for `left` too
 
 
-class SealedAnswer(_Message, frozen=True, tag="sealed_answer"):
-    entries: bytes
-    noise: Noise | None = None
-
-
-class Linked(_Message, frozen=True, tag="linked"):
+class Linked(Reply, frozen=True, tag="linked"):
     pass
 
 
-class Refusal(_Message, frozen=True, tag="refusal"):
+class Refusal(Reply, frozen=True, tag="refusal"):
     reason: Word
     detail: Sentence
     retry_after: Seconds | None = None  # None: waiting will not help
@@ -131,6 +111,4 @@ class Refusal(_Message, frozen=True, tag="refusal"):
     per_second: Rate | None = None  # with `pairs_per_second`
 
 
-Query = PsiQuery | DegreeQuery | SealedQuery
-Reply = Terms | PsiAnswer | DegreeAnswer | SealedAnswer | Linked | Refusal
-Message = Hello | Welcome | Goodbye | Working | Part | Ping | Query | Reply
+SHARED_MESSAGES = (Hello, Welcome, Goodbye, Working, Part, Ping, Terms, Linked, Refusal)

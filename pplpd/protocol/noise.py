@@ -7,10 +7,19 @@ from decimal import Context, Decimal
 from fractions import Fraction
 from functools import lru_cache
 from itertools import accumulate
+from typing import Annotated
 
-from pplpd.protocol.messages import Noise
+import msgspec
+
+from pplpd.protocol.messages import Count, Epsilon
 
 DELTA = 2.0**-30
+
+
+class Noise(msgspec.Struct, frozen=True):
+    epsilon: Epsilon
+    delta: Annotated[float, msgspec.Meta(ge=0, le=1)]
+    shift: Count
 
 
 def noise_for(epsilon: float) -> Noise:

@@ -1,4 +1,4 @@
-"""Mode `psi`: cardinality protocols side by side, in one round trip.
+"""Suites `x25519` and `modp2048`: cardinality protocols side by side, in one round trip.
 
 For each count the asker sends H(v)^a. The answerer returns H(v)^ab, sorted to hide which is
 which, with the tags H'(H(w)^b) of its own set. The asker removes a, hashes, and counts matches.
@@ -7,55 +7,147 @@ which, with the tags H'(H(w)^b) of its own set. The asker removes a, hashes, and
 import secrets
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import NamedTuple, Protocol
+from typing import Literal
 
 import numpy as np
 
-from pplpd.crypto.batches import Rows, as_rows, cut, split_rows
+from pplpd.config.policy import Policy
+from pplpd.crypto.batches import Rows, as_rows, cut, sort_rows, split_rows
 from pplpd.crypto.group import Group
+from pplpd.crypto.modp import Modp2048
+from pplpd.crypto.x25519 import X25519
 from pplpd.errors import ProtocolError
-from pplpd.protocol.messages import DegreeAnswer, PsiAnswer, ThreeLists
+from pplpd.protocol.material import Bundle, Mask, Recipe, Supplies
+from pplpd.protocol.messages import Count, NodeId, Query, Reply
 from pplpd.protocol.once import Once
-from pplpd.protocol.padding import on_ladder
+from pplpd.protocol.padding import ladder, list_size
 from pplpd.protocol.sets import Nodes, Sets, Subset
+from pplpd.protocol.way import (
+    Asking,
+    Counted,
+    CountTerms,
+    Demand,
+    Pair,
+    Price,
+    Side,
+    Step,
+    WayWithDegrees,
+    longest_list,
+    sets_of,
+)
 
 TAG_SIZE = 16
 MAX_LIST = 2**19
-ELEMENT_SIZES = {"x25519": 32, "modp2048": 256}
 _TAG_DOMAIN = b"pplpd-V01-tag"
 
-
-class Mask(NamedTuple):
-    """A key and, if there was time to prepare them, one node's neighbours under it."""
-
-    key: bytes
-    elements: Rows | None = None
+Suite = Literal["x25519", "modp2048"]
+ThreeLists = tuple[bytes, bytes, bytes]
 
 
-Bundle = Once[Mask]
+class PsiQuery(Query, frozen=True, tag="psi"):
+    x: NodeId
+    y: NodeId
+    suite: Suite
+    lists: ThreeLists
 
 
-class Supplies(Protocol):
-    @property
-    def group(self) -> Group: ...
-
-    def points(self, nodes: Nodes) -> Rows:
-        """The nodes' ids, hashed to the group."""
-
-    def dummies(self, count: int) -> Rows:
-        """Random elements that nobody has been given before."""
+class PsiAnswer(Reply, frozen=True, tag="psi_answer"):
+    returned: ThreeLists
+    tags: ThreeLists
+    local2: Count
 
 
-class CountTerms(NamedTuple):
-    local1: int
-    local2: int
-    crossover1: int
-    crossover2: int
-    overlap: int
+class DegreeQuery(Query, frozen=True, tag="degree"):
+    node: NodeId
+    suite: Suite
+    elements: bytes
 
-    @property
-    def common_neighbours(self) -> int:
-        return self.local1 + self.local2 + self.crossover1 + self.crossover2 - self.overlap
+
+class DegreeAnswer(Reply, frozen=True, tag="degree_answer"):
+    returned: bytes
+    tags: bytes
+    degree: Count
+
+
+class Masking(WayWithDegrees[PsiQuery | DegreeQuery]):
+    mode = "psi"
+    suite: Suite
+    messages = (PsiQuery, PsiAnswer, DegreeQuery, DegreeAnswer)
+    limit_key, longest_possible = "max_list", MAX_LIST
+    # An asker that masks each element under a key of its own sees which ones match.
+    links_per_pair, shows_members = 5, True
+
+    def __init__(self, suite: Suite, element_size: int, recipe: Recipe, at_once: int) -> None:
+        self.name = self.suite = suite
+        self.asks_with = self.answers_with = recipe
+        self.at_once = at_once
+        self._element_size = element_size
+
+    def takes(self, query: Query) -> bool:
+        return isinstance(query, PsiQuery | DegreeQuery) and query.suite == self.suite
+
+    def probes(self, sets: Sets) -> int:
+        return sum(sets.padded_sizes())
+
+    def degree_probes(self, degree: int) -> int:
+        return ladder(degree)
+
+    def price(self, query: PsiQuery | DegreeQuery) -> Price:
+        if isinstance(query, DegreeQuery):
+            size = list_size(query.elements, self._element_size)
+            return Price("degree", (query.node,), size, Demand(self, ("degrees",), size))
+        sizes = [list_size(data, self._element_size) for data in query.lists]
+        return Price(self.mode, (query.x, query.y), sum(sizes), Demand(self, (), max(sizes)))
+
+    def ask_count(self, side: Side, pair: Pair) -> Step[Asking[Counted]]:
+        light = side.masks.is_light(self.name, pair.nodes)
+        supplies, bundles = self._material(side, pair.nodes)
+
+        def start() -> Asking[Counted]:
+            asker = CountAsker(supplies, sets_of(side.graph, *pair.nodes), *bundles)
+
+            def finish(answer: PsiAnswer) -> Step[Counted]:
+                return Step(lambda: asker.finish(answer).counted(), size)
+
+            query = PsiQuery(pair.x, pair.y, self.suite, asker.lists, bulk=pair.bulk)
+            return Asking(query, PsiAnswer, finish)
+
+        size = longest_list(side.graph, pair.nodes)
+        return Step(start, size, light)
+
+    def ask_degree(self, side: Side, name: str, *, bulk: bool) -> Step[Asking[int]]:
+        node = side.graph.find(name)
+        supplies, [bundle] = self._material(side, [node])
+
+        def start() -> Asking[int]:
+            asker = DegreeAsker(supplies, side.graph.neighbours(node), bundle)
+            query = DegreeQuery(name, self.suite, asker.elements, bulk=bulk)
+            return Asking(
+                query, DegreeAnswer, lambda reply: Step(lambda: asker.finish(reply), size)
+            )
+
+        size = longest_list(side.graph, [node])
+        return Step(start, size)
+
+    def answer(self, side: Side, policy: Policy, query: PsiQuery | DegreeQuery) -> Step[Reply]:
+        names = (query.x, query.y) if isinstance(query, PsiQuery) else (query.node,)
+        lists = query.lists if isinstance(query, PsiQuery) else (query.elements,)
+        nodes = [side.graph.find(name) for name in names]
+        supplies, bundles = self._material(side, nodes)
+
+        def work() -> Reply:
+            received = read_lists(_group(supplies), lists)
+            if halt := self._halt(side, policy, nodes):
+                return halt
+            if isinstance(query, PsiQuery):
+                return answer_count(supplies, received, sets_of(side.graph, *nodes), *bundles)
+            return answer_degree(supplies, received[0], side.graph.neighbours(nodes[0]), *bundles)
+
+        theirs = max(map(len, lists)) // self._element_size
+        return Step(work, max(theirs, longest_list(side.graph, nodes)))
+
+    def _material(self, side: Side, nodes: Sequence[int | None]) -> tuple[Supplies, list[Bundle]]:
+        return side.masks.supplies(self.name), [side.masks.take(self.name, node) for node in nodes]
 
 
 class CountAsker:
@@ -87,8 +179,6 @@ def answer_count(
 
 
 class DegreeAsker:
-    """A node's joint degree is ours plus theirs, less the neighbours that both know."""
-
     def __init__(self, supplies: Supplies, neighbours: Nodes, bundle: Bundle) -> None:
         self._own = len(neighbours)
         self._offer = _Offer(supplies, [(bundle.spend(), Subset.whole(neighbours))])
@@ -108,13 +198,6 @@ def answer_degree(
     return DegreeAnswer(returned, tags, len(neighbours))
 
 
-def list_size(data: bytes, width: int) -> int:
-    size, rest = divmod(len(data), width)
-    if rest or not on_ladder(size):
-        raise ProtocolError(f"a list of {len(data):,} bytes is not a ladder size of whole entries")
-    return size
-
-
 def read_lists(group: Group, lists: Sequence[bytes]) -> list[Rows]:
     """Received lists, once their lengths and all their elements are known to be valid."""
     for data in lists:
@@ -125,12 +208,12 @@ def read_lists(group: Group, lists: Sequence[bytes]) -> list[Rows]:
 
 class _Offer:
     def __init__(self, supplies: Supplies, subsets: Sequence[tuple[Mask, Subset]]) -> None:
-        self._group = supplies.group
+        self._group = _group(supplies)
         self._keys = Once([mask.key for mask, _ in subsets])
         masked, _ = _apply(supplies, subsets)
         lacking = [subset.padded_size - len(subset.nodes) for _, subset in subsets]
         dummies = split_rows(supplies.dummies(sum(lacking)), lacking)
-        self.lists = [_sorted(np.concatenate(both)) for both in zip(masked, dummies, strict=True)]
+        self.lists = [sort_rows(np.concatenate(both)) for both in zip(masked, dummies, strict=True)]
 
     def count_matches(self, returned: Sequence[bytes], tags: Sequence[bytes]) -> list[int]:
         # Only the answer's form is checked. To reject a count as impossible would let a cheating
@@ -141,10 +224,20 @@ class _Offer:
         if max(list_size(data, TAG_SIZE) for data in tags) > MAX_LIST:
             raise ProtocolError(f"the answer has a list of more than {MAX_LIST:,} tags")
         unmasked = self._group.mask(list(zip(keys, read_lists(self._group, returned), strict=True)))
-        return [
-            len(set(_tags(ours)).intersection(cut(theirs, TAG_SIZE)))
-            for ours, theirs in zip(unmasked, tags, strict=True)
-        ]
+        return list(map(_count_shared, map(_tags, unmasked), tags))
+
+
+def _count_shared(ours: list[bytes], theirs: bytes) -> int:
+    """One search and one whole comparison for each of our tags, whether it is found or not.
+
+    A set's intersection would take longer for each hit, and a peer can repeat a tag at will.
+    """
+    width = f"S{TAG_SIZE}"
+    wanted = np.frombuffer(b"".join(set(ours)), width)
+    offered = np.unique(np.frombuffer(theirs, width))
+    nearest = offered.take(offered.searchsorted(wanted), mode="clip")
+    differences = (wanted.view(np.uint64) ^ nearest.view(np.uint64)).reshape(len(wanted), -1)
+    return len(wanted) - int(np.count_nonzero(np.bitwise_or.reduce(differences, axis=1)))
 
 
 def _respond(
@@ -153,7 +246,7 @@ def _respond(
     theirs = [(mask.key, rows) for (mask, _), rows in zip(subsets, received, strict=True)]
     own, returned = _apply(supplies, subsets, theirs)
     sizes = [subset.padded_size for _, subset in subsets]
-    return list(map(_sorted, returned)), list(map(_padded_tags, own, sizes))
+    return list(map(sort_rows, returned)), list(map(_padded_tags, own, sizes))
 
 
 def _apply(
@@ -183,13 +276,23 @@ def _tags(elements: Rows) -> list[bytes]:
 
 def _padded_tags(elements: Rows, size: int) -> bytes:
     dummies = secrets.token_bytes(TAG_SIZE * (size - len(elements)))
-    return _sorted(as_rows(b"".join(_tags(elements)) + dummies, TAG_SIZE))
+    return sort_rows(as_rows(b"".join(_tags(elements)) + dummies, TAG_SIZE))
 
 
-def _sorted(rows: Rows) -> bytes:
-    return np.sort(rows.view(f"S{rows.shape[1]}").ravel()).tobytes()
+def _group(supplies: Supplies) -> Group:
+    assert isinstance(supplies.group, Group)
+    return supplies.group
 
 
 def _three(lists: Sequence[bytes]) -> ThreeLists:
     first, second, third = lists
     return first, second, third
+
+
+X25519_WAY = Masking("x25519", X25519.element_size, Recipe("x25519", X25519), at_once=16)
+MODP2048_WAY = Masking(
+    "modp2048",
+    Modp2048.element_size,
+    Recipe("modp2048", lambda _, spread: Modp2048(spread), slow=True),
+    at_once=2,
+)

@@ -1,7 +1,14 @@
-"""Scores that follow from the common neighbours and the two degrees."""
+"""Scores beyond the count: from the two joint degrees, or from the common neighbours' own."""
 
 import math
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Whole = NDArray[np.integer[Any]]
+_Real = NDArray[np.float64]
 
 
 def _jaccard(common: int, degree_x: int, degree_y: int) -> float:
@@ -22,3 +29,28 @@ SCORES: dict[str, Callable[[int, int, int], float]] = {
     "cosine": _cosine,
     "preferential_attachment": _preferential_attachment,
 }
+
+# What a common neighbour adds to the score, by its degree.
+WEIGHTS: dict[str, Callable[[_Real], _Real]] = {
+    "adamic_adar": lambda degrees: 1 / np.log(np.maximum(degrees, 2)),
+    "resource_allocation": lambda degrees: 1 / degrees,
+}
+
+
+def class_of(degrees: _Whole) -> NDArray[np.uint8]:
+    """The bit length of each degree."""
+    return np.asarray(np.frexp(degrees)[1], np.uint8)
+
+
+def degree_of(classes: _Whole) -> _Real:
+    """The geometric middle of each class."""
+    return np.asarray(2.0 ** (classes - 0.5), np.float64)
+
+
+def weighted_scores(own_degrees: _Whole, others_by_class: _Whole) -> dict[str, float]:
+    """Our own degrees stand for the neighbours that our graph alone makes common."""
+    degrees = np.concatenate(
+        [own_degrees.astype(np.float64), degree_of(np.arange(len(others_by_class)))]
+    )
+    counts = np.concatenate([np.ones(len(own_degrees)), others_by_class])
+    return {name: float(np.sum(weight(degrees) * counts)) for name, weight in WEIGHTS.items()}

@@ -12,19 +12,24 @@ first two terms, and s = 1, ..., s = k for the third. The asker counts the zeros
 import secrets
 from collections.abc import Callable
 from hashlib import shake_256
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
+from msgspec import Meta
 from numpy.typing import NDArray
 
-from pplpd.crypto.batches import Rows, Spread
-from pplpd.crypto.elgamal import CIPHERTEXT_SIZE, FULL_POINT_SIZE, Ciphertexts, SecretKey, ZeroTest
+from pplpd.config.policy import Policy
+from pplpd.crypto.batches import Spread
+from pplpd.crypto.elgamal import CIPHERTEXT_SIZE, Blank, Ciphertexts, ZeroTest
+from pplpd.crypto.secp256k1 import FULL_SIZE
 from pplpd.errors import ProtocolError
-from pplpd.protocol.messages import Noise, SealedAnswer, SealedQuery
-from pplpd.protocol.noise import draw
+from pplpd.protocol.material import Recipe
+from pplpd.protocol.messages import Count, NodeId, Query, Reply
+from pplpd.protocol.noise import Noise, draw, noise_for
 from pplpd.protocol.once import Once
-from pplpd.protocol.padding import on_ladder
-from pplpd.protocol.sets import Sets, Subset
+from pplpd.protocol.padding import ladder, on_ladder, rung_within
+from pplpd.protocol.sets import Nodes, Sets
+from pplpd.protocol.way import Asking, Counted, Demand, Pair, Price, Side, Step, Way, sets_of
 
 # The filter has one segment for each hash, and at most 22.3% of a segment is set. A false match
 # has probability under 2⁻⁴³, so a count over the 2¹² elements allowed is wrong under 2⁻³⁰.
@@ -34,19 +39,72 @@ MAX_LIST = 2048
 _MAX_ENTRIES = 2**16  # the largest lists and the widest noise need 49,216
 _DOMAIN = b"pplpd-V01-filter"
 
-NameOf = Callable[[int], bytes]
+NamesOf = Callable[[Nodes], list[bytes]]
 
 
-class Blank(NamedTuple):
-    """A key and any number of cells encrypted ahead of time, still open to be 0 or 1."""
+class SealedQuery(Query, frozen=True, tag="sealed"):
+    x: NodeId
+    y: NodeId
+    sizes: tuple[Count, Count]
+    salt: Annotated[bytes, Meta(min_length=32, max_length=32)]
+    key: Annotated[bytes, Meta(min_length=33, max_length=33)]
+    cells: bytes
 
-    key: SecretKey
-    cells: Rows
 
-    @classmethod
-    def make(cls, cells: int, spread: Spread) -> "Blank":
-        key = SecretKey()
-        return cls(key, key.encrypt_zero_and_one(cells, spread))
+class SealedAnswer(Reply, frozen=True, tag="sealed_answer"):
+    entries: bytes
+    noise: Noise | None = None
+
+
+class Sealed(Way[SealedQuery]):
+    name = mode = "sealed"
+    messages = (SealedQuery, SealedAnswer)
+    reads_terms = True  # a filter can take seconds to encrypt
+    at_once = 2
+    asks_with = Recipe("blanks", slow=True)
+    limit_key, longest_possible = "max_sealed_list", MAX_LIST
+    links_per_pair = 2
+
+    def probes(self, sets: Sets) -> int:
+        return 0
+
+    def price(self, query: SealedQuery) -> Price:
+        check_sizes(query)
+        return Price(self.mode, (query.x, query.y), 0, Demand(self, (), max(query.sizes)))
+
+    def ask_count(self, side: Side, pair: Pair) -> Step[Asking[Counted]]:
+        size_x, size_y = (ladder(len(side.graph.neighbours(node))) for node in pair.nodes)
+        blank = side.masks.take_blank(filter_cells((size_x, size_y)))
+
+        def start() -> Asking[Counted]:
+            sets = sets_of(side.graph, *pair.nodes)
+            asker = SealedAsker(sets, side.graph.encoded_names, blank, side.spread)
+
+            def count(answer: SealedAnswer) -> Counted:
+                counted, noise = Counted(asker.finish(answer), len(sets.both.nodes)), answer.noise
+                return (
+                    counted._replace(epsilon=noise.epsilon, delta=noise.delta) if noise else counted
+                )
+
+            query = asker.query(pair.x, pair.y, bulk=pair.bulk)
+            return Asking(query, SealedAnswer, lambda answer: Step(lambda: count(answer)))
+
+        return Step(start)
+
+    def answer(self, side: Side, policy: Policy, query: SealedQuery) -> Step[Reply]:
+        def work() -> Reply:
+            answerer = SealedAnswerer(query, side.spread)
+            nodes = side.graph.find(query.x), side.graph.find(query.y)
+            if halt := self._halt(side, policy, nodes):
+                return halt
+            sets, names_of = sets_of(side.graph, *nodes), side.graph.encoded_names
+            if policy.epsilon is None:
+                return answerer.answer(sets, names_of, None)
+            # One link can move a rung, so rungs would show what the noise is there to hide.
+            size = rung_within(self.limit(policy))
+            return answerer.answer(sets, names_of, noise_for(policy.epsilon), (size, size))
+
+        return Step(work)
 
 
 def filter_cells(sizes: tuple[int, int]) -> int:
@@ -56,7 +114,7 @@ def filter_cells(sizes: tuple[int, int]) -> int:
 class SealedAsker:
     """Send `query(...)`, then `finish` with the answer."""
 
-    def __init__(self, sets: Sets, name_of: NameOf, blank: Once[Blank], spread: Spread) -> None:
+    def __init__(self, sets: Sets, names_of: NamesOf, blank: Once[Blank], spread: Spread) -> None:
         key, prepared = blank.spend()
         self._sizes = sets.padded_degrees()
         self._salt = secrets.token_bytes(32)
@@ -68,16 +126,16 @@ class SealedAsker:
         missing = key.encrypt_zero_and_one(max(0, count - len(prepared)), spread)
         first, zero, one = np.hsplit(np.concatenate([prepared[:count], missing]), 3)
         members = [
-            element
-            for label, subset in zip((b"x", b"y", b"b"), sets, strict=True)
-            for element in _labelled(label, subset, name_of)
+            label + name
+            for label, subset in ((b"x", sets.only_x), (b"y", sets.only_y), (b"b", sets.both))
+            for name in names_of(subset.nodes)
         ]
         is_set = np.zeros((count, 1), np.bool_)
         is_set[_positions(members, sum(self._sizes), self._salt, count)[: len(members)]] = True
         self._cells = np.hstack([first, np.where(is_set, zero, one)]).tobytes()
 
     def query(self, x: str, y: str, *, bulk: bool) -> SealedQuery:
-        return SealedQuery(x, y, self._sizes, self._salt, self._public_key, self._cells, bulk)
+        return SealedQuery(x, y, self._sizes, self._salt, self._public_key, self._cells, bulk=bulk)
 
     def finish(self, answer: SealedAnswer) -> int:
         if len(answer.entries) % CIPHERTEXT_SIZE:
@@ -91,7 +149,7 @@ class SealedAsker:
 def check_sizes(query: SealedQuery) -> None:
     if not all(map(on_ladder, query.sizes)):
         raise ProtocolError("the sizes of a sealed query are not on the ladder")
-    if len(query.cells) != 2 * FULL_POINT_SIZE * filter_cells(query.sizes):
+    if len(query.cells) != 2 * FULL_SIZE * filter_cells(query.sizes):
         raise ProtocolError("the filter of a sealed query does not have the stated size")
 
 
@@ -103,10 +161,17 @@ class SealedAnswerer:
         self._salt, self._count = query.salt, filter_cells(query.sizes)
         self._cells = Ciphertexts(query.key, query.cells, spread)
 
-    def answer(self, sets: Sets, name_of: NameOf, noise: Noise | None) -> SealedAnswer:
-        sizes = sets.padded_degrees()
-        crossing = _labelled(b"x", sets.only_y, name_of) + _labelled(b"y", sets.only_x, name_of)
-        shared = _labelled(b"b", sets.both, name_of)
+    def answer(
+        self,
+        sets: Sets,
+        names_of: NamesOf,
+        noise: Noise | None,
+        fixed_sizes: tuple[int, int] | None = None,
+    ) -> SealedAnswer:
+        sizes = fixed_sizes or sets.padded_degrees()
+        crossing = [b"x" + name for name in names_of(sets.only_y.nodes)]
+        crossing += [b"y" + name for name in names_of(sets.only_x.nodes)]
+        shared = [b"b" + name for name in names_of(sets.both.nodes)]
         tests = self._tests(crossing, sum(sizes), [0])
         tests += self._tests(shared, min(sizes), list(range(1, HASHES + 1)))
         if noise:
@@ -125,10 +190,6 @@ class SealedAnswerer:
         ]
 
 
-def _labelled(label: bytes, subset: Subset, name_of: NameOf) -> list[bytes]:
-    return [label + name_of(node) for node in subset.nodes.tolist()]
-
-
 def _positions(elements: list[bytes], size: int, salt: bytes, cells: int) -> NDArray[np.int64]:
     """A row of cell numbers for each element, and for as many dummies as make `size` rows."""
     dummies = [secrets.token_bytes(16) for _ in range(size - len(elements))]
@@ -139,3 +200,6 @@ def _positions(elements: list[bytes], size: int, salt: bytes, cells: int) -> NDA
     within = np.frombuffer(digests, ">u8").reshape(-1, HASHES) % width
     positions: NDArray[np.int64] = within.astype(np.int64) + np.arange(HASHES) * width
     return positions
+
+
+SEALED_WAY = Sealed()

@@ -26,29 +26,31 @@ class Sets(NamedTuple):
     only_x: Subset
     only_y: Subset
     both: Subset  # marked among x's neighbours
+    both_among_y: NDArray[np.bool_]
 
     def padded_sizes(self) -> list[int]:
-        return [subset.padded_size for subset in self]
+        return [*self.padded_degrees(), self.both.padded_size]
 
     def padded_degrees(self) -> tuple[int, int]:
-        return ladder(len(self.only_x.chosen)), ladder(len(self.only_y.chosen))
+        return self.only_x.padded_size, self.only_y.padded_size
 
 
 def split(x: int | None, y: int | None, around_x: Nodes, around_y: Nodes) -> Sets:
     """Takes sorted neighbours without self-loops; leaves x and y out. None is an unknown node."""
-    shared = _among(around_x, around_y)
-    both = around_x[shared]
+    among_x, among_y = _among(around_x, around_y), _among(around_y, around_x)
+    both = around_x[among_x]
 
     def only(neighbours: Nodes, in_both: NDArray[np.bool_], partner: int | None) -> Subset:
         chosen = ~in_both & (neighbours != (-1 if partner is None else partner))
-        # The partner keeps its place as a dummy. Else a size could drop a rung for this one
-        # pair, and give away a link that is meant to be hidden.
-        return Subset(neighbours[chosen], chosen, ladder(len(neighbours) - len(both)))
+        # Padded by the degree. A size that moved with the pair would give away a shared
+        # neighbour, or a link that is meant to be hidden.
+        return Subset(neighbours[chosen], chosen, ladder(len(neighbours)))
 
     return Sets(
-        only_x=only(around_x, shared, y),
-        only_y=only(around_y, _among(around_y, both), x),
-        both=Subset(both, shared, ladder(len(both))),
+        only_x=only(around_x, among_x, y),
+        only_y=only(around_y, among_y, x),
+        both=Subset(both, among_x, ladder(len(both))),
+        both_among_y=among_y,
     )
 
 

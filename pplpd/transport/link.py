@@ -7,7 +7,17 @@ import trio
 
 from pplpd.errors import PeerError, ProtocolError, ungrouped
 from pplpd.identity.directory import Own, Peer
-from pplpd.protocol.messages import VERSION, Goodbye, Hello, Ping, Query, Reply, Welcome, Working
+from pplpd.protocol.messages import (
+    VERSION,
+    Goodbye,
+    Hello,
+    Ping,
+    Query,
+    Reply,
+    Terms,
+    Welcome,
+    Working,
+)
 from pplpd.text import cause, printable
 from pplpd.transport.channel import Channel, ClosedError
 from pplpd.transport.tls_socket import TlsSocket, explain_failure
@@ -30,15 +40,17 @@ class _Awaited:
 class Link:
     """Lives from one connection attempt to its end. The asker makes a new one to reconnect."""
 
-    def __init__(self, peer: Peer, own: Own, ids: str) -> None:
+    def __init__(self, peer: Peer, own: Own, hello: Hello) -> None:
         self.peer = peer
-        self._ids = ids
+        self._hello = hello
+        self.terms: Terms | None = None  # always current; a peer of the first release sends none
         self.certificate = b""
         self.replicas = 1  # behind the peer's address, by its own word
         self.ended = False
         self.failure: str | None = None
         self._own = own
         self._asked_to_redial = False
+        self._warned_of_prefixes = False
         self._channel: Channel | None = None
         self._settled = trio.Event()
         self._scope = trio.CancelScope()
@@ -75,12 +87,12 @@ class Link:
         log.warning("link.failed", peer=self.peer.name, cause=str(error))
         self.close(str(error))
 
-    def serves(self, peer: Peer, own: Own, ids: str) -> bool:
+    def serves(self, peer: Peer, own: Own, hello: Hello) -> bool:
         """Whether a new query may use this link, after whatever reloads have come since."""
         if self.ended or self._asked_to_redial:
             return False
-        dialled = self.peer.settings.address, self._own.certificate, self._ids
-        same = dialled == (peer.settings.address, own.certificate, ids)
+        dialled = self.peer.settings.address, self._own.certificate, self._hello
+        same = dialled == (peer.settings.address, own.certificate, hello)
         return same and (not self.connected or peer.accepts(self.certificate))
 
     async def ready(self) -> Channel:
@@ -146,7 +158,7 @@ class Link:
             raise PeerError("its certificate is not the one on its card; check the address")
         channel = Channel(socket)
         try:
-            await channel.send_greeting(Hello([VERSION], self._ids))
+            await channel.send_greeting(self._hello)
             greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message
         except ClosedError:
             # In TLS 1.3 the client's handshake succeeds before the server has judged it.
@@ -159,7 +171,14 @@ class Link:
         if not isinstance(greeting, Welcome) or greeting.version != VERSION:
             raise ProtocolError(f"it did not agree to protocol version {VERSION}")
         self.replicas = greeting.replicas
+        self._take_terms(greeting.terms)
         return channel
+
+    def _take_terms(self, terms: Terms | None) -> None:
+        if terms and terms.prefixes_differ and not self._warned_of_prefixes:
+            self._warned_of_prefixes = True
+            log.warning("prefixes.differ", peer=self.peer.name)
+        self.terms = terms
 
     async def _read_replies(self, channel: Channel) -> None:
         while True:
@@ -168,6 +187,9 @@ class Link:
             )
             if isinstance(message, Working | Goodbye):
                 self._asked_to_redial |= isinstance(message, Goodbye)
+                continue
+            if isinstance(message, Terms) and number == 0:
+                self._take_terms(message)
                 continue
             if not isinstance(message, Reply) or not 0 < number <= self._last_number:
                 raise ProtocolError(f"unexpected message {message!r}")

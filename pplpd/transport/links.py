@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 import trio
 
 from pplpd.identity.directory import Directory
+from pplpd.protocol.messages import Hello, Terms
 from pplpd.transport.link import Link
 
 MAX_LINKS_PER_PEER = 8
@@ -26,12 +27,16 @@ class Links:
         links = self._by_peer.get(peer)
         return links[-1].failure if links and not self.connected(peer) else None
 
+    def terms(self, peer: str) -> Terms | None:
+        """As the latest connection was told them."""
+        return next((k.terms for k in reversed(self._by_peer.get(peer, ())) if k.terms), None)
+
     @asynccontextmanager
     async def borrow(
-        self, directory: Directory, ids: str, peer: str, *, bulk: bool = False
+        self, directory: Directory, hello: Hello, peer: str, *, bulk: bool = False
     ) -> AsyncIterator[Link]:
         """A link that is ready, and that we will not hang up on meanwhile."""
-        link = self._choose(directory, ids, peer, bulk)
+        link = self._choose(directory, hello, peer, bulk)
         self._borrowers[link] += 1
         try:
             await link.ready()
@@ -49,10 +54,10 @@ class Links:
                 if peer is None or (link.connected and not peer.accepts(link.certificate)):
                     link.close("a reload removed it, or its certificate")
 
-    def _choose(self, directory: Directory, ids: str, name: str, bulk: bool) -> Link:
+    def _choose(self, directory: Directory, hello: Hello, name: str, bulk: bool) -> Link:
         peer, usable = directory.peer(name), []
         for link in self._by_peer.get(name, ()):
-            if link.serves(peer, directory.own, ids):
+            if link.serves(peer, directory.own, hello):
                 usable.append(link)
             elif link not in self._borrowers:
                 link.close("we hung up")
@@ -62,6 +67,6 @@ class Links:
         best = min(usable, key=lambda k: (not k.connected, self._borrowers[k]), default=None)
         if best and not (bulk and best in self._borrowers and len(usable) < wanted):
             return best
-        links.append(Link(peer, directory.own, ids))
+        links.append(Link(peer, directory.own, hello))
         self._nursery.start_soon(links[-1].run)
         return links[-1]

@@ -16,6 +16,9 @@ from pplpd.guard.guard import Guard, Request
 from pplpd.guard.ledger import Charge
 from pplpd.guard.sqlite_ledger import open_ledger
 from pplpd.protocol.messages import Linked, Refusal
+from pplpd.protocol.psi import X25519_WAY
+from pplpd.protocol.sealed import SEALED_WAY
+from pplpd.protocol.way import Demand
 
 NOON = 1_800_000_000.0
 ANSWER = object()
@@ -36,6 +39,11 @@ async def guarding(path, wall=lambda: NOON):
         yield Guard(ledger)
 
 
+def request_for(charge, size=16):
+    way = {"sealed": SEALED_WAY, "overlap": None}.get(charge.kind, X25519_WAY)
+    return Request(charge, Demand(way, ("degrees",) if charge.kind == "degree" else (), size))
+
+
 async def ask(
     guard, policy, x="a", y="b", *, probes=48, peer="abc", kind="psi", size=16, reply=ANSWER
 ):
@@ -44,7 +52,7 @@ async def ask(
             raise reply
         return reply
 
-    return await guard.answer(Request(Charge(peer, kind, x, y, probes), size), policy, compute)
+    return await guard.answer(request_for(Charge(peer, kind, x, y, probes), size), policy, compute)
 
 
 def count(path, table):
@@ -178,7 +186,7 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
         guard.ledger._database.submit(lambda *_: may_commit.wait(40) and None, None)
         async with trio.open_nursery() as nursery:
             for _ in range(20):
-                request = Request(Charge("abc", "psi", "a", "b", 48), 16)
+                request = request_for(Charge("abc", "psi", "a", "b", 48))
                 nursery.start_soon(guard.answer, request, policy(pairs_per_node=5), compute)
             await wait_all_tasks_blocked()
             may_commit.set()
@@ -196,7 +204,7 @@ async def test_a_failed_commit_holds_the_answer_back(path):
         )
         assert (await ask(guard, policy())).reason == "ledger"
         assert guard.ledger_error
-        charge = Request(Charge("abc", "psi", "a", "b", 48), 16)
+        charge = request_for(Charge("abc", "psi", "a", "b", 48))
         assert (await guard.answer(charge, policy(), compute=pytest.fail)).reason == "ledger"
 
 

@@ -19,7 +19,13 @@ SUITE = "x25519"
 @asynccontextmanager
 async def filling(memory=2**17, *, sealed=False):
     with closing(Workers()) as workers:
-        pool = MaskPool(GRAPH, PoolPlan(memory, False, sealed), Portable(), workers, Tally())
+        pool = MaskPool(
+            GRAPH,
+            PoolPlan(memory, frozenset([SUITE, "blanks"][: 1 + sealed])),
+            Portable(),
+            workers,
+            Tally(),
+        )
         async with trio.open_nursery() as nursery:
             nursery.start_soon(pool.fill)
             yield pool, workers

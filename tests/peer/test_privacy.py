@@ -25,7 +25,7 @@ GRAPH = nx.Graph(
     + [(node, f"c{n}") for node in "xy" for n in range(25)]
     + [("lonely", "lonely")]
 )
-PADDED = [24, 16, 32]
+PADDED = [48, 32, 32]
 
 
 @pytest.fixture(scope="module")
@@ -147,7 +147,7 @@ def test_rule_3_the_answerer_pads_and_sorts_and_its_dummies_never_match(wire):
             for e in returned
         }
         found.append((len(tags), len(ours.intersection(tags))))
-    assert found == [(16, 3), (24, 17), (32, 25)]
+    assert found == [(32, 3), (48, 17), (32, 25)]
 
 
 def test_rule_4_an_unknown_node_looks_like_one_without_neighbours(holders, wire):

@@ -67,6 +67,7 @@ def test_the_command_prints_a_result_and_each_side_logs_one_event(pair):
         "y": "theirs",
         "status": "ok",
         "mode": "psi",
+        "suite": "x25519",
         "common_neighbours": 2,
         "local": 0,
         "terms": {"local1": 0, "local2": 0, "crossover1": 2, "crossover2": 0, "overlap": 0},

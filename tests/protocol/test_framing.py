@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from pplpd.errors import InputError, ProtocolError
 from pplpd.protocol.framing import MAX_FRAME, MAX_MESSAGE, Decoder, encode
-from pplpd.protocol.messages import DegreeQuery, Hello, Part, Ping
+from pplpd.protocol.messages import Hello, Part, Ping
+from pplpd.protocol.psi import DegreeQuery
 from tests.wire import frame, psi_query
 
 

@@ -12,8 +12,8 @@ from pplpd.crypto.modp import Modp2048
 from pplpd.errors import ProtocolError
 from pplpd.protocol import psi
 from pplpd.protocol.framing import encode
-from pplpd.protocol.messages import PsiQuery
 from pplpd.protocol.padding import ladder
+from pplpd.protocol.psi import PsiQuery
 from tests.in_memory import Side
 from tests.support import joint_count
 

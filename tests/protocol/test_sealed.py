@@ -3,20 +3,22 @@ from collections import Counter
 
 import networkx as nx
 import pytest
-from coincurve import PublicKey
 from hypothesis import example, given, settings
 from msgspec.structs import replace
 
-from pplpd.crypto import elgamal
+from pplpd.crypto import elgamal, secp256k1
 from pplpd.crypto.batches import cut, in_turn
 from pplpd.crypto.elgamal import ORDER, Ciphertexts, SecretKey
 from pplpd.errors import ProtocolError
 from pplpd.protocol import sealed
-from pplpd.protocol.messages import SealedQuery
 from pplpd.protocol.noise import DELTA, draw, noise_for
+from pplpd.protocol.sealed import SealedQuery
 from tests.in_memory import Side
 from tests.protocol.test_psi import graphs, star
 from tests.support import joint_count
+
+# An oracle that shares no code with ours above the C library.
+PublicKey = pytest.importorskip("coincurve").PublicKey
 
 SIZES = (16, 16)
 CELLS = sealed.filter_cells(SIZES)
@@ -87,14 +89,13 @@ def test_different_terms_give_replies_of_the_same_length_and_zeros():
 
 def test_the_work_depends_on_the_ladder_sizes_alone(monkeypatch):
     query, calls = chosen_query([encrypt(1, 5)] * CELLS), Counter()
-    for name in ("multiply", "combine_keys", "from_valid_secret"):
-        original = getattr(PublicKey, name)
+    original = secp256k1._call
 
-        def counted(*args, original=original, name=name):
-            calls[name, len(args[0]) if name == "combine_keys" else 0] += 1
-            return original(*args)
+    def counted(function, results, *columns):
+        calls[function.__name__] += len(results)
+        original(function, results, *columns)
 
-        monkeypatch.setattr(PublicKey, name, counted)
+    monkeypatch.setattr(secp256k1, "_call", counted)
     work = []
     for graph in (nx.Graph(), star(x=range(16), y=range(16)), star(x=range(16), y=range(16, 25))):
         calls.clear()

@@ -1,0 +1,142 @@
+"""A reversed membership test: the holder of s learns, for each of the other's points, yes or no.
+
+The asker has the key s, sends K = sG, and offers the point s·H(v) for each of its own v. The
+answerer takes what is offered for its w, say D, draws α and β, and forms
+
+    C = α·H(w) + β·G        P = α·D + β·K
+
+If D = s·H(w), then P = s·C. If not, (C, P) is a uniform pair, whatever K and D are. Without β, an
+asker could offer each point under a key of its own, and see by the key which point matched.
+C and P are those of Bhowmick, Boneh, Myers, Talwar and Tarbe (2021), after Naor and Reingold.
+"""
+
+import secrets
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pplpd.crypto import secp256k1 as curve
+from pplpd.crypto.batches import Rows, Spread, as_rows, cut, sort_rows
+from pplpd.crypto.group import Masker
+from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, SCALAR_SIZE, UNIFORM_SIZE, Points
+
+_CHECK_SIZE = 16
+_DOMAIN = b"pplpd-V01-strict-entry"
+_ANY_POINT = curve.hash_ids([b""])
+
+ENTRY_SIZE = FULL_SIZE + _CHECK_SIZE + 1  # C ‖ Hash(P)[:16] ‖ (label XOR Hash(P)[16])
+
+
+class _OnCurve(Masker):
+    name = "secp256k1"
+    element_size = curve.POINT_SIZE
+
+    def hash_ids(self, ids: Sequence[bytes]) -> Rows:
+        return _in_chunks(
+            lambda rows: curve.hash_ids(ids[rows]), len(ids), self.element_size, self._spread
+        )
+
+
+class Offerer(_OnCurve):
+    """The asker's side: s·H(v), as bytes that look random."""
+
+    masked_size = UNIFORM_SIZE
+
+    def new_key(self) -> bytes:
+        return curve.random_scalars(1).tobytes()
+
+    def multiply(self, keys: Rows, elements: Rows) -> Rows:
+        def work(rows: slice) -> Rows:
+            return curve.encode(curve.times(keys[rows], Points(elements[rows])))
+
+        return _in_chunks(work, len(elements), self.masked_size, self._spread)
+
+
+class Blinder(_OnCurve):
+    """The answerer's side: α ‖ β ‖ C, which is all of an entry that needs no query.
+
+    Each row has scalars of its own, and so there is no key. A row of zeros, which is no point,
+    gives a dummy's blind, for the same work.
+    """
+
+    masked_size = 2 * SCALAR_SIZE + FULL_SIZE
+    key_size = 0
+
+    def new_key(self) -> bytes:
+        return b""
+
+    def multiply(self, keys: Rows, elements: Rows) -> Rows:
+        points = np.where(elements.any(axis=1, keepdims=True), elements, _ANY_POINT)
+
+        def work(rows: slice) -> Rows:
+            alpha, beta = (curve.random_scalars(len(points[rows])) for _ in range(2))
+            blinded = curve.add(curve.times(alpha, Points(points[rows])), curve.times_base(beta))
+            return np.hstack([alpha, beta, curve.serialise(blinded, FULL_SIZE)])
+
+        return _in_chunks(work, len(points), self.masked_size, self._spread)
+
+
+def public_key(key: bytes) -> bytes:
+    point = curve.times_base(as_rows(key, SCALAR_SIZE))
+    return curve.serialise(point, COMPRESSED_SIZE).tobytes()
+
+
+def read_public_key(encoded: bytes) -> Points:
+    return curve.parse(as_rows(encoded, COMPRESSED_SIZE))
+
+
+def make_entries(
+    blinds: Rows, offers: Rows, keys: Rows, labels: Rows, real: NDArray[np.bool_], spread: Spread
+) -> Rows:
+    """An entry for each row: its blind, what was offered for it, and the asker's public key.
+
+    A dummy does the same work, and then loses its hash and label. If it kept them, a chosen
+    table could make it match.
+    """
+    alpha, beta, blinded = np.hsplit(blinds, [SCALAR_SIZE, 2 * SCALAR_SIZE])
+    alpha, beta = alpha.copy(), beta.copy()
+
+    def work(rows: slice) -> Rows:
+        offered = curve.times(alpha[rows], curve.decode(offers[rows]))
+        shared = curve.add(offered, curve.times(beta[rows], Points(keys[rows])))
+        return _hashes(curve.serialise(shared, COMPRESSED_SIZE))
+
+    hashes = _in_chunks(work, len(blinds), _CHECK_SIZE + 1, spread)
+    hashes[:, -1] ^= labels
+    noise = as_rows(secrets.token_bytes(hashes.size), hashes.shape[1])
+    return np.hstack([blinded, np.where(real[:, None], hashes, noise)])
+
+
+def shuffled(entries: Rows) -> bytes:
+    """Each C is fresh and uniform, so their order says nothing of where each came from."""
+    return sort_rows(entries)
+
+
+def open_entries(keys: Rows, entries: Rows, spread: Spread) -> tuple[NDArray[np.bool_], Rows]:
+    """Whether each entry matches under the key in its row, and its label, which is noise if not.
+
+    The work is the same whatever matches. Raises ProtocolError if a C is not on the curve.
+    """
+    blinded = entries[:, :FULL_SIZE].copy()
+
+    def work(rows: slice) -> Rows:
+        shared = curve.times_in_full(keys[rows], curve.parse(blinded[rows]))
+        return _hashes(curve.compress(shared))
+
+    opened = entries[:, FULL_SIZE:] ^ _in_chunks(work, len(entries), _CHECK_SIZE + 1, spread)
+    return np.bitwise_or.reduce(opened[:, :_CHECK_SIZE], axis=1) == 0, opened[:, -1]
+
+
+def _hashes(compressed: Rows) -> Rows:
+    points = cut(compressed.tobytes(), COMPRESSED_SIZE)
+    digests = b"".join([sha256(_DOMAIN + point).digest() for point in points])
+    return as_rows(digests, sha256().digest_size)[:, : _CHECK_SIZE + 1]
+
+
+def _in_chunks(work: Callable[[slice], Rows], count: int, width: int, spread: Spread) -> Rows:
+    # Enough chunks for a short list to fill the cores, and none so long that it holds one up.
+    step = min(max(count // 20, 2), 12)
+    chunks = spread(lambda start, stop: work(slice(start, stop)), count, step)
+    return np.concatenate([np.empty((0, width), np.uint8), *chunks])

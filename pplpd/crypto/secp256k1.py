@@ -1,0 +1,147 @@
+"""libsecp256k1, a batch at a time: what `strict` and `sealed` both compute with.
+
+Every function takes rows and returns rows. `map` makes the calls, so no bytecode runs between
+them, and each call lets go of the interpreter's lock. Every multiplication takes constant time.
+"""
+
+import secrets
+from collections.abc import Callable, Iterable, Sequence
+from hashlib import sha512
+from itertools import repeat
+from typing import Any, NewType
+
+import numpy as np
+from btclib_secp256k1 import ffi, lib
+
+from pplpd.crypto.batches import Rows, as_rows
+from pplpd.errors import PplpdError, ProtocolError
+
+ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
+SCALAR_SIZE = 32
+COMPRESSED_SIZE = 33
+FULL_SIZE = 65
+UNIFORM_SIZE = 64
+
+_HASH_DOMAIN = b"pplpd-V01-secp256k1-id"
+POINT_SIZE: int = ffi.sizeof("secp256k1_pubkey")
+_NO_FLAGS, _FLAG_OF_SIZE = 1, {COMPRESSED_SIZE: 258, FULL_SIZE: 2}
+
+# Finite points in the library's own form, which means nothing outside this process.
+Points = NewType("Points", Rows)
+
+# The package's own context calls back into Python, which systemd's sandbox forbids.
+_CONTEXT = lib.secp256k1_context_create(_NO_FLAGS)
+if not lib.secp256k1_context_randomize(_CONTEXT, secrets.token_bytes(32)):
+    raise PplpdError("libsecp256k1 could not blind its context")
+
+
+def hash_ids(ids: Sequence[bytes]) -> Points:
+    digests = [sha512(_HASH_DOMAIN + name).digest() for name in ids]
+    return decode(as_rows(b"".join(digests), UNIFORM_SIZE))
+
+
+def random_scalars(count: int) -> Rows:
+    """One in 2¹²⁷ is out of range, and makes the multiplication raise."""
+    return as_rows(secrets.token_bytes(SCALAR_SIZE * count), SCALAR_SIZE)
+
+
+def scalars_of(numbers: Iterable[int]) -> Rows:
+    data = b"".join([(number % ORDER).to_bytes(SCALAR_SIZE, "big") for number in numbers])
+    return as_rows(data, SCALAR_SIZE)
+
+
+def times_base(scalars: Rows) -> Points:
+    results = _new_points(len(scalars))
+    _call(lib.secp256k1_ec_pubkey_create, _points(results), _bytes(scalars))
+    return results
+
+
+def times(scalars: Rows, points: Points) -> Points:
+    return parse(times_in_full(scalars, points))
+
+
+def times_in_full(scalars: Rows, points: Points) -> Rows:
+    """The products, uncompressed. A single row on either side stands for every row."""
+    count = len(points) if len(scalars) == 1 else len(scalars)
+    # ECDH is the constant-time multiplication. It writes x and y, here one byte into each row.
+    results = np.full(count * FULL_SIZE + 1, 4, np.uint8)
+    _call(
+        lib.secp256k1_ecdh,
+        _bytes(results[1:].reshape(count, FULL_SIZE)),
+        _stretched(_points(points)),
+        _stretched(_bytes(scalars)),
+        repeat(lib.btclib_secp256k1_ecdh_hash_function_xy),
+        repeat(ffi.NULL),
+    )
+    return results[:-1].reshape(count, FULL_SIZE)
+
+
+def add(*terms: Points) -> Points:
+    """Row by row. Each sum needs a fresh random term, as the point at infinity raises."""
+    results = _new_points(len(terms[0]))
+    rows = zip(*map(_points, terms), strict=True)
+    _call(lib.secp256k1_ec_pubkey_combine, _points(results), rows, repeat(len(terms)))
+    return results
+
+
+def parse(encoded: Rows) -> Points:
+    """From SEC 1, of either size. Raises ProtocolError unless all are finite points."""
+    results, size = _new_points(len(encoded)), repeat(encoded.shape[1])
+    parser = lib.secp256k1_ec_pubkey_parse
+    if not all(map(parser, repeat(_CONTEXT), _points(results), _bytes(encoded), size)):
+        raise ProtocolError("invalid point: not on secp256k1")
+    return results
+
+
+def serialise(points: Points, size: int) -> Rows:
+    results = np.empty((len(points), size), np.uint8)
+    room, flag = repeat(ffi.new("size_t *", size)), repeat(_FLAG_OF_SIZE[size])
+    _call(lib.secp256k1_ec_pubkey_serialize, _bytes(results), room, _points(points), flag)
+    return results
+
+
+def compress(full: Rows) -> Rows:
+    results = full[:, :COMPRESSED_SIZE].copy()
+    results[:, 0] = 2 | full[:, -1] & 1
+    return results
+
+
+def decode(uniform: Rows) -> Points:
+    """ElligatorSwift: any 64 bytes are a point."""
+    results = _new_points(len(uniform))
+    _call(lib.secp256k1_ellswift_decode, _points(results), _bytes(uniform))
+    return results
+
+
+def encode(points: Points) -> Rows:
+    """A random point gives uniform bytes.
+
+    The randomness must be fresh and secret. Else whoever holds a table could encode each row
+    again, and so tell the rows that were set from the rest.
+    """
+    results = np.empty((len(points), UNIFORM_SIZE), np.uint8)
+    fresh = _bytes(random_scalars(len(points)))
+    _call(lib.secp256k1_ellswift_encode, _bytes(results), _points(points), fresh)
+    return results
+
+
+def _call(function: Callable[..., int], *columns: Iterable[object]) -> None:
+    if not all(map(function, repeat(_CONTEXT), *columns)):
+        raise PplpdError("drew a random number that secp256k1 cannot use; ask again")
+
+
+def _new_points(count: int) -> Points:
+    return Points(np.empty((count, POINT_SIZE), np.uint8))
+
+
+def _points(points: Points) -> Any:
+    return ffi.from_buffer("secp256k1_pubkey[][1]", np.ascontiguousarray(points))
+
+
+def _bytes(rows: Rows) -> Any:
+    return ffi.from_buffer(f"unsigned char[][{rows.shape[1]}]", np.ascontiguousarray(rows))
+
+
+def _stretched(array: Any) -> Iterable[object]:
+    # A generator, since a row does not keep its array alive.
+    return array if len(array) != 1 else (array[0] for _ in repeat(None))
