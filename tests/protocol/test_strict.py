@@ -141,6 +141,6 @@ def test_the_bytes_of_strict_do_not_change(monkeypatch):
     reply = answer(STRICT_WAY, side_of(star(x=[3, 4], y=[1, 3])), query)
     frames = encode(7, query) + encode(7, reply)
     assert [hashlib.sha256(frame).hexdigest()[:32] for frame in frames] == [
-        'b7c9330b78805f9340144fd4657bebd3',
-        ,
+        "b7c9330b78805f9340144fd4657bebd3",
+        "8e04845aed7fbb1e47ac7417f5cd23ad",
     ]
