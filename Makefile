@@ -11,6 +11,7 @@ demo: .venv/has-base
 	$(BIN)/pplpd demo $(FILES)
 
 test: lint
+	tests/programs.sh .venv
 	$(BIN)/pytest -q -n 3
 
 lint: .venv/has-dev

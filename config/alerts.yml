@@ -11,7 +11,12 @@ groups:
         expr: pplpd_ledger_failed == 1
         for: 1m
         annotations:
-          summary: The ledger cannot be written, so every peer is refused. Check the disk.
+          summary: The ledger cannot be written, so every peer is refused. Check the disk or the database.
+      - alert: PplpdReplicasDiffer
+        expr: pplpd_replicas_differing > 0
+        for: 15m
+        annotations:
+          summary: Replicas differ in their {{ $labels.aspect }}. Run pplpd status.
       - alert: PplpdReloadFailed
         expr: pplpd_reload_failed == 1
         for: 15m

@@ -1,4 +1,6 @@
-"""A token bucket on trio's clock."""
+"""A token bucket."""
+
+import math
 
 import trio
 
@@ -6,15 +8,18 @@ import trio
 class TokenBucket:
     def __init__(self, per_second: float, burst: float) -> None:
         self.per_second = per_second
-        self._burst = self._tokens = burst
-        self._updated = trio.current_time()
+        self._burst = self.tokens = burst
+        self.updated = -math.inf
 
-    def take(self) -> float:
-        """Take a token and return 0, or take none and return the seconds until there is one."""
-        now = trio.current_time()
-        self._tokens = min(self._burst, self._tokens + (now - self._updated) * self.per_second)
-        self._updated = now
-        if self._tokens < 1 - 1e-9:
-            return (1 - self._tokens) / self.per_second
-        self._tokens -= 1
+    def take(self, now: float | None = None) -> float:
+        """Take a token and return 0, or take none and return the seconds until there is one.
+
+        The time is trio's, unless it is given.
+        """
+        now = trio.current_time() if now is None else now
+        self.tokens = min(self._burst, self.tokens + max(0, now - self.updated) * self.per_second)
+        self.updated = now
+        if self.tokens < 1 - 1e-9:
+            return (1 - self.tokens) / self.per_second
+        self.tokens -= 1
         return 0.0

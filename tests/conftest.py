@@ -3,6 +3,7 @@ import structlog
 from hypothesis import settings
 
 from pplpd.cli.main import main
+from tests.postgres import Postgres, sql
 from tests.support import Lab
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -19,6 +20,30 @@ def lab(tmp_path):
 def shared_lab(tmp_path_factory):
     with Lab(tmp_path_factory.mktemp("lab")) as lab:
         yield lab
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def _reused_database(postgres):
+    return postgres.new_database()
+
+
+@pytest.fixture
+def database(_reused_database):
+    """The URL of an empty database."""
+    sql(_reused_database, "DROP SCHEMA IF EXISTS pplpd CASCADE")
+    return _reused_database
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def path(request, tmp_path):
+    """A place for a ledger or for jobs, in each store."""
+    return tmp_path / "own.db" if request.param == "sqlite" else request.getfixturevalue("database")
 
 
 @pytest.fixture

@@ -1,8 +1,10 @@
 """Graphs, the networkx oracle, and real daemons for a test."""
 
+import copy
 import csv
 import json
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -11,7 +13,8 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 
-from pplpd.cli.holders import NO_LIMITS, Holder
+from pplpd import Client
+from pplpd.cli.holders import NO_LIMITS, Holder, free_port
 from pplpd.graph.store import Graph
 
 ROOT = Path(__file__).parent.parent
@@ -143,8 +146,9 @@ def set_policy(holder, peer, **answer):
 class Lab:
     """Makes holders, stops their daemons at the end, and fails if one logged a bug."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, postgres=None):
         self.folder = folder
+        self._postgres = postgres  # if given, each holder gets a database there
         self._holders = []
 
     def __enter__(self):
@@ -162,10 +166,25 @@ class Lab:
 
     def holder(self, name, links=(("p", "q"),), **settings):
         graph = write_links(self.folder / f"{name}.csv", links)
+        if self._postgres:
+            settings.setdefault("database", self._postgres.new_database())
         holder = Holder(self.folder / name, name, graph, settings)
+        holder.jobs_place = settings.get("database", holder.folder / "jobs.db")
         holder.graph = graph
         self._holders.append(holder)
         return holder
+
+    def replica(self, first, label):
+        """Another daemon for the holder, with copies of its files and ports of its own."""
+        folder = self.folder / f"{first.name}-{label}"
+        shutil.copytree(first.folder, folder, ignore=shutil.ignore_patterns("log", "*.sock"))
+        twin = copy.copy(first)
+        twin.folder, twin.config, twin.log = folder, folder / "pplpd.toml", folder / "log"
+        twin.port, twin.process = free_port(), None
+        twin.configure({"listen": f"127.0.0.1:{twin.port}"})
+        twin.client = Client(config=twin.config)
+        self._holders.append(twin)
+        return twin
 
     def pair(self, first, second, *, run=True, **answer):
         abc, xyz = self.holder("abc", first), self.holder("xyz", second)

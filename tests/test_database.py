@@ -47,7 +47,7 @@ async def test_jobs_can_be_read(tmp_path):
         for read, wanted in (
             (lambda: store.get(number), job),
             (lambda: store.in_state("open"), [job]),
-            (lambda: store.listing(None), [job]),
+            (lambda: store.listing(Caller(0, "root", True)), [job]),
             (lambda: store.page(number, 0), pairs),
             (lambda: store.degree(number, "x"), 7),
         ):

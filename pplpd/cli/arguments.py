@@ -36,6 +36,12 @@ def add_command(
     return parser
 
 
+def add_group(commands: Commands, name: str, summary: str) -> Commands:
+    parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+    add_config_option(parser)
+    return parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+
 def add_config_option(parser: argparse.ArgumentParser) -> None:
     # SUPPRESS lets the option stand before or after the command's name.
     parser.add_argument(

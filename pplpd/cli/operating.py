@@ -1,13 +1,16 @@
-"""`run`, `check`, `reload`, `status`, `budget` and `audit`."""
+"""`run`, `check`, `reload`, `status`, `budget`, `audit` and `state import`."""
 
 import argparse
 from collections.abc import Iterator
 from typing import Any
 
-from pplpd.cli.arguments import Commands, add_command, connect, given_config
+import msgspec
+
+from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
 from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
 from pplpd.client import Client
-from pplpd.text import duration, printable, size
+from pplpd.config.daemon import load_config
+from pplpd.text import counted, duration, printable, size
 
 
 def register(commands: Commands) -> None:
@@ -21,6 +24,8 @@ def register(commands: Commands) -> None:
     ):
         parser = add_command(commands, handler.__name__, handler, summary)
         parser.add_argument("peer", metavar="PEER", nargs="?", help="default: all")
+    state = add_group(commands, "state", "move the ledger and the jobs")
+    add_command(state, "import", import_state, "copy the state folder into `database`")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -93,6 +98,7 @@ def status(arguments: argparse.Namespace) -> None:
             ),
             ("certificate", f"expires {report['certificate']['expires']}"),
             *((f"peer {peer['name']}", _peer_line(peer)) for peer in report["peers"]),
+            *(("replica", _replica_line(each)) for each in report.get("replicas", ())),
             *(("warning", warning) for warning in warnings),
         ]
     )
@@ -106,6 +112,14 @@ def _peer_line(peer: dict[str, Any]) -> str:
     ways = " and ".join(way for way in ("outgoing", "incoming") if peer[way])
     state = f"connected ({ways})" if ways else "out of reach" if peer["error"] else "idle"
     return f"{peer['address']}, {state}, certificate expires {peer['certificate']['expires'][:10]}"
+
+
+def _replica_line(replica: dict[str, Any]) -> str:
+    which = "this one" if replica["this"] else f"pplpd {replica['version']}, pid {replica['pid']}"
+    return (
+        f"{replica['host']}, {replica['listen']}, graph {replica['graph'][:6]}, "
+        f"policy {replica['policy'][:6]} ({which})"
+    )
 
 
 def budget(arguments: argparse.Namespace) -> None:
@@ -165,3 +179,25 @@ def _audit_entries(client: Client, peer: str | None) -> Iterator[dict[str, Any]]
         page = client.call("audit", peer=peer, after=after)
         yield from page["entries"]
         after = page["next"]
+
+
+def import_state(arguments: argparse.Namespace) -> None:
+    """Stop the daemon first. A second run copies only what is new."""
+    import trio
+
+    from pplpd.daemon.stores import import_files
+
+    config = load_config(given_config(arguments))
+    imported = trio.run(import_files, config)
+    if arguments.json:
+        print_json(msgspec.to_builtins(imported, str_keys=True))
+    elif imported.charges or imported.audit_entries or imported.jobs:
+        print(
+            f"Imported {counted(imported.charges, 'charge')}, "
+            f"{counted(imported.audit_entries, 'line')} of the audit and "
+            f"{counted(imported.jobs, 'job')} from {config.state}."
+        )
+        for old, new in imported.renumbered.items():
+            print(f"Job {old} is now job {new}, since its number was taken.")
+    else:
+        print(f"The database has all that is in {config.state}.")

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pplpd.cli.arguments import Commands, add_command, add_config_option, connect, given_config
+from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
 from pplpd.cli.graph import add_reading_options, reading_options
 from pplpd.cli.output import print_fields, print_json, print_table, remark
 from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
@@ -33,7 +33,7 @@ def register(commands: Commands) -> None:
     _add_own_certificate_options(init)
     add_reading_options(init)
 
-    peer = _add_group(commands, "peer", "add, list, ping and remove peers")
+    peer = add_group(commands, "peer", "add, list, ping and remove peers")
     add = add_command(peer, "add", add_peer, "trust the holder of a card")
     add.add_argument("card", metavar="CARD", type=Path)
     add.add_argument("--replace", action="store_true", help="take a known peer's new card")
@@ -41,17 +41,11 @@ def register(commands: Commands) -> None:
     add_command(peer, "ping", ping, "reach a peer, and show its terms").add_argument("name")
     add_command(peer, "remove", remove_peer, "stop trusting a peer").add_argument("name")
 
-    cert = _add_group(commands, "cert", "show and renew our certificate")
+    cert = add_group(commands, "cert", "show and renew our certificate")
     add_command(cert, "show", show_certificates, "show our fingerprints")
     add_command(cert, "card", rewrite_card, "write our card again, after a change of address")
     _add_own_certificate_options(add_command(cert, "renew", renew, "prepare the next certificate"))
     add_command(cert, "activate", activate, "switch to the next certificate")
-
-
-def _add_group(commands: Commands, name: str, summary: str) -> Commands:
-    parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
-    add_config_option(parser)
-    return parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
 
 def _add_own_certificate_options(parser: argparse.ArgumentParser) -> None:

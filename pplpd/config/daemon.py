@@ -8,7 +8,7 @@ import msgspec
 
 from pplpd.config.files import Table, load, read_table
 from pplpd.config.graph import GraphSettings
-from pplpd.config.values import Address, Duration, Size, check_name
+from pplpd.config.values import Address, DatabaseUrl, Duration, Size, check_name
 from pplpd.errors import InputError
 
 SYSTEM_FOLDER = Path("/etc/pplpd")
@@ -38,6 +38,7 @@ class Config(Table, frozen=True, kw_only=True):
     listen: Address
     advertise: Address | None = None
     state: Path = Path()
+    database: DatabaseUrl | None = None
     socket: Path = Path(_SOCKET)
     key: Path = Path("pplpd.key")
     certificate: Path = Path("pplpd.crt")

@@ -64,3 +64,18 @@ class Address(str):
     @property
     def port(self) -> int:
         return int(self.rpartition(":")[2])
+
+
+class DatabaseUrl(str):
+    """libpq reads the rest. It may hold a password, so no message may quote it."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        if not isinstance(value, str) or not re.fullmatch(r"postgres(ql)?://[^\0]*", value):
+            raise ValueError('expected a URL such as "postgresql://pplpd@db.example.org/pplpd"')
+        return cls(value)
+
+    def __repr__(self) -> str:
+        return "<DatabaseUrl>"

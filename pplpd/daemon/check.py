@@ -11,12 +11,11 @@ from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon import places
 from pplpd.daemon.loader import load_graph
 from pplpd.daemon.sandbox import check_sandbox
-from pplpd.database.sqlite import check_library, inspect_database
+from pplpd.daemon.stores import check_database, check_files
+from pplpd.database.sqlite import check_library
 from pplpd.errors import PplpdError
 from pplpd.guard.exposure import exposure
-from pplpd.guard.sqlite_ledger import check_ledger
 from pplpd.identity.directory import Directory
-from pplpd.jobs.schema import SCHEMA
 from pplpd.transport.listening import listen, listen_for_peers
 
 
@@ -27,6 +26,7 @@ def check(path: Path) -> dict[str, Any]:
     backend, why = choose_backend()
     warnings = check_sandbox(path, config)
     running = trio.run(_check_places, config, warnings)
+    warnings += trio.run(check_database, config)
     graph, report, _ = trio.run(load_graph, config.graph, lambda _rows: None)
 
     warnings += directory.expiry_warnings()
@@ -62,9 +62,7 @@ async def _check_places(config: Config, warnings: list[str]) -> bool:
     if config.state.exists():
         try:
             with places.lock_state(config.state):
-                check_ledger(config.state / places.LEDGER_FILE)
-                if (jobs := config.state / places.JOBS_FILE).exists():
-                    inspect_database(jobs, SCHEMA, lambda _: None)
+                check_files(config)
         except places.AlreadyRunningError:
             return True
         if not os.access(config.state, os.W_OK):

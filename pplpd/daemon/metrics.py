@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels hold peer names and fixed words, never a node."""
+"""Prometheus metrics and the health check. Labels hold peer names and fixed words, never a node."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -23,6 +23,7 @@ from pplpd.peer.view import QueryEvent
 _MAX_SCRAPES = 16
 _MAX_REQUEST = 8192
 _SCRAPE_SECONDS = 5
+_BUDGET_SECONDS = 3
 _LATENCY_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 
@@ -69,8 +70,11 @@ class Metrics:
         if request.startswith((b"GET /metrics ", b"GET /metrics?")):
             state = _Families([*_state(self._service), *await _budgets(self._service)])
             status, body = "200 OK", generate_latest(self._registry) + generate_latest(state)
+        elif request.startswith((b"GET /health ", b"GET /health?")):
+            status = "200 OK" if self._service.is_healthy else "503 Service Unavailable"
+            body = f"{status}\n".encode()
         else:
-            status, body = "404 Not Found", b"Try GET /metrics\n"
+            status, body = "404 Not Found", b"Try GET /metrics or GET /health\n"
         head = (
             f"HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE_LATEST}\r\n"
             f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
@@ -96,11 +100,20 @@ def _state(service: Service) -> Iterable[Metric]:
         ("masks_bytes", "Memory in the mask pool.", masks["memory"]),
         ("queue_pairs", "Pairs that jobs have yet to ask.", depth.pop("pairs_left")),
         ("reload_failed", "1 if the last reload failed.", bool(service.reload_error)),
-        ("ledger_failed", "1 if the last charge failed.", bool(service.guard.ledger_error)),
+        ("ledger_failed", "1 if the last charge failed.", bool(service.ledger_error)),
     ):
         yield GaugeMetricFamily(f"pplpd_{name}", meaning, value)
     yield CounterMetricFamily("pplpd_mask_hits", "Bundles that were ready.", masks["hits"])
     yield CounterMetricFamily("pplpd_mask_misses", "Bundles made on the spot.", masks["misses"])
+
+    if roster := service.roster:
+        yield GaugeMetricFamily("pplpd_replicas", "Replicas that are alive.", len(roster.replicas))
+        differing = GaugeMetricFamily(
+            "pplpd_replicas_differing", "Those that differ from this one.", labels=["aspect"]
+        )
+        for aspect in ("graph", "policy"):
+            differing.add_metric([aspect], len(roster.differing(aspect)))
+        yield differing
 
     jobs = GaugeMetricFamily("pplpd_jobs", "Unfinished jobs.", labels=["state"])
     for state, count in depth.items():
@@ -127,7 +140,8 @@ async def _budgets(service: Service) -> list[Metric]:
     labels = ["peer", "limit"]
     left = GaugeMetricFamily("pplpd_budget_left", "What the peer has left.", labels=labels)
     size = GaugeMetricFamily("pplpd_budget_limit", "What the policy allows.", labels=labels)
-    with suppress(StorageError):  # `pplpd_ledger_failed` must get through
+    # `pplpd_ledger_failed` must get through.
+    with trio.move_on_after(_BUDGET_SECONDS), suppress(StorageError):
         for peer in service.view().directory.peers.values():
             budget = await reports.budget(service, peer)
             for limit in Usage._fields:

@@ -13,16 +13,13 @@ from pplpd.errors import PplpdError
 from pplpd.rpc import socket_address
 from pplpd.text import cause
 
-LEDGER_FILE = "ledger.db"
-JOBS_FILE = "jobs.db"
-
 
 class AlreadyRunningError(PplpdError):
     pass
 
 
 @contextmanager
-def lock_state(folder: Path) -> Iterator[None]:
+def lock_state(folder: Path, remedy: str = "stop it, or change `state`") -> Iterator[None]:
     """The kernel drops the lock with the process, so it is never stale."""
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -36,7 +33,7 @@ def lock_state(folder: Path) -> Iterator[None]:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise AlreadyRunningError(
-                f"another pplpd is already running on {folder}; stop it, or change `state`"
+                f"another pplpd is already running on {folder}; {remedy}"
             ) from None
         yield
     finally:

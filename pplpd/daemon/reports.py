@@ -5,9 +5,12 @@ import time
 from collections import Counter
 from typing import Any
 
+import msgspec
+
 from pplpd.daemon.service import Service
 from pplpd.guard.exposure import exposure
 from pplpd.identity.directory import Peer
+from pplpd.replicas.roster import Roster
 from pplpd.text import timestamp
 from pplpd.version import VERSION
 
@@ -36,8 +39,10 @@ def status(service: Service) -> dict[str, Any]:
     peers = [_peer(service, peer) for peer in view.directory.peers.values()]
     jobs = queue_depth(service)
     warnings = view.directory.expiry_warnings() + service.policy_warnings()
-    if service.guard.ledger_error:
-        warnings.append(f"peers are being refused: {service.guard.ledger_error}")
+    if service.ledger_error:
+        warnings.append(f"peers are being refused: {service.ledger_error}")
+    if service.roster:
+        warnings += service.roster.warnings()
     if service.reload_error:
         warnings.append(f"the last reload failed: {service.reload_error}")
     if jobs["waiting"]:
@@ -60,6 +65,7 @@ def status(service: Service) -> dict[str, Any]:
         "certificate": view.directory.own.certificate.describe(),
         "jobs": jobs,
         "peers": peers,
+        "replicas": _replicas(service.roster) if service.roster else [],
         "warnings": warnings,
     }
 
@@ -73,3 +79,10 @@ def _peer(service: Service, peer: Peer) -> dict[str, Any]:
         "error": service.asker.links.failure(peer.name),
         "certificate": peer.latest_pin.describe(),
     }
+
+
+def _replicas(roster: Roster) -> list[dict[str, Any]]:
+    return [
+        msgspec.structs.asdict(replica) | {"this": replica.id == roster.own_id}
+        for replica in roster.replicas
+    ]

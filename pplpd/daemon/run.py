@@ -15,13 +15,10 @@ from pplpd.daemon import places
 from pplpd.daemon.control import Control
 from pplpd.daemon.logs import configure_logging
 from pplpd.daemon.service import Service
+from pplpd.daemon.stores import open_stores
 from pplpd.daemon.systemd import Notifier
-from pplpd.database.sqlite import open_database
 from pplpd.errors import PplpdError, ungrouped
-from pplpd.guard.sqlite_ledger import open_ledger
 from pplpd.identity.directory import Directory
-from pplpd.jobs.schema import SCHEMA
-from pplpd.jobs.store import JobStore
 from pplpd.transport.listening import accept_forever, listen, listen_for_peers
 from pplpd.version import VERSION
 from pplpd.workers import Workers
@@ -66,10 +63,7 @@ class _Life:
             )
             scraped = config.metrics.listen
             metrics_ports = await listen(scraped, "metrics.listen") if scraped else []
-            ledger = await stack.enter_async_context(open_ledger(config.state / places.LEDGER_FILE))
-            jobs = await stack.enter_async_context(
-                open_database(config.state / places.JOBS_FILE, SCHEMA)
-            )
+            stores = await stack.enter_async_context(open_stores(config))
             workers = stack.enter_context(closing(Workers()))
             notifier = stack.enter_context(closing(Notifier()))
 
@@ -77,9 +71,7 @@ class _Life:
                 nursery.start_soon(self._watch, signals)
                 nursery.start_soon(notifier.feed_watchdog)
                 nursery.start_soon(notifier.resend_forever)
-                service = Service(
-                    self._path, config, ledger, JobStore(jobs), workers, notifier, nursery
-                )
+                service = Service(self._path, config, stores, workers, notifier, nursery)
                 control = Control(service)
                 doors: list[Door] = [(port, service.server.handle) for port in ports]
                 doors += _metrics_doors(service, metrics_ports)

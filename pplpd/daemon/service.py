@@ -1,6 +1,8 @@
 """The daemon's parts, wired together, and the reload that swaps what they look at."""
 
+import math
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import structlog
@@ -9,26 +11,27 @@ import trio
 from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
+from pplpd.daemon.stores import Stores
 from pplpd.daemon.systemd import Notifier
 from pplpd.errors import InputError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
 from pplpd.guard.guard import Guard
-from pplpd.guard.ledger import Ledger
 from pplpd.identity.directory import Directory
 from pplpd.jobs.queue import JobQueue
-from pplpd.jobs.store import JobStore
 from pplpd.masks.pool import MaskPool, PoolPlan, Tally
 from pplpd.peer.answerer import Answerer
 from pplpd.peer.asker import Asker
 from pplpd.peer.server import Server
 from pplpd.peer.view import Observer, QueryEvent, View
+from pplpd.replicas.roster import BEAT_SECONDS, Roster
 from pplpd.workers import Workers
 
 log = structlog.get_logger()
 
-_NEEDS_RESTART = ("listen", "state", "socket", "metrics", "log")
+_NEEDS_RESTART = ("listen", "state", "database", "socket", "metrics", "log")
 _PROGRESS_EVERY = 5
 _TIDY_EVERY = 60
+_UPLOAD_SILENCE = 7200  # longer than a client's connection may idle
 _EXPIRY_WARNING_EVERY = 86400
 _POLICY_NOTICE = 30 * 86400
 
@@ -40,8 +43,7 @@ class Service:
         self,
         path: Path,
         config: Config,
-        ledger: Ledger,
-        store: JobStore,
+        stores: Stores,
         workers: Workers,
         notifier: Notifier,
         nursery: trio.Nursery,
@@ -52,10 +54,11 @@ class Service:
         self.reload_error: str | None = None
         self.observers: list[Observer] = [_log_query]
         self.backend, self._why_backend = choose_backend()
-        self.guard = Guard(ledger)
+        self.roster = stores.roster
+        self.guard = Guard(stores.ledger)
         self.asker = Asker(self.view, workers, nursery, self._observe)
         self.server = Server(self.view, Answerer(self.guard, workers), self._observe)
-        self.queue = JobQueue(store, self.asker, nursery)
+        self.queue = JobQueue(stores.jobs, self.asker, nursery)
         self._path = path
         self._workers = workers
         self._notifier = notifier
@@ -73,7 +76,13 @@ class Service:
     async def start(self, directory: Directory) -> None:
         log.info("backend.chosen", backend=self.backend.name, reason=self._why_backend)
         self._adopt(self.config, directory, await self._load_graph(self.config))
-        await self.queue.resume()
+        if self.roster:
+            await self._beat(self.roster)
+            self._nursery.start_soon(self._beat_forever, self.roster)
+            self._nursery.start_soon(self._resume_jobs_forever)
+        else:
+            await self.queue.drop_abandoned(-math.inf)  # no upload can be under way
+            await self.queue.resume()
         self._nursery.start_soon(self._tidy_forever)
         self._nursery.start_soon(self._warn_of_expiry_forever)
 
@@ -109,6 +118,15 @@ class Service:
         self._warn_of_expiry()
         return outcome
 
+    @property
+    def ledger_error(self) -> str | None:
+        return (self.roster and self.roster.error) or self.guard.ledger_error
+
+    @property
+    def is_healthy(self) -> bool:
+        """Whether a balancer should send peers here, and not to another replica."""
+        return not (self.stopping or (self.roster and self.roster.error))
+
     def headline(self) -> str:
         graph, peers = self.loaded.graph, len(self.view().directory.peers)
         failure = f"; the last reload failed: {self.reload_error}" if self.reload_error else ""
@@ -116,7 +134,7 @@ class Service:
 
     def _read_settings(self) -> tuple[Config, Directory]:
         config = load_config(self._path)
-        for key in _NEEDS_RESTART:
+        for key in _NEEDS_RESTART + (("name",) if self.roster else ()):
             if getattr(config, key) != getattr(self.config, key):
                 raise InputError(f"`{key}` has changed, which takes a restart, not a reload")
         return config, Directory(config)
@@ -153,6 +171,24 @@ class Service:
         for observer in self.observers:
             observer(event)
 
+    async def _beat(self, roster: Roster) -> None:
+        await roster.beat(self.config, self.view())
+        if not roster.error:
+            self.guard.ledger_error = None  # no peer may come to find that out
+            self.server.replicas = len(roster.replicas)
+        self.server.rebalance(at_once=not self.is_healthy)
+
+    async def _beat_forever(self, roster: Roster) -> None:
+        while True:
+            await trio.sleep(BEAT_SECONDS)
+            await self._beat(roster)
+
+    async def _resume_jobs_forever(self) -> None:
+        while True:
+            with suppress(StorageError):  # the beat reports it
+                await self.queue.resume()
+            await trio.sleep(BEAT_SECONDS)
+
     async def _tidy_forever(self) -> None:
         while True:
             peers, retention = self.view().directory.peers, self.config.audit.retention
@@ -160,6 +196,7 @@ class Service:
                 await self.guard.tidy(
                     {name: peer.settings.answer for name, peer in peers.items()}, retention
                 )
+                await self.queue.drop_abandoned(_UPLOAD_SILENCE)
                 await self.queue.store.scrub()  # in case a crash or a reader kept `forget` from it
             except StorageError as error:
                 log.warning("ledger.failed", error=str(error))

@@ -4,7 +4,7 @@ import queue
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence, Sized
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, Protocol, TypeVar
 
 import trio
@@ -38,6 +38,9 @@ class Connection(Protocol):
 
     def lock(self, names: Iterable[str]) -> None:
         """Until the transaction ends, keep out every other that locks one of these names."""
+
+    def now(self) -> float:
+        """By the wall clock of the database."""
 
 
 def marks(values: Sized) -> str:
@@ -102,12 +105,14 @@ class Database(ABC):
         self._writes.put(self._last_submitted)
 
     async def read(self, query: str, *values: object) -> list[Any]:
-        """Committed rows. A read holds up no write, and works on a full disk."""
+        return await self.look(lambda db: db.execute(query, values).fetchall())
+
+    async def look(self, work: Callable[[Connection], T]) -> T:
+        """Read what is committed. That holds up no write, and works on a full disk."""
         if self._last_submitted:
-            await self._last_submitted.ended.wait()
-        task = Task(lambda db, _: [db.execute(query, values).fetchall()])
-        rows: list[Any] = await self._outcome(self._reads, task)
-        return rows
+            await self._wait_for(self._last_submitted)
+        value: T = await self._outcome(self._reads, Task(lambda db, _: [work(db)]))
+        return value
 
     @abstractmethod
     async def scrub(self, *, at_once: bool = False) -> None:
@@ -126,10 +131,18 @@ class Database(ABC):
 
     async def _outcome(self, tasks: queue.SimpleQueue[Task | None], task: Task) -> Any:
         tasks.put(task)
-        await task.ended.wait()
+        await self._wait_for(task)
         if task.error:
             raise task.error
         return task.value
+
+    async def _wait_for(self, task: Task) -> None:
+        await task.ended.wait()
+
+    async def _finish(self, threads: list[threading.Thread]) -> None:
+        """Given the writing and the reading thread, which have been told to end."""
+        for thread in threads:
+            await trio.to_thread.run_sync(thread.join)
 
     def _end(self, tasks: list[Task], error: Exception | None) -> None:
         def wake() -> None:
@@ -137,23 +150,24 @@ class Database(ABC):
                 task.error = error
                 task.ended.set()
 
-        self._token.run_sync_soon(wake)
+        with suppress(trio.RunFinishedError):  # nobody waited for a server that hung
+            self._token.run_sync_soon(wake)
 
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
-        threads = {
-            tasks: threading.Thread(target=_serve, args=(tasks, handle))
-            for tasks, handle in ((self._writes, self._commit), (self._reads, self._fetch))
-        }
-        for thread in threads.values():
+        threads = [
+            threading.Thread(target=_serve, args=arguments, daemon=True)
+            for arguments in ((self._writes, self._commit), (self._reads, self._fetch))
+        ]
+        for thread in threads:
             thread.start()
         try:
             yield
         finally:
+            self._writes.put(None)
+            self._reads.put(None)
             with trio.CancelScope(shield=True):
-                for tasks, thread in threads.items():
-                    tasks.put(None)
-                    await trio.to_thread.run_sync(thread.join)
+                await self._finish(threads)
 
 
 def _serve(tasks: queue.SimpleQueue[Task | None], handle: Callable[[list[Task]], None]) -> None:

@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import threading
+import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from pathlib import Path
@@ -55,6 +56,9 @@ class _Connection(sqlite3.Connection):
 
     def lock(self, names: Iterable[str]) -> None:
         """Only one connection ever writes."""
+
+    def now(self) -> float:
+        return time.time()
 
 
 class SqliteDatabase(Database):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pplpd.config.policy import Policy
+from pplpd.rate import TokenBucket
 
 # Each check of ids lets a liar test whether one id exists.
 CHECKS_PER_WINDOW = 3
@@ -47,6 +48,10 @@ class Excess(NamedTuple):
 def allowance(limit: str, policy: Policy) -> int | None:
     allowed: int | None = CHECKS_PER_WINDOW if limit == "overlap" else getattr(policy, limit)
     return allowed
+
+
+def rate_bucket(policy: Policy) -> TokenBucket:
+    return TokenBucket(policy.pairs_per_second, burst=max(1, policy.pairs_per_second))
 
 
 @dataclass

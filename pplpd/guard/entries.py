@@ -29,8 +29,12 @@ def expire(db: Connection, window_starts: Mapping[str, float]) -> bool:
     if rows:
         db.execute(f"DELETE FROM charges WHERE id IN ({marks(rows)})", [row[0] for row in rows])
         _add_to_totals(db, (row[1:] for row in rows), sign=-1)
-        peers = list(window_starts)
-        db.execute(f"DELETE FROM totals WHERE peer IN ({marks(peers)}) AND pairs = 0", peers)
+        peers, nodes = list(window_starts), {"", *(node for row in rows for node in row[2:4])}
+        db.execute(
+            f"""DELETE FROM totals
+                WHERE peer IN ({marks(peers)}) AND node IN ({marks(nodes)}) AND pairs = 0""",
+            [*peers, *nodes],
+        )
     return len(rows) == EXPIRY_BATCH
 
 

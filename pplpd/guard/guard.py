@@ -10,7 +10,7 @@ import trio
 
 from pplpd.config.policy import Policy
 from pplpd.errors import ProtocolError, StorageError, ungrouped
-from pplpd.guard.budgets import allowance
+from pplpd.guard.budgets import allowance, rate_bucket
 from pplpd.guard.headroom import Headroom
 from pplpd.guard.ledger import Charge, Ledger, Shortfall, Usage
 from pplpd.protocol.messages import Linked, Refusal, Reply
@@ -65,7 +65,7 @@ class Guard:
 
     async def _charge_and_compute(self, charge: Charge, policy: Policy, compute: Compute) -> Reply:
         headroom, computation = self._headroom[charge.peer], _Computation(compute)
-        if not headroom.known:
+        if not (headroom.known or self.ledger.is_shared):  # else there is never a head start
             headroom.learn((await self.ledger.usage(charge.peer, policy))[0])
             headroom.known = True
         with ungrouped():
@@ -76,6 +76,8 @@ class Guard:
                         nursery.start_soon(computation.run)
                     receipt = await self.ledger.charge(charge, policy)
                 if isinstance(receipt, Shortfall):
+                    if receipt.limit == "pairs_per_second":
+                        return self._slow_down(charge.peer, policy, receipt.frees_in)
                     if head_start:  # the bounds missed a charge, such as a cancelled query's
                         headroom.known = False
                         nursery.cancel_scope.cancel()
@@ -96,12 +98,15 @@ class Guard:
                 self._warnings.warn("budget.low", peer, limit, used=used, allowed=allowed)
 
     def _over_rate(self, peer: str, policy: Policy) -> Refusal | None:
-        rate = policy.pairs_per_second
-        if peer not in self._rates or self._rates[peer].per_second != rate:
-            self._rates[peer] = TokenBucket(rate, burst=max(1, rate))
-        if not (wait := self._rates[peer].take()):
-            return None
+        """Among replicas this only spares the ledger a flood, and the ledger has the last word."""
+        if peer not in self._rates or self._rates[peer].per_second != policy.pairs_per_second:
+            self._rates[peer] = rate_bucket(policy)
+        wait = self._rates[peer].take()
+        return self._slow_down(peer, policy, wait) if wait else None
+
+    def _slow_down(self, peer: str, policy: Policy, wait: float | None) -> Refusal:
         self._warnings.warn("guard.refused", peer, "pairs_per_second")
+        rate = policy.pairs_per_second
         return Refusal("pairs_per_second", f"pairs_per_second = {rate:g}", wait, per_second=rate)
 
     def _refuse(self, charge: Charge, refusal: Refusal) -> Refusal:

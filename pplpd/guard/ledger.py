@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -63,8 +63,16 @@ class Moment(NamedTuple):
 Clock = Callable[[Connection], Moment]
 
 
+class _Request(NamedTuple):
+    charge: Charge
+    policy: Policy
+    clock: Clock
+
+
 class Ledger(ABC):
     """Every coroutine here raises StorageError if the store fails."""
+
+    is_shared = False  # with other replicas, whose charges this one does not see coming
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -80,7 +88,7 @@ class Ledger(ABC):
         """Check every budget and charge them all, as one step that is on disk when this returns."""
         while True:
             request = _Request(charge, policy, self._clock())
-            if verdict := await self._database.run_batched(_settle, request):
+            if verdict := await self._database.run_batched(self._settle, request):
                 return verdict
 
     def amend(self, receipt: Receipt, outcome: str) -> None:
@@ -116,22 +124,30 @@ class Ledger(ABC):
             pass
         await self._database.scrub()
 
+    def _pace(
+        self, db: Connection, policies: Sequence[tuple[str, Policy]], now: float
+    ) -> list[float]:
+        """How long each request must wait for its peer's rate. A lone guard has seen to that."""
+        return [0.0] * len(policies)
 
-class _Request(NamedTuple):
-    charge: Charge
-    policy: Policy
-    clock: Clock
+    def _settle(self, db: Connection, requests: list[_Request]) -> list[Receipt | Shortfall | None]:
+        """Decide many charges in a fixed number of statements. None means: ask again."""
+        entries.lock_peers(db, (request.charge.peer for request in requests))
+        moment = requests[-1].clock(db)
+        policies = [(charge.peer, policy) for charge, policy, _ in requests]
+        starts = {peer: moment.steady - policy.window for peer, policy in policies}
+        if entries.expire(db, starts):
+            return [None] * len(requests)
+        waits = self._pace(db, policies, moment.steady)
+        in_time = [request for request, wait in zip(requests, waits, strict=True) if not wait]
+        verdicts = iter(_charge(db, in_time, moment, starts) if in_time else ())
+        return [Shortfall("pairs_per_second", wait) if wait else next(verdicts) for wait in waits]
 
 
-def _settle(db: Connection, requests: list[_Request]) -> list[Receipt | Shortfall | None]:
-    """Decide many charges in a fixed number of statements. None means: ask again."""
-    charges = [request.charge for request in requests]
-    entries.lock_peers(db, (charge.peer for charge in charges))
-    now, wall = requests[-1].clock(db)
-    starts = {charge.peer: now - policy.window for charge, policy, _ in requests}
-    if entries.expire(db, starts):
-        return [None] * len(requests)
-
+def _charge(
+    db: Connection, requests: list[_Request], moment: Moment, starts: dict[str, float]
+) -> list[Receipt | Shortfall]:
+    charges, (now, wall) = [request.charge for request in requests], moment
     accounts = entries.read_accounts(db, charges)
     verdicts = [accounts[c.peer].charge(c, policy, wall) for c, policy, _ in requests]
     granted = [c for c, verdict in zip(charges, verdicts, strict=True) if type(verdict) is Usage]

@@ -11,6 +11,7 @@ import trio
 from pplpd.errors import BadPairError, InputError, NotAllowedError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
 from pplpd.jobs.run import JobRun
+from pplpd.jobs.slots import Slots
 from pplpd.jobs.store import PAGE, Caller, JobStore, Origin, StoredJob, StoredPair
 from pplpd.peer.asker import Asker
 from pplpd.peer.question import Manner, checked_pair
@@ -37,13 +38,21 @@ class JobQueue:
         self.store = store
         self._asker = asker
         self._nursery = nursery
-        self._slots: dict[tuple[str, int], trio.Semaphore] = {}  # shared by a peer's jobs
+        self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
+        self._broken: set[int] = set()  # by a bug, so that only the next start takes them up
+        self._draining = False
 
     async def resume(self) -> None:
-        for job in await self.store.in_state("hidden"):
-            self.discard(Upload(job.id))
-        for job in await self.store.in_state("open"):
+        """Take up the open jobs, whichever replica they came to, and notice those that ended."""
+        jobs = {job.id: job for job in await self.store.in_state("open")}
+        for job in jobs.values():
             self._start(job)
+        for number in self.runs.keys() - jobs.keys():
+            self.runs[number].wake()
+
+    async def drop_abandoned(self, silence: float) -> None:
+        for job in await self.store.abandoned(silence):
+            self.discard(Upload(job))
 
     async def begin(self, manner: Manner, caller: Caller, top: int | None = None) -> Upload:
         if len(self.runs) >= MAX_OPEN_JOBS:
@@ -69,7 +78,7 @@ class JobQueue:
 
     def discard(self, upload: Upload) -> None:
         async def delete() -> None:
-            with suppress(StorageError):  # it stays hidden, and the next start tries again
+            with suppress(StorageError):  # `drop_abandoned` will find it
                 await self.store.delete(upload.job)
 
         self._nursery.start_soon(delete)
@@ -77,13 +86,12 @@ class JobQueue:
     async def find(self, number: int, caller: Caller) -> StoredJob:
         if (job := await self.store.get(number)) is None:
             raise InputError(f"there is no job {number}; `pplpd jobs` lists them")
-        if not (caller.is_operator or caller.uid == job.uid):
+        if not self.store.allows(caller, job):
             raise NotAllowedError(f"job {number} is another user's; ask them, or the operator")
         return job
 
     async def listing(self, caller: Caller) -> list[Job]:
-        jobs = await self.store.listing(None if caller.is_operator else caller.uid)
-        return [self.describe(job) for job in jobs]
+        return [self.describe(job) for job in await self.store.listing(caller)]
 
     def describe(self, job: StoredJob) -> Job:
         run = self.runs.get(job.id) if job.state == "open" else None
@@ -120,16 +128,18 @@ class JobQueue:
             run.wake()
 
     async def drain(self) -> None:
-        runs = list(self.runs.values())
+        self._draining, runs = True, list(self.runs.values())
         for run in runs:
             run.stop()
         for run in runs:
             await run.ended.wait()
 
     def _start(self, job: StoredJob) -> None:
+        if self._draining or job.id in self.runs or job.id in self._broken:
+            return
         way = self._asker.likely_way(job.manner)
         at_once = way.at_once if way else 1
-        slots = self._slots.setdefault((job.peer, at_once), trio.Semaphore(at_once))
+        slots = self._slots.setdefault((job.peer, at_once), Slots(at_once))
         run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots)
         self._nursery.start_soon(self._run, run)
 
@@ -137,12 +147,13 @@ class JobQueue:
         try:
             await run.run()
         except Exception:
-            # The job stays open on disk, and the next start takes it up again.
+            self._broken.add(run.job.id)
             log.exception("internal_error", job=run.job.id)
         finally:
             del self.runs[run.job.id]
-        if run.scope.cancel_called or not run.pairs_left:
-            log.info("job.ended", job=run.job.id, state="cancelled" if run.pairs_left else "done")
+        if run.scope.cancel_called or run.job.state != "open":
+            state = "done" if run.job.state == "done" else "cancelled"
+            log.info("job.ended", job=run.job.id, state=state)
 
 
 def _checked(

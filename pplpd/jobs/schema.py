@@ -2,7 +2,6 @@
 
 from pplpd.database.sqlite import Schema
 
-# A job is `hidden` while it is uploaded or deleted. A start deletes those that it finds.
 SCHEMA = Schema(
     application_id=int.from_bytes(b"pplJ"),
     if_lost="which gives up all jobs and results",

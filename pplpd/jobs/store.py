@@ -1,14 +1,14 @@
 """Jobs, their pairs and their results."""
 
-import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 import msgspec
 
 from pplpd.database.base import Connection, Database
+from pplpd.errors import PplpdError
 from pplpd.peer.question import Manner
 from pplpd.results import Result
 
@@ -41,7 +41,7 @@ class StoredJob(NamedTuple):
     uid: int
     user: str
     submitted: float
-    state: str  # hidden, open, done or cancelled
+    state: str  # hidden while it is uploaded; open, done or cancelled; deleted
     pairs: int
     done: int
     refused: int
@@ -80,66 +80,101 @@ class StoredPair(NamedTuple):
 
 
 class JobStore:
+    """The jobs of one daemon. `SharedJobStore` adds what replicas need."""
+
+    _owner = "uid"  # the field by which a job and a caller match
+
     def __init__(self, database: Database) -> None:
         self._database = database
+
+    def allows(self, caller: Caller, job: StoredJob) -> bool:
+        return caller.is_operator or getattr(caller, self._owner) == getattr(job, self._owner)
 
     async def create(self, manner: Manner, caller: Caller, top: int | None) -> int:
         """A hidden job, to which pairs are added before it is published."""
         options = (" ".join(manner.scores), int(manner.cover), int(manner.linked), top)
-        row = (manner.peer, manner.mode, *options, caller.uid, caller.user, time.time())
+        row = (manner.peer, manner.mode, *options, caller.uid, caller.user)
         table = 'jobs (peer, mode, scores, cover, linked, top, uid, "user", submitted)'
-        return await self._database.run(lambda db: db.insert_numbered(table, [row])[0])
+        return await self._database.run(lambda db: db.insert_numbered(table, [(*row, db.now())])[0])
 
     async def add(self, job: int, pairs: Sequence[StoredPair]) -> None:
-        await self._database.run(lambda db: db.insert("pairs", [(job, *pair) for pair in pairs]))
+        def work(db: Connection) -> bool:
+            if alive := _touch_upload(db, job):
+                db.insert("pairs", [(job, *pair) for pair in pairs])
+            return alive
+
+        if not await self._database.run(work):
+            raise _given_up(job)
 
     async def publish(self, job: int, pairs: int) -> StoredJob:
-        def work(db: Connection) -> StoredJob:
+        def work(db: Connection) -> StoredJob | None:
+            if not _touch_upload(db, job):
+                return None
             db.execute("UPDATE jobs SET state = 'open', pairs = ? WHERE id = ?", (pairs, job))
-            return StoredJob(*db.execute("SELECT * FROM jobs WHERE id = ?", (job,)).fetchall()[0])
+            return _visible_job(db, job)
 
-        return await self._database.run(work)
+        if published := await self._database.run(work):
+            return published
+        raise _given_up(job)
+
+    async def abandoned(self, silence: float) -> list[int]:
+        """Jobs that were half deleted, and uploads that have been silent for so many seconds."""
+
+        def work(db: Connection) -> list[int]:
+            query = """SELECT id FROM jobs
+                       WHERE state = 'deleted' OR (state = 'hidden' AND submitted < ?)"""
+            return [job for (job,) in db.execute(query, [db.now() - silence]).fetchall()]
+
+        return await self._database.look(work)
 
     async def get(self, job: int) -> StoredJob | None:
-        query = "SELECT * FROM jobs WHERE id = ? AND state != 'hidden'"
-        rows = await self._database.read(query, job)
-        return StoredJob(*rows[0]) if rows else None
+        return await self._database.look(lambda db: _visible_job(db, job))
 
     async def in_state(self, state: str) -> list[StoredJob]:
         rows = await self._database.read("SELECT * FROM jobs WHERE state = ? ORDER BY id", state)
         return [StoredJob(*row) for row in rows]
 
-    async def listing(self, uid: int | None) -> list[StoredJob]:
-        """Every unfinished job, and the latest page of the others."""
+    async def listing(self, caller: Caller) -> list[StoredJob]:
+        """Of the jobs that the caller may see: every unfinished one, and the latest others."""
+        allowed = f'(?1 OR "{self._owner}" = ?2)'
         rows = await self._database.read(
-            """SELECT * FROM jobs WHERE uid = coalesce(?1, uid) AND (state = 'open' OR id IN (
-                   SELECT id FROM jobs WHERE uid = coalesce(?1, uid)
-                   AND state IN ('done', 'cancelled') ORDER BY id DESC LIMIT ?2))
-               ORDER BY id""",
-            uid,
-            PAGE,
+            f"""SELECT * FROM jobs WHERE {allowed} AND (state = 'open' OR id IN (
+                    SELECT id FROM jobs WHERE {allowed}
+                    AND state IN ('done', 'cancelled') ORDER BY id DESC LIMIT {PAGE}))
+                ORDER BY id""",
+            caller.is_operator,
+            getattr(caller, self._owner),
         )
         return [StoredJob(*row) for row in rows]
 
-    async def page(self, job: int, start: int, *, unanswered: bool = False) -> list[StoredPair]:
+    async def page(self, job: int, start: int) -> list[StoredPair]:
+        return await self._pairs(job, start, "TRUE")
+
+    async def take(self, job: int, start: int, in_hand: Collection[int]) -> list[StoredPair]:
+        """The next unanswered pairs that are ours to ask. Of earlier ones, we keep `in_hand`."""
+        return await self._pairs(job, start, "result IS NULL")
+
+    async def release(self, job: int) -> None:
+        """Leave all that we took to the other replicas, of which a lone daemon has none."""
+
+    async def _pairs(self, job: int, start: int, condition: str) -> list[StoredPair]:
         rows = await self._database.read(
-            """SELECT position, x, y, origin, result FROM pairs
-               WHERE job = ? AND position >= ? AND (NOT ? OR result IS NULL)
-               ORDER BY position LIMIT ?""",
-            *(job, start, unanswered, PAGE),
+            f"""SELECT position, x, y, origin, result FROM pairs
+                WHERE job = ? AND position >= ? AND {condition} ORDER BY position LIMIT {PAGE}""",
+            *(job, start),
         )
         return [StoredPair(*row) for row in rows]
 
     async def save(
         self, job: int, results: Sequence[tuple[int, Result]], reason: str | None = None
-    ) -> None:
+    ) -> StoredJob | None:
         """A pair keeps its first result, and the job ends in the same commit as its last."""
 
-        def work(db: Connection) -> None:
+        def work(db: Connection) -> StoredJob | None:
             by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
             for position, result in results:
                 by_status[result.status].append((msgspec.json.encode(result), job, position))
-            db.lock([f"job {job}"])
+            lock_job(db, job)
             saved = Counter[str]()
             for status, rows in by_status.items():
                 saved[status] = db.executemany(
@@ -154,8 +189,9 @@ class JobStore:
                     WHERE id = ?1""",
                 (job, saved.total(), reason, *(saved[status] for status in _COUNTED)),
             )
+            return _visible_job(db, job)
 
-        await self._database.run(work)
+        return await self._database.run(work)
 
     async def degree(self, job: int, node: str) -> int | None:
         query = "SELECT degree FROM degrees WHERE job = ? AND node = ?"
@@ -163,15 +199,19 @@ class JobStore:
         return int(rows[0][0]) if rows else None
 
     async def save_degree(self, job: int, node: str, degree: int) -> None:
-        statement = "INSERT INTO degrees VALUES (?,?,?) ON CONFLICT (job, node) DO NOTHING"
-        await self._database.write(statement, job, node, degree)
+        """Unless another replica has just deleted the job."""
+        await self._write_locked(
+            """INSERT INTO degrees SELECT id, ?2, ?3 FROM jobs WHERE id = ?1 AND state != 'deleted'
+               ON CONFLICT (job, node) DO NOTHING""",
+            *(job, node, degree),
+        )
 
     async def save_id_check(self, peer: str, share: float, low: float, high: float) -> None:
         """It replaces the peer's last one."""
-        await self._database.write(
-            """INSERT INTO id_checks VALUES (?1,?2,?3,?4,?5)
-               ON CONFLICT (peer) DO UPDATE SET time = ?2, share = ?3, low = ?4, high = ?5""",
-            *(peer, time.time(), share, low, high),
+        statement = """INSERT INTO id_checks VALUES (?1,?2,?3,?4,?5)
+            ON CONFLICT (peer) DO UPDATE SET time = ?2, share = ?3, low = ?4, high = ?5"""
+        await self._database.run(
+            lambda db: db.execute(statement, (peer, db.now(), share, low, high)).rowcount
         )
 
     async def id_checks(self) -> dict[str, IdCheck]:
@@ -184,15 +224,42 @@ class JobStore:
 
     async def delete(self, job: int) -> None:
         """In slices, so that other jobs go on meanwhile."""
-        await self._database.write("UPDATE jobs SET state = 'hidden' WHERE id = ?", job)
+        await self._write_locked("UPDATE jobs SET state = 'deleted' WHERE id = ?", job)
         for table, key in (("pairs", "position"), ("degrees", "node")):
             statement = (
                 f"DELETE FROM {table} WHERE job = ?1 AND {key} IN "
                 f"(SELECT {key} FROM {table} WHERE job = ?1 LIMIT {10 * PAGE})"
             )
-            while await self._database.write(statement, job):
+            while await self._write_locked(statement, job):
                 pass
-        await self._database.write("DELETE FROM jobs WHERE id = ?", job)
+        await self._write_locked("DELETE FROM jobs WHERE id = ?", job)
 
     async def scrub(self, *, at_once: bool = False) -> None:
         await self._database.scrub(at_once=at_once)
+
+    async def _write_locked(self, statement: str, job: int, *values: object) -> int:
+        def work(db: Connection) -> int:
+            lock_job(db, job)
+            return db.execute(statement, (job, *values)).rowcount
+
+        return await self._database.run(work)
+
+
+def lock_job(db: Connection, job: int) -> None:
+    db.lock([f"job {job}"])
+
+
+def _visible_job(db: Connection, job: int) -> StoredJob | None:
+    query = "SELECT * FROM jobs WHERE id = ? AND state NOT IN ('hidden', 'deleted')"
+    rows = db.execute(query, [job]).fetchall()
+    return StoredJob(*rows[0]) if rows else None
+
+
+def _touch_upload(db: Connection, job: int) -> bool:
+    lock_job(db, job)
+    statement = "UPDATE jobs SET submitted = ? WHERE id = ? AND state = 'hidden'"
+    return db.execute(statement, (db.now(), job)).rowcount > 0
+
+
+def _given_up(job: int) -> PplpdError:
+    return PplpdError(f"job {job} was dropped before all its pairs had come; submit it again")

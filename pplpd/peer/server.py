@@ -23,6 +23,8 @@ log = structlog.get_logger()
 HANDSHAKE_SECONDS = 10
 MAX_HANDSHAKES = 256
 MAX_SESSIONS_PER_PEER = 8
+REBALANCE_SECONDS = 30
+HANDOVER_SECONDS = 1
 
 
 class Server:
@@ -85,8 +87,19 @@ class Server:
             session.ask_to_redial_if_renewed(view)
             session.tell_new_terms(view)
 
+    def rebalance(self, *, at_once: bool) -> None:
+        """A balancer only places new connections, so busy ones are asked to come again."""
+        for session in self.sessions if self.replicas > 1 else ():
+            is_due = session.in_flight and trio.current_time() > session.began + REBALANCE_SECONDS
+            if at_once or is_due:
+                session.ask_to_redial("another replica may serve it better")
+
     async def drain(self) -> None:
         """Turn new queries away, and wait for those that have begun."""
+        if self.replicas > 1 and self.sessions:
+            # The port is closed. Queries on their way are answered, and the next go elsewhere.
+            self.rebalance(at_once=True)
+            await trio.sleep(HANDOVER_SECONDS)
         while True:
             for session in self.sessions:
                 session.stopping = True

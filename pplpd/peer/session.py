@@ -38,6 +38,7 @@ class Session:
         observe: Observer,
     ) -> None:
         self.name = name
+        self.began = trio.current_time()
         self.in_flight = 0
         self.stopping = False
         self.scope = trio.CancelScope()
@@ -49,6 +50,7 @@ class Session:
         self._own_certificate = view().directory.own.certificate
         self._answerer = answerer
         self._observe = observe
+        self._asked_to_redial = False
         self._bytes_in_flight = 0
         self._one_finished = trio.Event()
 
@@ -68,7 +70,12 @@ class Session:
     def ask_to_redial_if_renewed(self, view: View) -> None:
         """So that nothing is in flight here when the peer drops the pin of our old certificate."""
         if view.directory.own.certificate != self._own_certificate:
-            self._channel.post(0, Goodbye("it has a new certificate"))
+            self.ask_to_redial("it has a new certificate")
+
+    def ask_to_redial(self, why: str) -> None:
+        if not self._asked_to_redial:
+            self._asked_to_redial = True
+            self._channel.post(0, Goodbye(why))
 
     def prefixes_differ(self, view: View) -> bool:
         """To have no prefixes is to have the empty one. An old peer does not say."""

@@ -31,6 +31,11 @@ class Links:
         """As the latest connection was told them."""
         return next((k.terms for k in reversed(self._by_peer.get(peer, ())) if k.terms), None)
 
+    def width(self, peer: str) -> int:
+        """How many of the peer's replicas a job can keep busy."""
+        told = (link.replicas for link in self._by_peer.get(peer, ()) if link.connected)
+        return min(max(1, max(told, default=1)), MAX_LINKS_PER_PEER)
+
     @asynccontextmanager
     async def borrow(
         self, directory: Directory, hello: Hello, peer: str, *, bulk: bool = False
@@ -63,9 +68,8 @@ class Links:
                 link.close("we hung up")
         links = self._by_peer[name] = [k for k in self._by_peer.get(name, ()) if not k.ended]
         # A balancer gives each connection to one replica, so only more of them reach the others.
-        wanted = min(max((link.replicas for link in usable), default=1), MAX_LINKS_PER_PEER)
         best = min(usable, key=lambda k: (not k.connected, self._borrowers[k]), default=None)
-        if best and not (bulk and best in self._borrowers and len(usable) < wanted):
+        if best and not (bulk and best in self._borrowers and len(usable) < self.width(name)):
             return best
         links.append(Link(peer, directory.own, hello))
         self._nursery.start_soon(links[-1].run)

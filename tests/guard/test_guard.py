@@ -1,4 +1,4 @@
-"""The guard and the real SQLite ledger, on a fake clock."""
+"""The guard and the real ledger in each store, on a fake clock."""
 
 import random
 import sqlite3
@@ -14,11 +14,11 @@ from pplpd.errors import ProtocolError, StorageError
 from pplpd.guard.exposure import exposure
 from pplpd.guard.guard import Guard, Request
 from pplpd.guard.ledger import Charge
-from pplpd.guard.sqlite_ledger import open_ledger
 from pplpd.protocol.messages import Linked, Refusal
 from pplpd.protocol.psi import X25519_WAY
 from pplpd.protocol.sealed import SEALED_WAY
 from pplpd.protocol.way import Demand
+from tests.stores import count, ledger_at, only_sqlite
 
 NOON = 1_800_000_000.0
 ANSWER = object()
@@ -28,14 +28,9 @@ def policy(**changes):
     return Policy(**{"window": 100, "pairs_per_second": 1e9} | changes)
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "ledger.db"
-
-
 @asynccontextmanager
 async def guarding(path, wall=lambda: NOON):
-    async with open_ledger(path, wall) as ledger:
+    async with ledger_at(path, wall) as ledger:
         yield Guard(ledger)
 
 
@@ -53,11 +48,6 @@ async def ask(
         return reply
 
     return await guard.answer(request_for(Charge(peer, kind, x, y, probes), size), policy, compute)
-
-
-def count(path, table):
-    with closing(sqlite3.connect(path)) as connection:
-        return connection.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
 
 async def test_a_charge_frees_exactly_at_the_windows_edge(path, mock_clock):
@@ -116,6 +106,7 @@ async def test_decisions_match_a_plain_list_of_charges(path, mock_clock, seed):
 
 
 @pytest.mark.parametrize("step", [-(10**7), -50, 10**7])
+@only_sqlite
 async def test_setting_the_clock_while_running_frees_nothing(path, mock_clock, step):
     wall = [NOON]
     async with guarding(path, lambda: wall[0]) as guard:
@@ -127,6 +118,7 @@ async def test_setting_the_clock_while_running_frees_nothing(path, mock_clock, s
 
 
 @pytest.mark.parametrize(("later", "left"), [(-(10**7), 100), (0, 100), (30, 70)])
+@only_sqlite
 async def test_budgets_outlast_a_restart_with_any_earlier_clock(path, mock_clock, later, left):
     async with guarding(path) as guard:
         await ask(guard, policy(pairs=1))
@@ -134,6 +126,7 @@ async def test_budgets_outlast_a_restart_with_any_earlier_clock(path, mock_clock
         assert (await ask(guard, policy(pairs=1))).retry_after == left
 
 
+@only_sqlite
 async def test_charges_made_under_a_set_back_clock_hold_once_it_is_corrected(path):
     for wall in (NOON, NOON - 10**7):
         async with guarding(path, lambda wall=wall: wall) as guard:
@@ -142,6 +135,7 @@ async def test_charges_made_under_a_set_back_clock_hold_once_it_is_corrected(pat
         assert (await guard.ledger.usage("abc", policy()))[0].pairs == 2
 
 
+@only_sqlite
 async def test_a_slow_clock_that_is_corrected_frees_nothing_at_the_next_start(path, mock_clock):
     wall = [NOON - 10**6]
     async with guarding(path, lambda: wall[0]) as guard:
@@ -159,7 +153,8 @@ async def test_concurrent_queries_share_commits_and_cannot_overshoot(path):
         replies.append(await ask(guard, policy(pairs=50), f"x{number}", f"y{number}"))
 
     async with guarding(path) as guard, trio.open_nursery() as nursery:
-        guard.ledger._database.after_commit = commits.append
+        settle = guard.ledger._settle
+        guard.ledger._settle = lambda db, requests: commits.append(db) or settle(db, requests)
         for number in range(200):
             nursery.start_soon(one, guard, number)
     assert replies.count(ANSWER) == count(path, "charges") == 50
@@ -174,6 +169,7 @@ async def test_the_charge_is_on_disk_before_the_reply_is_released(path, reply):
             assert count(path, "charges") == charges
 
 
+@only_sqlite
 async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path):
     started, may_commit = [], threading.Event()
 
@@ -193,6 +189,7 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
     assert started == [1] * 4
 
 
+@only_sqlite
 async def test_a_failed_commit_holds_the_answer_back(path):
     async with guarding(path) as guard:
         # A deferred constraint lets the charge pass, and then fails the commit.
@@ -306,6 +303,7 @@ def upgrade(path):
         (upgrade, "newer pplpd"),
     ],
 )
+@only_sqlite
 async def test_a_harmed_ledger_never_opens_as_a_fresh_one(path, harm, message):
     for _ in range(2):
         if path.exists():

@@ -5,10 +5,10 @@ from datetime import UTC, date, datetime
 import trio
 
 from pplpd.guard.ledger import Charge
-from tests.guard.test_guard import ANSWER, NOON, ask, guarding, path, policy  # noqa: F401
+from tests.guard.test_guard import ANSWER, NOON, ask, guarding, policy
 
 
-async def test_total_pairs_outlast_windows_restarts_retention_and_removal(path, mock_clock):  # noqa: F811
+async def test_total_pairs_outlast_windows_restarts_retention_and_removal(path, mock_clock):
     async with guarding(path) as guard:
         for _ in range(2):
             assert await ask(guard, policy()) is ANSWER  # counted before there is a limit
@@ -25,7 +25,7 @@ async def test_total_pairs_outlast_windows_restarts_retention_and_removal(path, 
         assert usage.left(policy())["total_pairs"] is None
 
 
-async def test_answers_stop_when_the_last_day_ends_in_utc(path, mock_clock):  # noqa: F811
+async def test_answers_stop_when_the_last_day_ends_in_utc(path, mock_clock):
     wall = [datetime(2020, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()]
     limited = policy(expires=date(2020, 12, 31))
     async with guarding(path, lambda: wall[0]) as guard:
@@ -36,7 +36,7 @@ async def test_answers_stop_when_the_last_day_ends_in_utc(path, mock_clock):  # 
         assert await ask(guard, policy(expires=date.max)) is ANSWER
 
 
-async def test_a_peer_gets_three_checks_of_ids_in_a_window(path, mock_clock):  # noqa: F811
+async def test_a_peer_gets_three_checks_of_ids_in_a_window(path, mock_clock):
     check, limits = Charge("abc", "overlap", None, None, 8256), policy(pairs_per_node=1)
     async with guarding(path) as guard:
         ledger = guard.ledger
@@ -52,7 +52,7 @@ async def test_a_peer_gets_three_checks_of_ids_in_a_window(path, mock_clock):  #
         assert (await ledger.charge(check, limits)).usage.pairs == 4
 
 
-async def test_a_backlog_of_aged_charges_causes_no_refusal(path, mock_clock):  # noqa: F811
+async def test_a_backlog_of_aged_charges_causes_no_refusal(path, mock_clock):
     roomy = policy(pairs_per_node=5000)
     async with guarding(path) as guard:
         async with trio.open_nursery() as nursery:

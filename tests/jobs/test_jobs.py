@@ -7,17 +7,17 @@ import random
 import re
 import resource
 import signal
-import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
 from datetime import date
 
 import pytest
 
 from pplpd import InputError, PplpdError
+from tests.stores import count
 from tests.support import (
+    Lab,
     events,
     eventually,
     expected,
@@ -36,9 +36,21 @@ from tests.wire import Impostor
 FIRST, SECOND = split_graph()
 
 
+@pytest.fixture(scope="module", params=["sqlite", "postgres"])
+def server(request):
+    return request.getfixturevalue("postgres") if request.param == "postgres" else None
+
+
 @pytest.fixture(scope="module")
-def pair(shared_lab):
-    return shared_lab.pair(FIRST, SECOND)
+def pair(server, tmp_path_factory):
+    with Lab(tmp_path_factory.mktemp("lab"), server) as lab:
+        yield lab.pair(FIRST, SECOND)
+
+
+@pytest.fixture
+def either_lab(server, tmp_path):
+    with Lab(tmp_path, server) as lab:
+        yield lab
 
 
 def as_text(pairs):
@@ -91,13 +103,7 @@ def test_a_bad_line_is_named_and_nothing_is_queued(pair, tmp_path, bad):
     before = abc.client.jobs()
     assert "line 4503" in pplpd("submit", "xyz", path, holder=abc, status=2).stderr
     assert abc.client.jobs() == before
-    with closing(sqlite3.connect(abc.folder / "jobs.db")) as db:
-        eventually(
-            lambda: (
-                db.execute("SELECT count(*) FROM pairs").fetchone()[0]
-                == sum(j.pairs for j in before)
-            )
-        )
+    eventually(lambda: count(abc.jobs_place, "pairs") == sum(job.pairs for job in before))
 
 
 def test_jobs_share_a_peer_and_a_query_goes_ahead(pair):
@@ -115,16 +121,21 @@ def test_jobs_share_a_peer_and_a_query_goes_ahead(pair):
 
 
 def test_kills_on_either_side_lose_and_double_nothing(lab):
-    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=150)
+    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=150, pairs=200)
     pairs, chooser = some_pairs(FIRST, SECOND, 1500), random.Random(1)
     job = abc.client.submit("xyz", pairs)
-    for victim in (abc, xyz, abc, xyz, xyz, abc):
+    # The budget grows in steps, so that however slow a start is, the job outlasts the kills.
+    for step, victim in enumerate((abc, xyz, abc, xyz, xyz, abc), 2):
         kill(victim)
         start(victim)
         done = abc.client.job(job.job).done
         assert done < len(pairs)
+        set_policy(xyz, abc, pairs=200 * step)
+        abc.client.call("reload")  # which ends a job's wait
         eventually(lambda done=done: abc.client.job(job.job).done > done)
         time.sleep(chooser.random() / 10)
+    set_policy(xyz, abc, pairs=10**6, pairs_per_second=10**6)
+    abc.client.call("reload")
     results = list(abc.client.results(job.job, wait=True))
     assert [(r.x, r.y) for r in results] == pairs
     assert outcomes(results) == expected(FIRST, SECOND, pairs)
@@ -172,8 +183,8 @@ def test_a_job_waits_for_a_peer_and_outlives_ctrl_c_and_holds_up_no_other_peer(l
         assert abc.client.cancel(stuck.job).done == 0
 
 
-def test_spent_budgets_hold_up_only_what_they_must(lab):
-    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_node=4, max_list=32)
+def test_spent_budgets_hold_up_only_what_they_must(either_lab):
+    abc, xyz = either_lab.pair(FIRST, SECOND, pairs_per_node=4, max_list=32)
     busy = [("busy", f"b{n}") for n in range(40)]
     others = [(f"p{n}", f"q{n}") for n in range(20)]
     hub = max(FIRST, key=FIRST.degree)
@@ -219,8 +230,8 @@ def test_a_full_disk_refuses_answers_and_loses_no_accepted_job(lab):
     assert len(abc.client.jobs()) == 1
 
 
-def test_a_job_ends_at_a_limit_that_never_renews(lab):
-    abc, xyz = lab.pair(FIRST, SECOND, total_pairs=10)
+def test_a_job_ends_at_a_limit_that_never_renews(either_lab):
+    abc, xyz = either_lab.pair(FIRST, SECOND, total_pairs=10)
     pairs = unlinked_pairs(FIRST, SECOND, 200)
     job = abc.client.submit("xyz", pairs)
     ended = when(abc, job, "done")

@@ -1,0 +1,58 @@
+"""The jobs of several replicas, which lease their pairs in blocks.
+
+A lease lasts as long as its replica's row in `replicas` is renewed. Leases only save work: if two
+replicas do ask about a pair, it keeps the first result.
+"""
+
+from collections.abc import Collection
+
+from pplpd.database.base import Connection, Database, marks
+from pplpd.jobs.store import JobStore, StoredPair, lock_job
+
+BLOCK = 100
+
+_FIRST_FREE_PAIR = f"""
+    SELECT position FROM pairs
+    WHERE job = ?1 AND position >= ?2 AND result IS NULL AND position / {BLOCK} NOT IN (
+        SELECT block FROM leases JOIN replicas ON replica = id
+        WHERE job = ?1 AND replica != ?3 AND until > ?4)
+    AND EXISTS (SELECT 1 FROM jobs WHERE id = ?1 AND state = 'open')
+    ORDER BY position LIMIT 1
+"""
+
+
+class SharedJobStore(JobStore):
+    _owner = "user"  # the same person may have another uid on each machine
+
+    def __init__(self, database: Database, replica: str) -> None:
+        super().__init__(database)
+        self._replica = replica
+
+    async def take(self, job: int, start: int, in_hand: Collection[int]) -> list[StoredPair]:
+        def lease(db: Connection) -> list[StoredPair]:
+            lock_job(db, job)
+            self._release(db, job, kept={position // BLOCK for position in in_hand})
+            free = db.execute(_FIRST_FREE_PAIR, (job, start, self._replica, db.now())).fetchall()
+            if not free:
+                return []
+            first, block = free[0][0], free[0][0] // BLOCK
+            db.insert(
+                "leases",
+                [(job, block, self._replica)],
+                "ON CONFLICT (job, block) DO UPDATE SET replica = excluded.replica",
+            )
+            query = """SELECT position, x, y, origin FROM pairs WHERE job = ?
+                       AND position >= ? AND position < ? AND result IS NULL ORDER BY position"""
+            rows = db.execute(query, (job, first, (block + 1) * BLOCK)).fetchall()
+            return [StoredPair(*row) for row in rows]
+
+        return await self._database.run(lease)
+
+    async def release(self, job: int) -> None:
+        statement = "DELETE FROM leases WHERE job = ? AND replica = ?"
+        await self._write_locked(statement, job, self._replica)
+
+    def _release(self, db: Connection, job: int, kept: set[int]) -> None:
+        others = f"AND block NOT IN ({marks(kept)})" if kept else ""
+        statement = f"DELETE FROM leases WHERE job = ? AND replica = ? {others}"
+        db.execute(statement, (job, self._replica, *kept))

@@ -1,0 +1,1 @@
+"""Several daemons of one holder, with their state in PostgreSQL."""
