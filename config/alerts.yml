@@ -22,6 +22,10 @@ groups:
         for: 15m
         annotations:
           summary: The daemon still serves its old state. Run pplpd check.
+      - alert: PplpdGraphShrank
+        expr: pplpd_graph_shrunk == 1
+        annotations:
+          summary: A reload lost over a fifth of the links, so counts may be too low. Run pplpd status.
       - alert: PplpdCertificateExpiring
         expr: pplpd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:

@@ -33,6 +33,12 @@ class ProtocolError(PeerError):
     """The peer sent something that the protocol forbids. The connection ends."""
 
 
+class PolicyError(PplpdError):
+    """The peer's policy refuses."""
+
+    exit_status = 3
+
+
 class StorageError(PplpdError):
     """A database cannot be read or written."""
 

@@ -18,6 +18,7 @@ from pplpd.cli.holders import NO_LIMITS, Holder, free_port
 from pplpd.graph.store import Graph
 
 ROOT = Path(__file__).parent.parent
+TRUSTING = {**NO_LIMITS, "trusted": True}
 
 
 def store_of(graph):
@@ -188,8 +189,8 @@ class Lab:
 
     def pair(self, first, second, *, run=True, **answer):
         abc, xyz = self.holder("abc", first), self.holder("xyz", second)
-        abc.trust(xyz, {"answer": NO_LIMITS})
-        xyz.trust(abc, {"answer": {**NO_LIMITS, **answer}})
+        abc.trust(xyz, {"answer": TRUSTING})
+        xyz.trust(abc, {"answer": {**TRUSTING, **answer}})
         if run:
             start(abc, xyz)
         return abc, xyz

@@ -62,7 +62,13 @@ class Wire:
         self.socket.close()
 
     def send(self, fields):
-        self.socket.sendall(frame(fields))
+        body, step = msgpack.packb(fields), 2**16 - 64
+        if len(body) <= 2**16:
+            self.socket.sendall(frame(fields))
+            return
+        for at in range(0, len(body), step):
+            part = {"type": "part", "data": body[at : at + step], "last": at + step >= len(body)}
+            self.socket.sendall(frame(part))
 
     def ask(self, fields):
         self.send(fields)

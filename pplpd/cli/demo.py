@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_json, print_table, remark
+from pplpd.config.daemon import load_config
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError, PplpdError
 
@@ -29,7 +30,8 @@ def demo(arguments: argparse.Namespace) -> None:
     """Runs them in a temporary folder on loopback, checks each count, and cleans up."""
     import tempfile
 
-    from pplpd.cli.holders import NO_LIMITS, two_holders
+    from pplpd.cli.holders import Holder, running
+    from pplpd.identity.pairing import check_pairing, pair
 
     if len(arguments.files) not in (0, 2):
         raise InputError("give two graph files, or none")
@@ -39,9 +41,14 @@ def demo(arguments: argparse.Namespace) -> None:
         files = arguments.files or _split_sample(folder)
         ours, theirs = map(_read, files)
         remark(f"abc holds {len(ours.edges):,} links and xyz {len(theirs.edges):,}.")
-        remark("Starting a daemon for each, paired over TLS. abc asks, and xyz answers.")
-        policy = {"answer": {**NO_LIMITS, "max_list": 2**19}}
-        with two_holders(folder, files[0], files[1], peer=policy) as (abc, _):
+        remark("Starting a daemon for each, paired as `pplpd pair` does it. abc asks, xyz answers.")
+        abc, xyz = Holder(folder / "abc", "abc", files[0]), Holder(folder / "xyz", "xyz", files[1])
+        for holder, other, graph in ((abc, xyz, ours), (xyz, abc, theirs)):
+            newcomer = check_pairing(load_config(holder.config), other.card, replace=False)
+            pair(newcomer, None, len(graph.edges), replace=False)
+        with running(abc, xyz):
+            known = abc.client.call("overlap", peer="xyz")["share"]
+            remark(f"xyz knows {known:.0%} of abc's ids.")
             rows = [
                 abc.client.query("xyz", x, y).as_dict() | {"plain_union": expected}
                 for x, y, expected in _choose_pairs(ours, theirs)

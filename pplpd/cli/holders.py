@@ -15,8 +15,8 @@ import tomlkit
 from pplpd.client import Client
 from pplpd.config.daemon import load_config
 from pplpd.errors import DaemonDownError, PplpdError
-from pplpd.identity.cards import add_peer
 from pplpd.identity.initialise import initialise
+from pplpd.identity.peer_files import PLAIN_POLICY, Newcomer
 
 Settings = Mapping[str, Any]
 
@@ -61,7 +61,7 @@ class Holder:
         """Add the other's card if it is new, and merge settings into its file."""
         path = self.folder / "peers" / f"{other.name}.toml"
         if not path.exists():
-            add_peer(load_config(self.config), other.card, replace=False)
+            Newcomer.of(load_config(self.config), other.card).write(PLAIN_POLICY)
         _merge_into(path, settings or {})
 
     def launch(self, environment: Mapping[str, str] | None = None) -> None:

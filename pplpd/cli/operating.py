@@ -8,6 +8,7 @@ import msgspec
 
 from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
 from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
+from pplpd.cli.overlap import last_check
 from pplpd.client import Client
 from pplpd.config.daemon import load_config
 from pplpd.text import counted, duration, printable, size
@@ -16,7 +17,8 @@ from pplpd.text import counted, duration, printable, size
 def register(commands: Commands) -> None:
     add_command(commands, "run", run, "run the daemon in the foreground", reports=False)
     add_command(commands, "check", check, "try everything that a start would, and change nothing")
-    add_command(commands, "reload", reload, "take up a new graph, peers and policy")
+    parser = add_command(commands, "reload", reload, "take up a new graph, peers and policy")
+    parser.add_argument("--accept-shrink", action="store_true", help="a loss of links is meant")
     add_command(commands, "status", status, "show whether all is well")
     for handler, summary in (
         (budget, "show what peers have used, have left and could learn"),
@@ -47,20 +49,32 @@ def check(arguments: argparse.Namespace) -> None:
             ("graph", _graph_line(report["graph"])),
             ("backend", f"{report['backend']} ({report['backend_reason']})"),
             ("certificate", f"expires {report['certificate']['expires']}"),
-            *((f"peer {peer['name']}", peer["exposure"]["summary"]) for peer in report["peers"]),
+            *((f"peer {peer['name']}", _policy_line(peer)) for peer in report["peers"]),
         ]
     )
     for note in report["graph"]["notes"]:
-        remark(f"note: {note}")
+        if note not in report["warnings"]:
+            remark(f"note: {note}")
     for warning in report["warnings"]:
         remark(f"warning: {warning}")
     print(f"{report['name']} is ready to {'reload' if report['running'] else 'run'}.")
 
 
+def _policy_line(peer: dict[str, Any]) -> str:
+    return str(peer["exposure"]["summary"]) + "".join(
+        f" {counted(count, 'node')} {'is' if count == 1 else 'are'} over its {key}."
+        for key, count in peer["oversized_nodes"].items()
+        if count
+    )
+
+
 def reload(arguments: argparse.Namespace) -> None:
     """Waits for the outcome. After a failure the daemon goes on as it was."""
     with connect(arguments) as client:
-        outcome = client.call("reload")
+        # Only if given: a daemon that has not been restarted since an upgrade does not know it.
+        outcome = client.call(
+            "reload", **{"accept_shrink": True} if arguments.accept_shrink else {}
+        )
     if arguments.json:
         print_json(outcome)
     else:
@@ -69,6 +83,8 @@ def reload(arguments: argparse.Namespace) -> None:
             f"Reloaded. Graph {state}: {outcome['nodes']:,} nodes, {outcome['edges']:,} links. "
             f"Peers: {outcome['peers']}."
         )
+    for warning in outcome.get("warnings", ()):
+        remark(f"warning: {warning}")
 
 
 def status(arguments: argparse.Namespace) -> None:
@@ -111,7 +127,8 @@ def _graph_line(graph: dict[str, Any]) -> str:
 def _peer_line(peer: dict[str, Any]) -> str:
     ways = " and ".join(way for way in ("outgoing", "incoming") if peer[way])
     state = f"connected ({ways})" if ways else "out of reach" if peer["error"] else "idle"
-    return f"{peer['address']}, {state}, certificate expires {peer['certificate']['expires'][:10]}"
+    expiry = f"certificate expires {peer['certificate']['expires'][:10]}"
+    return f"{peer['address']}, {state}, {expiry}; ids {last_check(peer.get('ids'))}"
 
 
 def _replica_line(replica: dict[str, Any]) -> str:

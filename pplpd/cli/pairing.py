@@ -1,120 +1,118 @@
-"""`init`, `peer` and `cert`: who we are, and whom we talk to."""
+"""`pair` and `peer`: whom we talk to, and on what terms."""
 
 import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
-from pplpd.cli.graph import add_reading_options, reading_options
-from pplpd.cli.output import print_fields, print_json, print_table, remark
-from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
-from pplpd.config.policy import load_peer_settings
-from pplpd.errors import InputError
-from pplpd.text import duration
+from pplpd.cli import ping
+from pplpd.cli.arguments import Commands, add_command, add_group, given_config
+from pplpd.cli.identity import RELOAD, print_with_certificates
+from pplpd.cli.output import print_json, print_table, remark
+from pplpd.cli.progress import reading_progress
+from pplpd.config.daemon import load_config
+from pplpd.config.policy import PRESETS, PeerSettings, load_peer_settings
 
 if TYPE_CHECKING:
-    from pplpd.identity.credentials import Credential
-
-_RELOAD = "A running daemon takes this up at `pplpd reload`."
+    from pplpd.identity.peer_files import Newcomer
 
 
 def register(commands: Commands) -> None:
-    init = add_command(commands, "init", initialise, "set up a holder's folder", configured=False)
-    init.add_argument("folder", metavar="DIR", type=Path)
-    init.add_argument("--name", required=True, help="what peers will call us")
-    init.add_argument("--graph", required=True, metavar="FILE", type=Path, help="our graph")
-    init.add_argument("--listen", required=True, metavar="HOST:PORT", help="where peers connect")
-    init.add_argument("--advertise", metavar="HOST:PORT", help="the address for the card")
-    init.add_argument(
-        "--system",
-        action="store_true",
-        help=f"use the systemd unit's user and folders (implied by {SYSTEM_FOLDER})",
+    parser = add_command(commands, "pair", pair, "trust the holder of a card, within a budget")
+    parser.add_argument("card", metavar="CARD", type=Path)
+    parser.add_argument(
+        "--policy",
+        choices=PRESETS,
+        help="standard (the default) allows for a cheat; trusted is for a peer under contract; "
+        "wary adds noise",
     )
-    _add_own_certificate_options(init)
-    add_reading_options(init)
+    parser.add_argument(
+        "--replace", action="store_true", help="take a known peer's new card, or a new --policy"
+    )
 
-    peer = add_group(commands, "peer", "add, list, ping and remove peers")
-    add = add_command(peer, "add", add_peer, "trust the holder of a card")
+    peer = add_group(commands, "peer", "list, ping, remove and add peers")
+    add_command(peer, "list", list_peers, "list the peers")
+    ping.register(peer)
+    add_command(peer, "remove", remove_peer, "stop trusting a peer").add_argument("name")
+    add = add_command(peer, "add", add_peer, "trust the holder of a card; `pair` is safer")
     add.add_argument("card", metavar="CARD", type=Path)
     add.add_argument("--replace", action="store_true", help="take a known peer's new card")
-    add_command(peer, "list", list_peers, "list the peers")
-    add_command(peer, "ping", ping, "reach a peer, and show its terms").add_argument("name")
-    add_command(peer, "remove", remove_peer, "stop trusting a peer").add_argument("name")
-
-    cert = add_group(commands, "cert", "show and renew our certificate")
-    add_command(cert, "show", show_certificates, "show our fingerprints")
-    add_command(cert, "card", rewrite_card, "write our card again, after a change of address")
-    _add_own_certificate_options(add_command(cert, "renew", renew, "prepare the next certificate"))
-    add_command(cert, "activate", activate, "switch to the next certificate")
 
 
-def _add_own_certificate_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--certificate", metavar="PEM", type=Path, help="from your own authority")
-    parser.add_argument("--key", metavar="PEM", type=Path, help="that certificate's key")
+def pair(arguments: argparse.Namespace) -> None:
+    """Writes peers/NAME.toml, with budgets that fit our graph, and says what is at risk."""
+    from pplpd.guard.advice import HIGH_SHARE, safer
+    from pplpd.guard.exposure import risk
+    from pplpd.identity.pairing import check_pairing, pair
+    from pplpd.readers.graphs import read_graph
+
+    config = load_config(given_config(arguments))
+    newcomer = check_pairing(config, arguments.card, replace=arguments.replace)
+    with reading_progress() as progress:
+        graph, _ = read_graph(config.graph, progress)
+    settings = pair(newcomer, arguments.policy, graph.edges, replace=arguments.replace)
+    at_risk = risk(settings.answer, graph)
+
+    _print_peer(arguments, newcomer, {"links_at_risk": at_risk.links})
+    if newcomer.known and not arguments.policy:
+        remark("Its policy stays as it was. To write another, add --replace and --policy.")
+    remark(f"Under this policy, {at_risk.sentence}.")
+    if at_risk.share > HIGH_SHARE and not settings.answer.trusted:
+        remark(
+            f"warning: that is a high share; in the peer's file, {safer(settings.answer, graph)}"
+        )
+    _explain(newcomer.card.name, settings)
 
 
-def _brought(arguments: argparse.Namespace) -> "Credential | None":
-    from pplpd.identity.credentials import Credential
+def _explain(name: str, settings: PeerSettings) -> None:
+    from pplpd.protocol.ways import needs_upgraded_peer
 
-    if bool(arguments.key) != bool(arguments.certificate):
-        raise InputError("--key and --certificate go together")
-    return Credential(arguments.key, arguments.certificate) if arguments.key else None
-
-
-def initialise(arguments: argparse.Namespace) -> None:
-    """Writes the configuration, a key, a certificate and a card to give to peers."""
-    from pplpd.identity import initialise
-
-    folder = arguments.folder.absolute()
-    settings = {key: getattr(arguments, key) for key in ("name", "listen", "advertise")}
-    settings["graph"] = {"path": str(arguments.graph.absolute()), **reading_options(arguments)}
-    config, card = initialise.initialise(
-        folder,
-        {key: value for key, value in settings.items() if value is not None},
-        _brought(arguments),
-        for_service=arguments.system or folder.resolve() == SYSTEM_FOLDER,
-    )
-    _print_identity(arguments, config, card)
-    option = "" if folder == SYSTEM_FOLDER else f" -c {arguments.folder / 'pplpd.toml'}"
-    remark(f"Send the card to your peer, and add theirs with `pplpd{option} peer add CARD`.")
-
-
-def _print_identity(arguments: argparse.Namespace, config: Config, card: Path | None) -> None:
-    from pplpd.identity.cards import advertised_address, own_certificates
-
-    fields = {"name": config.name, "address": str(advertised_address(config))}
-    if card:
-        fields["card"] = str(card)
-    _print_with_certificates(arguments, fields, [c.describe() for c in own_certificates(config)])
-
-
-def _print_with_certificates(
-    arguments: argparse.Namespace, fields: dict[str, str], certificates: list[dict[str, str]]
-) -> None:
-    fields = fields | certificates[0]
-    for following in certificates[1:]:
-        fields |= {f"next_{key}": value for key, value in following.items()}
-    if arguments.json:
-        print_json(fields)
-    else:
-        print_fields((key.replace("_", " "), value) for key, value in fields.items())
+    if needs_upgraded_peer(settings.answer):
+        remark(f"It uses the suite `strict`, so {name} needs a pplpd that has the command `pair`.")
+    if settings.answer.overlap:
+        remark(
+            f"`overlap = true` lets {name} check what share of its ids we know. "
+            f"Check ours with `pplpd overlap {name}` before the first query."
+        )
+    _ask_to_compare(name)
 
 
 def add_peer(arguments: argparse.Namespace) -> None:
-    """Writes peers/NAME.toml with the default policy, and prints the fingerprint to compare."""
-    from pplpd.identity import cards
+    """Writes peers/NAME.toml with fixed budgets, whatever the size of our graph."""
+    from pplpd.identity.peer_files import PLAIN_POLICY, Newcomer
 
-    config = load_config(given_config(arguments))
-    card, pins = cards.add_peer(config, arguments.card, replace=arguments.replace)
-    policy = cards.peer_file(config, card.name)
-    fields = {"name": card.name, "address": str(card.address), "policy": str(policy)}
-    _print_with_certificates(arguments, fields, [pin.describe() for pin in pins])
-    remark(f'Compare the fingerprint with what "pplpd cert show" prints at {card.name}. {_RELOAD}')
+    newcomer = Newcomer.of(load_config(given_config(arguments)), arguments.card)
+    if newcomer.known:
+        newcomer.take_card(replace=arguments.replace)
+    else:
+        if arguments.replace:
+            newcomer.refuse_twin()
+        newcomer.write(PLAIN_POLICY)
+    _print_peer(arguments, newcomer, {})
+    if newcomer.twin:
+        remark(f"warning: {newcomer.twin_problem()}")
+    elif arguments.replace and not newcomer.known:
+        remark(
+            f"warning: there was no peer {newcomer.card.name} to replace, so it is a new peer, "
+            "with the default policy and fresh budgets"
+        )
+    if not newcomer.known:
+        remark("`pplpd pair CARD` is safer: this policy trusts the peer not to change its code.")
+    _ask_to_compare(newcomer.card.name)
+
+
+def _print_peer(arguments: argparse.Namespace, peer: "Newcomer", more: dict[str, object]) -> None:
+    fields = {"name": peer.card.name, "address": str(peer.card.address), "policy": str(peer.path)}
+    pins = [pin.describe() for pin in peer.pins]
+    print_with_certificates(arguments, {**fields, **(more if arguments.json else {})}, pins)
+
+
+def _ask_to_compare(name: str) -> None:
+    remark(f'Compare the fingerprint with what "pplpd cert show" prints at {name}. {RELOAD}')
 
 
 def list_peers(arguments: argparse.Namespace) -> None:
     """As the files say; `pplpd status` shows the daemon's view."""
-    from pplpd.identity.cards import pinned
+    from pplpd.identity.peer_files import pinned
 
     config = load_config(given_config(arguments))
     files = load_peer_settings(config.peers)
@@ -135,7 +133,7 @@ def list_peers(arguments: argparse.Namespace) -> None:
         rows = [(p | {"may_ask_in": ",".join(p["may_ask_in"]) or "-"}).values() for p in peers]
         print_table([key.replace("_", " ") for key in peers[0]], map(list, rows))
     else:
-        remark("There are no peers yet. Add one with `pplpd peer add CARD`.")
+        remark("There are no peers yet. Add one with `pplpd pair CARD`.")
     for name, certificates in pins.items():
         for earlier in certificates[:-1]:
             remark(
@@ -144,61 +142,11 @@ def list_peers(arguments: argparse.Namespace) -> None:
             )
 
 
-def ping(arguments: argparse.Namespace) -> None:
-    """Goes through our daemon, and costs no budget."""
-    with connect(arguments) as client:
-        reply = client.call("ping", peer=arguments.name)
-    if arguments.json:
-        print_json(reply)
-        return
-    terms = reply["terms"]
-    print(f"{arguments.name} answered in {reply['ms']} ms. Its terms for us:")
-    terms |= {"modes": ", ".join(terms["modes"]) or "none", "window": duration(terms["window"])}
-    terms["epsilon"] = terms.get("epsilon") or "off"
-    print_fields((f"  {key}", str(value).lower()) for key, value in terms.items())
-
-
 def remove_peer(arguments: argparse.Namespace) -> None:
     """Its charges stay in the ledger, in case it is added again."""
-    from pplpd.identity import cards
+    from pplpd.identity import peer_files
 
-    cards.remove_peer(load_config(given_config(arguments)), arguments.name)
+    peer_files.remove_peer(load_config(given_config(arguments)), arguments.name)
     if arguments.json:
         print_json({"removed": arguments.name})
     remark(f"Removed {arguments.name}. A running daemon cuts it off at `pplpd reload`.")
-
-
-def show_certificates(arguments: argparse.Namespace) -> None:
-    _print_identity(arguments, load_config(given_config(arguments)), None)
-
-
-def rewrite_card(arguments: argparse.Namespace) -> None:
-    from pplpd.identity.cards import write_card
-
-    path = given_config(arguments)
-    config = load_config(path)
-    _print_identity(arguments, config, write_card(config, path.parent))
-
-
-def renew(arguments: argparse.Namespace) -> None:
-    """The new card holds both certificates, so peers can add it whenever they like."""
-    from pplpd.identity import credentials
-
-    credentials.renew(load_config(given_config(arguments)), _brought(arguments))
-    rewrite_card(arguments)
-    remark(
-        'Run `pplpd reload`, and send the card to each peer for "pplpd peer add --replace". '
-        "Once all have it, run `pplpd cert activate`."
-    )
-
-
-def activate(arguments: argparse.Namespace) -> None:
-    """Do this once every peer has added the card that `renew` wrote."""
-    from pplpd.identity import credentials
-
-    credentials.activate(load_config(given_config(arguments)))
-    rewrite_card(arguments)
-    remark(
-        f"{_RELOAD} The card now holds the new certificate alone: send it out once more, "
-        "as peers trust the old key until they add it."
-    )

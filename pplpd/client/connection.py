@@ -10,7 +10,14 @@ from typing import Any
 
 from pplpd import rpc
 from pplpd.config.unit import how_to_start
-from pplpd.errors import BadPairError, DaemonDownError, InputError, NotAllowedError, PplpdError
+from pplpd.errors import (
+    BadPairError,
+    DaemonDownError,
+    InputError,
+    NotAllowedError,
+    PolicyError,
+    PplpdError,
+)
 from pplpd.text import cause
 
 _REPLY_SECONDS = 3600
@@ -121,6 +128,7 @@ def _as_exception(error: dict[str, Any]) -> PplpdError:
     kinds = {
         rpc.INVALID_PARAMS: InputError,
         rpc.NOT_ALLOWED: NotAllowedError,
+        rpc.REFUSED: PolicyError,
         rpc.METHOD_NOT_FOUND: NoSuchMethodError,
     }
     return kinds.get(error["code"], PplpdError)(error["message"])

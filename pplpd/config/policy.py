@@ -14,6 +14,7 @@ from pplpd.errors import InputError
 from pplpd.text import cause
 
 LONGEST_WINDOW = 366 * 86400
+PRESETS = ("standard", "trusted", "wary")
 
 Mode = Literal["psi", "sealed"]
 Suite = Literal["x25519", "strict", "modp2048"]

@@ -14,7 +14,8 @@ from pplpd.daemon.sandbox import check_sandbox
 from pplpd.daemon.stores import check_database, check_files
 from pplpd.database.sqlite import check_library
 from pplpd.errors import PplpdError
-from pplpd.guard.exposure import exposure
+from pplpd.guard.advice import oversized_nodes, policy_warnings
+from pplpd.guard.exposure import exposure_report
 from pplpd.identity.directory import Directory
 from pplpd.transport.listening import listen, listen_for_peers
 
@@ -29,21 +30,18 @@ def check(path: Path) -> dict[str, Any]:
     warnings += trio.run(check_database, config)
     graph, report, _ = trio.run(load_graph, config.graph, lambda _rows: None)
 
-    warnings += directory.expiry_warnings()
+    warnings += directory.expiry_warnings() + report.warnings
     peers = []
-    for peer in directory.peers.values():
-        worst = exposure(peer.settings.answer, graph.nodes)
-        peers.append({"name": peer.name, "exposure": worst._asdict()})
-        if worst.high:
-            remedy = (
-                "`probes` or allow only `sealed`"
-                if "psi" in peer.settings.answer.modes
-                else "`pairs`"
-            )
-            warnings.append(
-                f"the policy for {peer.name} exposes a high share of the graph, {worst.share:.0%} "
-                f"of all possible links in one window; lower {remedy}"
-            )
+    for name, peer in directory.peers.items():
+        policy = peer.settings.answer
+        warnings += policy_warnings(name, policy, graph)
+        peers.append(
+            {
+                "name": name,
+                "exposure": exposure_report(policy, graph),
+                "oversized_nodes": oversized_nodes(policy, graph),
+            }
+        )
     return {
         "name": config.name,
         "running": running,

@@ -7,7 +7,7 @@ import msgspec
 import structlog
 
 from pplpd import rpc
-from pplpd.errors import BadPairError, InputError, NotAllowedError, PplpdError
+from pplpd.errors import BadPairError, InputError, NotAllowedError, PolicyError, PplpdError
 
 log = structlog.get_logger()
 
@@ -73,6 +73,8 @@ async def _call(request: _Request, number: _Id, find_method: FindMethod) -> dict
         return _error(number, rpc.INVALID_PARAMS, str(error))
     except NotAllowedError as error:
         return _error(number, rpc.NOT_ALLOWED, str(error))
+    except PolicyError as error:
+        return _error(number, rpc.REFUSED, str(error))
     except PplpdError as error:
         return _error(number, rpc.FAILED, str(error))
     except Exception:

@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 import trio
 
+from pplpd.daemon import id_checks, reports
 from pplpd.daemon import parameters as p
-from pplpd.daemon import reports
 from pplpd.daemon.jsonrpc import Method
 from pplpd.daemon.service import Service
 from pplpd.errors import InputError, NotAllowedError
@@ -37,10 +37,11 @@ class Methods:
             "recommend": (p.Recommend, self._recommend),
             "ranking": (p.OneJob, self._ranking),
             "ping": (p.OnePeer, self._ping),
+            "overlap": (p.OnePeer, self._overlap),
             "status": (p.Nothing, self._status),
             "budget": (p.AnyPeer, self._budget),
             "audit": (p.Audit, self._audit),
-            "reload": (p.Nothing, self._reload),
+            "reload": (p.Reload, self._reload),
         }
 
     def find(self, name: str) -> Method | None:
@@ -141,10 +142,20 @@ class Methods:
         started = trio.current_time()
         terms = await self._service.asker.terms(params.peer)
         milliseconds = round(1000 * (trio.current_time() - started), 2)
-        return {"peer": params.peer, "ms": milliseconds, "terms": msgspec.structs.asdict(terms)}
+        check = (await id_checks.last_checks(self._service)).get(params.peer)
+        return {
+            "peer": params.peer,
+            "ms": milliseconds,
+            "terms": msgspec.structs.asdict(terms),
+            "ids": id_checks.describe(check),
+            "warnings": id_checks.id_warnings(self._service, params.peer, check),
+        }
+
+    async def _overlap(self, params: p.OnePeer) -> object:
+        return await id_checks.check_ids(self._service, params.peer)
 
     async def _status(self, _: p.Nothing) -> object:
-        return reports.status(self._service)
+        return await reports.status(self._service)
 
     async def _budget(self, params: p.AnyPeer) -> object:
         directory = self._service.view().directory
@@ -161,6 +172,6 @@ class Methods:
             "next": entries[-1].id if len(entries) == PAGE else None,
         }
 
-    async def _reload(self, _: p.Nothing) -> object:
+    async def _reload(self, params: p.Reload) -> object:
         self._require_operator("reload")
-        return await self._service.reload()
+        return await self._service.reload(accept_shrink=params.accept_shrink)

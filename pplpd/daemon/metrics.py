@@ -96,6 +96,7 @@ def _state(service: Service) -> Iterable[Metric]:
     for name, meaning, value in (
         ("graph_nodes", "Nodes in the graph.", view.graph.nodes),
         ("graph_edges", "Links in the graph.", view.graph.edges),
+        ("graph_shrunk", "1 if a reload lost a fifth of them.", bool(service.shrinkage.warning)),
         ("masks_ready_ratio", "Share of nodes that have a bundle.", masks["ready"]),
         ("masks_bytes", "Memory in the mask pool.", masks["memory"]),
         ("queue_pairs", "Pairs that jobs have yet to ask.", depth.pop("pairs_left")),

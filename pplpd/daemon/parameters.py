@@ -66,6 +66,10 @@ class Recommend(Asking, kw_only=True):
     dry_run: bool = False
 
 
+class Reload(Nothing):
+    accept_shrink: bool = False
+
+
 class Audit(AnyPeer):
     after: _Number = 0
 

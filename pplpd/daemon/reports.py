@@ -7,8 +7,9 @@ from typing import Any
 
 import msgspec
 
+from pplpd.daemon import id_checks
 from pplpd.daemon.service import Service
-from pplpd.guard.exposure import exposure
+from pplpd.guard.exposure import exposure_report
 from pplpd.identity.directory import Peer
 from pplpd.replicas.roster import Roster
 from pplpd.text import timestamp
@@ -23,7 +24,7 @@ async def budget(service: Service, peer: Peer) -> dict[str, Any]:
         report[key] = {"used": getattr(usage, key), "limit": getattr(policy, key), "left": left}
     report["expires"] = policy.expires and policy.expires.isoformat()
     report["frees_at"] = None if frees_in is None else timestamp(time.time() + frees_in)
-    report["exposure"] = exposure(policy, service.view().graph.nodes)._asdict()
+    report["exposure"] = exposure_report(policy, service.view().graph)
     return report
 
 
@@ -34,11 +35,14 @@ def queue_depth(service: Service) -> dict[str, int]:
     return depth | {"pairs_left": sum(run.pairs_left for run in runs)}
 
 
-def status(service: Service) -> dict[str, Any]:
-    view = service.view()
-    peers = [_peer(service, peer) for peer in view.directory.peers.values()]
+async def status(service: Service) -> dict[str, Any]:
+    checks, view = await id_checks.last_checks(service), service.view()
+    peers = [
+        _peer(service, peer) | {"ids": id_checks.describe(checks.get(name))}
+        for name, peer in view.directory.peers.items()
+    ]
     jobs = queue_depth(service)
-    warnings = view.directory.expiry_warnings() + service.policy_warnings()
+    warnings = view.directory.expiry_warnings() + service.ending_policies()
     if service.ledger_error:
         warnings.append(f"peers are being refused: {service.ledger_error}")
     if service.roster:
@@ -52,6 +56,9 @@ def status(service: Service) -> dict[str, Any]:
         for name, error in ((peer["name"], peer["error"]) for peer in peers)
         if error
     ]
+    for name in view.directory.peers:
+        warnings += id_checks.id_warnings(service, name, checks.get(name))
+    warnings += service.file_warnings()
     return {
         "name": service.config.name,
         "version": VERSION,

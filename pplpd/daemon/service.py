@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,10 +12,12 @@ import trio
 from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
+from pplpd.daemon.shrink import Shrinkage, check_shrink
 from pplpd.daemon.stores import Stores
 from pplpd.daemon.systemd import Notifier
 from pplpd.errors import InputError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
+from pplpd.guard.advice import policy_warnings
 from pplpd.guard.guard import Guard
 from pplpd.identity.directory import Directory
 from pplpd.jobs.queue import JobQueue
@@ -59,6 +62,7 @@ class Service:
         self.asker = Asker(self.view, workers, nursery, self._observe)
         self.server = Server(self.view, Answerer(self.guard, workers), self._observe)
         self.queue = JobQueue(stores.jobs, self.asker, nursery)
+        self.shrinkage = Shrinkage()
         self._path = path
         self._workers = workers
         self._notifier = notifier
@@ -76,6 +80,8 @@ class Service:
     async def start(self, directory: Directory) -> None:
         log.info("backend.chosen", backend=self.backend.name, reason=self._why_backend)
         self._adopt(self.config, directory, await self._load_graph(self.config))
+        self.shrinkage.record(self.loaded.graph.edges, accepted=True)
+        self._log_file_warnings()
         if self.roster:
             await self._beat(self.roster)
             self._nursery.start_soon(self._beat_forever, self.roster)
@@ -86,16 +92,18 @@ class Service:
         self._nursery.start_soon(self._tidy_forever)
         self._nursery.start_soon(self._warn_of_expiry_forever)
 
-    async def reload(self) -> dict[str, object]:
+    async def reload(self, *, accept_shrink: bool = False) -> dict[str, object]:
         """Take up the files as they now are. If anything is wrong with them, nothing changes."""
         async with self._reloading:
             self._notifier.reloading()
             try:
                 config, directory = await trio.to_thread.run_sync(self._read_settings)
                 changed = source_of(config.graph) != self.loaded.source
-                self._adopt(
-                    config, directory, await self._load_graph(config) if changed else self.loaded
-                )
+                loaded = await self._load_graph(config) if changed else self.loaded
+                if not accept_shrink:
+                    check_shrink(self.loaded.report, loaded.report, config.graph)
+                self._adopt(config, directory, loaded)
+                self.shrinkage.record(loaded.graph.edges, accepted=accept_shrink)
             except PplpdError as error:
                 self.reload_error = str(error)
                 log.error("reload.failed", error=self.reload_error)
@@ -116,7 +124,25 @@ class Service:
         }
         log.info("reload.done", **outcome)
         self._warn_of_expiry()
-        return outcome
+        self._log_file_warnings()
+        return outcome | {"warnings": self.file_warnings()}
+
+    def file_warnings(self) -> list[str]:
+        """What is probably wrong in the graph and the peers' files that are in use."""
+        shrunk = [self.shrinkage.warning] if self.shrinkage.warning else []
+        return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings()]
+
+    def _policy_warnings(self) -> Iterator[str]:
+        for name, peer in self.view().directory.peers.items():
+            yield from policy_warnings(name, peer.settings.answer, self.loaded.graph)
+
+    def _log_file_warnings(self) -> None:
+        if self.shrinkage.warning:
+            log.warning("graph.shrunk", detail=self.shrinkage.warning)
+        for warning in self.loaded.report.warnings:
+            log.warning("graph.warning", detail=warning)
+        for warning in self._policy_warnings():
+            log.warning("policy.warning", detail=warning)
 
     @property
     def ledger_error(self) -> str | None:
@@ -150,7 +176,6 @@ class Service:
                 log.info("graph.loading", rows=rows)
 
         loaded = await load_graph(config.graph, progress)
-        self.loaded_at = time.time()
         seconds = round(trio.current_time() - started, 2)
         log.info("graph.loaded", **loaded.report.summary(), seconds=seconds)
         return loaded
@@ -160,6 +185,8 @@ class Service:
         ids, graph = IdScheme.of(config.graph), loaded.graph
         plan = PoolPlan.of(config.masks.memory, (p.settings for p in directory.peers.values()))
         masks = self._view and self._view.masks
+        if not masks or masks.graph is not graph:
+            self.loaded_at = time.time()
         if not masks or masks.graph is not graph or masks.plan != plan:
             masks = MaskPool(graph, plan, self.backend, self._workers, self._tally)
             self._filling.cancel()
@@ -210,10 +237,10 @@ class Service:
     def _warn_of_expiry(self) -> None:
         for warning in self.view().directory.expiry_warnings():
             log.warning("certificate.expiring", detail=warning)
-        for warning in self.policy_warnings():
+        for warning in self.ending_policies():
             log.warning("policy.expiring", detail=warning)
 
-    def policy_warnings(self) -> list[str]:
+    def ending_policies(self) -> list[str]:
         now, peers = time.time(), self.view().directory.peers
         return [
             f"{name} gets no answers after {policy.expires}; to go on, change its `expires`"

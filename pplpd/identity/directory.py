@@ -5,10 +5,10 @@ from typing import NamedTuple
 from pplpd.config.daemon import Config
 from pplpd.config.policy import PeerSettings, load_peer_settings
 from pplpd.errors import InputError
-from pplpd.identity.cards import pinned, unknown_peer
 from pplpd.identity.certificates import Certificate
 from pplpd.identity.contexts import Contexts, make_contexts
 from pplpd.identity.credentials import credentials, is_due
+from pplpd.identity.peer_files import pinned, unknown_peer
 
 
 class Peer(NamedTuple):

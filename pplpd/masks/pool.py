@@ -16,7 +16,7 @@ from pplpd.masks.bundles import Bundles
 from pplpd.masks.supplies import Points, Supplies
 from pplpd.protocol.material import Bundle, Recipe
 from pplpd.protocol.once import Once
-from pplpd.protocol.ways import WAYS, choose_way
+from pplpd.protocol.ways import WAYS, allowed_ways, choose_way
 from pplpd.workers import Workers
 
 _RECIPES = {r.name: r for way in WAYS for r in (way.asks_with, way.answers_with) if r}
@@ -37,7 +37,7 @@ def _expected(peer: PeerSettings) -> Iterator[Recipe | None]:
     """A peer will most likely ask in the fastest way that it may, or as we ask it."""
     ours = choose_way(peer.ask.mode, peer.ask.suite, (), None)
     yield ours.asks_with
-    for rank, way in enumerate(way for way in WAYS if way.allowed_by(peer.answer)):
+    for rank, way in enumerate(allowed_ways(peer.answer)):
         if rank == 0 or way is ours:
             yield way.answers_with
 

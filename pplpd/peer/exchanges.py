@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from pplpd.errors import PeerError, PplpdError, ProtocolError
-from pplpd.peer.question import Manner, unknown_note
+from pplpd.errors import PeerError, PolicyError, ProtocolError
+from pplpd.peer.question import Manner, prefix_warning, unknown_note
 from pplpd.peer.steps import run_step, side_of
 from pplpd.peer.view import View
 from pplpd.protocol import overlap
@@ -21,9 +21,7 @@ T = TypeVar("T")
 _BOTH_LINK = 'the peer links them too, and gives no count unless its direct_links = "hide"'
 
 
-class RefusedError(PplpdError):
-    exit_status = 3
-
+class RefusedError(PolicyError):
     def __init__(self, peer: str, refusal: Refusal) -> None:
         super().__init__(f"{peer} refused: {printable(refusal.detail)}")
         self.refusal = refusal
@@ -64,6 +62,8 @@ class Exchange:
             return Result(x, y, "linked_locally", way.mode, note=note, suite=way.suite)
         assert counted
         note = unknown_note(x=nodes[0], y=nodes[1])
+        if not self._bulk and self._link.terms and self._link.terms.prefixes_differ:
+            note = ". ".join(filter(None, (note, prefix_warning(self._peer))))
         return Result(
             x,
             y,

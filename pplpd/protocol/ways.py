@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pplpd.config.policy import Policy
 from pplpd.errors import InputError
 from pplpd.protocol.messages import Query, Terms
 from pplpd.protocol.overlap import OVERLAP
@@ -22,9 +23,19 @@ def answerable(query: Query) -> Answerable[Any]:
     return next(each for each in ANSWERABLE if each.takes(query))
 
 
+def allowed_ways(policy: Policy) -> list[Way[Any]]:
+    return [way for way in WAYS if way.allowed_by(policy)]
+
+
 def suites_of(terms: Terms | None) -> list[str]:
     """A peer that names none is of the first release."""
     return _FIRST_SUITES if terms is None or terms.suites is None else terms.suites
+
+
+def needs_upgraded_peer(policy: Policy) -> bool:
+    """Whether a policy has suites, but none that the first release knows."""
+    allowed = [way.suite for way in allowed_ways(policy) if way.suite]
+    return bool(allowed) and set(allowed).isdisjoint(_FIRST_SUITES)
 
 
 def choose_way(mode: str, suite: str, needs: tuple[str, ...], terms: Terms | None) -> Way[Any]:

@@ -164,7 +164,7 @@ class Link:
             # In TLS 1.3 the client's handshake succeeds before the server has judged it.
             raise PeerError(
                 "it probably does not know our certificate; its holder must run "
-                '"pplpd peer add" with our card, then "pplpd reload"'
+                '"pplpd pair" with our card, then "pplpd reload"'
             ) from None
         if isinstance(greeting, Goodbye):
             raise PeerError(printable(greeting.detail))

@@ -55,6 +55,7 @@ def test_the_examples_load_and_show_the_real_defaults():
 def test_check_warns_of_a_high_share_and_writes_nothing(command, lab):
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     files = set(abc.folder.rglob("*"))
+    abc.trust(xyz, {"answer": {"trusted": False}})
     assert "high share" in json.loads(command("check", "--json", holder=abc))["warnings"][0]
     abc.trust(xyz, {"answer": {"modes": []}})
     assert json.loads(command("check", "--json", holder=abc))["warnings"] == []

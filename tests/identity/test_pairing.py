@@ -31,7 +31,7 @@ def test_init_and_peer_commands(command, tmp_path, monkeypatch):
     settings = load_peer_settings(tmp_path / "abc/peers")["xyz"]
     assert (settings.address.host, settings.ask, settings.answer) == (
         "::1",
-        AskSettings(),
+        AskSettings(suite="auto"),
         Policy(),
     )
     assert [peer["name"] for peer in json.loads(command("peer", "list", "--json"))] == ["xyz"]

@@ -3,6 +3,7 @@ import random
 import secrets
 
 import networkx as nx
+import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -67,6 +68,29 @@ def test_sizes_do_not_single_out_a_hidden_link():
     linked, unlinked = (Side(graph).sets("x", y) for y in ("n0", "z"))
     assert linked.padded_sizes() == unlinked.padded_sizes() == [24, 16, 16]
     assert linked.padded_degrees() == unlinked.padded_degrees() == (24, 16)
+
+
+@given(graphs, st.sampled_from(NAMES[1:]))
+@example(star(x=range(17), y=range(9)), "y")
+def test_the_size_of_a_nodes_list_does_not_move_with_the_pair(graph, other):
+    side = Side(graph)
+    assert side.sets("x", other).padded_sizes()[0] == ladder(len(side.neighbours("x")))
+    assert side.sets(other, "x").padded_sizes()[1] == ladder(len(side.neighbours("x")))
+
+
+def test_a_repeated_tag_is_compared_once_whether_or_not_it_matches(monkeypatch):
+    """Work that grew with each hit would let the answerer read a match from the asker's time."""
+    ours, shapes, compare = [bytes([n]) * 16 for n in range(16)], [], np.bitwise_or.reduce
+
+    class Spy:
+        @staticmethod
+        def reduce(differences, axis):
+            shapes.append(differences.shape)
+            return compare(differences, axis=axis)
+
+    monkeypatch.setattr(np, "bitwise_or", Spy)
+    assert [psi._count_shared(ours, tag * 4096) for tag in (ours[3], b"z" * 16)] == [1, 0]
+    assert shapes == [(16, 2)] * 2
 
 
 def test_the_ladder():

@@ -13,7 +13,7 @@ from pplpd.errors import ProtocolError
 from pplpd.protocol import sealed
 from pplpd.protocol.noise import DELTA, draw, noise_for
 from pplpd.protocol.sealed import SealedQuery
-from tests.in_memory import Side
+from tests.in_memory import Side, answer, ask, side_of
 from tests.protocol.test_psi import graphs, star
 from tests.support import joint_count
 
@@ -184,3 +184,11 @@ def test_noise_adds_its_draw_in_zeros_and_is_not_clamped(monkeypatch):
         assert asker.finish(answer) == 1 + drawn - noise.shift
         lengths.add(len(answer.entries))
     assert len(lengths) == 1
+
+
+def test_with_noise_a_replys_length_follows_the_policy_alone():
+    policy = {"modes": ("sealed",), "epsilon": 8.0, "max_sealed_list": 24}
+    query = ask(sealed.SEALED_WAY, side_of(star(x=[1]))).query
+    graphs = (nx.Graph(), star(x=range(16), y=[1]), star(x=range(17), y=range(17)))
+    replies = [answer(sealed.SEALED_WAY, side_of(graph), query, **policy) for graph in graphs]
+    assert len({len(reply.entries) for reply in replies}) == 1

@@ -1,0 +1,52 @@
+"""An asker in `strict` that chooses its own tables, as the tests of the privacy rules need."""
+
+import secrets
+from hashlib import sha256
+
+import numpy as np
+
+from pplpd.crypto import secp256k1 as curve
+from pplpd.crypto.batches import as_rows, cut, in_turn
+from pplpd.crypto.table import Table
+from pplpd.protocol.padding import ladder
+
+ENTRY_SIZE = 82
+
+
+def new_key():
+    return 1 + secrets.randbelow(curve.ORDER - 1)
+
+
+def masked(key, name):
+    return curve.times(curve.scalars_of([key]), curve.hash_ids([name.encode()]))
+
+
+def table_of(key, rows):
+    """A table's fields on the wire. `rows` maps a kind's letter and a name to a point."""
+    values = np.concatenate([np.empty((0, 64), np.uint8), *map(curve.encode, rows.values())])
+    made = Table.solve([row.encode() for row in rows], values, ladder(len(rows)), in_turn)
+    public = curve.serialise(curve.times_base(curve.scalars_of([key])), 33).tobytes()
+    return {"key": public, "salt": made.salt, "cells": made.cells}
+
+
+def honest_table(key, names, kinds="ob"):
+    return table_of(key, {kind + name: masked(key, name) for name in names for kind in kinds})
+
+
+def matches(key, entries):
+    """The place and the label of each entry that the key opens."""
+    rows = as_rows(entries, ENTRY_SIZE)
+    points = curve.times(curve.scalars_of([key]), curve.parse(rows[:, :65].copy()))
+    found = []
+    for place, point in enumerate(cut(curve.serialise(points, 33).tobytes(), 33)):
+        digest, tail = (
+            sha256(b"pplpd-V01-strict-entry" + point).digest(),
+            rows[place, 65:].tobytes(),
+        )
+        if digest[:16] == tail[:16]:
+            found.append((place, digest[16] ^ tail[16]))
+    return found
+
+
+def strict_query(tables, x="x", y="y", **changes):
+    return {"type": "strict", "id": 1, "x": x, "y": y, "tables": tables} | changes

@@ -1,0 +1,81 @@
+"""What is probably wrong reaches `init`, `check`, `reload`, `status`, the log and the metrics."""
+
+import json
+import urllib.request
+
+import pytest
+
+from pplpd import InputError
+from pplpd.cli.holders import free_port
+from tests.support import events, pplpd, settled_events, start, write_links
+
+LINKS = [(f"a{n}", f"b{n}") for n in range(100)]
+
+
+def only(warnings):
+    [warning] = warnings
+    return warning
+
+
+def test_a_loss_of_links_is_told_and_with_max_shrink_refused(lab):
+    port = free_port()
+    abc = lab.holder("abc", LINKS, metrics={"listen": f"127.0.0.1:{port}"})
+    start(abc)
+
+    def reload(count, **options):
+        write_links(abc.folder / "new.csv", LINKS[:count]).replace(abc.graph)
+        return abc.client.call("reload", **options)["warnings"]
+
+    def metric():
+        with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as page:
+            return "pplpd_graph_shrunk 1.0" in page.read().decode()
+
+    assert reload(80) == reload(100) == [] and not metric()
+    assert "lost 61% of the links, from 100 to 39" in only(reload(39))
+    assert "from 100 to 39" in only(abc.client.call("status")["warnings"]) and metric()
+    assert "from 100 to 39" in only(settled_events(abc, "graph.shrunk"))["detail"]
+    assert "from 100 to 60" in only(reload(60))
+    assert "warning: a reload lost 40%" in pplpd("reload", holder=abc).stderr
+    assert reload(100) == [] and not metric()
+
+    abc.configure({"graph": {"max_shrink": "10%"}})
+    assert reload(90) == []
+    with pytest.raises(InputError, match=r'from 90 to 50, which is more than max_shrink = "10%"'):
+        reload(50)
+    assert abc.client.call("status")["graph"]["edges"] == 90
+    assert "50 links" in pplpd("reload", "--accept-shrink", holder=abc).stdout
+    assert abc.client.call("status")["warnings"] == []
+
+    (abc.folder / "protected").write_text("".join(f"a{n}\n" for n in range(30)))
+    abc.configure({"graph": {"protected": "protected"}})
+    assert "from 50 to 20" in only(reload(50))
+
+
+def test_the_readers_and_the_policys_warnings_reach_every_command(command, lab):
+    abc, xyz = lab.pair(LINKS, LINKS, run=False)
+    (abc.folder / "protected").write_text("stranger\n")
+    abc.configure({"graph": {"protected": "protected"}})
+    abc.trust(xyz, {"answer": {"trusted": False, "max_list": 16}})
+    write_links(abc.graph, [*LINKS, *(("hub", f"a{n}") for n in range(17))])
+    report = json.loads(command("check", "--json", holder=abc))
+    protected, risky = report["warnings"]
+    assert "protected" in protected and "stranger" not in protected and "high share" in risky
+    assert report["peers"][0]["oversized_nodes"] == {"max_list": 1, "max_sealed_list": 0}
+    assert "1 node is over its max_list" in command("check", holder=abc)
+
+    start(abc)
+    assert abc.client.call("status")["warnings"] == [protected, risky]
+    logged = [only(events(abc, name))["detail"] for name in ("graph.warning", "policy.warning")]
+    assert logged == [protected, risky]
+    assert abc.client.call("reload")["warnings"] == [protected, risky]
+    assert "needs attention" in pplpd("status", holder=abc).stdout
+
+
+def test_init_warns_of_a_graph_and_still_succeeds(command, tmp_path):
+    def warnings(name, text):
+        (graph := tmp_path / f"{name}.csv").write_text(text)
+        words = ["--name", name, "--graph", graph, "--listen", "127.0.0.1:7450", "--json"]
+        return json.loads(command("init", tmp_path / name, *words))["warnings"]
+
+    assert warnings("clean", "source,target\nann,bo\n") == []
+    assert "could not read this graph" in only(warnings("broken", 'source,target\nann,"bo\n'))
