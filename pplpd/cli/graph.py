@@ -12,7 +12,7 @@ import msgspec
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_fields, print_json, print_table, remark
 from pplpd.cli.progress import reading_progress
-from pplpd.config.graph import Format, GraphSettings, NodeNames, Scheme, Separator
+from pplpd.config.graph import Format, GraphSettings, Scheme, Separator
 from pplpd.errors import InputError
 from pplpd.text import csv_quoted, printable
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pplpd.readers.report import GraphReport
 
 _LINKS_SHOWN = 5
+_ROW_SHOWN = 300
 _STAND_IN_PREFIXES = ("left:", "right:")
 
 
@@ -40,11 +41,12 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--prefixes", metavar="P,Q", type=_two, help="for two kinds of node whose ids collide")
     add("--protected", metavar="FILE", type=Path, help="nodes to leave out, one id a line")
     add("--format", metavar="F", choices=get_args(Format), help="one of %(choices)s")
-    add("--separator", choices=get_args(Separator), help="what stands between columns")
+    add("--separator", metavar="S", choices=get_args(Separator), help="one of %(choices)s")
     add("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
     add("--comments", action=argparse.BooleanOptionalAction, help="# and %% begin comment lines")
     add("--encoding", metavar="NAME", help="such as cp1252 (default: UTF-8, or as the file says)")
-    add("--node-names", choices=get_args(NodeNames), help="for formats that have both")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook that holds the links")
+    add("--node-names", metavar="NAME", help="id, label, or any attribute of the nodes")
     add("--skip-bad-rows", action="store_true", default=None, help="count them, and read on")
 
 
@@ -108,17 +110,17 @@ def show(arguments: argparse.Namespace) -> None:
 
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
-    from pplpd.readers.bytes.source import UnclearError
+    from pplpd.readers.bytes.place import UnclearError
     from pplpd.readers.graphs import CollidingIdsError, read_graph
 
     try:
         with reading_progress() as progress:
             return read_graph(settings, progress)
     except UnclearError as error:
-        shown = f". The first row is: {', '.join(cell[:40] for cell in error.first_row)}"
+        shown = f". The first row is: {error.first_row[:_ROW_SHOWN]}"
         raise InputError(f"{error}{shown}") if error.first_row else error from None
     except CollidingIdsError:
-        if settings.protected or not settings.path.is_file():
+        if settings.protected or not (settings.path.is_file() or settings.path.is_dir()):
             raise
     # The links are clear. Only the nodes' names are open, and those are agreed with a peer.
     graph, report = _read(msgspec.structs.replace(settings, prefixes=_STAND_IN_PREFIXES))

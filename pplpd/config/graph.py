@@ -19,10 +19,17 @@ Format = Literal[
     "gml",
     "gexf",
     "pajek",
+    "gdf",
+    "sif",
+    "matrix",
+    "table",
+    "json",
+    "workbook",
 ]
-Separator = Literal["comma", "tab", "semicolon", "pipe", "space"]
+Separator = Literal[
+    "comma", "tab", "semicolon", "pipe", "space", "ctrl-a", "unit", "colon", "tilde", "caret"
+]
 Scheme = Literal["exact", "integer", "email", "phone"]
-NodeNames = Literal["id", "label"]
 
 MAX_PREFIX_LENGTH = 64
 
@@ -48,7 +55,8 @@ class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_
     header: bool | None = None
     comments: bool | None = None
     columns: tuple[str | int, str | int] | None = None
-    node_names: NodeNames | None = None
+    sheet: str | None = None
+    node_names: str | None = None
     ids: Scheme = "exact"
     region: str | None = None
     prefixes: tuple[str, str] | None = None
@@ -62,6 +70,8 @@ class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_
             check_encoding(self.encoding)
         if self.columns:
             _check_columns(*self.columns)
+        if self.node_names is not None and not self.node_names.strip():
+            raise ValueError("`node_names` is id, label, or the name of an attribute of the nodes")
         if self.prefixes:
             _check_prefixes(*self.prefixes)
         if self.region is not None and self.ids != "phone":

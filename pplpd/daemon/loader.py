@@ -8,7 +8,6 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
@@ -17,6 +16,7 @@ import trio
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import PplpdError
 from pplpd.graph.store import Graph
+from pplpd.readers.bytes.parts import stamp
 from pplpd.readers.report import GraphReport
 from pplpd.text import cause
 
@@ -28,15 +28,9 @@ class LoadedGraph(NamedTuple):
 
 
 def source_of(settings: GraphSettings) -> object:
-    def stamp(path: Path) -> object:
-        try:
-            status = path.stat()
-        except OSError:
-            return object()
-        return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
     options = msgspec.structs.replace(settings, max_shrink=None)
-    return options, stamp(settings.path), settings.protected and stamp(settings.protected)
+    paths = filter(None, (settings.path, settings.protected))
+    return options, [stamp(path) or object() for path in paths]
 
 
 async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -> LoadedGraph:
@@ -53,11 +47,6 @@ async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -
         child.kill()
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(child.wait)
-    if source_of(settings) != source:
-        raise PplpdError(
-            f"{settings.path} or the protected list changed while it was read; write new files "
-            "under another name, and rename them into place"
-        )
     return LoadedGraph(graph, report, source)
 
 

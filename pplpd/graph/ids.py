@@ -10,13 +10,11 @@ from typing import Self
 
 from pplpd.config.graph import GraphSettings, Scheme
 from pplpd.errors import InputError
+from pplpd.graph import phones
 from pplpd.text import MAX_ID_BYTES
 
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _EMAIL = re.compile(r'[^\s@<>,;:"]+@[^\s@<>,;:".]+(\.[^\s@<>,;:".]+)*')
-# Left to itself, phonenumbers would spell letters as digits, and drop extensions.
-_PHONE = re.compile(r"(tel:)?[\d\s+()./\u2010-\u2015-]+")
-_SAVED_AS_FLOAT = re.compile(r"\+?\d+\.0")
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class IdScheme:
             case "email":
                 text = _email(text)
             case "phone":
-                text = _phone(text, self.region)
+                text = phones.normalise(text, self.region)
         _check(prefix + text)
         return prefix + text
 
@@ -86,29 +84,3 @@ def _email(text: str) -> str:
     if not (_EMAIL.fullmatch(text) and text.isprintable()):
         raise InputError("the id is not a bare address, as the id scheme `email` requires")
     return text
-
-
-def _phone(text: str, region: str | None) -> str:
-    plausible = _PHONE.fullmatch(text) and not _SAVED_AS_FLOAT.fullmatch(text)
-    number = _e164(text, region) if plausible else None
-    # A number that changes when it is read again could never be queried.
-    if number and (number == text or _e164(number, None) == number):
-        return number
-    advice = "" if region or "+" in text else " (a number without + needs `region`)"
-    raise InputError(
-        f"the id is not a whole phone number, as the id scheme `phone` requires{advice}"
-    )
-
-
-def _e164(text: str, region: str | None) -> str | None:
-    import phonenumbers
-
-    try:
-        number = phonenumbers.parse(text, region)
-    except phonenumbers.NumberParseException:
-        return None
-    # Judge by length alone: the lists of ranges in use differ from release to release.
-    verdict = phonenumbers.is_possible_number_with_reason(number)
-    if verdict != phonenumbers.ValidationResult.IS_POSSIBLE:
-        return None
-    return phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164)

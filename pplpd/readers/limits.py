@@ -5,9 +5,12 @@ MAX_QUOTED_LINES = 200
 MAX_ROWS = 250_000_000
 MAX_FILE_BYTES = 32 * 2**30
 
-# GraphML, GEXF, GML, Pajek, and Parquet that is compressed or piped, are held in memory.
+# For formats that are held in memory, and for Parquet and zip files that are compressed or piped.
 MAX_DOCUMENT_BYTES = 2**30
 
 # Honest files shrink some ten times. The ratio stops a decompression bomb long before the cap.
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 32 * 2**20
+
+MAX_PARTS = 100_000
+MAX_FOLDER_DEPTH = 16

@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, dataclass, field
 
+from pplpd.config.graph import Separator
+
 
 @dataclass
 class GraphReport:
@@ -11,9 +13,11 @@ class GraphReport:
     """
 
     format: str | None = None
+    # How many parts were read, if it is a folder or an archive.
+    files: int | None = None
     compression: str | None = None
     encoding: str | None = None
-    separator: str | None = None
+    separator: Separator | None = None
     header: bool | None = None
     columns: tuple[str | int, str | int] | None = None
     node_names: str | None = None

@@ -51,7 +51,7 @@ def test_spellings(ids, text, expected):
         ("exact", ["", " \t", "a\0b", "\ud800", "é" * 513]),
         ("integer", ["7.0", "1e3", "1_000", "1,000", "\u0667", "NA", "-"]),
         ("email", ["ann", "a@b@c", "Ann <a@b.org>", "a b@c.org", "a@b..org", "@b.org"]),
-        ("phone", ["2025550143", "+1 555 0143", "+1 202 555 0143 x7", "+1 800 FLOWERS", "+999 1"]),
+        ("phone", ["2025550143", "+1 202 555 0143 x7", "+1 800 FLOWERS", "+", "+" + "1" * 16]),
     ],
 )
 def test_refusals(ids, texts):

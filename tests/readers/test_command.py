@@ -70,7 +70,7 @@ def test_colliding_ids_are_shown_with_stand_in_prefixes(run):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ([], "The first row is: buyer, seller, broker"),
+        ([], "The first row is: buyer,seller,broker"),
         (["--columns", "1"], "give two"),
         (["--columns", "2,2"], "twice"),
         (["--edges", "--json"], "does not go with"),

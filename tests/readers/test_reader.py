@@ -58,7 +58,7 @@ def test_random_files_against_networkx(load, write, small_blocks, seed):
     text = io.StringIO()
     writer = csv.writer(
         text,
-        delimiter=chance.choice(list(SEPARATORS.values())),
+        delimiter=chance.choice("\t,;| \x01"),
         quoting=chance.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
         lineterminator=chance.choice(["\n", "\r\n"]),
     )
@@ -217,8 +217,8 @@ def test_the_result_is_plain_and_its_summary_holds_no_id(load):
 
 def test_progress_counts_rows(write, small_blocks):
     counts = []
-    read_graph(GraphSettings(path=write("ann,bo\n" * 100)), counts.append)
-    assert counts == sorted(counts) and len(counts) > 1 and counts[-1] == 100
+    read_graph(GraphSettings(path=write("ann,bo\n" * 1000)), counts.append)
+    assert counts == sorted(counts) and len(counts) > 1 and counts[-1] == 1000
 
 
 def test_the_modules_that_clients_use_import_nothing_heavy():

@@ -12,7 +12,7 @@ from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
 from pplpd.readers.building.numbering import Numbered
 from pplpd.readers.building.vocabulary import as_mask
-from pplpd.readers.lists import read_ids
+from pplpd.readers.lists import read_every_id
 from pplpd.readers.report import GraphReport
 
 _SEPARATOR = re.compile("[,;|\t]")
@@ -21,11 +21,11 @@ _SEPARATOR = re.compile("[,;|\t]")
 def _read_list(path: Path, graph_encoding: str | None) -> list[tuple[int, str]]:
     """The list may well be UTF-8 although the graph is not, and only UTF-8 fails when wrong."""
     try:
-        return list(read_ids(path))
+        return list(read_every_id(path, None))
     except InputError:
         if not graph_encoding:
             raise
-    return list(read_ids(path, graph_encoding))
+    return list(read_every_id(path, graph_encoding))
 
 
 class Protection:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
+from pplpd.graph.phones import could_be_foreign
 from pplpd.readers.batches import BATCH_ROWS
 from pplpd.text import MAX_ID_BYTES
 
@@ -45,6 +46,15 @@ class Vocabulary:
     def refused(self) -> NDArray[np.bool_]:
         return as_mask(self.ids.is_null())
 
+    def doubtful_ids(self) -> list[str]:
+        if not (region := self._scheme.region):
+            return []
+        bare = pc.and_(
+            pc.match_substring_regex(self.spellings, r"^[^+0]*[1-9][^+]*$"), self.ids.is_valid()
+        )
+        both = (column.filter(bare).to_pylist() for column in (self.spellings, self.ids))
+        return [name for text, name in zip(*both, strict=True) if could_be_foreign(text, region)]
+
     def fault(self, code: int) -> str:
         """Why the scheme refuses a spelling, if it does."""
         try:
@@ -73,6 +83,10 @@ class Vocabulary:
             return self._scheme.with_prefix(self._prefix, spelling)
         except InputError:
             return None
+
+
+def as_column(texts: Any) -> Any:
+    return pa.array(texts, pa.large_string()) if isinstance(texts, list) else texts
 
 
 def as_mask(booleans: Any) -> NDArray[np.bool_]:

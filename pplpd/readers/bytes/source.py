@@ -2,19 +2,17 @@
 
 import codecs
 import re
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from io import BytesIO
+from io import SEEK_END, BytesIO
 from itertools import chain
-from pathlib import Path
 from typing import IO, NamedTuple
 
 from pplpd.config.graph import check_encoding
 from pplpd.errors import InputError
-from pplpd.readers.bytes.unpacking import Unpacker
+from pplpd.readers.bytes.place import Place
+from pplpd.readers.bytes.unpacking import Allowance, Unpacker
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
-from pplpd.text import cause, size
+from pplpd.text import size
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -25,20 +23,17 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _XML_DECLARATION = re.compile(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]{1,40})["']""")
-_ARCHIVE = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|7z\xbc\xaf|.{257}ustar(\x00|  \x00)", re.S)
-
-
-class UnclearError(InputError):
-    """The file can be read in more than one way, and an option would say which."""
-
-    def __init__(self, doubt: str, remedy: str) -> None:
-        super().__init__(doubt, remedy)
-        self.doubt = doubt
-        # Perhaps a header and perhaps ids, so it is fit for the holder's screen but not for a log.
-        self.first_row: list[str] = []
-
-    def __str__(self) -> str:
-        return "; ".join(self.args)
+_BINARY = {
+    # PAR1 alone could be the name of a gene.
+    "parquet": rb"PAR1\x15",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+    "workbook": rb"\xd0\xcf\x11\xe0",
+}
+_UNREAD = {
+    "an archive, but not a zip; unpack it": rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar(\x00|  \x00)",
+    "an SQLite database; export the table as CSV": rb"SQLite format 3\x00",
+    "Arrow, Avro or ORC; export it as Parquet": rb"ARROW1\x00|Obj\x01.{1,2}avro|ORC(?s:.{,40})\x00",
+}
 
 
 class Block(NamedTuple):
@@ -54,33 +49,39 @@ class Block(NamedTuple):
         return Block(line, self.data.split(b"\n", line - self.first_line)[-1])
 
 
-class Source:
+class Source(Place):
     """An open file. `head` may be looked at freely; the rest can be read once, in one way."""
 
-    def __init__(self, file: IO[bytes], name: str, encoding: str | None) -> None:
-        self.name = name
+    def __init__(
+        self,
+        file: IO[bytes],
+        name: str,
+        encoding: str | None,
+        allowance: Allowance,
+        *,
+        zipped: bool = False,
+    ) -> None:
+        super().__init__(name)
         self._file = file
-        unpacker = Unpacker(file, name)
+        self._whole: IO[bytes] | None = None
+        self.allowance = allowance
+        self.given_encoding = encoding
+        # For a part of a folder, the columns whose values stand in its path.
+        self.partition: dict[str, str] | None = None
+        unpacker = Unpacker(file, name, allowance, zipped=zipped)
         rest = unpacker.chunks()
         self._raw_head = next(rest, b"")
         self._chunks: Iterator[bytes] = chain([self._raw_head], rest)
         self.compression = unpacker.compression
-        # PAR1 alone could be the name of a gene.
-        self.is_parquet = self._raw_head.startswith(b"PAR1\x15")
-        if _ARCHIVE.match(self._raw_head):
-            raise self.error("it is an archive or a workbook; unpack it, or save it as CSV")
+        for description, magic in _UNREAD.items():
+            if re.match(magic, self._raw_head):
+                raise self.error(f"it is {description}")
+        kinds = (kind for kind, magic in _BINARY.items() if re.match(magic, self._raw_head))
+        self.binary = next(kinds, None)
         self.encoding = self._choose_encoding(encoding)
-        self.head = self._raw_head[:65536].decode(self.encoding, "replace").lstrip("\ufeff")
-
-    def place(self, line: int | None = None) -> str:
-        unit = "row" if self.is_parquet else "line"
-        return f"{self.name}, {unit} {line}" if line else self.name
-
-    def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.place(line)}: {message}")
-
-    def unclear(self, doubt: str, remedy: str, line: int | None = None) -> UnclearError:
-        return UnclearError(f"{self.place(line)}: {doubt}", remedy)
+        text = self._raw_head[:65536].decode(self.encoding, "replace").lstrip("\ufeff")
+        self.head = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.is_blank = len(self._raw_head) < 65536 and not self.head.strip()
 
     def looks_like_utf8(self) -> bool:
         """Text in another encoding is hardly ever valid UTF-8, unless it is plain ASCII."""
@@ -88,10 +89,16 @@ class Source:
         return not text.isascii() and "\ufffd" not in text[:-1]
 
     def seekable(self) -> IO[bytes]:
-        if self._file.seekable() and not self.compression:
-            return self._file
-        self.limit_to_document()
-        return BytesIO(b"".join(self._chunks))
+        """The whole of a binary file. It may be asked for more than once."""
+        if self._whole is None:
+            if self._file.seekable() and not self.compression:
+                self.allowance.packed += self._file.seek(0, SEEK_END) - len(self._raw_head)
+                self._whole = self._file
+            else:
+                self.limit_to_document()
+                self._whole = BytesIO(b"".join(self._chunks))
+        self._whole.seek(0)
+        return self._whole
 
     def limit_to_document(self) -> None:
         """Apply the lower limit of the formats that are held in memory."""
@@ -149,7 +156,7 @@ class Source:
         for mark, encoding in _BYTE_ORDER_MARKS.items():
             if head.startswith(mark):
                 return encoding
-        if self.is_parquet:
+        if self.binary:
             return "utf-8"
         declared = _XML_DECLARATION.match(head)
         name = given or _unmarked_utf16(head) or (declared[1].decode() if declared else "utf-8")
@@ -169,19 +176,6 @@ class Source:
             "(cp1252 for Windows in western Europe and the Americas)",
             line,
         )
-
-
-@contextmanager
-def open_source(path: Path | None, encoding: str | None = None) -> Iterator[Source]:
-    """Open `path`, or standard input for None."""
-    name = str(path or "standard input")
-    with ExitStack() as stack:
-        try:
-            file = stack.enter_context(path.open("rb")) if path else sys.stdin.buffer
-            source = Source(file, name, encoding)
-        except OSError as error:
-            raise InputError(f"{name}: {cause(error)}") from None
-        yield source
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -6,8 +6,11 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
+from zipfile import BadZipFile
 
 from pplpd.errors import InputError
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_FILE_BYTES
@@ -24,16 +27,34 @@ _MAGIC = {
 }
 
 
+@dataclass
+class Allowance:
+    """The limits on size and expansion, which all the parts of a folder or an archive share."""
+
+    packed: int = 0
+    unpacked: int = 0
+
+    def spend(self, count: int, name: str) -> None:
+        self.unpacked += count
+        if self.unpacked > MAX_FILE_BYTES:
+            raise InputError(f"{name}: it holds more than the limit, {size(MAX_FILE_BYTES)}")
+        if self.unpacked > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * self.packed):
+            raise InputError(
+                f"{name}: it expands to more than {MAX_EXPANSION} times its size, which is "
+                "the limit; if you trust it, decompress it first, or export it as CSV"
+            )
+
+
 class Unpacker(io.RawIOBase):
     """Reads `file` once from its start and never seeks, so that a pipe will do."""
 
-    def __init__(self, file: IO[bytes], name: str) -> None:
+    def __init__(self, file: IO[bytes], name: str, allowance: Allowance, *, zipped: bool) -> None:
         self._file = file
         self._name = name
-        self._unread = file.read(_MAGIC_BYTES)
-        self._packed_bytes = 0
-        found = (name for name, magic in _MAGIC.items() if re.match(magic, self._unread))
-        self.compression = next(found, None)
+        self._allowance = allowance
+        self._zipped = zipped
+        self._unread = b""
+        self.compression = "zip" if zipped else None
 
     def readable(self) -> bool:
         return True
@@ -43,43 +64,65 @@ class Unpacker(io.RawIOBase):
         data, self._unread = self._unread[: len(buffer)], self._unread[len(buffer) :]
         data += self._file.read(len(buffer) - len(data))
         buffer[: len(data)] = data
-        self._packed_bytes += len(data)
+        if not self._zipped:
+            self._allowance.packed += len(data)
+        elif self.compression != "zip":
+            # Compressed twice: what lies between the two layers counts too.
+            self._allowance.spend(len(data), self._name)
         return len(data)
 
     def chunks(self) -> Iterator[bytes]:
-        total = 0
+        """All but the last are full, so that the first is enough to judge the file by."""
         try:
-            stream = self._decompressor()
-            while chunk := stream.read(CHUNK_BYTES):
-                total += len(chunk)
-                self._check_size(total)
-                yield chunk
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            self._unread = self._file.read(_MAGIC_BYTES)
+            found = (name for name, magic in _MAGIC.items() if re.match(magic, self._unread))
+            self.compression = next(found, self.compression)
+            held = bytearray()
+            for piece in self._pieces():
+                self._allowance.spend(len(piece), self._name)
+                held += piece
+                if len(held) >= CHUNK_BYTES:
+                    yield bytes(held)
+                    held.clear()
+            if held:
+                yield bytes(held)
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile) as error:
             damaged = f"its {self.compression} data is damaged or cut short"
             raise InputError(
                 f"{self._name}: {damaged if self.compression else cause(error)}"
             ) from None
 
-    def _decompressor(self) -> Any:
-        packed = io.BufferedReader(self)
+    def _pieces(self) -> Iterator[bytes]:
+        stream: Any = io.BufferedReader(self)
         match self.compression:
-            case "gzip":
-                return gzip.open(packed)
             case "bzip2":
-                return bz2.open(packed)
+                return _streams(stream, bz2.BZ2Decompressor)
             case "xz":
-                return lzma.open(packed)
+                return _streams(stream, partial(lzma.LZMADecompressor, lzma.FORMAT_XZ))
+            case "gzip":
+                stream = gzip.GzipFile(fileobj=stream)
             case "zstd":
                 import pyarrow
 
-                return pyarrow.CompressedInputStream(packed, "zstd")
-        return packed
+                stream = pyarrow.CompressedInputStream(stream, "zstd")
+        return iter(partial(stream.read, CHUNK_BYTES), b"")
 
-    def _check_size(self, total: int) -> None:
-        if total > MAX_FILE_BYTES:
-            raise InputError(f"{self._name}: it holds more than the limit, {size(MAX_FILE_BYTES)}")
-        if total > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * self._packed_bytes):
-            raise InputError(
-                f"{self._name}: it expands to more than {MAX_EXPANSION} times its size, which is "
-                "the limit; if you trust it, decompress it first"
-            )
+
+def _streams(
+    packed: IO[bytes], begin: Callable[[], bz2.BZ2Decompressor | lzma.LZMADecompressor]
+) -> Iterator[bytes]:
+    """Stream after stream, with NULs allowed between them.
+
+    The file classes of `bz2` and `lzma` take padding or a damaged stream for the end of the file.
+    """
+    data = b""
+    while data := data or packed.read(CHUNK_BYTES):
+        if not (data := data.lstrip(b"\0")):
+            continue
+        stream = begin()
+        while not stream.eof:
+            if stream.needs_input and not (data := data or packed.read(CHUNK_BYTES)):
+                raise EOFError
+            yield stream.decompress(data, CHUNK_BYTES)
+            data = b""
+        data = stream.unused_data

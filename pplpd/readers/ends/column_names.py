@@ -15,7 +15,7 @@ def _set(words: str) -> frozenset[str]:
 _ROLES = [
     (
         _set("source src from origin orig sender"),
-        _set("target tgt trg dst dest destination to recipient receiver"),
+        _set("target tgt trg dst dest destination sink to recipient receiver"),
     ),
     (_set("caller calling callingparty originating"), _set("callee called calledparty")),
     (_set("caller originating"), _set("receiver recipient terminating dialed dialled")),
@@ -39,13 +39,25 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W_A-Za-z]+")
 _ATTRIBUTES = _set(
     "time timestamp ts date datetime day month year created updated since at weight score "
     "rating value amount count duration length distance sign type kind label relation "
-    "relationship interaction direction status note notes comment index row unnamed"
+    "relationship interaction direction status note notes comment index row unnamed "
+    "remark remarks comments description memo details level"
 )
 _NODES = _set(
     "id name node vertex user person people member friend contact customer client account "
     "employee manager author actor product item movie company group email phone number gene "
-    "disease protein drug page parent child left right first second"
+    "disease protein drug page parent child left right first second candidate msisdn uid uuid "
+    "username userid"
 )
+_LISTS = _set(
+    "friends neighbours neighbors followers followees following follows contacts connections "
+    "links targets members items products candidates adjacency adjacent list ids"
+)
+# Words that tell two columns of one name apart.
+_TWINS = {
+    *(tuple(twins.split("/")) for twins in _set("0/1 1/2 a/b x/y i/j u/v l/r one/two")),
+    *(tuple(twins.split("/")) for twins in _set("left/right first/second from/to src/dst")),
+    ("source", "target"),
+}
 
 
 def words(name: str) -> list[str]:
@@ -55,6 +67,15 @@ def words(name: str) -> list[str]:
 def named_ends(names: Sequence[str]) -> list[Ends]:
     """Every pair of columns named for the roles of the two ends, such as `caller` and `callee`."""
     keys = [_key(name) for name in names]
+    found = _by_roles(keys)
+    if not found and any("." in name for name in names):
+        # As in `edges.src` and `edges.dst`, or in JSON's `start.id` and `end.id`.
+        tables, _, columns = zip(*(name.rpartition(".") for name in names), strict=True)
+        found = [(a, b) for a, b in _by_roles([*map(_key, columns)]) if tables[a] == tables[b]]
+    return found
+
+
+def _by_roles(keys: list[str]) -> list[Ends]:
     found = {
         (first, second)
         for firsts, seconds in _ROLES
@@ -62,6 +83,42 @@ def named_ends(names: Sequence[str]) -> list[Ends]:
         for second in _playing(seconds, keys)
     }
     return sorted(found)
+
+
+def twin_ends(names: Sequence[str]) -> list[Ends]:
+    """Every pair of columns such as `colleague_1` and `colleague_2`, whatever the word."""
+    places: dict[tuple[str, ...], list[tuple[int, str]]] = {}
+    for column, name in enumerate(names):
+        parts = words(name)
+        # BRCA1 and Smad2 are genes, and `u_1` is somebody's id.
+        is_word = max(map(len, parts), default=0) > 3 and not re.fullmatch(r"[A-Z]\w{,4}\d", name)
+        for index, part in enumerate(parts if is_word and 1 < len(parts) < 6 else []):
+            rest = (*parts[:index], "", *parts[index + 1 :])
+            places.setdefault(rest, []).append((column, part))
+    return [
+        (first, second)
+        for group in places.values()
+        if len(group) == 2
+        for (first, a), (second, b) in (group, group[::-1])
+        if (a, b) in _TWINS
+    ]
+
+
+def is_built_like(value: str, name: str) -> bool:
+    """Whether `value` could be an id of the kind that `name` is: `room_12` and `hall_1`."""
+    ours, theirs = words(value), words(name)
+    if any(len(word) > 3 and word in ours for word in theirs):
+        return True
+    shapes = ([word.isdigit() or len(word) == 1 for word in parts] for parts in (ours, theirs))
+    return next(shapes) == next(shapes)
+
+
+def x_and_y(names: Sequence[str]) -> Ends | None:
+    """The columns of a file of pairs, and of our own results."""
+    lowered = [name.lower() for name in names]
+    if "x" in lowered and "y" in lowered and lowered != ["y", "x"]:
+        return lowered.index("x"), lowered.index("y")
+    return None
 
 
 def numbered_ends(names: Sequence[str]) -> list[Ends]:
@@ -86,6 +143,11 @@ def are_two_kinds(first: str, second: str) -> bool:
     return bool(a and b and a[2] != b[2])
 
 
+def are_one_kind(first: str, second: str) -> bool:
+    names = [first, second]
+    return bool(named_ends(names) or numbered_ends(names) or twin_ends(names))
+
+
 def is_attribute(name: str) -> bool:
     """Whether the name is that of something said about a link, such as its time or weight."""
     parts = [word for word in words(re.sub(r"[(\[].*", "", name)) if not word.isdigit()]
@@ -96,7 +158,26 @@ def is_column_name(name: str) -> bool:
     parts = words(name)
     if len(parts) > 1 and parts[-1] in ("id", "name"):
         return True
-    return bool(parts) and all(word in _NODES or word in _ATTRIBUTES for word in parts)
+    known = (_NODES, _ATTRIBUTES, _LISTS)
+    return bool(parts) and all(any(word in group for group in known) for word in parts)
+
+
+def names_a_node(name: str) -> bool:
+    return is_column_name(name) and not is_attribute(name)
+
+
+def names_a_list(name: str) -> bool:
+    return any(word in _LISTS for word in words(name)[-1:])
+
+
+def is_usual(name: str) -> bool:
+    """Whether it is so common a name for a column that it can hardly be an id."""
+    roles = (roles for both in _ROLES for roles in both)
+    return is_column_name(name) or any(_playing(role, [_key(name)]) for role in roles)
+
+
+def names_an_end(name: str) -> bool:
+    return is_usual(name) and not is_attribute(name)
 
 
 def _key(name: str) -> str:

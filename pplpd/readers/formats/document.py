@@ -1,22 +1,39 @@
-"""What GraphML, GEXF, GML and Pajek share: nodes with an id and perhaps a label, and links.
+"""What GraphML, GEXF, GML, GDF and Pajek share: nodes with an id and attributes, and links.
 
-networkx reads these formats too, but it refuses GEXF 1.3 and GML with a repeated link, takes
+networkx reads most of them too, but it refuses GEXF 1.3 and GML with a repeated link, takes
 Pajek's section lines for links, and words its errors with ids and without line numbers.
 """
 
+import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pplpd.config.graph import NodeNames
 from pplpd.readers.batches import Batch, Pair, batched
+from pplpd.readers.ends.column_names import names_a_node
+from pplpd.readers.ends.columns import Column
+from pplpd.readers.ends.table import MAX_COLUMNS_LISTED
 from pplpd.readers.reading import Reading
+from pplpd.readers.rows.sample import SAMPLE_ROWS
+
+# Where writers put a label, best first: Gephi, yEd, igraph.
+_LABELS = ("label", "nodelabel", "name")
+_SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|node_?))?([0-9]{1,18})")
 
 
 class Node(NamedTuple):
     line: int
-    label: str | None
+    attributes: dict[str, str]
+
+    def get(self, wanted: str) -> str | None:
+        """An attribute, whatever its case."""
+        if wanted != "label" and wanted in self.attributes:
+            return self.attributes[wanted]
+        lowered = {name.lower(): value for name, value in self.attributes.items()}
+        return next(
+            filter(None, map(lowered.get, _LABELS if wanted == "label" else [wanted.lower()])), None
+        )
 
 
 @dataclass
@@ -25,12 +42,16 @@ class Document:
     nodes: dict[str, Node] = field(default_factory=dict)
     links: list[Pair] = field(default_factory=list)
 
-    def add_node(self, line: int, node_id: str | None, label: str | None) -> None:
+    def __post_init__(self) -> None:
+        self.reading.source.limit_to_document()
+
+    def add_node(self, line: int, node_id: str | None, attributes: dict[str, str]) -> None:
         if not node_id:
             raise self.reading.source.error("a node has no id", line)
-        if node_id in self.nodes and self.nodes[node_id].label != label:
+        node = Node(line, attributes)
+        if node_id in self.nodes and self.nodes[node_id].get("label") != node.get("label"):
             raise self.reading.source.error("a node has the id of an earlier one", line)
-        self.nodes[node_id] = Node(line, label)
+        self.nodes[node_id] = node
 
     def add_link(self, line: int, first: str | None, second: str | None) -> None:
         if first and second:
@@ -38,22 +59,53 @@ class Document:
         else:
             self.reading.bad.add(line, "an end of the link is missing")
 
-    def batches(self, usual_names: NodeNames) -> Iterator[Batch]:
+    def batches(self, usual_names: str) -> Iterator[Batch]:
         """`usual_names` is where the format's writers put a node's real name."""
         self._check_prefixes()
         report, wanted = self.reading.report, self.reading.settings.node_names
-        labelled = any(node.label for node in self.nodes.values())
-        report.node_names = wanted or (usual_names if labelled else "id")
-        if not wanted and any(node.label not in (None, id_) for id_, node in self.nodes.items()):
-            report.notes.append(
-                f"nodes have both ids and labels, and their {report.node_names}s were used; "
-                "`node_names` chooses"
-            )
-        by_label = report.node_names == "label"
-        names = self._labels() if by_label else {node_id: node_id for node_id in self.nodes}
+        labelled = any(node.get("label") for node in self.nodes.values())
+        used = report.node_names = wanted or (usual_names if labelled else "id")
+        names = {id_: id_ for id_ in self.nodes} if used == "id" else self._names_by(used)
+        if not wanted:
+            self._remark_on(names, used)
         declared = ((node.line, names[id_], names[id_]) for id_, node in self.nodes.items())
         yield from batched(declared, links=False)
-        yield from batched(self._renamed(names) if by_label else self.links)
+        yield from batched(self.links if used == "id" else self._renamed(names))
+
+    def _remark_on(self, names: dict[str, str], used: str) -> None:
+        report = self.reading.report
+        if any(node.get("label") not in (None, id_) for id_, node in self.nodes.items()):
+            report.notes.append(
+                f"nodes have both ids and labels, and their {used}s were used; `node_names` chooses"
+            )
+        serials = [_SERIAL.fullmatch(name) for name in names.values()]
+        numbers = {int(serial[2]) for serial in serials if serial}
+        # Nodes that were deleted leave gaps.
+        if len(serials) < 2 or not all(serials) or max(numbers) > 2 * len(serials):
+            return
+        rivals = self._rivals(names)
+        if rivals or all(serial and serial[1] for serial in serials):
+            choice = f"set `node_names` to {' or '.join(rivals)}" if rivals else "export real names"
+            report.warn(
+                f"all {len(names):,} ids are serial numbers, the first in line "
+                f"{next(iter(self.nodes.values())).line}; if the exporter made them, your peer's "
+                f"will differ: {choice}; or else set `node_names` to {used}"
+            )
+
+    def _rivals(self, names: dict[str, str]) -> list[str]:
+        """The attributes that tell all the nodes apart, as names would."""
+        rivals = []
+        for attribute in self._attribute_names():
+            values = [node.attributes.get(attribute, "") for node in self.nodes.values()]
+            kind = Column(values[:SAMPLE_ROWS]).kind
+            is_name = kind in ("text", "addresses", "phone numbers") or names_a_node(attribute)
+            if is_name and len({*values} - {""}) == len(values) and values != [*names.values()]:
+                rivals.append("label" if attribute == "NodeLabel" else attribute)
+        return rivals
+
+    def _attribute_names(self) -> list[str]:
+        found = dict.fromkeys(name for node in self.nodes.values() for name in node.attributes)
+        return list(found)[:MAX_COLUMNS_LISTED]
 
     def _check_prefixes(self) -> None:
         """Here an id is one node, whichever end it stands at, and must not be split in two."""
@@ -67,18 +119,27 @@ class Document:
                     "this link's target is a source too, so `prefixes` would split it in two", line
                 )
 
-    def _labels(self) -> dict[str, str]:
-        labels: dict[str, str] = {}
+    def _names_by(self, attribute: str) -> dict[str, str]:
+        names: dict[str, str] = {}
         lines: dict[str, int] = {}
-        for node_id, (line, label) in self.nodes.items():
-            name = unicodedata.normalize("NFC", label or "").strip()
+        for node_id, node in self.nodes.items():
+            name = unicodedata.normalize("NFC", node.get(attribute) or "").strip()
             if not name or name in lines:
-                fault = f"the label of the node in line {lines[name]}" if name else "no label"
-                raise self.reading.source.unclear(
-                    f"this node has {fault}", "mend that, or set `node_names` to id", line
+                fault = (
+                    f"the {attribute} of the node in line {lines[name]}"
+                    if name
+                    else f"no {attribute}"
                 )
-            labels[node_id], lines[name] = name, line
-        return labels
+                choices = " or ".join(
+                    ["id", *(n for n in self._attribute_names() if n != attribute)]
+                )
+                raise self.reading.source.unclear(
+                    f"this node has {fault}",
+                    f"mend that, or set `node_names` to {choices}",
+                    node.line,
+                )
+            names[node_id], lines[name] = name, node.line
+        return names
 
     def _renamed(self, names: dict[str, str]) -> Iterator[Pair]:
         for line, first, second in self.links:

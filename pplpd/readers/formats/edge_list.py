@@ -1,71 +1,100 @@
-"""Delimited text with one link in each row."""
+"""A table with one link in each row, or with a node and a list of its neighbours."""
 
 from collections.abc import Iterator
 
 from pplpd.readers.batches import Batch
-from pplpd.readers.ends.column_names import named_ends, numbered_ends
+from pplpd.readers.bytes.place import UnclearError
+from pplpd.readers.ends.column_names import named_ends
+from pplpd.readers.ends.table import Table
 from pplpd.readers.reading import Reading
 from pplpd.readers.rows.dialect import Row
-from pplpd.readers.rows.fast_path import read_batches
-from pplpd.readers.rows.header_row import (
-    Heading,
-    find_heading,
-    find_named_heading,
-    looks_like_header,
-)
-from pplpd.readers.rows.layout import (
-    lay_out,
-    only_weights_follow,
-    table_of,
-)
-from pplpd.readers.rows.sample import Sample
+from pplpd.readers.rows.header_row import Heading, find_heading, find_named_heading
+from pplpd.readers.rows.layout import lay_out, only_weights_follow, table_of
+from pplpd.readers.rows.sample import Sample, with_constants
 
 
-def read_edge_list(reading: Reading, sample: Sample) -> Iterator[Batch]:
+def read(reading: Reading) -> Iterator[Batch]:
     settings, report, source = reading.settings, reading.report, reading.source
+    sample = _with_partition(reading, reading.filled_sample())
     heading = _heading(reading, sample)
     if not heading.body:
-        raise source.error("it holds only a header, and no links")
-    if not heading.header and len(heading.body[0].fields) == 1:
-        _refuse_lone_field(reading, heading.body)
-    by_position = any(isinstance(column, int) for column in settings.columns or ())
-    table = table_of(sample, heading, ragged=by_position or settings.format == "edgelist")
-    if not (heading.header or settings.columns or settings.format):
-        _refuse_ragged(sample, len(table.columns))
-    ends = reading.choose_ends(table)
-
-    report.header = heading.header is not None
+        raise source.empty("it holds only a header, and no links")
+    table = _table(reading, sample, heading)
     if heading.header and (titles := sum(r.line < heading.header.line for r in sample.rows)):
-        report.notes.append(f"{titles} line(s) above the header were passed over as a title")
-    if settings.header is None and not _named_columns(reading):
-        report.notes.extend(_header_doubts(heading))
-    layout = lay_out(sample, heading, table, ends, comments=settings.comments)
-    return read_batches(sample, layout, reading.bad)
+        reading.note(None, f"has {titles} line(s) above the header, passed over as a title")
+    is_first = not reading.first_table
+    try:
+        ends = reading.choose_ends(table)
+    except UnclearError as error:
+        error.first_row = "" if heading.header else sample.text_of(heading.body[0])
+        raise
+    if is_first:
+        report.header = heading.header is not None
+        if settings.header is None and not _named_columns(reading):
+            _note_doubts(reading, sample, heading)
+    layout = lay_out(
+        sample, heading, table, ends, comments=settings.comments, lists=bool(reading.list_style)
+    )
+    return reading.links_of(layout.batches(sample, reading.bad, in_bulk=reading.is_graph))
+
+
+def _with_partition(reading: Reading, sample: Sample) -> Sample:
+    """Put back an end of the links that stands in the name of the part's folder."""
+    top = sample.rows[0]
+    if not (constants := reading.partition_ends(top.fields)):
+        return sample
+    if not all(name.isidentifier() for name in top.fields):
+        raise reading.source.unclear(
+            "the name of its folder seems to hold an end of the links, but it has no header",
+            "export it with one; or, if the file holds both ends, choose them with `columns`",
+        )
+    reading.sample = with_constants(sample, constants)
+    return reading.sample
 
 
 def _named_columns(reading: Reading) -> list[str]:
-    return [column for column in reading.settings.columns or () if isinstance(column, str)]
+    return [column for column in reading.columns if isinstance(column, str)]
 
 
 def _heading(reading: Reading, sample: Sample) -> Heading:
     if reading.settings.header is False:
         return Heading(None, sample.rows)
+    if first := reading.first_table:
+        # A later part may be too short to judge by.
+        known = {*(first.names or [])} - {""}
+        return find_heading(
+            sample, lambda names, _: {*names} - {""} == known or bool(named_ends(names))
+        )
     if names := _named_columns(reading):
         heading = find_named_heading(sample, names)
         if heading.header:
             return heading
-    return find_heading(sample, looks_like_header, required=bool(reading.settings.header))
+    return reading.find_heading(sample)
 
 
-def _header_doubts(heading: Heading) -> Iterator[str]:
+def _table(reading: Reading, sample: Sample, heading: Heading) -> Table:
+    chosen = reading.settings.format
+    by_position = any(isinstance(column, int) for column in reading.columns)
+    table = table_of(sample, heading, ragged=by_position or chosen == "edgelist")
+    if heading.header:
+        return table
+    if len(heading.body[0].fields) == 1 and not (reading.list_style or table.holds_lists((0, 1))):
+        _refuse_lone_field(reading, heading.body)
+    if not (reading.columns or chosen):
+        _refuse_ragged(sample, len(table.columns))
+    return table
+
+
+def _note_doubts(reading: Reading, sample: Sample, heading: Heading) -> None:
     header, body = heading
     if not header:
-        if numbered_ends(body[0].fields):
-            yield f"line {body[0].line} was read as a link; if it is a header, set `header` to true"
+        if reading.could_be_header(body[0].fields, body[1:]):
+            reading.note(body[0].line, reading.if_header)
         return
     values = {field for row in body if row.fields != header.fields for field in row.fields if field}
-    if not (header.marked or (named_ends(header.fields) and values.isdisjoint(header.fields))):
-        yield f"line {header.line} was read as a header; if it is a link, set `header` to false"
+    is_sure = header.marked or header.line == sample.underlined
+    if not (is_sure or (reading.names_ends(header.fields) and values.isdisjoint(header.fields))):
+        reading.note(header.line, reading.if_no_header)
 
 
 def _refuse_lone_field(reading: Reading, rows: list[Row]) -> None:

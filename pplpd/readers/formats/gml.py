@@ -15,7 +15,7 @@ _ENTITY = re.compile(r"&(?:#([0-9]{1,7})|#x([0-9A-Fa-f]{1,6})|(\w+));")
 _RECORDS = (["graph", "node"], ["graph", "edge"])
 
 
-def read_gml(reading: Reading) -> Iterator[Batch]:
+def read(reading: Reading) -> Iterator[Batch]:
     source, document = reading.source, Document(reading)
     path: list[str] = []
     record: dict[str, str] = {}
@@ -24,8 +24,7 @@ def read_gml(reading: Reading) -> Iterator[Batch]:
     for line, key in tokens:
         if key == "]" and path:
             if path == ["graph", "node"]:
-                label = record.get("label") or record.get("name")
-                document.add_node(record_line, record.get("id"), label)
+                document.add_node(record_line, record.pop("id", None), record)
             elif path == ["graph", "edge"]:
                 document.add_link(record_line, record.get("source"), record.get("target"))
             path.pop()

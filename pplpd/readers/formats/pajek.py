@@ -8,7 +8,12 @@ from pplpd.readers.formats.document import Document
 from pplpd.readers.reading import Reading
 
 _NUMBER = re.compile("[0-9]{1,18}")
-_VERTEX = re.compile(r'0*([1-9][0-9]{0,17})(?:\s+(?:"((?:[^"\\]|\\.)*)"|([^"\s]\S*))(?:\s.*)?)?')
+_VERTEX = re.compile(
+    r"0*([1-9][0-9]{0,17})"
+    r"""(?:\s+(?:"((?:[^"\\]|\\.)*)"|'(.*?)'(?!\S)|([^"\s]\S*))(?:\s.*)?)?"""
+)
+# In a network of several relations, each line may begin with the number of its own.
+_RELATION = re.compile(r"^[0-9]+\s*:")
 _LINK_SECTIONS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # A project file adds these, with one value for each vertex.
 _VALUE_SECTIONS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
@@ -25,9 +30,10 @@ class _Parser:
         self._matrix_row = 0
 
     def read_line(self, line: int, text: str) -> None:
-        fields = text.split()
+        is_link = self._section in _LINK_SECTIONS
+        fields = (_RELATION.sub("", text) if is_link else text).split() or [""]
         if text.startswith("*"):
-            self._begin_section(line, fields[0].lower(), fields[1:])
+            self._begin_section(line, fields[0].lower().partition(":")[0], fields[1:])
         elif self._section == "*vertices":
             self._add_vertex(line, text)
         elif self._section in ("*edges", "*arcs"):
@@ -58,8 +64,9 @@ class _Parser:
         vertex = _VERTEX.fullmatch(text)
         if not vertex:
             raise self._source.error("expected a vertex's number, and perhaps its label", line)
-        number, quoted, bare = vertex.groups()
-        self.document.add_node(line, number, (quoted or "").replace('\\"', '"') or bare or number)
+        number, double, single, bare = vertex.groups()
+        label = (double or "").replace('\\"', '"') or single or bare or number
+        self.document.add_node(line, number, {"label": label})
 
     def _add_link(self, line: int, *ends: str) -> None:
         numbers = [int(end) if _NUMBER.fullmatch(end) else 0 for end in ends]
@@ -70,7 +77,7 @@ class _Parser:
         # A vertex that is not listed is labelled with its number.
         for number in (first, second):
             if number not in self.document.nodes:
-                self.document.add_node(line, number, number)
+                self.document.add_node(line, number, {"label": number})
         self.document.add_link(line, first, second)
 
     def _add_matrix_row(self, line: int, cells: list[str]) -> None:
@@ -86,7 +93,7 @@ class _Parser:
                 self._add_link(line, str(self._matrix_row), str(column))
 
 
-def read_pajek(reading: Reading) -> Iterator[Batch]:
+def read(reading: Reading) -> Iterator[Batch]:
     parser = _Parser(reading)
     for line, text in reading.source.lines():
         if (text := text.strip()) and not text.startswith(("%", "#")):

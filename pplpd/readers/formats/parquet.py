@@ -1,79 +1,131 @@
 """Parquet tables."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pplpd.readers.batches import BATCH_ROWS, Batch
-from pplpd.readers.bytes.source import Source
-from pplpd.readers.ends.columns import Column, Table
-from pplpd.readers.limits import MAX_FILE_BYTES, MAX_ROWS
+from pplpd.readers.ends.columns import Column
+from pplpd.readers.ends.table import Table
+from pplpd.readers.limits import MAX_ROWS
+from pplpd.readers.reading import Reading
+from pplpd.readers.rows.layout import check_width
 from pplpd.readers.rows.sample import SAMPLE_ROWS
-from pplpd.text import size
+
+_TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+_HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
+_UUID_DASHES = [8, 12, 16, 20]
 
 
-class ParquetTable:
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        with self._decoding():
-            self._file = pq.ParquetFile(source.seekable())
-            self._schema = self._file.schema_arrow
-        self.names: list[str] = self._schema.names
-        metadata = self._file.metadata
+def read(reading: Reading) -> Iterator[Batch]:
+    reading.count_in("row")
+    try:
+        yield from reading.links_of(_Parquet(reading).batches())
+    except (pa.ArrowException, OSError, UnicodeError):
+        # Arrow's own words may quote a value.
+        raise reading.source.error(
+            "it is not a whole Parquet file, fails its checksums, or its ids are not UTF-8"
+        ) from None
+
+
+class _Parquet:
+    def __init__(self, reading: Reading) -> None:
+        self._reading, source = reading, reading.source
+        self._file = pq.ParquetFile(source.seekable(), page_checksum_verification=True)
+        self._schema, metadata = self._file.schema_arrow, self._file.metadata
+        check_width(source, len(self._schema))
+        if metadata.num_rows > MAX_ROWS:
+            raise source.error(f"it has more than {MAX_ROWS:,} rows, which is the limit")
+        if not metadata.num_rows:
+            raise source.empty("it holds no links")
         groups = map(metadata.row_group, range(metadata.num_row_groups))
-        if metadata.num_rows > MAX_ROWS or sum(g.total_byte_size for g in groups) > MAX_FILE_BYTES:
-            limits = f"{MAX_ROWS:,} rows and {size(MAX_FILE_BYTES)}"
-            raise source.error(f"it is larger than the limits, {limits}")
+        source.allowance.spend(sum(group.total_byte_size for group in groups), source.name)
+        leaves = self._file.schema
+        self._uuids = {
+            leaf.path.split(".")[0] for leaf in leaves if leaf.logical_type.type == "UUID"
+        }
+        self._constants = reading.partition_ends(self._schema.names)
+        self._names: list[str] = [*self._schema.names, *self._constants]
 
-    def sample(self) -> Table:
-        with self._decoding():
-            start = next(self._file.iter_batches(SAMPLE_ROWS), None)
-            columns = start.columns if start else [pa.nulls(0)] * len(self.names)
-            return Table(self._source, self.names, [Column(_examples(c)) for c in columns])
-
-    def batches(self, first: int, second: int) -> Iterator[Batch]:
+    def batches(self) -> Iterator[Batch]:
         """Two columns as text, in which the integer 7 is `7` and a null is empty."""
-        names = [self._id_column(first), self._id_column(second)]
+        start = next(self._file.iter_batches(SAMPLE_ROWS))
+        examples = [*map(self._examples, self._schema.names, start.columns)]
+        examples += [[value] * len(start) for value in self._constants.values()]
+        table = Table(self._reading.source, self._names, [*map(Column, examples)])
+        first, second = (self._names[end] for end in self._reading.choose_ends(table))
+        stored = [name for name in dict.fromkeys((first, second)) if name not in self._constants]
+        for name in stored:
+            self._check_column(name, may_be_list=name != first)
         row = 1
-        with self._decoding():
-            for batch in self._file.iter_batches(BATCH_ROWS, columns=list(dict.fromkeys(names))):
-                a, b = (batch[name].cast(pa.large_string()).fill_null("") for name in names)
-                # Parquet does not promise that text is valid UTF-8.
-                for column in (a, b):
-                    column.validate(full=True)
-                yield Batch(range(row, row + len(batch)), a, b)
-                row += len(batch)
+        for batch in self._file.iter_batches(BATCH_ROWS, columns=stored):
+            lines, nodes = range(row, row + len(batch)), self._column(batch, first)
+            row += len(batch)
+            if second in stored and _is_list(batch[second].type):
+                self._reading.list_style = None
+                owners = pc.list_parent_indices(batch[second])
+                items = self._text(second, batch[second].flatten())
+                yield Batch(owners.to_numpy() + lines.start, nodes.take(owners), items)
+                yield Batch(lines, nodes, nodes, links=False)
+            else:
+                yield Batch(lines, nodes, self._column(batch, second))
 
-    def _id_column(self, column: int) -> str:
-        name, kind = self.names[column], self._schema.types[column]
-        if self.names.count(name) > 1:
-            raise self._source.error(f"several columns are named {name}")
+    def _column(self, batch: Any, name: str) -> Any:
+        if name in self._constants:
+            return pa.repeat(pa.scalar(self._constants[name], pa.large_string()), len(batch))
+        return self._text(name, batch[name])
+
+    def _text(self, name: str, column: Any) -> Any:
+        if name in self._uuids:
+            column = _spelt_uuids(getattr(column, "storage", column))
+        text = column.cast(pa.large_string()).fill_null("")
+        # Parquet does not promise that text is valid UTF-8.
+        text.validate(full=True)
+        return text
+
+    def _holds_ids(self, name: str, kind: Any) -> bool:
         if pa.types.is_dictionary(kind):
             kind = kind.value_type
-        text = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+        if name in self._uuids and not pa.types.is_nested(kind):
+            return True
         whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
-        if not (whole or kind in text or pa.types.is_null(kind)):
-            raise self._source.error(
-                f"column {name} holds {kind}, but ids must be text or integers; "
+        return bool(whole or kind in _TEXT or pa.types.is_null(kind))
+
+    def _check_column(self, name: str, *, may_be_list: bool) -> None:
+        if self._names.count(name) > 1:
+            raise self._reading.source.error(f"several columns are named {name}")
+        kind = self._schema.field(name).type
+        if not self._holds_ids(name, kind.value_type if may_be_list and _is_list(kind) else kind):
+            raise self._reading.source.error(
+                f"column {name} holds {kind}, but ids must be text, integers or UUIDs; "
                 "convert it, or choose other `columns`"
             )
-        return name
 
-    @contextmanager
-    def _decoding(self) -> Iterator[None]:
-        try:
-            yield
-        except (pa.ArrowException, OSError, UnicodeError):
-            # Arrow's own words may quote a value.
-            raise self._source.error(
-                "it is not a whole Parquet file, or its ids are not UTF-8"
-            ) from None
+    def _examples(self, name: str, column: Any) -> list[str]:
+        """Times are never made Python objects, which cannot hold them all."""
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if pa.types.is_temporal(kind):
+            return ["1970-01-01"]
+        is_list_of_ids = _is_list(kind) and self._holds_ids(name, kind.value_type)
+        if not is_list_of_ids and pa.types.is_nested(getattr(kind, "storage_type", kind)):
+            return ["nested"]
+        return [str(value) for value in column.to_pylist() if value is not None]
 
 
-def _examples(column: Any) -> list[str]:
-    if pa.types.is_temporal(column.type):
-        return ["1970-01-01"]
-    return [str(value) for value in column.to_pylist() if value is not None]
+def _is_list(kind: Any) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind))
+
+
+def _spelt_uuids(column: Any) -> Any:
+    """As every database prints them: in lower case, with dashes."""
+    octets = np.frombuffer(
+        column.buffers()[1] or b"", np.uint8, 16 * len(column), 16 * column.offset
+    )
+    digits = _HEX_DIGITS[np.stack([octets >> 4, octets & 15], axis=1)].reshape(-1, 32)
+    spelt = pa.py_buffer(np.insert(digits, _UUID_DASHES, ord("-"), axis=1).tobytes())
+    whole = pa.Array.from_buffers(pa.binary(36), len(column), [None, spelt])
+    return pc.if_else(column.is_valid(), whole.cast(pa.large_binary()), None)

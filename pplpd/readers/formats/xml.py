@@ -12,9 +12,6 @@ from pplpd.text import size
 
 MAX_DEPTH = 256
 
-# Where GraphML's writers put a label, best first: Gephi, yEd, igraph.
-_LABEL_SOURCES = ("label", "NodeLabel", "name")
-
 
 @dataclass
 class _OpenNode:
@@ -30,8 +27,9 @@ class _Parser:
         self._root = reading.report.format
         self._path: list[str] = []
         self._open_nodes: list[_OpenNode] = []
-        self._label_keys: dict[str, str] = {}
+        self._attribute_names: dict[str, str] = {}
         self._collecting: str | None = None
+        self._declares_for_nodes = False
         self._graphs = 0
         self._expat = expat.ParserCreate("utf-8")
         self._expat.StartDoctypeDeclHandler = self._refuse_doctype
@@ -80,14 +78,25 @@ class _Parser:
             case "graph", "hyperedge":
                 self._refuse("a hyperedge is not a link between two nodes")
             case "graphml", "key" if attributes.get("for", "all") in ("node", "all"):
-                self._label_keys[attributes.get("id", "")] = attributes.get("attr.name", "").lower()
+                key = attributes.get("id", "")
+                self._attribute_names[key] = attributes.get(
+                    "attr.name", "" if "yfiles.type" in attributes else key
+                )
+            case "gexf" | "graph", "attributes":
+                self._declares_for_nodes = attributes.get("class") == "node"
+            case "attributes", "attribute" if self._declares_for_nodes:
+                self._attribute_names[attributes.get("id", "")] = attributes.get("title", "")
+            case "attvalues", "attvalue" if self._path[-3:-2] == ["node"] and self._open_nodes:
+                key = attributes.get("for") or attributes.get("id", "")
+                texts = self._open_nodes[-1].texts
+                texts.setdefault(self._attribute_names.get(key, key), attributes.get("value", ""))
             case "node", "data":
-                self._collecting = self._label_keys.get(attributes.get("key", ""))
+                self._collecting = self._attribute_names.get(attributes.get("key", ""))
             case _, "NodeLabel":
                 self._collecting = tag
 
     def _text(self, text: str) -> None:
-        if self._collecting in _LABEL_SOURCES and self._open_nodes:
+        if self._collecting and self._open_nodes:
             texts = self._open_nodes[-1].texts
             texts[self._collecting] = texts.get(self._collecting, "") + text
             if len(texts[self._collecting]) > 2**16:
@@ -97,11 +106,10 @@ class _Parser:
         self._collecting = None
         if self._path.pop() == "node" and self._path[-1] in ("graph", "nodes"):
             node = self._open_nodes.pop()
-            label = next(filter(None, map(node.texts.get, _LABEL_SOURCES)), None)
-            self.document.add_node(node.line, node.node_id, label)
+            self.document.add_node(node.line, node.node_id, node.texts)
 
 
-def read_markup(reading: Reading) -> Iterator[Batch]:
+def read(reading: Reading) -> Iterator[Batch]:
     parser = _Parser(reading)
     parser.parse()
     return parser.document.batches(usual_names="id")

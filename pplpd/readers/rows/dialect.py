@@ -7,13 +7,14 @@ after a stray quote it cannot pick up again at the next line.
 import re
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from pplpd.config.graph import Separator
 from pplpd.readers.bytes.source import Block
 from pplpd.readers.limits import MAX_LINE_BYTES, MAX_QUOTED_LINES
+from pplpd.readers.rows.guards import unguarded
 
 SEPARATORS: dict[Separator, str] = {
     "tab": "\t",
@@ -21,11 +22,23 @@ SEPARATORS: dict[Separator, str] = {
     "semicolon": ";",
     "pipe": "|",
     "space": " ",
+    "ctrl-a": "\x01",
+    "unit": "\x1f",
+    "colon": ":",
+    "tilde": "~",
+    "caret": "^",
 }
 COMMENT_MARKS = "#%"
 PADDING = " \t"
+RULE_MARKS = "-=+_:"
+
+# Lines such as `-----,-----` and `=======`.
+RULE = re.compile(
+    rf"(?=.*(--|==|__|-[^-]-))[{RULE_MARKS}][{RULE_MARKS}{re.escape(''.join(SEPARATORS.values()))}]*"
+)
 
 _NETWORKX_ATTRIBUTES = re.compile(r"[ \t,;|]\{('.*)?\}$")
+_ESCAPED = re.compile(r"""\\(["'\\])""")
 _TRAILING_COMMENT = re.compile(r"[ \t]#([ \t].*)?$")
 
 
@@ -44,6 +57,10 @@ class Dialect:
     separator: Separator
     quote: str = '"'
     has_comments: bool = True
+    # Whether a quote within quotes has a backslash before it. If not, it is written twice.
+    backslashes: bool = False
+    # Whether numbers are kept as text by an apostrophe before them.
+    guards_numbers: bool = False
 
     def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
         """The rows that are not blank. A quoted field may run on into `following` blocks."""
@@ -51,7 +68,7 @@ class Dialect:
         while lines:
             number, text = lines.popleft()
             start = text.lstrip(PADDING)[:1]
-            if not start:
+            if not start or (start in RULE_MARKS and RULE.fullmatch(text.lstrip(PADDING))):
                 continue
             marked = self.has_comments and start in COMMENT_MARKS
             fields = self.split(text)
@@ -72,18 +89,40 @@ class Dialect:
 
     def _split(self, text: str) -> list[str] | None:
         if self.quote in text:
-            return self._split_quoted(text.strip(PADDING) if self.separator == "space" else text)
-        if self.separator == "space":
-            return list(filter(None, text.replace("\t", " ").split(" ")))
-        return [field.strip(PADDING) for field in text.split(SEPARATORS[self.separator])]
+            fields = self._split_quoted(text.strip(PADDING) if self.separator == "space" else text)
+            if not fields and "\\" + self.quote in text:
+                fields = self._otherwise_escaped._split_quoted(text.strip(" ")) or fields
+        elif self.separator == "space":
+            fields = list(filter(None, text.replace("\t", " ").split(" ")))
+        else:
+            fields = [field.strip(PADDING) for field in text.split(SEPARATORS[self.separator])]
+        if fields and ("'" in text or '="' in text):
+            return [unguarded(field, numbers=self.guards_numbers) for field in fields]
+        return fields
+
+    def needs_backslashes(self, text: str) -> bool:
+        """Whether the line has a meaning only if backslashes escape its quotes."""
+        return (
+            "\\" + self.quote in text
+            and not self._split_quoted(text.strip(" "))
+            and bool(self._otherwise_escaped._split_quoted(text.strip(" ")))
+        )
+
+    @cached_property
+    def _otherwise_escaped(self) -> "Dialect":
+        return replace(self, backslashes=not self.backslashes)
 
     def _split_quoted(self, text: str) -> list[str] | None:
         fields, position = [], 0
         while match := self._field.match(text, position):
             if match["open"] is not None:
                 return None
-            quoted = match["quoted"]
-            field = match["bare"] if quoted is None else quoted.replace(2 * self.quote, self.quote)
+            if (quoted := match["quoted"]) is None:
+                field = match["bare"]
+            elif self.backslashes:
+                field = _ESCAPED.sub(r"\1", quoted)
+            else:
+                field = quoted.replace(2 * self.quote, self.quote)
             fields.append(field.strip(PADDING))
             if match["separator"] is None:
                 return fields
@@ -110,15 +149,17 @@ class Dialect:
     @cached_property
     def _field(self) -> re.Pattern[str]:
         quote = self.quote
-        stops = PADDING if self.separator == "space" else SEPARATORS[self.separator]
+        stops = PADDING if self.separator == "space" else re.escape(SEPARATORS[self.separator])
         separator = f"[{stops}]+" if self.separator == "space" else f"[{stops}]"
         padding = {"space": "", "tab": " *+"}.get(self.separator, f"[{PADDING}]*+")
         inside = f"(?:[^{quote}]++|{quote}{quote})*+"
+        if self.backslashes:
+            inside = rf"(?:[^{quote}\\]++|\\(?s:.))*+"
         bare = f"(?!{quote})[^{stops}]*+"
         if self.separator == "tab":
             # Many programs write tabs and never quote, so "Ann" Lee is an id as it stands.
             bare += f"|{quote}[^{quote}\t\n]*+{quote}(?!{quote})[^\t]++"
         return re.compile(
-            f"{padding}(?:{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
+            f"{padding}(?:=?{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
             rf"|(?P<open>{quote}{inside}\Z))(?:(?P<separator>{separator})|\Z)"
         )

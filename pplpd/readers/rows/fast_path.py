@@ -1,26 +1,16 @@
 """The fast way through a delimited file: Arrow parses each block that is plain enough."""
 
 import re
-from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from pplpd.readers.batches import BadRows, Batch, batched
+from pplpd.readers.batches import Batch
 from pplpd.readers.bytes.source import Block
-from pplpd.readers.rows.dialect import COMMENT_MARKS, PADDING, SEPARATORS, Dialect
+from pplpd.readers.rows.dialect import COMMENT_MARKS, PADDING, RULE_MARKS, SEPARATORS, Dialect
+from pplpd.readers.rows.guards import guard_pattern
 from pplpd.readers.rows.layout import Layout
-from pplpd.readers.rows.sample import Sample
-
-
-def read_batches(sample: Sample, layout: Layout, bad: BadRows) -> Iterator[Batch]:
-    blocks = sample.blocks_from(layout.first_line)
-    for block in blocks:
-        if batch := parse_plain(block, layout):
-            yield batch
-        elif block.data.strip(b" \t\n"):
-            yield from batched(layout.pairs(block, blocks, bad))
 
 
 def parse_plain(block: Block, layout: Layout) -> Batch | None:
@@ -48,6 +38,9 @@ def parse_plain(block: Block, layout: Layout) -> Batch | None:
     except pa.ArrowInvalid:
         return None
     first, second = (column.chunk(0) for column in table.combine_chunks().columns)
+    if b"'" in data or b'="' in data:
+        guard = guard_pattern(numbers=dialect.guards_numbers)
+        first, second = (pc.replace_substring_regex(end, guard, r"\1\2") for end in (first, second))
     if layout.header:
         name = layout.header[layout.ends[0]]
         if name.encode() in data and pc.index(pc.ascii_trim(first, PADDING), name).as_py() >= 0:
@@ -56,6 +49,8 @@ def parse_plain(block: Block, layout: Layout) -> Batch | None:
 
 
 def _plain_text(data: bytes, dialect: Dialect) -> bytes | None:
+    if dialect.backslashes and b"\\" in data:
+        return None
     if _is_plain(data, dialect):
         return data
     if dialect.separator != "space" or dialect.quote.encode() in data:
@@ -69,16 +64,18 @@ def _plain_text(data: bytes, dialect: Dialect) -> bytes | None:
 
 
 def _is_plain(data: bytes, dialect: Dialect) -> bool:
-    """Whether each line is one row: not blank, no comment, and with quotes only round fields."""
+    """Whether each line is a row, and no blank, comment or rule, with quotes only round fields."""
     quote, separator = dialect.quote, re.escape(SEPARATORS[dialect.separator])
     inside = rf"(?:[^{quote}\n]|{quote}{quote})*{quote}"
     solid = rf"[^{quote}{separator}{COMMENT_MARKS}\n\t ]"
+    marks = "".join(re.escape(mark) for mark in RULE_MARKS if mark != SEPARATORS[dialect.separator])
+    start = rf"[{marks}]*[^{marks}{quote}{separator}{COMMENT_MARKS}\n\t ,;|~^\x01\x1f]"
     if dialect.separator == "space":
         bare = rf"[^{quote}\n\t }}]*"
-        first, later = f"{solid}{bare}", rf"[^{quote}#\n\t }}]{bare}"
+        first, later = f"{start}{bare}", rf"[^{quote}#\n\t }}]{bare}"
     else:
         later = rf"[^{quote}{separator}\n}}]*"
-        first = f" *{solid}{later}"
+        first = f" *{start}{later}"
     line = f"(?:{first}|{quote}{solid}{inside})(?:{separator}(?:{later}|{quote}{inside}))+"
     text = pa.array([data], pa.large_binary())
     return bool(pc.match_substring_regex(text, rf"^(?:{line}\n)+$")[0].as_py())

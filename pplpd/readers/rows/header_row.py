@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pplpd.readers.ends import column_names
-from pplpd.readers.ends.columns import columns_of, is_word, positions
+from pplpd.readers.ends.columns import columns_of, is_word
+from pplpd.readers.ends.table import positions
 from pplpd.readers.rows.dialect import COMMENT_MARKS, PADDING, Row
 from pplpd.readers.rows.sample import MAX_TITLE_ROWS, Sample, usual_width
 
@@ -27,11 +28,15 @@ class Heading(NamedTuple):
 def find_heading(sample: Sample, is_header: HeaderTest, *, required: bool = False) -> Heading:
     """Look in the first row, below a title, and in the last comment above the rows."""
     rows = sample.rows
+    for index, row in enumerate(rows):
+        if row.line == sample.underlined:
+            return Heading(row, rows[index + 1 :])
     # Of two header rows, the one that names the ends counts.
     early = range(min(len(rows), MAX_TITLE_ROWS))
     for index in sorted(early, key=lambda index: not column_names.named_ends(rows[index].fields)):
         row = rows[index]
         above, body = rows[:index], rows[index + 1 :]
+        row = _with_row_names(sample, row, body)
         titled = all(_could_be_title(title, row) for title in above)
         if not titled and not column_names.named_ends(row.fields):
             continue
@@ -68,10 +73,19 @@ def looks_like_header(names: list[str], body: list[Row]) -> bool:
         return not any(column_names.resembles(value, names[numbered[0][0]]) for value in values)
     if not values.isdisjoint(filled):
         return False
-    if all(map(column_names.is_column_name, filled)):
+    if sum(map(column_names.is_column_name, filled)) >= min(2, len(filled)):
         return True
+    for first, _ in column_names.twin_ends(names):
+        if not any(column_names.is_built_like(v, names[first]) for v in columns[first].values):
+            return True
     nameable = min(map(len, filled)) > 1 or [name.lower() for name in filled] in _LETTER_NAMES
     return contrasts >= 2 and nameable and len(body) >= _ROWS_FOR_CONTRAST
+
+
+def names_only(fields: list[str]) -> bool:
+    """Whether the row is nothing but usual names of columns, such as `node,friend 1,friend 2`."""
+    names = [field.rstrip(" _0123456789") for field in fields if field]
+    return len(names) > 1 and all(map(column_names.is_usual, names))
 
 
 def find_named_heading(sample: Sample, wanted: list[str]) -> Heading:
@@ -97,9 +111,29 @@ def _promised_heading(sample: Sample) -> Heading:
     ):
         return Heading(comment, rows)
     for index, row in enumerate(rows[:MAX_TITLE_ROWS]):
+        row = _with_row_names(sample, row, rows[index + 1 :])
         if _spans(sample, row, rows[index + 1 :]):
             return Heading(row, rows[index + 1 :])
     return Heading(None, rows)
+
+
+def _with_row_names(sample: Sample, header: Row, body: list[Row]) -> Row:
+    """R and pandas number their rows, and may give that column no place in the header."""
+    width = len(header.fields) + 1
+    if width < 3 or not body or any(len(row.fields) != width for row in body):
+        return header
+    numbers = [row.fields[0] for row in body]
+    if not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
+        return header
+    first, second, third, *_ = columns_of([row.fields for row in body], width)
+    quoted = sample.text_of(header).startswith('"') and sample.text_of(body[0]).startswith('"')
+    # Where the second column is quoted too, the quotes say nothing about the first.
+    quoted = quoted and not (second.kind == first.kind and sample.text_of(body[0]).count('"') > 2)
+    counts = any(numbers == [str(start + n) for n in range(len(body))] for start in (0, 1))
+    alike = second.kind == third.kind and second.overlap(third) >= second.overlap(first)
+    if (quoted and third.values) or (counts and alike and len(body) > 1):
+        return Row(header.line, ["", *header.fields])
+    return header
 
 
 def _spans(sample: Sample, row: Row, body: list[Row]) -> bool:

@@ -2,17 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise, repeat
 
 from pplpd.config.graph import Separator
 from pplpd.readers.bytes.source import Block, Source
 from pplpd.readers.ends.column_names import named_ends
-from pplpd.readers.rows.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
+from pplpd.readers.rows.dialect import COMMENT_MARKS, RULE, SEPARATORS, Dialect, Row
+from pplpd.readers.rows.footer import Footer
+from pplpd.readers.rows.guards import guards_numbers
+from pplpd.text import csv_quoted
 
 SAMPLE_ROWS = 1000
 MAX_TITLE_ROWS = 20
+
+_ROWS_PER_BLOCK = 2**14
+# Ids often hold these, so they separate only where nothing else does.
+_LAST_RESORTS = ("colon", "tilde", "caret")
 
 _EXCEL_SEPARATOR = re.compile(rb'"?sep=(.)"?\n')
 _MORE_THAN_COMMENT = re.compile(rb"(?m)^[ \t]*+(?![#%]++\s)\S")
@@ -30,10 +37,21 @@ class Sample:
     marked: list[Row]
     first: Block
     following: Iterator[Block]
+    footer: Footer
+    # The line of a row that the file marks as its header, by a rule below it.
+    underlined: int | None = None
 
     def blocks_from(self, line: int) -> Iterator[Block]:
         """Read on, to the end of the file."""
         return chain([self.first.from_line(line)], self.following)
+
+    def all_rows(self) -> Iterator[Row]:
+        blocks = self.blocks_from(self.first.first_line)
+        return chain.from_iterable(self.dialect.rows(block, blocks) for block in blocks)
+
+    def text_of(self, row: Row) -> str:
+        """The row's first line, as it is written."""
+        return self.first.from_line(row.line).data.partition(b"\n")[0].decode()
 
 
 def take_sample(source: Source, separator: Separator | None, comments: bool | None) -> Sample:
@@ -46,13 +64,67 @@ def take_sample(source: Source, separator: Separator | None, comments: bool | No
         separator = separator or names.get(declared[1])
         first = first.from_line(first.first_line + 1)
 
+    # A last line without a line feed comes as a block of its own.
+    first = Block(first.first_line, first.data + next(blocks, Block(0, b"")).data)
+
     start = _start_of(first)
     dialect = Dialect(separator or "space", _quote(start), comments is not False)
     if not separator:
         dialect = _choose_separator(source, start, dialect)
-    rows = list(dialect.rows(start, iter(())))
-    unmarked, marked = [r for r in rows if not r.marked], [r for r in rows if r.marked]
-    return Sample(source, dialect, unmarked, marked, first, blocks)
+    lines = [text for _, text in start.lines()]
+    dialect = replace(
+        dialect,
+        backslashes=any(map(dialect.needs_backslashes, lines)),
+        guards_numbers=guards_numbers(lines),
+    )
+    sample = _sample(source, dialect, first, blocks)
+    for row in sample.rows[:MAX_TITLE_ROWS]:
+        below = "".join(lines[row.line + 1 - start.first_line :][:1]).strip()
+        if 1 < len(row.fields) == usual_width(sample.rows):
+            if RULE.fullmatch(below) and len(row.fields) == len(dialect.split(below) or []):
+                sample.underlined = row.line
+            break
+    return sample
+
+
+def sample_of_cells(source: Source, lines: Iterable[Sequence[str]]) -> Sample:
+    """For tables that are not delimited text. `lines` has the cells of every line."""
+
+    def blocks() -> Iterator[Block]:
+        remaining, line = iter(lines), 1
+        while rows := list(islice(remaining, _ROWS_PER_BLOCK)):
+            texts = (",".join(map(csv_quoted, cells)).replace("\n", " ") for cells in rows)
+            yield Block(line, "\n".join([*texts, ""]).encode())
+            line += len(rows)
+
+    following = blocks()
+    first = next(following, Block(1, b""))
+    guarded = guards_numbers(text for _, text in _start_of(first).lines())
+    return _sample(source, Dialect("comma", guards_numbers=guarded), first, following)
+
+
+def with_constants(sample: Sample, constants: dict[str, str]) -> Sample:
+    """The table with further columns, each of one value. Its first row must be its header."""
+
+    def lines() -> Iterator[list[str]]:
+        count = 0
+        for line, fields, marked in sample.all_rows():
+            yield from repeat([], line - count - 1)
+            more = constants if line == sample.rows[0].line else constants.values()
+            yield [] if marked else [*fields, *more]
+            count = line
+
+    return sample_of_cells(sample.source, lines())
+
+
+def _sample(source: Source, dialect: Dialect, first: Block, following: Iterator[Block]) -> Sample:
+    rows = list(dialect.rows(_start_of(first), iter(())))
+    unmarked = [row for row in rows if not row.marked]
+    footer = Footer(dialect, unmarked)
+    blocks = footer.cut_from(chain([first], following))
+    first = next(blocks)
+    unmarked = [row for row in unmarked if row.line not in footer.lines]
+    return Sample(source, dialect, unmarked, [r for r in rows if r.marked], first, blocks, footer)
 
 
 def usual_width(rows: Iterable[Row]) -> int:
@@ -81,7 +153,10 @@ def _choose_separator(source: Source, start: Block, spaced: Dialect) -> Dialect:
             rows = list(replace(spaced, separator=name).rows(start, iter(())))
             splits[name] = [row for row in rows if not row.marked] or rows
 
-    fitting = _by_header(splits) or _by_shape(splits)
+    usual = {name: rows for name, rows in splits.items() if name not in _LAST_RESORTS}
+    fitting = _by_header(usual) or _by_shape(usual)
+    if _share_split(splits[fitting[0]]) < 0.5 and _is_even(splits["space"]):
+        fitting = _by_shape(splits)
     if len(fitting) > 1:
         raise source.unclear(
             f"the columns could be separated by {' or by '.join(fitting)}", "set `separator`"
@@ -114,6 +189,8 @@ def _by_shape(splits: dict[Separator, list[Row]]) -> list[Separator]:
     fitting: list[Separator] = [name for name, share in shares.items() if share == best]
     spaced = splits["space"]
 
+    if "ctrl-a" in fitting or "unit" in fitting:
+        return [name for name in fitting if name in ("ctrl-a", "unit")]
     if "tab" in fitting:
         if _is_even(spaced) and not _is_even(splits["tab"]) and len(fitting) == 1:
             return ["space"]
@@ -127,7 +204,15 @@ def _by_shape(splits: dict[Separator, list[Row]]) -> list[Separator]:
             return others_fitting
     if fitting == ["comma"] and all(_ends_in_decimal_commas(row) for row in spaced):
         return ["comma", "space"]
-    return fitting
+    # Lists within cells, as in `1 2,3,4` or `1;2,3,4`, make rows uneven under their own separator.
+    even = [name for name in fitting if _is_even(splits[name])]
+    if not even and _is_even(spaced) and all(_is_node_and_list(row) for row in spaced):
+        return ["space"]
+    return even if len(even) == 1 else fitting
+
+
+def _is_node_and_list(row: Row) -> bool:
+    return len(row.fields) == 2 and not re.search("[,;|]|:$", row.fields[0])
 
 
 def _share_split(rows: list[Row]) -> float:
