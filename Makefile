@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The last release.
 REVISION ?= 349a087
 
-.PHONY: demo test lint bench avx512 install check-compatibility
+.PHONY: demo test lint bench avx512 install check-compatibility check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -26,6 +26,10 @@ bench: .venv/has-bench avx512
 ## A daemon from REVISION and one from this tree answer each other.
 check-compatibility: .venv/has-dev
 	$(BIN)/python -m checks.compatibility $(REVISION)
+
+## Install, use and upgrade the service in a virtual machine. Needs root, debootstrap and QEMU.
+check-service: .venv/has-dev
+	$(BIN)/python -m checks.service $(REVISION)
 
 ## The vector path. It brings Intel's compiler runtime, whose licence is proprietary.
 avx512: .venv/has-avx512
