@@ -1,13 +1,15 @@
 """What pplpd is measured against: a PSI library, and the bare arithmetic."""
 
 import random
-from statistics import median
+from collections.abc import Callable
+from statistics import mean, median
+from typing import NamedTuple
 
 import gmpy2
 import private_set_intersection.python as openmined
-from coincurve import PublicKey
 
 from benchmarks.common import Case, seconds_of
+from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.group import Group
 from pplpd.protocol.padding import ladder
 
@@ -35,17 +37,51 @@ def openmined_seconds(cases: list[Case]) -> float:
     return median(seconds_of(lambda case=case: openmined_count(case)) for case in cases)
 
 
-def multiplications(case: Case) -> tuple[int, int]:
-    """Those of a padded query with masks ready, and of one with none."""
-    ours, theirs = three_sets(*case.sets[:2]), three_sets(*case.sets[2:])
-    padded = sum(ladder(len(each)) for each in ours)
-    return 2 * padded + len(theirs[2]), 3 * padded + sum(map(len, theirs))
+class Arithmetic(NamedTuple):
+    """Seconds of one core for a padded pair, in the library's calls alone."""
+
+    online: float  # with bundles ready
+    in_all: float
+
+
+def best_of(work: Callable[[], object], tries: int = 30) -> float:
+    """The best try, since a slow moment here would flatter what is compared with it."""
+    return min(seconds_of(work) for _ in range(tries))
 
 
 def multiplication_seconds(group: Group) -> float:
-    """The best of many tries, since a slow moment here would flatter what is compared with it."""
     points, key = group.hash_ids([b"%d" % n for n in range(1024)]), group.new_key()
-    return min(seconds_of(lambda: group.mask([(key, points)])) for _ in range(50)) / len(points)
+    return best_of(lambda: group.mask([(key, points)])) / len(points)
+
+
+def x25519_arithmetic(group: Group, cases: list[Case]) -> Arithmetic:
+    def multiplications(case: Case) -> tuple[int, int]:
+        ours, theirs = three_sets(*case.sets[:2]), three_sets(*case.sets[2:])
+        sent = sum(ladder(len(each)) for each in (*case.sets[:2], ours[2]))
+        return 2 * sent + len(theirs[2]), 3 * sent + sum(map(len, theirs))
+
+    each = multiplication_seconds(group)
+    counts = zip(*map(multiplications, cases), strict=True)
+    return Arithmetic(*(each * mean(column) for column in counts))
+
+
+def strict_arithmetic(case: Case) -> Arithmetic:
+    rows, entries = sum(map(len, case.sets[:2])), sum(ladder(len(s)) for s in case.sets[2:])
+    scalars = curve.random_scalars(128)
+    points = curve.times_base(scalars)
+    uniform = curve.encode(points)
+    times, base, add, encode, decode = (
+        best_of(work) / len(points)
+        for work in (
+            lambda: curve.times_in_full(scalars, points),
+            lambda: curve.times_base(scalars),
+            lambda: curve.add(points, points),
+            lambda: curve.encode(points),
+            lambda: curve.decode(uniform),
+        )
+    )
+    online = entries * (decode + 3 * times + add)
+    return Arithmetic(online, online + rows * (times + encode) + entries * (times + base + add))
 
 
 def papers_group_seconds(case: Case) -> float:
@@ -72,7 +108,7 @@ def all_against_all_seconds(case: Case) -> tuple[int, float]:
     """
     ours, (only_x, only_y, both) = three_sets(*case.sets[:2]), three_sets(*case.sets[2:])
     comparisons = sum(len(a) * len(b) for a, b in zip(ours, (only_y, only_x, both), strict=True))
-    scalar = random.Random(1).randbytes(32)
-    point = PublicKey.from_secret(scalar)
-    multiplication = seconds_of(lambda: [point.multiply(scalar) for _ in range(2000)]) / 2000
+    scalars = curve.random_scalars(128)
+    points = curve.times_base(scalars)
+    multiplication = best_of(lambda: curve.times_in_full(scalars, points)) / len(points)
     return comparisons, 3 * comparisons * multiplication

@@ -76,7 +76,12 @@ def daemons_for(
     ask: dict[str, Any] | None = None,
     background: Sequence[Link] = (),
 ) -> Iterator[tuple[Holder, Holder]]:
-    """Two daemons with TLS, padding and a ledger on disk, and their limits raised."""
+    """Two daemons with TLS, padding and a ledger on disk, and their limits raised.
+
+    A suite in `ask` is the only one that they answer in, as under the policy that `pair` writes.
+    """
+    ask = ask or {}
+    answer = {**NO_LIMITS, "suites": [ask["suite"]]} if "suite" in ask else NO_LIMITS
     with TemporaryDirectory() as temporary:
         folder = Path(temporary)
         first, second = (
@@ -90,7 +95,7 @@ def daemons_for(
             folder,
             first,
             second,
-            peer={"answer": NO_LIMITS, "ask": ask or {}},
+            peer={"answer": answer, "ask": ask},
             settings={} if masks else {"masks": {"memory": 0}},
             environment={"PPLPD_BACKEND": backend},
         ) as holders:

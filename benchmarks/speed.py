@@ -4,7 +4,8 @@ import random
 import sys
 import time
 from collections.abc import Callable
-from statistics import mean, median, quantiles
+from functools import partial
+from statistics import median, quantiles
 
 from benchmarks import baselines
 from benchmarks.common import (
@@ -27,6 +28,7 @@ from tests.wire import Proxy
 
 CASES = make_cases(200)
 JOB_SECONDS = 8
+STRICT, FAST = {"suite": "strict"}, {"suite": "x25519"}
 
 
 def backends() -> list[Backend]:
@@ -42,26 +44,28 @@ def ms(seconds: float) -> str:
 
 
 def psi() -> None:
-    columns = {backend.name: psi_column(backend) for backend in backends()}
+    columns = {"`strict`": psi_column(STRICT, "", lambda: baselines.strict_arithmetic(CASES[0]))}
+    for backend in backends():
+        arithmetic = partial(baselines.x25519_arithmetic, X25519(backend), CASES)
+        columns[f"`x25519`, {backend.name}"] = psi_column(FAST, backend.name, arithmetic)
     measures = next(iter(columns.values()))
     print_table(("", *columns), ((key, *(c[key] for c in columns.values())) for key in measures))
 
 
-def psi_column(backend: Backend) -> dict[str, str]:
-    with daemons_for(CASES, backend=backend.name) as (abc, xyz):
+def psi_column(
+    ask: dict[str, str], backend: str, arithmetic: Callable[[], baselines.Arithmetic]
+) -> dict[str, str]:
+    with daemons_for(CASES, ask=ask, backend=backend) as (abc, xyz):
         wait_until_idle(abc, xyz)
-        multiplication = baselines.multiplication_seconds(X25519(backend))
+        online, in_all = arithmetic()
         baseline, ready = in_turns(abc)
-        if abc.client.call("status")["masks"]["misses"]:
-            raise SystemExit("a mask was not ready")
-    with daemons_for(CASES, backend=backend.name, masks=False) as (abc, xyz):
+        if any(each.client.call("status")["masks"]["misses"] for each in (abc, xyz)):
+            raise SystemExit("a bundle was not ready")
+    with daemons_for(CASES, ask=ask, backend=backend, masks=False) as (abc, xyz):
         cold = median(case.timed(abc) for case in CASES)
         per_pair, processor = long_job(
             abc, xyz, rounds=max(2, int(JOB_SECONDS / cold / len(CASES)))
         )
-    online, in_all = (
-        mean(each) for each in zip(*map(baselines.multiplications, CASES), strict=True)
-    )
 
     def times(seconds: float) -> str:
         return f"{ms(seconds)}, {baseline / seconds:.1f}×"
@@ -71,14 +75,11 @@ def psi_column(backend: Backend) -> dict[str, str]:
 
     return {
         "openmined-psi, one pair": ms(baseline),
-        "one multiplication": f"{1e6 * multiplication:.1f} µs",
-        "one query, masks ready, median": times(ready),
-        f"bare arithmetic: {online:.0f} multiplications, one core": times(online * multiplication),
-        "one query, no masks ready, median": times(cold),
-        "a long job, making its masks": rate(per_pair),
-        f"bare arithmetic: {in_all:.0f} multiplications, two cores": rate(
-            in_all * multiplication / 2
-        ),
+        "one query, bundles ready, median": times(ready),
+        "that query's bare arithmetic, on two cores": times(online / 2),
+        "one query, nothing ready, median": times(cold),
+        "a long job, making its bundles": rate(per_pair),
+        "that job's bare arithmetic, on two cores": rate(in_all / 2),
         "processor time for a pair of that job, both daemons": ms(processor),
     }
 
@@ -124,8 +125,9 @@ def others() -> None:
 
     add("openmined-psi", baseline)
     for label, ask, masks, cases in (
-        ("`psi` on `x25519`, masks ready", {}, True, CASES[:50]),
-        ("`psi` on `modp2048`, masks ready", {"suite": "modp2048"}, True, CASES[:5]),
+        ("`strict`, bundles ready", STRICT, True, CASES[:50]),
+        ("`x25519`, bundles ready", FAST, True, CASES[:50]),
+        ("`modp2048`, bundles ready", {"suite": "modp2048"}, True, CASES[:5]),
         ("`sealed`, cells ready", {"mode": "sealed"}, True, CASES[:7]),
         ("`sealed`, nothing ready", {"mode": "sealed"}, False, CASES[:3]),
     ):
@@ -146,9 +148,15 @@ def others() -> None:
 
 
 def growth() -> None:
-    for mode, sizes in (("psi", (10, 100, 1000, 10_000)), ("sealed", (16, 64, 256, 1024))):
+    for label, ask, sizes in (
+        ("`strict`, bundles ready", STRICT, (10, 100, 1000, 10_000)),
+        ("`x25519`, bundles ready", FAST, (10, 100, 1000, 10_000)),
+        ("`sealed`, nothing ready", {"mode": "sealed"}, (16, 64, 256, 1024)),
+    ):
+        mode = ask.get("mode", "psi")
         groups = [make_cases(3, Degrees(*[size] * 4), label=str(size)) for size in sizes]
-        with daemons_for([case for cases in groups for case in cases], masks=mode == "psi") as pair:
+        every_case = [case for cases in groups for case in cases]
+        with daemons_for(every_case, ask=ask, masks=mode == "psi") as pair:
             wait_until_idle(*pair)
             pair[0].client.call("ping", peer="xyz")
             times = [median(case.timed(pair[0], mode) for case in cases) for cases in groups]
@@ -162,11 +170,10 @@ def growth() -> None:
         if mode == "sealed":
             bounds = (baselines.all_against_all_seconds(cases[0])[1] for cases in groups)
             rows.append(("all against all, a lower bound", *map(ms, bounds)))
-        state = "masks ready" if mode == "psi" else "nothing ready"
-        print_table((f"`{mode}`, {state}; each degree is", *(f"{s:,}" for s in sizes)), rows)
+        print_table((f"{label}; each degree is", *(f"{s:,}" for s in sizes)), rows)
 
 
-def large_graph(nodes: int = 37_000, links: int = 1_900_000) -> list[Link]:
+def large_graph(nodes: int = 10_000, links: int = 200_000) -> list[Link]:
     chooser = random.Random(1)
     return [(f"n{chooser.randrange(nodes)}", f"n{chooser.randrange(nodes)}") for _ in range(links)]
 
@@ -178,10 +185,11 @@ def filling() -> None:
     def paced(cases: list[Case]) -> list[float]:
         return [time.sleep(0.02) or case.timed(abc) for case in cases]
 
-    with daemons_for(CASES, background=large_graph()) as (abc, xyz):
+    with daemons_for(CASES, ask=STRICT, background=large_graph()) as (abc, xyz):
         abc.client.call("ping", peer="xyz")
-        time.sleep(1)  # the cases sort first, so their masks are made first
-        while_filling = paced(CASES * 2)
+        while min(ready(abc), ready(xyz)) < 0.1:  # the cases sort first, and so are made first
+            time.sleep(0.2)
+        while_filling = paced(CASES)
         if max(ready(abc), ready(xyz)) == 1:
             raise SystemExit("the pools were full before the queries ended")
         wait_until_idle(abc, xyz)
@@ -196,13 +204,11 @@ def filling() -> None:
             time.sleep(0.2)
         seconds, peak = time.perf_counter() - started, megabytes(abc, "VmHWM")
         graph = abc.client.call("status")["graph"]
-    backend, _ = choose_backend()
-    bare = 2 * graph["edges"] * baselines.multiplication_seconds(X25519(backend))
     worst = quantiles(while_filling, n=100)[98]
     print_table(
-        (f"{graph['nodes']:,} nodes and {graph['edges']:,} links, {backend.name}", ""),
+        (f"{graph['nodes']:,} nodes and {graph['edges']:,} links, `strict`", ""),
         [
-            ("masking every node", f"{seconds:.1f} s, {seconds / bare:.2f}× the bare {bare:.1f} s"),
+            ("bundles for every node, in both roles", f"{seconds:.0f} s"),
             ("the daemon's peak memory", f"{peak:.0f} MB"),
             ("a query every 20 ms, pools full: median", ms(idle)),
             ("the same while both pools fill: median", ms(median(while_filling))),
