@@ -3,10 +3,14 @@
 import secrets
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from pplpd.cli.holders import Holder, running
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.crypto.batches import Rows, as_rows, cut, in_turn
 from pplpd.crypto.elgamal import SecretKey
@@ -32,6 +36,16 @@ class NodeSpent(Exception):
 
 class BudgetSpent(Exception):
     pass
+
+
+@contextmanager
+def answerer_for(graph: Path, policy: dict[str, Any]) -> Iterator[Wire]:
+    """Starts a daemon on loopback, and connects to it as a peer with this [answer] table."""
+    with TemporaryDirectory() as folder:
+        cheat, holder = (Holder(Path(folder, name), name, graph) for name in ("abc", "xyz"))
+        holder.trust(cheat, {"answer": policy})
+        with running(holder), Wire.dial(holder.port, cheat) as wire:
+            yield wire
 
 
 class Prober:

@@ -11,17 +11,15 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from benchmarks.common import print_hardware, print_table
-from benchmarks.probing import BudgetSpent, NodeSpent, Prober, Target
-from pplpd.cli.holders import NO_LIMITS, Holder, running
+from benchmarks.probing import BudgetSpent, NodeSpent, Prober, Target, answerer_for
+from pplpd.cli.holders import NO_LIMITS
 from pplpd.text import counted
-from tests.wire import Wire
 
 
 class Attempt(NamedTuple):
@@ -85,11 +83,8 @@ class Knowledge:
 
 @contextmanager
 def probing(path: Path, names: list[str], policy: dict[str, Any]) -> Iterator[Prober]:
-    with TemporaryDirectory() as folder:
-        cheat, holder = (Holder(Path(folder, name), name, path) for name in ("abc", "xyz"))
-        holder.trust(cheat, {"answer": policy})
-        with running(holder), Wire.dial(holder.port, cheat) as wire:
-            yield Prober(wire, names)
+    with answerer_for(path, policy) as wire:
+        yield Prober(wire, names)
 
 
 def in_one_window(path: Path, names: list[str], attempt: Attempt) -> tuple[np.ndarray, int]:

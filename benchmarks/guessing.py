@@ -1,0 +1,119 @@
+"""What a liar has found of a graph so far, and where it expects to find more."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks.weighing import Nodes, Reals, bits
+
+LINK, OPEN, NO_LINK = 1, 0, -1
+
+_FOCUS = 300  # friends of friends are reckoned among this many nodes
+_DOUBT = 1.0  # so many made-up observations say that two nodes are strangers
+_NEWCOMER = 1.5  # a link to a node out of focus is worth more, since it opens further links
+_VISIT = 40
+_THIRD = 0.4
+_PRIOR = 3
+_SURE = 0.98
+
+
+class Guesses:
+    def __init__(self, degrees: Reals, random: np.random.Generator) -> None:
+        """`degrees` are the first guesses, which answers correct."""
+        self.degrees = degrees
+        self.links: set[tuple[int, int]] = set()
+        self._random = random
+        self._found = np.zeros(len(degrees))  # links at each node
+        self._rows: dict[int, NDArray[np.int8]] = {}  # of the nodes that were named
+        self._focus = np.empty(0, np.intp)
+        self._chances = np.empty((0, 0))
+
+    def row(self, node: int) -> NDArray[np.int8]:
+        """LINK, NO_LINK or OPEN, for every other node."""
+        row = self._rows.setdefault(node, np.zeros(len(self.degrees), np.int8))
+        row[node] = NO_LINK
+        for other, theirs in self._rows.items():
+            row[other] = row[other] or theirs[node]
+        return row
+
+    def note(self, node: int, others: Nodes, state: int) -> None:
+        row = self.row(node)
+        news = others[row[others] == OPEN]
+        row[news] = state
+        if state == LINK:
+            self.links.update((min(node, other), max(node, other)) for other in news.tolist())
+            self._found[news] += 1
+            self._found[node] += len(news)
+
+    def best_pair(self, askable: NDArray[np.bool_], work: float) -> tuple[int, int]:
+        """The two strangers with the most links in reach of `work` bits each."""
+        states = self._refocus()
+        focus, chances = self._focus, self._chances
+        cost = np.where(states == OPEN, doubt(chances), 0)
+        order = np.argsort(-chances * (states == OPEN), axis=1)
+        cost = np.take_along_axis(cost, order, axis=1)
+        gain = np.take_along_axis(chances * (states == OPEN), order, axis=1)
+        # Bits that the focus cannot use better go into a blind search.
+        blind = self._blind(focus)
+        rate = (_NEWCOMER * blind / doubt(blind))[:, None]
+        worth = ((gain - rate * cost).clip(0) * (cost.cumsum(axis=1) <= work)).sum(axis=1)
+        worth = np.where(askable[focus], worth + rate[:, 0] * work, -1e9)
+        # A linked pair gets no counts, and so costs a query for one link.
+        wasted = np.where(states == OPEN, chances / (1 - chances), np.where(states > 0, 1e9, 0))
+        scores = (worth[:, None] + worth) * (1 + _THIRD * chances) / (1 + wasted / _VISIT)
+        np.fill_diagonal(scores, -np.inf)
+        x, y = np.unravel_index(scores.argmax(), scores.shape)
+        return int(focus[x]), int(focus[y])
+
+    def chances(self, node: int) -> Reals:
+        """That each other node is a neighbour."""
+        chances = (self._blind(np.array([node])) * self.degrees / self.degrees.mean()).clip(0, 0.5)
+        for index in np.flatnonzero(self._focus == node):
+            chances[self._focus] = self._chances[index]
+        row = self.row(node)
+        return np.where(row == OPEN, chances, row == LINK)
+
+    def worth(self) -> Reals:
+        """Of a link to each node."""
+        return np.where(self._found > 0, 1, _NEWCOMER)
+
+    def _blind(self, nodes: Nodes) -> Reals:
+        return ((self.degrees[nodes] - self._found[nodes]).clip(0.1) / len(self.degrees)).clip(
+            0, 0.5
+        )
+
+    def _refocus(self) -> NDArray[np.int8]:
+        lacking = (self.degrees - self._found).clip(0)
+        rank = (
+            self._found
+            + lacking / lacking.max(initial=1)
+            + 1e-6 * self._random.random(len(lacking))
+        )
+        self._focus = focus = np.argsort(-rank)[:_FOCUS]
+        states = np.zeros((len(focus), len(focus)), np.int8)
+        for index, node in enumerate(focus.tolist()):
+            if node in self._rows:
+                states[index] = self._rows[node][focus]
+        states = np.sign(states + states.T)
+        np.fill_diagonal(states, NO_LINK)
+        linked, apart = (np.float32(states == state) for state in (LINK, NO_LINK))
+        np.fill_diagonal(apart, 0)
+        # Of the friends of either that were tested against the other, the share that both have.
+        shared, unshared = np.float64(linked @ linked), np.float64(linked @ apart)
+        blind = np.outer(self._blind(focus), self.degrees[focus] / self.degrees.mean())
+        blind = np.minimum(blind, blind.T).clip(0, 0.5)
+        tested = shared + (unshared + unshared.T) / 2
+        # Where little was tested, each node's record with its other friends of friends stands in.
+        near = shared > 0
+        hits, tries = ((near * each).sum(axis=1) for each in (linked, linked + apart))
+        around = (linked @ hits + 1) / (linked @ tries + 2)
+        record = (hits + _PRIOR * around) / (tries + _PRIOR)
+        prior = np.where(near, np.sqrt(np.outer(record, record)), blind)
+        self._chances = ((shared - near + _DOUBT * prior) / (tested - near + _DOUBT)).clip(
+            1e-6, _SURE
+        )
+        return states
+
+
+def doubt(chance: Reals) -> Reals:
+    """The bits that it takes to settle a yes or no."""
+    return bits(chance) + bits(1 - chance)
