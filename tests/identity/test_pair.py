@@ -115,3 +115,10 @@ def test_nothing_is_written_if_the_graph_cannot_be_read(command, holders):
     abc.graph.unlink()
     assert abc.graph.name in command("pair", xyz.card, holder=abc, status=2)
     assert not settings(abc)
+
+
+def test_a_stored_file_that_pair_wrote_keeps_its_meaning():
+    peer = load_peer_settings(ROOT / "tests/stored/pair")["old"]
+    budgets = {"pairs": 500, "total_pairs": 5000, "probes": 131_136_000, "max_list": 65536}
+    assert (peer.ask.mode, peer.ask.suite) == ("psi", "strict")
+    assert peer.answer == Policy(suites=("strict",), overlap=True, **budgets)

@@ -8,6 +8,7 @@ import trio
 from pplpd.crypto.batches import cut
 from pplpd.crypto.x25519 import X25519, Portable
 from pplpd.masks.pool import MaskPool, PoolPlan, Tally
+from pplpd.protocol.strict import LISTS, TABLES
 from pplpd.workers import Workers
 from tests.support import store_of
 
@@ -77,6 +78,18 @@ async def test_queued_nodes_come_first_and_busy_ones_get_several():
             await trio.lowlevel.checkpoint()
         assert all(pool.take(SUITE, 199).spend().elements is not None for _ in range(5))
         assert pool.take(SUITE, 0).spend().elements is None
+
+
+async def test_strict_joins_the_plan_at_its_first_use_and_shares_the_memory():
+    async with filling(2**20) as (pool, _):
+        await until_idle(pool)
+        for recipe in (TABLES, LISTS):
+            assert pool.take(recipe.name, 0).spend().elements is None
+        assert pool.status()["ready"] == 0
+        await until_idle(pool)
+        assert pool.status()["ready"] == 1 and pool.status()["memory"] <= 2**20
+        tables, lists = (pool.take(each.name, 7).spend().elements for each in (TABLES, LISTS))
+    assert (len(tables), len(lists)) == (8, 16)  # the answerer's dummies are ready too
 
 
 async def test_filling_stands_still_while_a_query_runs():
