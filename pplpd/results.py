@@ -49,6 +49,7 @@ class Job(_Record, frozen=True):
     reason: str | None = None
     until: str | None = None
     outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # its results, by status
+    scores: list[str] = msgspec.field(default_factory=list)
 
 
 class Forecast(_Record, frozen=True):
@@ -56,6 +57,12 @@ class Forecast(_Record, frozen=True):
 
     pairs: int
     unknown: int  # pairs that name an id which our graph lacks
+    cost: dict[str, int]
+    sampled: bool  # the job is so long that the figures are estimates
+    left: dict[str, int | float | None] | None  # None if the peer did not say
+    waits: bool  # for a new window
+    seconds: float | None  # None if it cannot finish, or the peer is out of reach
+    ends: str | None
     warnings: list[str]
 
 
@@ -69,3 +76,4 @@ class Plan(_Record, frozen=True):
     probes: int
     leak: str
     note: str | None = None
+    forecast: Forecast | None = None

@@ -73,7 +73,17 @@ def add_asking_options(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         type=lambda text: [name.strip().replace("-", "_") for name in text.split(",")],
         default=[],
-        help="further scores: jaccard, cosine, preferential_attachment",
+        help="further scores: jaccard, cosine, preferential_attachment, adamic_adar, "
+        "resource_allocation",
+    )
+
+
+def add_linked_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--linked",
+        action="store_true",
+        help="also count and score a pair that we link; a peer that links it too gives no count, "
+        "unless it hides direct links",
     )
 
 

@@ -5,7 +5,8 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from pplpd.cli.arguments import Commands, add_asking_options, add_command, connect, whole_number
+from pplpd.cli.arguments import Commands, add_asking_options, add_linked_option, add_command, connect, whole_number
+from pplpd.cli.forecast import cost_sentence, prospects
 from pplpd.cli.graph import parse_id_columns
 from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.progress import wait_for
@@ -24,6 +25,7 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "query", query, "count the common neighbours of one pair")
     for name in ("peer", "x", "y"):
         parser.add_argument(name, metavar=name.upper())
+    add_linked_option(parser)
     add_asking_options(parser)
 
     parser = add_command(commands, "recommend", recommend, "rank likely links for a node")
@@ -48,10 +50,9 @@ def register(commands: Commands) -> None:
 
 def query(arguments: argparse.Namespace) -> int:
     """The peer learns the pair, and we learn the count in both graphs together."""
+    manner = {key: getattr(arguments, key) for key in ("mode", "scores", "linked")}
     with connect(arguments, progress=True) as client:
-        result = client.query(
-            arguments.peer, arguments.x, arguments.y, mode=arguments.mode, scores=arguments.scores
-        )
+        result = client.query(arguments.peer, arguments.x, arguments.y, **manner)
     if arguments.json:
         print_json(result.as_dict())
     elif not result.reason:
@@ -68,8 +69,8 @@ def _print_result(result: Result, peer: str) -> None:
     if result.status != "ok":
         where = "our graph" if result.status == "linked_locally" else f"the graph of {peer}"
         print(f"{pair} are already linked, in {where}.")
+    if (count := result.common_neighbours) is None:
         return
-    count = result.common_neighbours
     noise = f", with noise of ε = {result.epsilon:g}" if result.epsilon else ""
     print(
         f"{pair} have {count} common neighbour{'' if count == 1 else 's'} together with {peer}"
@@ -93,7 +94,7 @@ def recommend(arguments: argparse.Namespace) -> int:
             scores=arguments.scores,
             dry_run=arguments.dry_run,
         )
-        _show_plan(client, plan, arguments)
+        _show_plan(plan, arguments)
         if plan.job is None:
             return 0
         job = wait_for(client, plan.job, f"pplpd results {plan.job} --wait --ranked")
@@ -112,25 +113,16 @@ def _read_candidates(arguments: argparse.Namespace) -> Rows[str] | None:
     return Rows([name for _, name in rows], lambda index: f"{path}, line {rows[index][0]}")
 
 
-def _show_plan(client: Client, plan: Plan, arguments: argparse.Namespace) -> None:
+def _show_plan(plan: Plan, arguments: argparse.Namespace) -> None:
     if arguments.dry_run and arguments.json:
         print_json(plan.as_dict())
     show = print if arguments.dry_run and not arguments.json else remark
-    pairs = counted(plan.pairs, "pair")
-    show(f"Cost: {pairs} and {plan.probes:,} probes of our budget at {arguments.peer}.")
+    show(cost_sentence(plan.pairs, plan.probes, arguments.peer))
+    if plan.forecast and arguments.dry_run:
+        for sentence in prospects(plan.forecast):
+            show(sentence)
     show(plan.leak)
     if plan.note:
         remark(f"note: {plan.note}")
-    with suppress(PplpdError):  # the job will say so if the peer is down
-        terms = client.call("ping", peer=arguments.peer)["terms"]
-        at_x = plan.candidates + plan.decoys + bool(arguments.scores)
-        for limit, cost in (
-            ("pairs", plan.pairs),
-            ("pairs_per_node", at_x),
-            ("probes", plan.probes),
-        ):
-            if cost > terms[limit]:
-                remark(
-                    f"warning: that is over its {limit} = {terms[limit]} in "
-                    f"{duration(terms['window'])}, so the job must wait; ask about fewer"
-                )
+    for warning in plan.forecast.warnings if plan.forecast else ():
+        remark(f"warning: {warning}")

@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from pplpd.cli.arguments import Commands, add_asking_options, add_command, connect
+from pplpd.cli.arguments import Commands, add_asking_options, add_linked_option, add_command, connect
+from pplpd.cli.forecast import print_forecast, remark_on
 from pplpd.cli.graph import parse_columns
 from pplpd.cli.hints import complete_hints
 from pplpd.cli.output import print_fields, print_json, print_table, remark
@@ -29,6 +30,8 @@ def register(commands: Commands) -> None:
     add("--wait", action="store_true", help="show progress until the job ends")
     add_check_option(parser)
     add("--cover", action="store_true", help="ask about pairs that we link too, to hide the gaps")
+    add_linked_option(parser)
+    add("--dry-run", action="store_true", help="show the cost and when it would end, and stop")
     add_asking_options(parser)
 
     parser = add_command(commands, "jobs", jobs, "list jobs, or show one")
@@ -41,9 +44,13 @@ def register(commands: Commands) -> None:
 
 def submit(arguments: argparse.Namespace) -> int:
     """All of it is on disk when this returns; after a bad line, none is. --check waits too."""
-    manner = {key: getattr(arguments, key) for key in ("mode", "scores", "cover")}
+    manner = {key: getattr(arguments, key) for key in ("mode", "scores", "cover", "linked")}
     with connect(arguments) as client:
-        job = client.submit(arguments.peer, _read(arguments), on_forecast=_remark_on, **manner)
+        if arguments.dry_run:
+            forecast = client.forecast(arguments.peer, _read(arguments), **manner)
+            print_forecast(forecast, arguments.peer, as_json=arguments.json)
+            return 0
+        job = client.submit(arguments.peer, _read(arguments), on_forecast=remark_on, **manner)
         if arguments.json:
             print_json({"job": job.job, "pairs": job.pairs})
         else:
@@ -74,15 +81,6 @@ def _read(arguments: argparse.Namespace) -> Rows[tuple[str, str]]:
         return f"{path or 'standard input'}, line {dict(recent_lines)[index]}"
 
     return Rows(pairs(), place)
-
-
-def _remark_on(forecast: Forecast) -> None:
-    if forecast.unknown:
-        verb = "names" if forecast.unknown == 1 else "name"
-        share = f"{forecast.unknown:,} of {counted(forecast.pairs, 'pair')}"
-        remark(f"note: {share} {verb} an id that our graph lacks")
-    for warning in forecast.warnings:
-        remark(f"warning: {warning}")
 
 
 def jobs(arguments: argparse.Namespace) -> None:
@@ -117,7 +115,7 @@ def _print_job(job: Job, arguments: argparse.Namespace) -> None:
         print_json(job.as_dict())
     else:
         fields = job.as_dict()
-        fields |= fields.pop("outcomes")
+        fields |= fields.pop("outcomes") | {"scores": ",".join(job.scores) or None}
         print_fields((key, value) for key, value in fields.items() if value is not None)
 
 

@@ -13,7 +13,7 @@ from pplpd.client.progress import summary
 from pplpd.results import Job, Result
 from pplpd.text import csv_quoted, printable, spreadsheet_safe
 
-# Scripts may count the columns, so a new one goes last.
+# Scripts may count the columns, so any other score goes last, and only if it was asked for.
 _COLUMNS = (
     *("x", "y", "status", "mode", "common_neighbours", "local"),
     *("local1", "local2", "crossover1", "crossover2", "overlap"),
@@ -61,12 +61,13 @@ def results(arguments: argparse.Namespace) -> int:
         elif arguments.json and not arguments.format:
             print_json_array(row.as_dict() for row in rows)
         else:
-            _print_csv(rows)
+            _print_csv(rows, job.scores)
     remark(summary(job))
     return checked_status(job) if arguments.check else 0
 
 
-def _print_csv(rows: Iterable[Result]) -> None:
+def _print_csv(rows: Iterable[Result], scores: list[str]) -> None:
+    columns = dict.fromkeys((*_COLUMNS, *scores))
     on_terminal = sys.stdout.isatty()
 
     def cell(value: object) -> str:
@@ -74,10 +75,10 @@ def _print_csv(rows: Iterable[Result]) -> None:
             return "" if value is None else str(value)
         return csv_quoted(spreadsheet_safe(printable(value) if on_terminal else value))
 
-    print(",".join(_COLUMNS))
+    print(",".join(columns))
     for row in rows:
         fields = row.as_dict() | (row.terms or {}) | (row.scores or {})
-        print(",".join([cell(fields.get(column)) for column in _COLUMNS]))
+        print(",".join([cell(fields.get(column)) for column in columns]))
 
 
 def print_ranking(client: Client, job: Job, *, as_json: bool) -> int:

@@ -102,8 +102,7 @@ class Client:
 
     def table(self, job: int) -> Any:
         """Wait for a job, and return its results as an Arrow table, in the order submitted."""
-        self._wait(job, f"table({job})")
-        scores = next((list(result.scores) for result in self.results(job) if result.scores), [])
+        scores = self._wait(job, f"table({job})").scores
         return result_table(self.results(job), scores)
 
     def submit(

@@ -1,6 +1,7 @@
 """The socket's methods, for one caller on one connection."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -10,13 +11,15 @@ from pplpd.daemon import id_checks, reports
 from pplpd.daemon import parameters as p
 from pplpd.daemon.jsonrpc import Method
 from pplpd.daemon.service import Service
-from pplpd.errors import InputError, NotAllowedError
+from pplpd.errors import InputError, NotAllowedError, PplpdError
 from pplpd.jobs import recommend
-from pplpd.jobs.forecast import forecast
+from pplpd.jobs.forecast import forecast, sample
 from pplpd.jobs.queue import Upload
 from pplpd.jobs.store import PAGE, Caller
 from pplpd.peer.question import Manner, checked_pair
 from pplpd.text import timestamp
+
+_LEFT_SECONDS = 1
 
 
 class Methods:
@@ -25,6 +28,7 @@ class Methods:
         self._queue = service.queue
         self._caller = caller
         self._upload: Upload | None = None
+        self._upload_manner: Manner
         self._table: dict[str, tuple[type[p.Nothing], Callable[[Any], Awaitable[object]]]] = {
             "query": (p.Query, self._query),
             "submit": (p.Submit, self._submit),
@@ -38,6 +42,7 @@ class Methods:
             "ranking": (p.OneJob, self._ranking),
             "ping": (p.OnePeer, self._ping),
             "overlap": (p.OnePeer, self._overlap),
+            "left": (p.Nothing, self._left),
             "status": (p.Nothing, self._status),
             "budget": (p.AnyPeer, self._budget),
             "audit": (p.Audit, self._audit),
@@ -55,9 +60,9 @@ class Methods:
             self._queue.discard(self._upload)
             self._upload = None
 
-    def _manner(self, params: p.Asking, *, cover: bool = False) -> Manner:
+    def _manner(self, params: p.Asking, *, cover: bool = False, linked: bool = False) -> Manner:
         view = self._service.view()
-        return Manner.checked(view, params.peer, params.mode, params.scores, cover=cover)
+        return Manner.checked(view, params.peer, params.mode, params.scores, cover=cover, linked=linked)
 
     def _require_operator(self, action: str) -> None:
         if not self._caller.is_operator:
@@ -65,13 +70,12 @@ class Methods:
 
     async def _query(self, params: p.Query) -> object:
         x, y = checked_pair(self._service.view().ids, params.x, params.y)
-        return await self._service.asker.query(self._manner(params), x, y)
+        return await self._service.asker.query(self._manner(params, linked=params.linked), x, y)
 
     async def _submit(self, params: p.Submit) -> object:
         self.drop_upload()
-        self._upload = await self._queue.begin(
-            self._manner(params, cover=params.cover), self._caller
-        )
+        self._upload_manner = self._manner(params, cover=params.cover, linked=params.linked)
+        self._upload = await self._queue.begin(self._upload_manner, self._caller)
         return await self._submit_more(p.SubmitMore(self._upload.job, params.pairs, params.more))
 
     def _upload_of(self, job: int) -> Upload:
@@ -80,7 +84,9 @@ class Methods:
         return self._upload
 
     async def _forecast(self, params: p.OneJob) -> object:
-        return await forecast(self._queue.store, self._service.asker, self._upload_of(params.job))
+        upload, asker = self._upload_of(params.job), self._service.asker
+        pages = await sample(self._queue.store, upload)
+        return await forecast(asker, self._queue, self._upload_manner, pages, upload.pairs)
 
     async def _submit_more(self, params: p.SubmitMore) -> object:
         upload = self._upload_of(params.job)
@@ -117,7 +123,7 @@ class Methods:
         if params.candidates is not None and params.shortlist is not None:
             raise InputError("give candidates or the size of a shortlist, not both")
         manner = self._manner(params, cover=True)
-        pairs, origins, plan = await trio.to_thread.run_sync(
+        proposal = await trio.to_thread.run_sync(
             recommend.propose,
             self._service.view(),
             manner,
@@ -125,14 +131,15 @@ class Methods:
             params.candidates,
             params.shortlist or recommend.SHORTLIST,
             params.decoys,
-            self._service.asker.links.terms(manner.peer),
         )
+        pairs = proposal.pairs
+        foreseen = await forecast(self._service.asker, self._queue, manner, [pairs], len(pairs))
         if params.dry_run:
-            return plan
+            return proposal.plan(None, foreseen)
         upload = await self._queue.begin(manner, self._caller, params.top)
-        await self._queue.extend(upload, pairs, origins)
+        await self._queue.extend(upload, pairs, proposal.origins)
         await self._queue.publish(upload)
-        return msgspec.structs.replace(plan, job=upload.job)
+        return proposal.plan(upload.job, foreseen)
 
     async def _ranking(self, params: p.OneJob) -> object:
         job = await self._queue.find(params.job, self._caller)
@@ -153,6 +160,21 @@ class Methods:
 
     async def _overlap(self, params: p.OnePeer) -> object:
         return await id_checks.check_ids(self._service, params.peer)
+
+    async def _left(self, _: p.Nothing) -> object:
+        """Only of peers that we have dialled before: we may have no route to one that only asks."""
+        asker = self._service.asker
+        left: dict[str, object] = dict.fromkeys(self._service.view().directory.peers)
+
+        async def ask(peer: str) -> None:
+            with suppress(PplpdError):
+                left[peer] = (await asker.terms_within(peer, _LEFT_SECONDS)).left
+
+        async with trio.open_nursery() as nursery:
+            for peer in left:
+                if asker.links.terms(peer) or asker.links.failure(peer):
+                    nursery.start_soon(ask, peer)
+        return left
 
     async def _status(self, _: p.Nothing) -> object:
         return await reports.status(self._service)

@@ -40,11 +40,13 @@ class Asking(OnePeer, kw_only=True):
 class Query(Asking, kw_only=True):
     x: str
     y: str
+    linked: bool = False
 
 
 class Submit(Asking, kw_only=True):
     pairs: _Pairs = msgspec.field(default_factory=list)
     cover: bool = False
+    linked: bool = False
     more: bool = False
 
 

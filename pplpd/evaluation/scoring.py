@@ -7,16 +7,7 @@ import numpy as np
 
 from pplpd.evaluation.adjacency import Adjacency, Numbers, Pairs
 from pplpd.evaluation.metrics import Scores
-from pplpd.protocol.scores import SCORES
-
-WEIGHTS: dict[str, Callable[[float], float]] = {
-    "adamic_adar": lambda d: 1 / math.log(max(d, 2)),
-    "resource_allocation": lambda d: 1 / d,
-}
-
-
-def typical_degree(bits: int) -> float:
-    return math.pow(2, bits - 0.5)
+from pplpd.protocol.scores import SCORES, WEIGHTS, class_of, degree_of
 
 
 def exact_scores(graph: Adjacency, pairs: Pairs) -> dict[str, Scores]:
@@ -38,17 +29,13 @@ def estimated_scores(
     x, y = pairs[rows].T
     local = ours.has(np.column_stack((x, shared))) & ours.has(np.column_stack((y, shared)))
     degrees = ours.degree(shared).astype(np.float64)
-    at_partner, places = np.unique(theirs.degree(shared[~local]), return_inverse=True)
-    typical = np.array([typical_degree(degree.bit_length()) for degree in at_partner.tolist()])
-    degrees[~local] = typical[places]
+    degrees[~local] = degree_of(class_of(theirs.degree(shared[~local])))
     return _weighted(rows, degrees, len(pairs))
 
 
 def _weighted(rows: Numbers, degrees: Scores, pairs: int) -> dict[str, Scores]:
-    distinct, places = np.unique(degrees, return_inverse=True)
-    sums = {}
-    for name, weight in WEIGHTS.items():
-        weights = np.array([weight(degree) for degree in distinct.tolist()])[places]
-        # Rounded, so that the order of the terms cannot break a tie.
-        sums[name] = np.bincount(rows, weights, pairs).astype(np.float64).round(10)
-    return sums
+    # Rounded, so that the order of the terms cannot break a tie.
+    return {
+        name: np.bincount(rows, weight(degrees), pairs).astype(np.float64).round(10)
+        for name, weight in WEIGHTS.items()
+    }

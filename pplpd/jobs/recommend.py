@@ -15,7 +15,7 @@ from pplpd.peer.question import Manner, unknown_note
 from pplpd.peer.view import View
 from pplpd.protocol.messages import Terms
 from pplpd.protocol.way import WayWithDegrees, sets_of
-from pplpd.results import Plan, Result
+from pplpd.results import Forecast, Plan, Result
 from pplpd.text import counted
 
 # x is in every pair, so this must stay under the default `pairs_per_node`.
@@ -27,7 +27,13 @@ _random = secrets.SystemRandom()
 class Proposal(NamedTuple):
     pairs: list[tuple[str, str]]  # in random order
     origins: list[Origin]
-    plan: Plan
+    leak: str
+    note: str | None
+
+    def plan(self, job: int | None, forecast: Forecast) -> Plan:
+        decoys = self.origins.count(Origin.DECOY)
+        cost = forecast.cost["pairs"], forecast.cost["probes"]
+        return Plan(job, len(self.pairs) - decoys, decoys, *cost, self.leak, self.note, forecast)
 
 
 def propose(
@@ -37,7 +43,6 @@ def propose(
     given: Sequence[str] | None,
     size: int,
     decoys: int,
-    terms: Terms | None,
 ) -> Proposal:
     graph, x = view.graph, view.ids.normalise(x)
     node = graph.find(x)
@@ -61,15 +66,9 @@ def propose(
     others = list(origins)
     _random.shuffle(others)
 
-    nodes = [graph.find(other) for other in others]
-    way = manner.way(view, terms)
-    pairs, probes = len(others), sum(way.probes(sets_of(graph, node, other)) for other in nodes)
-    if manner.from_degrees and isinstance(way, WayWithDegrees):
-        pairs += 1 + len(others)
-        probes += sum(way.degree_probes(len(graph.neighbours(each))) for each in [node, *nodes])
     leak += f", shuffled with {len(extra):,} decoys." if extra else ", in random order."
-    plan = Plan(None, len(candidates), len(extra), pairs, probes, leak, unknown_note(x=node))
-    return Proposal([(x, other) for other in others], [origins[other] for other in others], plan)
+    pairs = [(x, other) for other in others]
+    return Proposal(pairs, [origins[other] for other in others], leak, unknown_note(x=node))
 
 
 def shortlist(graph: Graph, x: int | None, size: int) -> tuple[list[int], list[int]]:

@@ -52,6 +52,11 @@ class Asker:
         async with self._link(peer) as link:
             return await Exchange(self.view(), link, self._workers, bulk=False).terms(budget=True)
 
+    async def terms_within(self, peer: str, seconds: float) -> Terms:
+        with trio.move_on_after(seconds):
+            return await self.terms(peer)
+        raise PeerError(f"{peer} did not answer in {seconds:g} s")
+
     def likely_way(self, manner: Manner) -> Way[Any] | None:
         """By the peer's terms as we last heard them. None if a reload has left no way."""
         with suppress(InputError):

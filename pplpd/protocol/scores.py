@@ -53,4 +53,5 @@ def weighted_scores(own_degrees: _Whole, others_by_class: _Whole) -> dict[str, f
         [own_degrees.astype(np.float64), degree_of(np.arange(len(others_by_class)))]
     )
     counts = np.concatenate([np.ones(len(own_degrees)), others_by_class])
-    return {name: float(np.sum(weight(degrees) * counts)) for name, weight in WEIGHTS.items()}
+    # An exact sum, so that the order of the terms cannot break a tie in a ranking.
+    return {name: math.fsum((weight(degrees) * counts).tolist()) for name, weight in WEIGHTS.items()}

@@ -60,7 +60,7 @@ class Sealed(Way[SealedQuery]):
     name = mode = "sealed"
     messages = (SealedQuery, SealedAnswer)
     reads_terms = True  # a filter can take seconds to encrypt
-    at_once = 2
+    at_once, seconds_per_neighbour = 2, 6e-3
     asks_with = Recipe("blanks", slow=True)
     limit_key, longest_possible = "max_sealed_list", MAX_LIST
     links_per_pair = 2

@@ -77,7 +77,7 @@ class Strict(WayWithDegrees[StrictQuery | StrictDegreeQuery]):
     messages = (StrictQuery, StrictAnswer, StrictDegreeQuery, StrictDegreeAnswer)
     gives = ("degrees", "neighbour_degrees")
     reads_terms = True
-    at_once = 8
+    at_once, seconds_per_neighbour = 8, 2e-4
     asks_with, answers_with = TABLES, LISTS
     limit_key, longest_possible = "max_list", MAX_LIST
     links_per_pair = 5

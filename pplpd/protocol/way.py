@@ -138,6 +138,7 @@ class Way(Answerable[Q]):
     # did not know it, or if its start is too slow to waste on a refusal.
     reads_terms: ClassVar[bool] = False
     at_once = 16  # a job's pairs in flight to one peer; few slow ones are enough to fill the cores
+    seconds_per_neighbour: float  # in a long job on two cores; only forecasts use it
     asks_with: Recipe
     answers_with: Recipe | None = None
 

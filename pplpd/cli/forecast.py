@@ -1,0 +1,51 @@
+"""Costs, and what is left of our budget at a peer, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pplpd.cli.output import print_json, remark
+from pplpd.results import Forecast
+from pplpd.text import counted, duration
+
+
+def print_forecast(forecast: Forecast, peer: str, *, as_json: bool) -> None:
+    if as_json:
+        print_json(forecast.as_dict())
+    else:
+        print(cost_sentence(forecast.cost["pairs"], forecast.cost["probes"], peer))
+        if forecast.sampled:
+            print(f"That is estimated from a sample of the {forecast.pairs:,} pairs.")
+        print(*prospects(forecast), "Nothing was queued.", sep="\n")
+    remark_on(forecast)
+
+
+def cost_sentence(pairs: int, probes: int, peer: str) -> str:
+    return f"Cost: {counted(pairs, 'pair')} and {probes:,} probes of our budget at {peer}."
+
+
+def prospects(forecast: Forecast) -> list[str]:
+    left = describe_left(forecast.left) if forecast.left else "the peer did not say"
+    if forecast.seconds is None:
+        end = "No end is in sight."
+    elif forecast.waits:
+        end = f"The job would wait for budget, and end by {forecast.ends}."
+    else:
+        end = f"The job would end in about {duration(max(1, forecast.seconds))}, at {forecast.ends}."
+    return [f"Left: {left}.", end]
+
+
+def describe_left(left: Mapping[str, Any]) -> str:
+    ever = "" if left["total_pairs"] is None else f"; {counted(left['total_pairs'], 'pair')} in all"
+    return (
+        f"{counted(left['pairs'], 'pair')} ({left['pairs_per_node']:,} about the busiest node) "
+        f"and {left['probes']:,} probes in this window{ever}"
+    )
+
+
+def remark_on(forecast: Forecast) -> None:
+    if forecast.unknown:
+        verb = "names" if forecast.unknown == 1 else "name"
+        share = f"{forecast.unknown:,} of {counted(forecast.pairs, 'pair')}"
+        remark(f"note: {'about ' * forecast.sampled}{share} {verb} an id that our graph lacks")
+    for warning in forecast.warnings:
+        remark(f"warning: {warning}")
