@@ -1,22 +1,27 @@
 """`query` and `recommend`."""
 
 import argparse
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from pplpd.cli.arguments import Commands, add_asking_options, add_linked_option, add_command, connect, whole_number
+from pplpd.cli.arguments import (
+    Commands,
+    add_asking_options,
+    add_command,
+    add_linked_option,
+    connect,
+    whole_number,
+)
 from pplpd.cli.forecast import cost_sentence, prospects
 from pplpd.cli.graph import parse_id_columns
 from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.progress import wait_for
 from pplpd.cli.results import print_ranking
-from pplpd.client import Client
 from pplpd.client.inputs import Rows
-from pplpd.errors import InputError, PplpdError
+from pplpd.errors import InputError
 from pplpd.results import Plan, Result
 from pplpd.rpc import MAX_CANDIDATES, MAX_TOP
-from pplpd.text import counted, duration, printable
+from pplpd.text import printable
 
 _EXIT_STATUS = {"failed": 1, "refused": 3}
 

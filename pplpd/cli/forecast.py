@@ -30,7 +30,9 @@ def prospects(forecast: Forecast) -> list[str]:
     elif forecast.waits:
         end = f"The job would wait for budget, and end by {forecast.ends}."
     else:
-        end = f"The job would end in about {duration(max(1, forecast.seconds))}, at {forecast.ends}."
+        end = (
+            f"The job would end in about {duration(max(1, forecast.seconds))}, at {forecast.ends}."
+        )
     return [f"Left: {left}.", end]
 
 

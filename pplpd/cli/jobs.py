@@ -6,7 +6,13 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from pplpd.cli.arguments import Commands, add_asking_options, add_linked_option, add_command, connect
+from pplpd.cli.arguments import (
+    Commands,
+    add_asking_options,
+    add_command,
+    add_linked_option,
+    connect,
+)
 from pplpd.cli.forecast import print_forecast, remark_on
 from pplpd.cli.graph import parse_columns
 from pplpd.cli.hints import complete_hints
@@ -15,7 +21,7 @@ from pplpd.cli.progress import wait_for
 from pplpd.cli.results import add_check_option, checked_status, job_number
 from pplpd.client.inputs import Rows
 from pplpd.client.progress import summary
-from pplpd.results import Forecast, Job
+from pplpd.results import Job
 from pplpd.rpc import MAX_PAIRS_PER_CALL
 from pplpd.text import counted
 

@@ -2,14 +2,17 @@
 
 import argparse
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import msgspec
 
 from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
+from pplpd.cli.forecast import describe_left
 from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
 from pplpd.cli.overlap import last_check
 from pplpd.client import Client
+from pplpd.client.connection import NoSuchMethodError
 from pplpd.config.daemon import load_config
 from pplpd.text import counted, duration, printable, size
 
@@ -90,7 +93,12 @@ def reload(arguments: argparse.Namespace) -> None:
 def status(arguments: argparse.Namespace) -> None:
     """Exits 0 once the daemon is ready."""
     with connect(arguments) as client:
+        left = {}
+        with suppress(NoSuchMethodError):
+            left = client.call("left")
         report = client.call("status")
+    for peer in report["peers"]:
+        peer["left"] = left.get(peer["name"])
     if arguments.json:
         print_json(report)
         return
@@ -115,6 +123,7 @@ def status(arguments: argparse.Namespace) -> None:
             ("certificate", f"expires {report['certificate']['expires']}"),
             *((f"peer {peer['name']}", _peer_line(peer)) for peer in report["peers"]),
             *(("replica", _replica_line(each)) for each in report.get("replicas", ())),
+            *((f"left at {peer}", describe_left(room)) for peer, room in left.items() if room),
             *(("warning", warning) for warning in warnings),
         ]
     )

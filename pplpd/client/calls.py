@@ -15,10 +15,11 @@ from pplpd import rpc
 from pplpd.client.connection import Connection, NoSuchMethodError
 from pplpd.client.inputs import Id, as_id, id_rows, pair_rows
 from pplpd.client.progress import QUIET_SECONDS, follow, is_watched, pending, summary
-from pplpd.client.tables import beside, library_of, result_table
+from pplpd.client.tables import beside, library_of, links_without_count, result_table
 from pplpd.config.daemon import config_path, socket_path
 from pplpd.errors import DaemonDownError
 from pplpd.results import Forecast, Job, Plan, Result
+from pplpd.text import counted
 
 _RESTART_SECONDS = 30
 _POLL_SECONDS = 0.1
@@ -98,11 +99,19 @@ class Client:
         job = self._wait(job.job, f"table({job.job})")
         if job.refused or job.failed or job.done < job.pairs:
             _warn(summary(job))
-        return beside(pairs, result_table(self.results(job.job), scores))
+        table = result_table(self.results(job.job), scores)
+        if linked and (halted := links_without_count(table)):
+            _warn(
+                f"{peer} gave no count for {counted(halted, 'pair')} that it links itself; "
+                'it would with direct_links = "hide" in its policy'
+            )
+        return beside(pairs, table)
 
     def table(self, job: int) -> Any:
         """Wait for a job, and return its results as an Arrow table, in the order submitted."""
         scores = self._wait(job, f"table({job})").scores
+        # A daemon older than this client does not say which scores a job has.
+        scores = scores or next((list(r.scores) for r in self.results(job) if r.scores), [])
         return result_table(self.results(job), scores)
 
     def submit(

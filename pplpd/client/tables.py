@@ -59,6 +59,11 @@ def result_table(results: Iterable[Result], scores: Sequence[str]) -> Any:
     return pa.Table.from_batches(batches, schema)
 
 
+def links_without_count(results: Any) -> int:
+    statuses = results["status"].filter(results["common_neighbours"].is_null()).to_pylist()
+    return sum(status.startswith("linked") for status in statuses)
+
+
 def beside(given: Any, results: Any) -> Any:
     """A copy of the table `given` with the results' columns. For anything else, `results`."""
     import pyarrow as pa

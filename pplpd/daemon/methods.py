@@ -62,7 +62,9 @@ class Methods:
 
     def _manner(self, params: p.Asking, *, cover: bool = False, linked: bool = False) -> Manner:
         view = self._service.view()
-        return Manner.checked(view, params.peer, params.mode, params.scores, cover=cover, linked=linked)
+        return Manner.checked(
+            view, params.peer, params.mode, params.scores, cover=cover, linked=linked
+        )
 
     def _require_operator(self, action: str) -> None:
         if not self._caller.is_operator:

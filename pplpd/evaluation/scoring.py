@@ -1,8 +1,5 @@
 """Every score of some pairs, as the protocol would give it and as it is in the clear."""
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
 from pplpd.evaluation.adjacency import Adjacency, Numbers, Pairs

@@ -98,7 +98,8 @@ class JobQueue:
         live = {"state": run.state, "reason": run.reason, "until": run.until} if run else {}
         state = "queued" if job.state == "open" else job.state
         fields = {"job": job.id, "submitted": timestamp(job.submitted), "state": state}
-        return msgspec.convert(job._asdict() | fields | live | {"outcomes": job.outcomes}, Job)
+        derived = {"outcomes": job.outcomes, "scores": job.manner.scores}
+        return msgspec.convert(job._asdict() | fields | live | derived, Job)
 
     async def results(self, job: StoredJob, start: int) -> tuple[list[object], int | None]:
         """A page of results, and where the next begins."""

@@ -13,8 +13,6 @@ from pplpd.graph.store import Graph
 from pplpd.jobs.store import JobStore, Origin, StoredJob
 from pplpd.peer.question import Manner, unknown_note
 from pplpd.peer.view import View
-from pplpd.protocol.messages import Terms
-from pplpd.protocol.way import WayWithDegrees, sets_of
 from pplpd.results import Forecast, Plan, Result
 from pplpd.text import counted
 

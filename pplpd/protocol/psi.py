@@ -77,10 +77,12 @@ class Masking(WayWithDegrees[PsiQuery | DegreeQuery]):
     # An asker that masks each element under a key of its own sees which ones match.
     links_per_pair, shows_members = 5, True
 
-    def __init__(self, suite: Suite, element_size: int, recipe: Recipe, at_once: int) -> None:
+    def __init__(
+        self, suite: Suite, element_size: int, recipe: Recipe, at_once: int, seconds: float
+    ) -> None:
         self.name = self.suite = suite
         self.asks_with = self.answers_with = recipe
-        self.at_once = at_once
+        self.at_once, self.seconds_per_neighbour = at_once, seconds
         self._element_size = element_size
 
     def takes(self, query: Query) -> bool:
@@ -289,10 +291,13 @@ def _three(lists: Sequence[bytes]) -> ThreeLists:
     return first, second, third
 
 
-X25519_WAY = Masking("x25519", X25519.element_size, Recipe("x25519", X25519), at_once=16)
+X25519_WAY = Masking(
+    "x25519", X25519.element_size, Recipe("x25519", X25519), at_once=16, seconds=1e-4
+)
 MODP2048_WAY = Masking(
     "modp2048",
     Modp2048.element_size,
     Recipe("modp2048", lambda _, spread: Modp2048(spread), slow=True),
     at_once=2,
+    seconds=3e-3,
 )

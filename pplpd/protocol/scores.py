@@ -54,4 +54,6 @@ def weighted_scores(own_degrees: _Whole, others_by_class: _Whole) -> dict[str, f
     )
     counts = np.concatenate([np.ones(len(own_degrees)), others_by_class])
     # An exact sum, so that the order of the terms cannot break a tie in a ranking.
-    return {name: math.fsum((weight(degrees) * counts).tolist()) for name, weight in WEIGHTS.items()}
+    return {
+        name: math.fsum((weight(degrees) * counts).tolist()) for name, weight in WEIGHTS.items()
+    }

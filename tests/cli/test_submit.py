@@ -8,7 +8,6 @@ from collections import Counter
 
 import pytest
 
-from pplpd.cli.main import main
 from tests.support import expected, some_pairs, split_graph, write_links
 
 FIRST, SECOND = split_graph()
@@ -18,17 +17,6 @@ PAIRS = some_pairs(FIRST, SECOND, 150)
 @pytest.fixture(scope="module")
 def pair(shared_lab):
     return shared_lab.pair(FIRST, SECOND)
-
-
-@pytest.fixture
-def run(pair, capsys):
-    def run(*words, status=0):
-        returned = main([*map(str, words), "-c", str(pair[0].config)])
-        output = capsys.readouterr()
-        assert returned == status, output.err
-        return output
-
-    return run
 
 
 @pytest.fixture

@@ -1,0 +1,112 @@
+"""What an analyst is told of a budget beforehand, against what the peer then charges."""
+
+import json
+import signal
+
+import pytest
+
+from pplpd.cli.holders import NO_LIMITS
+from tests.support import eventually, set_policy, some_pairs, split_graph, write_links
+
+FIRST, SECOND = split_graph()
+PAIRS = some_pairs(FIRST, SECOND, 30) + list(FIRST.edges)[:5]
+OPEN = {**NO_LIMITS, "total_pairs": 10**9, "max_list": 1024, "degrees": True}
+
+
+@pytest.fixture(scope="module")
+def daemons(shared_lab):
+    return shared_lab.pair(FIRST, SECOND)
+
+
+@pytest.fixture
+def pair(daemons):
+    set_policy(*reversed(daemons), **OPEN, neighbour_degrees=True)
+    return daemons
+
+
+@pytest.fixture
+def path(tmp_path):
+    return write_links(tmp_path / "pairs.csv", PAIRS)
+
+
+def budget(xyz, figure):
+    [report] = xyz.client.call("budget")
+    return {
+        key: report[key][figure] for key in ("pairs", "pairs_per_node", "probes", "total_pairs")
+    }
+
+
+@pytest.mark.parametrize(
+    ("suite", "words"),
+    [
+        ("x25519", []),
+        ("x25519", ["--cover", "--scores", "cosine"]),
+        ("auto", ["--linked", "--scores", "adamic_adar,jaccard"]),
+    ],
+)
+def test_a_dry_run_is_free_and_gives_the_cost_to_the_probe(pair, run, path, suite, words):
+    abc, xyz = pair
+    abc.trust(xyz, {"ask": {"suite": suite}})
+    abc.client.call("reload")
+    jobs, before = abc.client.jobs(), budget(xyz, "left")
+    forecast = json.loads(run("submit", "xyz", path, "--dry-run", "--json", *words).out)
+    assert (abc.client.jobs(), budget(xyz, "left")) == (jobs, before)
+    assert before.items() <= forecast["left"].items()
+    assert forecast["seconds"] < 60 and not forecast["warnings"]
+    run("submit", "xyz", path, "--check", *words)
+    after = budget(xyz, "left")
+    for key in ("pairs", "probes"):
+        assert forecast["cost"][key] == before[key] - after[key]
+
+
+def test_ping_and_status_show_what_the_ledger_has_left(pair, run):
+    abc, xyz = pair
+    abc.client.query("xyz", "nobody", "n1")
+    left = budget(xyz, "left")
+    [peer] = json.loads(run("status", "--json").out)["peers"]
+    assert left.items() <= peer["left"].items()
+    for words in (["status"], ["peer", "ping", "xyz"]):
+        said = run(*words).out
+        assert all(f"{amount:,} " in said for amount in left.values())
+
+
+def test_status_dials_no_new_peer_and_neither_it_nor_submit_hangs_on_a_silent_one(pair, run):
+    abc, xyz = pair
+    assert xyz.client.call("left") == {"abc": None}
+    assert not xyz.client.call("status")["peers"][0]["outgoing"]
+    abc.client.call("ping", peer="xyz")
+    xyz.process.send_signal(signal.SIGSTOP)
+    try:
+        assert "left at" not in run("status").out
+        forecast = abc.client.forecast("xyz", PAIRS)
+    finally:
+        xyz.process.send_signal(signal.SIGCONT)
+    assert forecast.ends is None and "did not answer" in forecast.warnings[0]
+
+
+def test_submit_says_at_once_that_a_job_must_wait(pair, run, path):
+    abc, xyz = pair
+    set_policy(xyz, abc, pairs=budget(xyz, "used")["pairs"] + 10)
+    assert "wait for budget" in run("submit", "xyz", path, "--dry-run").out
+    done = run("submit", "xyz", path, "--json")
+    assert "must wait for a new window" in done.err and "leaves 10," in done.err
+    job = json.loads(done.out)["job"]
+    eventually(lambda: abc.client.job(job).state == "waiting")
+    abc.client.cancel(job)
+
+
+def test_submit_says_at_once_that_a_job_can_never_finish(pair, run, path):
+    abc, xyz = pair
+    set_policy(xyz, abc, total_pairs=budget(xyz, "used")["total_pairs"] + 10)
+    said = run("submit", "xyz", path, "--check", status=3).err
+    assert "can never finish" in said and "leaves 10 and never renews" in said
+
+
+def test_pairs_that_are_too_large_are_counted_and_the_limit_s_owner_is_named(pair, run, path):
+    abc, xyz = pair
+    set_policy(xyz, abc, max_list=16)
+    large = [p for p in PAIRS if any(d > 16 for _, d in FIRST.degree(p)) and not FIRST.has_edge(*p)]
+    said = run("submit", "xyz", path, "--dry-run").err
+    assert f"will refuse {len(large)} pairs" in said
+    for words in (said, run("query", "xyz", *large[0], status=3).err):
+        assert "its max_list = 16" in words and "allows that size in mode sealed" in words
