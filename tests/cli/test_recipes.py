@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -18,8 +19,8 @@ def block(text, language):
     return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 
-def run_in_shell(commands, folder):
-    commands = re.sub(r":745\d", lambda _: f":{free_port()}", commands)
+def run_in_shell(commands, folder, port=free_port):
+    commands = re.sub(r":745\d", lambda _: f":{port()}", commands)
     return subprocess.run(
         ["timeout", "100", "bash", "-c", f"set -e; trap 'kill $(jobs -p); wait' EXIT\n{commands}"],
         cwd=folder,
@@ -31,8 +32,17 @@ def run_in_shell(commands, folder):
 
 @pytest.mark.parametrize("section", SECTIONS, ids=lambda section: section.split("\n")[0])
 def test_a_recipe_prints_what_the_page_shows(section, tmp_path):
+    if "```python" in section:
+        (tmp_path / "classify.py").write_text(block(section, "python"))
     done = run_in_shell(block(PREAMBLE, "sh") + block(section, "sh"), tmp_path)
     assert done.stdout == block(section, "text"), done.stderr
+
+
+def test_the_recipes_say_why_a_daemon_cannot_start(tmp_path):
+    commands = block(PREAMBLE, "sh") + "echo a,b | tee ours.csv > theirs.csv; pair"
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = run_in_shell(commands, tmp_path, lambda: taken.getsockname()[1])
+    assert done.returncode == 1 and "in use" in done.stderr
 
 
 def test_the_readme_pairs_two_daemons_and_gets_its_count(tmp_path):
