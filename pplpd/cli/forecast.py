@@ -24,7 +24,6 @@ def cost_sentence(pairs: int, probes: int, peer: str) -> str:
 
 
 def prospects(forecast: Forecast) -> list[str]:
-    left = describe_left(forecast.left) if forecast.left else "the peer did not say"
     if forecast.seconds is None:
         end = "No end is in sight."
     elif forecast.waits:
@@ -33,10 +32,12 @@ def prospects(forecast: Forecast) -> list[str]:
         end = (
             f"The job would end in about {duration(max(1, forecast.seconds))}, at {forecast.ends}."
         )
-    return [f"Left: {left}.", end]
+    return [f"Left: {describe_left(forecast.left)}.", end]
 
 
-def describe_left(left: Mapping[str, Any]) -> str:
+def describe_left(left: Mapping[str, Any] | None) -> str:
+    if not left:
+        return "the peer did not say"
     ever = "" if left["total_pairs"] is None else f"; {counted(left['total_pairs'], 'pair')} in all"
     return (
         f"{counted(left['pairs'], 'pair')} ({left['pairs_per_node']:,} about the busiest node) "
