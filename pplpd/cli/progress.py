@@ -20,5 +20,5 @@ def wait_for(client: Client, number: int, to_resume: str) -> Job:
 @contextmanager
 def reading_progress() -> Iterator[Callable[[int], None]]:
     """Show the rows read, once a load turns out to be long."""
-    with Bar(QUIET_SECONDS, desc="reading", unit=" rows", unit_scale=True) as bar:
+    with Bar(QUIET_SECONDS, bar_format="reading: {n:,} rows") as bar:
         yield bar.update

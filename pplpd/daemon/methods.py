@@ -1,6 +1,6 @@
 """The socket's methods, for one caller on one connection."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,10 +13,12 @@ from pplpd.daemon.jsonrpc import Method
 from pplpd.daemon.service import Service
 from pplpd.errors import InputError, NotAllowedError, PplpdError
 from pplpd.jobs import recommend
+from pplpd.jobs.cost import Page
 from pplpd.jobs.forecast import forecast, sample
 from pplpd.jobs.queue import Upload
 from pplpd.jobs.store import PAGE, Caller
 from pplpd.peer.question import Manner, checked_pair
+from pplpd.results import Forecast
 from pplpd.text import timestamp
 
 _LEFT_SECONDS = 1
@@ -86,9 +88,15 @@ class Methods:
         return self._upload
 
     async def _forecast(self, params: p.OneJob) -> object:
-        upload, asker = self._upload_of(params.job), self._service.asker
+        upload = self._upload_of(params.job)
         pages = await sample(self._queue.store, upload)
-        return await forecast(asker, self._queue, self._upload_manner, pages, upload.pairs)
+        return await self._foresee(self._upload_manner, pages, upload.pairs)
+
+    async def _foresee(self, manner: Manner, pages: Sequence[Page], pairs: int) -> Forecast:
+        foreseen = await forecast(self._service.asker, self._queue, manner, pages, pairs)
+        check = (await id_checks.last_checks(self._service)).get(manner.peer)
+        of_ids = id_checks.id_warnings(self._service, manner.peer, check)
+        return msgspec.structs.replace(foreseen, warnings=of_ids + foreseen.warnings)
 
     async def _submit_more(self, params: p.SubmitMore) -> object:
         upload = self._upload_of(params.job)
@@ -135,7 +143,7 @@ class Methods:
             params.decoys,
         )
         pairs = proposal.pairs
-        foreseen = await forecast(self._service.asker, self._queue, manner, [pairs], len(pairs))
+        foreseen = await self._foresee(manner, [pairs], len(pairs))
         if params.dry_run:
             return proposal.plan(None, foreseen)
         upload = await self._queue.begin(manner, self._caller, params.top)

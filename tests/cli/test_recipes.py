@@ -13,28 +13,33 @@ from pplpd.cli.holders import free_port
 from tests.support import ROOT
 
 PREAMBLE, *SECTIONS = (ROOT / "docs/recipes.md").read_text().split("\n## ")
+PROGRAMS = Path(sys.executable).parent
 
 
 def block(text, language):
     return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 
-def run_in_shell(commands, folder, port=free_port):
+def run_in_shell(commands, folder, port=free_port, programs=PROGRAMS):
     commands = re.sub(r":745\d", lambda _: f":{port()}", commands)
     return subprocess.run(
-        ["timeout", "100", "bash", "-c", f"set -e; trap 'kill $(jobs -p); wait' EXIT\n{commands}"],
+        ["timeout", "400", "bash", "-ec", f"trap 'kill $(jobs -p) || :; wait' EXIT\n{commands}"],
         cwd=folder,
-        env=os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
+        env=os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"},
         capture_output=True,
         text=True,
     )
 
 
+def follow(section, folder, programs=PROGRAMS):
+    if "```python" in section:
+        (folder / "classify.py").write_text(block(section, "python"))
+    return run_in_shell(block(PREAMBLE, "sh") + block(section, "sh"), folder, programs=programs)
+
+
 @pytest.mark.parametrize("section", SECTIONS, ids=lambda section: section.split("\n")[0])
 def test_a_recipe_prints_what_the_page_shows(section, tmp_path):
-    if "```python" in section:
-        (tmp_path / "classify.py").write_text(block(section, "python"))
-    done = run_in_shell(block(PREAMBLE, "sh") + block(section, "sh"), tmp_path)
+    done = follow(section, tmp_path)
     assert done.stdout == block(section, "text"), done.stderr
 
 

@@ -66,6 +66,8 @@ def test_overlap_between_two_daemons(lab):
     assert "`prefixes`" in xyz.client.call("status")["warnings"][0]
     done = pplpd("overlap", "xyz", holder=abc)
     assert "0.0% of our ids" in done.stdout and "`prefixes`" in done.stderr
+    said = pplpd("submit", "xyz", "-", input="0,2\n", holder=abc).stderr
+    assert "`prefixes`" in said and "xyz knew 0.0% of our ids" in said
     abc.stop()
     start(abc)
     assert "xyz knew 0.0% of our ids" in abc.client.call("status")["warnings"][0]
