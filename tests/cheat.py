@@ -33,19 +33,18 @@ def honest_table(key, names, kinds="ob"):
     return table_of(key, {kind + name: masked(key, name) for name in names for kind in kinds})
 
 
-def matches(key, entries):
-    """The place and the label of each entry that the key opens."""
+def opened(key, entries):
+    """Whether the key opens each entry, and what its label then reads."""
     rows = as_rows(entries, ENTRY_SIZE)
     points = curve.times(curve.scalars_of([key]), curve.parse(rows[:, :65].copy()))
-    found = []
-    for place, point in enumerate(cut(curve.serialise(points, 33).tobytes(), 33)):
-        digest, tail = (
-            sha256(b"pplpd-V01-strict-entry" + point).digest(),
-            rows[place, 65:].tobytes(),
-        )
-        if digest[:16] == tail[:16]:
-            found.append((place, digest[16] ^ tail[16]))
-    return found
+    for point, row in zip(cut(curve.serialise(points, 33).tobytes(), 33), rows, strict=True):
+        digest, tail = sha256(b"pplpd-V01-strict-entry" + point).digest(), row[65:].tobytes()
+        yield digest[:16] == tail[:16], digest[16] ^ tail[16]
+
+
+def matches(key, entries):
+    """The place and the label of each entry that the key opens."""
+    return [(place, label) for place, (match, label) in enumerate(opened(key, entries)) if match]
 
 
 def strict_query(tables, x="x", y="y", **changes):

@@ -48,8 +48,10 @@ class Offerer(_OnCurve):
         return curve.random_scalars(1).tobytes()
 
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
+        points = _with_padding_filled(elements)
+
         def work(rows: slice) -> Rows:
-            return curve.encode(curve.times(keys[rows], Points(elements[rows])))
+            return curve.encode(curve.times(keys[rows], Points(points[rows])))
 
         return _in_chunks(work, len(elements), self.masked_size, self._spread)
 
@@ -57,8 +59,7 @@ class Offerer(_OnCurve):
 class Blinder(_OnCurve):
     """The answerer's side: α ‖ β ‖ C, which is all of an entry that needs no query.
 
-    Each row has scalars of its own, and so there is no key. A row of zeros, which is no point,
-    gives a dummy's blind, for the same work.
+    Each row has scalars of its own, and so there is no key.
     """
 
     masked_size = 2 * SCALAR_SIZE + FULL_SIZE
@@ -68,7 +69,7 @@ class Blinder(_OnCurve):
         return b""
 
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
-        points = np.where(elements.any(axis=1, keepdims=True), elements, _ANY_POINT)
+        points = _with_padding_filled(elements)
 
         def work(rows: slice) -> Rows:
             alpha, beta = (curve.random_scalars(len(points[rows])) for _ in range(2))
@@ -76,6 +77,11 @@ class Blinder(_OnCurve):
             return np.hstack([alpha, beta, curve.serialise(blinded, FULL_SIZE)])
 
         return _in_chunks(work, len(points), self.masked_size, self._spread)
+
+
+def _with_padding_filled(elements: Rows) -> Rows:
+    """A row of zeros, which is no point, stands for padding. It takes the same work."""
+    return np.where(elements.any(axis=1, keepdims=True), elements, _ANY_POINT)
 
 
 def public_key(key: bytes) -> bytes:

@@ -52,7 +52,7 @@ def scalars_of(numbers: Iterable[int]) -> Rows:
 
 def times_base(scalars: Rows) -> Points:
     results = _new_points(len(scalars))
-    _call(lib.secp256k1_ec_pubkey_create, _points(results), _bytes(scalars))
+    _call(lib.secp256k1_ec_pubkey_create, _points(results), _bytes(scalars, SCALAR_SIZE))
     return results
 
 
@@ -67,9 +67,9 @@ def times_in_full(scalars: Rows, points: Points) -> Rows:
     results = np.full(count * FULL_SIZE + 1, 4, np.uint8)
     _call(
         lib.secp256k1_ecdh,
-        _bytes(results[1:].reshape(count, FULL_SIZE)),
-        _stretched(_points(points)),
-        _stretched(_bytes(scalars)),
+        _bytes(results[1:].reshape(count, FULL_SIZE), FULL_SIZE),
+        _stretched(_points(points), count),
+        _stretched(_bytes(scalars, SCALAR_SIZE), count),
         repeat(lib.btclib_secp256k1_ecdh_hash_function_xy),
         repeat(ffi.NULL),
     )
@@ -86,9 +86,9 @@ def add(*terms: Points) -> Points:
 
 def parse(encoded: Rows) -> Points:
     """From SEC 1, of either size. Raises ProtocolError unless all are finite points."""
-    results, size = _new_points(len(encoded)), repeat(encoded.shape[1])
-    parser = lib.secp256k1_ec_pubkey_parse
-    if not all(map(parser, repeat(_CONTEXT), _points(results), _bytes(encoded), size)):
+    results, size = _new_points(len(encoded)), encoded.shape[1]
+    parser, rows = lib.secp256k1_ec_pubkey_parse, _bytes(encoded, size)
+    if not all(map(parser, repeat(_CONTEXT), _points(results), rows, repeat(size))):
         raise ProtocolError("invalid point: not on secp256k1")
     return results
 
@@ -96,7 +96,7 @@ def parse(encoded: Rows) -> Points:
 def serialise(points: Points, size: int) -> Rows:
     results = np.empty((len(points), size), np.uint8)
     room, flag = repeat(ffi.new("size_t *", size)), repeat(_FLAG_OF_SIZE[size])
-    _call(lib.secp256k1_ec_pubkey_serialize, _bytes(results), room, _points(points), flag)
+    _call(lib.secp256k1_ec_pubkey_serialize, _bytes(results, size), room, _points(points), flag)
     return results
 
 
@@ -109,7 +109,7 @@ def compress(full: Rows) -> Rows:
 def decode(uniform: Rows) -> Points:
     """ElligatorSwift: any 64 bytes are a point."""
     results = _new_points(len(uniform))
-    _call(lib.secp256k1_ellswift_decode, _points(results), _bytes(uniform))
+    _call(lib.secp256k1_ellswift_decode, _points(results), _bytes(uniform, UNIFORM_SIZE))
     return results
 
 
@@ -120,8 +120,8 @@ def encode(points: Points) -> Rows:
     again, and so tell the rows that were set from the rest.
     """
     results = np.empty((len(points), UNIFORM_SIZE), np.uint8)
-    fresh = _bytes(random_scalars(len(points)))
-    _call(lib.secp256k1_ellswift_encode, _bytes(results), _points(points), fresh)
+    fresh = _bytes(random_scalars(len(points)), SCALAR_SIZE)
+    _call(lib.secp256k1_ellswift_encode, _bytes(results, UNIFORM_SIZE), _points(points), fresh)
     return results
 
 
@@ -135,13 +135,22 @@ def _new_points(count: int) -> Points:
 
 
 def _points(points: Points) -> Any:
-    return ffi.from_buffer("secp256k1_pubkey[][1]", np.ascontiguousarray(points))
+    return ffi.from_buffer("secp256k1_pubkey[][1]", _buffer(points, POINT_SIZE))
 
 
-def _bytes(rows: Rows) -> Any:
-    return ffi.from_buffer(f"unsigned char[][{rows.shape[1]}]", np.ascontiguousarray(rows))
+def _bytes(rows: Rows, width: int) -> Any:
+    return ffi.from_buffer(f"unsigned char[][{width}]", _buffer(rows, width))
 
 
-def _stretched(array: Any) -> Iterable[object]:
+def _buffer(rows: Rows, width: int) -> Rows:
+    """The library trusts us with the widths."""
+    if rows.shape[1] != width:
+        raise ValueError(f"rows of {rows.shape[1]} bytes, where {width} are needed")
+    return np.ascontiguousarray(rows)
+
+
+def _stretched(array: Any, count: int) -> Iterable[object]:
+    if len(array) not in (1, count):  # `map` would stop early, and leave rows unwritten
+        raise ValueError(f"{len(array)} rows, where 1 or {count} are needed")
     # A generator, since a row does not keep its array alive.
-    return array if len(array) != 1 else (array[0] for _ in repeat(None))
+    return array if len(array) == count else (array[0] for _ in range(count))

@@ -22,7 +22,6 @@ _MAX_DUMMIES = 16384
 _LIGHT_DEGREE = 256
 _BATCH_NODES = 64
 _BATCH_BYTES = 2**17
-_SPARES_FOR_UNKNOWN = 8
 
 
 class Bundles:
@@ -44,7 +43,7 @@ class Bundles:
             points[self._masker.name] = Points(graph, self._masker.element_size)
         self._points = points[self._masker.name]
         self._layout = Layout(graph, self._masker, padded=padded)
-        self._wanted: OrderedDict[int | None, int] = OrderedDict()
+        self._wanted: OrderedDict[int, int] = OrderedDict()
         self.whole_size = int(self._layout.running_costs()[-1])
         self.give_memory(0, every_node=False)
 
@@ -57,7 +56,6 @@ class Bundles:
         memory -= dummies * size
         self._stock = Stock(self._layout, memory * 7 // 8 if every_node else 0, memory)
         self.supplies = Supplies(self._masker, self._points, self._dummies)
-        self._want_another(None)
 
     @property
     def memory_used(self) -> int:
@@ -68,16 +66,12 @@ class Bundles:
         return self._stock.nodes_ready / self._graph.nodes if self._graph.nodes else 1.0
 
     def take(self, node: int | None) -> tuple[Bundle, bool]:
-        """A bundle, and whether it was ready. A miss is a bare key, and waits for nothing."""
+        """A bundle, and whether it was ready or is never prepared. A miss waits for nothing."""
+        if node is None or not self._layout.needed[node]:
+            return Once(Mask(self._masker.new_key())), True
         mask = self._stock.take(node)
-        self._want_another(node)
+        self.want(node, 1)
         return Once(mask or Mask(self._masker.new_key())), mask is not None
-
-    def _want_another(self, node: int | None) -> None:
-        if node is not None:
-            self.want(node, 1)
-        elif self._padded:  # or an unknown node would take longer than one without neighbours
-            self.want(None, _SPARES_FOR_UNKNOWN)
 
     def is_light(self, nodes: Sequence[int | None]) -> bool:
         """Whether lists for these nodes are short, and take nothing but selecting and sorting."""
@@ -88,8 +82,10 @@ class Bundles:
             for node in nodes
         )
 
-    def want(self, node: int | None, bundles: int) -> None:
+    def want(self, node: int, bundles: int) -> None:
         """Put a node first in line. The latest wishes are met first, and old ones dropped."""
+        if not self._layout.needed[node]:
+            return
         self._wanted[node] = min(max(bundles, self._wanted.pop(node, 0)), MAX_SPARES_PER_NODE)
         if len(self._wanted) > _MAX_WANTED:
             self._wanted.popitem(last=False)
@@ -108,8 +104,8 @@ class Bundles:
             return False
         return True
 
-    def _wanted_batch(self) -> list[int | None]:
-        batch: list[int | None] = []
+    def _wanted_batch(self) -> list[int]:
+        batch: list[int] = []
         size = 0
         while self._wanted and len(batch) < _BATCH_NODES and size < _BATCH_BYTES:
             node, bundles = self._wanted.popitem()
@@ -122,8 +118,8 @@ class Bundles:
             size += lacking * self._stock.cost(node)
         return batch
 
-    def _shelf_batch(self) -> list[int | None]:
-        batch: list[int | None] = []
+    def _shelf_batch(self) -> list[int]:
+        batch: list[int] = []
         size = 0
         for node in self._stock.empty_places(_BATCH_NODES):
             batch.append(node)
@@ -132,7 +128,7 @@ class Bundles:
                 break
         return batch
 
-    def _make_bundles(self, nodes: list[int | None]) -> tuple[list[bytes], list[Rows]]:
+    def _make_bundles(self, nodes: list[int]) -> tuple[list[bytes], list[Rows]]:
         masker = self._idle_masker
         neighbours = [self._graph.neighbours(node) for node in nodes]
         each = split_rows(self._points.of(np.concatenate(neighbours), masker), map(len, neighbours))

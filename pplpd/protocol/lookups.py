@@ -5,6 +5,7 @@ answerer looks its own ids up there, and returns one entry for each. The asker s
 match, but not whose they are.
 """
 
+import secrets
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
@@ -14,16 +15,17 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from pplpd.crypto import membership
-from pplpd.crypto.batches import Rows, Spread, as_rows, repeat_rows, split_rows
+from pplpd.crypto.batches import Rows, Spread, as_rows, cut, repeat_rows, split_rows
 from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, Points
 from pplpd.crypto.table import CELL_SIZE, SALT_SIZE, Table, cells_for, rows_for
 from pplpd.errors import ProtocolError
-from pplpd.protocol.padding import list_size, on_ladder
+from pplpd.protocol.padding import list_size, on_ladder, padded
 
 LABELS = 256
 # A label's lowest bit is its kind.
 ONLY, BOTH = 0, 1
 _KIND_BYTES = (b"o", b"b")
+_PADDING_NAME_SIZE = 16
 
 # For each label, the entries that matched.
 Matches = NDArray[np.int64]
@@ -65,11 +67,24 @@ class Lookup(NamedTuple):
     blinds: Rows
 
 
+def padded_names(names: list[bytes], size: int) -> list[bytes]:
+    """Padding goes under names that nobody can guess, so a peer cannot choose how long it takes."""
+    random = secrets.token_bytes(_PADDING_NAME_SIZE * (size - len(names)))
+    return names + cut(random, _PADDING_NAME_SIZE)
+
+
 def make_offer(
-    key: bytes, names: list[bytes], kinds: Rows, points: Rows, rung: int, in_order: Spread
+    key: bytes, names: list[bytes], kinds: Rows, points: Rows, in_order: Spread
 ) -> Offer:
-    """`points` are the names under `key`, which must never fill a second table."""
-    table = Table.solve(_rows(names, kinds), points, rung, in_order)
+    """`points` are the padded names under `key`, which must never fill a second table.
+
+    `kinds` covers the real names. The other rows read random bytes, as any row would. They are
+    set only so that the time follows the rung.
+    """
+    rung, real = len(names), len(kinds)
+    noise = as_rows(secrets.token_bytes(CELL_SIZE * rung), CELL_SIZE)
+    values = np.concatenate([points[:real], noise[real:]])
+    table = Table.solve(_rows(names, padded(kinds, rung)), values, rung, in_order)
     return Offer(membership.public_key(key), *table)
 
 

@@ -26,7 +26,9 @@ class Recipe(NamedTuple):
 
     name: str
     masker: Callable[[Backend, Spread], Masker] | None = None
-    padded: bool = False  # a bundle has a row for each entry of the rung, not for each neighbour
+    # A bundle has a row for each entry of the rung. None is prepared for the smallest rung, so that
+    # an unknown id, which can have none, takes as long as a node with few neighbours.
+    padded: bool = False
     slow: bool = False  # so slow that a peer's queries must not set us preparing every node
 
 

@@ -19,7 +19,6 @@ from pplpd.protocol import lookups
 from pplpd.protocol.lookups import Lookup, Offer
 from pplpd.protocol.messages import Query, Reply
 from pplpd.protocol.once import Once
-from pplpd.protocol.padding import padded
 from pplpd.protocol.sets import Nodes
 from pplpd.protocol.way import Answerable, Asking, Demand, Price, Side, Step
 
@@ -83,10 +82,10 @@ class Overlap(Answerable[OverlapQuery]):
     def ask(self, side: Side) -> Step[Asking[Estimate]]:
         def start() -> Asking[Estimate]:
             sample, offerer = _Sample.of(side), Offerer(side.spread)
-            names, key = side.graph.encoded_names(sample.nodes), offerer.new_key()
+            names, key = _padded_names(side, sample.nodes), offerer.new_key()
             [points] = offerer.mask([(key, offerer.hash_ids(names))])
-            kinds = np.zeros(len(names), np.uint8)
-            table = lookups.make_offer(key, names, kinds, points, SAMPLE, side.in_order)
+            kinds = np.zeros(len(sample.nodes), np.uint8)
+            table = lookups.make_offer(key, names, kinds, points, side.in_order)
             keys = Once([key])
 
             def finish(answer: OverlapAnswer) -> Estimate:
@@ -103,13 +102,17 @@ class Overlap(Answerable[OverlapQuery]):
         def work() -> Reply:
             key, own, blinder = query.table.public_key(), _Sample.of(side), Blinder(side.spread)
             nodes = own.narrowed(query.zeros).nodes
-            names = side.graph.encoded_names(padded(nodes, SAMPLE))
+            names = _padded_names(side, nodes)
             [blinds] = blinder.mask([(b"", blinder.hash_ids(names))])
             real, labels = np.arange(SAMPLE) < len(nodes), np.zeros(SAMPLE, np.uint8)
             lookup = Lookup(query.table, key, names, labels, real, blinds)
             return OverlapAnswer(own.zeros, *lookups.look_up([lookup], side.spread, side.in_order))
 
         return Step(work, SAMPLE)
+
+
+def _padded_names(side: Side, nodes: Nodes) -> list[bytes]:
+    return lookups.padded_names(side.graph.encoded_names(nodes), SAMPLE)
 
 
 def estimate(matched: int, sampled: int, nodes: int) -> Estimate:

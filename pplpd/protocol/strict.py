@@ -45,7 +45,7 @@ CLASSES = 32
 # Numbers that depend on the graph have a fixed width, so that a reply's length does not.
 _NUMBER = np.dtype(">u4")
 
-TABLES = Recipe("strict tables", lambda _, spread: Offerer(spread))
+TABLES = Recipe("strict tables", lambda _, spread: Offerer(spread), padded=True)
 LISTS = Recipe("strict lists", lambda _, spread: Blinder(spread), padded=True)
 
 
@@ -152,43 +152,45 @@ class Strict(WayWithDegrees[StrictQuery | StrictDegreeQuery]):
         return Step(work, longest_list(side.graph, nodes))
 
 
-class _Table:
-    """The asker's material for one node."""
+class _Material:
+    """One node's bundle, with a row for each of its padded names."""
+
+    def __init__(self, side: Side, recipe: Recipe, node: int | None) -> None:
+        self.node, self.neighbours = node, side.graph.neighbours(node)
+        self._side = side
+        self._masker = side.masks.supplies(recipe.name).group
+        self._bundle = side.masks.take(recipe.name, node)
+
+    def _spend(self) -> tuple[bytes, list[bytes], Rows]:
+        key, rows = self._bundle.spend()
+        names = self._side.graph.encoded_names(self.neighbours)
+        names = lookups.padded_names(names, ladder(len(names)))
+        if rows is None:
+            # Not from the cache of points: its hits would show the neighbours that nodes share.
+            [rows] = self._masker.mask([(key, self._masker.hash_ids(names))])
+        return key, names, rows
+
+
+class _Table(_Material):
+    key: Once[bytes]
 
     def __init__(self, side: Side, node: int | None) -> None:
-        self._side, self._neighbours = side, side.graph.neighbours(node)
-        self._supplies = side.masks.supplies(TABLES.name)
-        self._bundle = side.masks.take(TABLES.name, node)
-        self.key: Once[bytes]
+        super().__init__(side, TABLES, node)
 
     def offer(self, in_both: NDArray[np.bool_]) -> Offer:
-        key, points = self._bundle.spend()
-        if points is None:
-            [points] = self._supplies.group.mask([(key, self._supplies.points(self._neighbours))])
+        key, names, points = self._spend()
         self.key = Once(key)
         # The partner keeps its row. It cannot match, since no node is its own neighbour.
-        names, kinds = self._side.graph.encoded_names(self._neighbours), in_both.view(np.uint8)
-        return lookups.make_offer(
-            key, names, kinds, points, ladder(len(names)), self._side.in_order
-        )
+        return lookups.make_offer(key, names, in_both.view(np.uint8), points, self._side.in_order)
 
 
-class _List:
-    """The answerer's material for one node."""
-
+class _List(_Material):
     def __init__(self, side: Side, node: int | None) -> None:
-        self.node, self.neighbours = node, side.graph.neighbours(node)
-        self._graph = side.graph
-        self._supplies = side.masks.supplies(LISTS.name)
-        self._bundle = side.masks.take(LISTS.name, node)
+        super().__init__(side, LISTS, node)
 
     def lookup(self, offer: Offer, key: Points, labels: Rows, real: NDArray[np.bool_]) -> Lookup:
         """`labels` and `real` have a row for each neighbour."""
-        blinds = self._bundle.spend().elements
-        if blinds is None:
-            points = padded(self._supplies.points(self.neighbours))
-            [blinds] = self._supplies.group.mask([(b"", points)])
-        names = self._graph.encoded_names(padded(self.neighbours))
+        _, names, blinds = self._spend()
         return Lookup(offer, key, names, padded(labels), padded(real), blinds)
 
 

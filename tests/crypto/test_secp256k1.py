@@ -91,3 +91,11 @@ def test_a_salt_that_gives_no_solution_is_drawn_again(monkeypatch):
     keys, values, made = solved(5, 16)
     assert made.salt == salts[1] != salts[0]
     assert made.read(keys, in_turn).tobytes() == values.tobytes()
+
+
+def test_rows_that_do_not_fit_never_reach_the_library():
+    scalars = curve.random_scalars(3)
+    with pytest.raises(ValueError, match="2 rows"):
+        curve.times(scalars, curve.times_base(scalars[:2]))
+    with pytest.raises(ValueError, match="32 bytes"):
+        curve.decode(scalars)

@@ -18,10 +18,10 @@ SUITE = "x25519"
 
 
 @asynccontextmanager
-async def filling(memory=2**17, *, sealed=False):
+async def filling(memory=2**17, *, sealed=False, graph=GRAPH):
     with closing(Workers()) as workers:
         pool = MaskPool(
-            GRAPH,
+            graph,
             PoolPlan(memory, frozenset([SUITE, "blanks"][: 1 + sealed])),
             Portable(),
             workers,
@@ -80,16 +80,19 @@ async def test_queued_nodes_come_first_and_busy_ones_get_several():
         assert pool.take(SUITE, 0).spend().elements is None
 
 
-async def test_strict_joins_the_plan_at_its_first_use_and_shares_the_memory():
-    async with filling(2**20) as (pool, _):
+async def test_strict_joins_the_plan_at_its_first_use_and_prepares_no_small_node():
+    stars = store_of(nx.relabel_nodes(nx.complete_bipartite_graph(3, 17), "{:02}".format))
+    async with filling(2**20, graph=stars) as (pool, _):
         await until_idle(pool)
         for recipe in (TABLES, LISTS):
             assert pool.take(recipe.name, 0).spend().elements is None
-        assert pool.status()["ready"] == 0
+        assert pool.status()["ready"] < 1
         await until_idle(pool)
-        assert pool.status()["ready"] == 1 and pool.status()["memory"] <= 2**20
-        tables, lists = (pool.take(each.name, 7).spend().elements for each in (TABLES, LISTS))
-    assert (len(tables), len(lists)) == (8, 16)  # the answerer's dummies are ready too
+        assert pool.status()["ready"] == 1
+        for recipe in (TABLES, LISTS):
+            hub, *others = (pool.take(recipe.name, n).spend().elements for n in (1, 7, None))
+            assert len(hub) == 24 and others == [None, None]
+        assert pool.status()["misses"] == 2
 
 
 async def test_filling_stands_still_while_a_query_runs():

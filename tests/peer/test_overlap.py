@@ -7,8 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pplpd.errors import ProtocolError
 from pplpd.protocol import overlap
-from pplpd.protocol.overlap import OVERLAP, estimate
+from pplpd.protocol.lookups import Offer
+from pplpd.protocol.overlap import OVERLAP, OverlapQuery, estimate
+from tests.cheat import honest_table, matches, new_key
 from tests.in_memory import answer, side_of
 from tests.support import eventually, pplpd, set_policy, start
 from tests.wire import Impostor
@@ -30,6 +33,17 @@ def test_the_share_is_near_the_truth_and_the_sizes_are_fixed(monkeypatch, ours, 
     assert (query.table.probes, len(reply.entries) // 82) == (2 * 256 + 64, 256)
     assert found.low <= truth <= found.high and found.sampled <= 256
     assert (found.low == found.high) == (max(ours[1], theirs[1]) <= 256)
+
+
+def test_a_check_takes_a_new_key_and_gives_one_count(monkeypatch):
+    monkeypatch.setattr(overlap, "SAMPLE", 32)
+    side, key = side_of(nodes(0, 20)), new_key()
+    assert len({OVERLAP.ask(side).work().query.table.key for _ in range(2)}) == 2
+    full = Offer(**honest_table(key, nodes(0, 32), "o"))
+    reply = answer(OVERLAP, side, OverlapQuery(0, full))
+    assert [label for _, label in matches(key, reply.entries)] == [0] * 20
+    with pytest.raises(ProtocolError, match="not sized"):
+        OVERLAP.price(OverlapQuery(0, Offer(**honest_table(key, []))))
 
 
 @given(st.integers(0, 5000), st.integers(0, 4096), st.integers(0, 10**7))

@@ -13,7 +13,16 @@ from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.batches import cut, in_turn
 from pplpd.crypto.table import Table
 from pplpd.protocol.terms import terms_of
-from tests.cheat import ENTRY_SIZE, honest_table, masked, matches, new_key, strict_query, table_of
+from tests.cheat import (
+    ENTRY_SIZE,
+    honest_table,
+    masked,
+    matches,
+    new_key,
+    opened,
+    strict_query,
+    table_of,
+)
 from tests.support import events, eventually, kill, set_policy, start
 from tests.wire import Impostor, Wire, psi_query
 
@@ -80,21 +89,26 @@ def strict_requests(impostor):
 
 
 def test_a_table_of_everyone_gets_three_counts_and_no_dummy_matches(wire):
-    """Padding is looked up under the first node's name, and `both` stands in y's list too."""
+    """`both` stands in y's list too, as dummies."""
     answer = wire.ask(strict_query(FULL_TABLES))
     assert labels(answer) == [{0: 18, 1: 8}, {0: 3}]
     assert sizes(answer) == ([32, 16], 4)
 
 
-def test_no_table_makes_the_padding_match(wire):
-    """Not even one that offers the very point that padding is blinded with."""
-    tables = [table_of(KEY, {kind + name: masked(KEY, "") for kind in "ob" for name in EVERYONE})]
-    assert labels(wire.ask(strict_query(tables * 2))) == [{}, {}]
+def test_a_dummys_label_is_noise_even_where_the_table_fits_it(wire):
+    entries = wire.ask(strict_query(FULL_TABLES))["lists"][1]
+    dummies = [label for match, label in opened(KEY, entries) if not match]
+    assert len(dummies) == 13 and dummies.count(0) < 6  # 8 of them stand for `both`
 
 
-def test_a_key_for_each_element_finds_no_member(wire):
+@pytest.mark.parametrize("shift", [0, 1], ids=["as if β were 0", "as if β were α"])
+def test_a_key_for_each_element_finds_no_member(wire, shift):
+    def offer(key, name):
+        point = masked(key, name)
+        return curve.add(point, curve.times_base(curve.scalars_of([key - KEY]))) if shift else point
+
     keys = {name: new_key() for name in ONLY_X[:8]}
-    table = table_of(KEY, {"o" + name: masked(key, name) for name, key in keys.items()})
+    table = table_of(KEY, {"o" + name: offer(key, name) for name, key in keys.items()})
     of_x, _ = wire.ask(strict_query([table, table]))["lists"]
     assert not [name for name, key in keys.items() if matches(key, of_x)]
 
@@ -238,3 +252,24 @@ def test_without_its_own_key_a_label_holds_no_class(holders, wire):
         set_policy(xyz, abc, neighbour_degrees=False)
     assert labels(plain) == [{0: 18, 1: 8}, {0: 3}]
     assert labels(weighted) == [{2 * 1: 18, 2 * 2 + 1: 8}, {2 * 1: 1, 2 * 2: 2}]
+
+
+def test_a_joint_degree_is_guarded_and_charged_as_a_count_is(holders, wire):
+    abc, xyz = holders
+
+    def ask(node="x", table=FULL_TABLES[0]):
+        before = xyz.client.call("budget")[0]["probes"]["used"]
+        answer = wire.ask({"type": "strict_degree", "id": 1, "node": node, "table": table})
+        return answer, xyz.client.call("budget")[0]["probes"]["used"] - before
+
+    answer, charge = ask()
+    assert [label for _, label in matches(KEY, answer["entries"])] == [0] * 26
+    assert charge == len(FULL_TABLES[0]["cells"]) // 64
+    try:
+        set_policy(xyz, abc, max_list=16)
+        theirs, ours = ask("y"), ask("x", honest_table(KEY, []))
+        set_policy(xyz, abc, degrees=False)
+        refusals = [(answer["reason"], charge) for answer, charge in (theirs, ours, ask())]
+    finally:
+        set_policy(xyz, abc, degrees=True, max_list=16384)
+    assert refusals == [("max_list", 0), ("max_list", 96), ("degrees", 0)]

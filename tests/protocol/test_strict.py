@@ -1,7 +1,9 @@
 import hashlib
 import random
 import secrets
+from collections import Counter
 
+import msgspec
 import networkx as nx
 import pytest
 from hypothesis import example, given, settings
@@ -9,15 +11,24 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pplpd.config.policy import Policy
+from pplpd.crypto import secp256k1 as curve
+from pplpd.crypto.batches import cut
+from pplpd.crypto.membership import Blinder, Offerer
 from pplpd.errors import ProtocolError
+from pplpd.protocol import lookups
 from pplpd.protocol.framing import MAX_MESSAGE, encode
 from pplpd.protocol.lookups import Offer
-from pplpd.protocol.strict import LISTS, MAX_LIST, STRICT_WAY, TABLES, StrictQuery
+from pplpd.protocol.strict import LISTS, MAX_LIST, STRICT_WAY, TABLES, StrictAnswer, StrictQuery
 from pplpd.protocol.way import Pair
+from tests.cheat import masked, matches, new_key, table_of
 from tests.in_memory import answer, ask, prepare, side_of
 from tests.protocol.test_psi import graphs, star
-from tests.support import joint_count
+from tests.support import ROOT, joint_count
 from tests.weighted import weighted_scores
+
+FIRST = star(x=[1, 2, 3, 4, 10, 11], y=[1, 2, 3, 4, 20, 21, 22])
+SECOND = star(x=[1, 5, 6, 7, 8, 20, 21, 22, 2], y=[1, 5, 6, 7, 8, 10, 11])
+TERMS = {"local1": 4, "local2": 5, "crossover1": 2, "crossover2": 3, "overlap": 1}
 
 
 def run(asking, answering, **options):
@@ -48,10 +59,7 @@ def test_the_count_is_that_of_the_plain_union(first, second, asker_ready, answer
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_each_term_counts_its_own_set(weighted):
-    first = star(x=[1, 2, 3, 4, 10, 11], y=[1, 2, 3, 4, 20, 21, 22])
-    second = star(x=[1, 5, 6, 7, 8, 20, 21, 22, 2], y=[1, 5, 6, 7, 8, 10, 11])
-    terms = run(side_of(first), side_of(second), weighted=weighted).terms
-    assert terms == {"local1": 4, "local2": 5, "crossover1": 2, "crossover2": 3, "overlap": 1}
+    assert run(side_of(FIRST), side_of(SECOND), weighted=weighted).terms == TERMS
 
 
 @given(graphs.map(without_loops), graphs.map(without_loops))
@@ -134,6 +142,44 @@ def test_rule_1_no_step_runs_twice():
             step.work()
 
 
+def test_rule_2_every_entry_has_two_scalars_of_its_own():
+    points = curve.hash_ids([b"ann"] * 20)
+    [blinds] = Blinder().mask([(b"", points)])
+    alpha, beta, blinded = blinds[:, :32], blinds[:, 32:64], blinds[:, 64:]
+    assert len(set(cut(blinds[:, :64].tobytes(), 32))) == 40
+    expected = curve.add(curve.times(alpha, points), curve.times_base(beta))
+    assert (curve.serialise(expected, 65) == blinded).all()
+
+
+@pytest.mark.parametrize("ready", [False, True])
+def test_padding_never_matches_even_if_its_name_and_point_were_known(monkeypatch, ready):
+    monkeypatch.setattr(lookups, "padded_names", lambda names, n: (names + [b""] * n)[:n])
+    key, side = new_key(), side_of(star(x=range(17)))
+    table = Offer(**table_of(key, {"o": masked(key, "")}))
+    query = StrictQuery("x", "y", (table, table))
+    reply = answer(STRICT_WAY, prepare(side, LISTS) if ready else side, query)
+    assert not matches(key, b"".join(reply.lists))
+
+
+def test_the_arithmetic_follows_the_rungs_alone(monkeypatch):
+    """Neither the exact degree, nor an unknown id, nor what was asked before changes it."""
+
+    def operations(degree, y):
+        rows.clear()
+        side = side_of(star(x=range(degree), y=range(3)))
+        for _ in range(2):
+            run(side, side, y=y)
+        return dict(rows)
+
+    def counting(name, function):
+        return lambda *columns: rows.update({name: len(columns[-1])}) or function(*columns)
+
+    rows = Counter()
+    for name in ("decode", "encode", "times_in_full", "times_base"):
+        monkeypatch.setattr(curve, name, counting(name, getattr(curve, name)))
+    assert operations(17, "y") == operations(24, "nobody") != operations(25, "y")
+
+
 def test_the_bytes_of_strict_do_not_change(monkeypatch):
     """Frozen from this implementation, under seeded randomness."""
     monkeypatch.setattr(secrets, "token_bytes", random.Random(1).randbytes)
@@ -141,6 +187,20 @@ def test_the_bytes_of_strict_do_not_change(monkeypatch):
     reply = answer(STRICT_WAY, side_of(star(x=[3, 4], y=[1, 3])), query)
     frames = encode(7, query) + encode(7, reply)
     assert [hashlib.sha256(frame).hexdigest()[:32] for frame in frames] == [
-        "b7c9330b78805f9340144fd4657bebd3",
-        "8e04845aed7fbb1e47ac7417f5cd23ad",
+        "784827c30d7471cd9099c58e66fee620",
+        "5691e6874e11a2840deea1b5fb26c147",
     ]
+
+
+@pytest.mark.parametrize("stored", ["query", "answer"])
+def test_a_stored_message_still_gives_its_count(monkeypatch, stored):
+    """An exchange between FIRST and SECOND, under these keys. Either half may be an old peer's."""
+    keys = iter([b"\1" * 32, b"\2" * 32])
+    monkeypatch.setattr(Offerer, "new_key", lambda _: next(keys))
+    finish = ask(STRICT_WAY, side_of(FIRST), weighted=True).finish
+    data = (ROOT / f"tests/stored/strict/{stored}.msgpack").read_bytes()
+    message = msgspec.msgpack.decode(data, type=StrictQuery | StrictAnswer)
+    reply = message if stored == "answer" else answer(STRICT_WAY, side_of(SECOND), message)
+    counted = finish(reply).work()
+    assert counted.terms == TERMS
+    assert counted.scores == pytest.approx(weighted_scores(FIRST, SECOND, "x", "y"))
