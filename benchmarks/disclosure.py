@@ -1,15 +1,17 @@
 """How many links a liar finds under the default policy of `pplpd pair`.
 
-    python -m benchmarks.disclosure FILE [--seeds 20] [--classes] [--daemon]
+    python -m benchmarks.disclosure FILE [--seeds 10] [--windows 1] [--classes] [--daemon]
 
-FILE is a plain edge list. Each seed is one window, against a model of the answerer.
+FILE is a plain edge list. The liar plays against a model of the answerer, and keeps what it has
+found from one window to the next. With --daemon, a daemon on loopback must agree with the model.
 """
 
 import argparse
-import statistics
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -32,58 +34,77 @@ def policy_of(table: dict[str, Any]) -> Policy:
     return Policy(**{key: value for key, value in table.items() if key != "window"})
 
 
-def one_window(answers: Answers, truth: Truth, policy: Policy, seed: int) -> Links:
-    liar = Liar(answers, policy, truth.classes(policy), seed)
-    liar.spend_window()
-    if not all(truth.linked(*link) for link in liar.guesses.links):
-        raise SystemExit(f"with seed {seed}, the liar claims a link that does not exist")
-    return liar.guesses.links
+def play(windows: Iterable[Answers], truth: Truth, policy: Policy, seed: int) -> Iterator[Links]:
+    """All that the liar has found by the end of each window."""
+    liar = Liar(policy, truth.classes(policy), seed)
+    for answers in windows:
+        liar.spend_window(answers)
+        if not all(truth.linked(*link) for link in liar.guesses.links):
+            raise SystemExit(f"with seed {seed}, the liar claims a link that does not exist")
+        yield set(liar.guesses.links)
 
 
-def in_the_model(graph: nx.Graph, table: dict[str, Any], seed: int) -> Links:
+def in_the_model(graph: nx.Graph, table: dict[str, Any], seed: int, windows: int) -> list[Links]:
     truth, policy = Truth(graph, seed), policy_of(table)
-    return one_window(InTheClear(truth, policy), truth, policy, seed)
+    return list(play((InTheClear(truth, policy) for _ in range(windows)), truth, policy, seed))
 
 
 def through_a_daemon(graph: nx.Graph, table: dict[str, Any], seed: int) -> Links:
+    """The first window."""
     truth, policy = Truth(graph, seed), policy_of(table)
-    with _as_file(graph) as path, answerer_for(path, table) as wire:
-        return one_window(OnTheWire(wire, truth.names, policy), truth, policy, seed)
+    with (
+        TemporaryDirectory() as folder,
+        answerer_for(write_links(Path(folder, "links.csv"), graph.edges), table) as wire,
+    ):
+        return next(play([OnTheWire(wire, truth.names, policy)], truth, policy, seed))
 
 
-@contextmanager
-def _as_file(graph: nx.Graph) -> Iterator[Path]:
-    with TemporaryDirectory() as folder:
-        yield write_links(Path(folder, "links.csv"), graph.edges)
+def report(runs: list[list[int]], pairs: int, links: int) -> None:
+    """`runs` have the new links of each window."""
+
+    def row(label: str, found: list[int], spent: int) -> list[str]:
+        amounts = min(found), median(found), max(found)
+        return [label, *(f"{n:,.0f}: {n / links:.2%}, {n / spent:.1f} a pair" for n in amounts)]
+
+    rows = [row("the first window", [run[0] for run in runs], pairs)]
+    if (windows := len(runs[0])) > 1:
+        rows += [
+            row("any window", [found for run in runs for found in run], pairs),
+            row(f"all {windows} windows", list(map(sum, runs)), windows * pairs),
+        ]
+    print_table((f"links found, with {pairs:,} pairs a window", "fewest", "median", "most"), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("file", type=Path)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--windows", type=int, default=1, help="`total_pairs` allows 10")
     parser.add_argument("--classes", action="store_true", help="set neighbour_degrees = true")
-    parser.add_argument("--daemon", action="store_true", help="repeat the best run on loopback")
+    parser.add_argument("--daemon", action="store_true", help="repeat the best first window")
     options = parser.parse_args()
 
     graph = nx.read_edgelist(options.file)
     graph.remove_edges_from(list(nx.selfloop_edges(graph)))
     links = graph.number_of_edges()
     table = preset("standard", links)["answer"] | {"neighbour_degrees": options.classes}
-    policy = policy_of(table)
-    runs = [in_the_model(graph, table, seed) for seed in range(options.seeds)]
-    found = list(map(len, runs))
-    warned = links_per_pair(STRICT_WAY, policy) * policy.pairs
-    amounts = min(found), statistics.median(found), max(found), warned
-    cells = (f"{n:,.0f}: {n / links:.2%}, {n / policy.pairs:.1f} a pair" for n in amounts)
-    print_table(("pairs", "fewest", "median", "most", "warned of"), [(policy.pairs, *cells)])
+    policy, firsts, runs = policy_of(table), [], []
+    for seed in range(options.seeds):
+        found = in_the_model(graph, table, seed, options.windows)
+        firsts.append(found[0])
+        runs.append([len(after - before) for before, after in pairwise([set(), *found])])
+        print(f"seed {seed}:", *runs[-1], file=sys.stderr)
+    report(runs, policy.pairs, links)
 
     if options.daemon:
-        best = found.index(max(found))
-        if through_a_daemon(graph, table, best) != runs[best]:
+        best = firsts.index(max(firsts, key=len))
+        if through_a_daemon(graph, table, best) != firsts[best]:
             raise SystemExit(f"with seed {best}, the daemon and the model disagree")
-        print(f"With seed {best}, a daemon gave up the same {max(found):,} links.")
-    if max(found) > warned:
-        raise SystemExit("the liar found more links than `pair` warns of")
+        print(f"With seed {best}, a daemon gave up the same {len(firsts[best]):,} links.")
+    warned = links_per_pair(STRICT_WAY, policy) * policy.pairs
+    print(f"pplpd warns of {warned:,} links in a window.")
+    if max(map(max, runs)) > warned:
+        raise SystemExit("The liar found more.")
 
 
 if __name__ == "__main__":

@@ -8,11 +8,11 @@ from benchmarks.weighing import Nodes, Reals, bits
 LINK, OPEN, NO_LINK = 1, 0, -1
 
 _FOCUS = 300  # friends of friends are reckoned among this many nodes
-_DOUBT = 1.0  # so many made-up observations say that two nodes are strangers
+_DOUBT = 1.0  # so many made-up observations say that two nodes do as their records do
 _NEWCOMER = 1.5  # a link to a node out of focus is worth more, since it opens further links
-_VISIT = 40
-_THIRD = 0.4
-_PRIOR = 3
+_VISIT = 30  # queries on one pair, roughly
+_THIRD = 0.4  # what the count of `both` adds, for a pair with much in common
+_RECORD_DOUBT = 3  # so many made-up tests say that a node does as well as its friends
 _SURE = 0.98
 
 
@@ -88,7 +88,7 @@ class Guesses:
             + lacking / lacking.max(initial=1)
             + 1e-6 * self._random.random(len(lacking))
         )
-        self._focus = focus = np.argsort(-rank)[:_FOCUS]
+        self._focus = focus = np.argpartition(-rank, min(_FOCUS, len(rank) - 1))[:_FOCUS]
         states = np.zeros((len(focus), len(focus)), np.int8)
         for index, node in enumerate(focus.tolist()):
             if node in self._rows:
@@ -106,7 +106,7 @@ class Guesses:
         near = shared > 0
         hits, tries = ((near * each).sum(axis=1) for each in (linked, linked + apart))
         around = (linked @ hits + 1) / (linked @ tries + 2)
-        record = (hits + _PRIOR * around) / (tries + _PRIOR)
+        record = (hits + _RECORD_DOUBT * around) / (tries + _RECORD_DOUBT)
         prior = np.where(near, np.sqrt(np.outer(record, record)), blind)
         self._chances = ((shared - near + _DOUBT * prior) / (tested - near + _DOUBT)).clip(
             1e-6, _SURE

@@ -7,6 +7,7 @@ classes, each count falls into one for each class, and so many more searches run
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import combinations
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,13 +23,17 @@ from pplpd.protocol.scores import degree_of
 
 # The kinds are only_x, only_y, both and neither. For x and for y, the kinds that are its links:
 _LINKS = np.array([[1, 0, 1, 0], [0, 1, 1, 0]], np.bool_)
-_COUNTED = range(3)
+_COUNTED = 2, 1, 0  # `both` chooses first, as its members bring two links
 
-_SCOUTING = 0.04  # of the pairs name strangers, to find large rungs
-_WORK = 60  # bits to learn of each node of a pair, before the next pair is chosen
+Pair = tuple[int, int]
+
+_SCOUTING = 0.05  # this share of the first window names strangers
+_FINALISTS = 5
+_WORK = 150  # bits to learn of each class, at most, before the next pair is chosen
+_BEST = 25  # the nodes that make up the best so many bits set the bar for the rest
+_STRAGGLERS = 0.3  # a pair is left once only this share of its searches goes on
 _VARIANCE = 4.0  # of the count of a fresh group
-_EARLY = 0.3
-_CANDIDATES = 20_000
+_CANDIDATES = 4000  # of each class, to keep the tables small
 _LOAD = 0.75  # rows for each cell of a table; an honest asker stays under a half
 
 
@@ -52,49 +57,48 @@ def rungs_for(sets: Sequence[Nodes]) -> list[int]:
 class Liar:
     """It knows every id and its policy, and no link. `classes` are all 0, or the true ones."""
 
-    def __init__(
-        self, answers: Answers, policy: Policy, classes: NDArray[np.uint8], seed: int
-    ) -> None:
-        self._answers, self._policy, self._classes = answers, policy, classes
+    def __init__(self, policy: Policy, classes: NDArray[np.uint8], seed: int) -> None:
+        self._policy, self._classes = policy, classes
         self._random = np.random.default_rng(seed)
         degrees = degree_of(classes) if classes.any() else np.full(len(classes), float(SMALLEST))
         self.guesses = Guesses(degrees, self._random)
-        self._pairs_left, self._probes_left = policy.pairs, policy.probes
-        self._named = np.zeros(len(classes), np.int64)
 
-    def spend_window(self) -> None:
+    def spend_window(self, answers: Answers) -> None:
         """Until the answerer refuses."""
-        self._pairs_left, self._probes_left = self._policy.pairs, self._policy.probes
-        self._named[:] = 0
+        self._answers, self._named = answers, np.zeros(len(self._classes), np.int64)
         with suppress(BudgetSpent):
             if not self.guesses.links and not self._classes.any():
                 self._scout()
             while True:
-                self._visit(
-                    *self.guesses.best_pair(self._named < self._policy.pairs_per_node, _WORK)
-                )
+                pair = self.guesses.best_pair(self._named < self._policy.pairs_per_node, _WORK / 2)
+                if opening := self._ask(pair):
+                    self._visit(pair, opening)
 
     def _scout(self) -> None:
-        strangers = self._random.permutation(len(self._classes))
-        for x, y in zip(
-            strangers[::2], strangers[1::2][: int(_SCOUTING * self._policy.pairs)], strict=False
-        ):
-            self._ask(int(x), int(y), [NOBODY] * 3)
+        """Names strangers to see their rungs, and pairs the largest to see who shares the most."""
+        strangers = self._random.permutation(len(self._classes)).tolist()
+        named = strangers[: 2 * int(_SCOUTING * self._policy.pairs)]
+        for pair in zip(named[::2], named[1::2], strict=False):
+            self._ask(pair)
+        largest = sorted(named, key=self.guesses.degrees.__getitem__)[-_FINALISTS:]
+        openings = [(pair, self._ask(pair)) for pair in combinations(largest, 2)]
+        if unlinked := [(pair, opening) for pair, opening in openings if opening]:
+            self._visit(*max(unlinked, key=lambda each: each[1].local2.sum()))
 
-    def _visit(self, x: int, y: int) -> None:
-        visit = _Visit(self.guesses, (x, y), self._classes, self._random)
-        while self._named[[x, y]].max() < self._policy.pairs_per_node:
-            rows = _LOAD * self._probes_left / max(self._pairs_left, 1)
-            if not (counts := self._ask(x, y, visit.load(int(rows)))):
+    def _visit(self, pair: Pair, opening: Counts) -> None:
+        odds = _odds_of_kinds(self.guesses, pair, self._classes, opening.local2)
+        visit = _Visit(self.guesses, pair, self._classes, odds, self._random)
+        most_searches = 0
+        while self._named[list(pair)].max() < self._policy.pairs_per_node:
+            sets = visit.load()
+            searches = sum(len(np.unique(self._classes[nodes])) for nodes in sets)
+            most_searches = max(most_searches, searches)
+            if searches <= _STRAGGLERS * most_searches:
                 return
-            visit.read(counts)
-            if visit.over():
-                return
+            visit.read(self._ask(pair, sets))
 
-    def _ask(self, x: int, y: int, sets: Sequence[Nodes]) -> Counts | None:
-        counts = self._answers.ask(x, y, sets)
-        self._pairs_left -= 1
-        self._probes_left -= sum(map(cells_for, rungs_for(sets)))
+    def _ask(self, pair: Pair, sets: Sequence[Nodes] = (NOBODY,) * 3) -> Counts | None:
+        (x, y), counts = pair, self._answers.ask(*pair, sets)
         self._named[[x, y]] += 1
         self.guesses.note(x, np.array([y]), NO_LINK if counts else LINK)
         if counts:
@@ -104,105 +108,86 @@ class Liar:
         return counts
 
 
+def _odds_of_kinds(
+    guesses: Guesses, pair: Pair, classes: NDArray[np.uint8], local2: NDArray[np.int64]
+) -> Reals:
+    """For each kind and node. The rungs and `local2` say about how many there are of each kind."""
+    x, y = map(guesses.chances, pair)
+    odds = np.stack([x * (1 - y), y * (1 - x), x * y, (1 - x) * (1 - y)])
+    degrees = guesses.degrees[list(pair)]
+    alone = np.maximum(degrees - local2.sum(), degrees / 10)
+    for _ in range(6):
+        odds[:2] *= ((alone + 0.1) / (odds[:2].sum(axis=1) + 0.1))[:, None]
+        odds[2] *= (local2 / (np.bincount(classes, odds[2], len(local2)) + 1e-9))[classes]
+        odds /= odds.sum(axis=0)
+    return odds
+
+
 class _Visit:
     """The searches on one pair. A node is on one scale at a time, so no count repeats another."""
 
     def __init__(
         self,
         guesses: Guesses,
-        pair: tuple[int, int],
+        pair: Pair,
         classes: NDArray[np.uint8],
+        odds: Reals,
         random: np.random.Generator,
     ) -> None:
         self._guesses, self._pair = guesses, pair
-        x, y = map(guesses.chances, pair)
-        everyone = np.stack([x * (1 - y), y * (1 - x), x * y, (1 - x) * (1 - y)])
         unknown = np.stack([guesses.row(node) == OPEN for node in pair])
-        promise = ((x, y) * unknown).sum(axis=0) * (1 + 1e-6 * random.random(len(x)))
-        self._nodes = np.argsort(-promise)[: min(_CANDIDATES, np.count_nonzero(promise))]
-        self._nodes = self._nodes[~np.isin(self._nodes, pair)]
-        self._odds = everyone[:, self._nodes]
-        self._elsewhere = everyone.sum(axis=1) - self._odds.sum(axis=1)
-        self._gains = _LINKS.T @ (unknown * guesses.worth())[:, self._nodes]
-        self._classes = classes[self._nodes]
-        self._free = np.ones(len(self._nodes), np.bool_)
-        self._chance = self._odds.copy()
+        gains = _LINKS.T @ (unknown * guesses.worth())
+        value = _value(odds, gains)
+        order = np.argsort(-value * (1 + 1e-6 * random.random(len(value))))
+        order = order[(value[order] > 0) & ~np.isin(order, pair)]
+        chosen, self._bars = [NOBODY], {}
+        for each in np.unique(classes[order]).tolist():
+            alike = order[classes[order] == each][:_CANDIDATES]
+            before = np.cumsum([0, *bits(odds[:, alike[:-1]]).sum(axis=0)])
+            self._bars[each] = bar = value[alike[before <= _BEST][-1]] / 2
+            chosen.append(alike[(before <= _WORK) & (value[alike] > bar)])
+        self._nodes = nodes = np.concatenate(chosen)
+        self._odds, self._gains, self._classes = odds[:, nodes], gains[:, nodes], classes[nodes]
+        self._free = np.ones(len(nodes), np.bool_)
         self._scales = {
-            (kind, int(each)): Scale(self._chance[kind], random)
+            (kind, each): Scale(self._odds[kind], random)
+            for each in self._bars
             for kind in _COUNTED
-            for each in np.unique(self._classes)
         }
-        self._informed = False
-        self._plan()
 
-    def load(self, rows: int) -> list[Nodes]:
-        """About `rows` nodes at most."""
+    def load(self) -> list[Nodes]:
+        """The three sets for the next query."""
+        value = _value(self._odds, self._gains)
+        telling = doubt(self._odds) > 0.3 * bits(self._odds).sum(axis=0)
+        order = np.argsort(-value)
         loads: list[list[Nodes]] = [[NOBODY] for _ in _COUNTED]
-        room = max(2 * rows - np.count_nonzero(~self._free), 0) // 3
-        wanted = self._wanted & (self._value > self._least)
-        # While much is left to do, a scale with no wanted node takes the next best.
-        early = self._doubt[wanted & self._free].sum() > _EARLY * _WORK
-        order = np.flatnonzero(self._free & (wanted | early))
-        order = order[np.lexsort((-self._value[order], ~wanted[order]))]
-        for (kind, each), scale in sorted(
-            self._scales.items(), key=lambda item: (-item[0][1], -item[0][0])
-        ):
+        for (kind, each), scale in self._scales.items():
             fresh = NOBODY
             if scale.has_room:
-                fits = (
-                    self._free[order] & (self._classes[order] == each) & self._telling[kind, order]
-                )
-                fresh = self._group(order[fits][:room], kind)
+                fits = self._free & (self._classes == each) & (value > self._bars[each] / 2)
+                fresh = order[(fits & telling[kind])[order]]
+                chance = self._odds[kind, fresh]
+                fresh = fresh[np.cumsum(chance * (1 - chance)) <= _VARIANCE]
                 self._free[fresh] = False
             loads[kind].append(scale.load(fresh))
-        return [self._nodes[np.concatenate(parts)] for parts in loads]
+        return [self._nodes[np.concatenate(loads[kind])] for kind in sorted(_COUNTED)]
 
     def read(self, counts: Counts) -> None:
         settled = [NOBODY]
         for (kind, each), scale in self._scales.items():
             for nodes, members in scale.read(int(counts.matches[kind, each])):
                 self._odds[np.ix_((np.arange(4) == kind) != members, nodes)] = 0
-                self._free[nodes] = True
                 settled.append(nodes)
-        self._odds[2, counts.local2[self._classes] == 0] = 0
         nodes = np.concatenate(settled)
+        self._free[nodes] = True
+        self._odds[:, nodes] /= self._odds[:, nodes].sum(axis=0)
         for node, kinds in zip(self._pair, _LINKS, strict=True):
             for state, others in ((LINK, ~kinds), (NO_LINK, kinds)):
                 sure = nodes[~self._odds[np.ix_(others, nodes)].any(axis=0)]
                 self._guesses.note(node, self._nodes[sure], state)
-        if self._informed:
-            self._weigh()
-        else:
-            self._fit_to(counts.local2.sum())
-            self._plan()
-            self._informed = True
 
-    def over(self) -> bool:
-        return self._free.all() and not (self._wanted & (self._value > self._least)).any()
 
-    def _group(self, nodes: Nodes, kind: int) -> Nodes:
-        chance = self._chance[kind, nodes]
-        return nodes[np.cumsum(chance * (1 - chance)) <= _VARIANCE]
-
-    def _fit_to(self, local2: int) -> None:
-        """The first answer says about how many there are of each kind."""
-        degrees = self._guesses.degrees[list(self._pair)]
-        totals = np.array([*np.maximum(degrees - local2, degrees / 10), local2])
-        totals = np.maximum(totals - self._elsewhere[:3], totals / 10)
-        for _ in range(8):
-            self._odds /= self._odds.sum(axis=0)
-            self._odds[:3] *= ((totals + 0.1) / (self._odds[:3].sum(axis=1) + 0.1))[:, None]
-
-    def _weigh(self) -> None:
-        self._chance[:] = self._odds / self._odds.sum(axis=0)
-        self._doubt: Reals = bits(self._chance).sum(axis=0)
-        self._telling = doubt(self._chance[:3]) > 0.3 * self._doubt
-        gain = (self._chance * self._gains).sum(axis=0)
-        self._value = np.where(self._doubt > 0, gain / (self._doubt + 0.01 * gain + 1e-9), 0)
-
-    def _plan(self) -> None:
-        self._weigh()
-        order = np.argsort(-self._value)
-        within = order[np.cumsum(self._doubt[order]) <= 2 * _WORK]
-        self._wanted = np.isin(np.arange(len(order)), within)
-        self._least = self._value[within].min(initial=np.inf) / 2
+def _value(odds: Reals, gains: Reals) -> Reals:
+    """Of settling each node's kind, in links for each bit."""
+    gain, cost = (odds * gains).sum(axis=0), bits(odds).sum(axis=0)
+    return np.where(np.count_nonzero(odds, axis=0) > 1, gain / (cost + 0.01 * gain + 1e-9), 0)
