@@ -13,7 +13,7 @@ class _Record(msgspec.Struct, frozen=True):
 
 
 class Result(_Record, frozen=True, omit_defaults=True):
-    """The answer for one pair. Only `ok` has a count; `refused` and `failed` have a reason."""
+    """The answer for one pair. `refused` and `failed` have a reason in place of a count."""
 
     x: str
     y: str

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from pplpd.client import Client
+from pplpd.client.inputs import score_names
 from pplpd.config.daemon import config_path
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def add_asking_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scores",
         metavar="A,B",
-        type=lambda text: [name.strip().replace("-", "_") for name in text.split(",")],
+        type=score_names,
         default=[],
         help="further scores: jaccard, cosine, preferential_attachment, adamic_adar, "
         "resource_allocation",

@@ -25,7 +25,7 @@ def cost_sentence(pairs: int, probes: int, peer: str) -> str:
 
 def prospects(forecast: Forecast) -> list[str]:
     if forecast.seconds is None:
-        end = "No end is in sight."
+        end = "As things stand, the job cannot finish."
     elif forecast.waits:
         end = f"The job would wait for budget, and end by {forecast.ends}."
     else:

@@ -49,7 +49,7 @@ def register(commands: Commands) -> None:
 
 
 def submit(arguments: argparse.Namespace) -> int:
-    """All of it is on disk when this returns; after a bad line, none is. --check waits too."""
+    """All of it is on disk when this returns; after a bad line, none is. --check implies --wait."""
     manner = {key: getattr(arguments, key) for key in ("mode", "scores", "cover", "linked")}
     with connect(arguments) as client:
         if arguments.dry_run:

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic, sleep
@@ -13,9 +13,9 @@ import msgspec
 
 from pplpd import rpc
 from pplpd.client.connection import Connection, NoSuchMethodError
-from pplpd.client.inputs import Id, as_id, id_rows, pair_rows
+from pplpd.client.inputs import Id, Scores, as_id, id_rows, is_empty, pair_rows, score_names
 from pplpd.client.progress import QUIET_SECONDS, follow, is_watched, pending, summary
-from pplpd.client.tables import beside, library_of, links_without_count, result_table
+from pplpd.client.tables import beside, in_both, links_without_count, result_table
 from pplpd.config.daemon import config_path, socket_path
 from pplpd.errors import DaemonDownError
 from pplpd.results import Forecast, Job, Plan, Result
@@ -65,7 +65,7 @@ class Client:
         y: Id,
         *,
         mode: str | None = None,
-        scores: Sequence[str] = (),
+        scores: Scores = (),
         linked: bool = False,
     ) -> Result:
         """A refusal, or a peer out of reach, is a result too: see its `status`."""
@@ -80,7 +80,7 @@ class Client:
         pairs: Any,
         *,
         mode: str | None = None,
-        scores: Sequence[str] = (),
+        scores: Scores = (),
         linked: bool = False,
     ) -> Any:
         """Submit, wait, and return a table with a row for each pair, in the order given.
@@ -88,7 +88,8 @@ class Client:
         A table of pandas, polars or Arrow comes back as a copy with further columns. Any other
         pairs give an Arrow table. `linked` also scores the pairs that we link ourselves.
         """
-        if library_of(pairs) and not len(pairs):
+        scores = score_names(scores)
+        if is_empty(pairs):
             return beside(pairs, result_table([], scores))
 
         def warn(forecast: Forecast) -> None:
@@ -105,6 +106,8 @@ class Client:
                 f"{peer} gave no count for {counted(halted, 'pair')} that it links itself; "
                 'it would with direct_links = "hide" in its policy'
             )
+        if replaced := in_both(pairs, table):
+            _warn(f"in the table returned, the results replace your {', '.join(replaced)}")
         return beside(pairs, table)
 
     def table(self, job: int) -> Any:
@@ -120,7 +123,7 @@ class Client:
         pairs: Any,
         *,
         mode: str | None = None,
-        scores: Sequence[str] = (),
+        scores: Scores = (),
         cover: bool = False,
         linked: bool = False,
         on_forecast: Callable[[Forecast], object] | None = None,
@@ -142,7 +145,7 @@ class Client:
         pairs: Any,
         *,
         mode: str | None = None,
-        scores: Sequence[str] = (),
+        scores: Scores = (),
         cover: bool = False,
         linked: bool = False,
     ) -> Forecast:
@@ -212,7 +215,7 @@ class Client:
         shortlist: int | None = None,
         decoys: int = 0,
         mode: str | None = None,
-        scores: Sequence[str] = (),
+        scores: Scores = (),
         dry_run: bool = False,
     ) -> Plan:
         """Start a job that scores candidates for x. `ranking(plan.job)` gives the best."""
@@ -249,11 +252,10 @@ class Client:
             ) from None
 
 
-def _manner(
-    peer: str, mode: str | None, scores: Sequence[str], linked: bool = False
-) -> dict[str, object]:
+def _manner(peer: str, mode: str | None, scores: Scores, linked: bool = False) -> dict[str, object]:
+    manner: dict[str, object] = {"peer": peer, "mode": mode, "scores": score_names(scores)}
     # A daemon older than this client refuses a parameter that it does not know.
-    return {"peer": peer, "mode": mode, "scores": scores} | ({"linked": True} if linked else {})
+    return manner | {"linked": True} if linked else manner
 
 
 def _chunks(pairs: Iterable[tuple[str, str]]) -> Iterator[list[tuple[str, str]]]:

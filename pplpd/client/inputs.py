@@ -1,7 +1,7 @@
 """From whatever an analyst has at hand to ids as text."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, Generic, NamedTuple, SupportsIndex, TypeVar
@@ -12,6 +12,7 @@ from pplpd.errors import BadPairError, InputError
 T = TypeVar("T")
 
 Id = str | SupportsIndex
+Scores = Iterable[str] | None
 
 
 class Rows(NamedTuple, Generic[T]):
@@ -44,15 +45,31 @@ def as_id(value: Any, role: str) -> str:
     raise InputError(f"{role} has the type {type(value).__name__}; give ids as integers or text")
 
 
+def score_names(scores: Scores) -> list[str]:
+    """Text is read as on the command line."""
+    if isinstance(scores, str):
+        return [name.strip().replace("-", "_") for name in scores.split(",")]
+    return [] if scores is None else list(_items(scores, "scores"))
+
+
+def is_empty(pairs: Any) -> bool:
+    return isinstance(pairs, Sized) and not isinstance(pairs, str | bytes | Rows) and not len(pairs)
+
+
 def pair_rows(pairs: Any) -> Rows[tuple[str, str]]:
     """They are checked as they are read, so that an iterator of any length can stream."""
     if isinstance(pairs, Rows):
         return pairs
     if library_of(pairs):
         columns = [column_values(pairs, end) for end in _ends(column_names(pairs))]
-        _refuse_gaps(pairs, dict(zip("xy", columns, strict=True)))
-        return Rows(_each(zip(*columns, strict=True), _as_pair), _place_in(pairs))
-    return Rows(_each(_items(pairs, "pairs"), _as_pair), _place_in(pairs))
+    elif getattr(pairs, "ndim", None) == 2:
+        if (width := pairs.shape[1]) != 2:
+            raise InputError(f"the array has {width:,} columns; give two, and a row for each pair")
+        columns = pairs.T.tolist()
+    else:
+        return Rows(_each(_items(pairs, "pairs"), _as_pair), _place_in(pairs))
+    _refuse_gaps(pairs, dict(zip("xy", columns, strict=True)))
+    return Rows(_each(zip(*columns, strict=True), _as_pair), _place_in(pairs))
 
 
 def id_rows(ids: Any) -> Rows[str]:
@@ -69,14 +86,15 @@ def id_rows(ids: Any) -> Rows[str]:
 
 
 def _ends(names: list[str]) -> tuple[int, int]:
-    from pplpd.readers.ends.column_names import named_ends, numbered_ends
+    from pplpd.readers.ends.column_names import named_ends, numbered_ends, twin_ends
 
     lowered = [name.lower() for name in names]
-    if "x" in lowered and "y" in lowered:
-        return lowered.index("x"), lowered.index("y")
+    for first, second in ("x", "y"), ("u", "v"):
+        if first in lowered and second in lowered:
+            return lowered.index(first), lowered.index(second)
     if len(names) == 2:
         return 0, 1
-    if len(found := named_ends(names) or numbered_ends(names)) == 1:
+    if len(found := named_ends(names) or numbered_ends(names) or twin_ends(names)) == 1:
         return found[0]
     raise InputError(
         f"cannot tell the pairs among the columns {names[:10]}; give two, or name them x and y"
@@ -91,7 +109,7 @@ def _items(values: Any, what: str) -> Iterable[Any]:
 
 
 def _as_pair(row: Any) -> tuple[str, str]:
-    if hasattr(row, "tolist"):  # a row of numpy, which may be a record
+    if hasattr(row, "tolist"):  # a row or a record of numpy
         row = row.tolist()
     # Text would come apart into letters, and a mapping into its keys.
     if isinstance(row, str | bytes | Mapping) or not isinstance(row, Iterable):

@@ -64,6 +64,12 @@ def links_without_count(results: Any) -> int:
     return sum(status.startswith("linked") for status in statuses)
 
 
+def in_both(given: Any, results: Any) -> list[str]:
+    """The columns of `given` that `beside` replaces."""
+    own = column_names(given) if library_of(given) else []
+    return [name for name in results.drop_columns(["x", "y"]).column_names if name in own]
+
+
 def beside(given: Any, results: Any) -> Any:
     """A copy of the table `given` with the results' columns. For anything else, `results`."""
     import pyarrow as pa
@@ -82,7 +88,7 @@ def beside(given: Any, results: Any) -> Any:
             return given.with_columns(pl.from_arrow(added).get_columns())
         case "pyarrow":
             table = pa.table(given)
-            table = table.drop_columns([n for n in added.column_names if n in table.column_names])
+            table = table.drop_columns(in_both(given, results))
             for field, column in zip(added.schema, added.columns, strict=True):
                 table = table.append_column(field, column)
             return table

@@ -110,3 +110,15 @@ def test_pairs_that_are_too_large_are_counted_and_the_limit_s_owner_is_named(pai
     assert f"will refuse {len(large)} pairs" in said
     for words in (said, run("query", "xyz", *large[0], status=3).err):
         assert "its max_list = 16" in words and "allows that size in mode sealed" in words
+
+
+def test_what_is_left_does_not_move_with_the_peer_s_graph(pair):
+    abc, xyz = pair
+
+    def left():
+        return abc.client.call("ping", peer="xyz")["terms"]["left"] | {"frees_in": None}
+
+    abc.client.query("xyz", "nobody", "n1")
+    before = left()
+    write_links(xyz.graph, [("nobody", "else")])
+    assert xyz.client.call("reload")["graph_changed"] and left() == before

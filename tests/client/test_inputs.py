@@ -23,6 +23,8 @@ HOLDERS = {
     "nullable": lambda xs, ys: pd.DataFrame({"y": ys, "w": 0.5, "X": xs}).convert_dtypes(),
     "polars": lambda xs, ys: pl.DataFrame({"label": xs, "source": xs, "target": ys}),
     "arrow": lambda xs, ys: pa.table({"node1": xs, "node2": ys, "label": xs}),
+    "u, v": lambda xs, ys: pd.DataFrame({"label": xs, "u": xs, "v": ys}),
+    "twins": lambda xs, ys: pd.DataFrame({"label": xs, "pupil_i": xs, "pupil_j": ys}),
     "batch": lambda xs, ys: pa.record_batch({"a": xs, "b": ys}),
     "scalars": lambda xs, ys: zip(pa.array(xs), pa.array(ys), strict=True),
 }
@@ -69,7 +71,8 @@ def test_candidates_come_in_any_holder_of_one_column():
         ([(b"a", 2)], "row 0: x has the type bytes"),
         (("ab", "cd"), "row 0: a pair is two ids"),
         ([{"x": 1, "y": 2}], "row 0: a pair is two ids"),
-        (np.ones((2, 5), int), "row 0: a pair is two ids, and this has 5"),
+        (np.ones((2, 5), int), "the array has 5 columns"),
+        (np.array([[1, 2], [3, np.nan]]), "row 1: y is missing"),
         (pd.DataFrame({"p": [1], "q": [2], "r": [3]}), "name them x and y"),
         ("pairs.csv", "not as str"),
         (None, "not as NoneType"),

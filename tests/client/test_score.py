@@ -57,10 +57,19 @@ def test_a_frame_keeps_its_order_repeats_and_index(pair):
         (np.array(PAIRS), pa.Table),
     ],
 )
-def test_other_tables_come_back_in_kind_and_can_be_scored_again(pair, pairs, kind):
+def test_other_tables_come_back_in_kind_and_can_be_scored_again(pair, pairs, kind, caplog):
     scored = pair[0].client.score("xyz", pairs)
     assert isinstance(scored, kind) and outcomes(scored) == expected(FIRST, SECOND, PAIRS)
+    assert "replace" not in caplog.text
     assert pair[0].client.score("xyz", scored).equals(scored)
+    assert "replace your status, common_neighbours" in caplog.text
+    assert pair[0].client.score("xyz", pairs[:0]).equals(scored[:0])
+
+
+@pytest.mark.parametrize("scores", ["cosine, jaccard", iter(["cosine", "jaccard"])])
+def test_scores_come_as_text_or_as_any_iterable(pair, scores):
+    [row] = pair[0].client.score("xyz", [(0, 33)], scores=scores).to_pylist()
+    assert row["cosine"] > row["jaccard"] > 0
 
 
 def test_every_method_takes_the_integers_of_numpy(pair):
