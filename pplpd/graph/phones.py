@@ -6,7 +6,7 @@ import unicodedata
 from pplpd.errors import InputError
 
 # Left to itself, phonenumbers would spell letters as digits, and drop extensions.
-_PHONE = re.compile(r"(tel:)?[\d\s+()./\u2010-\u2015-]+")
+_PHONE = re.compile(r"(tel:)?[\d\s+()./\u2010-\u2015\u2212-]+")
 _SAVED_AS_FLOAT = re.compile(r"\+?\d+\.0")
 _INTERNATIONAL = re.compile(r"[^\d+]*\+[^+]*")
 _MOST_DIGITS = 15
@@ -49,7 +49,8 @@ def _visible(text: str) -> str:
     """Contact lists put marks of direction round a number."""
     if text.isascii():
         return text
-    return "".join(c for c in text if unicodedata.category(c) != "Cf").strip()
+    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return visible.replace("\N{FULLWIDTH PLUS SIGN}", "+").strip()
 
 
 def _digits(text: str) -> str:

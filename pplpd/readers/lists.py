@@ -24,7 +24,14 @@ from pplpd.readers.report import GraphReport
 from pplpd.readers.rows.dialect import RULE, Row
 from pplpd.readers.rows.footer import ROW_COUNT
 from pplpd.readers.rows.guards import guards_numbers, unguarded
-from pplpd.readers.rows.header_row import Heading, find_heading, looks_like_header, names_only
+from pplpd.readers.rows.header_row import (
+    Heading,
+    find_heading,
+    heads_an_index,
+    looks_like_header,
+    names_axes,
+    names_only,
+)
 from pplpd.readers.rows.sample import Sample
 from pplpd.text import MAX_ID_BYTES
 
@@ -32,6 +39,7 @@ Columns = tuple[str | int, ...]
 OnNote = Callable[[str], object]
 
 _COMMENT = re.compile(r"[#%]+(\s|$)")
+_ROWS_IN_BRACKETS = re.compile(r"\(\d+ row.*\)")
 _QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 # So many rows of numbers below a row of words make it a header, whatever the words.
 _ROWS_FOR_CONTRAST = 10
@@ -64,9 +72,12 @@ def read_ids(
     return ((line, name) for line, name, _ in rows)
 
 
-def read_every_id(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """For the protected list, in which no line is ever taken for a header."""
-    return ((line, name) for line, name, _ in _read(_EveryId, _read_lines, path, encoding))
+def read_every_id(path: Path, encoding: str | None) -> Iterator[Pair]:
+    """For the protected list, in which no line is ever taken for a header or a rule.
+
+    Each id comes without a spreadsheet's guard, and then as it is written.
+    """
+    return _read(_EveryId, _read_lines, path, encoding)
 
 
 def _read(
@@ -135,8 +146,13 @@ class _Pairs(Reading):
         columns = columns_of([row.fields for row in body], len(names))
         contrast = all(column.kind not in ("text", "empty") for column in columns)
         if len(names) == 2 and column_names.numbered_ends(names):
-            is_spelt_out = any("_" in name for name in names)
-            return contrast or (is_spelt_out and looks_like_header(names, body))
+            # `user1` is as likely an id.
+            is_spelt_out = re.search(r"(?i)[_ ]|^(id|node|vertex)", names[0])
+            return contrast or bool(is_spelt_out and body and looks_like_header(names, body))
+        if heads_an_index(names, body):
+            return True
+        if contrast and (names_axes(names) or all(name.lower().endswith("id") for name in names)):
+            return True
         if not (body and looks_like_header(names, body)):
             return False
         is_usual = any(map(column_names.is_usual, names)) or bool(column_names.twin_ends(names))
@@ -151,6 +167,7 @@ class _Pairs(Reading):
 
 
 class _Ids(_Pairs):
+    holds_single_ids = True
     remedy = "choose one with --columns, or write one id a line"
 
     def find_ends(self, table: Table) -> Ends:
@@ -159,6 +176,8 @@ class _Ids(_Pairs):
             found = [table.find(self.columns[0])]
         elif len(table.columns) == 1:
             found = [0]
+        elif len(names) == 2 and not names[0]:
+            found = [1]
         elif "status" in names and (pair := column_names.x_and_y(names)):
             # These are our own results.
             found = [pair[1]]
@@ -193,7 +212,7 @@ def _read_ids(reading: Reading) -> Iterator[Batch]:
         is_table = any(
             len(names) > 1 and (reading.columns or reading.names_ends(names) or names_only(names))
             for names in tops
-        )
+        ) or heads_an_index(next(iter(tops), []), [Row(0, cells) for cells in tops[1:]])
     return edge_list.read(reading) if is_table else batched(_headless(reading, _lines(reading)))
 
 
@@ -209,18 +228,21 @@ def _lines(reading: Reading) -> Iterator[Pair]:
                 raise source.error("a list of ids has one column", line)
             yield line, cells[0], cells[0]
         return
-    numbers = guards_numbers(source.head.split("\n"))
+    numbers, is_ruled = guards_numbers(source.head.split("\n")), False
     for line, text in source.lines():
         text = text.strip()
         if quoted := _QUOTED.fullmatch(text):
             text = quoted[1].replace('""', '"')
-        elif not text or _COMMENT.match(text) or RULE.fullmatch(text):
+        elif not text or _COMMENT.match(text):
             continue
-        elif text.startswith("(") and ROW_COUNT.match(text):
-            reading.note(line, "counts the rows, so it was passed over")
-            continue
-        name = unguarded(text, numbers=numbers)
-        yield line, name, name
+        elif not isinstance(reading, _EveryId):
+            if not text.strip("-=") and RULE.fullmatch(text):
+                is_ruled = True
+                continue
+            if (is_ruled and ROW_COUNT.match(text)) or _ROWS_IN_BRACKETS.fullmatch(text):
+                reading.note(line, "counts the rows, so it was passed over")
+                continue
+        yield line, unguarded(text, numbers=numbers), text
 
 
 def _headless(reading: Reading, rows: Iterator[Pair]) -> Iterable[Pair]:
@@ -241,5 +263,6 @@ def _headless(reading: Reading, rows: Iterator[Pair]) -> Iterable[Pair]:
 
 def _heads_ids(name: str, below: Column) -> bool:
     if not column_names.is_column_name(name):
-        return False
+        is_long = len(below.values) >= _ROWS_FOR_CONTRAST
+        return is_long and name.isalpha() and all(map(str.isdecimal, below.values))
     return below.kind != "text" or _names_ids(name) or column_names.names_a_list(name)

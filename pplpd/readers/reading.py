@@ -36,6 +36,7 @@ class Reading:
     """
 
     is_graph: ClassVar[bool] = True
+    holds_single_ids: ClassVar[bool] = False
     if_header: ClassVar[str] = "was read as a link; if it is a header, set `header` to true"
     if_no_header: ClassVar[str] = "was read as a header; if it is a link, set `header` to false"
 
@@ -167,9 +168,7 @@ class Reading:
         elif self.settings.format not in ("csv", "tsv", "edgelist") and ends[0] != ends[1]:
             self.list_style = table.holds_lists(ends)
             if self.list_style:
-                remedy = (
-                    "; if each cell is one id, set `format` to csv" if self.report.separator else ""
-                )
+                remedy = "; if each cell is one id, set `format` to csv" * table.has_layouts
                 self.note(
                     None,
                     f"was read as having lists of ids in column {second}{remedy * self.is_graph}",
@@ -198,6 +197,9 @@ class Reading:
             if len(wanted) == 2 and all(table.names.count(name) == 1 for name in wanted):
                 return table.names.index(wanted[0]), table.names.index(wanted[1])
         elif not table.names and len(table.columns) == len(first.columns):
+            if first.names:
+                doubt = "lacks the header of the first part; check that it holds links too"
+                self.note(None, doubt, warning=True)
             return self.first_ends
         raise self.source.error(_UNLIKE)
 

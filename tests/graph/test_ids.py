@@ -113,3 +113,20 @@ def test_columns_agree_with_queries_and_twice_is_as_once(ids, prefix, spellings)
 def test_settings_that_make_no_sense(options):
     with pytest.raises(ValueError, match=f"`{list(options)[-1]}`"):
         GraphSettings(path=Path("edges.csv"), **options)
+
+
+@pytest.mark.parametrize(
+    ("region", "text", "expected"),
+    [
+        ("DE", "4915123456789", "+4915123456789"),
+        ("DE", "04921 123456", "+494921123456"),
+        ("AT", "436641234567", "+436641234567"),
+        ("IT", "3931234567", "+393931234567"),
+        (None, "\u2066+45 20\u00a012 34 56\u2069", "+4520123456"),
+        # No release of phonenumbers allows these lengths, but a later one may.
+        (None, "+45 2012 3456 789", "+4520123456789"),
+        (None, "+999 123", "+999123"),
+    ],
+)
+def test_phone_numbers_as_exchanges_and_contact_lists_write_them(region, text, expected):
+    assert scheme("phone", region=region).normalise(text) == expected

@@ -28,7 +28,13 @@ class Loaded:
 @pytest.fixture
 def write(tmp_path):
     def write(content, name="edges.txt"):
+        """A dictionary becomes a folder."""
         path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(content, dict):
+            for part, text in content.items():
+                write(text, f"{name}/{part}")
+            return path
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 

@@ -111,3 +111,28 @@ def test_a_decompression_bomb_stops_early(refusal):
 def test_other_limits(refusal, monkeypatch, limit, text):
     monkeypatch.setattr(f"pplpd.readers.{limit}", 10)
     assert "limit" in refusal(text)
+
+
+@pytest.mark.parametrize("name", ["bzip2", "xz"])
+def test_padding_between_streams_is_read_and_a_damaged_stream_is_refused(load, refusal, name):
+    first, second = map(COMPRESSORS[name], (TEXT.encode(), b"cy,dee\n"))
+    assert load(first + bytes(8) + second + bytes(4)).links == LINKS | {("cy", "dee")}
+    assert "damaged" in refusal(first + b"?" + second[1:])
+
+
+@pytest.mark.parametrize("in_folder", [False, True])
+def test_a_file_that_changes_while_it_is_read_is_refused(write, in_folder):
+    path = write("1,2\n", "links/part-0")
+
+    def append(_):
+        with path.open("a") as file:
+            file.write("2,3\n")
+
+    with pytest.raises(InputError, match="changed while it was read"):
+        read_graph(GraphSettings(path=path.parent if in_folder else path), append)
+
+
+def test_a_file_may_be_replaced_by_renaming_while_it_is_read(write):
+    path, newer = write("1,2\n"), write("1,2\n2,3\n", "newer")
+    graph, _ = read_graph(GraphSettings(path=path), lambda _: newer.rename(path))
+    assert graph.edges == 1 and not newer.exists()

@@ -190,7 +190,7 @@ def test_times_and_other_tables_are_not_taken_for_links(refusal, text):
         ("source,target\nx,c\nLee, Ann,c\n", "line 3: 3 fields"),
         ('x,c\n"y,c\nz,c\n"w",c\n', "line 2: a quote"),
         ('x,c\n"y"z,c\n', "line 2: a quote"),
-        ('{"nodes": [], "links": []}\n', "JSON"),
+        ('{"eve": [], "fay": []}\n', "JSON"),
         ("(1, 2)\n(2, 3)\n", "brackets"),
         ("digraph g {\n a -> b\n}\n", "DOT"),
     ],

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pyarrow as pa
@@ -10,6 +11,8 @@ import pytest
 
 from pplpd.errors import InputError
 from pplpd.readers.lists import read_ids, read_pairs
+from pplpd.text import csv_quoted, spreadsheet_safe
+from tests.readers.exports import workbook, zipped
 
 
 @pytest.mark.parametrize(
@@ -85,3 +88,53 @@ def test_standard_input_is_streamed(monkeypatch, small_blocks, read):
     next(rows)
     assert stream.tell() < 20_000
     assert sum(1 for _ in rows) == 9_999
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "u,v\n71,72\n73,74\n",
+        "member_id,contact_id\n71,72\n73,74\n",
+        "row,buyer_id,seller_id\n1,71,72\n2,73,74\n",
+        ",p,q\n0,71,72\n1,73,74\n",
+        "Id\tSrc\tSink\n1\t71\t72\n2\t73\t74\n",
+        " x  | y\n----+----\n 71 | 72\n 73 | 74\n(2 rows)\n",
+        '{"x": 71, "y": "72", "reason": null}\n{"x": 73, "y": "74"}\n',
+        zipped({"pairs.csv": "71,72\n73,74\n"}),
+        workbook(pairs=[["x", "y"], [71, 72], [73, 74]]),
+    ],
+    ids=range(9),
+)
+def test_pairs_are_read_as_graphs_are(write, content):
+    assert [pair[1:] for pair in read_pairs(write(content))] == [("71", "72"), ("73", "74")]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "user_id\n71\n72\n",
+        "id,name\n71,Eve\n72,Fay\n",
+        '"","x"\n"1",71\n"2",72\n',
+        "  ID\n----\n  71\n  72\n\n2 rows selected.\n",
+        "+----+\n| id |\n+----+\n| 71 |\n| 72 |\n+----+\n",
+        "[71, 72]",
+        "x,y,status\n5,71,ok\n5,72,ok\n",
+    ],
+)
+def test_candidates_in_a_table(write, text):
+    assert [name for _, name in read_ids(write(text))] == ["71", "72"]
+
+
+def test_columns_choose_and_notes_are_passed_on(write):
+    path, notes = write("p,q,r\n5,71,72\n6,73,74\n(2 rows)\n"), []
+    assert list(read_pairs(path, columns=("r", "q"), on_note=notes.append))[1] == (3, "74", "73")
+    assert "line 4" in notes[0] and "footer" in notes[0]
+    assert list(read_ids(path, columns=("q",))) == [(2, "71"), (3, "73")]
+
+
+def test_our_own_results_can_be_fed_back(write):
+    names = ["+4520123456", "=1+1", "@eve", "-7", "'90s", "Lee, Eve", 'the "Boss"', "007"]
+    pairs = list(pairwise(names))
+    rows = [",".join(csv_quoted(spreadsheet_safe(name)) for name in pair) for pair in pairs]
+    path = write("x,y,status\n" + "".join(f"{row},ok\n" for row in rows))
+    assert [pair[1:] for pair in read_pairs(path)] == pairs

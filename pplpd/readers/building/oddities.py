@@ -21,13 +21,19 @@ Finding = tuple[Mask, str, str]
 
 # A kind of id is the rule in a column, if at most this share of its ids differ.
 RARE = 0.05
+_FEWEST_TOKENS = 100
 
 _EXPORT_AS_TEXT = "export the ids as text"
 _UNSEEN = (
     r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\xa0\xad"
-    r"\x{200b}\x{200e}\x{200f}\x{202a}-\x{202f}\x{2060}-\x{2069}\x{feff}]"
+    r"\x{200b}\x{200e}\x{200f}\x{202a}-\x{202f}\x{2060}-\x{2069}\x{3164}\x{feff}]"
 )
 _QUOTE = r"""['"`\xab\xbb\x{2018}-\x{201e}]"""
+_LEFT_ON = ("have quote marks or brackets left on", "those count as part of the id")
+_WRAPPING = rf"^(?:{_QUOTE}|[\[<])+|(?:{_QUOTE}|[\]>]|\\[nrt]|&nbsp;)+$"
+_HALF_WRAPPED = r"""^("[^"]*|[^"']*"|\[[^\]]*|[^\[]*\]|'[^' ]*)$"""
+_DATE = r"^(\d\d?-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d( 00:00:00)?)$"
+_SPACED_PHONE = r"^(\+\d+[ (./-]|\(\d{3}\)|0\d{2,4} |\d{3}-\d{3}-)[\d ()./-]{4,}$"
 _PATTERNS = (
     (
         r"^[+-]?(\d+([.,]\d+)?[eE][+-]\d+|\d[.,]\d+[eE]\d+)$",
@@ -40,19 +46,18 @@ _PATTERNS = (
         "each counts as a node",
     ),
     (
-        rf"""^(b?{_QUOTE}.*{_QUOTE}|{_QUOTE}\+?\d+|"[^"]*|[^"']*"|\[[^\]]*|[^\[]*\])$|\\["']""",
-        "have quote marks or brackets left on",
-        "those count as part of the id",
+        rf"""^(b?{_QUOTE}.*{_QUOTE}|{_QUOTE}\+?\d+)$|\\["']""",
+        *_LEFT_ON,
+    ),
+    (
+        r"[a-z]\p{Cyrillic}|\p{Cyrillic}[a-z]",
+        "mix Latin and Cyrillic letters, which look alike",
+        "spell them in one script",
     ),
     (
         r"\x{fffd}|[ÃÂ][\x80-\xbf]|â€",
         "look garbled by a wrong encoding",
         "export them again as UTF-8",
-    ),
-    (
-        r"^\d\d?-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)$",
-        "look like a spreadsheet's dates",
-        _EXPORT_AS_TEXT,
     ),
 )
 _RULES = {"whole numbers": r"^[+-]?\d+$", "addresses": r"^\S+@\S+$"}
@@ -120,6 +125,18 @@ class _Ids:
         suspects = self._matching("|".join(pattern for pattern, _, _ in _PATTERNS))
         for pattern, what, advice in _PATTERNS:
             yield self._matching(pattern, suspects), what, advice
+        # One id may well end in a quote mark. It is odd if others do, or if it has a twin without.
+        wrapped = self._matching(_WRAPPING)
+        halves = self._matching(_HALF_WRAPPED, wrapped)
+        twins = self._twins(wrapped, lambda ids: _without(_WRAPPING, ids))
+        yield (twins | halves if halves.sum() > 1 else twins), *_LEFT_ON
+        if (dates := self._matching(_DATE)).sum() <= max(1, RARE * len(dates)):
+            yield dates, "look like a spreadsheet's dates", _EXPORT_AS_TEXT
+        yield (
+            self._twins(self._matching(_SPACED_PHONE), lambda ids: _without(r"[ ()./-]", ids)),
+            "differ from another only as phone numbers are written",
+            "if those are one node, set `ids` to phone",
+        )
         decimals = self._matching(r"^[+-]?\d+[.,]\d+$")
         whole = self._matching(r"\.0+$|,00?$", decimals)
         if 2 * whole.sum() > decimals.sum():
@@ -137,11 +154,14 @@ class _Ids:
             "remove it",
         )
         cased = as_mask(pc.not_equal(pc.utf8_lower(self._bare), self._bare))
-        yield (
-            self._twins(cased, pc.utf8_lower),
-            "differ from another only in case",
-            "each is a node of its own",
-        )
+        # Tokens such as `aB3xQ` meet in all but case by chance.
+        is_token = self._matching(r"\d", self._matching("[a-z][A-Z]", cased))
+        if 10 * is_token.sum() < len(is_token) or is_token.sum() < _FEWEST_TOKENS:
+            yield (
+                self._twins(cased, pc.utf8_lower),
+                "differ from another only in case",
+                "each is a node of its own, unless they are addresses and `ids` is email",
+            )
 
         yield (
             self._headers(),
@@ -151,13 +171,11 @@ class _Ids:
         yield self._lists(), "look like lists of other ids", "if they are, set `format` to adjlist"
         for kind, pattern in _RULES.items():
             usual = self._matching(pattern)
+            odd = np.zeros(len(usual), bool)
             for column in (self.at_first, self.at_second):
-                if (odd := column & ~usual).sum() <= RARE * column.sum():
-                    yield (
-                        odd,
-                        f"are not {kind}, as the others in their column are",
-                        "check those rows",
-                    )
+                if (column & ~usual).sum() <= RARE * column.sum():
+                    odd |= column & ~usual
+            yield odd, f"are not {kind}, as the others in their column are", "check those rows"
 
     def _matching(self, pattern: str, among: Mask | None = None) -> Mask:
         if among is None:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
+from pplpd.readers.batches import Pair
 from pplpd.readers.building.numbering import Numbered
 from pplpd.readers.building.vocabulary import as_mask
 from pplpd.readers.lists import read_every_id
@@ -18,7 +19,7 @@ from pplpd.readers.report import GraphReport
 _SEPARATOR = re.compile("[,;|\t]")
 
 
-def _read_list(path: Path, graph_encoding: str | None) -> list[tuple[int, str]]:
+def _read_list(path: Path, graph_encoding: str | None) -> list[Pair]:
     """The list may well be UTF-8 although the graph is not, and only UTF-8 fails when wrong."""
     try:
         return list(read_every_id(path, None))
@@ -35,7 +36,9 @@ class Protection:
         self._path = path
         self._scheme = scheme
         self._lines: dict[str, int] = {}
-        for line, text in _read_list(path, encoding):
+        # The graph may have an id with what looks like a spreadsheet's guard. That one leaves too.
+        self._guarded: dict[str, str] = {}
+        for line, text, written in _read_list(path, encoding):
             try:
                 name = scheme.normalise(text)
             except InputError as error:
@@ -44,16 +47,21 @@ class Protection:
                 choice = " or ".join(dict.fromkeys(scheme.prefixes))
                 raise self._error(line, f"the id has no prefix; begin it with {choice}")
             self._lines.setdefault(name, line)
+            if written != text:
+                with suppress(InputError):
+                    self._guarded[scheme.normalise(written)] = name
 
     def remove_from(self, rows: Numbered, report: GraphReport) -> Numbered:
-        listed = pa.array(self._lines, pa.large_string())
-        kept = ~as_mask(pc.is_in(rows.names, listed))
-        absent = listed.filter(pc.invert(pc.is_in(listed, rows.names))).to_pylist()
+        spellings = pa.array([*self._lines, *self._guarded], pa.large_string())
+        leaving = pc.is_in(rows.names, spellings)
+        kept = ~as_mask(leaving)
+        found = {self._guarded.get(name, name) for name in rows.names.filter(leaving).to_pylist()}
+        absent = [name for name in self._lines if name not in found]
         self._refuse_rows_of_a_table(absent, rows)
         stays = kept[rows.first] & kept[rows.second]
         numbers = np.cumsum(kept, dtype=np.int32) - 1
 
-        report.protected_nodes = len(listed) - len(absent)
+        report.protected_nodes = len(self._lines) - len(absent)
         report.protected_not_found = len(absent)
         report.protected_links = len(stays) - int(stays.sum())
         if absent:
@@ -64,7 +72,7 @@ class Protection:
             if report.protected_nodes < len(absent):
                 report.warn(
                     f"{missing}; the list protects only {report.protected_nodes:,} of its "
-                    f"{len(listed):,}, so check that it spells ids as the graph does"
+                    f"{len(self._lines):,}, so check that it spells ids as the graph does"
                 )
             else:
                 report.notes.append(missing)

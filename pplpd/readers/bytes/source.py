@@ -31,6 +31,7 @@ _BINARY = {
 }
 _UNREAD = {
     "an archive, but not a zip; unpack it": rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar(\x00|  \x00)",
+    "compressed with zlib or Snappy; export it with gzip": rb"x\x9c|\xff\x06\x00\x00sNaPpY",
     "an SQLite database; export the table as CSV": rb"SQLite format 3\x00",
     "Arrow, Avro or ORC; export it as Parquet": rb"ARROW1\x00|Obj\x01.{1,2}avro|ORC(?s:.{,40})\x00",
 }

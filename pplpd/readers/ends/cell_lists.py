@@ -19,7 +19,7 @@ class ListStyle:
     separator: str
 
     def items(self, cell: str) -> list[str]:
-        if cell in _NO_LIST:
+        if (cell := cell.strip()) in _NO_LIST:
             return []
         if bracketed := _BRACKETED.fullmatch(cell):
             cell = bracketed[bracketed.lastindex or 0]
@@ -52,9 +52,13 @@ def list_style(nodes: Column, cells: Column, name: str) -> ListStyle | None:
     style, known = likeliest_style(cells), set(nodes.values)
     if not items_of(cells) or any(_BRACKETED.fullmatch(node) for node in known):
         return None
-    if all(_BRACKETED.fullmatch(cell) or cell in _NO_LIST for cell in cells.values):
-        bare = not any(style.separator in cell for cell in cells.values)
-        return style if names_a_list(name) or not bare or known & {*items_of(cells)} else None
+    one_row_each, is_named = len(known) == len(nodes.values), names_a_list(name)
+    # `Lee, Ann` and `(55, 7)` have as many parts in every cell.
+    varied = len({len(style.items(cell)) for cell in cells.values}) > 1
+    if not (varied or one_row_each):
+        return None
+    if are_bracketed(cells):
+        return style if varied or is_named or known & {*items_of(cells)} else None
     longer = [cell for cell in cells.values if style.separator in cell]
     if not longer or 4 * sum(style.separator in node for node in known) > len(known):
         return None
@@ -63,19 +67,22 @@ def list_style(nodes: Column, cells: Column, name: str) -> ListStyle | None:
         return None
     if 2 * sum(item in known for item in items) >= len(items) and len(known & {*items}) > 1:
         # Words of a phrase may be ids too, but then a node has a row for each of its links.
-        return style if style.separator != " " or len(known) == len(nodes.values) else None
+        return style if style.separator != " " or one_row_each else None
     if style.separator == " " or all(map(_ONE_NUMBER.fullmatch, longer)):
         alike = all(map(str.isdecimal, items)) and not all(map(_ONE_NUMBER.fullmatch, longer))
-        return style if alike and names_a_list(name) else None
+        return style if alike and is_named else None
     # Items such as `i7` or `ann@example.org`, which are all built alike.
     shapes = {_shape(item) for item in items}
     coded = len(shapes) == 1 and re.search("[9@]", min(shapes)) is not None
-    # `Lee, Ann` and `55,7` have two parts in every cell.
-    varied = len({len(style.items(cell)) for cell in cells.values}) > 1
     pairs_only = all(len(style.items(cell)) == 2 for cell in longer)
-    if names_a_list(name):
-        return style if varied or not pairs_only or coded else None
+    if is_named:
+        return style if coded or (one_row_each and varied) else None
     return style if coded and (not pairs_only or (varied and style.separator != ",")) else None
+
+
+def are_bracketed(cells: Column) -> bool:
+    listed = [cell for cell in cells.values if cell not in _NO_LIST]
+    return bool(listed) and all(map(_BRACKETED.fullmatch, listed))
 
 
 def _shape(item: str) -> str:

@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Sequence
 
 Ends = tuple[int, int]
+Words = frozenset[str]
 
 
-def _set(words: str) -> frozenset[str]:
+def _set(words: str) -> Words:
     return frozenset(words.split())
 
 
@@ -15,7 +16,7 @@ def _set(words: str) -> frozenset[str]:
 _ROLES = [
     (
         _set("source src from origin orig sender"),
-        _set("target tgt trg dst dest destination sink to recipient receiver"),
+        _set("target tgt trg dst dest destination to recipient receiver"),
     ),
     (_set("caller calling callingparty originating"), _set("callee called calledparty")),
     (_set("caller originating"), _set("receiver recipient terminating dialed dialled")),
@@ -26,6 +27,8 @@ _ROLES = [
     (_set("payer"), _set("payee")),
     (_set("citing"), _set("cited")),
 ]
+# These count only where none of the above is there.
+_RARER_ROLES = [(_set("source src"), _set("sink")), (_set("subject"), _set("object"))]
 _ROLE_SUFFIX = re.compile(
     "(node|vertex|user|account|phone)?(id|number|num|no|msisdn|address|email|name)?"
 )
@@ -39,9 +42,9 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W_A-Za-z]+")
 _ATTRIBUTES = _set(
     "time timestamp ts date datetime day month year created updated since at weight score "
     "rating value amount count duration length distance sign type kind label relation "
-    "relationship interaction direction status note notes comment index row unnamed "
-    "remark remarks comments description memo details level"
+    "relationship interaction direction status note notes comment index row unnamed"
 )
+_REMARKS = _set("remark remarks comments description memo details level")
 _NODES = _set(
     "id name node vertex user person people member friend contact customer client account "
     "employee manager author actor product item movie company group email phone number gene "
@@ -50,8 +53,10 @@ _NODES = _set(
 )
 _LISTS = _set(
     "friends neighbours neighbors followers followees following follows contacts connections "
-    "links targets members items products candidates adjacency adjacent list ids"
+    "links targets members items products candidates adjacency adjacent list ids nbrs"
 )
+# What R, Spark, Excel and others put before the number of a column that has no name.
+_UNNAMED = re.compile(r"[VX][0-9]|_c[0-9]|(?i:col|column|field|var)[ _]?[0-9]")
 # Words that tell two columns of one name apart.
 _TWINS = {
     *(tuple(twins.split("/")) for twins in _set("0/1 1/2 a/b x/y i/j u/v l/r one/two")),
@@ -67,7 +72,7 @@ def words(name: str) -> list[str]:
 def named_ends(names: Sequence[str]) -> list[Ends]:
     """Every pair of columns named for the roles of the two ends, such as `caller` and `callee`."""
     keys = [_key(name) for name in names]
-    found = _by_roles(keys)
+    found = _by_roles(keys) or _by_roles(keys, _RARER_ROLES)
     if not found and any("." in name for name in names):
         # As in `edges.src` and `edges.dst`, or in JSON's `start.id` and `end.id`.
         tables, _, columns = zip(*(name.rpartition(".") for name in names), strict=True)
@@ -75,10 +80,10 @@ def named_ends(names: Sequence[str]) -> list[Ends]:
     return found
 
 
-def _by_roles(keys: list[str]) -> list[Ends]:
+def _by_roles(keys: list[str], roles: Sequence[tuple[Words, Words]] = _ROLES) -> list[Ends]:
     found = {
         (first, second)
-        for firsts, seconds in _ROLES
+        for firsts, seconds in roles
         for first in _playing(firsts, keys)
         for second in _playing(seconds, keys)
     }
@@ -90,8 +95,9 @@ def twin_ends(names: Sequence[str]) -> list[Ends]:
     places: dict[tuple[str, ...], list[tuple[int, str]]] = {}
     for column, name in enumerate(names):
         parts = words(name)
-        # BRCA1 and Smad2 are genes, and `u_1` is somebody's id.
-        is_word = max(map(len, parts), default=0) > 3 and not re.fullmatch(r"[A-Z]\w{,4}\d", name)
+        # BRCA1 is a gene, and `u_1` is somebody's id.
+        is_word = max(map(len, parts), default=0) > 2 and not re.fullmatch(r"[A-Z]{,5}\d", name)
+        is_word = is_word or bool(_UNNAMED.fullmatch(name))
         for index, part in enumerate(parts if is_word and 1 < len(parts) < 6 else []):
             rest = (*parts[:index], "", *parts[index + 1 :])
             places.setdefault(rest, []).append((column, part))
@@ -104,11 +110,18 @@ def twin_ends(names: Sequence[str]) -> list[Ends]:
     ]
 
 
+def is_symbol(name: str) -> bool:
+    """Whether it is as short as the genes `Smad2` and `wnt1`, or the columns `Team1` and `X1`."""
+    return bool(re.fullmatch(r"[^\W\d_]{1,3}\d|[A-Z][a-z]{,4}\d", name))
+
+
 def is_built_like(value: str, name: str) -> bool:
     """Whether `value` could be an id of the kind that `name` is: `room_12` and `hall_1`."""
     ours, theirs = words(value), words(name)
-    if any(len(word) > 3 and word in ours for word in theirs):
+    if any(len(word) > 2 and word in ours for word in theirs):
         return True
+    if is_symbol(name):
+        return any(map(str.isdigit, ours)) and not value.isdigit()
     shapes = ([word.isdigit() or len(word) == 1 for word in parts] for parts in (ours, theirs))
     return next(shapes) == next(shapes)
 
@@ -154,16 +167,20 @@ def is_attribute(name: str) -> bool:
     return bool(parts) and (parts[-1] in _ATTRIBUTES or parts[0] in ("time", "timestamp", "date"))
 
 
+def is_remark(name: str) -> bool:
+    return any(word in _REMARKS for word in words(name)[-1:])
+
+
 def is_column_name(name: str) -> bool:
     parts = words(name)
     if len(parts) > 1 and parts[-1] in ("id", "name"):
         return True
-    known = (_NODES, _ATTRIBUTES, _LISTS)
+    known = (_NODES, _ATTRIBUTES, _REMARKS, _LISTS)
     return bool(parts) and all(any(word in group for group in known) for word in parts)
 
 
 def names_a_node(name: str) -> bool:
-    return is_column_name(name) and not is_attribute(name)
+    return is_column_name(name) and not (is_attribute(name) or is_remark(name))
 
 
 def names_a_list(name: str) -> bool:
@@ -177,7 +194,7 @@ def is_usual(name: str) -> bool:
 
 
 def names_an_end(name: str) -> bool:
-    return is_usual(name) and not is_attribute(name)
+    return is_usual(name) and not (is_attribute(name) or is_remark(name))
 
 
 def _key(name: str) -> str:
@@ -186,7 +203,7 @@ def _key(name: str) -> str:
     return "".join(words(name))
 
 
-def _playing(roles: frozenset[str], keys: list[str]) -> list[int]:
+def _playing(roles: Words, keys: list[str]) -> list[int]:
     starts = tuple(roles)
     return [
         column

@@ -21,6 +21,8 @@ class Table:
     source: Place
     names: list[str] | None
     columns: list[Column]
+    # Whether `format` could have the same cells read as a matrix or an adjacency list.
+    has_layouts: bool = False
     # Whether `ends` had nothing better to go by than that the two columns are alike.
     guessed: bool = False
 
@@ -71,6 +73,8 @@ class Table:
         if pairs:
             return pairs[0] if len(pairs) == 1 else None
         left = [column for column in range(len(names)) if self._could_be_end(column, names)]
+        if len(left) > 2:
+            left = [column for column in left if not column_names.is_remark(names[column])]
         if ends := self._node_and_list(names):
             return ends
         if len(left) == 2:
@@ -104,14 +108,20 @@ class Table:
         """Whether two columns are of a piece, by their names or values, and no other is."""
         first, second = (self.columns[end] for end in ends)
         others = [column for column in candidates if column not in ends]
+        if any(column_names.names_a_node(names[column]) for column in others):
+            return False
         if all(column_names.names_a_node(names[end]) for end in ends):
-            rivals = [column for column in others if column_names.names_a_node(names[column])]
-            if not rivals and first.overlap(second):
+            if first.overlap(second):
                 return True
-            alike = not rivals and not any(self.columns[end].counts_rows() for end in ends)
+            alike = not any(self.columns[end].counts_rows() for end in ends)
         else:
             kinds = {self.columns[column].kind for column in others}
-            alike = first.overlap(second) > 0 and (first.kind == "text" or first.kind not in kinds)
+            alike = (
+                ends[1] == ends[0] + 1
+                and len({*first.values, *second.values}) > 2
+                and first.overlap(second) > 0
+                and (first.kind == "text" or first.kind not in kinds)
+            )
         rest = (self.columns[column] for column in others)
         return alike and not any(other.overlap(first) or other.overlap(second) for other in rest)
 
@@ -126,6 +136,8 @@ class Table:
 
     def _remedy(self) -> str:
         """Advice to choose two columns would lose links, if all the columns hold some."""
+        if not self.has_layouts:
+            return _CHOOSE
         remedies = []
         if any(column.values for column in self.columns) and self.could_be_adjacency_list():
             remedies.append("if each row is a node and its neighbours, set `format` to adjlist")
@@ -146,7 +158,9 @@ class Table:
         if len(names) == 2:
             return True
         names_an_id = name[-1] == "name" and [*name[:-1], "id"] in map(column_names.words, names)
-        is_measure = kind in MEASURES and not column_names.is_column_name(names[column])
+        is_one_node = not column_names.names_a_list(names[column])
+        is_one_node &= column_names.is_column_name(names[column])
+        is_measure = kind in MEASURES and not is_one_node
         # A bare `id` is the link's own, as Gephi and Neptune have it.
         return not (name == ["id"] or names_an_id or is_measure)
 

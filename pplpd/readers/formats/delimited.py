@@ -21,7 +21,8 @@ def read(reading: Reading) -> Iterator[Batch]:
     sample = reading.filled_sample()
     if not reading.layout:
         # A workbook or a shell's table says nothing about the layout of its cells.
-        layout = None if reading.has_cells else reading.announced
+        layout = settings.format if reading.has_cells else reading.announced
+        layout = None if layout in ("workbook", "table") else layout
         if not (layout or settings.columns or settings.header):
             layout = _unannounced_layout(sample, suffixes)
         reading.layout = layout or _FORMAT_OF.get(sample.dialect.separator, "csv")

@@ -19,7 +19,7 @@ from pplpd.readers.rows.sample import SAMPLE_ROWS
 
 # Where writers put a label, best first: Gephi, yEd, igraph.
 _LABELS = ("label", "nodelabel", "name")
-_SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|node_?))?([0-9]{1,18})")
+_SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|_|node_?))?([0-9]{1,18})")
 
 
 class Node(NamedTuple):
@@ -80,16 +80,18 @@ class Document:
             )
         serials = [_SERIAL.fullmatch(name) for name in names.values()]
         numbers = {int(serial[2]) for serial in serials if serial}
-        # Nodes that were deleted leave gaps.
-        if len(serials) < 2 or not all(serials) or max(numbers) > 2 * len(serials):
+        if len(serials) < 2 or not all(serials):
             return
         rivals = self._rivals(names)
-        if rivals or all(serial and serial[1] for serial in serials):
+        # Nodes that were deleted leave gaps.
+        is_dense = max(numbers) <= 2 * len(serials)
+        is_marked = all(serial and serial[1] for serial in serials)
+        if is_dense + is_marked + bool(rivals) > 1:
             choice = f"set `node_names` to {' or '.join(rivals)}" if rivals else "export real names"
+            first = self.reading.source.at(next(iter(self.nodes.values())).line)
             report.warn(
-                f"all {len(names):,} ids are serial numbers, the first in line "
-                f"{next(iter(self.nodes.values())).line}; if the exporter made them, your peer's "
-                f"will differ: {choice}; or else set `node_names` to {used}"
+                f"all {len(names):,} ids are serial numbers, the first in {first}; if the exporter "
+                f"made them, your peer's will differ: {choice}; or else set `node_names` to {used}"
             )
 
     def _rivals(self, names: dict[str, str]) -> list[str]:

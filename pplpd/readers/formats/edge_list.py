@@ -8,7 +8,13 @@ from pplpd.readers.ends.column_names import named_ends
 from pplpd.readers.ends.table import Table
 from pplpd.readers.reading import Reading
 from pplpd.readers.rows.dialect import Row
-from pplpd.readers.rows.header_row import Heading, find_heading, find_named_heading
+from pplpd.readers.rows.header_row import (
+    Heading,
+    find_heading,
+    find_named_heading,
+    looks_like_header,
+    names_only,
+)
 from pplpd.readers.rows.layout import lay_out, only_weights_follow, table_of
 from pplpd.readers.rows.sample import Sample, with_constants
 
@@ -62,9 +68,12 @@ def _heading(reading: Reading, sample: Sample) -> Heading:
     if first := reading.first_table:
         # A later part may be too short to judge by.
         known = {*(first.names or [])} - {""}
-        return find_heading(
-            sample, lambda names, _: {*names} - {""} == known or bool(named_ends(names))
-        )
+
+        def is_header(names: list[str], body: list[Row]) -> bool:
+            is_other = bool(known) and names_only(names) and looks_like_header(names, body)
+            return {*names} - {""} == known or bool(named_ends(names)) or is_other
+
+        return find_heading(sample, is_header)
     if names := _named_columns(reading):
         heading = find_named_heading(sample, names)
         if heading.header:

@@ -134,14 +134,24 @@ def _frame(rows: list[Row], has_header: bool | None) -> _Frame:
     lacks_corner = len(top) == width - 1 and (any(map(is_word, heads)) or {*heads} <= {*top})
     if has_header is None:
         counts = len(top) > 2 and top == [str(n) for n in range(len(top))]
-        has_header = lacks_corner or counts or not top[0] or not all(map(_is_cell, top[1:]))
+        has_header = lacks_corner or counts or not top[0] or not all(map(_is_cell, top))
     if not has_header:
         return _Frame(None, False, rows)
     if lacks_corner:
-        return _Frame(top, True, rows[1:])
-    if top[0] and len(below) <= len(top) and all(map(_is_cell, heads)) and heads != top[1:]:
+        return _Frame(_as_in_rows(top, heads), True, rows[1:])
+    is_corner = not top[0] or is_usual(top[0])
+    if not is_corner and len(below) <= len(top) and all(map(_is_cell, heads)) and heads != top[1:]:
         return _Frame(top, False, rows[1:])
-    return _Frame(top[1:], True, rows[1:])
+    return _Frame(_as_in_rows(top[1:], heads), True, rows[1:])
+
+
+def _as_in_rows(names: list[str], heads: list[str]) -> list[str]:
+    """R respells the names of columns, as `X101` and `Ann.Lee`, but not those of rows."""
+
+    def respelt(head: str) -> str:
+        return re.sub(r"[^\w.]", ".", head if head[:1].isalpha() else f"X{head}")
+
+    return heads if names == [*map(respelt, heads)] else names
 
 
 def _is_bare_matrix(frame: _Frame) -> bool:

@@ -15,8 +15,14 @@ from pplpd.readers.limits import MAX_ROWS
 from pplpd.readers.reading import Reading
 from pplpd.readers.rows.layout import check_width
 from pplpd.readers.rows.sample import SAMPLE_ROWS
+from pplpd.text import size
 
 _TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+# More than any batch of ids can fill.
+_MAX_BATCH_BYTES = 256 * 2**20
+# How much of a cell is looked at, to choose the columns.
+_EXAMPLE_BYTES = 2**16
+_ITEMS_JUDGED = 10
 _HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _UUID_DASHES = [8, 12, 16, 20]
 
@@ -35,8 +41,8 @@ def read(reading: Reading) -> Iterator[Batch]:
 class _Parquet:
     def __init__(self, reading: Reading) -> None:
         self._reading, source = reading, reading.source
-        self._file = pq.ParquetFile(source.seekable(), page_checksum_verification=True)
-        self._schema, metadata = self._file.schema_arrow, self._file.metadata
+        plain = pq.ParquetFile(source.seekable())
+        self._schema, metadata = plain.schema_arrow, plain.metadata
         check_width(source, len(self._schema))
         if metadata.num_rows > MAX_ROWS:
             raise source.error(f"it has more than {MAX_ROWS:,} rows, which is the limit")
@@ -44,7 +50,14 @@ class _Parquet:
             raise source.empty("it holds no links")
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         source.allowance.spend(sum(group.total_byte_size for group in groups), source.name)
-        leaves = self._file.schema
+        leaves = plain.schema
+        # A long value that many rows repeat stays one value, until its size has been checked.
+        self._file = pq.ParquetFile(
+            source.seekable(),
+            metadata=metadata,
+            read_dictionary=[leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"],
+            page_checksum_verification=True,
+        )
         self._uuids = {
             leaf.path.split(".")[0] for leaf in leaves if leaf.logical_type.type == "UUID"
         }
@@ -82,10 +95,22 @@ class _Parquet:
     def _text(self, name: str, column: Any) -> Any:
         if name in self._uuids:
             column = _spelt_uuids(getattr(column, "storage", column))
-        text = column.cast(pa.large_string()).fill_null("")
+        text = self._expanded(column).cast(pa.large_string()).fill_null("")
         # Parquet does not promise that text is valid UTF-8.
         text.validate(full=True)
         return text
+
+    def _expanded(self, column: Any) -> Any:
+        if not pa.types.is_dictionary(column.type):
+            return column
+        if column.type.value_type in _TEXT:
+            lengths = pc.binary_length(column.dictionary).take(column.indices)
+            if (pc.sum(lengths).as_py() or 0) > _MAX_BATCH_BYTES:
+                limit = size(_MAX_BATCH_BYTES)
+                raise self._reading.source.error(
+                    f"{BATCH_ROWS:,} rows of a column expand to more than the limit, {limit}"
+                )
+        return column.dictionary_decode()
 
     def _holds_ids(self, name: str, kind: Any) -> bool:
         if pa.types.is_dictionary(kind):
@@ -113,6 +138,22 @@ class _Parquet:
         is_list_of_ids = _is_list(kind) and self._holds_ids(name, kind.value_type)
         if not is_list_of_ids and pa.types.is_nested(getattr(kind, "storage_type", kind)):
             return ["nested"]
+        if kind in _TEXT:
+            cells = (
+                cell.value if isinstance(cell, pa.DictionaryScalar) else cell
+                for cell in column
+                if cell.is_valid
+            )
+            return [
+                cell.as_buffer()[:_EXAMPLE_BYTES].to_pybytes().decode(errors="replace")
+                for cell in cells
+            ]
+        if is_list_of_ids:
+            return [
+                f"[{', '.join(self._examples(name, cell.values[:_ITEMS_JUDGED]))}]"
+                for cell in column
+                if cell.is_valid
+            ]
         return [str(value) for value in column.to_pylist() if value is not None]
 
 

@@ -23,6 +23,7 @@ from pplpd.readers.rows.sample import Sample
 RowReader = Callable[[Reading], Iterator[Batch]]
 
 _OPTIONS = ("separator", "header", "comments", "columns", "node_names", "sheet")
+_LAYOUTS = ("csv", "adjlist", "matrix", "sif")
 _TEXT_OPTIONS = ("separator", "header", "comments", "columns")
 
 
@@ -39,7 +40,7 @@ _DELIMITED = _Kind(None, _TEXT_OPTIONS, is_table=True)
 _KINDS: dict[Format | None, _Kind] = {
     "parquet": _Kind("parquet", ("columns",), is_table=True),
     "workbook": _Kind("workbook", ("columns", "header", "sheet"), is_table=True),
-    "json": _Kind("json_records", ("columns",), is_table=True),
+    "json": _Kind("json_records", ("columns", "node_names"), is_table=True),
     "table": _Kind("shell_table", ("columns", "header"), is_table=True),
     "graphml": _Kind("xml", ("node_names",)),
     "gexf": _Kind("xml", ("node_names",)),
@@ -94,7 +95,7 @@ def _read_part(reading: Reading, read_rows: RowReader, *, is_first: bool) -> Ite
     source, report = reading.source, reading.report
     if source.is_blank:
         raise source.empty("the file is empty")
-    name = reading.settings.format or _announced_format(source)
+    name = _container(source, reading.settings.format)
     kind = _KINDS.get(name, _DELIMITED)
     if not is_first and name != reading.announced:
         raise source.error("its format is not that of the parts before it; keep one table there")
@@ -119,6 +120,15 @@ def _read_part(reading: Reading, read_rows: RowReader, *, is_first: bool) -> Ite
     return read_rows(reading)
 
 
+def _container(source: Source, chosen: Format | None) -> Format | None:
+    """The cells of a workbook or of a shell's table have a layout, which `format` may name."""
+    if chosen in _LAYOUTS and source.binary == "workbook":
+        return "workbook"
+    if chosen in ("matrix", "adjlist", "sif") and shell_table.drawing_of(source.head):
+        return "table"
+    return chosen or _announced_format(source)
+
+
 def _announced_format(source: Source) -> Format | None:
     """None for delimited text of any kind."""
     if source.binary:
@@ -129,4 +139,6 @@ def _announced_format(source: Source) -> Format | None:
     for description, signature in _FOREIGN.items():
         if re.match(signature, source.head):
             raise source.error(f"it looks like {description}, which is not read; export it as CSV")
+    if source.name.lower().endswith(".tgf") and "\n#" in source.head:
+        raise source.error("the Trivial Graph Format is not read; export it as GraphML or CSV")
     return "table" if shell_table.drawing_of(source.head) else None

@@ -116,6 +116,11 @@ def read(reading: Reading) -> Sample:
 
 def _lines(reading: Reading, drawing: Drawing) -> Iterator[list[str]]:
     header = drawing.header or 0
+    # Some shells quote all text. A single quote may as well belong to an id.
+    rows = [drawing.cells(text) for text in reading.source.head.split("\n")[header : header + 200]]
+    rows = [row for row in rows if len(row) == drawing.width and not _is_rule("".join(row))]
+    is_usual = 2 * sum(any(cell.startswith("'") for cell in row) for row in rows) > len(rows)
+    quoted = re.compile("""("|').*\\1""" if is_usual else '".*"')
     for line, text in reading.source.lines():
         text = text.lstrip("\f").rstrip()
         if _NAMED_RULE.fullmatch(text):
@@ -129,7 +134,7 @@ def _lines(reading: Reading, drawing: Drawing) -> Iterator[list[str]]:
             cells = []
         if ("..." in text or "…" in text) and any(map(_CUT_CELL.fullmatch, cells)):
             reading.note(line, "has a cell that was cut short for the screen", warning=True)
-        yield cells
+        yield [cell[1:-1] if quoted.fullmatch(cell) else cell for cell in cells]
 
 
 def _is_rule(text: str) -> bool:

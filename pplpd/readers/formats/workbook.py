@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 from pplpd.readers.bytes.source import Source
+from pplpd.readers.ends.column_names import numbered_ends
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES
 from pplpd.readers.reading import Reading
 from pplpd.readers.rows.sample import Sample, sample_of_cells
@@ -64,6 +65,7 @@ def _choose_sheet(reading: Reading, tops: dict[str, Cells]) -> str:
             raise source.unclear(f"no sheet is named {wanted}. {listed}", "mend `sheet`")
         return wanted
     named = [name for name, top in tops.items() if any(map(reading.names_ends, top))]
+    named = named or [name for name, top in tops.items() if any(map(numbered_ends, top))]
     tables = [name for name, top in tops.items() if any(sum(map(bool, r)) > 1 for r in top)]
     fitting = named or tables or list(tops)
     if len(fitting) > 1:

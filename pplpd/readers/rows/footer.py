@@ -20,11 +20,15 @@ _TAIL_BYTES = 4096
 ROW_COUNT = re.compile(
     r"(?i)\(\d[\d,.]* \w+[\w ()]*\)$|\[?\d[\d,.]* (rows?|records?|tuples?)(\(s\))?[ ,:].*\w"
 )
-_CLOSING_WORD = re.compile(
+_MENTIONS_ROWS = re.compile(r"(?i)\b\d+ (row|record)s?\b")
+_TOTAL = re.compile(
     r"(?i)\W*((grand|sub|overall)[ -]?)?(total[ste]?|totaal|totaux|sum|summe|summa|suma|somme|"
     r"summary|gesamt\w*|insgesamt|i alt|razem|toplam|celkem|yhteensä|итого|всего|合计|合計|总计|"
-    r"總計|합계|all|average|mean|count|rows?|records?|end|eof|trailer|footer|page|time|elapsed|"
-    r"completion|generated|exported|printed|created|source|note|only showing)\b"
+    r"總計|합계|all)\b"
+)
+_CLOSING_WORD = re.compile(
+    rf"{_TOTAL.pattern}|\W*(average|mean|count|rows?|records?|end|eof|trailer|footer|page|time|"
+    r"elapsed|completion|generated|exported|printed|created|source|note|only showing)\b"
 )
 
 
@@ -61,7 +65,7 @@ class Footer:
             body = _Body(
                 self.dialect, [earlier for earlier in self.sampled if earlier.line < row.line]
             )
-            if all(body.ends_with(row, text, after_gap) for row, text, _ in candidates[start:]):
+            if body.is_closed_by([(row, text) for row, text, _ in candidates[start:]], after_gap):
                 self.lines = [row.line for row, _, _ in candidates[start:]]
                 lines = last.data.split(b"\n", self.lines[0] - last.first_line)
                 return Block(last.first_line, last.data[: len(last.data) - len(lines[-1])])
@@ -82,16 +86,29 @@ class _Body:
         self._all_rows = usual
         self._columns: list[Column] = []
 
-    def ends_with(self, row: Row, text: str, after_gap: bool) -> bool:
+    def is_closed_by(self, lines: list[tuple[Row, str]], after_gap: bool) -> bool:
+        for row, text in lines:
+            if not self._ends_with(row, text, after_gap):
+                return False
+            if _counts_rows(text):
+                # A shell's next prompt may follow.
+                below = [later.fields for later, _ in lines if later.line > row.line]
+                if all(sum(map(bool, cells)) == 1 < self._width for cells in below):
+                    return True
+        return True
+
+    def _ends_with(self, row: Row, text: str, after_gap: bool) -> bool:
         fields = row.fields
         filled = [cell for cell in fields if cell]
         if not self._rows or not filled or text.count('"') % 2:
             return False
         label, column = filled[0], fields.index(filled[0])
-        if ROW_COUNT.match(text.strip('",;')) and (
-            text[0] in "([" or len(filled) != self._width or self._width == 1
+        if _counts_rows(text) and (
+            len(filled) != self._width or self._width == 1 or (self._is_spaced and text[0] in "([")
         ):
             return True
+        if len(self._all_rows) < 2 and len(filled) == self._width:
+            return False
         if not column and not is_word(label):
             return False
         self._columns = self._columns or columns_of(self._rows, self._width)
@@ -105,6 +122,12 @@ class _Body:
         misshapen = self._width > 1 and (
             len(filled) == 1 or (self._is_even and len(fields) != self._width)
         )
+        is_prose = " " in label or (
+            self._is_spaced and len(filled) > 2 and all(map(is_word, filled[:2]))
+        )
+        ids_are_words = not any(" " in cells[0] for cells in self._rows)
+        if is_prose and ids_are_words and _MENTIONS_ROWS.search(text):
+            return True
         if _CLOSING_WORD.match(label) and (self._width > 1 or after_gap):
             return (
                 out_of_place
@@ -112,15 +135,14 @@ class _Body:
                 or not all(fields[:2])
                 or (after_gap and label.endswith(":"))
                 or self._has_number_for_word(fields)
-                or self._holds_sums(fields)
+                or (bool(_TOTAL.match(label)) and self._holds_sums(fields))
             )
-        is_prose = " " in label or (
-            self._is_spaced and len(filled) > 2 and all(map(is_word, filled[:2]))
-        )
+        if not all(fields[:2]) and self._holds_sums(fields):
+            return True
         if out_of_place:
             lone_word = len(filled) == 1 < self._width and kind in NUMBERS
-            return is_prose or lone_word or self._holds_sums(fields)
-        ids_are_words = not any(" " in cells[0] for cells in self._rows)
+            is_remark = is_prose and (misshapen or after_gap or all(map(is_word, filled)))
+            return is_remark or lone_word or self._holds_sums(fields)
         return misshapen and is_prose and (after_gap or (len(filled) == 1 and ids_are_words))
 
     def _has_number_for_word(self, fields: list[str]) -> bool:
@@ -137,6 +159,10 @@ class _Body:
             if total and len(numbers) > 2 and total not in numbers and isclose(total, sum(numbers)):
                 return True
         return False
+
+
+def _counts_rows(text: str) -> bool:
+    return bool(ROW_COUNT.match(text.strip('",;')))
 
 
 def _number(cell: str) -> float | None:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pplpd.readers.ends import column_names
-from pplpd.readers.ends.columns import columns_of, is_word
+from pplpd.readers.ends.cell_lists import are_bracketed
+from pplpd.readers.ends.columns import Column, columns_of, is_word
 from pplpd.readers.ends.table import positions
 from pplpd.readers.rows.dialect import COMMENT_MARKS, PADDING, Row
 from pplpd.readers.rows.sample import MAX_TITLE_ROWS, Sample, usual_width
@@ -58,7 +59,7 @@ def find_heading(sample: Sample, is_header: HeaderTest, *, required: bool = Fals
 
 def looks_like_header(names: list[str], body: list[Row]) -> bool:
     filled = [name for name in names if name]
-    if column_names.named_ends(names):
+    if column_names.named_ends(names) or heads_an_index(names, body):
         return True
     if not all(map(is_word, filled)):
         return False
@@ -75,11 +76,33 @@ def looks_like_header(names: list[str], body: list[Row]) -> bool:
         return False
     if sum(map(column_names.is_column_name, filled)) >= min(2, len(filled)):
         return True
-    for first, _ in column_names.twin_ends(names):
-        if not any(column_names.is_built_like(v, names[first]) for v in columns[first].values):
+    for first, second in column_names.twin_ends(names):
+        below = columns[first].values + columns[second].values * column_names.is_symbol(
+            names[first]
+        )
+        is_telling = len(body) >= _ROWS_FOR_CONTRAST or not column_names.is_symbol(names[first])
+        if is_telling and not any(column_names.is_built_like(v, names[first]) for v in below):
             return True
-    nameable = min(map(len, filled)) > 1 or [name.lower() for name in filled] in _LETTER_NAMES
+    if are_bracketed(columns[-1]) and not are_bracketed(Column(names[-1:])):
+        return all(map(str.isidentifier, filled))
+    nameable = min(map(len, filled)) > 1 or names_axes(filled)
     return contrasts >= 2 and nameable and len(body) >= _ROWS_FOR_CONTRAST
+
+
+def names_axes(names: list[str]) -> bool:
+    return [name.lower() for name in names] in _LETTER_NAMES
+
+
+def heads_an_index(names: list[str], body: list[Row]) -> bool:
+    """pandas and R number their rows, in a column whose name is empty."""
+    return names[:1] == [""] and all(names[1:]) and _are_numbered(body)
+
+
+def _are_numbered(rows: list[Row]) -> bool:
+    numbers = ["".join(row.fields[:1]) for row in rows]
+    return len(rows) > 1 and any(
+        numbers == [str(start + n) for n in range(len(rows))] for start in (0, 1)
+    )
 
 
 def names_only(fields: list[str]) -> bool:
@@ -122,25 +145,30 @@ def _with_row_names(sample: Sample, header: Row, body: list[Row]) -> Row:
     width = len(header.fields) + 1
     if width < 3 or not body or any(len(row.fields) != width for row in body):
         return header
-    numbers = [row.fields[0] for row in body]
-    if not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
-        return header
     first, second, third, *_ = columns_of([row.fields for row in body], width)
-    quoted = sample.text_of(header).startswith('"') and sample.text_of(body[0]).startswith('"')
-    # Where the second column is quoted too, the quotes say nothing about the first.
-    quoted = quoted and not (second.kind == first.kind and sample.text_of(body[0]).count('"') > 2)
-    counts = any(numbers == [str(start + n) for n in range(len(body))] for start in (0, 1))
+    if len({*first.values}) < len(body) or not third.values:
+        return header
+    top = sample.text_of(body[0])
+    quoted = sample.text_of(header).startswith('"') and top.startswith('"')
     alike = second.kind == third.kind and second.overlap(third) >= second.overlap(first)
-    if (quoted and third.values) or (counts and alike and len(body) > 1):
-        return Row(header.line, ["", *header.fields])
-    return header
+    if first.kind == "whole numbers":
+        # Where the second column is quoted too, the quotes say nothing about the first.
+        quoted = quoted and not (second.kind == first.kind and top.count('"') > 2)
+        # A table that was filtered has gaps in its numbers.
+        stand_apart = first.kind != second.kind or second.overlap(third) > second.overlap(first)
+        counts = _are_numbered(body) or (first.rises() and stand_apart)
+        has_row_names = quoted or (counts and alike)
+    else:
+        is_foreign = not (first.overlap(second) or first.overlap(third))
+        has_row_names = quoted and alike and is_foreign and second.overlap(third) > 0
+    return Row(header.line, ["", *header.fields]) if has_row_names else header
 
 
 def _spans(sample: Sample, row: Row, body: list[Row]) -> bool:
     """Whether the row is wide enough to be the header of `body`."""
     if sample.dialect.separator == "space" and body and not column_names.named_ends(row.fields[:2]):
         return len(row.fields) == usual_width(body)
-    return sum(map(bool, row.fields)) >= 2
+    return sum(map(bool, row.fields)) >= 2 or heads_an_index(row.fields, body)
 
 
 def _could_be_title(title: Row, header: Row) -> bool:

@@ -121,7 +121,7 @@ def table_of(sample: Sample, heading: Heading, *, ragged: bool = False) -> Table
         width = max(2, *(len(row.fields) for row in body))
     check_width(sample.source, width)
     columns = columns_of([row.fields for row in body], width)
-    return Table(sample.source, header.fields if header else None, columns)
+    return Table(sample.source, header.fields if header else None, columns, has_layouts=True)
 
 
 def lay_out(

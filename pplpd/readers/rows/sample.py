@@ -10,7 +10,7 @@ from pplpd.config.graph import Separator
 from pplpd.readers.bytes.source import Block, Source
 from pplpd.readers.ends.column_names import named_ends
 from pplpd.readers.rows.dialect import COMMENT_MARKS, RULE, SEPARATORS, Dialect, Row
-from pplpd.readers.rows.footer import Footer
+from pplpd.readers.rows.footer import ROW_COUNT, Footer
 from pplpd.readers.rows.guards import guards_numbers
 from pplpd.text import csv_quoted
 
@@ -147,6 +147,9 @@ def _quote(start: Block) -> str:
 
 
 def _choose_separator(source: Source, start: Block, spaced: Dialect) -> Dialect:
+    above, _, last = start.data.rstrip().rpartition(b"\n")
+    if above and last.startswith(b"(") and ROW_COUNT.match(last.decode()):
+        start = Block(start.first_line, above + b"\n")
     splits: dict[Separator, list[Row]] = {}
     for name, character in SEPARATORS.items():
         if name == "space" or character.encode() in start.data:
@@ -157,6 +160,8 @@ def _choose_separator(source: Source, start: Block, spaced: Dialect) -> Dialect:
     fitting = _by_header(usual) or _by_shape(usual)
     if _share_split(splits[fitting[0]]) < 0.5 and _is_even(splits["space"]):
         fitting = _by_shape(splits)
+    elif len(fitting) == 1 and _are_lists_after_colons(splits, fitting[0]):
+        fitting = ["colon"]
     if len(fitting) > 1:
         raise source.unclear(
             f"the columns could be separated by {' or by '.join(fitting)}", "set `separator`"
@@ -209,6 +214,14 @@ def _by_shape(splits: dict[Separator, list[Row]]) -> list[Separator]:
     if not even and _is_even(spaced) and all(_is_node_and_list(row) for row in spaced):
         return ["space"]
     return even if len(even) == 1 else fitting
+
+
+def _are_lists_after_colons(splits: dict[Separator, list[Row]], within: Separator) -> bool:
+    """As in `ann: bo, cy`. Rows that all have two fields are links, such as `user:1,2`."""
+    if within in ("space", "tab") or _is_even(splits[within]) or "colon" not in splits:
+        return False
+    heads = [row.fields[0] for row in splits["colon"] if _is_node_and_list(row)]
+    return len({*heads}) == len(splits["colon"])
 
 
 def _is_node_and_list(row: Row) -> bool:
