@@ -17,13 +17,16 @@ import psycopg
 from pplpd.cli.holders import free_port
 from tests.support import eventually
 
+FETCHED = Path(sys.prefix, "postgres")
+
 
 def programs():
     found = [
         *filter(None, [shutil.which("initdb")]),
         *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"), reverse=True),
         *sorted(Path("/usr").glob("pgsql-*/bin/initdb"), reverse=True),
-        *Path(sys.prefix).glob("postgres/bin/initdb"),
+        *FETCHED.glob("bin/initdb"),
+        *FETCHED.glob("usr/lib/postgresql/*/bin/initdb"),
     ]
     assert found, "PostgreSQL's initdb is missing; run tests/programs.sh .venv"
     return Path(found[0]).resolve().parent
@@ -43,21 +46,27 @@ class Postgres:
         self.port, self.password = free_port(), secrets.token_hex(12)
         self.process = None
         self._numbers = itertools.count()
-        self._as_user = {"cwd": self.folder}
+        self._process_options = {"cwd": self.folder}
+        if libraries := ":".join(map(str, FETCHED.glob("**/lib/*-linux-gnu"))):
+            self._process_options["env"] = {**os.environ, "LD_LIBRARY_PATH": libraries}
         self._passfile = self.folder / "passwords"
         self._passfile.touch(0o600)
         self._passfile.write_text(f"*:*:*:*:{self.password}\n")
         (self.folder / "password").write_text(self.password)
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
             nobody = pwd.getpwnam("nobody")
-            self._as_user |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+            self._process_options |= {
+                "user": nobody.pw_uid,
+                "group": nobody.pw_gid,
+                "extra_groups": [],
+            }
             for path in (self.folder, self.folder / "password"):
                 os.chown(path, nobody.pw_uid, nobody.pw_gid)
 
     def __enter__(self):
         options = "-D data -U admin --pwfile password -A scram-sha-256 -E UTF8 --locale C --no-sync"
         command = [programs() / "initdb", *options.split()]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_user)
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._process_options)
         self.start()
         self.admin(f"CREATE ROLE pplpd LOGIN PASSWORD '{self.password}'")
         return self
@@ -81,7 +90,7 @@ class Postgres:
         command = [programs() / "postgres", "-D", "data", "-h", "127.0.0.1", "-k", ""]
         with (self.folder / "log").open("ab") as log:
             self.process = subprocess.Popen(
-                [*command, "-p", str(self.port)], stdout=log, stderr=log, **self._as_user
+                [*command, "-p", str(self.port)], stdout=log, stderr=log, **self._process_options
             )
         eventually(self._answers)
 
@@ -89,6 +98,12 @@ class Postgres:
         """Without a checkpoint, so that the next start has only the log to go by."""
         self.process.send_signal(signal.SIGQUIT)
         self.process.wait()
+
+    def restart(self):
+        """In good order, as `pg_ctl restart` does."""
+        self.process.send_signal(signal.SIGINT)
+        self.process.wait()
+        self.start()
 
     @contextmanager
     def away(self):

@@ -1,35 +1,50 @@
 #!/bin/sh
 # Gets the programs that the tests run, where they are missing: tests/programs.sh VENV
 set -eu
-venv=$1
-
-has_postgres() {
-    for program in "$(command -v initdb || true)" /usr/lib/postgresql/*/bin/initdb \
-        /usr/pgsql-*/bin/initdb "$venv/postgres/bin/initdb"; do
-        [ -x "$program" ] && return 0
-    done
-    return 1
-}
+venv=$(cd "$1" && pwd)
 
 has() { command -v "$1" >/dev/null; }
+
+has_postgres() {
+    for program in /usr/lib/postgresql/*/bin/initdb /usr/pgsql-*/bin/initdb \
+        "$venv/postgres/bin/initdb" "$venv"/postgres/usr/lib/postgresql/*/bin/initdb; do
+        [ -x "$program" ] && return 0
+    done
+    has initdb
+}
 
 from_conda() {
     folder=$1
     shift
-    micromamba create --quiet --yes --prefix "$(cd "$venv" && pwd)/$folder" \
+    micromamba create --quiet --yes --prefix "$venv/$folder" \
         --override-channels --channel conda-forge "$@"
+}
+
+# Unpacking needs no root, and changes nothing outside the venv.
+unpack_postgres() {
+    draft=$venv/postgres.new
+    mkdir -p "$draft/lists/partial" "$draft/archives/partial"
+    set -- -qq -o Dir::State::Lists="$draft/lists" -o Dir::Cache="$draft" -o Debug::NoLocking=true
+    apt-get "$@" update
+    apt-get "$@" install --yes --download-only --no-install-recommends postgresql
+    for package in "$draft"/archives/*.deb; do dpkg-deb --extract "$package" "$draft/root"; done
+    mv "$draft/root" "$venv/postgres"
+    rm -r "$draft"
 }
 
 if has_postgres; then
     :
-elif [ "$(id -u)" = 0 ] && has apt-get; then
+elif has apt-get && [ "$(id -u)" = 0 ]; then
+    # The server then runs as nobody, who may be unable to reach the venv.
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --yes --no-install-recommends postgresql
+elif has apt-get; then
+    unpack_postgres
 elif has micromamba; then
     from_conda postgres postgresql
 else
     echo "The tests start a PostgreSQL of their own. Install its server programs, such as the" \
-        "package postgresql or postgresql-server, or put initdb on PATH." >&2
+        "package postgresql-server, or put initdb on PATH." >&2
     exit 1
 fi
 

@@ -8,6 +8,8 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import networkx as nx
@@ -139,6 +141,12 @@ def kill(holder):
     holder.process.wait()
 
 
+def health(replica):
+    with closing(HTTPConnection("127.0.0.1", replica.health_port)) as connection:
+        connection.request("GET", "/health")
+        return connection.getresponse().status
+
+
 def set_policy(holder, peer, **answer):
     holder.trust(peer, {"answer": answer})
     holder.client.call("reload")
@@ -181,8 +189,9 @@ class Lab:
         shutil.copytree(first.folder, folder, ignore=shutil.ignore_patterns("log", "*.sock"))
         twin = copy.copy(first)
         twin.folder, twin.config, twin.log = folder, folder / "pplpd.toml", folder / "log"
-        twin.port, twin.process = free_port(), None
-        twin.configure({"listen": f"127.0.0.1:{twin.port}"})
+        twin.port, twin.health_port, twin.process = free_port(), free_port(), None
+        metrics = {"listen": f"127.0.0.1:{twin.health_port}"}
+        twin.configure({"listen": f"127.0.0.1:{twin.port}", "metrics": metrics})
         twin.client = Client(config=twin.config)
         self._holders.append(twin)
         return twin

@@ -16,6 +16,8 @@ from pplpd.jobs.schema import SCHEMA
 from pplpd.jobs.store import Caller, JobStore, StoredPair
 from pplpd.peer.question import Manner
 from pplpd.results import Result
+from tests.guard.test_guard import ANSWER, ask, guarding
+from tests.stores import jobs_at
 
 GROW = "CREATE TABLE more (room)"
 
@@ -130,25 +132,28 @@ async def test_old_charges_and_audit_entries_leave_no_trace(tmp_path, mock_clock
         assert (await ledger.usage("abc", policy))[0].pairs == 2000
 
 
-async def test_a_slow_read_holds_up_no_charge(tmp_path):
+async def test_a_slow_read_holds_up_no_charge(path):
     reading, released = threading.Event(), threading.Event()
 
-    def stall():
+    def stall(db):
+        db.execute("SELECT * FROM charges, totals, accounts")
         reading.set()
         released.wait(40)
 
-    async with open_ledger(tmp_path / "ledger.db") as ledger, trio.open_nursery() as nursery:
-        ledger._database._reader.set_progress_handler(stall, 1)
-        nursery.start_soon(ledger.usage, "abc", Policy())
+    async with guarding(path) as guard, trio.open_nursery() as nursery:
+        await guard.tidy({"abc": Policy()}, retention=100)
+        nursery.start_soon(guard.ledger._database.look, stall)
+        nursery.start_soon(guard.ledger.usage, "abc", Policy())
         await trio.to_thread.run_sync(reading.wait)
-        await ledger.charge(Charge("abc", "psi", "a", "b", 1), Policy())
-        assert len(nursery.child_tasks) == 1
+        for peer in ("abc", "new"):
+            assert await ask(guard, Policy(), peer=peer) is ANSWER
+        assert nursery.child_tasks
         released.set()
 
 
-async def test_the_last_check_of_ids_is_kept_for_each_peer(tmp_path):
-    async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
-        store, before = JobStore(database), time.time()
+async def test_the_last_check_of_ids_is_kept_for_each_peer(path):
+    async with jobs_at(path) as store:
+        before = time.time()
         for peer, share in (("abc", 0.25), ("xyz", 0.5), ("abc", 0.75)):
             await store.save_id_check(peer, share, 0.125, 1.0)
         checks = await store.id_checks()

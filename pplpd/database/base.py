@@ -60,6 +60,7 @@ class Task:
         self.value: Any = None
         self.error: Exception | None = None
         self.ended = trio.Event()
+        self.given_up = False  # its caller has been told that it failed
 
 
 def batches(group: list[Task]) -> Iterable[list[Task]]:
@@ -70,9 +71,10 @@ def batches(group: list[Task]) -> Iterable[list[Task]]:
 
 
 def perform(batch: list[Task], connection: Connection) -> None:
-    values = batch[0].work(connection, [task.item for task in batch])
-    for task, value in zip(batch, values or (), strict=False):
-        task.value = value
+    if wanted := [task for task in batch if not task.given_up]:
+        values = wanted[0].work(connection, [task.item for task in wanted])
+        for task, value in zip(wanted, values or (), strict=False):
+            task.value = value
 
 
 class Database(ABC):
@@ -110,7 +112,7 @@ class Database(ABC):
     async def look(self, work: Callable[[Connection], T]) -> T:
         """Read what is committed. That holds up no write, and works on a full disk."""
         if self._last_submitted:
-            await self._wait_for(self._last_submitted)
+            await self._wait_for(self._last_submitted, is_write=True)
         value: T = await self._outcome(self._reads, Task(lambda db, _: [work(db)]))
         return value
 
@@ -131,12 +133,12 @@ class Database(ABC):
 
     async def _outcome(self, tasks: queue.SimpleQueue[Task | None], task: Task) -> Any:
         tasks.put(task)
-        await self._wait_for(task)
+        await self._wait_for(task, is_write=tasks is self._writes)
         if task.error:
             raise task.error
         return task.value
 
-    async def _wait_for(self, task: Task) -> None:
+    async def _wait_for(self, task: Task, *, is_write: bool) -> None:
         await task.ended.wait()
 
     async def _finish(self, threads: list[threading.Thread]) -> None:

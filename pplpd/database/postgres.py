@@ -183,12 +183,12 @@ class PostgresDatabase(Database):
         else:
             self._end(tasks, None)
 
-    async def _wait_for(self, task: Task) -> None:
+    async def _wait_for(self, task: Task, *, is_write: bool) -> None:
         with trio.move_on_after(WAIT_SECONDS):
             await task.ended.wait()
             return
-        self._writer.cut()
-        self._reader.cut()
+        task.given_up = True
+        (self._writer if is_write else self._reader).cut()
         raise StorageError(f"{self._server} gave no answer in {WAIT_SECONDS:g} s; check the server")
 
     async def _finish(self, threads: list[threading.Thread]) -> None:

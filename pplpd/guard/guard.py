@@ -60,14 +60,14 @@ class Guard:
             return Refusal("ledger", "its ledger cannot be written", _LEDGER_RETRY)
 
     async def tidy(self, policies: dict[str, Policy], retention: float) -> None:
-        self._headroom.clear()  # its bounds only ever rise
+        """Also renews the bounds, which only ever rise, so that no charge waits for a read."""
         await self.ledger.tidy(policies, retention)
+        for peer, policy in () if self.ledger.is_shared else policies.items():
+            with self._headroom[peer].renewing() as headroom:
+                headroom.learn((await self.ledger.usage(peer, policy))[0])
 
     async def _charge_and_compute(self, charge: Charge, policy: Policy, compute: Compute) -> Reply:
         headroom, computation = self._headroom[charge.peer], _Computation(compute)
-        if not (headroom.known or self.ledger.is_shared):  # else there is never a head start
-            headroom.learn((await self.ledger.usage(charge.peer, policy))[0])
-            headroom.known = True
         with ungrouped():
             async with trio.open_nursery() as nursery:
                 with headroom.claim(charge, policy) as sure_to_fit:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Self
 
 from pplpd.config.policy import Policy
 from pplpd.guard.budgets import Charge, Usage
@@ -24,6 +25,13 @@ class Headroom:
 
     def learn(self, usage: Usage) -> None:
         self._most = Usage(*map(max, self._most, usage))
+
+    @contextmanager
+    def renewing(self) -> Iterator[Self]:
+        """Around a fresh look at the ledger. What receipts show meanwhile counts too."""
+        self.known, self._most = False, Usage(0, 0, 0, 0)
+        yield self
+        self.known = True
 
     @contextmanager
     def claim(self, charge: Charge, policy: Policy) -> Iterator[bool]:

@@ -22,9 +22,17 @@ FIRST = [("ann", "cy"), ("bo", "cy"), ("ann", "di")]
 SECOND = [("bo", "di"), ("ann", "ed"), ("bo", "ed")]
 
 
-def restore(holder, name, afterwards=""):
+def restore(holder, name, afterwards="", version="v1"):
     with closing(sqlite3.connect(holder.folder / f"{name}.db")) as database:
-        database.executescript((STORED / f"{name}.sql").read_text() + afterwards)
+        database.executescript((STORED.parent / version / f"{name}.sql").read_text() + afterwards)
+
+
+def restore_state(holder, version):
+    now = time.time()  # or they would have aged out by today
+    restore(holder, "jobs", version=version)
+    restore(
+        holder, "ledger", f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}", version
+    )
 
 
 @pytest.fixture(params=["this SQLite", "SQLite 3.34"])
@@ -45,9 +53,7 @@ def environment(request):
 
 def test_jobs_and_the_ledger_of_version_1_open_whole(lab, environment):
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
-    restore(abc, "jobs")
-    now = time.time()  # or they would have aged out by today
-    restore(abc, "ledger", f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}")
+    restore_state(abc, "v1")
     (abc.folder / "ledger.db.mark").write_text(f"{2:20}\n")
     start(abc, xyz, environment=environment)
     client = abc.client

@@ -179,6 +179,7 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
 
     async with guarding(path) as guard:
         await ask(guard, policy())
+        await guard.tidy({"abc": policy()}, retention=100)
         guard.ledger._database.submit(lambda *_: may_commit.wait(40) and None, None)
         async with trio.open_nursery() as nursery:
             for _ in range(20):
@@ -192,6 +193,7 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
 @only_sqlite
 async def test_a_failed_commit_holds_the_answer_back(path):
     async with guarding(path) as guard:
+        await guard.tidy({"abc": policy()}, retention=100)  # so that there is a head start
         # A deferred constraint lets the charge pass, and then fails the commit.
         guard.ledger._database._connection.executescript(
             """PRAGMA foreign_keys = ON;

@@ -1,0 +1,185 @@
+"""What PostgreSQL costs a query and a job, and how many charges one database takes.
+
+    python -m benchmarks.database [queries] [charges]
+
+It starts a PostgreSQL of its own on loopback, with the default settings.
+"""
+
+import argparse
+import itertools
+import multiprocessing
+import os
+import random
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing.synchronize import Barrier
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import trio
+
+from benchmarks.common import (
+    Case,
+    make_cases,
+    print_hardware,
+    print_table,
+    wait_until_idle,
+)
+from pplpd.cli.holders import NO_LIMITS, Holder
+from pplpd.config.policy import Policy
+from pplpd.guard.ledger import Charge, Receipt
+from pplpd.guard.shared_ledger import SharedLedger
+from tests.postgres import Postgres, sql
+from tests.stores import prepared
+from tests.support import Lab, start
+
+QUERIES = 100
+JOB_PAIRS, JOB_ROUNDS = 300, 3
+MANY_PEERS, NODES = 2000, 100_000
+# Once the first window has passed, each charge also removes an old one, as in steady use.
+WINDOW, SECONDS = 2, 5
+
+
+@contextmanager
+def daemons(cases: list[Case], postgres: Postgres | None) -> Iterator[tuple[Holder, Holder]]:
+    links = [[link for case in cases for link in case.links(side)] for side in (0, 1)]
+    with TemporaryDirectory() as folder, Lab(Path(folder), postgres) as lab:
+        abc, xyz = lab.pair(*links, run=False)
+        for holder, peer in ((abc, xyz), (xyz, abc)):
+            holder.trust(peer, {"ask": {"suite": "strict"}, "answer": {"suites": ["strict"]}})
+        start(abc, xyz)
+        yield abc, xyz
+
+
+def job_seconds(asker: Holder, cases: list[Case]) -> float:
+    """For each pair."""
+    cases = list(itertools.islice(itertools.cycle(cases), JOB_PAIRS))
+    started = time.perf_counter()
+    job = asker.client.submit("xyz", [(case.x, case.y) for case in cases]).job
+    counts = [result.common_neighbours for result in asker.client.results(job, wait=True)]
+    if counts != [case.count for case in cases]:
+        raise SystemExit("a job gave a wrong count")
+    return (time.perf_counter() - started) / JOB_PAIRS
+
+
+def queries(postgres: Postgres) -> None:
+    """The stores take turns, so that a busy machine slows both alike."""
+    cases = make_cases(QUERIES)
+    with daemons(cases, None) as local, daemons(cases, postgres) as shared:
+
+        def in_turns(measure: Any, rounds: Any) -> tuple[str, ...]:
+            seconds: dict[Holder, list[float]] = {local[0]: [], shared[0]: []}
+            for number, each in enumerate(rounds):
+                for asker in list(seconds)[:: 1 if number % 2 else -1]:
+                    wait_until_idle(*local, *shared)
+                    seconds[asker].append(measure(each, asker))
+            sqlite, server = map(median, seconds.values())
+            return f"{1000 * sqlite:.1f} ms", f"{1000 * server:.1f} ms", f"{server / sqlite:.2f}"
+
+        rows = [
+            ("one query, bundles ready", *in_turns(Case.timed, cases)),
+            ("a pair of a job", *in_turns(lambda _, a: job_seconds(a, cases), range(JOB_ROUNDS))),
+        ]
+    print_table(("`strict`, median", "SQLite", "PostgreSQL", "ratio"), rows)
+
+
+class Load(NamedTuple):
+    writers: int  # each a process with a connection of its own, as a replica is
+    in_flight: int  # at each writer
+    peers: int
+
+
+async def write(url: str, load: Load, barrier: Barrier, granted: Any) -> None:
+    policy, chooser = Policy(**NO_LIMITS, window=WINDOW), random.Random(os.getpid())
+
+    async def charge_forever(ledger: SharedLedger) -> None:
+        while True:
+            x, y = (f"node{number}" for number in chooser.sample(range(NODES), 2))
+            charge = Charge(f"peer{chooser.randrange(load.peers)}", "psi", x, y, 500)
+            if not isinstance(await ledger.charge(charge, policy), Receipt):
+                raise SystemExit("a charge was refused")
+            granted.value += 1
+
+    async with prepared(url) as database, trio.open_nursery() as nursery:
+        await trio.to_thread.run_sync(barrier.wait)
+        ledger = SharedLedger(database)
+        for _ in range(load.in_flight):
+            nursery.start_soon(charge_forever, ledger)
+        await trio.to_thread.run_sync(barrier.wait)
+        nursery.cancel_scope.cancel()
+
+
+def server_seconds(postgres: Postgres) -> float:
+    """Processor time of the server and its children, living or ended."""
+    total, server = 0, str(postgres.process.pid)
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        try:
+            stat = path.read_text().rpartition(")")[2].split()
+        except OSError:
+            continue
+        if server in (path.parent.name, stat[1]):
+            total += sum(map(int, stat[11:15]))
+    return total / os.sysconf("SC_CLK_TCK")
+
+
+def charge_rate(postgres: Postgres, load: Load) -> str:
+    url, forking = postgres.new_database(), multiprocessing.get_context("fork")
+    barrier = forking.Barrier(load.writers + 1, timeout=120)
+    counters = [forking.RawValue("q") for _ in range(load.writers)]
+    writers = [
+        forking.Process(target=trio.run, args=(write, url, load, barrier, n), daemon=True)
+        for n in counters
+    ]
+    for writer in writers:
+        writer.start()
+    barrier.wait()
+    readings = []
+    for pause in (WINDOW, SECONDS):
+        time.sleep(pause)
+        readings.append(
+            (time.monotonic(), sum(n.value for n in counters), server_seconds(postgres))
+        )
+    barrier.wait()
+    for writer in writers:
+        writer.join()
+    seconds, charges, spent = (after - before for before, after in zip(*readings, strict=True))
+    [(stored,)] = sql(url, "SELECT sum(total_pairs) FROM pplpd.accounts")
+    if stored < sum(n.value for n in counters) or any(writer.exitcode for writer in writers):
+        raise SystemExit("a writer failed, or the database lacks a charge")
+    return f"{charges / seconds:,.0f} ({1e6 * spent / charges:,.0f} µs)"
+
+
+def charges(postgres: Postgres) -> None:
+    writers = (1, 4, 16)
+    rows = [
+        (
+            f"{peers:,}",
+            in_flight,
+            *(charge_rate(postgres, Load(n, in_flight, peers)) for n in writers),
+        )
+        for in_flight in (16, 1)
+        for peers in (1, MANY_PEERS)
+    ]
+    print("Charges a second, and the server's processor time for each.\n")
+    print_table(("peers", "in flight at each writer", *(f"writers: {n}" for n in writers)), rows)
+
+
+def main() -> None:
+    parts = {"queries": queries, "charges": charges}
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=" or ".join(parts))
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}")
+    print_hardware()
+    with Postgres() as postgres:
+        print(f"PostgreSQL {postgres.admin('SHOW server_version')[0][0]}\n")
+        for name in chosen:
+            parts[name](postgres)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,175 @@
+"""Two replicas of xyz behind a balancer, and their peer abc. The tests leave all three running."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import pytest
+
+from pplpd import Client, PplpdError
+from pplpd.cli.holders import Holder
+from tests.balancer import balancer
+from tests.postgres import sql
+from tests.support import (
+    TRUSTING,
+    Lab,
+    events,
+    eventually,
+    expected,
+    health,
+    kill,
+    outcomes,
+    set_policy,
+    settled_events,
+    split_graph,
+    start,
+    unlinked_pairs,
+    write_links,
+)
+
+FIRST, SECOND = split_graph()
+PAIRS = unlinked_pairs(FIRST, SECOND, 450)
+
+
+class Fleet(NamedTuple):
+    abc: Holder
+    replicas: list[Holder]
+    url: str
+
+    def wait_until_whole(self):
+        def is_whole(replica):
+            return len(replica.client.call("status")["replicas"]) == 2 and health(replica) == 200
+
+        eventually(lambda: all(map(is_whole, self.replicas)))
+
+    def outlive_the_dead(self):
+        """Spares the wait for their leases. The living renew theirs."""
+        pids = [replica.process.pid for replica in self.replicas]
+        alive = [
+            pid for pid, r in zip(pids, self.replicas, strict=True) if r.process.poll() is None
+        ]
+        dead = "(facts::json->>'pid')::int != ALL(%s)"
+        sql(self.url, f"UPDATE pplpd.replicas SET until = 0 WHERE {dead}", alive)
+
+
+@pytest.fixture(scope="module")
+def _fleet(postgres, tmp_path_factory):
+    with Lab(tmp_path_factory.mktemp("lab")) as lab:
+        abc, xyz = lab.pair(FIRST, SECOND, run=False)
+        url = postgres.new_database()
+        with_password = url.partition("?")[0].replace("pplpd@", f"pplpd:{postgres.password}@")
+        xyz.configure({"database": with_password})
+        replicas = [lab.replica(xyz, label) for label in "ab"]
+        with balancer([replica.port for replica in replicas]) as port:
+            abc.trust(xyz, {"address": f"127.0.0.1:{port}"})
+            start(abc, *replicas)
+            yield Fleet(abc, replicas, url)
+
+
+@pytest.fixture
+def fleet(_fleet):
+    _fleet.wait_until_whole()
+    return _fleet
+
+
+def ok(holder, event):
+    return sum(each["outcome"] == "ok" for each in settled_events(holder, event))
+
+
+def warnings(replica):
+    return " ".join(replica.client.call("status")["warnings"])
+
+
+def test_a_peers_job_spreads_over_replicas_that_have_one_budget(fleet):
+    abc, (a, b), _ = fleet
+    before = [ok(replica, "query.answered") for replica in (a, b)]
+    used = a.client.call("budget")[0]["pairs"]["used"]
+    for replica in (a, b):
+        set_policy(replica, abc, pairs=used + 200)
+    job = abc.client.submit("xyz", PAIRS[:300]).job
+    eventually(lambda: (now := abc.client.job(job)).state == "waiting" and now.done == 200)
+    shares = [ok(r, "query.answered") - n for r, n in zip((a, b), before, strict=True)]
+    assert sum(shares) == 200 and min(shares) > 0
+    assert [r.client.call("budget")[0]["pairs"]["left"] for r in (a, b)] == [0, 0]
+    assert a.client.call("audit")["entries"][:200] == b.client.call("audit")["entries"][:200]
+
+    for replica in (a, b):
+        set_policy(replica, abc, **TRUSTING)
+    abc.client.call("reload")  # which ends the job's wait
+    assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, PAIRS[:300])
+
+
+def test_status_lists_the_replicas_and_warns_of_differences(fleet, command, tmp_path):
+    abc, (a, b), _ = fleet
+    listed = json.loads(command("status", "--json", holder=a))["replicas"]
+    assert {(r["pid"], r["this"]) for r in listed} == {
+        (a.process.pid, True),
+        (b.process.pid, False),
+    }
+    assert f"127.0.0.1:{b.port}, graph" in command("status", holder=a)
+    eventually(lambda: "differs" not in warnings(a))
+
+    other = write_links(tmp_path / "other.csv", [*SECOND.edges, ("one", "more")])
+    b.configure({"graph": {"path": str(other)}})
+    b.client.call("reload")
+    eventually(lambda: "the graph differs at" in warnings(a))
+    assert f"(pid {b.process.pid})" in warnings(a) and "policy differs" not in warnings(a)
+
+    b.configure({"graph": {"path": str(write_links(other, list(SECOND.edges)[::-1]))}})
+    set_policy(b, abc, pairs=7)
+    eventually(lambda: "policy differs" in (said := warnings(a)) and "graph differs" not in said)
+    set_policy(b, abc, **TRUSTING)
+
+
+def test_any_replica_shows_a_job_and_it_finishes_when_one_dies(fleet):
+    abc, (a, b), _ = fleet
+    set_policy(abc, a, pairs_per_second=20)  # so that both hold a lease at the kill
+    job = a.client.submit("abc", PAIRS).job
+    eventually(lambda: all(ok(replica, "query.asked") for replica in (a, b)))
+    kill(a)
+    assert b.client.job(job).done < len(PAIRS)
+    set_policy(abc, a, **TRUSTING)
+    fleet.outlive_the_dead()
+    a.launch()
+    wanted = expected(SECOND, FIRST, PAIRS)
+    assert outcomes(b.client.results(job, wait=True)) == wanted
+    a.wait_until_ready()
+    assert outcomes(a.client.results(job)) == wanted
+    a.client.forget(job)
+    assert b.client.jobs() == []
+
+
+def test_a_rolling_restart_loses_no_single_query(fleet):
+    def restart_in_turn():
+        for replica in fleet.replicas:
+            replica.stop()
+            start(replica)
+            fleet.wait_until_whole()
+
+    results = []
+    with ThreadPoolExecutor() as pool, Client(config=fleet.abc.config) as client:
+        restarting = pool.submit(restart_in_turn)
+        while not restarting.done():
+            results.append(client.query("xyz", *PAIRS[0]))
+        restarting.result()
+    assert set(outcomes(results)) == set(expected(FIRST, SECOND, PAIRS[:1]))
+
+
+def test_without_the_database_peers_wait_and_then_all_goes_on(fleet, postgres):
+    abc, (a, b), _ = fleet
+    with postgres.away():
+        job = abc.client.submit("xyz", PAIRS[:20]).job
+        eventually(lambda: "ledger cannot be written" in (abc.client.job(job).reason or ""))
+        eventually(lambda: health(a) == health(b) == 503)
+        assert "peers are being refused" in (said := warnings(a))
+        with pytest.raises(PplpdError, match="the database db") as error:
+            a.client.submit("abc", PAIRS)
+        assert a.client.query("abc", *PAIRS[0]).status == "ok"
+        assert abc.client.job(job).done == 0
+    fleet.wait_until_whole()
+    abc.client.call("reload")
+    assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, PAIRS[:20])
+    assert "being refused" not in warnings(a) and events(a, "database.back")
+    assert "holds a password" in events(a, "database.warning")[0]["detail"]
+    assert postgres.password not in f"{said}{error.value}{a.log.read_text()}"
+    assert not list(a.folder.glob("*.db*"))

@@ -1,0 +1,168 @@
+"""Reaching PostgreSQL: its schema, its settings, its password, and its absence."""
+
+import sys
+from contextlib import contextmanager
+
+import pytest
+import trio
+
+from pplpd.cli.holders import free_port
+from pplpd.database import postgres as driver
+from pplpd.database.postgres import open_postgres
+from pplpd.database.server import PASSWORD_CREDENTIAL, Server
+from pplpd.errors import StorageError
+from pplpd.guard.guard import Guard
+from pplpd.guard.shared_ledger import SharedLedger
+from tests.guard.test_guard import ANSWER, ask, policy
+from tests.postgres import sql
+from tests.stores import count, prepared
+from tests.support import eventually
+
+SECRET = "s3cr3t"
+
+
+@contextmanager
+def turned_off(postgres, setting):
+    def reload(wanted):
+        postgres.admin("SELECT pg_reload_conf()")
+        eventually(lambda: postgres.admin(f"SHOW {setting}") == [(wanted,)])
+
+    postgres.admin(f"ALTER SYSTEM SET {setting} = off")
+    try:
+        reload("off")
+        yield
+    finally:
+        postgres.admin(f"ALTER SYSTEM RESET {setting}")
+        reload("on")
+
+
+async def test_replicas_that_start_together_make_the_schema_once(database):
+    made = []
+
+    async def start():
+        async with open_postgres(Server(database)) as own:
+            made.append(await own.prepare("xyz"))
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(6):
+            nursery.start_soon(start)
+    assert sorted(made) == [False] * 5 + [True]
+    assert sql(database, "SELECT * FROM pplpd.holder") == [("xyz", 1)]
+
+
+async def test_a_newer_schema_is_refused_by_a_running_replica_too(database):
+    async with prepared(database) as own:
+        guard = Guard(SharedLedger(own))
+        assert await ask(guard, policy()) is ANSWER
+        sql(database, "UPDATE pplpd.holder SET version = 1000")
+        assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
+        assert "from a newer pplpd" in guard.ledger_error
+        with pytest.raises(StorageError, match="version 1000, from a newer pplpd"):
+            await own.prepare("xyz")
+    assert count(database, "charges") == 1
+
+
+async def test_two_holders_cannot_share_a_database(database):
+    async with prepared(database, "xyz") as own:
+        with pytest.raises(StorageError, match="belongs to the holder xyz"):
+            await own.prepare("abc")
+
+
+@pytest.mark.parametrize("setting", ["fsync", "full_page_writes", "synchronous_commit"])
+async def test_no_answer_leaves_while_a_commit_could_be_lost(postgres, database, setting):
+    async with prepared(database) as own:
+        guard = Guard(SharedLedger(own))
+        assert await ask(guard, policy()) is ANSWER
+        with turned_off(postgres, setting):
+            assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
+            with pytest.raises(StorageError, match=f"has {setting} off"):
+                Server(database).connect()
+        assert await ask(guard, policy()) is ANSWER
+
+
+async def test_a_crash_of_the_server_loses_no_charge_and_needs_no_restart(postgres, database):
+    async with prepared(database) as own:
+        guard, three = Guard(SharedLedger(own)), policy(pairs=3)
+        assert await ask(guard, three) is ANSWER
+        with postgres.away():
+            refusal = await ask(guard, three, reply=AssertionError())
+        assert refusal.reason == "ledger" and refusal.retry_after
+        while await ask(guard, three) is not ANSWER:
+            await trio.lowlevel.checkpoint()
+        postgres.restart()  # which leaves us a dead connection that we know nothing of
+        assert await ask(guard, three) is ANSWER
+        assert (await ask(guard, three)).reason == "pairs"
+
+
+async def test_a_silent_server_is_given_up_on_and_charges_nothing_later(
+    postgres, database, monkeypatch
+):
+    async with prepared(database) as own:
+        guard = Guard(SharedLedger(own))
+        assert await ask(guard, policy()) is ANSWER
+        with postgres.frozen(), monkeypatch.context() as patch:
+            patch.setattr(driver, "WAIT_SECONDS", 0.1)
+            for _ in range(2):
+                assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
+            with pytest.raises(StorageError, match="gave no answer"):
+                await guard.ledger.usage("abc", policy())
+        while await ask(guard, policy()) is not ANSWER:
+            await trio.lowlevel.checkpoint()
+    assert count(database, "charges") == 2
+
+
+def test_check_connects_and_makes_nothing(lab, command, database):
+    assert "ready to run" in command("check", holder=lab.holder("abc", database=database))
+    assert sql(database, "SELECT count(*) FROM pg_namespace WHERE nspname = 'pplpd'") == [(0,)]
+
+
+@pytest.mark.parametrize("place", ["PGPASSWORD", "PGPASSFILE", "CREDENTIALS_DIRECTORY"])
+def test_the_password_can_stay_out_of_the_url(postgres, database, tmp_path, monkeypatch, place):
+    (tmp_path / PASSWORD_CREDENTIAL).write_text(f"{postgres.password}\n")
+    url, _, passfile = database.partition("?passfile=")
+    with pytest.raises(StorageError, match=r"no password supplied.*PGPASSWORD"):
+        Server(url).connect()
+    values = {"PGPASSWORD": postgres.password, "PGPASSFILE": passfile}
+    monkeypatch.setenv(place, values.get(place, str(tmp_path)))
+    with Server(url).connect() as session:
+        assert session.info.user == "pplpd"
+
+
+@pytest.mark.parametrize(
+    ("url", "status", "message"),
+    [
+        ("postgresql://pplpd:{wrong}@{here}/postgres", 1, "password authentication failed"),
+        ("postgresql://pplpd@{here}/postgres?password={wrong}", 1, "authentication failed"),
+        ("postgresql://pplpd:{right}@{here}/absent", 1, 'database "absent" does not exist'),
+        ("postgresql://pplpd:{right}@{here}/postgres", 1, "make our role the database's owner"),
+        ("postgresql://pplpd:{right}@{closed}/postgres", 1, "Connection refused"),
+        ("postgresql://pplpd:{right}@{here}/postgres?sslmode=require", 1, "not support SSL"),
+        ("postgresql://pplpd:{right}@{here}/postgres?colour=red", 2, "libpq's options"),
+        ("postgresql://pplpd:p@{wrong}@{here}/postgres", 2, "%40"),
+        ("postgresql://127.0.0.1:{wrong}/p@{here}/postgres", 2, "%2F"),
+        ("postgresql://pplpd:%{wrong}@{here}/postgres", 2, "%25"),
+        ("mysql://pplpd:{wrong}@{here}/postgres", 2, "expected a URL"),
+    ],
+)
+def test_check_says_what_is_wrong_and_never_the_password(
+    lab, command, postgres, url, status, message
+):
+    here, closed = f"127.0.0.1:{postgres.port}", f"127.0.0.1:{free_port()}"
+    holder = lab.holder("abc")
+    holder.configure(
+        {"database": url.format(wrong=SECRET, right=postgres.password, here=here, closed=closed)}
+    )
+    said = command("check", holder=holder, status=status)
+    assert message in said
+    assert SECRET not in said and postgres.password not in said
+
+
+def test_a_database_that_cannot_hold_every_id_is_refused(postgres):
+    with pytest.raises(StorageError, match="the encoding LATIN1"):
+        Server(postgres.new_database("ENCODING LATIN1 TEMPLATE template0")).connect()
+
+
+def test_without_psycopg_the_extra_is_named(lab, command, database, monkeypatch):
+    monkeypatch.setitem(sys.modules, "psycopg", None)
+    holder = lab.holder("abc", database=database)
+    assert "EXTRAS=postgres" in command("check", holder=holder, status=2)
