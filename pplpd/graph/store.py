@@ -36,10 +36,7 @@ class Graph:
         return self.names[self.name_offsets.item(node) : self.name_offsets.item(node + 1)]
 
     def encoded_names(self, nodes: Nodes) -> list[bytes]:
-        """Padding may name node 0 even of an empty graph, so that is no error."""
-        starts, stops = (
-            self.name_offsets.take(nodes + end, mode="clip").tolist() for end in (0, 1)
-        )
+        starts, stops = (self.name_offsets[nodes + end].tolist() for end in (0, 1))
         return [self.names[start:stop] for start, stop in zip(starts, stops, strict=True)]
 
     def name(self, node: int) -> str:
