@@ -6,119 +6,57 @@ Each side's files are written by its own commands, and every answer is compared 
 """
 
 import argparse
-import json
-import subprocess
 import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import networkx as nx
-import tomlkit
 
-from checks.common import Tally, building, run, source_of
-from pplpd import Client, PplpdError
-from pplpd.cli.holders import NO_LIMITS, free_port
-from tests.support import (
-    eventually,
-    expected,
-    joint_count,
-    split_graph,
-    unlinked_pairs,
-    write_links,
-)
+from checks.common import Tally
+from checks.sides import Side, install, old_and_new
+from pplpd.config.policy import PRESETS
+from tests.support import expected, joint_count, unlinked_pairs, write_links
 
 SUITES = ("x25519", "modp2048", "strict", "auto")
 # At this ε the noise is beyond 3 less than once in 10^8 answers.
 NOISY = {"modes": ["sealed"], "direct_links": "hide", "epsilon": 5.0}
-
-
-class Side:
-    def __init__(self, name: str, python: Path, graph: nx.Graph, top: Path) -> None:
-        self.name, self.python, self.graph = name, python, graph
-        self.folder = top / name
-        self.socket = self.folder / "pplpd.sock"
-        self._log = top / f"{name}.log"
-        self._pplpd = (python, "-I", "-m", "pplpd", "-c", self.folder)
-        file, address = write_links(top / f"{name}.csv", graph), f"127.0.0.1:{free_port()}"
-        run(*self._pplpd, "init", self.folder, "--name", name, "--graph", file, "--listen", address)
-
-    def add(self, other: "Side") -> None:
-        run(*self._pplpd, "peer", "add", other.folder / f"{other.name}.card")
-        self._peer_file = self.folder / "peers" / f"{other.name}.toml"
-        self._as_added = self._peer_file.read_text()
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        with (
-            self._log.open("w") as log,
-            subprocess.Popen([*self._pplpd, "run"], stderr=log) as daemon,
-        ):
-            try:
-                eventually(lambda: self.events("daemon.ready") or daemon.poll() is not None)
-                if daemon.poll() is not None:
-                    raise SystemExit(f"{self.name} did not start: {self._log.read_text()}")
-                yield
-            finally:
-                daemon.terminate()
-
-    def events(self, *names: str) -> list[str]:
-        lines = self._log.read_text().splitlines()
-        return [line for line in lines if any(f'"{name}"' in line for name in names)]
-
-    def set(self, table: str, **keys: object) -> None:
-        """Edit the peer's file as an operator would, in place of any earlier edit, and reload."""
-        document = tomlkit.parse(self._as_added)
-        document.setdefault("answer", {}).update(NO_LIMITS)
-        document.setdefault(table, {}).update(keys)
-        self._peer_file.write_text(tomlkit.dumps(document))
-        with Client(self.socket) as client:
-            client.call("reload")
-
-    def knows(self, suite: str) -> bool:
-        try:
-            self.set("ask", suite=suite)
-        except PplpdError as error:
-            if "suite" not in str(error):
-                raise
-            return False
-        return True
+REFUSED = 3
 
 
 class Direction:
-    """One daemon asks the other, at the call of one side's client library."""
+    """One daemon asks the other, at the call of one side's client library or command line."""
 
-    def __init__(self, tally: Tally, caller: Side, asker: Side, answerer: Side) -> None:
+    def __init__(
+        self, tally: Tally, caller: Side, asker: Side, answerer: Side, setting: str = ""
+    ) -> None:
         self._tally, self._caller, self._asker, self._answerer = tally, caller, asker, answerer
-        self._title = f"{asker.name} asks {answerer.name}, from the {caller.name} client"
+        self._title = f"{setting}{asker.name} asks {answerer.name}, from the {caller.name} client"
         self._graphs = ours, theirs = asker.graph, answerer.graph
         self._unlinked = [("n7", "nobody"), ("ours", "theirs"), *unlinked_pairs(ours, theirs, 4)]
         self._linked_at_peer = next(link for link in theirs.edges if not ours.has_edge(*link))
-        self._pairs = [*self._unlinked, self._linked_at_peer, next(iter(ours.edges))]
+        self._linked_here = next(link for link in ours.edges if not theirs.has_edge(*link))
+        self._pairs = [*self._unlinked, self._linked_at_peer, self._linked_here]
 
-    def check_everything(self) -> None:
+    def check_every_way(self) -> None:
         for suite in filter(self._asker.knows, SUITES):
             self._asker.set("ask", suite=suite)
             if suite == "auto" or self._answerer.knows(suite):
-                self._check_exact(suite, "psi")
+                self._check_way(suite, "psi")
             else:
-                self._check_refusal(f"{suite} is refused")
+                self.check_refusal(f"{suite} is refused", "too old to have strict")
         self._asker.set("ask", suite="x25519")
-        self._check_exact("sealed", "sealed")
-        self._check_noisy()
+        self._check_way("sealed", "sealed")
+        self._answerer.set("answer", **NOISY)
+        self.check_noisy(NOISY["epsilon"], 3)
         if self._answerer.knows("strict"):
             self._answerer.set("answer", suites=["strict"])
-            self._check_refusal('x25519 is refused by suites = ["strict"]')
+            self.check_refusal('x25519 is refused by suites = ["strict"]', "newer pplpd")
 
-    def _check_exact(self, way: str, mode: str) -> None:
+    def _check_way(self, way: str, mode: str) -> None:
         self._answerer.set("answer", degrees=True)
-        wanted = expected(*self._graphs, self._pairs)
-        self._equal(f"{way} counts", _outcomes(self._ask(self._pairs, mode=mode)), wanted)
-        job = self._ask(self._pairs, mode=mode, job=True)
-        self._equal(f"{way} job", _outcomes(job), wanted)
+        self.check_counts(way, mode=mode)
+        self._check_cover(way, mode)
         if mode == "psi":
-            self._check_scores(way)
+            self.check_scores(way)
         self._answerer.set("answer", direct_links="hide")
         self._equal(
             f"{way} hidden link",
@@ -126,7 +64,21 @@ class Direction:
             [("ok", joint_count(*self._graphs, *self._linked_at_peer))],
         )
 
-    def _check_scores(self, way: str) -> None:
+    def check_counts(self, way: str, **options) -> None:
+        wanted = expected(*self._graphs, self._pairs)
+        self._equal(f"{way} counts", _outcomes(self._ask(self._pairs, **options)), wanted)
+        self._equal(f"{way} job", _outcomes(self._ask(self._pairs, job=True, **options)), wanted)
+
+    def _check_cover(self, way: str, mode: str) -> None:
+        before = self._answerer.charged()
+        results = self._ask([self._linked_here], job=True, mode=mode, cover=True)
+        self._equal(
+            f"{way} cover sends our own link",
+            (_outcomes(results), self._answerer.charged() - before),
+            ([("linked_locally", None)], 1),
+        )
+
+    def check_scores(self, way: str) -> None:
         union, pairs = nx.compose(*self._graphs), self._unlinked[1:]
         pairs = [pair for pair in pairs if all(node in union for node in pair)]
         for name, oracle in (
@@ -140,64 +92,117 @@ class Direction:
                 [round(score, 5) for *_, score in oracle(union, pairs)],
             )
 
-    def _check_noisy(self) -> None:
-        self._answerer.set("answer", **NOISY)
+    def check_noisy(self, epsilon: float, most_noise: int) -> None:
         results = self._ask(self._unlinked, mode="sealed")
         near = [
-            result.get("epsilon") == NOISY["epsilon"]
-            and abs(result["common_neighbours"] - joint_count(*self._graphs, *pair)) <= 3
+            result.get("epsilon") == epsilon
+            and abs(result["common_neighbours"] - joint_count(*self._graphs, *pair)) <= most_noise
             for result, pair in zip(results, self._unlinked, strict=True)
         ]
-        self._tally.holds(f"{self._title}: sealed with epsilon", all(near), results)
+        self._holds(f"sealed with epsilon = {epsilon}", all(near), results)
 
-    def _check_refusal(self, what: str) -> None:
-        """Both a query and a job must end in a refusal that names the suite."""
-        pair = self._unlinked[1:2]
-        results = [*self._ask(pair), *self._ask(pair, job=True)]
-        clear = [r["status"] == "refused" and "strict" in r["reason"] for r in results]
-        self._tally.holds(f"{self._title}: {what}", all(clear), results)
+    def check_refusal(self, what: str, words: str, **options) -> None:
+        """Both a query and a job must end in a refusal that has the words, and costs nothing."""
+        pair, before = self._unlinked[1:2], self._answerer.charged()
+        results = [*self._ask(pair, **options), *self._ask(pair, job=True, **options)]
+        clear = [r["status"] == "refused" and words in r["reason"] for r in results]
+        self._holds(what, all(clear), results)
+        self._equal(f"{what}, free of charge", self._answerer.charged(), before)
+
+    def check_what_is_new(self) -> None:
+        """Of a peer that has not upgraded. What needs only our own daemon must work."""
+        self._asker.set("ask", suite="auto")
+        self._answerer.set("answer", degrees=True)
+        self._equal("auto takes x25519", self._ask(self._unlinked[:1])[0].get("suite"), "x25519")
+        self._equal(
+            "linked counts our own link",
+            _outcomes(self._ask([self._linked_here], linked=True)),
+            [("linked_locally", joint_count(*self._graphs, *self._linked_here))],
+        )
+        for scores in (["adamic_adar"], ["jaccard", "resource_allocation"]):
+            self.check_refusal(f"{' with '.join(scores)} is refused", "pplpd", scores=scores)
+        peer, file = self._answerer.name, write_links(self._asker.folder / "pairs", self._pairs)
+        self.check_command(["overlap", peer], REFUSED, "newer pplpd")
+        self.check_command(["submit", peer, file, "--dry-run"], 0, f"{len(self._pairs)} pairs")
+
+    def check_released_commands(self) -> None:
+        peer, file = self._answerer.name, write_links(self._asker.folder / "pairs", self._pairs)
+        count = joint_count(*self._graphs, "ours", "theirs")
+        self.check_command(["query", peer, "ours", "theirs"], 0, f"have {count} common")
+        self.check_command(["submit", peer, file, "--wait"], 0, "")
+        self.check_command(["results", 1], 0, "common_neighbours")
+        self.check_command(["recommend", peer, "n7", "--shortlist", 3], 0, "candidate")
+        self.check_command(["peer", "ping", peer], 0, "pairs_per_node")
+        for word in ("status", "budget", "jobs"):
+            self.check_command([word], 0, peer)
+        for word in ("audit", "reload"):
+            self.check_command([word], 0, "")
+
+    def check_command(self, words: list, status: int, printed: str) -> None:
+        done = self._caller.command(self._asker, *words)
+        as_meant = done.returncode == status and printed in done.stdout + done.stderr
+        self._holds(f"`{words[0]}` exits with {status}", as_meant, done)
 
     def _ask(self, pairs: list[tuple[str, str]], *, job: bool = False, **options) -> list[dict]:
-        order = {"socket": str(self._asker.socket), "peer": self._answerer.name}
-        order |= {"pairs": pairs, "job": job, "options": options}
-        caller = Path(__file__).with_name("caller.py")
-        printed = run(self._caller.python, "-I", caller, input=json.dumps(order), timeout=300)
-        return json.loads(printed)
+        order = {"peer": self._answerer.name, "pairs": pairs, "job": job, "options": options}
+        return self._caller.ask(self._asker, order)
 
     def _equal(self, what: str, got: object, wanted: object) -> None:
         self._tally.equal(f"{self._title}: {what}", got, wanted)
+
+    def _holds(self, what: str, condition: object, evidence: object) -> None:
+        self._tally.holds(f"{self._title}: {what}", condition, evidence)
 
 
 def _outcomes(results: list[dict]) -> list[tuple[str, int | None]]:
     return [(result["status"], result.get("common_neighbours")) for result in results]
 
 
-def install(revision: str) -> Path:
-    source = source_of(revision)
-    environment = source.with_name("environment")
-    with building(environment) as needed:
-        if needed:
-            run(sys.executable, "-m", "venv", environment)
-            run(environment / "bin/pip", "install", source)
-    return environment / "bin/python"
+def check_policy(tally: Tally, old: Side, new: Side, policy: str) -> None:
+    """With the files just as `pair` and the old `peer add` wrote them."""
+    inward = Direction(tally, old, old, new, f"{policy}: ")
+    outward = Direction(tally, new, new, old, f"{policy}: ")
+    if policy == "standard":
+        inward.check_refusal("psi is refused", "newer pplpd")
+        outward.check_refusal("psi is refused", "too old to have strict")
+        inward.check_counts("sealed", mode="sealed")
+        outward.check_counts("sealed", mode="sealed")
+    elif policy == "trusted":
+        inward.check_counts("default")
+        inward.check_scores("default")
+        outward.check_counts("default")
+    else:
+        inward.check_refusal("psi is refused", "--mode sealed")
+        inward.check_noisy(0.5, 40)
+        outward.check_counts("default")
+
+
+def check_added_peers(tally: Tally, old: Side, new: Side) -> None:
+    # A command of one release meets the daemon of the other between an install and its restart.
+    for caller, asker, answerer in ((new, old, new), (old, new, old), (new, new, old)):
+        Direction(tally, caller, asker, answerer).check_released_commands()
+    Direction(tally, new, new, old).check_what_is_new()
+    for caller, asker, answerer in ((old, old, new), (new, new, old), (old, new, old)):
+        Direction(tally, caller, asker, answerer).check_every_way()
+
+
+def check(tally: Tally, earlier: Path, policy: str | None) -> None:
+    with old_and_new(earlier, policy) as (old, new):
+        if policy:
+            check_policy(tally, old, new, policy)
+        else:
+            check_added_peers(tally, old, new)
+        for side in (old, new):
+            faults = side.events("connection.dropped", "connection.rejected", "internal_error")
+            tally.equal(f"{side.name} dropped no connection, and met no bug", faults, [])
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("revision")
     earlier, tally = install(parser.parse_args().revision), Tally()
-    first, second = split_graph()
-    with tempfile.TemporaryDirectory() as top:
-        old = Side("old", earlier, first, Path(top))
-        new = Side("new", Path(sys.executable), second, Path(top))
-        old.add(new)
-        new.add(old)
-        with old.running(), new.running():
-            for caller, asker, answerer in ((old, old, new), (new, new, old), (old, new, old)):
-                Direction(tally, caller, asker, answerer).check_everything()
-            for side in (old, new):
-                faults = side.events("connection.dropped", "connection.rejected", "internal_error")
-                tally.equal(f"{side.name} dropped no connection, and met no bug", faults, [])
+    for policy in (None, *PRESETS):
+        check(tally, earlier, policy)
     return tally.finish()
 
 

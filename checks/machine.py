@@ -76,9 +76,11 @@ def booted(files: Path) -> Iterator[Machine]:
     shutil.copy(Path(__file__).with_name("agent.py"), files)
     run("mkfs.ext4", "-F", "-d", files, disk, "1G")
     command = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", "max", "-m", "3G", "-snapshot"]
+    # The clock counts instructions, so that no time limit inside depends on our load.
+    command += ["-icount", "shift=0"]
     command += ["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]
     command += ["-kernel", system / "vmlinuz", "-initrd", system / "initrd.img"]
-    command += ["-append", "root=/dev/vda rw console=ttyS0 panic=1 mitigations=off"]
+    command += ["-append", "root=/dev/vda rw console=ttyS0 quiet panic=1 mitigations=off"]
     command += ["-serial", f"file:{console}", "-serial", "stdio", "-device", "virtio-rng-pci"]
     for image in (system / "root.img", disk):
         command += ["-drive", f"file={image},format=raw,if=virtio"]

@@ -22,6 +22,9 @@ from tests.support import ROOT, expected, split_graph, unlinked_pairs, write_lin
 
 GRAPH = "/srv/pplpd/edges.csv"
 CONFIG, PEER_FILE = "/etc/pplpd/pplpd.toml", "/etc/pplpd/peers/xyz.toml"
+DROP_INS = "/etc/systemd/system/pplpd.service.d"
+PYTHON_THERE = "/usr/local/lib/pplpd/bin/python"
+PACKAGE = f"/usr/local/lib/pplpd/lib/python{PYTHON}/site-packages/pplpd"
 OURS, THEIRS = split_graph()
 JOB = unlinked_pairs(OURS, THEIRS, 150)
 PAIR = ("ours", "theirs")
@@ -43,6 +46,7 @@ def gather(folder: Path, revision: str) -> Path:
         run(*download, *needed, *postgres)
     for name, links in (("ours", OURS), ("theirs", THEIRS), ("grown", GROWN), ("job", JOB)):
         write_links(folder / f"{name}.csv", links)
+    write_links(folder / "huge.csv", ((f"{n:0100}", f"{-n:0100}") for n in range(1, 1_500_000)))
     return folder
 
 
@@ -51,19 +55,28 @@ class Site:
 
     def __init__(self, machine: Machine, tally: Tally) -> None:
         self.machine, self.tally, self.run = machine, tally, machine.run
-        self.run("printf '[global]\\nno-index = true\\nfind-links = /mnt/wheels' > /etc/pip.conf")
+        # Emulated, compiling every library would take longer than all the rest.
+        pip = "[global]\nno-index = true\nfind-links = /mnt/wheels\ncompile = false"
+        self.run(f"echo '{pip}' > /etc/pip.conf")
         self.run("for user in ana eve partner; do useradd --create-home $user; done")
         # A copy of the installed command, so that an upgrade leaves the peer behind.
         self.theirs = "/opt/partner/bin/pplpd -c /home/partner/xyz"
 
+    def install(self, tree: str) -> None:
+        self.run(f"make -C /mnt/{tree} install {'EXTRAS=postgres' if tree == 'new' else ''}")
+        self.run(f"{PYTHON_THERE} -m compileall -q {PACKAGE}")
+        # Root's imports leave bytecode behind, and the service's cannot.
+        self.run(f"{PYTHON_THERE} -c 'import pplpd.daemon.run, pplpd.readers.graphs'")
+
     def set_up(self, tree: str, graph: str = GRAPH) -> None:
-        self.run(f"make -C /mnt/{tree} install; cp -a /usr/local /opt/partner")
+        self.install(tree)
         self.run(f"install -D -m 640 -g pplpd /mnt/ours.csv {graph}")
         self.run("usermod -aG pplpd-analysts ana")
         self.run(
             f"pplpd init /etc/pplpd --name abc --graph {graph} "
             "--listen '[::]:7450' --advertise '[::1]:7450'"
         )
+        self.run("cp -al /usr/local /opt/partner")
         self.run(
             f"{self.theirs} init xyz --name xyz --graph /mnt/theirs.csv --listen 127.0.0.1:7451",
             "partner",
@@ -85,7 +98,7 @@ class Site:
             f"{table!r}, {{}}); (document[{table!r}] if {table!r} else document)[{key!r}] = "
             f"{value!r}; path.write_text(tomlkit.dumps(document))"
         )
-        self.run(f"/usr/local/lib/pplpd/bin/python -c {shlex.quote(edit)}")
+        self.run(f"{PYTHON_THERE} -c {shlex.quote(edit)}")
 
     def unit(self, name: str) -> str:
         return self.run(f"systemctl show pplpd --value --property {name}")
@@ -137,7 +150,7 @@ def _outcomes(results) -> list[tuple[str, int | None]]:
 
 def install(site: Site) -> None:
     site.set_up("new", graph="/home/edges.csv")
-    for step in (a_wrong_start, queries, permissions, reloads, crashes):
+    for step in (a_wrong_start, queries, permissions, reloads, crashes, a_database):
         step(site)
     site.stops()
 
@@ -161,7 +174,10 @@ def queries(site: Site) -> None:
     )
     both = site.asks("an analyst asks"), site.answers("the peer asks")
     site.tally.equal("both in strict", [result.get("suite") for result in both], ["strict"] * 2)
-    site.run(": < /dev/null; bash -c ': < /dev/tcp/127.0.0.1/7450'")
+    over_ipv4 = site.machine.attempt("bash -c ': < /dev/tcp/127.0.0.1/7450'")
+    site.tally.equal("[::] takes IPv4 too", over_ipv4.status, 0)
+    share = site.machine.json("pplpd overlap xyz", "ana")["share"]
+    site.tally.holds("the peer knows most of our ids", share > 0.9, share)
     site.run(f"{site.theirs} pair /etc/pplpd/abc.card --replace --policy trusted", "partner")
     site.run(f"{site.theirs} reload", "partner")
     for suite in ("x25519", "modp2048", "strict"):
@@ -190,9 +206,9 @@ def reloads(site: Site) -> None:
     site.fails("half a file fails the reload", reload_with("head -99 /mnt/grown.csv"), "failed")
     site.tally.holds("for max_shrink", "max_shrink" in site.errors(), site.errors())
 
-    site.run("systemctl set-property --runtime pplpd MemoryMax=400M")
-    huge = "(echo source,target; seq -f %0100.0f 4000000 | paste -d, - -)"
-    site.fails("so does a graph too large for memory", reload_with(huge), "failed")
+    site.run("systemctl set-property --runtime pplpd MemoryMax=300M")
+    huge = f"ln -sf /mnt/huge.csv {GRAPH}; systemctl reload pplpd"
+    site.fails("so does a graph too large for memory", huge, "failed")
     site.tally.holds("as its reader is killed", "lack of memory" in site.errors(), site.errors())
     site.asks("the old graph serves on", GROWN)
     site.tally.equal("in the same process", site.unit("MainPID"), pid)
@@ -224,6 +240,22 @@ def crashes(site: Site) -> None:
     site.answers("the watchdog replaces a daemon that hangs")
 
 
+def a_database(site: Site) -> None:
+    """As docs/replicas.md says, with the password in a credential."""
+    charged, password = site.charged(), "/etc/pplpd/database-password"
+    site.run("systemctl start postgresql; systemctl stop pplpd")
+    site.run("psql -c \"CREATE USER pplpd PASSWORD 'open sesame'\"", "postgres")
+    site.run("createdb --owner pplpd --encoding UTF8 --template template0 pplpd", "postgres")
+    site.set(CONFIG, "", "database", "postgresql://pplpd@127.0.0.1/pplpd")
+    site.run(f"umask 077; echo open sesame > {password}")
+    drop_in = f"[Service]\nLoadCredential=database-password:{password}"
+    site.run(f"mkdir {DROP_INS}; echo '{drop_in}' > {DROP_INS}/override.conf")
+    site.run("export PGPASSWORD='open sesame'; pplpd state import; pplpd check")
+    site.run("systemctl daemon-reload; systemctl start pplpd")
+    site.answers("it answers with its ledger in PostgreSQL")
+    site.tally.equal("where the charges went on", site.charged(), charged + 1)
+
+
 def upgrade(site: Site) -> None:
     site.set_up("old")
     site.swap_cards_and_start("peer add")
@@ -233,10 +265,9 @@ def upgrade(site: Site) -> None:
     settings = site.run("find /etc/pplpd -type f | sort | xargs sha256sum")
 
     site.run("systemctl stop pplpd; tar -cf /root/backup.tar /etc/pplpd /var/lib/pplpd")
-    site.run("make -C /mnt/new install; pplpd check; systemctl start pplpd")
-    difference = site.machine.attempt(
-        "diff -r -x __pycache__ /mnt/new/pplpd /usr/local/lib/pplpd/lib/*/site-packages/pplpd"
-    )
+    site.install("new")
+    site.run("pplpd check; systemctl start pplpd")
+    difference = site.machine.attempt(f"diff -r -x __pycache__ /mnt/new/pplpd {PACKAGE}")
     site.tally.equal("the new code has replaced the old", difference, (0, "", ""))
     site.tally.equal("and the new unit", site.unit("OOMPolicy"), "continue")
     site.tally.equal("the budget carries over", site.charged(), 1)
@@ -250,7 +281,7 @@ def upgrade(site: Site) -> None:
     site.tally.equal("the configuration is untouched", now, settings)
     site.stops()
 
-    site.run("make -C /mnt/old install")
+    site.install("old")
     site.fails("the earlier revision refuses the new databases", "pplpd check", "newer pplpd")
     site.run("rm -r /var/lib/pplpd; tar -xf /root/backup.tar -C /; systemctl start pplpd")
     site.answers("and runs on the backup")

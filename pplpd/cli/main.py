@@ -81,6 +81,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except PplpdError as error:
         remark(f"pplpd: {error}", "error")
         return error.exit_status
+    except ImportError as error:
+        remark(
+            f"pplpd: cannot load {error.name or 'a library'}: {error}; install pplpd again", "error"
+        )
+        return 1
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:

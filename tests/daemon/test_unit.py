@@ -101,6 +101,16 @@ def test_a_failed_start_reaches_the_journal_as_an_error(lab):
     assert abc.log.read_text().startswith("<3>pplpd: ")
 
 
+@pytest.mark.parametrize("library", ["btclib_secp256k1", "nacl", "gmpy2"])
+def test_an_installation_that_cannot_compute_a_mode_never_offers_one(lab, library):
+    abc = lab.holder("abc")
+    (lab.folder / f"{library}.py").write_text("raise ImportError('no such file', name=__name__)")
+    abc.launch({"PYTHONPATH": str(lab.folder)})
+    assert abc.process.wait() == 1
+    assert f"cannot load {library}: no such file" in abc.log.read_text()
+    assert not (abc.folder / "ledger.db").exists()
+
+
 def test_a_stopped_service_is_started_with_systemctl(lab, command, monkeypatch):
     abc = lab.holder("abc")
     assert "`pplpd run" in command("status", holder=abc, status=1)
