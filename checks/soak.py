@@ -1,11 +1,13 @@
 """Two daemons ask each other through kills and reloads, and every result is checked.
 
-    python -m checks.soak FILE [--pairs 300000] [--suite x25519]
+    python -m checks.soak FILE [--pairs 300000] [--suite x25519] [--minutes N]
 
 FILE is a plain edge list, which is split between the daemons. The oracle is networkx.
+With `--minutes` the run ends early if it must, and what was answered by then is checked.
 """
 
 import argparse
+import math
 import random
 import sys
 import time
@@ -18,7 +20,7 @@ import networkx as nx
 from benchmarks.common import megabytes, print_hardware, print_table, processor_seconds
 from checks.common import Tally
 from pplpd.cli.holders import NO_LIMITS, Holder, two_holders
-from tests.support import events, expected, kill, split_in_two, start, write_links
+from tests.support import events, expected, kill, outcomes, split_in_two, start, write_links
 
 STEPS = 100
 # A kill wipes the memory that we want to watch, so all of them come in the first steps.
@@ -62,11 +64,18 @@ class Side:
             raise SystemExit(f"{self.holder.name} did not read its new graph")
 
     def check(self, other: "Side", tally: Tally) -> None:
-        name, results = self.holder.name, list(self.holder.client.results(self._job))
-        wanted = zip(self._pairs, expected(self.graph, other.graph, self._pairs), strict=True)
-        got = [((r.x, r.y), (r.status, r.common_neighbours)) for r in results]
-        wrong = [both for both in zip(got, wanted, strict=False) if both[0] != both[1]]
-        tally.equal(f"{name} has {len(self._pairs):,} results", len(got), len(self._pairs))
+        name, done = self.holder.name, self.done()
+        results = list(self.holder.client.results(self._job))
+        pairs, submitted = [(result.x, result.y) for result in results], iter(self._pairs)
+        in_order = all(pair in submitted for pair in pairs)
+        what = f"{name} has {len(pairs):,} results of {len(self._pairs):,}, in the order submitted"
+        tally.holds(what, in_order and len(pairs) >= done, f"its job says {done:,}")
+        wanted = expected(self.graph, other.graph, pairs)
+        wrong = [
+            r
+            for r, got, right in zip(results, outcomes(results), wanted, strict=True)
+            if got != right
+        ]
         above_zero = sum(bool(result.common_neighbours) for result in results)
         tally.equal(f"{name}'s are exact, and {above_zero:,} are above zero", wrong[:5], [])
         answers = sum(result.status != "linked_locally" for result in results)
@@ -102,8 +111,11 @@ def wait_for(sides: list[Side], pairs: int) -> None:
         time.sleep(0.2 + random.random() / 2)
 
 
-def soak(sides: list[Side], total: int) -> None:
+def soak(sides: list[Side], total: int, deadline: float) -> None:
     for step in range(1, STEPS + 1):
+        # Never before there is an unkilled stretch to judge.
+        if time.monotonic() > deadline and step > UNSETTLED_STEPS + 8:
+            return
         wait_for(sides, total * step // STEPS)
         for side in sides:
             side.memory.append(megabytes(side.holder))
@@ -122,7 +134,7 @@ def report(sides: list[Side], seconds: float) -> None:
         f"{kills} kills and {reloads} reloads in {seconds:.0f} s; the daemons spent {spent:.0f} s"
     )
     print_table(
-        ("done", *(f"{step}%" for step in range(10, STEPS + 1, 10))),
+        ("done", *(f"{step}%" for step in range(10, len(sides[0].memory) + 1, 10))),
         [(f"{s.holder.name}, MB", *(f"{size:.1f}" for size in s.memory[9::10])) for s in sides],
     )
 
@@ -132,6 +144,7 @@ def main() -> int:
     parser.add_argument("file", type=Path)
     parser.add_argument("--pairs", type=int, default=300_000)
     parser.add_argument("--suite", default="x25519")
+    parser.add_argument("--minutes", type=float, default=math.inf)
     arguments, tally = parser.parse_args(), Tally()
     print_hardware()
     whole = nx.read_edgelist(arguments.file, data=False)
@@ -144,7 +157,7 @@ def main() -> int:
             started = time.monotonic()
             abc.submit(xyz, arguments.pairs // 2)
             xyz.submit(abc, arguments.pairs - arguments.pairs // 2)
-            soak(sides, arguments.pairs)
+            soak(sides, arguments.pairs, started + 60 * arguments.minutes)
             report(sides, time.monotonic() - started)
             abc.check(xyz, tally)
             xyz.check(abc, tally)
