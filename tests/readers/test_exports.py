@@ -24,6 +24,8 @@ TABLES = [
     ("src,dst\n", "{},{}", "Time taken: 1 seconds, Fetched: 5 row(s)\n"),
     ("src,dst,calls\n", "{},{},3", "Grand total,,15\n"),
     ("src,dst,calls\n", "{},{},3", ",,15\n"),
+    ("calls,src,dst\n", "3,{},{}", "15,,Total\n"),
+    ('"src","dst"\n"---","---"\n', '"{}","{}"', ""),
     ("", "{}\x01{}\x012024-01-31", ""),
     ('"V1" "V2"\n', '"{n}" "{}" "{}"', ""),
     ("from to weight\n", "{n}0{n} {} {} 0.5", ""),
@@ -98,6 +100,10 @@ def test_other_layouts(load, writer, links):
 )
 def test_links_that_resemble_a_header_a_footer_or_a_list(load, links):
     assert load(lines("{}\t{}", links)).equals(nx.Graph(links))
+
+
+def test_films_and_their_ratings_are_not_taken_for_relations(refusal):
+    assert "`columns`" in refusal("1,Heat,2\n1,Up,3\n2,Heat,1\n3,Up,5\n4,Heat,4\n")
 
 
 def test_a_footer_gets_a_note_and_a_line_that_was_cut_is_no_footer(load, refusal):

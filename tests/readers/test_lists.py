@@ -30,6 +30,7 @@ from tests.readers.exports import workbook, zipped
         ("user_a,user_b\n1,2\n", [(2, "1", "2")]),
         ("\ufeffTarget;Source\r\n\r\n# later\r\nann;bo\r\n", [(4, "bo", "ann")]),
         ("status,x,y\nok,ann,bo\n", [(2, "ann", "bo")]),
+        ("1 2 ok\n2 3\n1 3 ok\n", [(1, "1", "2"), (2, "2", "3"), (3, "1", "3")]),
         ("ann bo\n", [(1, "ann", "bo")]),
         ('"Lee, Ann", 007\n', [(1, "Lee, Ann", "007")]),
         ("1700000000,5\n", [(1, "1700000000", "5")]),

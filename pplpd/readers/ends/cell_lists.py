@@ -65,6 +65,9 @@ def list_style(nodes: Column, cells: Column, name: str) -> ListStyle | None:
     items = [item for cell in longer for item in style.items(cell)]
     if known.intersection(longer) or not items:
         return None
+    # A URL may hold any separator.
+    if len({"://" in item for item in items}) > 1:
+        return None
     if 2 * sum(item in known for item in items) >= len(items) and len(known & {*items}) > 1:
         # Words of a phrase may be ids too, but then a node has a row for each of its links.
         return style if style.separator != " " or one_row_each else None

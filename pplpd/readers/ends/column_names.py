@@ -122,7 +122,9 @@ def is_built_like(value: str, name: str) -> bool:
         return True
     if is_symbol(name):
         return any(map(str.isdigit, ours)) and not value.isdigit()
-    shapes = ([word.isdigit() or len(word) == 1 for word in parts] for parts in (ours, theirs))
+    shapes = (
+        [bool(re.fullmatch(r"\d+|[a-z]", word)) for word in parts] for parts in (ours, theirs)
+    )
     return next(shapes) == next(shapes)
 
 

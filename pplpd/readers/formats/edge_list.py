@@ -89,7 +89,7 @@ def _table(reading: Reading, sample: Sample, heading: Heading) -> Table:
         return table
     if len(heading.body[0].fields) == 1 and not (reading.list_style or table.holds_lists((0, 1))):
         _refuse_lone_field(reading, heading.body)
-    if not (reading.columns or chosen):
+    if not (reading.columns or chosen) and (reading.is_graph or _has_further_ends(heading.body)):
         _refuse_ragged(sample, len(table.columns))
     return table
 
@@ -115,6 +115,12 @@ def _refuse_lone_field(reading: Reading, rows: list[Row]) -> None:
     else:
         return
     raise reading.source.error(f"the second id is missing; {remedy}", rows[0].line)
+
+
+def _has_further_ends(rows: list[Row]) -> bool:
+    """Pairs may be followed by a remark, but not by more ids."""
+    ends = {field for row in rows for field in row.fields[:2]}
+    return any(len(row.fields) > 2 and ends.issuperset(row.fields[2:]) for row in rows)
 
 
 def _refuse_ragged(sample: Sample, width: int) -> None:

@@ -27,6 +27,9 @@ def fits(sample: Sample, *, named: bool) -> bool:
     return (
         len(links) > 2
         and 2 * len(relations) <= len(links) + 1
+        # Users, the names of films, and ratings look much the same.
+        and len(relations) < len(seconds)
+        and not any(relation.istitle() or relation[0].isdigit() for relation in relations)
         and not firsts.isdisjoint(seconds)
         and relations.isdisjoint(firsts | seconds)
         and all(

@@ -37,6 +37,7 @@ RULE = re.compile(
     rf"(?=.*(--|==|__|-[^-]-))[{RULE_MARKS}][{RULE_MARKS}{re.escape(''.join(SEPARATORS.values()))}]*"
 )
 
+_STROKE = re.compile("--+|==+")
 _NETWORKX_ATTRIBUTES = re.compile(r"[ \t,;|]\{('.*)?\}$")
 _ESCAPED = re.compile(r"""\\(["'\\])""")
 _TRAILING_COMMENT = re.compile(r"[ \t]#([ \t].*)?$")
@@ -74,7 +75,7 @@ class Dialect:
             fields = self.split(text)
             if fields is None and not marked:
                 fields = self._split_across_lines(text, lines, following)
-            if not fields or any(fields):
+            if not fields or (any(fields) and not _begins_with_strokes(fields)):
                 yield Row(number, fields or [], marked)
 
     def split(self, text: str) -> list[str] | None:
@@ -163,3 +164,8 @@ class Dialect:
             f"{padding}(?:=?{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
             rf"|(?P<open>{quote}{inside}\Z))(?:(?P<separator>{separator})|\Z)"
         )
+
+
+def _begins_with_strokes(fields: list[str]) -> bool:
+    """A rule that a spreadsheet has taken for a row, and has quoted or added to."""
+    return len(fields) > 1 and bool(_STROKE.fullmatch(fields[0]) and _STROKE.fullmatch(fields[1]))

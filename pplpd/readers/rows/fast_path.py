@@ -67,7 +67,7 @@ def _is_plain(data: bytes, dialect: Dialect) -> bool:
     """Whether each line is a row, and no blank, comment or rule, with quotes only round fields."""
     quote, separator = dialect.quote, re.escape(SEPARATORS[dialect.separator])
     inside = rf"(?:[^{quote}\n]|{quote}{quote})*{quote}"
-    solid = rf"[^{quote}{separator}{COMMENT_MARKS}\n\t ]"
+    solid = rf"[-=]*[^-={quote}{separator}{COMMENT_MARKS}\n\t ]"
     marks = "".join(re.escape(mark) for mark in RULE_MARKS if mark != SEPARATORS[dialect.separator])
     start = rf"[{marks}]*[^{marks}{quote}{separator}{COMMENT_MARKS}\n\t ,;|~^\x01\x1f]"
     if dialect.separator == "space":

@@ -109,9 +109,12 @@ class _Body:
             return True
         if len(self._all_rows) < 2 and len(filled) == self._width:
             return False
-        if not column and not is_word(label):
+        if not column and not is_word(label) and not any(map(_TOTAL.fullmatch, fields)):
             return False
         self._columns = self._columns or columns_of(self._rows, self._width)
+        if not column and not is_word(label):
+            is_new = not any(_TOTAL.fullmatch(cell) for cells in self._rows for cell in cells)
+            return is_new and self._holds_sums(fields)
         if not is_word(label):
             return column > 1 and (len(filled) == 1 or self._holds_sums(fields))
         if any(label in cells for cells in self._all_rows):
