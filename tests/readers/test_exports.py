@@ -156,6 +156,11 @@ def test_quotes_behind_backslashes(load):
     assert load('src,dst\n"C:\\",fay\n').links == {("C:\\", "fay")}
 
 
+@pytest.mark.parametrize("options", [{}, {"format": "matrix"}])
+def test_broken_quotes_above_a_footer_or_a_matrix(refusal, options):
+    assert "line 1: a quote is not closed" in refusal('"a"b,c\n"d"e,f\ng,h\n', **options)
+
+
 def test_pajeks_single_quotes_and_relations(load):
     text = "*Vertices 3\n1 'Eve Lee' 0.1\n2 'Fay'\n3 Gus\n*Arcs :1 \"likes\"\n1 2\n2: 2 3 1\n"
     assert load(text).links == {("Eve Lee", "Fay"), ("Fay", "Gus")}

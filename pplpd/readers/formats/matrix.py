@@ -9,7 +9,7 @@ from pplpd.readers.ends.column_names import is_attribute, is_usual, named_ends
 from pplpd.readers.ends.columns import is_word
 from pplpd.readers.reading import Reading
 from pplpd.readers.rows.dialect import Row
-from pplpd.readers.rows.layout import check_width
+from pplpd.readers.rows.layout import BROKEN_QUOTES, check_width
 from pplpd.readers.rows.sample import MAX_TITLE_ROWS, Sample
 
 _NO_LINK = re.compile(r"(?i)[+-]?0*[.,]?0*(e[+-]?\d+)?|na|nan|n/a|null|false")
@@ -75,6 +75,8 @@ def fits(sample: Sample) -> bool:
 def read(reading: Reading) -> Iterator[Batch]:
     reading.refuse_options("columns")
     source, rows = reading.source, _untitled(reading.sample)
+    if not rows[0].fields:
+        raise source.error(BROKEN_QUOTES, rows[0].line)
     frame = _frame(rows, reading.settings.header)
     if not frame.body:
         raise source.empty("it holds only a header, and no links")

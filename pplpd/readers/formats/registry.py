@@ -61,7 +61,10 @@ _SIGNATURES: dict[Format, str] = {
     "pajek": _COMMENTS + r"(?i:\*(network|vertices))\s",
     "gml": _COMMENTS + r'([A-Za-z]\w*+\s++("[^"]*+"|[\d.]++)\s++)*+graph\s*\[',
     "gdf": _COMMENTS + r'"?(?i:(node|edge)def)\s*>',
-    "json": r'\s*(((//|# ).*+\s*+)*+\{\s*"|\[\s*[\[{"]|\[\s*\n|\[\s*-?\d++\s*,[^\[\]\n]*\][ \t]*(\n|$))',
+    "json": (
+        r'\s*+((//|# ).*+\s*+)*+\{\s*"'
+        r'|\s*(\[\s*[\[{"]|\[\s*\n|\[\s*-?\d++\s*,[^\[\]\n]*\][ \t]*(\n|$))'
+    ),
 }
 _FOREIGN = {
     "XML, but neither GraphML nor GEXF": r"\s*<(\?xml|!DOCTYPE|html)",

@@ -77,6 +77,7 @@ class _Body:
 
     def __init__(self, dialect: Dialect, rows: list[Row]) -> None:
         self._is_spaced = dialect.separator == "space"
+        rows = [row for row in rows if row.fields]
         widths = Counter(len(row.fields) for row in rows)
         self._width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
         self._is_even = 5 * count >= 4 * len(rows) or len(rows) - count <= 2 < count + 1
