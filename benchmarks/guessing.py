@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.weighing import Nodes, Reals, bits
+from pplpd.protocol.padding import SMALLEST
+from pplpd.protocol.scores import degree_of
 
 LINK, OPEN, NO_LINK = 1, 0, -1
 
@@ -14,15 +16,19 @@ _VISIT = 30  # queries on one pair, roughly
 _THIRD = 0.4  # what the count of `both` adds, for a pair with much in common
 _RECORD_DOUBT = 3  # so many made-up tests say that a node does as well as its friends
 _SURE = 0.98
+_HOPED_DEGREE = 150  # of a node that was found, but whose rung is yet to be seen
 
 
 class Guesses:
-    def __init__(self, degrees: Reals, random: np.random.Generator) -> None:
-        """`degrees` are the first guesses, which answers correct."""
-        self.degrees = degrees
+    def __init__(self, classes: NDArray[np.uint8], random: np.random.Generator) -> None:
+        self._classes, self._unseen = classes, classes == 0
+        self.degrees = np.where(self._unseen, SMALLEST, degree_of(classes))
+        sizes = np.bincount(classes)
+        self._untested = np.tile(sizes, (len(classes), 1))  # by node, and class of the other end
+        self._pull = np.bincount(classes, self.degrees) / sizes.clip(1) / self.degrees.mean()
         self.links: set[tuple[int, int]] = set()
-        self._random = random
-        self._found = np.zeros(len(degrees))  # links at each node
+        self._lots = 1e-6 * random.random(len(classes))  # to break ties
+        self._found = np.zeros(len(classes))  # links at each node
         self._rows: dict[int, NDArray[np.int8]] = {}  # of the nodes that were named
         self._focus = np.empty(0, np.intp)
         self._chances = np.empty((0, 0))
@@ -39,24 +45,27 @@ class Guesses:
         row = self.row(node)
         news = others[row[others] == OPEN]
         row[news] = state
+        self._untested[news, self._classes[node]] -= 1
+        np.subtract.at(self._untested[node], self._classes[news], 1)
         if state == LINK:
             self.links.update((min(node, other), max(node, other)) for other in news.tolist())
             self._found[news] += 1
             self._found[node] += len(news)
+            self.degrees[news[self._unseen[news]]] = _HOPED_DEGREE
+
+    def note_rung(self, node: int, rung: int) -> None:
+        self.degrees[node] = 0.85 * rung if rung > SMALLEST else rung / 2
+        self._unseen[node] = False
 
     def best_pair(self, askable: NDArray[np.bool_], work: float) -> tuple[int, int]:
-        """The two strangers with the most links in reach of `work` bits each."""
+        """The two strangers with the most links in reach of `work` bits for each class."""
         states = self._refocus()
         focus, chances = self._focus, self._chances
-        cost = np.where(states == OPEN, doubt(chances), 0)
-        order = np.argsort(-chances * (states == OPEN), axis=1)
-        cost = np.take_along_axis(cost, order, axis=1)
-        gain = np.take_along_axis(chances * (states == OPEN), order, axis=1)
-        # Bits that the focus cannot use better go into a blind search.
-        blind = self._blind(focus)
-        rate = (_NEWCOMER * blind / doubt(blind))[:, None]
-        worth = ((gain - rate * cost).clip(0) * (cost.cumsum(axis=1) <= work)).sum(axis=1)
-        worth = np.where(askable[focus], worth + rate[:, 0] * work, -1e9)
+        reach = (
+            self._reach(chances * (states == OPEN), each, work)
+            for each in np.flatnonzero(self._pull)
+        )
+        worth = np.where(askable[focus], sum(reach), -1e9)
         # A linked pair gets no counts, and so costs a query for one link.
         wasted = np.where(states == OPEN, chances / (1 - chances), np.where(states > 0, 1e9, 0))
         scores = (worth[:, None] + worth) * (1 + _THIRD * chances) / (1 + wasted / _VISIT)
@@ -76,18 +85,25 @@ class Guesses:
         """Of a link to each node."""
         return np.where(self._found > 0, 1, _NEWCOMER)
 
+    def _reach(self, chances: Reals, each: int, work: float) -> Reals:
+        """For each node in focus, the links into one class that `work` bits would find."""
+        best = -np.sort(-chances[:, self._classes[self._focus] == each])
+        cost = doubt(best)
+        # Bits that the focus cannot use better go into a blind search.
+        blind = (self._blind(self._focus) * self._pull[each]).clip(0, 0.5)
+        rate = _NEWCOMER * blind / doubt(blind)
+        better = (best - rate[:, None] * cost).clip(0) * (cost.cumsum(axis=1) <= work)
+        left = self._untested[self._focus, each] * doubt(blind)
+        return better.sum(axis=1) + rate * np.minimum(work, left)
+
+    def _lacking(self, nodes: Nodes | slice) -> Reals:
+        return (self.degrees[nodes] - self._found[nodes]).clip(0.1)
+
     def _blind(self, nodes: Nodes) -> Reals:
-        return ((self.degrees[nodes] - self._found[nodes]).clip(0.1) / len(self.degrees)).clip(
-            0, 0.5
-        )
+        return (self._lacking(nodes) / len(self.degrees)).clip(0, 0.5)
 
     def _refocus(self) -> NDArray[np.int8]:
-        lacking = (self.degrees - self._found).clip(0)
-        rank = (
-            self._found
-            + lacking / lacking.max(initial=1)
-            + 1e-6 * self._random.random(len(lacking))
-        )
+        rank = self._found + np.sqrt(self._lacking(slice(None))) + self._lots
         self._focus = focus = np.argpartition(-rank, min(_FOCUS, len(rank) - 1))[:_FOCUS]
         states = np.zeros((len(focus), len(focus)), np.int8)
         for index, node in enumerate(focus.tolist()):
@@ -108,9 +124,10 @@ class Guesses:
         around = (linked @ hits + 1) / (linked @ tries + 2)
         record = (hits + _RECORD_DOUBT * around) / (tries + _RECORD_DOUBT)
         prior = np.where(near, np.sqrt(np.outer(record, record)), blind)
-        self._chances = ((shared - near + _DOUBT * prior) / (tested - near + _DOUBT)).clip(
-            1e-6, _SURE
-        )
+        chances = (shared - near + _DOUBT * prior) / (tested - near + _DOUBT)
+        # No node can have many more links than its degree leaves room for.
+        room = 1.5 * self._lacking(focus) / (1e-9 + (chances * (states == OPEN)).sum(axis=1))
+        self._chances = (chances * np.minimum.outer(room, room).clip(0, 1)).clip(1e-6, _SURE)
         return states
 
 

@@ -18,8 +18,7 @@ from benchmarks.probing import BudgetSpent
 from benchmarks.weighing import NOBODY, Nodes, Reals, Scale, bits
 from pplpd.config.policy import Policy
 from pplpd.crypto.table import cells_for
-from pplpd.protocol.padding import SMALLEST, ladder
-from pplpd.protocol.scores import degree_of
+from pplpd.protocol.padding import ladder
 
 # The kinds are only_x, only_y, both and neither. For x and for y, the kinds that are its links:
 _LINKS = np.array([[1, 0, 1, 0], [0, 1, 1, 0]], np.bool_)
@@ -32,6 +31,7 @@ _FINALISTS = 5
 _WORK = 150  # bits to learn of each class, at most, before the next pair is chosen
 _BEST = 25  # the nodes that make up the best so many bits set the bar for the rest
 _STRAGGLERS = 0.3  # a pair is left once only this share of its searches goes on
+_LET_DOWN = 0.6  # and at once, if a degree is under this share of what was hoped
 _VARIANCE = 4.0  # of the count of a fresh group
 _CANDIDATES = 4000  # of each class, to keep the tables small
 _LOAD = 0.75  # rows for each cell of a table; an honest asker stays under a half
@@ -60,8 +60,7 @@ class Liar:
     def __init__(self, policy: Policy, classes: NDArray[np.uint8], seed: int) -> None:
         self._policy, self._classes = policy, classes
         self._random = np.random.default_rng(seed)
-        degrees = degree_of(classes) if classes.any() else np.full(len(classes), float(SMALLEST))
-        self.guesses = Guesses(degrees, self._random)
+        self.guesses = Guesses(classes, self._random)
 
     def spend_window(self, answers: Answers) -> None:
         """Until the answerer refuses."""
@@ -71,7 +70,9 @@ class Liar:
                 self._scout()
             while True:
                 pair = self.guesses.best_pair(self._named < self._policy.pairs_per_node, _WORK / 2)
-                if opening := self._ask(pair):
+                hoped = self.guesses.degrees[list(pair)]
+                opening = self._ask(pair)
+                if opening and (self.guesses.degrees[list(pair)] > _LET_DOWN * hoped).all():
                     self._visit(pair, opening)
 
     def _scout(self) -> None:
@@ -102,9 +103,8 @@ class Liar:
         self._named[[x, y]] += 1
         self.guesses.note(x, np.array([y]), NO_LINK if counts else LINK)
         if counts:
-            self.guesses.degrees[[x, y]] = [
-                0.85 * r if r > SMALLEST else r / 2 for r in counts.rungs
-            ]
+            for node, rung in zip(pair, counts.rungs, strict=True):
+                self.guesses.note_rung(node, rung)
         return counts
 
 
