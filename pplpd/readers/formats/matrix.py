@@ -124,7 +124,7 @@ def _links(
 
 def _untitled(sample: Sample) -> list[Row]:
     rows = sample.rows
-    wide = (i for i, row in enumerate(rows[:MAX_TITLE_ROWS]) if sum(map(bool, row.fields)) > 1)
+    wide = (i for i, row in enumerate(rows[:MAX_TITLE_ROWS]) if sum(map(bool, row.fields)) != 1)
     return rows[next(wide, 0) :]
 
 
