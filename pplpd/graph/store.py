@@ -43,8 +43,9 @@ class Graph:
         return self.encoded_name(node).decode()
 
     def find(self, name: str) -> int | None:
-        encoded = name.encode()
-        node = bisect_left(range(self.nodes), encoded, key=self.encoded_name)
+        # Every query looks up its ids, and a memoryview is read faster than an array.
+        encoded, names, at = name.encode(), self.names, self.name_offsets.data
+        node = bisect_left(range(self.nodes), encoded, key=lambda n: names[at[n] : at[n + 1]])
         return node if node < self.nodes and self.encoded_name(node) == encoded else None
 
     def neighbours(self, node: int | None) -> Nodes:
