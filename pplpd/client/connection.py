@@ -22,6 +22,7 @@ from pplpd.text import cause
 
 _REPLY_SECONDS = 3600
 _TICK_MILLISECONDS = 500
+_UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
 
 
 class NoSuchMethodError(PplpdError):
@@ -131,4 +132,7 @@ def _as_exception(error: dict[str, Any]) -> PplpdError:
         rpc.REFUSED: PolicyError,
         rpc.METHOD_NOT_FOUND: NoSuchMethodError,
     }
-    return kinds.get(error["code"], PplpdError)(error["message"])
+    message = error["message"]
+    if error["code"] == rpc.METHOD_NOT_FOUND or message.startswith(_UNKNOWN_PARAMETER):
+        message += "; if the daemon is older than this client, upgrade and restart it"
+    return kinds.get(error["code"], PplpdError)(message)

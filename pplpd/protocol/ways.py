@@ -49,7 +49,7 @@ def choose_way(mode: str, suite: str, needs: tuple[str, ...], terms: Terms | Non
     ours = [way for way in able if way.suite is None or suite in (way.suite, "auto")]
     if not ours:
         raise InputError(
-            f"suite {suite} cannot compute these scores; in the peer's file, under [ask], set "
+            f"suite {suite} cannot compute these scores; under [ask] in our file for the peer, set "
             f'`suite` to "{able[0].name}" or "auto"'
         )
     return next((way for way in ours if way.suite in suites_of(terms)), ours[0])

@@ -15,7 +15,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from pplpd import InputError
+from pplpd import InputError, PplpdError
 from tests.support import expected, split_in_two
 
 FIRST, SECOND = split_in_two(nx.karate_club_graph())
@@ -89,6 +89,12 @@ def test_the_daemon_s_objection_names_the_row_too(pair):
     with pytest.raises(InputError, match="y is a float"):
         client.query("xyz", 1, 2.0)
     assert client.jobs() == jobs
+
+
+def test_what_the_daemon_does_not_know_hints_at_its_age(pair):
+    for method, params in ("foretell", {}), ("status", {"verbose": True}):
+        with pytest.raises(PplpdError, match="older than this client"):
+            pair[0].client.call(method, **params)
 
 
 def test_gaps_and_unknown_ids_are_not_passed_over(pair, caplog):
