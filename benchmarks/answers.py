@@ -11,8 +11,8 @@ from benchmarks.probing import BudgetSpent
 from benchmarks.weighing import NOBODY, Nodes
 from pplpd.config.policy import Policy
 from pplpd.crypto.batches import in_turn
-from pplpd.crypto.membership import ENTRY_SIZE, Offerer
-from pplpd.crypto.table import cells_for
+from pplpd.crypto.membership import ENTRY_SIZE, Offerer, public_key
+from pplpd.crypto.table import Table, cells_for
 from pplpd.guard.budgets import Account, Charge, Excess
 from pplpd.protocol import lookups
 from pplpd.protocol.framing import encode
@@ -97,7 +97,8 @@ class OnTheWire:
         names = [self._names[node].encode() for node in (*only, *both)]
         kinds = np.repeat(np.uint8([ONLY, BOTH]), [len(only), len(both)])
         [points] = self._group.mask([(key, self._group.hash_ids(names))])
-        return lookups.make_offer(key, names, kinds, points, rung, in_turn)
+        table = Table.solve(lookups._rows(names, kinds), points, rung, in_turn)
+        return lookups.Offer(public_key(key), *table)
 
     def _send(self, query: StrictQuery) -> dict:
         while True:
