@@ -71,7 +71,7 @@ def _explain(name: str, settings: PeerSettings) -> None:
     if settings.answer.overlap:
         remark(
             f"`overlap = true` lets {name} check what share of its ids we know. "
-            f"Check ours with `pplpd overlap {name}` before the first query."
+            f"Before the first query, run `pplpd overlap {name}` to check that you write ids alike."
         )
     _ask_to_compare(name)
 
