@@ -112,7 +112,9 @@ def show(arguments: argparse.Namespace) -> None:
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
     from pplpd.readers.bytes.place import UnclearError
     from pplpd.readers.graphs import CollidingIdsError, read_graph
+    from pplpd.readers.startup import keep_pandas_out
 
+    keep_pandas_out()
     try:
         with reading_progress() as progress:
             return read_graph(settings, progress)

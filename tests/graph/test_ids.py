@@ -1,5 +1,7 @@
 """Id schemes, for queried ids and for whole columns alike."""
 
+import re
+import unicodedata
 from pathlib import Path
 
 import pyarrow as pa
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
-from pplpd.readers.building.vocabulary import Vocabulary
+from pplpd.readers.building.vocabulary import _SETTLED, Vocabulary
 
 SPELLINGS = st.one_of(
     st.text(max_size=6),
@@ -130,3 +132,11 @@ def test_settings_that_make_no_sense(options):
 )
 def test_phone_numbers_as_exchanges_and_contact_lists_write_them(region, text, expected):
     assert scheme("phone", region=region).normalise(text) == expected
+
+
+def test_letters_that_skip_the_scheme_in_bulk_are_safe_from_nfc():
+    letters = [c for c in map(chr, range(0x10000)) if re.fullmatch(_SETTLED["exact"], c)]
+    decomposed = (unicodedata.normalize("NFD", chr(code)) for code in range(0x10000))
+    joining = {c for spelling in decomposed for c in spelling[1:]}
+    assert len(letters) > 30_000 and joining.isdisjoint(letters)
+    assert all(unicodedata.is_normalized("NFC", c) and not c.isspace() for c in letters)

@@ -4,6 +4,7 @@ import argparse
 import csv
 import io
 import json
+import subprocess
 import sys
 import tomllib
 
@@ -98,3 +99,9 @@ def test_the_options_given_can_be_written_as_toml():
         "header": False,
         "protected": "/list.txt",
     }
+
+
+def test_the_command_does_not_wait_for_pandas(write):
+    command = [sys.executable, "-X", "importtime", "-m", "pplpd", "graph", write("1,2\n")]
+    imported = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    assert "pyarrow.compute" in imported and "pandas.core" not in imported

@@ -122,11 +122,13 @@ class _Ids:
         )
 
     def _about_text(self) -> Iterator[Finding]:
+        # Most patterns need a mark or an uncommon letter, which most ids lack.
+        marked = self._matching(r"[^\w.@-]")
         suspects = self._matching("|".join(pattern for pattern, _, _ in _PATTERNS))
         for pattern, what, advice in _PATTERNS:
             yield self._matching(pattern, suspects), what, advice
         # One id may well end in a quote mark. It is odd if others do, or if it has a twin without.
-        wrapped = self._matching(_WRAPPING)
+        wrapped = self._matching(_WRAPPING, marked)
         halves = self._matching(_HALF_WRAPPED, wrapped)
         twins = self._twins(wrapped, lambda ids: _without(_WRAPPING, ids))
         yield (twins | halves if halves.sum() > 1 else twins), *_LEFT_ON
@@ -146,7 +148,7 @@ class _Ids:
                 f"to a peer 7.0 is not 7; {_EXPORT_AS_TEXT} or as integers",
             )
 
-        unusual = self._matching(r"[^ -~]|  ")
+        unusual = self._matching(r"[^ -~]|  ", marked)
         unseen = self._matching(_UNSEEN, unusual) | self._twins(unusual, _as_seen)
         yield (
             unseen,
@@ -168,7 +170,11 @@ class _Ids:
             "are the names of a header, but were read as a link",
             "keep one table in the file",
         )
-        yield self._lists(), "look like lists of other ids", "if they are, set `format` to adjlist"
+        yield (
+            self._lists(marked),
+            "look like lists of other ids",
+            "if they are, set `format` to adjlist",
+        )
         for kind, pattern in _RULES.items():
             usual = self._matching(pattern)
             odd = np.zeros(len(usual), bool)
@@ -178,7 +184,7 @@ class _Ids:
             yield odd, f"are not {kind}, as the others in their column are", "check those rows"
 
     def _matching(self, pattern: str, among: Mask | None = None) -> Mask:
-        if among is None:
+        if among is None or among.all():
             return as_mask(pc.match_substring_regex(self._bare, pattern))
         found = among.copy()
         found[among] = as_mask(pc.match_substring_regex(self._bare.filter(among), pattern))
@@ -207,8 +213,8 @@ class _Ids:
                     found[[*ends]] = True
         return found
 
-    def _lists(self) -> Mask:
-        found = self._matching("[,;|]") & ~self.at_first
+    def _lists(self, among: Mask) -> Mask:
+        found = self._matching("[,;|]", among & ~self.at_first)
         if found.any():
             items = pc.split_pattern_regex(self._bare.filter(found), r"\s*[,;|]\s*")
             known = as_mask(pc.is_in(items.flatten(), self._bare))

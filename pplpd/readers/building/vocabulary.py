@@ -15,9 +15,14 @@ from pplpd.text import MAX_ID_BYTES
 
 Codes = NDArray[np.int32]
 
+# Letters of the common scripts that NFC neither changes nor joins to the one before.
+_STABLE = (
+    "!-~\u00a1-\u02ff\u0388-\u0482\u05d0-\u05ea\u0621-\u064a"
+    "\u3041-\u3096\u30a1-\u30fc\u4e00-\u9fff\uac00-\ud7a3"
+)
 # Spellings that the scheme would leave as they are. All others go through `IdScheme` itself.
 _SETTLED = {
-    "exact": r"^[!-~]([ -~]*[!-~])?$",
+    "exact": f"^[{_STABLE}]([ {_STABLE}]*[{_STABLE}])?$",
     "integer": r"^(0|-?[1-9][0-9]*)$",
     "email": r"^[a-z0-9._+-]+@[a-z0-9-]+(\.[a-z0-9-]+)*$",
 }
