@@ -107,14 +107,15 @@ def _state(service: Service) -> Iterable[Metric]:
     yield CounterMetricFamily("pplpd_mask_hits", "Bundles that were ready.", masks["hits"])
     yield CounterMetricFamily("pplpd_mask_misses", "Bundles made on the spot.", masks["misses"])
 
-    if roster := service.roster:
-        yield GaugeMetricFamily("pplpd_replicas", "Replicas that are alive.", len(roster.replicas))
-        differing = GaugeMetricFamily(
-            "pplpd_replicas_differing", "Those that differ from this one.", labels=["aspect"]
-        )
-        for aspect in ("graph", "policy"):
-            differing.add_metric([aspect], len(roster.differing(aspect)))
-        yield differing
+    roster = service.roster
+    alive = len(roster.replicas) if roster else 1
+    yield GaugeMetricFamily("pplpd_replicas", "Replicas that are alive.", alive)
+    differing = GaugeMetricFamily(
+        "pplpd_replicas_differing", "Those that differ from this one.", labels=["aspect"]
+    )
+    for aspect in ("graph", "policy"):
+        differing.add_metric([aspect], len(roster.differing(aspect)) if roster else 0)
+    yield differing
 
     jobs = GaugeMetricFamily("pplpd_jobs", "Unfinished jobs.", labels=["state"])
     for state, count in depth.items():

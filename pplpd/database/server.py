@@ -17,13 +17,16 @@ Session = psycopg.Connection[tuple[Any, ...]]
 
 PASSWORD_CREDENTIAL = "database-password"
 OLDEST_SERVER = 13
+_PREPARED_STATEMENTS = 300  # each size of a batch has its own
 _DEFAULTS = {"connect_timeout": 4, "target_session_attrs": "read-write"}
 # A replica that freezes with a lock is thrown out before those behind it give up.
 # Every statement has an index to use, though statistics from empty tables would deny it.
+# So one plan serves all values, and planning would cost more than the work.
 _SETTINGS = """
     SET statement_timeout = '6s'; SET idle_in_transaction_session_timeout = '4s';
     SET default_transaction_isolation = 'read committed'; SET search_path = pplpd;
-    SET extra_float_digits = 3; SET enable_seqscan = off; SET jit = off
+    SET extra_float_digits = 3; SET enable_seqscan = off; SET jit = off;
+    SET plan_cache_mode = force_generic_plan
 """
 # An operator can change these under a live connection, so each transaction looks again.
 UNSAFE_SETTINGS = """
@@ -64,6 +67,7 @@ class Server:
             connected(session)
             # With one type for all integers, a statement is prepared once.
             session.adapters.register_dumper(int, Int8BinaryDumper)
+            session.prepare_threshold, session.prepared_max = 1, _PREPARED_STATEMENTS
             self._require_fit(session)
             session.execute(_SETTINGS)
             self.require_durable(session.execute(UNSAFE_SETTINGS).fetchall()[0][0])

@@ -39,20 +39,24 @@ def expire(db: Connection, window_starts: Mapping[str, float]) -> bool:
 
 
 def read_accounts(db: Connection, charges: Collection[Charge]) -> dict[str, Account]:
+    """With a subquery for each node, no planner can choose to scan all of a peer's totals."""
     accounts = {charge.peer: Account() for charge in charges}
-    nodes = {"", *(node for charge in charges for node in (charge.x, charge.y) if node)}
+    keys = {(c.peer, node or "") for c in charges for node in (c.x, c.y)}
     for peer, node, pairs, probes, checks in db.execute(
-        f"""SELECT peer, node, pairs, probes, checks FROM totals
-                WHERE peer IN ({marks(accounts)}) AND node IN ({marks(nodes)})
+        f"""SELECT column1, column2,
+                   (SELECT pairs FROM totals WHERE peer = column1 AND node = column2), 0, 0
+                FROM (VALUES {",".join(["(?,?)"] * len(keys))}) AS named WHERE column2 != ''
+            UNION ALL SELECT peer, node, pairs, probes, checks FROM totals
+                WHERE peer IN ({marks(accounts)}) AND node = ''
             UNION ALL SELECT peer, NULL, total_pairs, 0, 0 FROM accounts
                 WHERE peer IN ({marks(accounts)})""",
-        [*accounts, *nodes, *accounts],
+        [*chain(*keys), *accounts, *accounts],
     ).fetchall():
         account = accounts[peer]
         if node is None:
             account.total_pairs = pairs
         elif node:
-            account.nodes[node] = pairs
+            account.nodes[node] = pairs or 0
         else:
             account.pairs, account.probes, account.checks = pairs, probes, checks
     return accounts

@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 from pplpd.database.base import Connection, Database, marks
 from pplpd.jobs.store import JobStore, StoredPair, lock_job
+from pplpd.peer.server import MAX_SESSIONS_PER_PEER
 
 BLOCK = 100
 
@@ -18,6 +19,12 @@ _FIRST_FREE_PAIR = f"""
         WHERE job = ?1 AND replica != ?3 AND until > ?4)
     AND EXISTS (SELECT 1 FROM jobs WHERE id = ?1 AND state = 'open')
     ORDER BY position LIMIT 1
+"""
+_OTHERS_ASKING_THE_PEER = """
+    SELECT count(DISTINCT replica) FROM leases
+    JOIN replicas ON replica = replicas.id JOIN jobs ON job = jobs.id
+    WHERE peer = (SELECT peer FROM jobs WHERE id = ?1) AND state = 'open'
+    AND replica != ?2 AND until > ?3
 """
 
 
@@ -32,8 +39,11 @@ class SharedJobStore(JobStore):
         def lease(db: Connection) -> list[StoredPair]:
             lock_job(db, job)
             self._release(db, job, kept={position // BLOCK for position in in_hand})
-            free = db.execute(_FIRST_FREE_PAIR, (job, start, self._replica, db.now())).fetchall()
-            if not free:
+            now = db.now()
+            [(others,)] = db.execute(_OTHERS_ASKING_THE_PEER, (job, self._replica, now)).fetchall()
+            free = db.execute(_FIRST_FREE_PAIR, (job, start, self._replica, now)).fetchall()
+            # One connection more than the peer takes would end another's.
+            if not free or others >= MAX_SESSIONS_PER_PEER:
                 return []
             first, block = free[0][0], free[0][0] // BLOCK
             db.insert(

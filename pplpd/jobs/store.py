@@ -226,10 +226,9 @@ class JobStore:
         """In slices, so that other jobs go on meanwhile."""
         await self._write_locked("UPDATE jobs SET state = 'deleted' WHERE id = ?", job)
         for table, key in (("pairs", "position"), ("degrees", "node")):
-            statement = (
-                f"DELETE FROM {table} WHERE job = ?1 AND {key} IN "
-                f"(SELECT {key} FROM {table} WHERE job = ?1 LIMIT {10 * PAGE})"
-            )
+            first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {10 * PAGE}"
+            statement = f"""DELETE FROM {table}
+                WHERE job = ?1 AND {key} <= (SELECT max({key}) FROM ({first}) AS slice)"""
             while await self._write_locked(statement, job):
                 pass
         await self._write_locked("DELETE FROM jobs WHERE id = ?", job)

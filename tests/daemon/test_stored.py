@@ -9,13 +9,15 @@ import sys
 import time
 from collections import Counter
 from contextlib import closing
+from datetime import date
 from pathlib import Path
 
 import pytest
 
-from pplpd.config.policy import Policy
+from pplpd.config.policy import Policy, load_peer_settings
 from pplpd.guard.sqlite_ledger import open_ledger
-from tests.support import ROOT, outcomes, pplpd, start
+from tests.postgres import sql
+from tests.support import ROOT, outcomes, pplpd, set_policy, start
 
 STORED = ROOT / "tests/stored/v1"
 FIRST = [("ann", "cy"), ("bo", "cy"), ("ann", "di")]
@@ -79,6 +81,63 @@ def test_jobs_and_the_ledger_of_version_1_open_whole(lab, environment):
     assert xyz.client.query("abc", "cy", "di").common_neighbours == 2
     [budget] = client.call("budget")
     assert [budget[key]["used"] for key in ("pairs", "pairs_per_node", "total_pairs")] == [3, 3, 3]
+
+
+def check_sample_of_version_2(abc, xyz):
+    client = abc.client
+    done = list(client.results(1))
+    assert outcomes(done) == [("ok", 3), ("linked_locally", 0), ("linked_at_peer", None)]
+    assert done[0].scores == {"jaccard": 1.0, "resource_allocation": pytest.approx(1.56066)}
+    assert "total_pairs = 0" in client.job(2).reason and client.job(3).state == "cancelled"
+    assert outcomes(client.results(4, wait=True)) == [("linked_locally", None), ("ok", 2)]
+    assert [job.outcomes["linked_locally"] for job in client.jobs()] == [1, 0, 0, 1]
+    assert client.call("status")["peers"][0]["ids"]["share"] == 0.75
+    assert client.submit("xyz", [("ann", "bo")]).job == 5
+
+    entries = client.call("audit")["entries"]
+    assert [(entry["kind"], entry["y"]) for entry in entries] == [("psi", "di"), ("overlap", None)]
+    set_policy(abc, xyz, pairs_per_node=2)
+    assert [xyz.client.query("abc", "cy", "di").limit for _ in "12"] == [None, "pairs_per_node"]
+    [budget] = client.call("budget")
+    assert [budget[key]["used"] for key in ("pairs", "probes", "total_pairs")] == [3, 8496, 3]
+
+
+def test_jobs_and_the_ledger_of_version_2_open_whole(lab, environment):
+    abc, xyz = lab.pair(FIRST, SECOND, run=False, overlap=True)
+    restore_state(abc, "v2")
+    start(abc, xyz, environment=environment)
+    check_sample_of_version_2(abc, xyz)
+
+    # With these, an old SQLite has met every kind of statement.
+    assert abc.client.call("overlap", peer="xyz")["share"] == 0.75
+    job = abc.client.submit("xyz", [("ann", "secret")]).job
+    assert outcomes(abc.client.results(job, wait=True)) == [("ok", 0)]
+    abc.client.forget(job)
+    assert not any(b"secret" in path.read_bytes() for path in abc.folder.glob("jobs.db*"))
+
+
+def test_the_first_schema_in_postgres_opens_whole(lab, database):
+    sql(database, (STORED.parent / "v2/postgres.sql").read_text())
+    sql(database, "UPDATE pplpd.charges SET at = %s", time.time())
+    sql(database, "UPDATE pplpd.audit SET time = %s", time.time())
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    abc.configure({"database": database})
+    start(abc, xyz)
+    check_sample_of_version_2(abc, xyz)
+
+
+def test_a_peer_file_that_pair_wrote_keeps_its_meaning():
+    stored = load_peer_settings(STORED.parent / "v2")["old"]
+    assert stored.ask.suite == "strict"
+    assert stored.answer == Policy(
+        suites=("strict",),
+        overlap=True,
+        pairs=500,
+        probes=131_136_000,
+        total_pairs=5000,
+        max_list=65536,
+        expires=date(2125, 12, 31),
+    )
 
 
 @pytest.mark.parametrize(

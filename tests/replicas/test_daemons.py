@@ -1,6 +1,7 @@
 """Two replicas of xyz behind a balancer, and their peer abc. The tests leave all three running."""
 
 import json
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ from tests.support import (
 )
 
 FIRST, SECOND = split_graph()
-PAIRS = unlinked_pairs(FIRST, SECOND, 450)
+PAIRS = unlinked_pairs(FIRST, SECOND, 300)
 
 
 class Fleet(NamedTuple):
@@ -41,15 +42,6 @@ class Fleet(NamedTuple):
             return len(replica.client.call("status")["replicas"]) == 2 and health(replica) == 200
 
         eventually(lambda: all(map(is_whole, self.replicas)))
-
-    def outlive_the_dead(self):
-        """Spares the wait for their leases. The living renew theirs."""
-        pids = [replica.process.pid for replica in self.replicas]
-        alive = [
-            pid for pid, r in zip(pids, self.replicas, strict=True) if r.process.poll() is None
-        ]
-        dead = "(facts::json->>'pid')::int != ALL(%s)"
-        sql(self.url, f"UPDATE pplpd.replicas SET until = 0 WHERE {dead}", alive)
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +78,7 @@ def test_a_peers_job_spreads_over_replicas_that_have_one_budget(fleet):
     used = a.client.call("budget")[0]["pairs"]["used"]
     for replica in (a, b):
         set_policy(replica, abc, pairs=used + 200)
-    job = abc.client.submit("xyz", PAIRS[:300]).job
+    job = abc.client.submit("xyz", PAIRS).job
     eventually(lambda: (now := abc.client.job(job)).state == "waiting" and now.done == 200)
     shares = [ok(r, "query.answered") - n for r, n in zip((a, b), before, strict=True)]
     assert sum(shares) == 200 and min(shares) > 0
@@ -96,7 +88,7 @@ def test_a_peers_job_spreads_over_replicas_that_have_one_budget(fleet):
     for replica in (a, b):
         set_policy(replica, abc, **TRUSTING)
     abc.client.call("reload")  # which ends the job's wait
-    assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, PAIRS[:300])
+    assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, PAIRS)
 
 
 def test_status_lists_the_replicas_and_warns_of_differences(fleet, command, tmp_path):
@@ -122,14 +114,18 @@ def test_status_lists_the_replicas_and_warns_of_differences(fleet, command, tmp_
 
 
 def test_any_replica_shows_a_job_and_it_finishes_when_one_dies(fleet):
-    abc, (a, b), _ = fleet
-    set_policy(abc, a, pairs_per_second=20)  # so that both hold a lease at the kill
-    job = a.client.submit("abc", PAIRS).job
-    eventually(lambda: all(ok(replica, "query.asked") for replica in (a, b)))
-    kill(a)
+    abc, (a, b), url = fleet
+    abc.process.send_signal(signal.SIGSTOP)  # so that both sit on their leases
+    try:
+        job = a.client.submit("abc", PAIRS).job
+        eventually(lambda: sql(url, "SELECT count(DISTINCT replica) FROM pplpd.leases") == [(2,)])
+        kill(a)
+    finally:
+        abc.process.send_signal(signal.SIGCONT)
     assert b.client.job(job).done < len(PAIRS)
-    set_policy(abc, a, **TRUSTING)
-    fleet.outlive_the_dead()
+    # Spares the wait for the lease to lapse.
+    dead = "(facts::json->>'pid')::int = %s"
+    sql(url, f"UPDATE pplpd.replicas SET until = 0 WHERE {dead}", a.process.pid)
     a.launch()
     wanted = expected(SECOND, FIRST, PAIRS)
     assert outcomes(b.client.results(job, wait=True)) == wanted

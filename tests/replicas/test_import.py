@@ -47,7 +47,7 @@ def abc(lab, database):
     return lab.holder("abc", database=database)
 
 
-@pytest.mark.parametrize("version", ["v1"])
+@pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_folder_moves_in_whole_and_once(abc, command, database, version):
     restore_state(abc, version)
     assert "pplpd state import" in command("check", holder=abc, status=1)

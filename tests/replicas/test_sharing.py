@@ -119,6 +119,16 @@ async def test_leases_part_a_job_and_lapse_with_their_replica(database):
         assert await a.take(job, 0, ()) == []
 
 
+async def test_no_more_replicas_ask_a_peer_than_it_takes_connections(database):
+    async with two_stores_and_a_job(database, 10 * BLOCK) as (a, _, job):
+        rows = "SELECT n::text, 'infinity', '' FROM generate_series(0, 8) AS n"
+        sql(database, f"INSERT INTO pplpd.replicas {rows}")
+        stores = [SharedJobStore(a._database, str(n)) for n in range(9)]
+        assert [len(await store.take(job, 0, ())) for store in stores] == [BLOCK] * 8 + [0]
+        await stores[0].release(job)
+        assert await stores[8].take(job, 0, ())
+
+
 async def test_a_pair_keeps_its_first_result_and_counts_once(database):
     async with two_stores_and_a_job(database, 50) as (a, b, job):
         pairs = await a.take(job, 0, ())
