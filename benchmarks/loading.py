@@ -8,11 +8,11 @@ It needs Linux, for the memory figures.
 
 import argparse
 import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,8 @@ READ_AND_HOLD = """
 import json, pathlib, re, sys
 from pplpd.config.graph import GraphSettings
 from pplpd.readers.graphs import read_graph
+from pplpd.readers.startup import keep_pandas_out
+keep_pandas_out()
 graph, _ = read_graph(GraphSettings(path=pathlib.Path(sys.argv[1])))
 status = pathlib.Path("/proc/self/status").read_text()
 memory = {key: int(kib) * 1024 for key, kib in re.findall(r"(VmHWM|VmRSS):\\s*(\\d+)", status)}
@@ -40,9 +42,12 @@ print(json.dumps({"nodes": graph.nodes, "edges": graph.edges, **memory}))
 
 
 def timed(*arguments: str | Path) -> tuple[float, dict[str, int]]:
-    start = time.perf_counter()
+    """Processor time, which other work on the machine disturbs less than it does the clock."""
+    before = os.times()
     done = subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.PIPE)
-    return time.perf_counter() - start, json.loads(done.stdout)
+    after = os.times()
+    user = after.children_user - before.children_user
+    return user + after.children_system - before.children_system, json.loads(done.stdout)
 
 
 def compare(path: Path, runs: int) -> None:

@@ -194,6 +194,10 @@ class _Ids(_Pairs):
 class _EveryId(_Ids):
     remedy = "write one id a line, and nothing else"
 
+    def finish_part(self) -> None:
+        if self.announced == "workbook" and (lines := self.sample.footer.lines):
+            raise self.source.unclear("this could be an id or a footer", self.remedy, lines[0])
+
     def find_ends(self, table: Table) -> Ends:
         if len(table.columns) != 1:
             raise table.unclear("a list of ids has one column")

@@ -82,6 +82,11 @@ def test_a_number_that_a_workbook_rounded_is_a_warning(load):
     assert "exponent form" in loaded.report.warnings[0] and "row 3" in loaded.report.warnings[0]
 
 
+def test_no_protected_id_is_passed_over_as_a_footer(refusal, write):
+    protected = write(workbook(ids=[[31], [29], [], ["Page"]]), "protected.xlsx")
+    assert "row 4: this could be an id" in refusal(ROWS, protected=protected)
+
+
 def test_a_small_workbook_cannot_ask_for_all_the_memory(refusal):
     assert "more memory than the limit" in refusal(
         workbook(links=[[1, 2], *[[]] * 20_000, {"XFD": 3}])
