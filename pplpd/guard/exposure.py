@@ -13,7 +13,7 @@ from pplpd.protocol.way import Way
 from pplpd.protocol.ways import allowed_ways
 from pplpd.text import duration
 
-# The classes of the weighted scores single out matches. docs/threat-model.md has the measurement.
+# The classes of the weighted scores single out matches, so reckon nearly three times the usual.
 _LINKS_PER_PAIR_WITH_CLASSES = 14
 _SMALLEST_SETS = split(None, None, NO_NODES, NO_NODES)
 
