@@ -27,6 +27,7 @@ from benchmarks.common import (
     print_hardware,
     print_table,
     wait_until_idle,
+    write_links,
 )
 from pplpd.cli.holders import NO_LIMITS, Holder
 from pplpd.config.policy import Policy
@@ -45,11 +46,12 @@ WINDOW, SECONDS = 2, 5
 
 @contextmanager
 def daemons(cases: list[Case], postgres: Postgres | None) -> Iterator[tuple[Holder, Holder]]:
-    links = [[link for case in cases for link in case.links(side)] for side in (0, 1)]
     with TemporaryDirectory() as folder, Lab(Path(folder), postgres) as lab:
-        abc, xyz = lab.pair(*links, run=False)
-        for holder, peer in ((abc, xyz), (xyz, abc)):
-            holder.trust(peer, {"ask": {"suite": "strict"}, "answer": {"suites": ["strict"]}})
+        abc, xyz = lab.pair([], [], run=False, suites=["strict"])
+        abc.trust(xyz, {"ask": {"suite": "strict"}, "answer": {"suites": ["strict"]}})
+        xyz.trust(abc, {"ask": {"suite": "strict"}})
+        for side, holder in enumerate((abc, xyz)):
+            write_links(holder.graph, (link for case in cases for link in case.links(side)))
         start(abc, xyz)
         yield abc, xyz
 

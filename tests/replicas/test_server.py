@@ -3,6 +3,7 @@
 import sys
 from contextlib import contextmanager
 
+import psycopg
 import pytest
 import trio
 
@@ -13,6 +14,7 @@ from pplpd.database.server import PASSWORD_CREDENTIAL, Server
 from pplpd.errors import StorageError
 from pplpd.guard.guard import Guard
 from pplpd.guard.shared_ledger import SharedLedger
+from pplpd.replicas.joining import rehearse
 from tests.guard.test_guard import ANSWER, ask, policy
 from tests.postgres import sql
 from tests.stores import count, prepared
@@ -114,6 +116,19 @@ async def test_a_silent_server_is_given_up_on_and_charges_nothing_later(
 def test_check_connects_and_makes_nothing(lab, command, database):
     assert "ready to run" in command("check", holder=lab.holder("abc", database=database))
     assert sql(database, "SELECT count(*) FROM pg_namespace WHERE nspname = 'pplpd'") == [(0,)]
+
+
+async def test_a_standby_that_commits_do_not_wait_for_is_warned_of(postgres, database, tmp_path):
+    arguments = Server(database), "xyz", tmp_path / "ledger.db", tmp_path / "jobs.db"
+    assert await rehearse(*arguments) == []
+    with psycopg.connect(postgres.url("postgres", "admin"), replication="database"):
+        [warning] = await rehearse(*arguments)
+    assert "wait for no standby" in warning
+
+
+def test_of_several_hosts_the_one_that_answers_is_used(postgres, database):
+    with Server(database.replace("@", f"@127.0.0.1:{free_port()},")).connect() as session:
+        assert session.info.port == postgres.port
 
 
 @pytest.mark.parametrize("place", ["PGPASSWORD", "PGPASSFILE", "CREDENTIALS_DIRECTORY"])
