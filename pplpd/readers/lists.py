@@ -156,7 +156,7 @@ class _Pairs(Reading):
         if not (body and looks_like_header(names, body)):
             return False
         if len(names) == 2 and any(map(column_names.is_attribute, names)):
-            return False
+            return self.holds_single_ids
         is_usual = any(map(column_names.is_usual, names)) or bool(column_names.twin_ends(names))
         return is_usual or len(names) > 2 or len(body) >= _ROWS_FOR_CONTRAST
 

@@ -102,6 +102,12 @@ def test_links_that_resemble_a_header_a_footer_or_a_list(load, links):
     assert load(lines("{}\t{}", links)).equals(nx.Graph(links))
 
 
+def test_a_last_row_that_begins_like_a_footer_is_a_link(load):
+    text = "src,remark,dst\nUp,,Heat\nHeat,seen,Alien\n"
+    for last in ("Time Bandits", "5 rows of corn"):
+        assert (last, "Up") in load(f"{text}{last},,Up\n", columns=(1, 3)).links
+
+
 def test_films_and_their_ratings_are_not_taken_for_relations(refusal):
     assert "`columns`" in refusal("1,Heat,2\n1,Up,3\n2,Heat,1\n3,Up,5\n4,Heat,4\n")
 

@@ -114,6 +114,7 @@ def test_pairs_are_read_as_graphs_are(write, content):
     "text",
     [
         "user_id\n71\n72\n",
+        "id,score\n71,0.5\n72,0.25\n",
         "id,name\n71,Eve\n72,Fay\n",
         '"","x"\n"1",71\n"2",72\n',
         "  ID\n----\n  71\n  72\n\n2 rows selected.\n",

@@ -20,7 +20,7 @@ _TAIL_BYTES = 4096
 ROW_COUNT = re.compile(
     r"(?i)\(\d[\d,.]* \w+[\w ()]*\)$|\[?\d[\d,.]* (rows?|records?|tuples?)(\(s\))?[ ,:].*\w"
 )
-_MENTIONS_ROWS = re.compile(r"(?i)\b\d+ (row|record)s?\b")
+_MENTIONS_ROWS = re.compile(r"(?i)\b\d+ (row|record)s?\b(?! \w)")
 _TOTAL = re.compile(
     r"(?i)\W*((grand|sub|overall)[ -]?)?(total[ste]?|totaal|totaux|sum|summe|summa|suma|somme|"
     r"summary|gesamt\w*|insgesamt|i alt|razem|toplam|celkem|yhteensä|итого|всего|合计|合計|总计|"
@@ -105,7 +105,7 @@ class _Body:
             return False
         label, column = filled[0], fields.index(filled[0])
         if _counts_rows(text) and (
-            len(filled) != self._width or self._width == 1 or (self._is_spaced and text[0] in "([")
+            len(filled) < 2 or len(fields) != self._width or (self._is_spaced and text[0] in "([")
         ):
             return True
         if len(self._all_rows) < 2 and len(filled) == self._width:
@@ -136,18 +136,23 @@ class _Body:
             return (
                 out_of_place
                 or (misshapen and (self._is_even or after_gap))
-                or not all(fields[:2])
+                or self._has_gap(fields if _TOTAL.fullmatch(label.rstrip(":")) else fields[:2])
                 or (after_gap and label.endswith(":"))
                 or self._has_number_for_word(fields)
                 or (bool(_TOTAL.match(label)) and self._holds_sums(fields))
             )
-        if not all(fields[:2]) and self._holds_sums(fields):
+        if self._has_gap(fields[:2]) and self._holds_sums(fields):
             return True
         if out_of_place:
             lone_word = len(filled) == 1 < self._width and kind in NUMBERS
             is_remark = is_prose and (misshapen or after_gap or all(map(is_word, filled)))
             return is_remark or lone_word or self._holds_sums(fields)
         return misshapen and is_prose and (after_gap or (len(filled) == 1 and ids_are_words))
+
+    def _has_gap(self, fields: list[str]) -> bool:
+        """Whether a cell is empty that is filled in every row above."""
+        cells = zip(fields, self._columns, strict=False)
+        return any(not cell and len(column.values) == len(self._rows) for cell, column in cells)
 
     def _has_number_for_word(self, fields: list[str]) -> bool:
         second = self._columns[1:2]
