@@ -40,8 +40,8 @@ def describe_left(left: Mapping[str, Any] | None) -> str:
         return "the peer did not say"
     ever = "" if left["total_pairs"] is None else f"; {counted(left['total_pairs'], 'pair')} in all"
     return (
-        f"{counted(left['pairs'], 'pair')} ({left['pairs_per_node']:,} about the busiest node) "
-        f"and {left['probes']:,} probes in this window{ever}"
+        f"{counted(left['pairs'], 'pair')} and {left['probes']:,} probes in this window{ever}; "
+        f"{left['pairs_per_node']:,} for the node that we asked most about"
     )
 
 

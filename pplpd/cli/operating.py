@@ -14,6 +14,7 @@ from pplpd.cli.overlap import last_check
 from pplpd.client import Client
 from pplpd.client.connection import NoSuchMethodError
 from pplpd.config.daemon import load_config
+from pplpd.errors import PplpdError
 from pplpd.text import counted, duration, printable, size
 
 
@@ -43,7 +44,12 @@ def run(arguments: argparse.Namespace) -> None:
 def check(arguments: argparse.Namespace) -> None:
     from pplpd.daemon.check import check
 
-    report = check(given_config(arguments))
+    def graph_in_use() -> dict[str, Any] | None:
+        with suppress(PplpdError), connect(arguments) as client:
+            return dict(client.call("status")["graph"])
+        return None
+
+    report = check(given_config(arguments), graph_in_use)
     if arguments.json:
         print_json(report)
         return

@@ -1,8 +1,11 @@
 """`pair` and `peer`: whom we talk to, and on what terms."""
 
 import argparse
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import msgspec
 
 from pplpd.cli import ping
 from pplpd.cli.arguments import Commands, add_command, add_group, given_config
@@ -55,12 +58,23 @@ def pair(arguments: argparse.Namespace) -> None:
     _print_peer(arguments, newcomer, {"links_at_risk": at_risk.links})
     if newcomer.known and not arguments.policy:
         remark("Its policy stays as it was. To write another, add --replace and --policy.")
+    elif newcomer.known and (changes := _changes(newcomer.known, settings)):
+        remark(f"Its policy has changed: {changes}.")
     remark(f"Under this policy, {at_risk.sentence}.")
     if at_risk.share > HIGH_SHARE and not settings.answer.trusted:
         remark(
             f"warning: that is a high share; in the peer's file, {safer(settings.answer, graph)}"
         )
     _explain(newcomer.card.name, settings)
+
+
+def _changes(old: PeerSettings, new: PeerSettings) -> str:
+    before, after = (msgspec.to_builtins(each.answer) for each in (old, new))
+    return "; ".join(
+        f"{key} from {json.dumps(before[key])} to {json.dumps(value)}".replace("null", "none")
+        for key, value in after.items()
+        if value != before[key]
+    )
 
 
 def _explain(name: str, settings: PeerSettings) -> None:

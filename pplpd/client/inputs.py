@@ -89,7 +89,7 @@ def _ends(names: list[str]) -> tuple[int, int]:
     from pplpd.readers.ends.column_names import named_ends, numbered_ends, twin_ends
 
     lowered = [name.lower() for name in names]
-    for first, second in ("x", "y"), ("u", "v"):
+    for first, second in ("x", "y"), ("u", "v"), ("left", "right"):
         if first in lowered and second in lowered:
             return lowered.index(first), lowered.index(second)
     if len(names) == 2:

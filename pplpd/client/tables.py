@@ -51,7 +51,7 @@ def result_table(results: Iterable[Result], scores: Sequence[str]) -> Any:
         dict.fromkeys(("x", "y", "status"), pa.string())
         | dict.fromkeys(("common_neighbours", "local"), pa.int64())
         | dict.fromkeys((*scores, "epsilon"), pa.float64())
-        | {"reason": pa.string()}
+        | dict.fromkeys(("reason", "note"), pa.string())
     )
     rows, batches = (each.as_dict() | (each.scores or {}) for each in results), []
     while some := list(islice(rows, _ROWS_AT_A_TIME)):

@@ -1,6 +1,7 @@
 """A dry run of the start, through the same code, that writes nothing."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,18 @@ from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon import places
 from pplpd.daemon.loader import load_graph
 from pplpd.daemon.sandbox import check_sandbox
+from pplpd.daemon.shrink import Summary, check_shrink
 from pplpd.daemon.stores import check_database, check_files
 from pplpd.database.sqlite import check_library
 from pplpd.errors import PplpdError
-from pplpd.guard.advice import oversized_nodes, policy_warnings
+from pplpd.guard.advice import ending_soon, oversized_nodes, policy_warnings
 from pplpd.guard.exposure import exposure_report
 from pplpd.identity.directory import Directory
 from pplpd.transport.listening import listen, listen_for_peers
 
 
-def check(path: Path) -> dict[str, Any]:
-    """Raises what `run` would raise."""
+def check(path: Path, graph_in_use: Callable[[], Summary | None]) -> dict[str, Any]:
+    """Raises what `run` would raise or, if a daemon is running, what `reload` would."""
     config = load_config(path)
     directory = Directory(config)
     backend, why = choose_backend()
@@ -29,12 +31,14 @@ def check(path: Path) -> dict[str, Any]:
     running = trio.run(_check_places, config, warnings)
     warnings += trio.run(check_database, config)
     graph, report, _ = trio.run(load_graph, config.graph, lambda _rows: None)
+    if running and (in_use := graph_in_use()):
+        check_shrink(in_use, report.summary(), config.graph)
 
     warnings += directory.expiry_warnings() + report.warnings
     peers = []
     for name, peer in directory.peers.items():
         policy = peer.settings.answer
-        warnings += policy_warnings(name, policy, graph)
+        warnings += [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
         peers.append(
             {
                 "name": name,

@@ -12,7 +12,7 @@ from pplpd.peer.question import prefix_warning
 from pplpd.text import timestamp
 
 NEAR_ZERO = 0.05
-_READ_SECONDS = 2
+READ_SECONDS = 2
 
 _CAUSES = (
     "the ids are written differently: case, leading zeros, `103` and `103.0`, quote marks, or "
@@ -27,15 +27,21 @@ _CAUSES = (
 async def check_ids(service: Service, peer: str) -> dict[str, Any]:
     found = await service.asker.overlap(peer)
     await service.queue.store.save_id_check(peer, found.share, found.low, found.high)
+    await last_checks(service)
     causes = [*prefix_warnings(service, peer), *_CAUSES] if found.share < NEAR_ZERO else []
     return {"peer": peer, **found._asdict(), "causes": causes}
 
 
 async def last_checks(service: Service) -> dict[str, IdCheck]:
-    """None while the database is away, since `status` must still answer and say so."""
-    with trio.move_on_after(_READ_SECONDS), suppress(StorageError):
-        return await service.queue.store.id_checks()
-    return {}
+    """While the database is away they are as last read, since `status` must still answer."""
+    with trio.move_on_after(READ_SECONDS), suppress(StorageError):
+        service.id_checks = await service.queue.store.id_checks()
+    return service.id_checks
+
+
+def known_warnings(service: Service, peer: str) -> list[str]:
+    """By the checks as last read, so that a query does not wait for the database."""
+    return id_warnings(service, peer, service.id_checks.get(peer))
 
 
 def describe(check: IdCheck | None) -> dict[str, Any] | None:

@@ -74,7 +74,13 @@ class Methods:
 
     async def _query(self, params: p.Query) -> object:
         x, y = checked_pair(self._service.view().ids, params.x, params.y)
-        return await self._service.asker.query(self._manner(params, linked=params.linked), x, y)
+        result = await self._service.asker.query(self._manner(params, linked=params.linked), x, y)
+        if result.common_neighbours is None:
+            return result
+        doubts = id_checks.known_warnings(self._service, params.peer)
+        return msgspec.structs.replace(
+            result, note=". ".join(filter(None, (result.note, *doubts))) or None
+        )
 
     async def _submit(self, params: p.Submit) -> object:
         self.drop_upload()

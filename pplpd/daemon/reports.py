@@ -3,12 +3,15 @@
 import os
 import time
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import msgspec
+import trio
 
 from pplpd.daemon import id_checks
 from pplpd.daemon.service import Service
+from pplpd.errors import StorageError
 from pplpd.guard.exposure import exposure_report
 from pplpd.identity.directory import Peer
 from pplpd.replicas.roster import Roster
@@ -43,6 +46,7 @@ async def status(service: Service) -> dict[str, Any]:
     ]
     jobs = queue_depth(service)
     warnings = view.directory.expiry_warnings() + service.ending_policies()
+    warnings += await _spent_policies(service)
     if service.ledger_error:
         warnings.append(f"peers are being refused: {service.ledger_error}")
     if service.roster:
@@ -52,7 +56,7 @@ async def status(service: Service) -> dict[str, Any]:
     if jobs["waiting"]:
         warnings.append(f"jobs waiting: {jobs['waiting']}; `pplpd jobs` says why")
     warnings += [
-        f"{name} was out of reach at our last try: {error}. `pplpd peer ping {name}` tries again"
+        f"{name} was out of reach at our last try (`pplpd peer ping {name}` tries again): {error}"
         for name, error in ((peer["name"], peer["error"]) for peer in peers)
         if error
     ]
@@ -75,6 +79,17 @@ async def status(service: Service) -> dict[str, Any]:
         "replicas": _replicas(service.roster) if service.roster else [],
         "warnings": warnings,
     }
+
+
+async def _spent_policies(service: Service) -> list[str]:
+    spent = []
+    with trio.move_on_after(id_checks.READ_SECONDS), suppress(StorageError):
+        for name, peer in service.view().directory.peers.items():
+            if limit := peer.settings.answer.total_pairs:
+                usage, _ = await service.guard.ledger.usage(name, peer.settings.answer)
+                if usage.total_pairs >= limit:
+                    spent.append(f"{name} has spent its total_pairs = {limit}; to go on, raise it")
+    return spent
 
 
 def _peer(service: Service, peer: Peer) -> dict[str, Any]:

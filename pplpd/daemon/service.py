@@ -17,10 +17,11 @@ from pplpd.daemon.stores import Stores
 from pplpd.daemon.systemd import Notifier
 from pplpd.errors import InputError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
-from pplpd.guard.advice import policy_warnings
+from pplpd.guard.advice import ending_soon, policy_warnings
 from pplpd.guard.guard import Guard
 from pplpd.identity.directory import Directory
 from pplpd.jobs.queue import JobQueue
+from pplpd.jobs.store import IdCheck
 from pplpd.masks.pool import MaskPool, PoolPlan, Tally
 from pplpd.peer.answerer import Answerer
 from pplpd.peer.asker import Asker
@@ -36,7 +37,6 @@ _PROGRESS_EVERY = 5
 _TIDY_EVERY = 60
 _UPLOAD_SILENCE = 7200  # longer than a client's connection may idle
 _EXPIRY_WARNING_EVERY = 86400
-_POLICY_NOTICE = 30 * 86400
 
 
 class Service:
@@ -63,6 +63,7 @@ class Service:
         self.server = Server(self.view, Answerer(self.guard, workers), self._observe)
         self.queue = JobQueue(stores.jobs, self.asker, nursery)
         self.shrinkage = Shrinkage()
+        self.id_checks: dict[str, IdCheck] = {}  # as last read from the store
         self._path = path
         self._workers = workers
         self._notifier = notifier
@@ -82,6 +83,7 @@ class Service:
         self._adopt(self.config, directory, await self._load_graph(self.config))
         self.shrinkage.record(self.loaded.graph.edges, accepted=True)
         self._log_file_warnings()
+        self.id_checks = await self.queue.store.id_checks()
         if self.roster:
             await self._beat(self.roster)
             self._nursery.start_soon(self._beat_forever, self.roster)
@@ -101,7 +103,9 @@ class Service:
                 changed = source_of(config.graph) != self.loaded.source
                 loaded = await self._load_graph(config) if changed else self.loaded
                 if not accept_shrink:
-                    check_shrink(self.loaded.report, loaded.report, config.graph)
+                    check_shrink(
+                        self.loaded.report.summary(), loaded.report.summary(), config.graph
+                    )
                 self._adopt(config, directory, loaded)
                 self.shrinkage.record(loaded.graph.edges, accepted=accept_shrink)
             except PplpdError as error:
@@ -241,12 +245,8 @@ class Service:
             log.warning("policy.expiring", detail=warning)
 
     def ending_policies(self) -> list[str]:
-        now, peers = time.time(), self.view().directory.peers
-        return [
-            f"{name} gets no answers after {policy.expires}; to go on, change its `expires`"
-            for name, policy in ((name, peer.settings.answer) for name, peer in peers.items())
-            if policy.ends - now < _POLICY_NOTICE
-        ]
+        peers = self.view().directory.peers.items()
+        return [w for name, peer in peers for w in ending_soon(name, peer.settings.answer)]
 
 
 async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:

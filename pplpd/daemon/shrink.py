@@ -1,19 +1,23 @@
 """Noticing a reload that loses many links, as one of a half-written file does."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
-from pplpd.readers.report import GraphReport
 
 WARN_ABOVE = 0.2
+
+Summary = Mapping[str, Any]  # of a graph, as `status` shows it
 
 _REMEDY = (
     "Check that the graph file is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
 )
 
 
-def check_shrink(old: GraphReport, new: GraphReport, settings: GraphSettings) -> None:
+def check_shrink(old: Summary, new: Summary, settings: GraphSettings) -> None:
     """Links that the protected list removes count as kept, so that no opt-out is ever refused."""
-    before, after = (report.edges + report.protected_links for report in (old, new))
+    before, after = (graph["edges"] + graph.get("protected_links", 0) for graph in (old, new))
     if settings.max_shrink is not None and _lost(before, after) > settings.max_shrink:
         limit = f"{100 * settings.max_shrink:g}%"
         raise InputError(

@@ -1,5 +1,6 @@
 """What an operator should know of a policy: valid, but probably not what is meant."""
 
+import time
 from collections.abc import Iterator
 
 from pplpd.config.policy import Policy
@@ -9,6 +10,7 @@ from pplpd.protocol.padding import ladder_each
 from pplpd.protocol.ways import WAYS, allowed_ways
 
 HIGH_SHARE = 0.1
+_NOTICE = 30 * 86400
 
 
 def policy_warnings(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
@@ -34,6 +36,11 @@ def policy_warnings(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
             )
 
 
+def ending_soon(peer: str, policy: Policy) -> Iterator[str]:
+    if policy.ends - time.time() < _NOTICE:
+        yield f"{peer} gets no answers after {policy.expires}; to go on, change its `expires`"
+
+
 def safer(policy: Policy, graph: Graph) -> str:
     """The changes that bring a policy under the high share."""
     ways, changes = allowed_ways(policy), []
@@ -42,7 +49,7 @@ def safer(policy: Policy, graph: Graph) -> str:
         changes.append(f"`suites = [{suites}]`")
     pairs = int(HIGH_SHARE * graph.edges) // max(links_per_pair(way, policy) for way in ways)
     if not pairs:
-        return "set `trusted = true` if that is meant; no budget can protect a graph this small"
+        return "set `trusted = true` to accept that, as the graph is too small for any budget"
     if pairs < policy.pairs:
         changes.append(f"`pairs = {pairs}`")
     return f"set {' and '.join(changes)}, or `trusted = true` if that is meant"

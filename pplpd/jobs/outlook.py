@@ -37,7 +37,7 @@ def outlook(
 
     windows = {key: _windows(key, cost, terms, left) for key in _RENEWING}
     tightest = max(windows, key=windows.__getitem__)
-    work = max(cost.pairs / terms.pairs_per_second, cost.neighbours * way.seconds_per_neighbour)
+    work = max(cost.pairs / terms.pairs_per_second, way.seconds(cost.pairs, cost.neighbours, terms))
     work *= 1 + rivals / max(1, cost.pairs)
     waited = windows[tightest]
     ends = now + max(work, waited * terms.window + work / (waited + 1))
@@ -81,6 +81,8 @@ def _never(cost: Cost, terms: Terms, left: Left) -> str | None:
 def _too_late(now: float, ends: float, terms: Terms) -> str | None:
     with suppress(ValueError):  # the date is the peer's own text
         last_day = datetime.strptime(terms.expires or "", "%Y-%m-%d").replace(tzinfo=UTC)
+        if now >= last_day.timestamp() + _DAY:
+            return f"its policy for us has ended, as expires = {last_day.date()}"
         if ends >= last_day.timestamp() + _DAY:
             return f"it would take {duration(ends - now)}, and expires = {last_day.date()}"
     return "its budgets would take over a century" if ends > now + _LIFETIME else None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from pplpd.errors import PeerError, PolicyError, ProtocolError
-from pplpd.peer.question import Manner, prefix_warning, unknown_note
+from pplpd.peer.question import Manner, unknown_note
 from pplpd.peer.steps import run_step, side_of
 from pplpd.peer.view import View
 from pplpd.protocol import overlap
@@ -62,8 +62,6 @@ class Exchange:
             return Result(x, y, "linked_locally", way.mode, note=note, suite=way.suite)
         assert counted
         note = unknown_note(x=nodes[0], y=nodes[1])
-        if not self._bulk and self._link.terms and self._link.terms.prefixes_differ:
-            note = ". ".join(filter(None, (note, prefix_warning(self._peer))))
         return Result(
             x,
             y,

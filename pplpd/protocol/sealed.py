@@ -24,7 +24,7 @@ from pplpd.crypto.elgamal import CIPHERTEXT_SIZE, Blank, Ciphertexts, ZeroTest
 from pplpd.crypto.secp256k1 import FULL_SIZE
 from pplpd.errors import ProtocolError
 from pplpd.protocol.material import Recipe
-from pplpd.protocol.messages import Count, NodeId, Query, Reply
+from pplpd.protocol.messages import Count, NodeId, Query, Reply, Terms
 from pplpd.protocol.noise import Noise, draw, noise_for
 from pplpd.protocol.once import Once
 from pplpd.protocol.padding import ladder, on_ladder, rung_within
@@ -67,6 +67,11 @@ class Sealed(Way[SealedQuery]):
 
     def probes(self, sets: Sets) -> int:
         return 0
+
+    def seconds(self, pairs: int, neighbours: int, terms: Terms) -> float:
+        # With noise, every reply is padded to the limit. An entry costs less than a neighbour.
+        padding = pairs * self.limit(terms) / 2 if terms.epsilon else 0
+        return (neighbours + padding) * self.seconds_per_neighbour
 
     def price(self, query: SealedQuery) -> Price:
         check_sizes(query)

@@ -156,6 +156,10 @@ class Way(Answerable[Q]):
     @abstractmethod
     def ask_count(self, side: Side, pair: Pair) -> Step[Asking[Counted]]: ...
 
+    def seconds(self, pairs: int, neighbours: int, terms: Terms) -> float:
+        """Roughly how long a job takes, given the neighbours in all our padded lists."""
+        return neighbours * self.seconds_per_neighbour
+
     def allowed_by(self, policy: Policy) -> bool:
         return self.mode in policy.modes and self.suite in (None, *policy.suites)
 

@@ -2,6 +2,7 @@
 
 import json
 import urllib.request
+from datetime import date
 
 import pytest
 
@@ -43,6 +44,7 @@ def test_a_loss_of_links_is_told_and_with_max_shrink_refused(lab):
     with pytest.raises(InputError, match=r'from 90 to 50, which is more than max_shrink = "10%"'):
         reload(50)
     assert abc.client.call("status")["graph"]["edges"] == 90
+    assert "from 90 to 50" in pplpd("check", holder=abc, status=2).stderr
     assert "50 links" in pplpd("reload", "--accept-shrink", holder=abc).stdout
     assert abc.client.call("status")["warnings"] == []
 
@@ -79,3 +81,14 @@ def test_init_warns_of_a_graph_and_still_succeeds(command, tmp_path):
 
     assert warnings("clean", "source,target\nann,bo\n") == []
     assert "could not read this graph" in only(warnings("broken", 'source,target\nann,"bo\n'))
+
+
+def test_a_policy_that_has_run_out_is_told(command, lab):
+    abc, xyz = lab.pair(LINKS, LINKS, total_pairs=1)
+    assert xyz.client.call("status")["warnings"] == []
+    assert abc.client.query("xyz", "a0", "a1").status == "ok"
+    assert "abc has spent its total_pairs = 1" in only(xyz.client.call("status")["warnings"])
+    xyz.trust(abc, {"answer": {"expires": date(2020, 1, 1)}})
+    assert "after 2020-01-01" in only(
+        json.loads(command("check", "--json", holder=xyz))["warnings"]
+    )

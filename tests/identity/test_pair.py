@@ -122,3 +122,11 @@ def test_a_stored_file_that_pair_wrote_keeps_its_meaning():
     budgets = {"pairs": 500, "total_pairs": 5000, "probes": 131_136_000, "max_list": 65536}
     assert (peer.ask.mode, peer.ask.suite) == ("psi", "strict")
     assert peer.answer == Policy(suites=("strict",), overlap=True, **budgets)
+
+
+def test_writing_a_policy_again_says_what_it_changes(remarks, holders):
+    abc, xyz = holders
+    remarks("pair", abc.card, holder=xyz)
+    xyz.trust(abc, {"answer": {"total_pairs": 7}})
+    said = remarks("pair", abc.card, "--replace", "--policy", "standard", holder=xyz)
+    assert "has changed: total_pairs from 7 to 5000." in said

@@ -85,3 +85,4 @@ def test_overlap_between_two_daemons(lab):
     abc.stop()
     start(abc)
     assert "xyz knew 0.0% of our ids" in abc.client.call("status")["warnings"][0]
+    assert "xyz knew 0.0% of our ids" in abc.client.query("xyz", "0", "2").note

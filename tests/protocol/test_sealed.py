@@ -6,13 +6,15 @@ import pytest
 from hypothesis import example, given, settings
 from msgspec.structs import replace
 
+from pplpd.config.policy import Policy
 from pplpd.crypto import elgamal, secp256k1
 from pplpd.crypto.batches import cut, in_turn
 from pplpd.crypto.elgamal import ORDER, Ciphertexts, SecretKey
 from pplpd.errors import ProtocolError
 from pplpd.protocol import sealed
 from pplpd.protocol.noise import DELTA, draw, noise_for
-from pplpd.protocol.sealed import SealedQuery
+from pplpd.protocol.sealed import SEALED_WAY, SealedQuery
+from pplpd.protocol.terms import terms_of
 from tests.in_memory import Side, answer, ask, side_of
 from tests.protocol.test_psi import graphs, star
 from tests.support import joint_count
@@ -192,3 +194,9 @@ def test_with_noise_a_replys_length_follows_the_policy_alone():
     graphs = (nx.Graph(), star(x=range(16), y=[1]), star(x=range(17), y=range(17)))
     replies = [answer(sealed.SEALED_WAY, side_of(graph), query, **policy) for graph in graphs]
     assert len({len(reply.entries) for reply in replies}) == 1
+
+
+def test_a_forecast_allows_for_the_padding_that_noise_brings():
+    exact = Policy(modes=("sealed",), direct_links="hide")
+    plain, noisy = (terms_of(replace(exact, epsilon=epsilon)) for epsilon in (None, 1))
+    assert SEALED_WAY.seconds(1, 32, noisy) > 10 * SEALED_WAY.seconds(1, 32, plain)

@@ -91,7 +91,8 @@ class Document:
             first = self.reading.source.at(next(iter(self.nodes.values())).line)
             report.warn(
                 f"all {len(names):,} ids are serial numbers, the first in {first}; if the exporter "
-                f"made them, your peer's will differ: {choice}; or else set `node_names` to {used}"
+                f"made them, your peer's will differ: {choice}. If both sides share "
+                f"them, set `node_names` to {used} to end this warning"
             )
 
     def _rivals(self, names: dict[str, str]) -> list[str]:
