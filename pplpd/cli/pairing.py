@@ -14,6 +14,7 @@ from pplpd.cli.output import print_json, print_table, remark
 from pplpd.cli.progress import reading_progress
 from pplpd.config.daemon import load_config
 from pplpd.config.policy import PRESETS, PeerSettings, load_peer_settings
+from pplpd.text import duration
 
 if TYPE_CHECKING:
     from pplpd.identity.peer_files import Newcomer
@@ -69,7 +70,7 @@ def pair(arguments: argparse.Namespace) -> None:
 
 
 def _changes(old: PeerSettings, new: PeerSettings) -> str:
-    before, after = (msgspec.to_builtins(each.answer) for each in (old, new))
+    before, after = (msgspec.to_builtins(each.answer, enc_hook=duration) for each in (old, new))
     return "; ".join(
         f"{key} from {json.dumps(before[key])} to {json.dumps(value)}".replace("null", "none")
         for key, value in after.items()

@@ -48,7 +48,7 @@ def test_following_the_advice_ends_the_warning(policy):
 def test_a_tenth_is_the_most_that_passes():
     assert not warnings(**STRICT | {"pairs": 800})
     assert "high share" in warnings(**STRICT | {"pairs": 801})[0]
-    assert "this small" in warnings(store_of(nx.Graph(["ab"])), **STRICT)[0]
+    assert "too small" in warnings(store_of(nx.Graph(["ab"])), **STRICT)[0]
     assert not warnings(store_of(nx.Graph()))
 
 
