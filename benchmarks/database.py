@@ -11,7 +11,7 @@ import multiprocessing
 import os
 import random
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from multiprocessing.synchronize import Barrier
 from pathlib import Path
@@ -26,6 +26,7 @@ from benchmarks.common import (
     make_cases,
     print_hardware,
     print_table,
+    processor_seconds,
     wait_until_idle,
     write_links,
 )
@@ -37,8 +38,8 @@ from tests.postgres import Postgres, sql
 from tests.stores import prepared
 from tests.support import Lab, start
 
-QUERIES = 100
-JOB_PAIRS, JOB_ROUNDS = 300, 3
+QUERIES = 50
+JOB_PAIRS, JOB_ROUNDS = 200, 3
 MANY_PEERS, NODES = 2000, 100_000
 # Once the first window has passed, each charge also removes an old one, as in steady use.
 WINDOW, SECONDS = 2, 5
@@ -72,7 +73,9 @@ def queries(postgres: Postgres) -> None:
     cases = make_cases(QUERIES)
     with daemons(cases, None) as local, daemons(cases, postgres) as shared:
 
-        def in_turns(measure: Any, rounds: Any) -> tuple[str, ...]:
+        def in_turns(
+            measure: Callable[[Any, Holder], float], rounds: Iterable[Any]
+        ) -> tuple[str, ...]:
             seconds: dict[Holder, list[float]] = {local[0]: [], shared[0]: []}
             for number, each in enumerate(rounds):
                 for asker in list(seconds)[:: 1 if number % 2 else -1]:
@@ -81,11 +84,13 @@ def queries(postgres: Postgres) -> None:
             sqlite, server = map(median, seconds.values())
             return f"{1000 * sqlite:.1f} ms", f"{1000 * server:.1f} ms", f"{server / sqlite:.2f}"
 
-        rows = [
-            ("one query, bundles ready", *in_turns(Case.timed, cases)),
-            ("a pair of a job", *in_turns(lambda _, a: job_seconds(a, cases), range(JOB_ROUNDS))),
-        ]
+        single = in_turns(Case.timed, cases)
+        before = processor_seconds(shared[1])
+        job = in_turns(lambda _, asker: job_seconds(asker, cases), range(JOB_ROUNDS))
+        spent = (processor_seconds(shared[1]) - before) / (JOB_ROUNDS * JOB_PAIRS)
+    rows = [("one query, bundles ready", *single), ("a pair of a job", *job)]
     print_table(("`strict`, median", "SQLite", "PostgreSQL", "ratio"), rows)
+    print(f"The replica spent {1000 * spent:.0f} ms of processor time on each answer of a job.\n")
 
 
 class Load(NamedTuple):
