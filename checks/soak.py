@@ -28,6 +28,8 @@ UNSETTLED_STEPS = 20
 STEPS_BETWEEN_RELOADS = 5
 # From the third quarter of the unkilled stretch to the last.
 LEVEL_MEGABYTES = 1.0
+# Pairs in flight and results not yet saved are asked again.
+WASTE_FOR_EACH_KILL = 100
 _STALL_SECONDS = 1800
 
 
@@ -81,7 +83,8 @@ class Side:
         answers = sum(result.status != "linked_locally" for result in results)
         charges = other.holder.client.call("budget")[0]["pairs"]["used"]
         what = f"{name} was charged {charges:,} times for {answers:,} answers"
-        tally.holds(what, charges >= answers, "it was undercharged")
+        most = answers + WASTE_FOR_EACH_KILL * (self.kills + other.kills)
+        tally.holds(what, answers <= charges <= most, f"it should be from {answers:,} to {most:,}")
         tally.equal(f"{name} met no bug", events(self.holder, "internal_error"), [])
 
         unkilled = self.memory[UNSETTLED_STEPS:]

@@ -221,10 +221,10 @@ class JobRun:
         while True:
             await self._has_unsaved.wait()
             await trio.sleep(_SAVE_EVERY)
+            self._has_unsaved = trio.Event()  # only here, or we could be left waiting on an old one
             await self._save()
 
     async def _save(self) -> None:
-        self._has_unsaved = trio.Event()
         if saving := list(self._unsaved.items()):
             reason = str(self._blanket_refusal) if self._blanket_refusal else None
             self._learn(await self._store.save(self.job.id, saving, reason))

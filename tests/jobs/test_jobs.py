@@ -247,3 +247,13 @@ def test_a_job_ends_at_a_limit_that_never_renews(either_lab):
     assert events(xyz, "policy.expiring")
     shown = pplpd("budget", holder=xyz).stdout
     assert re.search(r"total_pairs \(ever\) +10 +990 +1,000", shown) and "2020-01-01" in shown
+
+
+def test_a_job_that_has_waited_still_saves_as_it_goes(lab):
+    abc, xyz = lab.pair(FIRST, SECOND, run=False, pairs_per_second=5)
+    start(abc)
+    job = abc.client.submit("xyz", unlinked_pairs(FIRST, SECOND, 1000))
+    when(abc, job, "waiting")
+    start(xyz)
+    abc.client.call("reload")  # which ends the wait
+    assert len(eventually(lambda: list(abc.client.results(job.job)))) < job.pairs
