@@ -12,6 +12,7 @@ demo: .venv/has-base
 
 test: lint
 	tests/programs.sh .venv
+	$(BIN)/python -m compileall -q pplpd  # once, and not in each daemon that the tests start
 	$(BIN)/pytest -q -n 3
 
 lint: .venv/has-dev
