@@ -104,7 +104,7 @@ def test_init_for_the_service_matches_the_unit(tmp_path, monkeypatch):
     assert unit["User"] == initialise.SERVICE_USER
     etc = tmp_path / "etc"
     monkeypatch.setattr(initialise, "SERVICE_USER", "nobody")
-    monkeypatch.setattr("pplpd.cli.pairing.SYSTEM_FOLDER", etc)
+    monkeypatch.setattr("pplpd.cli.identity.SYSTEM_FOLDER", etc)
     graph = write_links(tmp_path / "graph.csv", [("p", "q")])
     umask = os.umask(0o077)
     try:
