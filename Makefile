@@ -4,6 +4,9 @@ BIN := .venv/bin
 # The last release.
 REVISION ?= 349a087
 
+# Modules are compiled at their first import, and not again in each daemon that the tests start.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench avx512 install check-compatibility check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
@@ -12,8 +15,7 @@ demo: .venv/has-base
 
 test: lint
 	tests/programs.sh .venv
-	$(BIN)/python -m compileall -q pplpd  # once, and not in each daemon that the tests start
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -45,9 +47,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/has-base: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	@touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

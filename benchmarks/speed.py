@@ -173,7 +173,7 @@ def growth() -> None:
         print_table((f"{label}; each degree is", *(f"{s:,}" for s in sizes)), rows)
 
 
-def large_graph(nodes: int = 10_000, links: int = 200_000) -> list[Link]:
+def large_graph(nodes: int = 4_000, links: int = 88_000) -> list[Link]:
     chooser = random.Random(1)
     return [(f"n{chooser.randrange(nodes)}", f"n{chooser.randrange(nodes)}") for _ in range(links)]
 
