@@ -111,6 +111,9 @@ class Workers:
 
     def spread(self, work: Callable[[int, int], T], count: int, step: int, /) -> list[T]:
         """Inside `run`: share the chunks among the cores, unless each has a step of its own."""
+        shared = self._steps < self._cores and count > step * (_CHUNKS_TO_SHARE - 1)
+        if not shared:  # short chunks only serve to balance the cores, and each has its overhead
+            step *= _CHUNKS_TO_SHARE
         starts = range(0, count, step)
         unclaimed, cancelled = iter(starts), self._step.cancelled
         results: dict[int, T] = {}
@@ -122,7 +125,7 @@ class Workers:
                 results[start] = work(start, min(start + step, count))
 
         helpers = []
-        if self._steps < self._cores and len(starts) >= _CHUNKS_TO_SHARE:
+        if shared:
             others = list(self._helpers.keys() - {_current_core()})[: len(starts) // 8]
             helpers = [self._helpers[core].submit(take_chunks) for core in others]
         try:
