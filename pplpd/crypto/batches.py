@@ -16,7 +16,8 @@ Rows = NDArray[np.uint8]
 class Spread(Protocol):
     """Calls `work(start, stop)` over `range(count)` in chunks, and returns the results in order.
 
-    Chunks may run on several threads. Between chunks the caller may be paused or cancelled.
+    A chunk may be several steps long, and may run on another thread.
+    Between chunks the caller may be paused or cancelled.
     """
 
     def __call__(self, work: Callable[[int, int], T], count: int, step: int, /) -> list[T]: ...

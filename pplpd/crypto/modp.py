@@ -76,9 +76,9 @@ class Modp2048(Group):
         self._compute(checked, len(elements))
 
     def _compute(self, element: Callable[[int], int], count: int) -> Rows:
-        def work(row: int, _stop: int) -> bytes:
+        def work(start: int, stop: int) -> bytes:
             with gmpy2.context(allow_release_gil=True):
-                return element(row).to_bytes(_SIZE, "big")
+                return b"".join(element(row).to_bytes(_SIZE, "big") for row in range(start, stop))
 
         return as_rows(b"".join(self._spread(work, count, 1)), _SIZE)
 
