@@ -1,21 +1,26 @@
 PYTHON ?= python3
 PREFIX ?= /usr/local
 BIN := .venv/bin
-# The last release.
-REVISION ?= 349a087
+# The commit of each release, oldest first: 0.1 and 0.2.
+RELEASES := 349a087 64784ef
+REVISION ?= $(RELEASES)
 
 # Modules are compiled at their first import, and not again in each daemon that the tests start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench avx512 install check-compatibility check-service
+.PHONY: demo test test-quick lint bench avx512 install constraints check-compatibility check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
 	$(BIN)/pplpd demo $(FILES)
 
 test: lint
-	tests/programs.sh .venv
+	tests/helpers/programs.sh .venv
 	$(BIN)/pytest -q -n 4 --dist worksteal
+
+## The tests that start no daemon and no PostgreSQL.
+test-quick: .venv/has-dev
+	$(BIN)/pytest -q -n auto -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -26,13 +31,14 @@ lint: .venv/has-dev
 bench: .venv/has-bench avx512
 	$(BIN)/python -m benchmarks.speed
 
-## A daemon from REVISION and one from this tree answer each other.
+## A daemon of each release, or of REVISION, and one from this tree answer each other.
 check-compatibility: .venv/has-dev
-	$(BIN)/python -m checks.compatibility $(REVISION)
+	$(BIN)/python -m tests.system.compatibility $(REVISION)
 
-## Install, use and upgrade the service in a virtual machine. Needs root, debootstrap and QEMU.
+## Install and use the service in a virtual machine, and upgrade it from the oldest release.
+## Needs root, debootstrap and QEMU.
 check-service: .venv/has-dev
-	$(BIN)/python -m checks.service $(REVISION)
+	$(BIN)/python -m tests.system.service $(firstword $(REVISION))
 
 ## The vector path. It brings Intel's compiler runtime, whose licence is proprietary.
 avx512: .venv/has-avx512
@@ -40,6 +46,13 @@ avx512: .venv/has-avx512
 ## The service: make install [PREFIX=/usr/local] [DESTDIR=staging] [EXTRAS=avx512]
 install:
 	PREFIX="$(PREFIX)" DESTDIR="$(DESTDIR)" EXTRAS="$(EXTRAS)" systemd/install.sh
+
+## Pin the newest version of everything that `make install` can bring, for every supported Python.
+constraints: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.11 --no-annotate \
+		--extra avx512 --extra postgres --custom-compile-command "make constraints" \
+		--output-file constraints.txt pyproject.toml
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -11,7 +11,7 @@ import private_set_intersection.python as openmined
 from benchmarks.common import Case, seconds_of
 from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.group import Group
-from pplpd.protocol.padding import ladder
+from pplpd.protocol.sets import padded_size
 
 
 def three_sets(around_x: set[str], around_y: set[str]) -> list[set[str]]:
@@ -40,7 +40,7 @@ def openmined_seconds(cases: list[Case]) -> float:
 class Arithmetic(NamedTuple):
     """Seconds of one core for a padded pair, in the library's calls alone."""
 
-    online: float  # with bundles ready
+    online: float  # with masks ready
     in_all: float
 
 
@@ -57,7 +57,7 @@ def multiplication_seconds(group: Group) -> float:
 def x25519_arithmetic(group: Group, cases: list[Case]) -> Arithmetic:
     def multiplications(case: Case) -> tuple[int, int]:
         ours, theirs = three_sets(*case.sets[:2]), three_sets(*case.sets[2:])
-        sent = sum(ladder(len(each)) for each in (*case.sets[:2], ours[2]))
+        sent = sum(padded_size(len(each)) for each in (*case.sets[:2], ours[2]))
         return 2 * sent + len(theirs[2]), 3 * sent + sum(map(len, theirs))
 
     each = multiplication_seconds(group)
@@ -66,7 +66,7 @@ def x25519_arithmetic(group: Group, cases: list[Case]) -> Arithmetic:
 
 
 def strict_arithmetic(case: Case) -> Arithmetic:
-    rows, entries = sum(map(len, case.sets[:2])), sum(ladder(len(s)) for s in case.sets[2:])
+    rows, entries = sum(map(len, case.sets[:2])), sum(padded_size(len(s)) for s in case.sets[2:])
     scalars = curve.random_scalars(128)
     points = curve.times_base(scalars)
     uniform = curve.encode(points)

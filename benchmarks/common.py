@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-from pplpd.cli.holders import NO_LIMITS, Holder, two_holders
+from tests.helpers.holders import NO_LIMITS, Holder, two_holders
 
 Link = tuple[str, str]
 

@@ -30,13 +30,14 @@ from benchmarks.common import (
     wait_until_idle,
     write_links,
 )
-from pplpd.cli.holders import NO_LIMITS, Holder
-from pplpd.config.policy import Policy
-from pplpd.guard.ledger import Charge, Receipt
-from pplpd.guard.shared_ledger import SharedLedger
-from tests.postgres import Postgres, sql
-from tests.stores import prepared
-from tests.support import Lab, start
+from pplpd.config.peers import Policy
+from pplpd.ledger.budgets import Charge
+from pplpd.ledger.ledger import Receipt
+from pplpd.replicas.stores import SharedLedger
+from tests.helpers.holders import NO_LIMITS, Holder
+from tests.helpers.postgres import Postgres, sql
+from tests.helpers.stores import prepared
+from tests.helpers.support import Lab, start
 
 QUERIES = 50
 JOB_PAIRS, JOB_ROUNDS = 200, 3
@@ -88,7 +89,7 @@ def queries(postgres: Postgres) -> None:
         before = processor_seconds(shared[1])
         job = in_turns(lambda _, asker: job_seconds(asker, cases), range(JOB_ROUNDS))
         spent = (processor_seconds(shared[1]) - before) / (JOB_ROUNDS * JOB_PAIRS)
-    rows = [("one query, bundles ready", *single), ("a pair of a job", *job)]
+    rows = [("one query, masks ready", *single), ("a pair of a job", *job)]
     print_table(("`strict`, median", "SQLite", "PostgreSQL", "ratio"), rows)
     print(f"The replica spent {1000 * spent:.0f} ms of processor time on each answer of a job.\n")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.common import megabytes, print_hardware, print_table, write_links
-from pplpd.cli.holders import NO_LIMITS, Holder, two_holders
+from tests.helpers.holders import NO_LIMITS, Holder, two_holders
 
 PAIRS = 1_000_000
 NODES = 1000

@@ -12,8 +12,8 @@ import networkx as nx
 from matplotlib.figure import Figure
 
 from benchmarks.common import PAPER_DEGREES, Degrees, daemons_for, make_cases, print_table
-from pplpd.cli.holders import Holder
 from pplpd.crypto.avx512 import choose_backend
+from tests.helpers.holders import Holder
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 

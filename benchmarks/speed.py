@@ -21,10 +21,10 @@ from benchmarks.common import (
     processor_seconds,
     wait_until_idle,
 )
-from pplpd.cli.holders import Holder
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.crypto.x25519 import X25519, Backend, Portable
-from tests.wire import Proxy
+from tests.helpers.holders import Holder
+from tests.helpers.wire import Proxy
 
 CASES = make_cases(200)
 JOB_SECONDS = 8
@@ -60,7 +60,7 @@ def psi_column(
         online, in_all = arithmetic()
         baseline, ready = in_turns(abc)
         if any(each.client.call("status")["masks"]["misses"] for each in (abc, xyz)):
-            raise SystemExit("a bundle was not ready")
+            raise SystemExit("a mask was not ready")
     with daemons_for(CASES, ask=ask, backend=backend, masks=False) as (abc, xyz):
         cold = median(case.timed(abc) for case in CASES)
         per_pair, processor = long_job(
@@ -75,10 +75,10 @@ def psi_column(
 
     return {
         "openmined-psi, one pair": ms(baseline),
-        "one query, bundles ready, median": times(ready),
+        "one query, masks ready, median": times(ready),
         "that query's bare arithmetic, on two cores": times(online / 2),
         "one query, nothing ready, median": times(cold),
-        "a long job, making its bundles": rate(per_pair),
+        "a long job, making its masks": rate(per_pair),
         "that job's bare arithmetic, on two cores": rate(in_all / 2),
         "processor time for a pair of that job, both daemons": ms(processor),
     }
@@ -125,10 +125,10 @@ def others() -> None:
 
     add("openmined-psi", baseline)
     for label, ask, masks, cases in (
-        ("`strict`, bundles ready", STRICT, True, CASES[:50]),
-        ("`x25519`, bundles ready", FAST, True, CASES[:50]),
-        ("`modp2048`, bundles ready", {"suite": "modp2048"}, True, CASES[:5]),
-        ("`sealed`, cells ready", {"mode": "sealed"}, True, CASES[:7]),
+        ("`strict`, masks ready", STRICT, True, CASES[:50]),
+        ("`x25519`, masks ready", FAST, True, CASES[:50]),
+        ("`modp2048`, masks ready", {"suite": "modp2048"}, True, CASES[:5]),
+        ("`sealed`, filter ready", {"mode": "sealed"}, True, CASES[:7]),
         ("`sealed`, nothing ready", {"mode": "sealed"}, False, CASES[:3]),
     ):
         with daemons_for(cases, ask=ask, masks=masks) as (abc, xyz):
@@ -149,8 +149,8 @@ def others() -> None:
 
 def growth() -> None:
     for label, ask, sizes in (
-        ("`strict`, bundles ready", STRICT, (10, 100, 1000, 10_000)),
-        ("`x25519`, bundles ready", FAST, (10, 100, 1000, 10_000)),
+        ("`strict`, masks ready", STRICT, (10, 100, 1000, 10_000)),
+        ("`x25519`, masks ready", FAST, (10, 100, 1000, 10_000)),
         ("`sealed`, nothing ready", {"mode": "sealed"}, (16, 64, 256, 1024)),
     ):
         mode = ask.get("mode", "psi")
@@ -208,10 +208,10 @@ def filling() -> None:
     print_table(
         (f"{graph['nodes']:,} nodes and {graph['edges']:,} links, `strict`", ""),
         [
-            ("bundles for every node, in both roles", f"{seconds:.0f} s"),
+            ("masks for every node, in both roles", f"{seconds:.0f} s"),
             ("the daemon's peak memory", f"{peak:.0f} MB"),
-            ("a query every 20 ms, pools full: median", ms(idle)),
-            ("the same while both pools fill: median", ms(median(while_filling))),
+            ("a query after each 20 ms pause, all masks ready: median", ms(idle)),
+            ("the same while both sides precompute: median", ms(median(while_filling))),
             ("the same: 99th percentile", f"{ms(worst)}, {worst / idle:.1f}× the idle median"),
         ],
     )

@@ -23,9 +23,9 @@ from benchmarks.common import (
     write_links,
 )
 from pplpd import Result
-from pplpd.cli.holders import NO_LIMITS, two_holders
-from tests.support import split_in_two
-from tests.weighted import weighted_scores
+from tests.helpers.holders import NO_LIMITS, two_holders
+from tests.helpers.support import split_in_two
+from tests.helpers.weighted import weighted_scores
 
 PAIRS = 300
 SCORES = ("adamic_adar", "resource_allocation")

@@ -1,11 +1,18 @@
-"""A token bucket."""
+"""Rate limits: a token bucket, and keeping to the rate that a peer allows."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import trio
 
+# The peer may raise its limit at any time, so we forget it now and then.
+_MEMORY_SECONDS = 10
+
 
 class TokenBucket:
+    """Allows so many events a second, and a burst of them after a pause."""
+
     def __init__(self, per_second: float, burst: float) -> None:
         self.per_second = per_second
         self._burst = self.tokens = burst
@@ -23,3 +30,36 @@ class TokenBucket:
             return (1 - self.tokens) / self.per_second
         self.tokens -= 1
         return 0.0
+
+
+class Pacer:
+    """Jobs take turns at the rate last learnt from a refusal. Single queries go ahead of them."""
+
+    def __init__(self) -> None:
+        self._bucket: TokenBucket | None = None
+        self._forget_at = 0.0
+        self._turns = trio.StrictFIFOLock()
+        self._singles = 0
+
+    def learn(self, per_second: float) -> None:
+        if not self._bucket or self._bucket.per_second != per_second:
+            self._bucket = TokenBucket(per_second, burst=max(1, per_second / 50))
+        self._forget_at = trio.current_time() + _MEMORY_SECONDS + 3 / per_second
+
+    @contextmanager
+    def right_of_way(self) -> Iterator[None]:
+        self._singles += 1
+        try:
+            yield
+        finally:
+            self._singles -= 1
+
+    async def wait_for_turn(self) -> None:
+        if not self._bucket or trio.current_time() > self._forget_at:
+            return
+        async with self._turns:
+            while True:
+                wait = 1 / self._bucket.per_second if self._singles else self._bucket.take()
+                if not wait:
+                    return
+                await trio.sleep(wait)

@@ -1,4 +1,4 @@
-"""What the daemon hands back to its users. Later releases may add fields."""
+"""The replies that the public client returns. Later releases may add fields."""
 
 from typing import Any, Literal
 
@@ -21,7 +21,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
     mode: str
     common_neighbours: int | None = None
     local: int | None = None
-    terms: dict[str, int] | None = None
+    terms: dict[str, int] | None = None  # the parts of the count
     scores: dict[str, int | float] | None = None
     epsilon: float | None = None
     delta: float | None = None
@@ -33,7 +33,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
 
 
 class Job(_Record, frozen=True):
-    """`reason` says why it waits, and `until` for how long; or why it ended early."""
+    """A job's progress. `reason` says why it waits or ended early, and `until` for how long."""
 
     job: int
     peer: str
@@ -53,7 +53,7 @@ class Job(_Record, frozen=True):
 
 
 class Forecast(_Record, frozen=True):
-    """What a job would cost, in the terms of the peer's budgets, and when it would end."""
+    """What a job would cost, of the peer's budgets, and when it would end."""
 
     pairs: int
     unknown: int  # pairs that name an id which our graph lacks

@@ -1,9 +1,15 @@
-"""What both ends of the Unix socket agree on."""
+"""What both ends of the Unix socket agree on: limits, error codes and each call's parameters."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Annotated, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from pplpd.errors import InputError
 
 MAX_LINE = 4 * 2**20
 MAX_PAIRS_PER_CALL = 10_000
@@ -21,6 +27,10 @@ REFUSED = -32002
 
 _LONGEST_SOCKET_PATH = 107
 
+P = TypeVar("P", bound="Params")
+_Number = Annotated[int, Meta(ge=0, le=2**62)]
+_Pairs = Annotated[list[tuple[str, str]], Meta(max_length=MAX_PAIRS_PER_CALL)]
+
 
 @contextmanager
 def socket_address(path: Path) -> Iterator[str]:
@@ -33,3 +43,99 @@ def socket_address(path: Path) -> Iterator[str]:
         yield f"/proc/self/fd/{folder}/{path.name}"
     finally:
         os.close(folder)
+
+
+class Params(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+    """Of a method that takes none, and the base of all others. docs/socket.md describes them."""
+
+
+class PeerParams(Params):
+    """Of a method about one peer."""
+
+    peer: str
+
+
+class OptionalPeerParams(Params):
+    """Of a method about one peer, or about all."""
+
+    peer: str | None = None
+
+
+class JobParams(Params):
+    """Of a method about one job."""
+
+    job: _Number
+
+
+class OptionalJobParams(Params):
+    """Of a method about one job, or about all."""
+
+    job: _Number | None = None
+
+
+class AskParams(PeerParams, kw_only=True):
+    """Of every method that asks a peer."""
+
+    mode: str | None = None
+    scores: Annotated[list[str], Meta(max_length=16)] = msgspec.field(default_factory=list)
+
+
+class QueryParams(AskParams, kw_only=True):
+    """Of `query`."""
+
+    x: str
+    y: str
+    linked: bool = False
+
+
+class SubmitParams(AskParams, kw_only=True):
+    """Of `submit`."""
+
+    pairs: _Pairs = msgspec.field(default_factory=list)
+    cover: bool = False
+    linked: bool = False
+    more: bool = False
+
+
+class SubmitMoreParams(JobParams):
+    """Of `submit_more`."""
+
+    pairs: _Pairs = msgspec.field(default_factory=list)
+    more: bool = False
+
+
+class ResultsParams(JobParams):
+    """Of `results`."""
+
+    start: _Number = 0
+
+
+class RecommendParams(AskParams, kw_only=True):
+    """Of `recommend`."""
+
+    x: str
+    top: Annotated[int, Meta(ge=1, le=MAX_TOP)] = 10
+    candidates: Annotated[list[str], Meta(max_length=MAX_CANDIDATES)] | None = None
+    shortlist: Annotated[int, Meta(ge=1, le=MAX_CANDIDATES)] | None = None
+    decoys: Annotated[int, Meta(ge=0, le=MAX_CANDIDATES)] = 0
+    dry_run: bool = False
+
+
+class ReloadParams(Params):
+    """Of `reload`."""
+
+    accept_shrink: bool = False
+
+
+class AuditParams(OptionalPeerParams):
+    """Of `audit`."""
+
+    after: _Number = 0
+
+
+def parse_params(raw: msgspec.Raw, kind: type[P]) -> P:
+    try:
+        empty = len(raw) < 8 and bytes(raw) in (b"[]", b"null")
+        return msgspec.json.decode(b"{}" if empty else raw, type=kind)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"wrong parameters: {error}") from None

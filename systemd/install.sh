@@ -28,7 +28,8 @@ case $home in
 esac
 
 "$python" -m venv "$root/lib/pplpd"
-"$root/lib/pplpd/bin/python" -m pip install --quiet "$source${EXTRAS:+[$EXTRAS]}"
+"$root/lib/pplpd/bin/python" -m pip install --quiet --constraint "$source/constraints.txt" \
+    "$source${EXTRAS:+[$EXTRAS]}"
 
 mkdir -p "$root/bin" "$root/lib/systemd/system" "$root/lib/sysusers.d" "$root/share/doc/pplpd"
 # The environment's own scripts name the staging folder. This one works wherever it is moved.

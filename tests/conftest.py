@@ -1,13 +1,28 @@
+import signal
+
 import pytest
 import structlog
 from hypothesis import settings
 
 from pplpd.cli.main import main
-from tests.postgres import Postgres, sql
-from tests.support import Lab
+from tests.helpers.postgres import Postgres, sql
+from tests.helpers.support import Lab
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
+
+# A run in the background starts with SIGINT ignored, and would pass that on to the commands.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+SLOW_FIXTURES = {"lab", "shared_lab", "server", "postgres"}
+
+
+def pytest_collection_modifyitems(items):
+    """A test is slow if it starts a daemon or PostgreSQL. A few others say so themselves."""
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if parameters.get("path") == "postgres" or SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

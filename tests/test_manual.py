@@ -7,11 +7,11 @@ from msgspec.structs import fields
 
 from pplpd.config.daemon import Config
 from pplpd.config.graph import GraphSettings
-from pplpd.config.policy import Policy
+from pplpd.config.peers import Policy
 from pplpd.results import Result
-from tests.support import ROOT
+from tests.helpers.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 def in_source(pattern, files="**/*.py"):
@@ -25,7 +25,7 @@ def keys(*structs):
 
 OFFERED = {
     "monitoring.md": in_source(r'(?:log\.(?:info|warning|error|exception)|warn)\(\s*"([a-z_.]+)"'),
-    "socket.md": in_source(r'"(\w+)": \(p\.', "daemon/methods.py"),
+    "socket.md": in_source(r'"(\w+)": \(rpc\.', "daemon/methods.py"),
     "protocol.md": in_source(r'tag="(\w+)"', "protocol/*.py"),
     "configuration.md": keys(Config, Policy),
     "graph-files.md": keys(GraphSettings) - {"path"},

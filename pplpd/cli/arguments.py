@@ -3,11 +3,12 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, get_args
 
 from pplpd.client import Client
-from pplpd.client.inputs import score_names
+from pplpd.client.tables import score_names
 from pplpd.config.daemon import config_path
+from pplpd.config.peers import Mode
 
 if TYPE_CHECKING:
     Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]
@@ -66,7 +67,7 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
 def add_asking_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mode",
-        choices=("psi", "sealed"),
+        choices=get_args(Mode),
         help="psi is fast; sealed shows only the count (default: as the peer's file says)",
     )
     parser.add_argument(

@@ -12,12 +12,10 @@ from pplpd.cli.arguments import (
     connect,
     whole_number,
 )
-from pplpd.cli.forecast import cost_sentence, prospects
 from pplpd.cli.graph import parse_id_columns
-from pplpd.cli.output import print_fields, print_json, remark
-from pplpd.cli.progress import wait_for
-from pplpd.cli.results import print_ranking
-from pplpd.client.inputs import Rows
+from pplpd.cli.jobs import cost_sentence, outlook_sentences, print_ranking
+from pplpd.cli.output import print_fields, print_json, remark, wait_for
+from pplpd.client.tables import PlacedValues
 from pplpd.errors import InputError
 from pplpd.results import Plan, Result
 from pplpd.rpc import MAX_CANDIDATES, MAX_TOP
@@ -55,11 +53,11 @@ def register(commands: Commands) -> None:
 
 def query(arguments: argparse.Namespace) -> int:
     """The peer learns the pair, and we learn the count in both graphs together."""
-    manner = {key: getattr(arguments, key) for key in ("mode", "scores", "linked")}
+    options = {key: getattr(arguments, key) for key in ("mode", "scores", "linked")}
     with connect(arguments, progress=True) as client:
-        result = client.query(arguments.peer, arguments.x, arguments.y, **manner)
+        result = client.query(arguments.peer, arguments.x, arguments.y, **options)
     if arguments.json:
-        print_json(result.as_dict())
+        print_json(result)
     elif not result.reason:
         _print_result(result, arguments.peer)
     if result.note:
@@ -106,7 +104,7 @@ def recommend(arguments: argparse.Namespace) -> int:
         return print_ranking(client, job, as_json=arguments.json)
 
 
-def _read_candidates(arguments: argparse.Namespace) -> Rows[str] | None:
+def _read_candidates(arguments: argparse.Namespace) -> PlacedValues[str] | None:
     from pplpd.readers.lists import read_ids
 
     if (path := arguments.candidates) is None:
@@ -115,16 +113,16 @@ def _read_candidates(arguments: argparse.Namespace) -> Rows[str] | None:
     ids = read_ids(source, arguments.encoding, columns=arguments.columns, on_note=remark)
     if len(rows := list(islice(ids, MAX_CANDIDATES + 1))) > MAX_CANDIDATES:
         raise InputError(f"{path} has more than {MAX_CANDIDATES:,} candidates; split it")
-    return Rows([name for _, name in rows], lambda index: f"{path}, line {rows[index][0]}")
+    return PlacedValues([name for _, name in rows], lambda index: f"{path}, line {rows[index][0]}")
 
 
 def _show_plan(plan: Plan, arguments: argparse.Namespace) -> None:
     if arguments.dry_run and arguments.json:
-        print_json(plan.as_dict())
+        print_json(plan)
     show = print if arguments.dry_run and not arguments.json else remark
     show(cost_sentence(plan.pairs, plan.probes, arguments.peer))
     if plan.forecast and arguments.dry_run:
-        for sentence in prospects(plan.forecast):
+        for sentence in outlook_sentences(plan.forecast):
             show(sentence)
     show(plan.leak)
     if plan.note:

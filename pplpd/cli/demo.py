@@ -30,8 +30,8 @@ def demo(arguments: argparse.Namespace) -> None:
     """Runs them in a temporary folder on loopback, checks each count, and cleans up."""
     import tempfile
 
-    from pplpd.cli.holders import Holder, running
     from pplpd.identity.pairing import check_pairing, pair
+    from pplpd.loopback import LoopbackDaemon, running
 
     if len(arguments.files) not in (0, 2):
         raise InputError("give two graph files, or none")
@@ -42,10 +42,13 @@ def demo(arguments: argparse.Namespace) -> None:
         ours, theirs = map(_read, files)
         remark(f"abc holds {len(ours.edges):,} links and xyz {len(theirs.edges):,}.")
         remark("Starting a daemon for each, paired as `pplpd pair` does it. abc asks, xyz answers.")
-        abc, xyz = Holder(folder / "abc", "abc", files[0]), Holder(folder / "xyz", "xyz", files[1])
+        abc, xyz = (
+            LoopbackDaemon(folder / "abc", "abc", files[0]),
+            LoopbackDaemon(folder / "xyz", "xyz", files[1]),
+        )
         for holder, other, graph in ((abc, xyz, ours), (xyz, abc, theirs)):
-            newcomer = check_pairing(load_config(holder.config), other.card, replace=False)
-            pair(newcomer, None, len(graph.edges), replace=False)
+            pending = check_pairing(load_config(holder.config), other.card, replace=False)
+            pair(pending, None, len(graph.edges), replace=False)
         with running(abc, xyz):
             known = abc.client.call("overlap", peer="xyz")["share"]
             remark(f"xyz knows {known:.0%} of abc's ids.")

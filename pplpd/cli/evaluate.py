@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 from pplpd.cli.arguments import Commands, add_command, whole_number
 from pplpd.cli.graph import add_reading_options, graph_settings
-from pplpd.cli.output import print_fields, print_json, print_table, remark
-from pplpd.cli.progress import reading_progress
+from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.text import printable

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import msgspec
 
 from pplpd.cli.arguments import Commands, add_command
-from pplpd.cli.output import print_fields, print_json, print_table, remark
-from pplpd.cli.progress import reading_progress
+from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.graph import Format, GraphSettings, Scheme, Separator
 from pplpd.errors import InputError
 from pplpd.text import csv_quoted, printable

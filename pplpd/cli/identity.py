@@ -5,21 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pplpd.cli.arguments import (
-    Commands,
-    add_command,
-    add_group,
-    given_config,
-)
+from msgspec.structs import asdict
+
+from pplpd.cli.arguments import Commands, add_command, add_group, given_config
 from pplpd.cli.graph import add_reading_options, reading_options
-from pplpd.cli.output import print_fields, print_json, remark
-from pplpd.cli.progress import reading_progress
+from pplpd.cli.output import print_fields, print_json, reading_progress, remark
 from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError, PplpdError
+from pplpd.replies import CertificateInfo
 
 if TYPE_CHECKING:
-    from pplpd.identity.credentials import Credential
+    from pplpd.identity.holder import Credential
 
 RELOAD = "A running daemon takes this up at `pplpd reload`."
 
@@ -52,7 +49,7 @@ def _add_own_certificate_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _brought(arguments: argparse.Namespace) -> "Credential | None":
-    from pplpd.identity.credentials import Credential
+    from pplpd.identity.holder import Credential
 
     if bool(arguments.key) != bool(arguments.certificate):
         raise InputError("--key and --certificate go together")
@@ -61,12 +58,12 @@ def _brought(arguments: argparse.Namespace) -> "Credential | None":
 
 def initialise(arguments: argparse.Namespace) -> None:
     """Writes the configuration, a key, a certificate and a card to give to peers."""
-    from pplpd.identity import initialise
+    from pplpd.identity import holder
 
     folder = arguments.folder.absolute()
     settings = {key: getattr(arguments, key) for key in ("name", "listen", "advertise")}
     settings["graph"] = {"path": str(arguments.graph.absolute()), **reading_options(arguments)}
-    config, card = initialise.initialise(
+    config, card = holder.initialise(
         folder,
         {key: value for key, value in settings.items() if value is not None},
         _brought(arguments),
@@ -94,7 +91,7 @@ def _check_graph(settings: GraphSettings) -> list[str]:
 def _print_identity(
     arguments: argparse.Namespace, config: Config, card: Path | None, **for_json: object
 ) -> None:
-    from pplpd.identity.cards import advertised_address, own_certificates
+    from pplpd.identity.holder import advertised_address, own_certificates
 
     fields: dict[str, object] = {"name": config.name, "address": str(advertised_address(config))}
     if arguments.json:
@@ -105,11 +102,11 @@ def _print_identity(
 
 
 def print_with_certificates(
-    arguments: argparse.Namespace, fields: Mapping[str, object], certificates: list[dict[str, str]]
+    arguments: argparse.Namespace, fields: Mapping[str, object], certificates: list[CertificateInfo]
 ) -> None:
-    shown = {**fields, **certificates[0]}
+    shown = {**fields, **asdict(certificates[0])}
     for following in certificates[1:]:
-        shown |= {f"next_{key}": value for key, value in following.items()}
+        shown |= {f"next_{key}": value for key, value in asdict(following).items()}
     if arguments.json:
         print_json(shown)
     else:
@@ -121,7 +118,7 @@ def show_certificates(arguments: argparse.Namespace) -> None:
 
 
 def rewrite_card(arguments: argparse.Namespace) -> None:
-    from pplpd.identity.cards import write_card
+    from pplpd.identity.holder import write_card
 
     path = given_config(arguments)
     config = load_config(path)
@@ -130,9 +127,9 @@ def rewrite_card(arguments: argparse.Namespace) -> None:
 
 def renew(arguments: argparse.Namespace) -> None:
     """The new card holds both certificates, so peers can add it whenever they like."""
-    from pplpd.identity import credentials
+    from pplpd.identity import holder
 
-    credentials.renew(load_config(given_config(arguments)), _brought(arguments))
+    holder.renew(load_config(given_config(arguments)), _brought(arguments))
     rewrite_card(arguments)
     remark(
         'Run `pplpd reload`, and send the card to each peer for "pplpd pair --replace". '
@@ -142,9 +139,9 @@ def renew(arguments: argparse.Namespace) -> None:
 
 def activate(arguments: argparse.Namespace) -> None:
     """Do this once every peer has added the card that `renew` wrote."""
-    from pplpd.identity import credentials
+    from pplpd.identity import holder
 
-    credentials.activate(load_config(given_config(arguments)))
+    holder.activate(load_config(given_config(arguments)))
     rewrite_card(arguments)
     remark(
         f"{RELOAD} The card now holds the new certificate alone: send it out once more, "

@@ -9,21 +9,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import NoReturn
 
-from pplpd.cli import (
-    asking,
-    demo,
-    evaluate,
-    graph,
-    identity,
-    jobs,
-    operating,
-    overlap,
-    pairing,
-    results,
-)
+from pplpd.cli import asking, demo, evaluate, graph, identity, jobs, operating, peers
 from pplpd.cli.arguments import add_config_option
-from pplpd.cli.hints import hinting
-from pplpd.cli.output import remark
+from pplpd.cli.output import hinting, remark
 from pplpd.crypto.memory import forbid_dumps
 from pplpd.errors import InputError, PplpdError
 from pplpd.text import cause
@@ -46,18 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pplpd {VERSION}")
     add_config_option(parser)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (
-        demo,
-        identity,
-        pairing,
-        operating,
-        overlap,
-        asking,
-        jobs,
-        results,
-        graph,
-        evaluate,
-    ):
+    for module in (demo, identity, peers, operating, asking, jobs, graph, evaluate):
         module.register(commands)
     configured = [name for name, one in commands.choices.items() if one.get_default("config")]
     parser.set_defaults(configured_commands=configured)

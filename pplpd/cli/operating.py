@@ -3,18 +3,19 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import msgspec
 
+from pplpd import replies
 from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
-from pplpd.cli.forecast import describe_left
+from pplpd.cli.jobs import describe_left
 from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
-from pplpd.cli.overlap import last_check
+from pplpd.cli.peers import describe_id_check
 from pplpd.client import Client
 from pplpd.client.connection import NoSuchMethodError
 from pplpd.config.daemon import load_config
 from pplpd.errors import PplpdError
+from pplpd.protocol.messages import BudgetLeft
 from pplpd.text import counted, duration, printable, size
 
 
@@ -44,9 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
 def check(arguments: argparse.Namespace) -> None:
     from pplpd.daemon.check import check
 
-    def graph_in_use() -> dict[str, Any] | None:
+    def graph_in_use() -> replies.GraphSummary | None:
         with suppress(PplpdError), connect(arguments) as client:
-            return dict(client.call("status")["graph"])
+            return msgspec.convert(client.call("status"), replies.Status).graph
         return None
 
     report = check(given_config(arguments), graph_in_use)
@@ -55,24 +56,24 @@ def check(arguments: argparse.Namespace) -> None:
         return
     print_fields(
         [
-            ("graph", _graph_line(report["graph"])),
-            ("backend", f"{report['backend']} ({report['backend_reason']})"),
-            ("certificate", f"expires {report['certificate']['expires']}"),
-            *((f"peer {peer['name']}", _policy_line(peer)) for peer in report["peers"]),
+            ("graph", _graph_line(report.graph)),
+            ("backend", f"{report.backend} ({report.backend_reason})"),
+            ("certificate", f"expires {report.certificate.expires}"),
+            *((f"peer {peer.name}", _policy_line(peer)) for peer in report.peers),
         ]
     )
-    for note in report["graph"]["notes"]:
-        if note not in report["warnings"]:
+    for note in report.graph["notes"]:
+        if note not in report.warnings:
             remark(f"note: {note}")
-    for warning in report["warnings"]:
+    for warning in report.warnings:
         remark(f"warning: {warning}")
-    print(f"{report['name']} is ready to {'reload' if report['running'] else 'run'}.")
+    print(f"{report.name} is ready to {'reload' if report.running else 'run'}.")
 
 
-def _policy_line(peer: dict[str, Any]) -> str:
-    return str(peer["exposure"]["summary"]) + "".join(
+def _policy_line(peer: replies.PolicyReport) -> str:
+    return peer.exposure.summary + "".join(
         f" {counted(count, 'node')} {'is' if count == 1 else 'are'} over its {key}."
-        for key, count in peer["oversized_nodes"].items()
+        for key, count in peer.oversized_nodes.items()
         if count
     )
 
@@ -81,18 +82,17 @@ def reload(arguments: argparse.Namespace) -> None:
     """Waits for the outcome. After a failure the daemon goes on as it was."""
     with connect(arguments) as client:
         # Only if given: a daemon that has not been restarted since an upgrade does not know it.
-        outcome = client.call(
-            "reload", **{"accept_shrink": True} if arguments.accept_shrink else {}
-        )
+        reply = client.call("reload", **{"accept_shrink": True} if arguments.accept_shrink else {})
+    report = msgspec.convert(reply, replies.ReloadReport)
     if arguments.json:
-        print_json(outcome)
+        print_json(reply)
     else:
-        state = "new" if outcome["graph_changed"] else "unchanged"
+        state = "new" if report.graph_changed else "unchanged"
         print(
-            f"Reloaded. Graph {state}: {outcome['nodes']:,} nodes, {outcome['edges']:,} links. "
-            f"Peers: {outcome['peers']}."
+            f"Reloaded. Graph {state}: {report.nodes:,} nodes, {report.edges:,} links. "
+            f"Peers: {report.peers}."
         )
-    for warning in outcome.get("warnings", ()):
+    for warning in report.warnings:
         remark(f"warning: {warning}")
 
 
@@ -102,90 +102,97 @@ def status(arguments: argparse.Namespace) -> None:
         left = {}
         with suppress(NoSuchMethodError):
             left = client.call("left")
-        report = client.call("status")
-    for peer in report["peers"]:
-        peer["left"] = left.get(peer["name"])
+        reply = client.call("status")
     if arguments.json:
-        print_json(report)
-        return
-    masks, jobs, warnings = report["masks"], report["jobs"], report["warnings"]
-    health = "needs attention" if warnings else "all is well"
+        peers = [peer | {"left": left.get(peer["name"])} for peer in reply["peers"]]
+        print_json(reply | {"peers": peers})
+    else:
+        _print_status(
+            msgspec.convert(reply, replies.Status),
+            msgspec.convert(left, dict[str, BudgetLeft | None]),
+        )
+
+
+def _print_status(report: replies.Status, left: dict[str, BudgetLeft | None]) -> None:
+    masks, jobs = report.masks, report.jobs
+    health = "needs attention" if report.warnings else "all is well"
     print_fields(
         [
-            (report["name"], f"ready, {health} (pplpd {report['version']}, pid {report['pid']})"),
-            ("listening", f"{report['listen']}, since {report['started']}"),
-            ("graph", f"{_graph_line(report['graph'])}, loaded {report['graph']['loaded']}"),
+            (report.name, f"ready, {health} (pplpd {report.version}, pid {report.pid})"),
+            ("listening", f"{report.listen}, since {report.started}"),
+            ("graph", f"{_graph_line(report.graph)}, loaded {report.graph['loaded']}"),
             (
                 "masks",
-                f"{int(100 * masks['ready'])}% ready, {size(masks['memory'])} of "
-                f"{size(masks['memory_limit'])}, {masks['hits']:,} hits, "
-                f"{masks['misses']:,} misses, backend {report['backend']}",
+                f"{int(100 * masks.ready)}% ready, {size(masks.memory)} of "
+                f"{size(masks.memory_limit)}, {masks.hits:,} hits, "
+                f"{masks.misses:,} misses, backend {report.backend}",
             ),
             (
                 "jobs",
-                f"{jobs['running']} running, {jobs['waiting']} waiting, {jobs['queued']} queued, "
-                f"{jobs['pairs_left']:,} pairs left",
+                f"{jobs.running} running, {jobs.waiting} waiting, {jobs.queued} queued, "
+                f"{jobs.pairs_left:,} pairs left",
             ),
-            ("certificate", f"expires {report['certificate']['expires']}"),
-            *((f"peer {peer['name']}", _peer_line(peer)) for peer in report["peers"]),
-            *(("replica", _replica_line(each)) for each in report.get("replicas", ())),
+            ("certificate", f"expires {report.certificate.expires}"),
+            *((f"peer {peer.name}", _peer_line(peer)) for peer in report.peers),
+            *(("replica", _replica_line(replica)) for replica in report.replicas),
             *((f"left at {peer}", describe_left(room)) for peer, room in left.items() if room),
-            *(("warning", warning) for warning in warnings),
+            *(("warning", warning) for warning in report.warnings),
         ]
     )
 
 
-def _graph_line(graph: dict[str, Any]) -> str:
+def _graph_line(graph: replies.GraphSummary) -> str:
     return f"{graph['nodes']:,} nodes, {graph['edges']:,} links, {graph['ids']} ids"
 
 
-def _peer_line(peer: dict[str, Any]) -> str:
-    ways = " and ".join(way for way in ("outgoing", "incoming") if peer[way])
-    state = f"connected ({ways})" if ways else "out of reach" if peer["error"] else "idle"
-    expiry = f"certificate expires {peer['certificate']['expires'][:10]}"
-    return f"{peer['address']}, {state}, {expiry}; ids {last_check(peer.get('ids'))}"
+def _peer_line(peer: replies.PeerStatus) -> str:
+    directions = " and ".join(key for key in ("outgoing", "incoming") if getattr(peer, key))
+    state = f"connected ({directions})" if directions else "out of reach" if peer.error else "idle"
+    expiry = f"certificate expires {peer.certificate.expires[:10]}"
+    return f"{peer.address}, {state}, {expiry}; ids {describe_id_check(peer.ids)}"
 
 
-def _replica_line(replica: dict[str, Any]) -> str:
-    which = "this one" if replica["this"] else f"pplpd {replica['version']}, pid {replica['pid']}"
+def _replica_line(replica: replies.ReplicaStatus) -> str:
+    which = "this one" if replica.this else f"pplpd {replica.version}, pid {replica.pid}"
     return (
-        f"{replica['host']}, {replica['listen']}, graph {replica['graph'][:6]}, "
-        f"policy {replica['policy'][:6]} ({which})"
+        f"{replica.host}, {replica.listen}, graph {replica.graph[:6]}, "
+        f"policy {replica.policy[:6]} ({which})"
     )
 
 
 def budget(arguments: argparse.Namespace) -> None:
     with connect(arguments) as client:
-        budgets = client.call("budget", peer=arguments.peer)
+        reply = client.call("budget", peer=arguments.peer)
     if arguments.json:
-        print_json(budgets)
-        return
-    for report in budgets:
-        print_table(
-            (
-                f"asked by {report['peer']}, last {duration(report['window_seconds'])}",
-                "used",
-                "left",
-                "limit",
-            ),
-            (
-                (f"  {key}{aside}", *(_amount(report[key][n]) for n in ("used", "left", "limit")))
-                for key, aside in (
-                    ("pairs", ""),
-                    ("pairs_per_node", " (busiest)"),
-                    ("probes", ""),
-                    ("total_pairs", " (ever)"),
-                )
-                if key in report  # a daemon that has not been restarted since an upgrade
-            ),
-        )
-        if report.get("expires"):
-            print(f"  It gets no answers after {report['expires']}, in UTC.")
-        if report["frees_at"]:
-            print(f"  The oldest charge frees at {report['frees_at']}.")
-        print(f"  {report['exposure']['summary']}")
-    if not budgets:
+        print_json(reply)
+    elif not reply:
         remark("There are no peers yet.")
+    else:
+        for report in msgspec.convert(reply, list[replies.BudgetReport]):
+            _print_budget(report)
+
+
+def _print_budget(report: replies.BudgetReport) -> None:
+    title = f"asked by {report.peer}, last {duration(report.window_seconds)}"
+    budgets = {
+        "pairs": report.pairs,
+        "pairs_per_node (busiest)": report.pairs_per_node,
+        "probes": report.probes,
+        "total_pairs (ever)": report.total_pairs,
+    }
+    print_table(
+        (title, "used", "left", "limit"),
+        (
+            (f"  {name}", _amount(use.used), _amount(use.left), _amount(use.limit))
+            for name, use in budgets.items()
+            if use
+        ),
+    )
+    if report.expires:
+        print(f"  It gets no answers after {report.expires}, in UTC.")
+    if report.frees_at:
+        print(f"  The oldest charge frees at {report.frees_at}.")
+    print(f"  {report.exposure.summary}")
 
 
 def _amount(count: int | None) -> str:
@@ -197,27 +204,26 @@ def audit(arguments: argparse.Namespace) -> None:
     with connect(arguments) as client:
         entries = _audit_entries(client, arguments.peer)
         if arguments.json:
-            print_json_array(entries)
+            print_json_array(map(msgspec.structs.asdict, entries))
             return
         for entry in entries:
-            pair = " ".join(repr(node) for node in (entry["x"], entry["y"]) if node is not None)
-            when, peer, kind, outcome = (entry[k] for k in ("time", "peer", "kind", "outcome"))
-            print(printable(f"{when}  {peer}  {kind:6}  {pair}  {outcome}"))
+            pair = " ".join(repr(node) for node in (entry.x, entry.y) if node is not None)
+            print(printable(f"{entry.time}  {entry.peer}  {entry.kind:6}  {pair}  {entry.outcome}"))
 
 
-def _audit_entries(client: Client, peer: str | None) -> Iterator[dict[str, Any]]:
-    after = 0
+def _audit_entries(client: Client, peer: str | None) -> Iterator[replies.AuditEntry]:
+    after: int | None = 0
     while after is not None:
-        page = client.call("audit", peer=peer, after=after)
-        yield from page["entries"]
-        after = page["next"]
+        page = msgspec.convert(client.call("audit", peer=peer, after=after), replies.AuditPage)
+        yield from page.entries
+        after = page.next
 
 
 def import_state(arguments: argparse.Namespace) -> None:
     """Stop the daemon first. A second run copies only what is new."""
     import trio
 
-    from pplpd.daemon.stores import import_files
+    from pplpd.daemon.state import import_files
 
     config = load_config(given_config(arguments))
     imported = trio.run(import_files, config)

@@ -1,16 +1,27 @@
 """Results go to standard output; progress and remarks go to standard error."""
 
 import json
+import re
+import shlex
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
-from pplpd.cli.hints import complete_hints
+import msgspec
+
+from pplpd.client import Client
+from pplpd.client.progress import QUIET_SECONDS, Bar, follow
 from pplpd.config.unit import in_journal, with_priority
+from pplpd.results import Job
 from pplpd.text import printable
+
+_HINT = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
+_options = ContextVar[Mapping[str, str]]("options")
 
 
 def print_json(value: object) -> None:
-    print(json.dumps(value))
+    print(json.dumps(value, default=msgspec.to_builtins))
 
 
 def print_json_array(values: Iterable[object]) -> None:
@@ -41,3 +52,38 @@ def _print_aligned(rows: Sequence[Sequence[object]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+@contextmanager
+def hinting(config: str | None, commands: list[str]) -> Iterator[None]:
+    """Make the commands that messages suggest ready to paste, by adding our `-c` to `commands`.
+
+    A message puts a command in backticks if its reader should run it, and in double quotes if a
+    peer's holder should. Only the first kind gets the option.
+    """
+    options = dict.fromkeys(commands, f" -c {shlex.quote(config)}") if config else {}
+    token = _options.set(options)
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
+def complete_hints(text: str) -> str:
+    options = _options.get({})
+    return _HINT.sub(lambda hint: hint[0] + options.get(hint[1], ""), text)
+
+
+def wait_for(client: Client, number: int, to_resume: str) -> Job:
+    try:
+        return follow(client.watch(number), 0, remark)
+    except KeyboardInterrupt:
+        remark(f"Job {number} goes on. Come back with `{to_resume}`, or `pplpd cancel {number}`.")
+        raise
+
+
+@contextmanager
+def reading_progress() -> Iterator[Callable[[int], None]]:
+    """Show the rows read, once a load turns out to be long."""
+    with Bar(QUIET_SECONDS, bar_format="reading: {n:,} rows") as bar:
+        yield bar.update

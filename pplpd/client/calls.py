@@ -12,12 +12,24 @@ from typing import Any, Self
 import msgspec
 
 from pplpd import rpc
-from pplpd.client.connection import Connection, NoSuchMethodError
-from pplpd.client.inputs import Id, Scores, as_id, id_rows, is_empty, pair_rows, score_names
+from pplpd.client.connection import NoSuchMethodError, SocketConnection
 from pplpd.client.progress import QUIET_SECONDS, follow, is_watched, pending, summary
-from pplpd.client.tables import beside, in_both, links_without_count, result_table
+from pplpd.client.tables import (
+    Id,
+    Scores,
+    as_id,
+    beside,
+    id_rows,
+    in_both,
+    is_empty,
+    links_without_count,
+    pair_rows,
+    result_table,
+    score_names,
+)
 from pplpd.config.daemon import config_path, socket_path
 from pplpd.errors import DaemonDownError
+from pplpd.replies import JobSize, ResultsPage
 from pplpd.results import Forecast, Job, Plan, Result
 from pplpd.text import counted
 
@@ -45,7 +57,9 @@ class Client:
         config: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
     ) -> None:
-        self._connection = Connection(Path(socket) if socket else socket_path(config_path(config)))
+        self._connection = SocketConnection(
+            Path(socket) if socket else socket_path(config_path(config))
+        )
         shown = is_watched() if progress is None else progress
         self._progress_after = QUIET_SECONDS if shown else math.inf
 
@@ -69,9 +83,9 @@ class Client:
         linked: bool = False,
     ) -> Result:
         """A refusal, or a peer out of reach, is a result too: see its `status`."""
-        manner = _manner(peer, mode, scores, linked)
+        options = _options(peer, mode, scores, linked)
         return msgspec.convert(
-            self.call("query", x=as_id(x, "x"), y=as_id(y, "y"), **manner), Result
+            self.call("query", x=as_id(x, "x"), y=as_id(y, "y"), **options), Result
         )
 
     def score(
@@ -132,7 +146,7 @@ class Client:
 
         `on_forecast` is called before anything is queued, and may raise to prevent that.
         """
-        with self._upload(pairs, cover=cover, **_manner(peer, mode, scores, linked)) as job:
+        with self._upload(pairs, cover=cover, **_options(peer, mode, scores, linked)) as job:
             if on_forecast:
                 with suppress(NoSuchMethodError):
                     on_forecast(msgspec.convert(self.call("forecast", job=job), Forecast))
@@ -150,16 +164,16 @@ class Client:
         linked: bool = False,
     ) -> Forecast:
         """What `submit` would cost, and when the job would end. Nothing is queued."""
-        with self._upload(pairs, cover=cover, **_manner(peer, mode, scores, linked)) as job:
+        with self._upload(pairs, cover=cover, **_options(peer, mode, scores, linked)) as job:
             forecast = msgspec.convert(self.call("forecast", job=job), Forecast)
         self.close()
         return forecast
 
     @contextmanager
-    def _upload(self, pairs: Any, **manner: object) -> Iterator[int]:
+    def _upload(self, pairs: Any, **options: object) -> Iterator[int]:
         """A job that has all its pairs, but that the daemon drops if we hang up."""
         rows = pair_rows(pairs)
-        job = self.call("submit", more=True, **manner)["job"]
+        job = msgspec.convert(self.call("submit", more=True, **options), JobSize).job
         try:
             with rows.placing_errors():
                 for chunk in _chunks(rows.values):
@@ -192,11 +206,11 @@ class Client:
         """The results so far, in the order submitted; with `wait`, all of them."""
         if wait:
             self._wait(job, f"results({job}, wait=True)")
-        start = 0
+        start: int | None = 0
         while start is not None:
-            page = self.call("results", job=job, start=start)
-            yield from msgspec.convert(page["results"], list[Result])
-            start = page["next"]
+            page = msgspec.convert(self.call("results", job=job, start=start), ResultsPage[Result])
+            yield from page.results
+            start = page.next
 
     def cancel(self, job: int) -> Job:
         return msgspec.convert(self.call("cancel", job=job), Job)
@@ -229,7 +243,7 @@ class Client:
                 shortlist=shortlist,
                 decoys=decoys,
                 dry_run=dry_run,
-                **_manner(peer, mode, scores),
+                **_options(peer, mode, scores),
             )
         return msgspec.convert(plan, Plan)
 
@@ -252,10 +266,12 @@ class Client:
             ) from None
 
 
-def _manner(peer: str, mode: str | None, scores: Scores, linked: bool = False) -> dict[str, object]:
-    manner: dict[str, object] = {"peer": peer, "mode": mode, "scores": score_names(scores)}
+def _options(
+    peer: str, mode: str | None, scores: Scores, linked: bool = False
+) -> dict[str, object]:
+    options: dict[str, object] = {"peer": peer, "mode": mode, "scores": score_names(scores)}
     # A daemon older than this client refuses a parameter that it does not know.
-    return manner | {"linked": True} if linked else manner
+    return options | {"linked": True} if linked else options
 
 
 def _chunks(pairs: Iterable[tuple[str, str]]) -> Iterator[list[tuple[str, str]]]:

@@ -26,11 +26,11 @@ _UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
 
 
 class NoSuchMethodError(PplpdError):
-    """The daemon may be older than this client."""
+    """The daemon lacks a method, probably because it is older than this client."""
 
 
-class Connection:
-    """It opens at the first call, and again after the daemon has hung up."""
+class SocketConnection:
+    """A connection that opens at the first call, and again after the daemon has hung up."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

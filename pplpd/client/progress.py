@@ -19,7 +19,7 @@ def is_watched() -> bool:
 
 
 class Bar:
-    """It appears at the first update after `delay` seconds. `style` holds options of tqdm."""
+    """A progress bar that appears once `delay` seconds have passed. `style` is for tqdm."""
 
     def __init__(self, delay: float, **style: object) -> None:
         self._started = time.monotonic()

@@ -1,11 +1,23 @@
-"""The tables of pandas, polars and Arrow. None of them is imported to tell a table's kind."""
+"""From whatever an analyst has at hand to ids as text, and from results back to a table.
+
+Neither pandas, polars nor Arrow is imported to tell a table's kind.
+"""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, Generic, NamedTuple, SupportsIndex, TypeVar
 
+from pplpd.errors import BadPairError, InputError
 from pplpd.results import Result
+
+T = TypeVar("T")
+
+
+Id = str | SupportsIndex
+Scores = Iterable[str] | None
 
 _KINDS = (
     ("pandas", "DataFrame"),
@@ -14,6 +26,144 @@ _KINDS = (
     ("pyarrow", "RecordBatch"),
 )
 _ROWS_AT_A_TIME = 10_000
+
+
+class PlacedValues(NamedTuple, Generic[T]):
+    """Pairs or ids, and how an error names the place of each, such as a row or a line."""
+
+    values: Iterable[T]
+    place: Callable[[int], str] = "row {}".format
+
+    @contextmanager
+    def placing_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except BadPairError as error:
+            raise BadPairError(f"{self.place(error.index)}: {error}", error.index) from None
+
+
+def as_id(value: Any, role: str) -> str:
+    if isinstance(value, str):
+        return value
+    if hasattr(value, "as_py"):  # a scalar of Arrow
+        return as_id(value.as_py(), role)
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return str(int(value))
+    if _is_missing(value):
+        raise InputError(f"{role} is missing")
+    if isinstance(value, Real) and not isinstance(value, bool):
+        raise InputError(
+            f"{role} is a float, which may have lost digits; give ids as integers or text"
+        )
+    raise InputError(f"{role} has the type {type(value).__name__}; give ids as integers or text")
+
+
+def score_names(scores: Scores) -> list[str]:
+    """Text is read as on the command line."""
+    if isinstance(scores, str):
+        return [name.strip().replace("-", "_") for name in scores.split(",")]
+    return [] if scores is None else list(_items(scores, "scores"))
+
+
+def is_empty(pairs: Any) -> bool:
+    return (
+        isinstance(pairs, Sized)
+        and not isinstance(pairs, str | bytes | PlacedValues)
+        and not len(pairs)
+    )
+
+
+def pair_rows(pairs: Any) -> PlacedValues[tuple[str, str]]:
+    """They are checked as they are read, so that an iterator of any length can stream."""
+    if isinstance(pairs, PlacedValues):
+        return pairs
+    if library_of(pairs):
+        columns = [column_values(pairs, end) for end in _ends(column_names(pairs))]
+    elif getattr(pairs, "ndim", None) == 2:
+        if (width := pairs.shape[1]) != 2:
+            raise InputError(f"the array has {width:,} columns; give two, and a row for each pair")
+        columns = pairs.T.tolist()
+    else:
+        return PlacedValues(_each(_items(pairs, "pairs"), _as_pair), _place_in(pairs))
+    _refuse_gaps(pairs, dict(zip("xy", columns, strict=True)))
+    return PlacedValues(_each(zip(*columns, strict=True), _as_pair), _place_in(pairs))
+
+
+def id_rows(ids: Any) -> PlacedValues[str]:
+    if isinstance(ids, PlacedValues):
+        return ids
+    if not library_of(ids):
+        values = list(_items(ids, "candidates"))
+    elif (width := len(column_names(ids))) == 1:
+        values = column_values(ids, 0)
+    else:
+        raise InputError(f"the table of candidates has {width} columns; give one")
+    _refuse_gaps(ids, {"the id": values})
+    return PlacedValues(_each(values, lambda value: as_id(value, "the id")), _place_in(ids))
+
+
+def _ends(names: list[str]) -> tuple[int, int]:
+    from pplpd.readers.ends.column_names import named_ends, numbered_ends, twin_ends
+
+    lowered = [name.lower() for name in names]
+    for first, second in ("x", "y"), ("u", "v"), ("left", "right"):
+        if first in lowered and second in lowered:
+            return lowered.index(first), lowered.index(second)
+    if len(names) == 2:
+        return 0, 1
+    if len(found := named_ends(names) or numbered_ends(names) or twin_ends(names)) == 1:
+        return found[0]
+    raise InputError(
+        f"cannot tell the pairs among the columns {names[:10]}; give two, or name them x and y"
+    )
+
+
+def _items(values: Any, what: str) -> Iterable[Any]:
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        kind = type(values).__name__
+        raise InputError(f"give the {what} as a list, an array or a table, not as {kind}")
+    return values
+
+
+def _as_pair(row: Any) -> tuple[str, str]:
+    if hasattr(row, "tolist"):  # a row or a record of numpy
+        row = row.tolist()
+    # Text would come apart into letters, and a mapping into its keys.
+    if isinstance(row, str | bytes | Mapping) or not isinstance(row, Iterable):
+        raise InputError(f"a pair is two ids, and this has the type {type(row).__name__}")
+    if len(ids := tuple(row)) != 2:
+        raise InputError(f"a pair is two ids, and this has {len(ids):,}")
+    return as_id(ids[0], "x"), as_id(ids[1], "y")
+
+
+def _each(values: Iterable[Any], convert: Callable[[Any], T]) -> Iterator[T]:
+    for row, value in enumerate(values):
+        try:
+            yield convert(value)
+        except InputError as error:
+            raise BadPairError(str(error), row) from None
+
+
+def _refuse_gaps(source: Any, columns: dict[str, list[Any]]) -> None:
+    """One gap turns a whole column of integers into floats, so it is the fault to name first."""
+    for role, values in columns.items():
+        for row, value in enumerate(values):
+            if not isinstance(value, str | int) and _is_missing(value):
+                raise BadPairError(f"{_place_in(source)(row)}: {role} is missing", row)
+
+
+def _is_missing(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    is_nan = isinstance(value, Real) and value != value
+    return is_nan or value is None or (pandas is not None and value is pandas.NA)
+
+
+def _place_in(source: Any) -> Callable[[int], str]:
+    def place(row: int) -> str:
+        label = row if (index := index_of(source)) is None else index[row]
+        return f"row {row}" if str(label) == str(row) else f"row {row} (index {label})"
+
+    return place
 
 
 def library_of(value: object) -> str | None:

@@ -6,33 +6,49 @@ from typing import Literal
 
 import msgspec
 
-from pplpd.config.files import Table, load, read_table
+from pplpd.config.files import (
+    Address,
+    DatabaseUrl,
+    Duration,
+    Settings,
+    Size,
+    check_name,
+    load,
+    read_table,
+)
 from pplpd.config.graph import GraphSettings
-from pplpd.config.values import Address, DatabaseUrl, Duration, Size, check_name
 from pplpd.errors import InputError
 
 SYSTEM_FOLDER = Path("/etc/pplpd")
 _SOCKET = "pplpd.sock"
 
 
-class MaskSettings(Table, frozen=True):
+class MaskSettings(Settings, frozen=True):
+    """The table `[masks]`."""
+
     memory: Size = Size(2**30)
 
 
-class MetricsSettings(Table, frozen=True):
+class MetricsSettings(Settings, frozen=True):
+    """The table `[metrics]`."""
+
     listen: Address | None = None
 
 
-class AuditSettings(Table, frozen=True):
+class AuditSettings(Settings, frozen=True):
+    """The table `[audit]`."""
+
     retention: Duration = Duration(90 * 86400)
 
 
-class LogSettings(Table, frozen=True):
+class LogSettings(Settings, frozen=True):
+    """The table `[log]`."""
+
     format: Literal["auto", "json", "text"] = "auto"
 
 
-class Config(Table, frozen=True, kw_only=True):
-    """After `load_config`, every path is absolute."""
+class Config(Settings, frozen=True, kw_only=True):
+    """The whole file. After `load_config`, every path is absolute."""
 
     name: str
     listen: Address

@@ -46,7 +46,7 @@ class Share(float):
 
 
 class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """What is left at None is found from the file."""
+    """The table `[graph]`. What is left at None is found from the file."""
 
     path: Path
     format: Format | None = None

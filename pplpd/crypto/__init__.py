@@ -1,1 +1,1 @@
-"""Groups and ElGamal, in batches. No other package touches the arithmetic libraries."""
+"""Groups, ElGamal and the OKVS, in batches. No other package uses the arithmetic libraries."""

@@ -7,7 +7,7 @@ from importlib import metadata
 
 import numpy as np
 
-from pplpd.crypto.batches import Rows, Spread, as_rows, in_turn
+from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, serial
 from pplpd.crypto.x25519 import Backend, Portable
 from pplpd.errors import InputError, PplpdError
 
@@ -19,6 +19,8 @@ _RUNTIME = ("libintlc.so.5", "libimf.so", "libsvml.so", "libirng.so")
 
 
 class Avx512:
+    """The backend of X25519 for processors with AVX-512 IFMA."""
+
     name = "avx512"
 
     def __init__(self) -> None:
@@ -37,7 +39,7 @@ class Avx512:
             raise PplpdError("this processor has no AVX-512 IFMA")
         self._test_against_libsodium()
 
-    def multiply(self, keys: Rows, points: Rows, spread: Spread) -> Rows:
+    def multiply(self, keys: Rows, points: Rows, run_chunks: ChunkRunner) -> Rows:
         count = len(points)
         lanes = -(-count // _LANES) * _LANES
         if not count:
@@ -56,17 +58,17 @@ class Avx512:
                 if self._multiply_eight(at, at + column, at + 2 * column):
                     raise PplpdError("crypto_mb reported an error; is the processor without IFMA?")
 
-        spread(work, lanes, 4 * _LANES)
+        run_chunks(work, lanes, 4 * _LANES)
         return table[0, :count].copy()
 
-    def multiply_base(self, keys: Rows, spread: Spread) -> Rows:
-        return self.multiply(keys, np.repeat(_BASE_POINT, len(keys), axis=0), spread)
+    def multiply_base(self, keys: Rows, run_chunks: ChunkRunner) -> Rows:
+        return self.multiply(keys, np.repeat(_BASE_POINT, len(keys), axis=0), run_chunks)
 
     def _test_against_libsodium(self) -> None:
         keys, points = (as_rows(secrets.token_bytes(32 * 19), 32).copy() for _ in range(2))
         points[:, 31] &= 127
-        expected = Portable().multiply(keys, points, in_turn)
-        if not np.array_equal(self.multiply(keys, points, in_turn), expected):
+        expected = Portable().multiply(keys, points, serial)
+        if not np.array_equal(self.multiply(keys, points, serial), expected):
             raise PplpdError("crypto_mb disagrees with libsodium in the self-test")
 
 

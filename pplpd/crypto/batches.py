@@ -13,18 +13,19 @@ T = TypeVar("T")
 Rows = NDArray[np.uint8]
 
 
-class Spread(Protocol):
+class ChunkRunner(Protocol):
     """Calls `work(start, stop)` over `range(count)` in chunks, and returns the results in order.
 
-    A chunk may be several steps long, and may run on another thread.
-    Between chunks the caller may be paused or cancelled.
+    A chunk is `size` long, or a multiple of that, and may run on another thread.
+    Between chunks, the caller may be paused or cancelled.
     """
 
-    def __call__(self, work: Callable[[int, int], T], count: int, step: int, /) -> list[T]: ...
+    def __call__(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]: ...
 
 
-def in_turn(work: Callable[[int, int], T], count: int, step: int, /) -> list[T]:
-    return [work(start, min(start + step, count)) for start in range(0, count, step)]
+def serial(work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
+    """The ChunkRunner that does everything on the caller's thread."""
+    return [work(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def as_rows(data: bytes, width: int) -> Rows:

@@ -12,23 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.batches import Rows, Spread, as_rows, cut
+from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, cut
 from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, ORDER, Points
 
 CIPHERTEXT_SIZE = 2 * COMPRESSED_SIZE
 # The points of a filter travel uncompressed: their square roots would be a third of all the work.
-BLANK_CELL_SIZE = 3 * FULL_SIZE
+PRECOMPUTED_CELL_SIZE = 3 * FULL_SIZE
 
 # Which ciphertexts to add up, and the values to compare the sum with. None equals nothing.
 ZeroTest = tuple[Sequence[int], Sequence[int | None]]
 
 
 class SecretKey:
+    """The asker's key s, for one query."""
+
     def __init__(self) -> None:
         self._scalar = _random_scalar()
         self.public = curve.serialise(_times_base([self._scalar]), COMPRESSED_SIZE).tobytes()
 
-    def encrypt_zero_and_one(self, count: int, spread: Spread) -> Rows:
+    def encrypt_zero_and_one(self, count: int, run_chunks: ChunkRunner) -> Rows:
         """Rows of rG, rK and rK + G, so that the bit can be chosen later, for free.
 
         Only one of a row's two endings may ever be sent.
@@ -36,13 +38,13 @@ class SecretKey:
 
         def work(start: int, stop: int) -> bytes:
             fresh = [_random_scalar() for _ in range(start, stop)]
-            zero = _times_base([r * self._scalar for r in fresh])  # rK, by the way that s allows
+            zero = _times_base([r * self._scalar for r in fresh])  # rK = (rs)G
             points = _times_base(fresh), zero, curve.add(zero, _bases(len(fresh)))
             return np.hstack([curve.serialise(each, FULL_SIZE) for each in points]).tobytes()
 
-        return as_rows(b"".join(spread(work, count, 16)), BLANK_CELL_SIZE)
+        return as_rows(b"".join(run_chunks(work, count, 16)), PRECOMPUTED_CELL_SIZE)
 
-    def count_zeros(self, ciphertexts: bytes, spread: Spread) -> int:
+    def count_zeros(self, ciphertexts: bytes, run_chunks: ChunkRunner) -> int:
         key, encoded = curve.scalars_of([self._scalar]), as_rows(ciphertexts, COMPRESSED_SIZE)
 
         def work(start: int, stop: int) -> int:
@@ -51,30 +53,30 @@ class SecretKey:
             differences = np.bitwise_or.reduce(curve.compress(shared) ^ rows[1::2], axis=1)
             return len(differences) - int(np.count_nonzero(differences))
 
-        return sum(spread(work, len(encoded) // 2, 12))
+        return sum(run_chunks(work, len(encoded) // 2, 12))
 
 
-class Blank(NamedTuple):
-    """A key and any number of cells encrypted ahead of time, still open to be 0 or 1."""
+class PrecomputedFilter(NamedTuple):
+    """A key, and cells of a Bloom filter that are encrypted but can still become 0 or 1."""
 
     key: SecretKey
     cells: Rows
 
     @classmethod
-    def make(cls, cells: int, spread: Spread) -> "Blank":
+    def make(cls, cells: int, run_chunks: ChunkRunner) -> "PrecomputedFilter":
         key = SecretKey()
-        return cls(key, key.encrypt_zero_and_one(cells, spread))
+        return cls(key, key.encrypt_zero_and_one(cells, run_chunks))
 
 
 class Ciphertexts:
     """Someone else's public key and ciphertexts. Making one validates every point."""
 
-    def __init__(self, public_key: bytes, ciphertexts: bytes, spread: Spread) -> None:
+    def __init__(self, public_key: bytes, ciphertexts: bytes, run_chunks: ChunkRunner) -> None:
         self._key = curve.parse(as_rows(public_key, COMPRESSED_SIZE))
         # On one thread: the calls are too short for two to share Python's lock.
         points = curve.parse(as_rows(ciphertexts, FULL_SIZE))
         self._firsts, self._seconds = points[0::2], points[1::2]
-        self._spread = spread
+        self._run_chunks = run_chunks
 
     def zero_tests(self, tests: Sequence[ZeroTest], largest: int) -> list[bytes]:
         """For each value of each test, a fresh Enc(0) if the sum equals it, else Enc(random).
@@ -102,7 +104,7 @@ class Ciphertexts:
             second = curve.add(Points(second.repeat(each, axis=0)), Points(offsets[values]))
             return self._blind(Points(first.repeat(each, axis=0)), second)
 
-        return cut(b"".join(self._spread(work, len(tests), max(1, 4 // each))), CIPHERTEXT_SIZE)
+        return cut(b"".join(self._run_chunks(work, len(tests), max(1, 4 // each))), CIPHERTEXT_SIZE)
 
     def _fresh_zeros(self, randomness: list[int]) -> tuple[Points, Points]:
         scalars = curve.scalars_of(randomness)

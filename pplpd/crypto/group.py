@@ -6,21 +6,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from pplpd.crypto.batches import Rows, Spread, in_turn, repeat_rows, split_rows
+from pplpd.crypto.batches import ChunkRunner, Rows, repeat_rows, serial, split_rows
 
 KEY_SIZE = 32
 
 
 class Masker(ABC):
-    """Makes one-time rows from ids."""
+    """Hashes ids to a group, and applies one-time keys to them."""
 
     name: ClassVar[str]  # of the group: maskers of one name hash ids alike
     element_size: ClassVar[int]
     masked_size: ClassVar[int]
     key_size: ClassVar[int] = KEY_SIZE
 
-    def __init__(self, spread: Spread = in_turn) -> None:
-        self._spread = spread
+    def __init__(self, run_chunks: ChunkRunner = serial) -> None:
+        self._run_chunks = run_chunks
 
     @abstractmethod
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
@@ -31,10 +31,10 @@ class Masker(ABC):
 
     @abstractmethod
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
-        """Each element under the key in the same row."""
+        """Each element masked, under the key in the same row if this masker has keys."""
 
     def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
-        """Each batch under its key, in a single pass so that lanes and cores stay full."""
+        """Each batch under its key, in a single pass so that vector units and cores stay busy."""
         sizes = [len(elements) for _, elements in batches]
         keys = repeat_rows([key for key, _ in batches], sizes)
         masked = self.multiply(keys, np.concatenate([elements for _, elements in batches]))

@@ -1,12 +1,12 @@
-"""A reversed membership test: the holder of s learns, for each of the other's points, yes or no.
+"""A reversed private membership test: for each of the answerer's ids, the asker learns yes or no.
 
-The asker has the key s, sends K = sG, and offers the point s·H(v) for each of its own v. The
-answerer takes what is offered for its w, say D, draws α and β, and forms
+The asker has the key s, sends K = sG, and puts the point s·H(v) into an OKVS for each of its own
+v. The answerer reads the point D that the OKVS has for its own w, draws α and β, and forms
 
     C = α·H(w) + β·G        P = α·D + β·K
 
-If D = s·H(w), then P = s·C. If not, (C, P) is a uniform pair, whatever K and D are. Without β, an
-asker could offer each point under a key of its own, and see by the key which point matched.
+If D = s·H(w), then P = s·C. If not, (C, P) is a uniform pair, whatever K and D are. Without β, a
+malicious asker could mask each point under a key of its own, and see by the key which one matched.
 C and P are those of Bhowmick, Boneh, Myers, Talwar and Tarbe (2021), after Naor and Reingold.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.batches import Rows, Spread, as_rows, cut, sort_rows
+from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, cut, sort_rows
 from pplpd.crypto.group import Masker
 from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, SCALAR_SIZE, UNIFORM_SIZE, Points
 
@@ -35,11 +35,11 @@ class _OnCurve(Masker):
 
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
         return _in_chunks(
-            lambda rows: curve.hash_ids(ids[rows]), len(ids), self.element_size, self._spread
+            lambda rows: curve.hash_ids(ids[rows]), len(ids), self.element_size, self._run_chunks
         )
 
 
-class Offerer(_OnCurve):
+class AskerMasker(_OnCurve):
     """The asker's side: s·H(v), as bytes that look random."""
 
     masked_size = UNIFORM_SIZE
@@ -53,10 +53,10 @@ class Offerer(_OnCurve):
         def work(rows: slice) -> Rows:
             return curve.encode(curve.times(keys[rows], Points(points[rows])))
 
-        return _in_chunks(work, len(elements), self.masked_size, self._spread)
+        return _in_chunks(work, len(elements), self.masked_size, self._run_chunks)
 
 
-class Blinder(_OnCurve):
+class AnswererMasker(_OnCurve):
     """The answerer's side: α ‖ β ‖ C, which is all of an entry that needs no query.
 
     Each row has scalars of its own, and so there is no key.
@@ -76,7 +76,7 @@ class Blinder(_OnCurve):
             blinded = curve.add(curve.times(alpha, Points(points[rows])), curve.times_base(beta))
             return np.hstack([alpha, beta, curve.serialise(blinded, FULL_SIZE)])
 
-        return _in_chunks(work, len(points), self.masked_size, self._spread)
+        return _in_chunks(work, len(points), self.masked_size, self._run_chunks)
 
 
 def _with_padding_filled(elements: Rows) -> Rows:
@@ -94,33 +94,40 @@ def read_public_key(encoded: bytes) -> Points:
 
 
 def make_entries(
-    blinds: Rows, offers: Rows, keys: Rows, labels: Rows, real: NDArray[np.bool_], spread: Spread
+    blinds: Rows,
+    encoded: Rows,
+    keys: Rows,
+    labels: Rows,
+    real: NDArray[np.bool_],
+    run_chunks: ChunkRunner,
 ) -> Rows:
-    """An entry for each row: its blind, what was offered for it, and the asker's public key.
+    """An entry for each row: from its α ‖ β ‖ C, its encoded D, and the asker's K.
 
     A dummy does the same work, and then loses its hash and label. If it kept them, a chosen
-    table could make it match.
+    OKVS could make it match.
     """
     alpha, beta, blinded = np.hsplit(blinds, [SCALAR_SIZE, 2 * SCALAR_SIZE])
     alpha, beta = alpha.copy(), beta.copy()
 
     def work(rows: slice) -> Rows:
-        offered = curve.times(alpha[rows], curve.decode(offers[rows]))
-        shared = curve.add(offered, curve.times(beta[rows], Points(keys[rows])))
+        scaled = curve.times(alpha[rows], curve.decode(encoded[rows]))
+        shared = curve.add(scaled, curve.times(beta[rows], Points(keys[rows])))
         return _hashes(curve.serialise(shared, COMPRESSED_SIZE))
 
-    hashes = _in_chunks(work, len(blinds), _CHECK_SIZE + 1, spread)
+    hashes = _in_chunks(work, len(blinds), _CHECK_SIZE + 1, run_chunks)
     hashes[:, -1] ^= labels
     noise = as_rows(secrets.token_bytes(hashes.size), hashes.shape[1])
     return np.hstack([blinded, np.where(real[:, None], hashes, noise)])
 
 
 def shuffled(entries: Rows) -> bytes:
-    """Each C is fresh and uniform, so their order says nothing of where each came from."""
+    """Sorting shuffles them: each C is fresh and uniform, so the order says nothing."""
     return sort_rows(entries)
 
 
-def open_entries(keys: Rows, entries: Rows, spread: Spread) -> tuple[NDArray[np.bool_], Rows]:
+def open_entries(
+    keys: Rows, entries: Rows, run_chunks: ChunkRunner
+) -> tuple[NDArray[np.bool_], Rows]:
     """Whether each entry matches under the key in its row, and its label, which is noise if not.
 
     The work is the same whatever matches. Raises ProtocolError if a C is not on the curve.
@@ -131,7 +138,7 @@ def open_entries(keys: Rows, entries: Rows, spread: Spread) -> tuple[NDArray[np.
         shared = curve.times_in_full(keys[rows], curve.parse(blinded[rows]))
         return _hashes(curve.compress(shared))
 
-    opened = entries[:, FULL_SIZE:] ^ _in_chunks(work, len(entries), _CHECK_SIZE + 1, spread)
+    opened = entries[:, FULL_SIZE:] ^ _in_chunks(work, len(entries), _CHECK_SIZE + 1, run_chunks)
     return np.bitwise_or.reduce(opened[:, :_CHECK_SIZE], axis=1) == 0, opened[:, -1]
 
 
@@ -141,8 +148,10 @@ def _hashes(compressed: Rows) -> Rows:
     return as_rows(digests, sha256().digest_size)[:, : _CHECK_SIZE + 1]
 
 
-def _in_chunks(work: Callable[[slice], Rows], count: int, width: int, spread: Spread) -> Rows:
+def _in_chunks(
+    work: Callable[[slice], Rows], count: int, width: int, run_chunks: ChunkRunner
+) -> Rows:
     # Enough chunks for a short list to fill the cores, and none so long that it holds one up.
-    step = min(max(count // 20, 2), 12)
-    chunks = spread(lambda start, stop: work(slice(start, stop)), count, step)
+    chunk_size = min(max(count // 20, 2), 12)
+    chunks = run_chunks(lambda start, stop: work(slice(start, stop)), count, chunk_size)
     return np.concatenate([np.empty((0, width), np.uint8), *chunks])

@@ -36,6 +36,8 @@ _COFACTOR = (MODULUS - 1) // ORDER
 
 
 class Modp2048(Group):
+    """The group, on GMP's constant-time exponentiation."""
+
     name = "modp2048"
     element_size = masked_size = _SIZE
 
@@ -80,7 +82,7 @@ class Modp2048(Group):
             with gmpy2.context(allow_release_gil=True):
                 return b"".join(element(row).to_bytes(_SIZE, "big") for row in range(start, stop))
 
-        return as_rows(b"".join(self._spread(work, count, 1)), _SIZE)
+        return as_rows(b"".join(self._run_chunks(work, count, 1)), _SIZE)
 
 
 def _number(encoded: bytes | Rows) -> int:

@@ -116,7 +116,7 @@ def decode(uniform: Rows) -> Points:
 def encode(points: Points) -> Rows:
     """A random point gives uniform bytes.
 
-    The randomness must be fresh and secret. Else whoever holds a table could encode each row
+    The randomness must be fresh and secret. Else whoever holds an OKVS could encode each row
     again, and so tell the rows that were set from the rest.
     """
     results = np.empty((len(points), UNIFORM_SIZE), np.uint8)

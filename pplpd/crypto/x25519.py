@@ -1,7 +1,8 @@
-"""Suite `x25519`: Curve25519, x coordinates only."""
+"""Curve25519 with x coordinates only, the group of the suite `x25519`."""
 
 import secrets
 from collections.abc import Sequence
+from hashlib import sha512
 from typing import Protocol
 
 import gmpy2
@@ -10,13 +11,15 @@ from nacl._sodium import ffi
 from nacl._sodium import lib as sodium
 from nacl.bindings import crypto_scalarmult_base
 
-from pplpd.crypto.batches import Rows, Spread, as_rows, cut, in_turn
+from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, cut, serial
 from pplpd.crypto.group import KEY_SIZE, Group
-from pplpd.crypto.hash_to_curve import FIELD, map_to_curve
 from pplpd.errors import PplpdError, ProtocolError
 
+FIELD = gmpy2.mpz(2**255 - 19)
+CURVE_A = 486662
 ORDER = 2**252 + 27742317777372353535851937790883648493
 DOMAIN = b"pplpd-V01-CS01-with-curve25519_XMD:SHA-512_ELL2_NU_"
+_UNIFORM_BYTES = 48
 
 # The points of order 1, 2, 4 and 8 on the curve and its twist, and every x that is not reduced.
 _FORBIDDEN = frozenset(
@@ -32,11 +35,13 @@ _FORBIDDEN = frozenset(
 
 
 class Backend(Protocol):
+    """Does the scalar multiplications of X25519."""
+
     name: str
 
-    def multiply(self, keys: Rows, points: Rows, spread: Spread) -> Rows: ...
+    def multiply(self, keys: Rows, points: Rows, run_chunks: ChunkRunner) -> Rows: ...
 
-    def multiply_base(self, keys: Rows, spread: Spread) -> Rows: ...
+    def multiply_base(self, keys: Rows, run_chunks: ChunkRunner) -> Rows: ...
 
 
 class Portable:
@@ -44,7 +49,7 @@ class Portable:
 
     name = "portable"
 
-    def multiply(self, keys: Rows, points: Rows, spread: Spread) -> Rows:
+    def multiply(self, keys: Rows, points: Rows, run_chunks: ChunkRunner) -> Rows:
         count = len(points)
         results = np.empty((count, 32), np.uint8)
         # Past PyNaCl's wrapper, whose checks and copies would add a tenth.
@@ -58,31 +63,33 @@ class Portable:
                 if sodium.crypto_scalarmult(out[row], key[row], point[row]):
                     raise ProtocolError("invalid point: of low order")
 
-        spread(work, count, 4)
+        run_chunks(work, count, 4)
         return results
 
-    def multiply_base(self, keys: Rows, spread: Spread) -> Rows:
+    def multiply_base(self, keys: Rows, run_chunks: ChunkRunner) -> Rows:
         each = cut(keys.tobytes(), KEY_SIZE)
 
         def work(start: int, stop: int) -> bytes:
             return b"".join(map(crypto_scalarmult_base, each[start:stop]))
 
-        return as_rows(b"".join(spread(work, len(each), 12)), 32)
+        return as_rows(b"".join(run_chunks(work, len(each), 12)), 32)
 
 
 class X25519(Group):
+    """The group, on either backend."""
+
     name = "x25519"
     element_size = masked_size = 32
 
-    def __init__(self, backend: Backend, spread: Spread = in_turn) -> None:
-        super().__init__(spread)
+    def __init__(self, backend: Backend, run_chunks: ChunkRunner = serial) -> None:
+        super().__init__(run_chunks)
         self._backend = backend
 
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
         def work(start: int, stop: int) -> bytes:
             return b"".join([map_to_curve(name, DOMAIN) for name in ids[start:stop]])
 
-        return as_rows(b"".join(self._spread(work, len(ids), 32)), 32)
+        return as_rows(b"".join(self._run_chunks(work, len(ids), 32)), 32)
 
     def new_key(self) -> bytes:
         return secrets.token_bytes(KEY_SIZE)
@@ -98,14 +105,35 @@ class X25519(Group):
         return (8 * t).to_bytes(KEY_SIZE, "little")
 
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
-        return self._backend.multiply(keys, elements, self._spread)
+        return self._backend.multiply(keys, elements, self._run_chunks)
 
     def random_elements(self, count: int) -> Rows:
         keys = as_rows(secrets.token_bytes(KEY_SIZE * count), KEY_SIZE)
-        return self._backend.multiply_base(keys, self._spread)
+        return self._backend.multiply_base(keys, self._run_chunks)
 
     def validate(self, elements: Rows) -> None:
         # Points on the twist pass, as in RFC 7748: they reveal nothing of a key and match nothing.
         points = elements.view("V32").ravel().tolist()
         if elements[:, 31].max(initial=0) > 127 or not _FORBIDDEN.isdisjoint(points):
             raise ProtocolError("invalid point: of low order, or not reduced")
+
+
+def map_to_curve(message: bytes, domain: bytes) -> bytes:
+    """The x coordinate of the message's point, by RFC 9380's curve25519_XMD:SHA-512_ELL2_NU_.
+
+    X25519 clears the cofactor later, since every clamped key is a multiple of 8. A raw hash would
+    not do as a coordinate: half of them lie on the twist, and that bit survives masking.
+    """
+    u = gmpy2.mpz.from_bytes(_expand(message, domain), "big") % FIELD
+    # Elligator 2: exactly one of x and -x - A is on the curve. 1 + 2u² is never zero here.
+    x = -CURVE_A * gmpy2.invert(1 + 2 * u * u, FIELD) % FIELD
+    if gmpy2.jacobi(x * (x * (x + CURVE_A) + 1), FIELD) < 0:
+        x = (-x - CURVE_A) % FIELD
+    return int(x).to_bytes(32, "little")
+
+
+def _expand(message: bytes, domain: bytes) -> bytes:
+    """expand_message_xmd, for an output that fits one block."""
+    suffix = domain + bytes([len(domain)])
+    first = sha512(bytes(128) + message + _UNIFORM_BYTES.to_bytes(2, "big") + b"\0" + suffix)
+    return sha512(first.digest() + b"\1" + suffix).digest()[:_UNIFORM_BYTES]

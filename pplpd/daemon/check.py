@@ -1,78 +1,123 @@
 """A dry run of the start, through the same code, that writes nothing."""
 
 import os
-from collections.abc import Callable
+import pwd
+import subprocess
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import trio
 
+from pplpd.config import unit
 from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
-from pplpd.daemon import places
+from pplpd.daemon import state
 from pplpd.daemon.loader import load_graph
-from pplpd.daemon.sandbox import check_sandbox
-from pplpd.daemon.shrink import Summary, check_shrink
-from pplpd.daemon.stores import check_database, check_files
+from pplpd.daemon.reload import check_shrink
 from pplpd.database.sqlite import check_library
-from pplpd.errors import PplpdError
-from pplpd.guard.advice import ending_soon, oversized_nodes, policy_warnings
-from pplpd.guard.exposure import exposure_report
-from pplpd.identity.directory import Directory
+from pplpd.errors import InputError, PplpdError
+from pplpd.identity.trust_store import TrustStore
+from pplpd.policy.risk import ending_soon, exposure, oversized_nodes, policy_warnings
+from pplpd.replies import CheckReport, GraphSummary, PolicyReport
 from pplpd.transport.listening import listen, listen_for_peers
 
+# The unit's sandbox hides these, by ProtectHome and PrivateTmp.
+_HIDDEN = tuple(map(Path, ("/home", "/root", "/run/user", "/tmp", "/var/tmp")))
+_FIRST_UNPRIVILEGED_PORT = 1024
+_SYSTEMD_IS_RUNNING = Path("/run/systemd/system")
+_DROP_INS = Path("/etc/systemd/system/pplpd.service.d")
 
-def check(path: Path, graph_in_use: Callable[[], Summary | None]) -> dict[str, Any]:
+
+def check(path: Path, graph_in_use: Callable[[], GraphSummary | None]) -> CheckReport:
     """Raises what `run` would raise or, if a daemon is running, what `reload` would."""
     config = load_config(path)
-    directory = Directory(config)
+    trust_store = TrustStore(config)
     backend, why = choose_backend()
     warnings = check_sandbox(path, config)
-    running = trio.run(_check_places, config, warnings)
-    warnings += trio.run(check_database, config)
+    running = trio.run(_check_state_and_ports, config, warnings)
+    warnings += trio.run(state.check_database, config)
     graph, report, _ = trio.run(load_graph, config.graph, lambda _rows: None)
     if running and (in_use := graph_in_use()):
         check_shrink(in_use, report.summary(), config.graph)
 
-    warnings += directory.expiry_warnings() + report.warnings
+    warnings += trust_store.expiry_warnings() + report.warnings
     peers = []
-    for name, peer in directory.peers.items():
-        policy = peer.settings.answer
+    for name, policy in trust_store.policies.items():
         warnings += [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
-        peers.append(
-            {
-                "name": name,
-                "exposure": exposure_report(policy, graph),
-                "oversized_nodes": oversized_nodes(policy, graph),
-            }
-        )
-    return {
-        "name": config.name,
-        "running": running,
-        "backend": backend.name,
-        "backend_reason": why,
-        "graph": report.summary(),
-        "certificate": directory.own.certificate.describe(),
-        "peers": peers,
-        "warnings": warnings,
-    }
+        peers.append(PolicyReport(name, exposure(policy, graph), oversized_nodes(policy, graph)))
+    return CheckReport(
+        name=config.name,
+        running=running,
+        backend=backend.name,
+        backend_reason=why,
+        graph=report.summary(),
+        certificate=trust_store.own.certificate.describe(),
+        peers=peers,
+        warnings=warnings,
+    )
 
 
-async def _check_places(config: Config, warnings: list[str]) -> bool:
+async def _check_state_and_ports(config: Config, warnings: list[str]) -> bool:
     """Whether a daemon is running here. If so, it rightly holds the ports and the state."""
     check_library()
     if config.state.exists():
         try:
-            with places.lock_state(config.state):
-                check_files(config)
-        except places.AlreadyRunningError:
+            with state.lock_state(config.state):
+                state.check_files(config)
+        except state.AlreadyRunningError:
             return True
         if not os.access(config.state, os.W_OK):
             raise PplpdError(f"cannot write to {config.state}; check its owner, or `state`")
-    places.check_socket_is_free(config.socket)
+    state.check_socket_is_free(config.socket)
     listeners = await listen_for_peers(config.listen, warnings.append)
     if config.metrics.listen:
         listeners += await listen(config.metrics.listen, "metrics.listen")
     for listener in listeners:
         await listener.aclose()
     return False
+
+
+def check_sandbox(path: Path, config: Config) -> list[str]:
+    """What works for root and would fail in the unit: an error, or if it may differ, warnings."""
+    problems = list(_sandbox_problems(path, config)) if unit.runs_on(config.socket) else []
+    if problems and _SYSTEMD_IS_RUNNING.exists() and not _DROP_INS.exists():
+        raise InputError(problems[0])
+    return problems
+
+
+def _sandbox_problems(path: Path, config: Config) -> Iterator[str]:
+    files = [path, config.graph.path, config.graph.protected, config.key, config.certificate]
+    files += [config.peers, *sorted(config.peers.glob("[!.]*.toml"))]
+    for file in filter(None, files):
+        if folder := _hiding(file):
+            yield (
+                f"the service cannot see {file}, as its sandbox hides {folder}; "
+                "move it, for example to /srv/pplpd"
+            )
+        elif file.exists() and not _service_can_read(file):
+            yield (
+                f"the user {unit.USER} cannot read {file}; "
+                f"open it, and the folders above it, to the group {unit.USER}"
+            )
+    if not config.state.is_relative_to(unit.STATE):
+        yield f"the service can write only in {unit.STATE}, not in {config.state}; change `state`"
+    for key, address in (("listen", config.listen), ("metrics.listen", config.metrics.listen)):
+        if address and address.port < _FIRST_UNPRIVILEGED_PORT:
+            yield f"the service may not use a port under {_FIRST_UNPRIVILEGED_PORT}; change `{key}`"
+
+
+def _hiding(file: Path) -> Path | None:
+    """A symbolic link is of no use if either of its ends is hidden."""
+    ends = (file, file.resolve())
+    return next((folder for folder in _HIDDEN for end in ends if end.is_relative_to(folder)), None)
+
+
+def _service_can_read(file: Path) -> bool:
+    """The kernel is asked, as that user, so that ACLs count. True if we cannot ask."""
+    with suppress(KeyError, OSError):
+        user = pwd.getpwnam(unit.USER)
+        groups = os.getgrouplist(user.pw_name, user.pw_gid)
+        test = ["test", "-r", str(file)]
+        return not subprocess.call(test, user=user.pw_uid, group=user.pw_gid, extra_groups=groups)
+    return True

@@ -1,19 +1,24 @@
-"""Connections to the Unix socket: who is calling, and their lines in turn."""
+"""The Unix socket's server: who is calling, and JSON-RPC 2.0, a line at a time."""
 
 import os
 import pwd
 import socket
 import struct
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
+import msgspec
+import structlog
 import trio
 
 from pplpd import rpc
-from pplpd.daemon.jsonrpc import error_line, respond
 from pplpd.daemon.methods import Methods
-from pplpd.daemon.service import Service
+from pplpd.errors import BadPairError, InputError, NotAllowedError, PolicyError, PplpdError
 from pplpd.jobs.store import Caller
+
+log = structlog.get_logger()
 
 MAX_CONNECTIONS_PER_USER = 256
 IDLE_SECONDS = 3600
@@ -21,9 +26,18 @@ SEND_SECONDS = 60
 _CREDENTIALS = struct.Struct("iII")
 
 
-class Control:
-    def __init__(self, service: Service) -> None:
-        self._service = service
+MAX_BATCH = 100
+
+
+_Id = str | int | float | None
+
+
+class ControlServer:
+    """Serves the connections to the Unix socket."""
+
+    def __init__(self, methods_for: Callable[[Caller], Methods]) -> None:
+        self._methods_for = methods_for
+        self._stopping = False
         self._connections = Counter[int]()
         self._calls_in_flight = 0
 
@@ -35,27 +49,29 @@ class Control:
             with suppress(trio.BrokenResourceError, trio.TooSlowError):
                 if self._connections[uid] > MAX_CONNECTIONS_PER_USER:
                     limit = f"a user may have {MAX_CONNECTIONS_PER_USER} connections; close some"
-                    await _send(stream, error_line(rpc.FAILED, limit))
+                    await _send(stream, _error_line(rpc.FAILED, limit))
                 else:
                     await self._serve(stream, await trio.to_thread.run_sync(_identify, uid))
         finally:
             self._connections[uid] -= 1
 
     async def drain(self) -> None:
+        """Take no more calls, and wait for those that have begun."""
+        self._stopping = True
         while self._calls_in_flight:  # noqa: ASYNC110 (once, at shutdown)
             await trio.sleep(0.02)
 
     async def _serve(self, stream: trio.SocketStream, caller: Caller) -> None:
-        methods, buffer = Methods(self._service, caller), bytearray()
+        methods, buffer = self._methods_for(caller), bytearray()
         try:
-            while (line := await _read_line(stream, buffer)) and not self._service.stopping:
+            while (line := await _read_line(stream, buffer)) and not self._stopping:
                 if len(line) > rpc.MAX_LINE:
                     limit = f"the line is longer than the limit of {rpc.MAX_LINE:,} bytes"
-                    await _send(stream, error_line(rpc.INVALID_REQUEST, limit))
+                    await _send(stream, _error_line(rpc.INVALID_REQUEST, limit))
                     return
                 self._calls_in_flight += 1
                 try:
-                    if not line.isspace() and (reply := await respond(line, methods.find)):
+                    if not line.isspace() and (reply := await _respond(line, methods)):
                         await _send(stream, reply)
                 finally:
                     self._calls_in_flight -= 1
@@ -88,3 +104,71 @@ async def _read_line(stream: trio.SocketStream, buffer: bytearray) -> bytes:
 async def _send(stream: trio.SocketStream, reply: bytes) -> None:
     with trio.fail_after(SEND_SECONDS):
         await stream.send_all(reply)
+
+
+class _Request(msgspec.Struct):
+    jsonrpc: str
+    method: str
+    params: msgspec.Raw = msgspec.Raw(b"{}")
+    id: _Id | msgspec.UnsetType = msgspec.UNSET
+
+
+async def _respond(line: bytes, methods: Methods) -> bytes:
+    """The reply, or nothing if the line held only notifications."""
+    try:
+        # Raw values are checked but not built, so no line costs more memory than it has bytes.
+        whole = msgspec.json.decode(line, type=msgspec.Raw)
+        is_batch = line.lstrip().startswith(b"[")
+        requests = msgspec.json.decode(line, type=list[msgspec.Raw]) if is_batch else [whole]
+    except RecursionError:
+        return _error_line(rpc.PARSE_ERROR, "the JSON is nested too deeply")
+    except (msgspec.DecodeError, UnicodeError) as error:
+        return _error_line(rpc.PARSE_ERROR, f"not JSON: {error}")
+    if not 0 < len(requests) <= MAX_BATCH:
+        return _error_line(rpc.INVALID_REQUEST, f"a batch has 1 to {MAX_BATCH} requests")
+    replies = [reply for each in requests if (reply := await _reply(each, methods))]
+    if not replies:
+        return b""
+    return msgspec.json.encode(replies if is_batch else replies[0]) + b"\n"
+
+
+def _error_line(code: int, message: str) -> bytes:
+    return msgspec.json.encode(_error(None, code, message)) + b"\n"
+
+
+async def _reply(raw: msgspec.Raw, methods: Methods) -> dict[str, Any] | None:
+    try:
+        request = msgspec.json.decode(raw, type=_Request)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        return _error(None, rpc.INVALID_REQUEST, f"not a JSON-RPC request: {error}")
+    number = None if request.id is msgspec.UNSET else request.id
+    if request.jsonrpc != "2.0":
+        return _error(number, rpc.INVALID_REQUEST, '`jsonrpc` must be "2.0"')
+    reply = await _call(request, number, methods)
+    return None if request.id is msgspec.UNSET else reply
+
+
+async def _call(request: _Request, number: _Id, methods: Methods) -> dict[str, Any]:
+    if (method := methods.find(request.method)) is None:
+        return _error(number, rpc.METHOD_NOT_FOUND, f"there is no method {request.method[:64]}")
+    try:
+        result = msgspec.Raw(msgspec.json.encode(await method(request.params)))
+        return {"jsonrpc": "2.0", "id": number, "result": result}
+    except BadPairError as error:
+        return _error(number, rpc.INVALID_PARAMS, str(error), data={"index": error.index})
+    except InputError as error:
+        return _error(number, rpc.INVALID_PARAMS, str(error))
+    except NotAllowedError as error:
+        return _error(number, rpc.NOT_ALLOWED, str(error))
+    except PolicyError as error:
+        return _error(number, rpc.REFUSED, str(error))
+    except PplpdError as error:
+        return _error(number, rpc.FAILED, str(error))
+    except Exception:
+        log.exception("internal_error", method=request.method)
+        return _error(number, rpc.INTERNAL_ERROR, "an internal error; the daemon's log has more")
+
+
+def _error(number: _Id, code: int, message: str, **more: object) -> dict[str, Any]:
+    text = message[:2000].encode(errors="backslashreplace").decode()
+    return {"jsonrpc": "2.0", "id": number, "error": {"code": code, "message": text, **more}}

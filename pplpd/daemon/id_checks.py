@@ -1,18 +1,18 @@
 """Checking with a peer that both sides write ids alike, and what to say of the outcome."""
 
 from contextlib import suppress
-from typing import Any
 
 import trio
 
-from pplpd.daemon.service import Service
 from pplpd.errors import StorageError
-from pplpd.jobs.store import IdCheck
-from pplpd.peer.question import prefix_warning
+from pplpd.jobs.store import JobStore, StoredIdCheck
+from pplpd.peer.asker import Asker
+from pplpd.peer.server import Server
+from pplpd.replies import IdCheckReport, LastIdCheck
 from pplpd.text import timestamp
 
-NEAR_ZERO = 0.05
-READ_SECONDS = 2
+_NEAR_ZERO = 0.05
+STATUS_READ_SECONDS = 2  # `status` must answer while the database is away
 
 _CAUSES = (
     "the ids are written differently: case, leading zeros, `103` and `103.0`, quote marks, or "
@@ -24,45 +24,48 @@ _CAUSES = (
 )
 
 
-async def check_ids(service: Service, peer: str) -> dict[str, Any]:
-    found = await service.asker.overlap(peer)
-    await service.queue.store.save_id_check(peer, found.share, found.low, found.high)
-    await last_checks(service)
-    causes = [*prefix_warnings(service, peer), *_CAUSES] if found.share < NEAR_ZERO else []
-    return {"peer": peer, **found._asdict(), "causes": causes}
+class IdChecks:
+    """Runs id checks, and keeps each peer's last one, so that no query waits for the database."""
 
+    def __init__(self, store: JobStore, asker: Asker, server: Server) -> None:
+        self._store, self._asker, self._server = store, asker, server
+        self._last: dict[str, StoredIdCheck] = {}
 
-async def last_checks(service: Service) -> dict[str, IdCheck]:
-    """While the database is away they are as last read, since `status` must still answer."""
-    with trio.move_on_after(READ_SECONDS), suppress(StorageError):
-        service.id_checks = await service.queue.store.id_checks()
-    return service.id_checks
+    async def run(self, peer: str) -> IdCheckReport:
+        found = await self._asker.check_ids(peer)
+        await self._store.save_id_check(peer, found.share, found.low, found.high)
+        await self.refresh()
+        causes = [*self._prefix_warnings(peer), *_CAUSES] if found.share < _NEAR_ZERO else []
+        return IdCheckReport(peer=peer, **found._asdict(), causes=causes)
 
+    async def load(self) -> None:
+        self._last = await self._store.id_checks()
 
-def known_warnings(service: Service, peer: str) -> list[str]:
-    """By the checks as last read, so that a query does not wait for the database."""
-    return id_warnings(service, peer, service.id_checks.get(peer))
+    async def refresh(self) -> None:
+        """Another replica may have run a check. If the database is away, we keep what we have."""
+        with trio.move_on_after(STATUS_READ_SECONDS), suppress(StorageError):
+            await self.load()
 
+    def last(self, peer: str) -> LastIdCheck | None:
+        if (check := self._last.get(peer)) is None:
+            return None
+        return LastIdCheck(timestamp(check.time), check.share, check.low, check.high)
 
-def describe(check: IdCheck | None) -> dict[str, Any] | None:
-    return None if check is None else check._asdict() | {"time": timestamp(check.time)}
+    def warnings(self, peer: str) -> list[str]:
+        warnings = self._prefix_warnings(peer)
+        if (check := self._last.get(peer)) and check.share < _NEAR_ZERO:
+            warnings.append(
+                f"at the last check, {peer} knew {check.share:.1%} of our ids, so it adds next to "
+                f"nothing to our counts; `pplpd overlap {peer}` checks again and lists the causes"
+            )
+        return warnings
 
-
-def prefix_warnings(service: Service, peer: str) -> list[str]:
-    """By what either side said in the greeting of a connection."""
-    terms, view = service.asker.links.terms(peer), service.view()
-    differ = (terms and terms.prefixes_differ) or any(
-        session.name == peer and session.prefixes_differ(view)
-        for session in service.server.sessions
-    )
-    return [prefix_warning(peer)] if differ else []
-
-
-def id_warnings(service: Service, peer: str, check: IdCheck | None) -> list[str]:
-    warnings = prefix_warnings(service, peer)
-    if check and check.share < NEAR_ZERO:
-        warnings.append(
-            f"at the last check, {peer} knew {check.share:.1%} of our ids, so it adds next to "
-            f"nothing to our counts; `pplpd overlap {peer}` checks again and lists the causes"
+    def _prefix_warnings(self, peer: str) -> list[str]:
+        """By what either side said in the greeting of a connection."""
+        terms, inbound = self._asker.connections.terms(peer), self._server.connections_of(peer)
+        differ = (terms and terms.prefixes_differ) or any(each.prefixes_differ for each in inbound)
+        warning = (
+            f"{peer} and we share none of the `prefixes` under [graph], so no id can match; unless "
+            "that is meant, agree on them"
         )
-    return warnings
+        return [warning] if differ else []

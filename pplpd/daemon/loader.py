@@ -22,6 +22,8 @@ from pplpd.text import cause
 
 
 class LoadedGraph(NamedTuple):
+    """A graph, what reading it found, and which files it came from."""
+
     graph: Graph
     report: GraphReport
     source: object  # equal for two loads only if they would give the same graph

@@ -11,7 +11,10 @@ import structlog
 from structlog.typing import EventDict
 
 from pplpd.config import unit
+from pplpd.peer.snapshot import QueryEvent
 from pplpd.text import printable
+
+log = structlog.get_logger()
 
 
 def configure_logging(style: str) -> None:
@@ -37,6 +40,18 @@ def configure_logging(style: str) -> None:
         logger_factory=lambda *_: _StandardError(),
         cache_logger_on_first_use=True,
     )
+
+
+def log_query(event: QueryEvent) -> None:
+    if event.outcome != "slowed":  # the guard sums those up, since a peer can send any number
+        log.info(
+            f"query.{event.role}",
+            peer=event.peer,
+            request=event.request,
+            mode=event.mode,
+            outcome=event.outcome,
+            duration_ms=round(1000 * event.seconds, 2),
+        )
 
 
 class _StandardError:

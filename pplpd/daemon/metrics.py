@@ -1,7 +1,8 @@
 """Prometheus metrics and the health check. Labels hold peer names and fixed words, never a node."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from typing import Any
 
 import trio
 from prometheus_client import (
@@ -14,11 +15,10 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from pplpd.daemon import reports
-from pplpd.daemon.service import Service
+from pplpd.daemon.reports import Reports
 from pplpd.errors import StorageError
-from pplpd.guard.ledger import Usage
-from pplpd.peer.view import QueryEvent
+from pplpd.ledger.budgets import Usage
+from pplpd.peer.snapshot import QueryEvent
 
 _MAX_SCRAPES = 16
 _MAX_REQUEST = 8192
@@ -28,8 +28,10 @@ _LATENCY_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10,
 
 
 class Metrics:
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    """Counts queries, and serves /metrics and /health."""
+
+    def __init__(self, reports: Reports, is_healthy: Callable[[], bool]) -> None:
+        self._reports, self._is_healthy = reports, is_healthy
         self._scrapes = 0
         self._registry = CollectorRegistry()
         ProcessCollector(registry=self._registry)
@@ -68,10 +70,10 @@ class Metrics:
 
     async def _response(self, request: bytes) -> bytes:
         if request.startswith((b"GET /metrics ", b"GET /metrics?")):
-            state = _Families([*_state(self._service), *await _budgets(self._service)])
+            state = _Families([*_state(self._reports), *await _budgets(self._reports)])
             status, body = "200 OK", generate_latest(self._registry) + generate_latest(state)
         elif request.startswith((b"GET /health ", b"GET /health?")):
-            status = "200 OK" if self._service.is_healthy else "503 Service Unavailable"
+            status = "200 OK" if self._is_healthy() else "503 Service Unavailable"
             body = f"{status}\n".encode()
         else:
             status, body = "404 Not Found", b"Try GET /metrics or GET /health\n"
@@ -90,64 +92,55 @@ class _Families:
         return self._families
 
 
-def _state(service: Service) -> Iterable[Metric]:
-    view = service.view()
-    masks, depth = view.masks.status(), reports.queue_depth(service)
+def _state(reports: Reports) -> Iterable[Metric]:
+    reloader, snapshot = reports.reloader, reports.reloader.snapshot()
+    masks, queue = snapshot.masks.status(), reports.queue.status()
     for name, meaning, value in (
-        ("graph_nodes", "Nodes in the graph.", view.graph.nodes),
-        ("graph_edges", "Links in the graph.", view.graph.edges),
-        ("graph_shrunk", "1 if a reload lost a fifth of them.", bool(service.shrinkage.warning)),
-        ("masks_ready_ratio", "Share of nodes that have a bundle.", masks["ready"]),
-        ("masks_bytes", "Memory in the mask pool.", masks["memory"]),
-        ("queue_pairs", "Pairs that jobs have yet to ask.", depth.pop("pairs_left")),
-        ("reload_failed", "1 if the last reload failed.", bool(service.reload_error)),
-        ("ledger_failed", "1 if the last charge failed.", bool(service.ledger_error)),
+        ("graph_nodes", "Nodes in the graph.", snapshot.graph.nodes),
+        ("graph_edges", "Links in the graph.", snapshot.graph.edges),
+        ("graph_shrunk", "1 if a reload lost a fifth of them.", bool(reloader.shrinkage.warning)),
+        ("masks_ready_ratio", "Share of nodes that have a mask.", masks.ready),
+        ("masks_bytes", "Memory in the mask pool.", masks.memory),
+        ("queue_pairs", "Pairs that jobs have yet to ask.", queue.pairs_left),
+        ("reload_failed", "1 if the last reload failed.", bool(reloader.error)),
+        ("ledger_failed", "1 if the last charge failed.", bool(reports.ledger_error)),
     ):
         yield GaugeMetricFamily(f"pplpd_{name}", meaning, value)
-    yield CounterMetricFamily("pplpd_mask_hits", "Bundles that were ready.", masks["hits"])
-    yield CounterMetricFamily("pplpd_mask_misses", "Bundles made on the spot.", masks["misses"])
+    yield CounterMetricFamily("pplpd_mask_hits", "Masks that were ready.", masks.hits)
+    yield CounterMetricFamily("pplpd_mask_misses", "Masks made on the spot.", masks.misses)
 
-    roster = service.roster
-    alive = len(roster.replicas) if roster else 1
+    registry, peers = reports.registry, snapshot.trust_store.peers.values()
+    alive = len(registry.replicas) if registry else 1
     yield GaugeMetricFamily("pplpd_replicas", "Replicas that are alive.", alive)
-    differing = GaugeMetricFamily(
-        "pplpd_replicas_differing", "Those that differ from this one.", labels=["aspect"]
-    )
-    for aspect in ("graph", "policy"):
-        differing.add_metric([aspect], len(roster.differing(aspect)) if roster else 0)
-    yield differing
-
-    jobs = GaugeMetricFamily("pplpd_jobs", "Unfinished jobs.", labels=["state"])
-    for state, count in depth.items():
-        jobs.add_metric([state], count)
-    yield jobs
-
-    expiry = GaugeMetricFamily(
-        "pplpd_certificate_expiry_timestamp_seconds", "When it expires.", labels=["whose", "name"]
-    )
-    expiry.add_metric(["own", service.config.name], view.directory.own.certificate.expires)
-    for peer in view.directory.peers.values():
-        expiry.add_metric(["peer", peer.name], peer.latest_pin.expires)
-    yield expiry
-
-    ends = GaugeMetricFamily(
-        "pplpd_policy_expiry_timestamp_seconds", "When answers to it stop.", labels=["peer"]
-    )
-    for peer in view.directory.peers.values():
-        ends.add_metric([peer.name], peer.settings.answer.ends)
-    yield ends
+    differing = {(a,): len(registry.differing(a)) if registry else 0 for a in ("graph", "policy")}
+    yield _gauges("replicas_differing", "Those that differ from this one.", ["aspect"], differing)
+    jobs = {(state,): getattr(queue, state) for state in ("queued", "running", "waiting")}
+    yield _gauges("jobs", "Unfinished jobs.", ["state"], jobs)
+    expiry = {("own", reloader.config.name): snapshot.trust_store.own.certificate.expires}
+    expiry |= {("peer", peer.name): peer.latest_pin.expires for peer in peers}
+    name = "certificate_expiry_timestamp_seconds"
+    yield _gauges(name, "When it expires.", ["whose", "name"], expiry)
+    ends = {(peer.name,): peer.settings.answer.ends for peer in peers}
+    yield _gauges("policy_expiry_timestamp_seconds", "When answers to it stop.", ["peer"], ends)
 
 
-async def _budgets(service: Service) -> list[Metric]:
-    labels = ["peer", "limit"]
-    left = GaugeMetricFamily("pplpd_budget_left", "What the peer has left.", labels=labels)
-    size = GaugeMetricFamily("pplpd_budget_limit", "What the policy allows.", labels=labels)
+async def _budgets(reports: Reports) -> list[Metric]:
+    left, allowed, labels = {}, {}, ["peer", "limit"]
     # `pplpd_ledger_failed` must get through.
     with trio.move_on_after(_BUDGET_SECONDS), suppress(StorageError):
-        for peer in service.view().directory.peers.values():
-            budget = await reports.budget(service, peer)
-            for limit in Usage._fields:
-                if budget[limit]["limit"] is not None:
-                    left.add_metric([peer.name, limit], budget[limit]["left"])
-                    size.add_metric([peer.name, limit], budget[limit]["limit"])
-    return [left, size]
+        for peer in reports.reloader.snapshot().trust_store.peers.values():
+            budget = await reports.budget(peer)
+            for key in Usage._fields:
+                if (use := getattr(budget, key)).limit is not None:
+                    left[peer.name, key], allowed[peer.name, key] = use.left, use.limit
+    return [
+        _gauges("budget_left", "What the peer has left.", labels, left),
+        _gauges("budget_limit", "What the policy allows.", labels, allowed),
+    ]
+
+
+def _gauges(name: str, meaning: str, labels: list[str], values: Mapping[Any, float]) -> Metric:
+    family = GaugeMetricFamily(f"pplpd_{name}", meaning, labels=labels)
+    for label_values, value in values.items():
+        family.add_metric(label_values, value)
+    return family

@@ -1,110 +1,141 @@
-"""What `status` and `budget` show."""
+"""What `status`, `budget` and `audit` show."""
 
 import os
 import time
-from collections import Counter
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass, field
 
 import msgspec
 import trio
 
-from pplpd.daemon import id_checks
-from pplpd.daemon.service import Service
+from pplpd import replies
+from pplpd.daemon.id_checks import STATUS_READ_SECONDS, IdChecks
+from pplpd.daemon.reload import Reloader
 from pplpd.errors import StorageError
-from pplpd.guard.exposure import exposure_report
-from pplpd.identity.directory import Peer
-from pplpd.replicas.roster import Roster
+from pplpd.identity.trust_store import Peer
+from pplpd.jobs.queue import JobQueue
+from pplpd.peer.server import Server
+from pplpd.policy.guard import Guard
+from pplpd.policy.risk import exposure
+from pplpd.replicas.registry import ReplicaRegistry
 from pplpd.text import timestamp
+from pplpd.transport.outbound import ConnectionPool
 from pplpd.version import VERSION
 
-
-async def budget(service: Service, peer: Peer) -> dict[str, Any]:
-    policy = peer.settings.answer
-    usage, frees_in = await service.guard.ledger.usage(peer.name, policy)
-    report: dict[str, Any] = {"peer": peer.name, "window_seconds": float(policy.window)}
-    for key, left in usage.left(policy).items():
-        report[key] = {"used": getattr(usage, key), "limit": getattr(policy, key), "left": left}
-    report["expires"] = policy.expires and policy.expires.isoformat()
-    report["frees_at"] = None if frees_in is None else timestamp(time.time() + frees_in)
-    report["exposure"] = exposure_report(policy, service.view().graph)
-    return report
+_AUDIT_PAGE = 1000
 
 
-def queue_depth(service: Service) -> dict[str, int]:
-    runs = service.queue.runs.values()
-    states = Counter(run.state for run in runs)
-    depth = {state: states[state] for state in ("queued", "running", "waiting")}
-    return depth | {"pairs_left": sum(run.pairs_left for run in runs)}
+@dataclass(frozen=True)
+class Reports:
+    """Reads the state of the daemon's parts, and changes none."""
+
+    reloader: Reloader
+    guard: Guard
+    queue: JobQueue
+    outbound: ConnectionPool
+    server: Server
+    id_checks: IdChecks
+    registry: ReplicaRegistry | None
+    started: float = field(default_factory=time.time)
+
+    @property
+    def ledger_error(self) -> str | None:
+        return (self.registry and self.registry.error) or self.guard.ledger_error
+
+    async def budget(self, peer: Peer) -> replies.BudgetReport:
+        policy = peer.settings.answer
+        usage, frees_in = await self.guard.ledger.usage(peer.name, policy)
+        budgets = {
+            key: replies.BudgetUse(used=getattr(usage, key), limit=getattr(policy, key), left=left)
+            for key, left in usage.left(policy).items()
+        }
+        return replies.BudgetReport(
+            peer=peer.name,
+            window_seconds=float(policy.window),
+            **budgets,
+            expires=policy.expires.isoformat() if policy.expires else None,
+            frees_at=None if frees_in is None else timestamp(time.time() + frees_in),
+            exposure=exposure(policy, self.reloader.snapshot().graph),
+        )
+
+    async def audit(self, peer: str | None, after: int) -> replies.AuditPage:
+        rows = await self.guard.ledger.audit(peer, after, _AUDIT_PAGE)
+        if peer is not None and not rows and not after:
+            self.reloader.snapshot().trust_store.peer(peer)  # an error, if it is a typo
+        entries = [
+            msgspec.convert(row._asdict() | {"time": timestamp(row.time)}, replies.AuditEntry)
+            for row in rows
+        ]
+        return replies.AuditPage(entries, next=rows[-1].id if len(rows) == _AUDIT_PAGE else None)
+
+    async def status(self) -> replies.Status:
+        await self.id_checks.refresh()
+        spent = await self._spent_policies()
+        reloader, snapshot = self.reloader, self.reloader.snapshot()
+        peers = [self._peer(peer) for peer in snapshot.trust_store.peers.values()]
+        jobs = self.queue.status()
+        warnings = [*snapshot.trust_store.expiry_warnings(), *reloader.ending_policies(), *spent]
+        return replies.Status(
+            name=reloader.config.name,
+            version=VERSION,
+            pid=os.getpid(),
+            state="ready",
+            started=timestamp(self.started),
+            listen=str(reloader.config.listen),
+            backend=reloader.backend.name,
+            graph=reloader.loaded.report.summary() | {"loaded": timestamp(reloader.loaded_at)},
+            masks=snapshot.masks.status(),
+            certificate=snapshot.trust_store.own.certificate.describe(),
+            jobs=jobs,
+            peers=peers,
+            replicas=_replicas(self.registry) if self.registry else [],
+            warnings=warnings + self._faults(peers, jobs) + reloader.file_warnings(),
+        )
+
+    def _faults(self, peers: list[replies.PeerStatus], jobs: replies.QueueStatus) -> list[str]:
+        warnings = [f"peers are being refused: {self.ledger_error}"] if self.ledger_error else []
+        if self.registry:
+            warnings += self.registry.warnings()
+        if self.reloader.error:
+            warnings.append(f"the last reload failed: {self.reloader.error}")
+        if jobs.waiting:
+            warnings.append(f"jobs waiting: {jobs.waiting}; `pplpd jobs` says why")
+        warnings += [
+            f"{peer.name} was out of reach at our last try (`pplpd peer ping {peer.name}` tries "
+            f"again): {peer.error}"
+            for peer in peers
+            if peer.error
+        ]
+        for peer in peers:
+            warnings += self.id_checks.warnings(peer.name)
+        return warnings
+
+    async def _spent_policies(self) -> list[str]:
+        spent = []
+        with trio.move_on_after(STATUS_READ_SECONDS), suppress(StorageError):
+            for name, policy in self.reloader.snapshot().trust_store.policies.items():
+                if limit := policy.total_pairs:
+                    usage, _ = await self.guard.ledger.usage(name, policy)
+                    if usage.total_pairs >= limit:
+                        spent.append(
+                            f"{name} has spent its total_pairs = {limit}; to go on, raise it"
+                        )
+        return spent
+
+    def _peer(self, peer: Peer) -> replies.PeerStatus:
+        return replies.PeerStatus(
+            name=peer.name,
+            address=str(peer.settings.address),
+            outgoing=self.outbound.connected(peer.name),
+            incoming=len(self.server.connections_of(peer.name)),
+            error=self.outbound.failure(peer.name),
+            certificate=peer.latest_pin.describe(),
+            ids=self.id_checks.last(peer.name),
+        )
 
 
-async def status(service: Service) -> dict[str, Any]:
-    checks, view = await id_checks.last_checks(service), service.view()
-    peers = [
-        _peer(service, peer) | {"ids": id_checks.describe(checks.get(name))}
-        for name, peer in view.directory.peers.items()
-    ]
-    jobs = queue_depth(service)
-    warnings = view.directory.expiry_warnings() + service.ending_policies()
-    warnings += await _spent_policies(service)
-    if service.ledger_error:
-        warnings.append(f"peers are being refused: {service.ledger_error}")
-    if service.roster:
-        warnings += service.roster.warnings()
-    if service.reload_error:
-        warnings.append(f"the last reload failed: {service.reload_error}")
-    if jobs["waiting"]:
-        warnings.append(f"jobs waiting: {jobs['waiting']}; `pplpd jobs` says why")
-    warnings += [
-        f"{name} was out of reach at our last try (`pplpd peer ping {name}` tries again): {error}"
-        for name, error in ((peer["name"], peer["error"]) for peer in peers)
-        if error
-    ]
-    for name in view.directory.peers:
-        warnings += id_checks.id_warnings(service, name, checks.get(name))
-    warnings += service.file_warnings()
-    return {
-        "name": service.config.name,
-        "version": VERSION,
-        "pid": os.getpid(),
-        "state": "ready",
-        "started": timestamp(service.started),
-        "listen": str(service.config.listen),
-        "backend": service.backend.name,
-        "graph": service.loaded.report.summary() | {"loaded": timestamp(service.loaded_at)},
-        "masks": view.masks.status(),
-        "certificate": view.directory.own.certificate.describe(),
-        "jobs": jobs,
-        "peers": peers,
-        "replicas": _replicas(service.roster) if service.roster else [],
-        "warnings": warnings,
-    }
-
-
-async def _spent_policies(service: Service) -> list[str]:
-    spent = []
-    with trio.move_on_after(id_checks.READ_SECONDS), suppress(StorageError):
-        for name, peer in service.view().directory.peers.items():
-            if limit := peer.settings.answer.total_pairs:
-                usage, _ = await service.guard.ledger.usage(name, peer.settings.answer)
-                if usage.total_pairs >= limit:
-                    spent.append(f"{name} has spent its total_pairs = {limit}; to go on, raise it")
-    return spent
-
-
-def _peer(service: Service, peer: Peer) -> dict[str, Any]:
-    return {
-        "name": peer.name,
-        "address": str(peer.settings.address),
-        "outgoing": service.asker.links.connected(peer.name),
-        "incoming": sum(session.name == peer.name for session in service.server.sessions),
-        "error": service.asker.links.failure(peer.name),
-        "certificate": peer.latest_pin.describe(),
-    }
-
-
-def _replicas(roster: Roster) -> list[dict[str, Any]]:
+def _replicas(registry: ReplicaRegistry) -> list[replies.ReplicaStatus]:
     return [
-        msgspec.structs.asdict(replica) | {"this": replica.id == roster.own_id}
-        for replica in roster.replicas
+        replies.ReplicaStatus(**msgspec.structs.asdict(replica), this=replica.id == registry.own_id)
+        for replica in registry.replicas
     ]

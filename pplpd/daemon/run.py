@@ -1,24 +1,36 @@
-"""The daemon's life: start, signals and an orderly end."""
+"""The daemon's life: wiring its parts, the start, signals and an orderly end."""
 
 import gc
+import math
 import signal
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 import trio
 
 from pplpd.config.daemon import Config, load_config
-from pplpd.daemon import places
-from pplpd.daemon.control import Control
-from pplpd.daemon.logs import configure_logging
-from pplpd.daemon.service import Service
-from pplpd.daemon.stores import open_stores
+from pplpd.daemon import state
+from pplpd.daemon.control import ControlServer
+from pplpd.daemon.id_checks import IdChecks
+from pplpd.daemon.logs import configure_logging, log_query
+from pplpd.daemon.methods import Methods
+from pplpd.daemon.reload import Reloader
+from pplpd.daemon.reports import Reports
 from pplpd.daemon.systemd import Notifier
-from pplpd.errors import PplpdError, ungrouped
-from pplpd.identity.directory import Directory
+from pplpd.errors import PplpdError, StorageError, ungrouped
+from pplpd.identity.trust_store import TrustStore
+from pplpd.jobs.queue import JobQueue
+from pplpd.peer.answerer import Answerer
+from pplpd.peer.asker import Asker
+from pplpd.peer.server import Server
+from pplpd.peer.snapshot import QueryEvent
+from pplpd.policy.guard import Guard
+from pplpd.replicas.registry import HEARTBEAT_SECONDS, ReplicaRegistry
 from pplpd.transport.listening import accept_forever, listen, listen_for_peers
 from pplpd.version import VERSION
 from pplpd.workers import Workers
@@ -26,8 +38,15 @@ from pplpd.workers import Workers
 log = structlog.get_logger()
 
 DRAIN_SECONDS = 8
+_TIDY_EVERY = 60
+_UPLOAD_SILENCE = 7200  # longer than a client's connection may idle
 
-Door = tuple[trio.SocketListener, Callable[[trio.SocketStream], Awaitable[None]]]
+
+class Listener(NamedTuple):
+    """A listening socket, and what serves each of its connections."""
+
+    socket: trio.SocketListener
+    handle: Callable[[trio.SocketStream], Awaitable[None]]
 
 
 def run(path: Path) -> None:
@@ -36,95 +55,163 @@ def run(path: Path) -> None:
     # By default a thread that is busy in Python may keep the event loop waiting for 5 ms.
     sys.setswitchinterval(0.0005)
     with ungrouped():
-        trio.run(_Life(path, config).live)
+        trio.run(_run, path, config)
     log.info("daemon.stopped")
 
 
-class _Life:
-    def __init__(self, path: Path, config: Config) -> None:
-        self._path = path
-        self._config = config
-        self._serving = trio.CancelScope()
+async def _run(path: Path, config: Config) -> None:
+    async with AsyncExitStack() as stack:
+        signals = stack.enter_context(
+            trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+        )
+        # What fails fast comes before the graph, which may take minutes.
+        trust_store = TrustStore(config)
+        stack.enter_context(state.lock_state(config.state))
+        state.check_socket_is_free(config.socket)
+        peer_ports = await listen_for_peers(
+            config.listen, lambda detail: log.warning("listen.ipv6_only", detail=detail)
+        )
+        scraped = config.metrics.listen
+        metrics_ports = await listen(scraped, "metrics.listen") if scraped else []
+        stores = await stack.enter_async_context(state.open_stores(config))
+        workers = stack.enter_context(closing(Workers()))
+        notifier = stack.enter_context(closing(Notifier()))
+
+        async with trio.open_nursery() as nursery:
+            daemon = Daemon(path, config, stores, workers, notifier, nursery)
+            nursery.start_soon(daemon.watch, signals)
+            nursery.start_soon(notifier.feed_watchdog)
+            nursery.start_soon(notifier.resend_forever)
+            listeners = daemon.listeners_for(peer_ports, metrics_ports)
+            with daemon.until_told_to_stop:
+                await daemon.start(trust_store)
+                socket = stack.enter_context(state.listen_on_socket(config.socket))
+                await daemon.serve(listeners, socket)
+            await daemon.drain()
+            nursery.cancel_scope.cancel()
+
+
+class Daemon:
+    """Makes the daemon's parts, hands each the others that it needs, and runs the upkeep."""
+
+    def __init__(
+        self,
+        path: Path,
+        config: Config,
+        stores: state.Stores,
+        workers: Workers,
+        notifier: Notifier,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.until_told_to_stop = trio.CancelScope()
+        self._notifier, self._nursery, self._registry = notifier, nursery, stores.registry
+        self._observers = [log_query]
         # One waiting SIGHUP stands for any number.
         self._hang_up, self._hang_ups = trio.open_memory_channel[None](1)
 
-    async def live(self) -> None:
-        config = self._config
-        async with AsyncExitStack() as stack:
-            signals = stack.enter_context(
-                trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-            )
-            # What fails fast comes before the graph, which may take minutes.
-            directory = Directory(config)
-            stack.enter_context(places.lock_state(config.state))
-            places.check_socket_is_free(config.socket)
-            ports = await listen_for_peers(
-                config.listen, lambda detail: log.warning("listen.ipv6_only", detail=detail)
-            )
-            scraped = config.metrics.listen
-            metrics_ports = await listen(scraped, "metrics.listen") if scraped else []
-            stores = await stack.enter_async_context(open_stores(config))
-            workers = stack.enter_context(closing(Workers()))
-            notifier = stack.enter_context(closing(Notifier()))
+        self._reloader = reloader = Reloader(path, config, workers, notifier, nursery)
+        self._guard = guard = Guard(stores.ledger)
+        asker = Asker(reloader.snapshot, workers, nursery, self._observe)
+        self._server = server = Server(Answerer(reloader.snapshot, guard, workers, self._observe))
+        self._queue = queue = JobQueue(stores.jobs, asker, nursery)
+        self._id_checks = id_checks = IdChecks(stores.jobs, asker, server)
+        self._reports = reports = Reports(
+            reloader, guard, queue, asker.connections, server, id_checks, stores.registry
+        )
+        self._control = ControlServer(partial(Methods, reloader, asker, queue, id_checks, reports))
+        reloader.after_reload += [server.drop_outdated, asker.drop_outdated, queue.wake_all]
 
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._watch, signals)
-                nursery.start_soon(notifier.feed_watchdog)
-                nursery.start_soon(notifier.resend_forever)
-                service = Service(self._path, config, stores, workers, notifier, nursery)
-                control = Control(service)
-                doors: list[Door] = [(port, service.server.handle) for port in ports]
-                doors += _metrics_doors(service, metrics_ports)
-                with self._serving:
-                    await service.start(directory)
-                    socket = stack.enter_context(places.listen_on_socket(config.socket))
-                    await self._serve(
-                        service, [*doors, (socket, control.handle)], notifier, nursery
-                    )
-                await _drain(service, control, notifier)
-                nursery.cancel_scope.cancel()
+    def listeners_for(
+        self, peer_ports: list[trio.SocketListener], metrics_ports: list[trio.SocketListener]
+    ) -> list[Listener]:
+        listeners = [Listener(port, self._server.handle) for port in peer_ports]
+        if metrics_ports:
+            from pplpd.daemon.metrics import Metrics  # slow to import
 
-    async def _watch(self, signals: AsyncIterator[int]) -> None:
+            metrics = Metrics(self._reports, self._is_healthy)
+            self._observers.append(metrics.observe)
+            listeners += [Listener(port, metrics.handle) for port in metrics_ports]
+        return listeners
+
+    async def start(self, trust_store: TrustStore) -> None:
+        await self._reloader.start(trust_store)
+        await self._id_checks.load()
+        if self._registry:
+            await self._heartbeat(self._registry)
+            self._nursery.start_soon(self._heartbeat_forever, self._registry)
+            self._nursery.start_soon(self._resume_jobs_forever)
+        else:
+            await self._queue.drop_abandoned(-math.inf)  # no upload can be under way
+            await self._queue.resume()
+        self._nursery.start_soon(self._tidy_forever)
+        self._nursery.start_soon(self._reloader.warn_of_expiry_daily)
+
+    async def serve(self, listeners: list[Listener], socket: trio.SocketListener) -> None:
+        """Until cancelled. The connections live in the outer nursery, and outlast this."""
+        gc.freeze()  # spare the collector everything that the start has built
+        async with trio.open_nursery() as accepting:
+            for port, handle in [*listeners, Listener(socket, self._control.handle)]:
+                accepting.start_soon(
+                    accept_forever, port, handle, self._nursery, self._server.make_room
+                )
+            config = self._reloader.config
+            log.info("daemon.ready", name=config.name, version=VERSION, listen=str(config.listen))
+            self._notifier.ready(self._reloader.headline())
+            async for _ in self._hang_ups:
+                with suppress(PplpdError):  # `reload` has logged it
+                    await self._reloader.reload()
+
+    async def watch(self, signals: AsyncIterator[int]) -> None:
         async for number in signals:
             if number == signal.SIGHUP:
                 with suppress(trio.WouldBlock):
                     self._hang_up.send_nowait(None)
             else:
-                self._serving.cancel()
+                self.until_told_to_stop.cancel()
 
-    async def _serve(
-        self, service: Service, doors: list[Door], notifier: Notifier, connections: trio.Nursery
-    ) -> None:
-        """Until cancelled. The connections live in an outer nursery, and outlast this."""
-        gc.freeze()  # spare the collector everything that the start has built
-        async with trio.open_nursery() as accepting:
-            for listener, handle in doors:
-                accepting.start_soon(
-                    accept_forever, listener, handle, connections, service.server.make_room
-                )
-            name, address = self._config.name, str(self._config.listen)
-            log.info("daemon.ready", name=name, version=VERSION, listen=address)
-            notifier.ready(service.headline())
-            async for _ in self._hang_ups:
-                with suppress(PplpdError):  # `reload` has logged it
-                    await service.reload()
+    async def drain(self) -> None:
+        log.info("daemon.stopping")
+        self._notifier.stopping()
+        with trio.move_on_after(DRAIN_SECONDS):
+            async with trio.open_nursery() as nursery:
+                for drain in (self._server.drain, self._queue.drain, self._control.drain):
+                    nursery.start_soon(drain)
 
+    def _is_healthy(self) -> bool:
+        """Whether a balancer should send peers here, and not to another replica."""
+        lost_database = self._registry and self._registry.error
+        return not (self.until_told_to_stop.cancel_called or lost_database)
 
-def _metrics_doors(service: Service, ports: list[trio.SocketListener]) -> list[Door]:
-    if not ports:
-        return []
-    from pplpd.daemon.metrics import Metrics
+    def _observe(self, event: QueryEvent) -> None:
+        for observer in self._observers:
+            observer(event)
 
-    metrics = Metrics(service)
-    service.observers.append(metrics.observe)
-    return [(port, metrics.handle) for port in ports]
+    async def _heartbeat(self, registry: ReplicaRegistry) -> None:
+        await registry.heartbeat(self._reloader.config, self._reloader.snapshot())
+        if not registry.error:
+            self._guard.ledger_error = None  # now, since no peer may come to find that out
+            self._server.replicas = len(registry.replicas)
+        self._server.rebalance(at_once=not self._is_healthy())
 
+    async def _heartbeat_forever(self, registry: ReplicaRegistry) -> None:
+        while True:
+            await trio.sleep(HEARTBEAT_SECONDS)
+            await self._heartbeat(registry)
 
-async def _drain(service: Service, control: Control, notifier: Notifier) -> None:
-    log.info("daemon.stopping")
-    notifier.stopping()
-    service.stopping = True
-    with trio.move_on_after(DRAIN_SECONDS):
-        async with trio.open_nursery() as nursery:
-            for drain in (service.server.drain, service.queue.drain, control.drain):
-                nursery.start_soon(drain)
+    async def _resume_jobs_forever(self) -> None:
+        while True:
+            with suppress(StorageError):  # the heartbeat reports it
+                await self._queue.resume()
+            await trio.sleep(HEARTBEAT_SECONDS)
+
+    async def _tidy_forever(self) -> None:
+        while True:
+            policies = self._reloader.snapshot().trust_store.policies
+            retention = self._reloader.config.audit.retention
+            try:
+                await self._guard.tidy(policies, retention)
+                await self._queue.drop_abandoned(_UPLOAD_SILENCE)
+                await self._queue.store.scrub()  # in case `forget` could not
+            except StorageError as error:
+                log.warning("ledger.failed", error=str(error))
+            await trio.sleep(min(max(retention, 1), _TIDY_EVERY))

@@ -14,6 +14,8 @@ _RETRY_SECONDS = 0.05
 
 
 class Notifier:
+    """Tells systemd how the daemon is, and feeds its watchdog."""
+
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address

@@ -17,8 +17,13 @@ _MAX_GROUP = 256
 
 
 class Cursor(Protocol):
+    """What a statement returns."""
+
     @property
     def rowcount(self) -> int: ...
+
+    @property
+    def description(self) -> Sequence[Sequence[Any]] | None: ...
 
     def fetchall(self) -> list[Any]: ...
 
@@ -46,6 +51,12 @@ class Connection(Protocol):
 def marks(values: Sized) -> str:
     """The placeholders for a list after IN."""
     return ",".join("?" * len(values))
+
+
+def records(record: Callable[..., T], cursor: Cursor) -> list[T]:
+    """A record for each row, with each column given by its name."""
+    names = [column[0] for column in cursor.description or ()]
+    return [record(**dict(zip(names, row, strict=True))) for row in cursor.fetchall()]
 
 
 BatchWork = Callable[[Connection, list[Any]], Sequence[Any] | None]
@@ -78,7 +89,7 @@ def perform(batch: list[Task], connection: Connection) -> None:
 
 
 class Database(ABC):
-    """Every coroutine here raises StorageError if the store fails."""
+    """SQLite or PostgreSQL. Every coroutine here raises StorageError if the store fails."""
 
     def __init__(self) -> None:
         self._writes: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
@@ -86,30 +97,33 @@ class Database(ABC):
         self._last_submitted: Task | None = None
         self._token = trio.lowlevel.current_trio_token()
 
-    async def run(self, work: Callable[[Connection], T]) -> T:
+    async def write_transaction(self, work: Callable[[Connection], T]) -> T:
         """Returns once the work is committed. Cancelling does not withdraw it."""
-        return await self.run_batched(lambda db, _: [work(db)], None)
+        return await self.write_batched(lambda db, _: [work(db)], None)
 
-    async def run_batched(
+    async def write_batched(
         self, work: Callable[[Connection, list[Item]], Sequence[T]], item: Item
     ) -> T:
-        """As `run`, but one call of `work` takes all the items that queued up for it."""
+        """As `write_transaction`, but one call of `work` takes all the items queued for it."""
         value: T = await self._outcome(self._writes, Task(work, item))
         return value
 
     async def write(self, statement: str, *values: object) -> int:
         """Returns the number of rows changed."""
-        return await self.run(lambda db: db.execute(statement, values).rowcount)
+        return await self.write_transaction(lambda db: db.execute(statement, values).rowcount)
 
     def submit(self, work: Callable[[Connection, list[Item]], None], item: Item) -> None:
-        """As `run_batched`, for work whose outcome nobody needs. Later reads still see it."""
+        """As `write_batched`, for work whose outcome nobody needs. Later reads still see it."""
         self._last_submitted = Task(work, item)
         self._writes.put(self._last_submitted)
 
     async def read(self, query: str, *values: object) -> list[Any]:
-        return await self.look(lambda db: db.execute(query, values).fetchall())
+        return await self.read_transaction(lambda db: db.execute(query, values).fetchall())
 
-    async def look(self, work: Callable[[Connection], T]) -> T:
+    async def read_records(self, record: Callable[..., T], query: str, *values: object) -> list[T]:
+        return await self.read_transaction(lambda db: records(record, db.execute(query, values)))
+
+    async def read_transaction(self, work: Callable[[Connection], T]) -> T:
         """Read what is committed. That holds up no write, and works on a full disk."""
         if self._last_submitted:
             await self._wait_for(self._last_submitted, is_write=True)

@@ -36,8 +36,8 @@ UNSAFE_SETTINGS = """
 """
 
 
-class Server:
-    """As text it names the host and the database, and never the password."""
+class PostgresServer:
+    """Where the database is. As text it names the host and the database, never the password."""
 
     def __init__(self, url: str) -> None:
         self._parameters = _parse(url)

@@ -31,7 +31,7 @@ _SETTINGS = f"""
 
 
 class Schema:
-    """Step n of `migrations` takes a file from version n to n + 1. Steps are only ever added."""
+    """A file's tables. Step n of `migrations` takes it to version n + 1. Steps are only added."""
 
     def __init__(self, application_id: int, migrations: Sequence[str], if_lost: str) -> None:
         self.application_id = application_id
@@ -62,7 +62,7 @@ class _Connection(sqlite3.Connection):
 
 
 class SqliteDatabase(Database):
-    """All writes that queued up during one commit share the next, and fail or last together."""
+    """A database in a file. Writes that queue up during one commit share the next."""
 
     def __init__(self, path: Path, writer: _Connection, reader: _Connection) -> None:
         super().__init__()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.graph.store import Graph
+from pplpd.graph.store import Graph, among
 
 Numbers = NDArray[np.int64]
 Pairs = NDArray[np.int64]  # one row (x, y) for each pair
@@ -14,20 +14,20 @@ _STRIDE = 1 << 32
 
 
 @dataclass(frozen=True, eq=False)
-class Adjacency:
-    """A link stands as two arcs, x to y and y to x, each packed into one number. They ascend."""
+class ArcSet:
+    """A graph as sorted arcs: each link is x to y and y to x, packed into one number each."""
 
     arcs: Numbers
 
-    def __or__(self, other: "Adjacency") -> "Adjacency":
-        added = other.arcs[~_among(other.arcs, self.arcs)]
-        return Adjacency(np.insert(self.arcs, self.arcs.searchsorted(added), added))
+    def __or__(self, other: "ArcSet") -> "ArcSet":
+        added = other.arcs[~among(other.arcs, self.arcs)]
+        return ArcSet(np.insert(self.arcs, self.arcs.searchsorted(added), added))
 
-    def without(self, links: Pairs) -> "Adjacency":
+    def without(self, links: Pairs) -> "ArcSet":
         """All of `links` must be present."""
         x, y = links.T
         arcs = np.concatenate((_pack(x, y), _pack(y, x)))
-        return Adjacency(np.delete(self.arcs, self.arcs.searchsorted(arcs)))
+        return ArcSet(np.delete(self.arcs, self.arcs.searchsorted(arcs)))
 
     def links(self) -> Pairs:
         """Each link once, with x < y, in ascending order."""
@@ -39,7 +39,7 @@ class Adjacency:
         return int(np.count_nonzero(self.degree(np.arange(limit))))
 
     def has(self, pairs: Pairs) -> NDArray[np.bool_]:
-        return _among(_pack(*pairs.T), self.arcs)
+        return among(_pack(*pairs.T), self.arcs)
 
     def degree(self, nodes: Numbers) -> Numbers:
         starts, ends = self._spans(nodes)
@@ -73,7 +73,7 @@ class Adjacency:
         return find(nodes * _STRIDE), find((nodes + 1) * _STRIDE)
 
 
-def align(first: Graph, second: Graph) -> tuple[list[str], Adjacency, Adjacency]:
+def align(first: Graph, second: Graph) -> tuple[list[str], ArcSet, ArcSet]:
     """The sorted ids of the first graph's linked nodes, and both graphs numbered by that list.
 
     Nodes that only the second graph links get the numbers after it.
@@ -89,10 +89,10 @@ def align(first: Graph, second: Graph) -> tuple[list[str], Adjacency, Adjacency]
     )
 
 
-def _renumbered(graph: Graph, numbers: Numbers) -> Adjacency:
+def _renumbered(graph: Graph, numbers: Numbers) -> ArcSet:
     arcs = _pack(numbers.repeat(graph.degrees()), numbers[graph.targets])
     arcs.sort()
-    return Adjacency(arcs)
+    return ArcSet(arcs)
 
 
 def _pack(x: Numbers, y: Numbers) -> Numbers:
@@ -104,11 +104,4 @@ def _shared_targets(few: Numbers, many: Numbers) -> Numbers:
     if not len(few):
         return few
     targets = few % _STRIDE
-    return targets[_among(_pack(many[0] // _STRIDE, targets), many)]
-
-
-def _among(arcs: Numbers, ascending: Numbers) -> NDArray[np.bool_]:
-    if not len(ascending):
-        return np.zeros(len(arcs), np.bool_)
-    found: NDArray[np.bool_] = ascending.take(ascending.searchsorted(arcs), mode="clip") == arcs
-    return found
+    return targets[among(_pack(many[0] // _STRIDE, targets), many)]

@@ -4,23 +4,27 @@ from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pplpd.evaluation.adjacency import Adjacency, align
-from pplpd.evaluation.metrics import Scores, auc, precision_at
+from pplpd.evaluation.adjacency import ArcSet, Numbers, Pairs, align
 from pplpd.evaluation.sample import Round, beyond_partner, draw_rounds, pooled
-from pplpd.evaluation.scoring import estimated_scores, exact_scores
 from pplpd.graph.store import Graph
+from pplpd.protocol.scores import SCORES, WEIGHTS, class_of, degree_of
+
+Scores = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class Quality:
+    """How well one score predicts."""
+
     auc: float
     precision_at_k: float
 
 
 @dataclass(frozen=True)
 class Gain:
-    """`joint` is what pplpd gives. Where that is an estimate, `exact` is the joint graph's own."""
+    """A score alone and with pplpd. Where `joint` is an estimate, `exact` is the union's own."""
 
     alone: Quality
     joint: Quality
@@ -29,6 +33,8 @@ class Gain:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What was measured, and each score's gain."""
+
     nodes: int
     shared_nodes: int
     links: int
@@ -90,15 +96,15 @@ def _second_kind(names: list[str], prefixes: tuple[str, str] | None) -> int | No
     return bisect_left(names, max(prefixes))
 
 
-def _gains(rounds: list[Round], ours: Adjacency, theirs: Adjacency, k: int) -> dict[str, Gain]:
+def _gains(rounds: list[Round], ours: ArcSet, theirs: ArcSet, k: int) -> dict[str, Gain]:
     alone, exact, estimated, is_link = [], [], [], []
     for hidden, links, non_links in rounds:
         known, pairs = ours.without(hidden), np.concatenate((links, non_links))
         # The partner keeps its own copy of a hidden link, as it would in real use.
         joint = theirs | known
-        alone.append(exact_scores(known, pairs))
-        exact.append(exact_scores(joint, pairs))
-        estimated.append(estimated_scores(known, theirs, joint, pairs))
+        alone.append(_exact_scores(known, pairs))
+        exact.append(_exact_scores(joint, pairs))
+        estimated.append(_estimated_scores(known, theirs, joint, pairs))
         is_link.append(np.arange(len(pairs)) < len(links))
     marks = np.concatenate(is_link)
 
@@ -113,3 +119,51 @@ def _gains(rounds: list[Round], ours: Adjacency, theirs: Adjacency, k: int) -> d
         else Gain(quality(alone, name), quality(exact, name))
         for name in alone[0]
     }
+
+
+def _exact_scores(graph: ArcSet, pairs: Pairs) -> dict[str, Scores]:
+    rows, shared = graph.common_neighbours(pairs)
+    counts = np.bincount(rows, minlength=len(pairs))
+    facts = np.column_stack((counts, graph.degrees(pairs))).tolist()
+    return {
+        "common_neighbours": counts.astype(np.float64),
+        **{name: np.array([score(*fact) for fact in facts]) for name, score in SCORES.items()},
+        **_weighted(rows, graph.degree(shared).astype(np.float64), len(pairs)),
+    }
+
+
+def _estimated_scores(
+    ours: ArcSet, theirs: ArcSet, joint: ArcSet, pairs: Pairs
+) -> dict[str, Scores]:
+    """The weighted scores, from our own degrees and the classes of the partner's."""
+    rows, shared = joint.common_neighbours(pairs)
+    x, y = pairs[rows].T
+    local = ours.has(np.column_stack((x, shared))) & ours.has(np.column_stack((y, shared)))
+    degrees = ours.degree(shared).astype(np.float64)
+    degrees[~local] = degree_of(class_of(theirs.degree(shared[~local])))
+    return _weighted(rows, degrees, len(pairs))
+
+
+def _weighted(rows: Numbers, degrees: Scores, pairs: int) -> dict[str, Scores]:
+    # Rounded, so that the order of the terms cannot break a tie.
+    return {
+        name: np.bincount(rows, weight(degrees), pairs).astype(np.float64).round(10)
+        for name, weight in WEIGHTS.items()
+    }
+
+
+def auc(links: Scores, non_links: Scores) -> float:
+    """The chance that a link outscores a non-link. A tie counts half, and most pairs tie at 0."""
+    ordered = np.sort(non_links)
+    beaten = ordered.searchsorted(links, "left")
+    beaten_or_tied = ordered.searchsorted(links, "right")
+    return float((beaten + beaten_or_tied).mean() / 2 / len(non_links))
+
+
+def precision_at(k: int, links: Scores, non_links: Scores) -> float:
+    """The share of links among the k best pairs, averaged over every order of the ties."""
+    pairs = np.concatenate((links, non_links))
+    cut = np.sort(pairs)[-k]
+    places_left = k - (pairs > cut).sum()
+    share_of_tied = (links == cut).sum() / (pairs == cut).sum()
+    return float(((links > cut).sum() + places_left * share_of_tied) / k)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pplpd.errors import InputError
-from pplpd.evaluation.adjacency import Adjacency, Pairs
+from pplpd.evaluation.adjacency import ArcSet, Pairs
 
 MIN_PAIRS = 20
 MAX_LINKS = 5_000
@@ -13,7 +13,7 @@ NON_LINKS_PER_LINK = 10
 
 
 class Round(NamedTuple):
-    """With `hidden` taken out of the graph, `links` (some or all of them) meet `non_links`."""
+    """One trial: `hidden` leave the graph, and `links`, which are among them, meet `non_links`."""
 
     hidden: Pairs
     links: Pairs
@@ -26,7 +26,7 @@ def draw_rounds(
     second_kind: int | None,
     hold_out: float,
     seed: int,
-    two_hops_in: Adjacency | None = None,
+    two_hops_in: ArcSet | None = None,
 ) -> list[Round]:
     """Hide one share of the links after another, until all, or `MAX_LINKS`, have had a turn.
 
@@ -64,7 +64,7 @@ def pooled(rounds: list[Round]) -> tuple[Pairs, Pairs]:
     return np.concatenate(links), np.concatenate(non_links)
 
 
-def beyond_partner(rounds: list[Round], partner: Adjacency) -> list[Round]:
+def beyond_partner(rounds: list[Round], partner: ArcSet) -> list[Round]:
     """Keep the pairs that the partner has not linked: the others it can simply disclose."""
     kept = [
         Round(hidden, links[~partner.has(links)], non_links[~partner.has(non_links)])
@@ -79,7 +79,7 @@ def beyond_partner(rounds: list[Round], partner: Adjacency) -> list[Round]:
 
 
 def _draw_two_hops(
-    graph: Adjacency, nodes: int, second_kind: int | None, wanted: int, random: np.random.Generator
+    graph: ArcSet, nodes: int, second_kind: int | None, wanted: int, random: np.random.Generator
 ) -> Pairs:
     """As many for each of some nodes, as a recommendation meets them.
 

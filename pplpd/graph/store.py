@@ -2,18 +2,19 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.protocol.sets import Nodes
+Nodes = NDArray[np.int32]
 
 NO_NODES: Nodes = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Nodes are numbered in the byte order of their UTF-8 ids, so a lookup is a bisection.
+    """A graph whose nodes are numbered in the byte order of their UTF-8 ids.
 
     Node i is called `names[name_offsets[i]:name_offsets[i + 1]]`, and its neighbours, in
     ascending order, are `targets[offsets[i]:offsets[i + 1]]`. Each link stands at both ends.
@@ -66,3 +67,11 @@ class Graph:
         neighbours = self.neighbours(x)
         position = bisect_left(neighbours.data, y)
         return position < len(neighbours) and neighbours.item(position) == y
+
+
+def among(numbers: NDArray[Any], ascending: NDArray[Any]) -> NDArray[np.bool_]:
+    """`np.isin` for a sorted array, which it does not sort again."""
+    if not len(ascending):
+        return np.zeros(len(numbers), np.bool_)
+    nearest = ascending.take(ascending.searchsorted(numbers), mode="clip")
+    return np.asarray(nearest == numbers, np.bool_)

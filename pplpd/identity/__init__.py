@@ -1,1 +1,1 @@
-"""Keys, certificates, cards, and the directory of peers."""
+"""Keys, certificates, cards, and the peers that we trust."""

@@ -1,10 +1,15 @@
-"""Certificates, which peers pin byte for byte."""
+"""Certificates, which peers pin byte for byte, and TLS contexts that trust only the pins."""
 
 import secrets
+import ssl
 import time
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from hashlib import sha256
+from pathlib import Path
+from typing import NamedTuple, NoReturn
 
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
@@ -12,7 +17,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.x509.oid import NameOID
 
 from pplpd.errors import InputError
-from pplpd.text import timestamp
+from pplpd.replies import CertificateInfo
+from pplpd.text import cause, timestamp
 
 LIFETIME = timedelta(days=730)
 WARNING_DAYS = 30
@@ -20,6 +26,8 @@ WARNING_DAYS = 30
 
 @dataclass(frozen=True)
 class Certificate:
+    """An X.509 certificate, in both encodings."""
+
     der: bytes
     pem: str
     expires: float
@@ -37,8 +45,8 @@ class Certificate:
             return None
         return f"{'expires' if self.days_left > 0 else 'expired'} at {timestamp(self.expires)}"
 
-    def describe(self) -> dict[str, str]:
-        return {"fingerprint": self.fingerprint, "expires": timestamp(self.expires)}
+    def describe(self) -> CertificateInfo:
+        return CertificateInfo(self.fingerprint, timestamp(self.expires))
 
 
 def parse_certificates(pem: str, origin: object) -> list[Certificate]:
@@ -81,3 +89,61 @@ def generate(name: str) -> tuple[str, str]:
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     return key_pem.decode(), certificate.public_bytes(serialization.Encoding.PEM).decode()
+
+
+class Contexts(NamedTuple):
+    """One for the connections that we accept, and one for those that we open."""
+
+    server: ssl.SSLContext
+    client: ssl.SSLContext
+
+
+def make_contexts(key: Path, certificate: Path, pins: Iterable[Certificate]) -> Contexts:
+    def refuse_password() -> NoReturn:
+        raise InputError(
+            f"the key {key} is encrypted, and a daemon cannot ask for a password; "
+            "store it without one, in a file of mode 0600"
+        )
+
+    trusted = b"".join(pin.der for pin in pins)
+    # Bare contexts: `create_default_context` would write session keys to SSLKEYLOGFILE.
+    contexts = Contexts(
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    )
+    contexts.server.num_tickets = 0
+    for context in contexts:
+        context.minimum_version = ssl.TLSVersion.TLSv1_3
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_REQUIRED
+        context.verify_flags = ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        try:
+            context.load_cert_chain(certificate, key, refuse_password)
+        except OSError as error:
+            raise InputError(
+                f"{key} is not a PEM key that belongs to {certificate} ({tls_reason(error)})"
+            ) from None
+        if trusted:
+            context.load_verify_locations(cadata=trusted)
+    return contexts
+
+
+def rehearse(key: Path, path: Path, certificate: Certificate) -> None:
+    """Shake hands with ourselves, to find now what peers would reject later."""
+    contexts = make_contexts(key, path, [certificate])
+    to_server, to_client = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client = contexts.client.wrap_bio(to_client, to_server)
+    server = contexts.server.wrap_bio(to_server, to_client, server_side=True)
+    try:
+        for side in (client, server, client, server):
+            with suppress(ssl.SSLWantReadError):
+                side.do_handshake()
+    except ssl.SSLError as error:
+        raise InputError(
+            f"peers would reject {path}: {tls_reason(error)}. It must be valid today, for both "
+            "server and client use; `pplpd cert renew` makes one that is"
+        ) from None
+
+
+def tls_reason(error: BaseException) -> str:
+    words = getattr(error, "verify_message", None) or getattr(error, "reason", None)
+    return words.lower().replace("_", " ") if words else cause(error)

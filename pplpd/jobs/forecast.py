@@ -2,20 +2,34 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import cache
+from typing import NamedTuple
 
 import msgspec
 import trio
 
 from pplpd.errors import PeerError
-from pplpd.jobs.cost import Page, cost_of
-from pplpd.jobs.outlook import Outlook, outlook
+from pplpd.graph.store import Graph
 from pplpd.jobs.queue import JobQueue, Upload
 from pplpd.jobs.store import PAGE, JobStore
 from pplpd.peer.asker import Asker
-from pplpd.peer.question import Manner
+from pplpd.peer.options import QueryOptions
+from pplpd.protocol.interface import CountingProtocol, Requirements
+from pplpd.protocol.messages import BudgetLeft, Terms
+from pplpd.protocol.registry import forbidden
+from pplpd.protocol.sets import padded_size, sets_of
 from pplpd.results import Forecast
-from pplpd.text import timestamp
+from pplpd.text import counted, duration, timestamp
+
+Page = Sequence[tuple[str, str]]
+
+_RENEWING = {"pairs": "pairs", "pairs_per_node": "pairs about one node", "probes": "probes"}
+_DAY = 86400
+_LIFETIME = 100 * 365 * _DAY
 
 MAX_PAIRS_SEEN = 50_000
 _PEER_SECONDS = 3
@@ -24,6 +38,183 @@ _MOSTLY_UNKNOWN = (
     "most pairs name an id that our graph lacks, so their counts may be wrongly low; "
     "check the columns, the prefixes and how the ids are spelt"
 )
+
+
+class Cost(NamedTuple):
+    """What some pairs would be charged at the peer. It follows from our own graph alone."""
+
+    pairs: int  # the queries sent, those for a degree included
+    pairs_per_node: int  # of the busiest node
+    probes: int
+    neighbours: int  # in all our padded lists, which is what takes the time
+    unknown: int  # pairs that name an id which our graph lacks
+    too_large: int  # pairs that the terms can never let through
+    longest: int  # of our padded lists
+    most_probes: int  # the most probes of one pair
+
+
+def cost_of(
+    pages: Sequence[Page],
+    scale: float,
+    graph: Graph,
+    options: QueryOptions,
+    protocol: CountingProtocol,
+    terms: Terms | None,
+) -> Cost:
+    """The pages are a sample, and the job is `scale` times as long."""
+    find = cache(graph.find)
+    sums, longest, most_probes = Counter[str](), 0, 0
+    uses, pages_with = Counter[str](), Counter[str]()
+    for page in pages:
+        named: list[str] = []
+        for pair in page:
+            nodes = find(pair[0]), find(pair[1])
+            sums["unknown"] += None in nodes
+            if not options.asks_about_links and graph.linked(*nodes):
+                continue
+            sets = sets_of(graph, *nodes)
+            probes, sizes = protocol.profile.probes(sets), sets.padded_degrees()
+            longest, most_probes = max(longest, *sizes), max(most_probes, probes)
+            if terms and (max(sizes) > protocol.limit(terms) or probes > terms.probes):
+                sums["too_large"] += 1
+                continue
+            sums.update(pairs=1, probes=probes, neighbours=sum(sizes))
+            named += pair
+        uses.update(named)
+        pages_with.update(set(named))
+
+    totals = Counter({key: round(scale * value) for key, value in sums.items()})
+    busiest = 0
+    for name, count in uses.items():
+        # A node seen in several sampled pages probably recurs, so scale its count. One seen in a
+        # single page stands for others like it, so scale the number of such nodes.
+        repeats, alike = (scale, 1.0) if pages_with[name] > 1 else (1.0, scale)
+        busiest = max(busiest, round(repeats * count) + bool(options.degree_scores))
+        if options.degree_scores and protocol.profile.degree_probes:
+            degree = len(graph.neighbours(find(name)))
+            once = {
+                "pairs": 1,
+                "probes": protocol.profile.degree_probes(degree),
+                "neighbours": padded_size(degree),
+            }
+            totals.update({key: round(alike * value) for key, value in once.items()})
+    return Cost(
+        pairs=totals["pairs"],
+        pairs_per_node=busiest,
+        probes=totals["probes"],
+        neighbours=totals["neighbours"],
+        unknown=totals["unknown"],
+        too_large=totals["too_large"],
+        longest=longest,
+        most_probes=most_probes,
+    )
+
+
+class Outlook(NamedTuple):
+    """When a job would end under the peer's terms, and what is in its way."""
+
+    ends: float | None  # None if it cannot finish, or if we cannot tell
+    waits: bool  # for a new window
+    warnings: list[str]
+
+
+def outlook(
+    cost: Cost,
+    options: QueryOptions,
+    protocol: CountingProtocol,
+    terms: Terms,
+    competing: int,
+    now: float,
+) -> Outlook:
+    """`competing` is how many pairs of other jobs would take turns with ours."""
+    peer, too_large = options.peer, _too_large(cost, options.peer, protocol, terms)
+    # A version 0.1 peer does not say what is left.
+    left = terms.left or BudgetLeft(terms.pairs, terms.pairs_per_node, terms.probes)
+    if refusal := forbidden(Requirements(protocol, options.required_flags), terms):
+        return Outlook(None, False, [f"{peer} will refuse the whole job: {refusal.detail}"])
+    if why := _never(cost, terms, left):
+        return Outlook(None, False, [f"the job can never finish at {peer}: {why}", *too_large])
+
+    windows = {key: _windows(key, cost, terms, left) for key in _RENEWING}
+    tightest = max(windows, key=windows.__getitem__)
+    work = max(cost.pairs / terms.pairs_per_second, _working_seconds(cost, protocol, terms))
+    work *= 1 + competing / max(1, cost.pairs)
+    waited = windows[tightest]
+    ends = now + max(work, waited * terms.window + work / (waited + 1))
+    if why := _too_late(now, ends, terms):
+        return Outlook(None, False, [f"the job cannot finish in time at {peer}: {why}", *too_large])
+    if not waited:
+        return Outlook(ends, False, [*_may_wait(cost, peer, left, competing), *too_large])
+    frees = "" if left.frees_in is None else f", and more frees at {timestamp(now + left.frees_in)}"
+    notice = (
+        f"the job must wait for a new window at {peer}: it needs {getattr(cost, tightest):,} "
+        f"{_RENEWING[tightest]}, and {tightest} = {getattr(terms, tightest)} in "
+        f"{duration(terms.window)} leaves {_room(tightest, cost, terms, left):,}{frees}. "
+        f"It should end by {timestamp(ends)}"
+    )
+    return Outlook(ends, True, [notice, *too_large])
+
+
+def _working_seconds(cost: Cost, protocol: CountingProtocol, terms: Terms) -> float:
+    # With noise, every reply is padded to the limit. An entry costs less than a neighbour.
+    padding = cost.pairs * protocol.limit(terms) / 2 if terms.epsilon else 0
+    return (cost.neighbours + padding) * protocol.profile.seconds_per_neighbour
+
+
+def _room(key: str, cost: Cost, terms: Terms, left: BudgetLeft) -> int:
+    """We hear only of the node that has least left, which need not be one of this job's."""
+    may_fit = key == "pairs_per_node" and cost.pairs_per_node <= terms.pairs_per_node
+    room: int = getattr(terms if may_fit else left, key)
+    return room
+
+
+def _windows(key: str, cost: Cost, terms: Terms, left: BudgetLeft) -> int:
+    """How many windows must pass. After one, all that is spent today is free again."""
+    over = getattr(cost, key) - _room(key, cost, terms, left)
+    return math.ceil(over / max(1, getattr(terms, key))) if over > 0 else 0
+
+
+def _never(cost: Cost, terms: Terms, left: BudgetLeft) -> str | None:
+    if left.total_pairs is not None and cost.pairs > left.total_pairs:
+        return (
+            f"it needs {counted(cost.pairs, 'pair')}, and total_pairs = {terms.total_pairs} leaves "
+            f"{left.total_pairs:,} and never renews. Ask about fewer, or have its operator raise it"
+        )
+    closed = (key for key in _RENEWING if getattr(cost, key) and not getattr(terms, key))
+    return next((f"its policy has {key} = 0" for key in closed), None)
+
+
+def _too_late(now: float, ends: float, terms: Terms) -> str | None:
+    with suppress(ValueError):  # the date is the peer's own text
+        last_day = datetime.strptime(terms.expires or "", "%Y-%m-%d").replace(tzinfo=UTC)
+        if now >= last_day.timestamp() + _DAY:
+            return f"its policy for us has ended, as expires = {last_day.date()}"
+        if ends >= last_day.timestamp() + _DAY:
+            return f"it would take {duration(ends - now)}, and expires = {last_day.date()}"
+    return "its budgets would take over a century" if ends > now + _LIFETIME else None
+
+
+def _may_wait(cost: Cost, peer: str, left: BudgetLeft, competing: int) -> list[str]:
+    shared = 1 + competing / max(1, cost.pairs)
+    pairs = left.pairs if left.total_pairs is None else min(left.pairs, left.total_pairs)
+    if shared * cost.pairs > pairs or shared * cost.probes > left.probes:
+        return [f"the job may run out of budget at {peer}, since other jobs draw on it too"]
+    if cost.pairs_per_node > left.pairs_per_node:
+        return [
+            f"the job may have to wait at {peer}, if it names a node that we asked much about: "
+            f"one has only {left.pairs_per_node:,} left of pairs_per_node"
+        ]
+    return []
+
+
+def _too_large(cost: Cost, peer: str, protocol: CountingProtocol, terms: Terms) -> list[str]:
+    if not cost.too_large:
+        return []
+    refusal = forbidden(Requirements(protocol, (), cost.longest), terms)
+    why = (
+        refusal.detail if refusal else f"one takes {cost.most_probes:,} of probes = {terms.probes}"
+    )
+    return [f"{peer} will refuse {counted(cost.too_large, 'pair')} for their size: {why}"]
 
 
 async def sample(store: JobStore, upload: Upload) -> list[Page]:
@@ -36,27 +227,27 @@ async def sample(store: JobStore, upload: Upload) -> list[Page]:
 
 
 async def forecast(
-    asker: Asker, queue: JobQueue, manner: Manner, pages: Sequence[Page], pairs: int
+    asker: Asker, queue: JobQueue, options: QueryOptions, pages: Sequence[Page], pairs: int
 ) -> Forecast:
     """`pages` are a sample of `pairs` pairs. The peer is asked for its terms, and sees no pair."""
-    peer, terms = manner.peer, None
+    peer, terms = options.peer, None
     try:
         terms = await asker.terms_within(peer, _PEER_SECONDS)
     except PeerError as error:
         prospect = Outlook(None, False, [f"the job must wait until {peer} answers: {error}"])
-    view, seen = asker.view(), sum(map(len, pages))
-    way = manner.way(view, terms)
+    snapshot, seen = asker.snapshot(), sum(map(len, pages))
+    protocol = options.protocol(snapshot, terms)
     cost = await trio.to_thread.run_sync(
-        cost_of, pages, pairs / max(1, seen), view.graph, manner, way, terms
+        cost_of, pages, pairs / max(1, seen), snapshot.graph, options, protocol, terms
     )
     now = time.time()
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])
     elif terms:
-        others = (run for run in queue.runs.values() if run.job.peer == peer)
-        rivals = sum(min(run.pairs_left, cost.pairs) for run in others)
-        prospect = outlook(cost, manner, way, terms, rivals, now)
-    doubts = [_MOSTLY_UNKNOWN] if 2 * cost.unknown > pairs else []
+        others = (run for run in queue.runs.values() if run.progress.job.peer == peer)
+        competing = sum(min(run.progress.pairs_left, cost.pairs) for run in others)
+        prospect = outlook(cost, options, protocol, terms, competing, now)
+    warnings = [_MOSTLY_UNKNOWN] if 2 * cost.unknown > pairs else []
     return Forecast(
         pairs=pairs,
         unknown=cost.unknown,
@@ -66,5 +257,5 @@ async def forecast(
         waits=prospect.waits,
         seconds=None if prospect.ends is None else round(prospect.ends - now, 1),
         ends=None if prospect.ends is None else timestamp(prospect.ends),
-        warnings=doubts + prospect.warnings,
+        warnings=warnings + prospect.warnings,
     )

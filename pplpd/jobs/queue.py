@@ -1,5 +1,6 @@
 """The queue as its users see it: submitting, listing, reading, cancelling and forgetting."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,11 +11,12 @@ import trio
 
 from pplpd.errors import BadPairError, InputError, NotAllowedError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
+from pplpd.jobs.pacing import Slots
 from pplpd.jobs.run import JobRun
-from pplpd.jobs.slots import Slots
 from pplpd.jobs.store import PAGE, Caller, JobStore, Origin, StoredJob, StoredPair
 from pplpd.peer.asker import Asker
-from pplpd.peer.question import Manner, checked_pair
+from pplpd.peer.options import QueryOptions, checked_pair
+from pplpd.replies import QueueStatus, ResultsPage
 from pplpd.results import Job, Result
 from pplpd.text import timestamp
 
@@ -29,10 +31,13 @@ class Upload:
     """A job that is still receiving pairs. Nobody sees it, and nothing of it runs."""
 
     job: int
+    options: QueryOptions
     pairs: int = 0
 
 
 class JobQueue:
+    """Keeps a JobRun going for every open job."""
+
     def __init__(self, store: JobStore, asker: Asker, nursery: trio.Nursery) -> None:
         self.runs: dict[int, JobRun] = {}
         self.store = store
@@ -52,19 +57,19 @@ class JobQueue:
 
     async def drop_abandoned(self, silence: float) -> None:
         for job in await self.store.abandoned(silence):
-            self.discard(Upload(job))
+            self.discard(job)
 
-    async def begin(self, manner: Manner, caller: Caller, top: int | None = None) -> Upload:
+    async def begin(self, options: QueryOptions, caller: Caller, top: int | None = None) -> Upload:
         if len(self.runs) >= MAX_OPEN_JOBS:
             raise PplpdError(f"{MAX_OPEN_JOBS} jobs are unfinished; wait, or cancel some")
-        return Upload(await self.store.create(manner, caller, top))
+        return Upload(await self.store.create(options, caller, top), options)
 
     async def extend(
         self, upload: Upload, pairs: Sequence[tuple[str, str]], origins: Sequence[Origin] = ()
     ) -> None:
         if upload.pairs + len(pairs) > MAX_PAIRS:
             raise InputError(f"a job holds at most {MAX_PAIRS:,} pairs; split the file")
-        ids = self._asker.view().ids
+        ids = self._asker.snapshot().ids
         rows = await trio.to_thread.run_sync(_checked, ids, pairs, upload.pairs, origins)
         await self.store.add(upload.job, rows)
         upload.pairs += len(rows)
@@ -76,10 +81,12 @@ class JobQueue:
         log.info("job.submitted", job=job.id, peer=job.peer, pairs=job.pairs, user=job.user)
         self._start(job)
 
-    def discard(self, upload: Upload) -> None:
+    def discard(self, job: int) -> None:
+        """Delete an upload, in the background."""
+
         async def delete() -> None:
             with suppress(StorageError):  # `drop_abandoned` will find it
-                await self.store.delete(upload.job)
+                await self.store.delete(job)
 
         self._nursery.start_soon(delete)
 
@@ -95,14 +102,14 @@ class JobQueue:
 
     def describe(self, job: StoredJob) -> Job:
         run = self.runs.get(job.id) if job.state == "open" else None
-        live = {"state": run.state, "reason": run.reason, "until": run.until} if run else {}
+        live = run.shown._asdict() if run else {}
         state = "queued" if job.state == "open" else job.state
         fields = {"job": job.id, "submitted": timestamp(job.submitted), "state": state}
-        derived = {"outcomes": job.outcomes, "scores": job.manner.scores}
+        derived = {"outcomes": job.outcomes, "scores": job.options.scores}
         return msgspec.convert(job._asdict() | fields | live | derived, Job)
 
-    async def results(self, job: StoredJob, start: int) -> tuple[list[object], int | None]:
-        """A page of results, and where the next begins."""
+    async def results(self, job: StoredJob, start: int) -> ResultsPage[object]:
+        """Stored results go out as they are, without being decoded."""
         page = await self.store.page(job.id, start)
         results: list[object] = []
         for pair in page:
@@ -110,7 +117,7 @@ class JobQueue:
                 results.append(msgspec.Raw(pair.result))
             elif job.state == "cancelled":
                 results.append(Result(pair.x, pair.y, "failed", job.mode, reason="cancelled"))
-        return results, page[-1].position + 1 if len(page) == PAGE else None
+        return ResultsPage(results, next=page[-1].position + 1 if len(page) == PAGE else None)
 
     async def cancel(self, job: StoredJob) -> None:
         await self.store.cancel(job.id)
@@ -123,6 +130,15 @@ class JobQueue:
             raise InputError(f"job {job.id} is unfinished; cancel it first")
         await self.store.delete(job.id)
         await self.store.scrub(at_once=True)
+
+    def status(self) -> QueueStatus:
+        states = Counter(run.shown.state for run in self.runs.values())
+        return QueueStatus(
+            queued=states["queued"],
+            running=states["running"],
+            waiting=states["waiting"],
+            pairs_left=sum(run.progress.pairs_left for run in self.runs.values()),
+        )
 
     def wake_all(self) -> None:
         for run in self.runs.values():
@@ -138,9 +154,9 @@ class JobQueue:
     def _start(self, job: StoredJob) -> None:
         if self._draining or job.id in self.runs or job.id in self._broken:
             return
-        way = self._asker.likely_way(job.manner)
-        at_once = way.at_once if way else 1
-        slots = self._slots.setdefault((job.peer, at_once), Slots(at_once))
+        protocol = self._asker.likely_protocol(job.options)
+        in_flight = protocol.profile.in_flight if protocol else 1
+        slots = self._slots.setdefault((job.peer, in_flight), Slots(in_flight))
         run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots)
         self._nursery.start_soon(self._run, run)
 
@@ -148,13 +164,13 @@ class JobQueue:
         try:
             await run.run()
         except Exception:
-            self._broken.add(run.job.id)
-            log.exception("internal_error", job=run.job.id)
+            self._broken.add(run.progress.job.id)
+            log.exception("internal_error", job=run.progress.job.id)
         finally:
-            del self.runs[run.job.id]
-        if run.scope.cancel_called or run.job.state != "open":
-            state = "done" if run.job.state == "done" else "cancelled"
-            log.info("job.ended", job=run.job.id, state=state)
+            del self.runs[run.progress.job.id]
+        if run.scope.cancel_called or run.progress.job.state != "open":
+            state = "done" if run.progress.job.state == "done" else "cancelled"
+            log.info("job.ended", job=run.progress.job.id, state=state)
 
 
 def _checked(
@@ -164,7 +180,8 @@ def _checked(
     for position, (x, y) in enumerate(pairs, first):
         origin = origins[position - first] if origins else Origin.GIVEN
         try:
-            rows.append(StoredPair(position, *checked_pair(ids, x, y), origin))
+            x, y = checked_pair(ids, x, y)
         except InputError as error:
             raise BadPairError(f"{error}; nothing was queued", position) from None
+        rows.append(StoredPair(position, x, y, origin))
     return rows

@@ -11,8 +11,8 @@ import numpy as np
 from pplpd.errors import BadPairError, InputError
 from pplpd.graph.store import Graph
 from pplpd.jobs.store import JobStore, Origin, StoredJob
-from pplpd.peer.question import Manner, unknown_note
-from pplpd.peer.view import View
+from pplpd.peer.options import QueryOptions, unknown_note
+from pplpd.peer.snapshot import Snapshot
 from pplpd.results import Forecast, Plan, Result
 from pplpd.text import counted
 
@@ -23,6 +23,8 @@ _random = secrets.SystemRandom()
 
 
 class Proposal(NamedTuple):
+    """The pairs that a recommendation would ask about, and what they show the peer."""
+
     pairs: list[tuple[str, str]]  # in random order
     origins: list[Origin]
     leak: str
@@ -30,30 +32,38 @@ class Proposal(NamedTuple):
 
     def plan(self, job: int | None, forecast: Forecast) -> Plan:
         decoys = self.origins.count(Origin.DECOY)
-        cost = forecast.cost["pairs"], forecast.cost["probes"]
-        return Plan(job, len(self.pairs) - decoys, decoys, *cost, self.leak, self.note, forecast)
+        return Plan(
+            job=job,
+            candidates=len(self.pairs) - decoys,
+            decoys=decoys,
+            pairs=forecast.cost["pairs"],
+            probes=forecast.cost["probes"],
+            leak=self.leak,
+            note=self.note,
+            forecast=forecast,
+        )
 
 
 def propose(
-    view: View,
-    manner: Manner,
+    snapshot: Snapshot,
+    options: QueryOptions,
     x: str,
     given: Sequence[str] | None,
     size: int,
     decoys: int,
 ) -> Proposal:
-    graph, x = view.graph, view.ids.normalise(x)
+    graph, x = snapshot.graph, snapshot.ids.normalise(x)
     node = graph.find(x)
     if given is None:
         near, far = shortlist(graph, node, size)
         candidates = [graph.name(other) for other in near + far]
         leak = (
-            f"{manner.peer} sees x and the shortlist: {counted(len(near), 'node')} two hops from x "
-            f"in our graph and {len(far):,} of our best connected, none of them linked to x"
+            f"{options.peer} sees x and the shortlist: {counted(len(near), 'node')} two hops from "
+            f"x in our graph and {len(far):,} of our best connected, none of them linked to x"
         )
     else:
-        candidates = _normalised(view, x, given)
-        leak = f"{manner.peer} sees x and all {len(candidates):,} candidates, linked to x or not"
+        candidates = _normalised(snapshot, x, given)
+        leak = f"{options.peer} sees x and all {len(candidates):,} candidates, linked to x or not"
     if not candidates:
         raise InputError(
             "there is no candidate but x and its neighbours; give some in --candidates"
@@ -82,11 +92,11 @@ def shortlist(graph: Graph, x: int | None, size: int) -> tuple[list[int], list[i
     return [node for node in best if shared[node]], [node for node in best if not shared[node]]
 
 
-def _normalised(view: View, x: str, given: Sequence[str]) -> list[str]:
+def _normalised(snapshot: Snapshot, x: str, given: Sequence[str]) -> list[str]:
     names = []
     for index, name in enumerate(given):
         try:
-            names.append(view.ids.normalise(name))
+            names.append(snapshot.ids.normalise(name))
         except InputError as error:
             raise BadPairError(str(error), index) from None
     return [name for name in dict.fromkeys(names) if name != x]
@@ -103,7 +113,7 @@ async def ranking(store: JobStore, job: StoredJob) -> list[Result]:
     """Disclosed links first, then by the first score asked for, then by count, then by id."""
     if job.top is None:
         raise InputError(f"job {job.id} is no recommendation, so it has no ranking")
-    first_score = next(iter(job.manner.scores), "")
+    first_score = next(iter(job.options.scores), "")
 
     def order(result: Result) -> tuple[bool, float, int, str]:
         score = (result.scores or {}).get(first_score, 0)

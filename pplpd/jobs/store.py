@@ -1,4 +1,4 @@
-"""Jobs, their pairs and their results."""
+"""Jobs, their pairs and their results, as they are stored."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
@@ -7,10 +7,48 @@ from typing import NamedTuple
 
 import msgspec
 
-from pplpd.database.base import Connection, Database
+from pplpd.database.base import Connection, Database, records
+from pplpd.database.sqlite import Schema
 from pplpd.errors import PplpdError
-from pplpd.peer.question import Manner
+from pplpd.peer.options import QueryOptions
 from pplpd.results import Result
+
+SCHEMA = Schema(
+    application_id=int.from_bytes(b"pplJ"),
+    if_lost="which gives up all jobs and results",
+    migrations=[
+        """
+        CREATE TABLE jobs (
+            id INTEGER PRIMARY KEY AUTOINCREMENT,
+            peer TEXT NOT NULL, mode TEXT NOT NULL, scores TEXT NOT NULL, cover INTEGER NOT NULL,
+            top INTEGER, uid INTEGER NOT NULL, user TEXT NOT NULL, submitted REAL NOT NULL,
+            state TEXT NOT NULL DEFAULT 'hidden',
+            pairs INTEGER NOT NULL DEFAULT 0, done INTEGER NOT NULL DEFAULT 0,
+            refused INTEGER NOT NULL DEFAULT 0, failed INTEGER NOT NULL DEFAULT 0);
+        CREATE TABLE pairs (
+            job INTEGER, position INTEGER, x TEXT NOT NULL, y TEXT NOT NULL,
+            origin INTEGER NOT NULL, result BLOB,
+            PRIMARY KEY (job, position)) WITHOUT ROWID;
+        CREATE TABLE degrees (
+            job INTEGER, node TEXT, degree INTEGER NOT NULL, PRIMARY KEY (job, node)) WITHOUT ROWID
+        """,
+        # Inside a JSON string every quote is escaped, so no id can pass for a status.
+        """
+        ALTER TABLE jobs ADD linked INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE jobs ADD linked_locally INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE jobs ADD linked_at_peer INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE jobs ADD reason TEXT;
+        UPDATE jobs SET (linked_locally, linked_at_peer) = (
+            SELECT total(instr(CAST(result AS TEXT), '"status":"linked_locally"') > 0),
+                   total(instr(CAST(result AS TEXT), '"status":"linked_at_peer"') > 0)
+            FROM pairs WHERE job = jobs.id);
+        CREATE TABLE id_checks (
+            peer TEXT PRIMARY KEY, time REAL NOT NULL,
+            share REAL NOT NULL, low REAL NOT NULL, high REAL NOT NULL) WITHOUT ROWID;
+        CREATE TABLE identity AS SELECT hex(randomblob(16)) AS id
+        """,
+    ],
+)
 
 PAGE = 1000
 # Each has a column of its own. The rest of a job's results are `ok`.
@@ -26,12 +64,16 @@ class Origin(IntEnum):
 
 
 class Caller(NamedTuple):
+    """The user at the other end of the Unix socket."""
+
     uid: int
     user: str
     is_operator: bool  # the daemon's own user, or root
 
 
 class StoredJob(NamedTuple):
+    """A row of the table `jobs`."""
+
     id: int
     peer: str
     mode: str
@@ -52,9 +94,9 @@ class StoredJob(NamedTuple):
     reason: str | None  # the refusal that ended it early
 
     @property
-    def manner(self) -> Manner:
+    def options(self) -> QueryOptions:
         scores = tuple(self.scores.split())
-        return Manner(self.peer, self.mode, scores, bool(self.cover), bool(self.linked))
+        return QueryOptions(self.peer, self.mode, scores, bool(self.cover), bool(self.linked))
 
     @property
     def outcomes(self) -> dict[str, int]:
@@ -62,9 +104,10 @@ class StoredJob(NamedTuple):
         return {"ok": self.done - sum(others.values())} | others
 
 
-class IdCheck(NamedTuple):
+class StoredIdCheck(NamedTuple):
     """The share of our ids that a peer knew, with its bounds."""
 
+    peer: str
     time: float
     share: float
     low: float
@@ -72,6 +115,8 @@ class IdCheck(NamedTuple):
 
 
 class StoredPair(NamedTuple):
+    """One pair of a job, with its result once it has one."""
+
     position: int
     x: str
     y: str
@@ -90,12 +135,14 @@ class JobStore:
     def allows(self, caller: Caller, job: StoredJob) -> bool:
         return caller.is_operator or getattr(caller, self._owner) == getattr(job, self._owner)
 
-    async def create(self, manner: Manner, caller: Caller, top: int | None) -> int:
+    async def create(self, options: QueryOptions, caller: Caller, top: int | None) -> int:
         """A hidden job, to which pairs are added before it is published."""
-        options = (" ".join(manner.scores), int(manner.cover), int(manner.linked), top)
-        row = (manner.peer, manner.mode, *options, caller.uid, caller.user)
+        scores, cover, linked = " ".join(options.scores), int(options.cover), int(options.linked)
+        row = (options.peer, options.mode, scores, cover, linked, top, caller.uid, caller.user)
         table = 'jobs (peer, mode, scores, cover, linked, top, uid, "user", submitted)'
-        return await self._database.run(lambda db: db.insert_numbered(table, [(*row, db.now())])[0])
+        return await self._database.write_transaction(
+            lambda db: db.insert_numbered(table, [(*row, db.now())])[0]
+        )
 
     async def add(self, job: int, pairs: Sequence[StoredPair]) -> None:
         def work(db: Connection) -> bool:
@@ -103,7 +150,7 @@ class JobStore:
                 db.insert("pairs", [(job, *pair) for pair in pairs])
             return alive
 
-        if not await self._database.run(work):
+        if not await self._database.write_transaction(work):
             raise _given_up(job)
 
     async def publish(self, job: int, pairs: int) -> StoredJob:
@@ -113,7 +160,7 @@ class JobStore:
             db.execute("UPDATE jobs SET state = 'open', pairs = ? WHERE id = ?", (pairs, job))
             return _visible_job(db, job)
 
-        if published := await self._database.run(work):
+        if published := await self._database.write_transaction(work):
             return published
         raise _given_up(job)
 
@@ -125,19 +172,20 @@ class JobStore:
                        WHERE state = 'deleted' OR (state = 'hidden' AND submitted < ?)"""
             return [job for (job,) in db.execute(query, [db.now() - silence]).fetchall()]
 
-        return await self._database.look(work)
+        return await self._database.read_transaction(work)
 
     async def get(self, job: int) -> StoredJob | None:
-        return await self._database.look(lambda db: _visible_job(db, job))
+        return await self._database.read_transaction(lambda db: _visible_job(db, job))
 
     async def in_state(self, state: str) -> list[StoredJob]:
-        rows = await self._database.read("SELECT * FROM jobs WHERE state = ? ORDER BY id", state)
-        return [StoredJob(*row) for row in rows]
+        query = "SELECT * FROM jobs WHERE state = ? ORDER BY id"
+        return await self._database.read_records(StoredJob, query, state)
 
     async def listing(self, caller: Caller) -> list[StoredJob]:
         """Of the jobs that the caller may see: every unfinished one, and the latest others."""
         allowed = f'(?1 OR "{self._owner}" = ?2)'
-        rows = await self._database.read(
+        return await self._database.read_records(
+            StoredJob,
             f"""SELECT * FROM jobs WHERE {allowed} AND (state = 'open' OR id IN (
                     SELECT id FROM jobs WHERE {allowed}
                     AND state IN ('done', 'cancelled') ORDER BY id DESC LIMIT {PAGE}))
@@ -145,25 +193,25 @@ class JobStore:
             caller.is_operator,
             getattr(caller, self._owner),
         )
-        return [StoredJob(*row) for row in rows]
 
     async def page(self, job: int, start: int) -> list[StoredPair]:
         return await self._pairs(job, start, "TRUE")
 
-    async def take(self, job: int, start: int, in_hand: Collection[int]) -> list[StoredPair]:
-        """The next unanswered pairs that are ours to ask. Of earlier ones, we keep `in_hand`."""
+    async def take(self, job: int, start: int, in_progress: Collection[int]) -> list[StoredPair]:
+        """The next unanswered pairs that are ours to ask. We also keep those `in_progress`."""
         return await self._pairs(job, start, "result IS NULL")
 
     async def release(self, job: int) -> None:
         """Leave all that we took to the other replicas, of which a lone daemon has none."""
 
     async def _pairs(self, job: int, start: int, condition: str) -> list[StoredPair]:
-        rows = await self._database.read(
+        return await self._database.read_records(
+            StoredPair,
             f"""SELECT position, x, y, origin, result FROM pairs
                 WHERE job = ? AND position >= ? AND {condition} ORDER BY position LIMIT {PAGE}""",
-            *(job, start),
+            job,
+            start,
         )
-        return [StoredPair(*row) for row in rows]
 
     async def save(
         self, job: int, results: Sequence[tuple[int, Result]], reason: str | None = None
@@ -191,7 +239,7 @@ class JobStore:
             )
             return _visible_job(db, job)
 
-        return await self._database.run(work)
+        return await self._database.write_transaction(work)
 
     async def degree(self, job: int, node: str) -> int | None:
         query = "SELECT degree FROM degrees WHERE job = ? AND node = ?"
@@ -203,20 +251,22 @@ class JobStore:
         await self._write_locked(
             """INSERT INTO degrees SELECT id, ?2, ?3 FROM jobs WHERE id = ?1 AND state != 'deleted'
                ON CONFLICT (job, node) DO NOTHING""",
-            *(job, node, degree),
+            job,
+            node,
+            degree,
         )
 
     async def save_id_check(self, peer: str, share: float, low: float, high: float) -> None:
         """It replaces the peer's last one."""
         statement = """INSERT INTO id_checks VALUES (?1,?2,?3,?4,?5)
             ON CONFLICT (peer) DO UPDATE SET time = ?2, share = ?3, low = ?4, high = ?5"""
-        await self._database.run(
+        await self._database.write_transaction(
             lambda db: db.execute(statement, (peer, db.now(), share, low, high)).rowcount
         )
 
-    async def id_checks(self) -> dict[str, IdCheck]:
-        rows = await self._database.read("SELECT * FROM id_checks")
-        return {peer: IdCheck(*check) for peer, *check in rows}
+    async def id_checks(self) -> dict[str, StoredIdCheck]:
+        checks = await self._database.read_records(StoredIdCheck, "SELECT * FROM id_checks")
+        return {check.peer: check for check in checks}
 
     async def cancel(self, job: int) -> None:
         statement = "UPDATE jobs SET state = 'cancelled' WHERE id = ? AND state = 'open'"
@@ -241,7 +291,7 @@ class JobStore:
             lock_job(db, job)
             return db.execute(statement, (job, *values)).rowcount
 
-        return await self._database.run(work)
+        return await self._database.write_transaction(work)
 
 
 def lock_job(db: Connection, job: int) -> None:
@@ -250,8 +300,7 @@ def lock_job(db: Connection, job: int) -> None:
 
 def _visible_job(db: Connection, job: int) -> StoredJob | None:
     query = "SELECT * FROM jobs WHERE id = ? AND state NOT IN ('hidden', 'deleted')"
-    rows = db.execute(query, [job]).fetchall()
-    return StoredJob(*rows[0]) if rows else None
+    return next(iter(records(StoredJob, db.execute(query, [job]))), None)
 
 
 def _touch_upload(db: Connection, job: int) -> bool:

@@ -1,4 +1,4 @@
-"""Answering: from a query to a reply, by way of the guard."""
+"""Answering: from a query on a peer's connection to its reply, through the guard."""
 
 from collections import defaultdict
 
@@ -6,49 +6,69 @@ import msgspec
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import ProtocolError, StorageError
-from pplpd.guard.guard import Guard, Request
-from pplpd.guard.ledger import Charge
-from pplpd.identity.directory import Peer
-from pplpd.peer.steps import run_step, side_of
-from pplpd.peer.view import View
-from pplpd.protocol.messages import Left, Query, Reply, Terms
-from pplpd.protocol.ways import answerable
+from pplpd.errors import PeerError, ProtocolError, StorageError, ungrouped
+from pplpd.identity.trust_store import Peer
+from pplpd.ledger.budgets import Charge
+from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent
+from pplpd.policy.guard import Guard
+from pplpd.protocol.framing import MAX_MESSAGE
+from pplpd.protocol.interface import Query, QueryFootprint
+from pplpd.protocol.messages import (
+    BudgetLeft,
+    Goodbye,
+    Hello,
+    Linked,
+    Message,
+    Ping,
+    Refusal,
+    Reply,
+    Terms,
+    Working,
+)
+from pplpd.protocol.registry import Responder, terms_of
 from pplpd.rate import TokenBucket
 from pplpd.text import MAX_ID_BYTES
+from pplpd.transport.channel import STALL_SECONDS, Channel
+from pplpd.transport.outbound import IDLE_SECONDS, MAX_IN_FLIGHT
 from pplpd.workers import Workers
 
 _BUDGET_READS_PER_SECOND = 20
+HEARTBEAT_SECONDS = 3
 
 
-def describe(peer: str, query: Query) -> Request:
-    """What a query costs, from its form alone. Raises ProtocolError if the form is wrong."""
-    kind, nodes, probes, demand = answerable(query).price(query)
-    if len(set(nodes)) < len(nodes):
+def _checked_footprint(query: Query) -> QueryFootprint:
+    footprint = query.footprint()
+    if len(set(footprint.names)) < len(footprint.names):
         raise ProtocolError("a query names the same node twice")
-    if any(len(name.encode()) > MAX_ID_BYTES or "\0" in name for name in nodes):
+    if any(len(name.encode()) > MAX_ID_BYTES or "\0" in name for name in footprint.names):
         raise ProtocolError("a query has an id that is too long, or holds a NUL")
-    x, y, *_ = *nodes, None, None
-    return Request(Charge(peer, kind, x, y, probes), demand)
+    return footprint
 
 
 class Answerer:
-    def __init__(self, guard: Guard, workers: Workers) -> None:
-        self._guard = guard
-        self._workers = workers
+    """Computes the answers that the guard allows, for all peers."""
+
+    def __init__(
+        self, snapshot: CurrentSnapshot, guard: Guard, workers: Workers, observe: Observer
+    ) -> None:
+        self.snapshot, self.observe = snapshot, observe
+        self._guard, self._workers = guard, workers
         self._budget_reads = defaultdict[str, TokenBucket](
             lambda: TokenBucket(_BUDGET_READS_PER_SECOND, burst=_BUDGET_READS_PER_SECOND)
         )
 
-    async def answer(self, view: View, peer: Peer, request: Request, query: Query) -> Reply:
+    async def answer(self, peer: Peer, query: Query, footprint: QueryFootprint) -> Reply:
         self._workers.expect_work()
-        way, policy = answerable(query), peer.settings.answer
+        snapshot, policy = self.snapshot(), peer.settings.answer
 
         async def compute() -> Reply:
-            step = way.answer(side_of(view, self._workers), policy, query)
-            return await run_step(self._workers, (peer.name, "answer", way.name, query.bulk), step)
+            responder = Responder(snapshot.party(self._workers), policy, query, footprint)
+            lane = (peer.name, "answer", footprint.requirements.protocol, query.bulk)
+            return await self._workers.run(lane, responder.reply, responder.longest)
 
-        return await self._guard.answer(request, policy, compute)
+        x, y, *_ = *footprint.names, None, None
+        charge = Charge(peer.name, footprint.kind, x, y, footprint.probes)
+        return await self._guard.answer(charge, footprint.requirements, policy, compute)
 
     async def with_budget(self, peer: Peer, terms: Terms) -> Terms:
         """Adds what the peer has left. That follows from the ledger alone, never from the graph."""
@@ -59,4 +79,124 @@ class Answerer:
         except StorageError:
             return terms
         left = usage.left(peer.settings.answer) | {"frees_in": frees_in}
-        return replace(terms, left=msgspec.convert(left, Left))
+        return replace(terms, left=msgspec.convert(left, BudgetLeft))
+
+
+class InboundConnection:
+    """A peer's connection to us, once it is authenticated. It serves many queries at once."""
+
+    def __init__(
+        self, channel: Channel, name: str, certificate: bytes, hello: Hello, answerer: Answerer
+    ) -> None:
+        self.name = name
+        self.began = trio.current_time()
+        self.in_flight = 0
+        self.stopping = False
+        self.scope = trio.CancelScope()
+        self._channel, self._certificate, self._hello = channel, certificate, hello
+        self._answerer, self._snapshot = answerer, answerer.snapshot
+        self.told_terms = self._terms() if hello.follows_terms else None
+        self._own_certificate = self._snapshot().trust_store.own.certificate
+        self._asked_to_redial = False
+        self._bytes_in_flight = 0
+        self._one_finished = trio.Event()
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.in_flight or self._channel.in_message)
+
+    @property
+    def prefixes_differ(self) -> bool:
+        """To have no prefixes is to have the empty one. A version 0.1 peer does not say."""
+        ours, theirs = self._snapshot().ids.prefixes, self._hello.prefixes
+        return theirs is not None and set(theirs or [""]).isdisjoint(ours or [""])
+
+    def trusted_peer(self) -> Peer | None:
+        """The peer under the present configuration, if it may still use this connection."""
+        peer = self._snapshot().trust_store.peers.get(self.name)
+        same_ids = self._snapshot().ids.name == self._hello.ids
+        return peer if peer and peer.accepts(self._certificate) and same_ids else None
+
+    def follow_reload(self) -> None:
+        # So that nothing is in flight here when the peer drops the pin of our old certificate.
+        if self._snapshot().trust_store.own.certificate != self._own_certificate:
+            self.ask_to_redial("it has a new certificate")
+        self._tell_new_terms()
+
+    def ask_to_redial(self, why: str) -> None:
+        if not self._asked_to_redial:
+            self._asked_to_redial = True
+            self._channel.post(0, Goodbye(why))
+
+    def _tell_new_terms(self) -> None:
+        if self.told_terms and self.trusted_peer() and self._terms() != self.told_terms:
+            self.told_terms = self._terms()
+            self._channel.post(0, self.told_terms)
+
+    def _terms(self) -> Terms:
+        policy = self._snapshot().trust_store.peer(self.name).settings.answer
+        return terms_of(policy, prefixes_differ=self.prefixes_differ)
+
+    async def run(self) -> None:
+        self._tell_new_terms()  # a reload may have come during the greeting
+        with self.scope, ungrouped():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._channel.write_posted)
+                nursery.start_soon(self._send_heartbeats)
+                while True:
+                    number, message, size = await self._channel.receive(self._longest_silence)
+                    self.in_flight += 1
+                    self._bytes_in_flight += size
+                    nursery.start_soon(self._serve, number, message, size)
+                    # A peer that sends without reading gets no further than this.
+                    while self.in_flight >= MAX_IN_FLIGHT or self._bytes_in_flight > MAX_MESSAGE:
+                        self._one_finished = trio.Event()
+                        await self._one_finished.wait()
+
+    def _longest_silence(self) -> float:
+        # Twice the asker's limit, so that it hangs up first and no query is cut off.
+        return STALL_SECONDS if self._channel.in_message else 2 * IDLE_SECONDS
+
+    async def _send_heartbeats(self) -> None:
+        while True:
+            await trio.sleep(HEARTBEAT_SECONDS)
+            if not self.is_idle:
+                await self._channel.send(0, Working())
+
+    async def _serve(self, number: int, message: Message, size: int) -> None:
+        if (peer := self.trusted_peer()) is None:
+            raise PeerError("its certificate has expired or is no longer pinned")
+        if number <= 0 or not isinstance(message, Ping | Query):
+            raise ProtocolError(f"unexpected message {message!r}")
+        if isinstance(message, Ping):
+            terms = self._terms()
+            if message.budget:
+                terms = await self._answerer.with_budget(peer, terms)
+            await self._channel.send(number, terms)
+        elif self.stopping:
+            await self._channel.send(number, Refusal("stopping", "it is shutting down", 1.0))
+        else:
+            await self._answer(peer, number, message)
+        self.in_flight -= 1
+        self._bytes_in_flight -= size
+        self._one_finished.set()
+
+    async def _answer(self, peer: Peer, number: int, query: Query) -> None:
+        footprint, started = _checked_footprint(query), trio.current_time()
+        outcome, ready = "failed", None
+        try:
+            reply = await self._answerer.answer(peer, query, footprint)
+            ready = trio.current_time()  # now, since the write may hand our core to the asker
+            outcome, written = _outcome(reply), self._channel.post(number, reply)
+        finally:
+            seconds = (ready or trio.current_time()) - started
+            event = QueryEvent("answered", self.name, number, footprint.kind, outcome, seconds)
+            self._answerer.observe(event)
+        if written is not None:
+            await written.wait()
+
+
+def _outcome(reply: Reply) -> str:
+    if isinstance(reply, Refusal):
+        return "slowed" if reply.per_second else "refused"
+    return "linked" if isinstance(reply, Linked) else "ok"

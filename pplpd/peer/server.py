@@ -8,32 +8,30 @@ import structlog
 import trio
 
 from pplpd.errors import PeerError, PplpdError, ProtocolError
-from pplpd.peer.answerer import Answerer
-from pplpd.peer.session import Session
-from pplpd.peer.view import CurrentView, Observer
+from pplpd.peer.answerer import Answerer, InboundConnection
 from pplpd.protocol.messages import VERSION, Goodbye, Hello, Welcome
 from pplpd.rate import TokenBucket
 from pplpd.text import printable
 from pplpd.transport.channel import Channel, ClosedError, SilenceError
 from pplpd.transport.listening import remote_host
+from pplpd.transport.outbound import MAX_CONNECTIONS_PER_PEER
 from pplpd.transport.tls_socket import TlsSocket, explain_failure
 
 log = structlog.get_logger()
 
 HANDSHAKE_SECONDS = 10
 MAX_HANDSHAKES = 256
-MAX_SESSIONS_PER_PEER = 8
 REBALANCE_SECONDS = 30
 HANDOVER_SECONDS = 1
 
 
 class Server:
-    def __init__(self, view: CurrentView, answerer: Answerer, observe: Observer) -> None:
-        self.sessions: list[Session] = []
+    """Accepts connections from peers, and keeps track of those that are open."""
+
+    def __init__(self, answerer: Answerer) -> None:
+        self._connections: list[InboundConnection] = []
         self.replicas = 1
-        self._view = view
-        self._answerer = answerer
-        self._observe = observe
+        self._answerer, self._snapshot = answerer, answerer.snapshot
         self._handshakes: dict[trio.CancelScope, str] = {}  # oldest first, with the remote host
         # Strangers must leave descriptors for the peers, the analysts and the databases.
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -48,26 +46,29 @@ class Server:
 
     async def _serve(self, socket: TlsSocket, host: str) -> None:
         try:
-            session = await self._admit_in_time(socket, host)
+            connection = await self._admit_in_time(socket, host)
         except PeerError as error:
             self._warn("connection.rejected", address=host, cause=str(error))
             return
-        others = [other for other in self.sessions if other.name == session.name]
-        if len(others) >= MAX_SESSIONS_PER_PEER:
+        others = self.connections_of(connection.name)
+        if len(others) >= MAX_CONNECTIONS_PER_PEER:
             self._end(min(others, key=lambda other: other.in_flight))
-        self.sessions.append(session)
-        log.info("connection.opened", peer=session.name, address=host)
-        if session.prefixes_differ(self._view()):
-            self._warn("prefixes.differ", peer=session.name)
+        self._connections.append(connection)
+        log.info("connection.opened", peer=connection.name, address=host)
+        if connection.prefixes_differ:
+            self._warn("prefixes.differ", peer=connection.name)
         try:
-            await session.run()
+            await connection.run()
         except PplpdError as error:
-            if isinstance(error, ClosedError | SilenceError) and session.is_idle:
-                log.info("connection.closed", peer=session.name)
+            if isinstance(error, ClosedError | SilenceError) and connection.is_idle:
+                log.info("connection.closed", peer=connection.name)
             else:
-                self._warn("connection.dropped", peer=session.name, cause=str(error))
+                self._warn("connection.dropped", peer=connection.name, cause=str(error))
         finally:
-            self._end(session)
+            self._end(connection)
+
+    def connections_of(self, peer: str) -> list[InboundConnection]:
+        return [connection for connection in self._connections if connection.name == peer]
 
     def make_room(self) -> None:
         """Drop the oldest handshake of the host that has the most."""
@@ -78,39 +79,37 @@ class Server:
             scope.cancel()
 
     def drop_outdated(self) -> None:
-        view = self._view()
-        for session in [each for each in self.sessions if not each.trusted_peer(view)]:
+        for connection in [each for each in self._connections if not each.trusted_peer()]:
             cause = "a reload removed the peer, its certificate or our id scheme"
-            log.warning("connection.dropped", peer=session.name, cause=cause)
-            self._end(session)
-        for session in self.sessions:
-            session.ask_to_redial_if_renewed(view)
-            session.tell_new_terms(view)
+            log.warning("connection.dropped", peer=connection.name, cause=cause)
+            self._end(connection)
+        for connection in self._connections:
+            connection.follow_reload()
 
     def rebalance(self, *, at_once: bool) -> None:
         """A balancer only places new connections, so busy ones are asked to come again."""
-        for session in self.sessions if self.replicas > 1 else ():
-            is_due = session.in_flight and trio.current_time() > session.began + REBALANCE_SECONDS
-            if at_once or is_due:
-                session.ask_to_redial("another replica may serve it better")
+        long_ago = trio.current_time() - REBALANCE_SECONDS
+        for connection in self._connections if self.replicas > 1 else ():
+            if at_once or (connection.in_flight and connection.began < long_ago):
+                connection.ask_to_redial("another replica may serve it better")
 
     async def drain(self) -> None:
         """Turn new queries away, and wait for those that have begun."""
-        if self.replicas > 1 and self.sessions:
+        if self.replicas > 1 and self._connections:
             # The port is closed. Queries on their way are answered, and the next go elsewhere.
             self.rebalance(at_once=True)
             await trio.sleep(HANDOVER_SECONDS)
         while True:
-            for session in self.sessions:
-                session.stopping = True
-            if not any(session.in_flight for session in self.sessions):
+            for connection in self._connections:
+                connection.stopping = True
+            if not any(connection.in_flight for connection in self._connections):
                 return
             await trio.sleep(0.02)
 
-    def _end(self, session: Session) -> None:
-        session.scope.cancel()
-        if session in self.sessions:
-            self.sessions.remove(session)
+    def _end(self, connection: InboundConnection) -> None:
+        connection.scope.cancel()
+        if connection in self._connections:
+            self._connections.remove(connection)
 
     def _warn(self, event: str, **fields: object) -> None:
         if self._log_allowance.take():
@@ -119,7 +118,7 @@ class Server:
             log.warning(event, **fields, suppressed=self._unlogged)
             self._unlogged = 0
 
-    async def _admit_in_time(self, socket: TlsSocket, host: str) -> Session:
+    async def _admit_in_time(self, socket: TlsSocket, host: str) -> InboundConnection:
         if len(self._handshakes) >= self._max_handshakes:
             self.make_room()
         with trio.move_on_after(HANDSHAKE_SECONDS) as scope:
@@ -132,28 +131,26 @@ class Server:
             raise PeerError("silent client, dropped to make room for others")
         raise PeerError(f"silent client: timed out after {HANDSHAKE_SECONDS} s without a hello")
 
-    async def _admit(self, socket: TlsSocket) -> Session:
+    async def _admit(self, socket: TlsSocket) -> InboundConnection:
         try:
-            certificate = await socket.handshake(self._view().directory.own.contexts.server)
+            certificate = await socket.handshake(self._snapshot().trust_store.own.contexts.server)
         except OSError as error:
             raise PeerError(explain_failure(error)) from None
-        if (peer := self._view().directory.identify(certificate)) is None:
+        if (peer := self._snapshot().trust_store.identify(certificate)) is None:
             raise PeerError("unknown certificate, on no card that we added")
         channel = Channel(socket)
         try:
             hello = (await channel.receive(lambda: HANDSHAKE_SECONDS)).message
             if not isinstance(hello, Hello):
                 raise ProtocolError(f"expected a hello, not {hello!r}")
-            session = Session(
-                channel, peer.name, certificate, hello, self._view, self._answerer, self._observe
-            )
-            if objection := _objection(hello, self._view().ids.name):
+            connection = InboundConnection(channel, peer.name, certificate, hello, self._answerer)
+            if objection := _objection(hello, self._snapshot().ids.name):
                 await channel.send_greeting(Goodbye(objection[:500]))
                 raise PeerError(objection)
-            await channel.send_greeting(Welcome(VERSION, self.replicas, session.told_terms))
+            await channel.send_greeting(Welcome(VERSION, self.replicas, connection.told_terms))
         except PplpdError as error:
             raise PeerError(f"{peer.name}: {error}") from None
-        return session
+        return connection
 
 
 def _objection(hello: Hello, ids: str) -> str | None:

@@ -1,1 +1,1 @@
-"""Messages and the two modes: bytes in, bytes out, with no I/O and no clock."""
+"""The counting protocols and their messages: no I/O, no threads and no clock."""

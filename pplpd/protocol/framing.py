@@ -1,7 +1,5 @@
 """Frames: a 4-byte length and one msgpack map. Long messages travel as several."""
 
-from functools import reduce
-from operator import or_
 from typing import Any, NamedTuple
 
 import msgpack
@@ -9,7 +7,7 @@ import msgspec
 
 from pplpd.errors import InputError, ProtocolError
 from pplpd.protocol.messages import SHARED_MESSAGES, Message, Part
-from pplpd.protocol.ways import ANSWERABLE
+from pplpd.protocol.registry import ROUND_TRIPS
 from pplpd.text import printable
 
 MAX_FRAME = 2**16
@@ -18,11 +16,14 @@ _PART_SIZE = MAX_FRAME - 64
 _SMALLEST_PART = 2**14
 _HEADER = 4
 _MAX_ITEMS = 32
-_MESSAGES: list[Any] = [*SHARED_MESSAGES, *(kind for each in ANSWERABLE for kind in each.messages)]
-_ANY_MESSAGE = reduce(or_, _MESSAGES)
+_MESSAGES: list[Any] = [*SHARED_MESSAGES, *(m for t in ROUND_TRIPS for m in (t.query, t.answer))]
+# Converting to one struct is far quicker than to a union, which msgspec inspects on every call.
+_BY_TYPE = {message.__struct_config__.tag: message for message in _MESSAGES}
 
 
 class Received(NamedTuple):
+    """A message, the number of its request, and its size in bytes."""
+
     number: int
     message: Message
     size: int
@@ -70,7 +71,8 @@ class Decoder:
                 self._greeted = True
                 return Received(number, message, length)
             if (whole := self._join(message)) is not None:
-                return Received(*_unpack(whole), len(whole))
+                number, message = _unpack(whole)
+                return Received(number, message, len(whole))
         return None
 
     def _join(self, part: Part) -> bytearray | None:
@@ -118,7 +120,9 @@ def _unpack(body: bytearray) -> tuple[int, Message]:
             list_hook=count,
             object_hook=count,
         )
-        message: Message = msgspec.convert(fields, _ANY_MESSAGE, builtin_types=(bytes,))
+        if (tag := fields.get("type") if isinstance(fields, dict) else None) not in _BY_TYPE:
+            raise ProtocolError(f"malformed message: unknown `type` {printable(repr(tag))[:64]}")
+        message: Message = msgspec.convert(fields, _BY_TYPE[tag], builtin_types=(bytes,))
         if type(number := fields.get("id", 0)) is not int:
             raise ProtocolError("malformed message: `id` is not an integer")
         return number, message

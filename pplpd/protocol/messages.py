@@ -1,4 +1,4 @@
-"""The messages that every way of counting shares. docs/protocol.md gives their meaning."""
+"""The messages that all counting protocols share. docs/protocol.md gives their meaning."""
 
 from typing import Annotated
 
@@ -19,22 +19,23 @@ Epsilon = Annotated[float, Meta(gt=0, le=1000)]
 
 
 class Message(msgspec.Struct, frozen=True, tag_field="type"):
+    """Anything that goes over a connection."""
+
     def __repr__(self) -> str:
         # Masks and ids stay out of tracebacks and logs.
         return f"<{type(self).__name__}>"
 
 
-class Query(Message, frozen=True, kw_only=True):
-    """Whatever is charged for."""
-
-    bulk: bool = False
-
-
 class Reply(Message, frozen=True):
-    pass
+    """What the answerer sends back under a request's number."""
+
+    @property
+    def longest(self) -> int:
+        """The entries in its longest list, if the asker's work on it grows with that."""
+        return 0
 
 
-class Left(msgspec.Struct, frozen=True):
+class BudgetLeft(msgspec.Struct, frozen=True):
     """What the asker has left of its budgets, by the answerer's ledger."""
 
     pairs: Count
@@ -45,7 +46,7 @@ class Left(msgspec.Struct, frozen=True):
 
 
 class Terms(Reply, frozen=True, tag="terms"):
-    """The answerer's policy for this asker. The first release sent only the keys to `epsilon`."""
+    """The answerer's policy, as the asker is told it."""
 
     modes: list[Word]
     direct_links: Word
@@ -58,16 +59,19 @@ class Terms(Reply, frozen=True, tag="terms"):
     max_list: Count
     max_sealed_list: Count
     epsilon: Epsilon | None = None
+    # Version 0.1 sends none of the rest.
     suites: list[Word] | None = None
     overlap: bool = False
     neighbour_degrees: bool = False
     total_pairs: Count | None = None
     expires: Word | None = None
     prefixes_differ: bool = False
-    left: Left | None = None
+    left: BudgetLeft | None = None
 
 
 class Hello(Message, frozen=True, tag="hello", omit_defaults=True):
+    """The asker's first message."""
+
     versions: list[int]
     ids: Word
     prefixes: list[Word] | None = None
@@ -75,17 +79,21 @@ class Hello(Message, frozen=True, tag="hello", omit_defaults=True):
 
 
 class Welcome(Message, frozen=True, tag="welcome", omit_defaults=True):
+    """The answerer's acceptance of a hello."""
+
     version: int
     replicas: Count = 1  # behind this address, so that a job can open a connection for each
     terms: Terms | None = None
 
 
 class Goodbye(Message, frozen=True, tag="goodbye"):
+    """The answerer turns a hello down, or asks for a new connection."""
+
     detail: Sentence
 
 
 class Working(Message, frozen=True, tag="working"):
-    """The answerer's heartbeat, which lets the asker tell a long answer from a dead link."""
+    """The answerer's heartbeat, which lets the asker tell slow work from a dead connection."""
 
 
 class Part(Message, frozen=True, tag="part"):
@@ -96,14 +104,18 @@ class Part(Message, frozen=True, tag="part"):
 
 
 class Ping(Message, frozen=True, tag="ping", omit_defaults=True):
+    """A request for the answerer's terms, which costs nothing."""
+
     budget: bool = False  # asks for `left` too
 
 
 class Linked(Reply, frozen=True, tag="linked"):
-    pass
+    """The answerer links the pair itself, and gives no count."""
 
 
 class Refusal(Reply, frozen=True, tag="refusal"):
+    """The answerer will not answer. `reason` is usually the key of the limit in its policy."""
+
     reason: Word
     detail: Sentence
     retry_after: Seconds | None = None  # None: waiting will not help

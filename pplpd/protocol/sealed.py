@@ -1,35 +1,50 @@
-"""Mode `sealed`: the count and nothing else.
+"""Mode `sealed`: the count and nothing else, with differential privacy if the policy asks for it.
 
-    CN - local1 = #{w in their only_y that are in our only_x}
-                + #{w in their only_x that are in our only_y}
-                + #{w in their both that are not in our both}
+    count − local1 = #{w in the answerer's only_y that are in the asker's only_x}
+                   + #{w in the answerer's only_x that are in the asker's only_y}
+                   + #{w in the answerer's both that are not in the asker's both}
 
-The asker sends a Bloom filter of its labelled elements, each cell encrypted: 0 if set, else 1.
-The sum s of an element's cells is 0 exactly for a member. The answerer tests s = 0 for the
-first two terms, and s = 1, ..., s = k for the third. The asker counts the zeros that come back.
+The asker sends a Bloom filter of its labelled elements, each cell under exponential ElGamal: 0 if
+it is set, else 1. The sum of an element's k cells is 0 exactly for a member. The answerer tests
+that sum for 0 in the first two lines, and for 1 to k in the third. The asker counts the zeros that
+come back.
 """
 
+import math
 import secrets
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Sequence
+from decimal import Context, Decimal
+from fractions import Fraction
+from functools import lru_cache
 from hashlib import shake_256
+from itertools import accumulate
 from typing import Annotated
 
+import msgspec
 import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from pplpd.config.policy import Policy
-from pplpd.crypto.batches import Spread
-from pplpd.crypto.elgamal import CIPHERTEXT_SIZE, Blank, Ciphertexts, ZeroTest
+from pplpd.config.peers import Policy
+from pplpd.crypto.elgamal import CIPHERTEXT_SIZE, Ciphertexts, ZeroTest
 from pplpd.crypto.secp256k1 import FULL_SIZE
 from pplpd.errors import ProtocolError
-from pplpd.protocol.material import Recipe
-from pplpd.protocol.messages import Count, NodeId, Query, Reply, Terms
-from pplpd.protocol.noise import Noise, draw, noise_for
-from pplpd.protocol.once import Once
-from pplpd.protocol.padding import ladder, on_ladder, rung_within
-from pplpd.protocol.sets import Nodes, Sets
-from pplpd.protocol.way import Asking, Counted, Demand, Pair, Price, Side, Step, Way, sets_of
+from pplpd.protocol.interface import (
+    CountingProtocol,
+    CountResult,
+    LocalParty,
+    MaskKind,
+    Once,
+    ProtocolProfile,
+    Query,
+    QueryFootprint,
+    Question,
+    Requirements,
+    RoundTrip,
+)
+from pplpd.protocol.messages import Count, Epsilon, NodeId, Reply
+from pplpd.protocol.sets import largest_size_within, on_ladder, padded_size, sets_of
 
 # The filter has one segment for each hash, and at most 22.3% of a segment is set. A false match
 # has probability under 2⁻⁴³, so a count over the 2¹² elements allowed is wrong under 2⁻³⁰.
@@ -38,11 +53,22 @@ _CELLS_PER_ELEMENT = 4
 MAX_LIST = 2048
 _MAX_ENTRIES = 2**16  # the largest lists and the widest noise need 49,216
 _DOMAIN = b"pplpd-V01-filter"
+DELTA = 2.0**-30
 
-NamesOf = Callable[[Nodes], list[bytes]]
+FILTERS = MaskKind("filters", slow=True)
+
+
+class Noise(msgspec.Struct, frozen=True):
+    """Truncated two-sided geometric noise. `shift` is added to keep each draw at 0 or above."""
+
+    epsilon: Epsilon
+    delta: Annotated[float, Meta(ge=0, le=1)]
+    shift: Count
 
 
 class SealedQuery(Query, frozen=True, tag="sealed"):
+    """The asker's public key, and its encrypted Bloom filter."""
+
     x: NodeId
     y: NodeId
     sizes: tuple[Count, Count]
@@ -50,133 +76,82 @@ class SealedQuery(Query, frozen=True, tag="sealed"):
     key: Annotated[bytes, Meta(min_length=33, max_length=33)]
     cells: bytes
 
+    def footprint(self) -> QueryFootprint:
+        if not all(map(on_ladder, self.sizes)):
+            raise ProtocolError("the sizes of a sealed query are not on the ladder")
+        if len(self.cells) != 2 * FULL_SIZE * filter_cells(self.sizes):
+            raise ProtocolError("the filter of a sealed query does not have the stated size")
+        requirements = Requirements(SEALED, (), max(self.sizes))
+        return QueryFootprint("sealed", (self.x, self.y), 0, requirements)
+
 
 class SealedAnswer(Reply, frozen=True, tag="sealed_answer"):
+    """Shuffled ciphertexts, each of zero or of a random number."""
+
     entries: bytes
     noise: Noise | None = None
 
 
-class Sealed(Way[SealedQuery]):
-    name = mode = "sealed"
-    messages = (SealedQuery, SealedAnswer)
-    reads_terms = True  # a filter can take seconds to encrypt
-    at_once, seconds_per_neighbour = 2, 6e-3
-    asks_with = Recipe("blanks", slow=True)
-    limit_key, longest_possible = "max_sealed_list", MAX_LIST
-    links_per_pair = 2
-
-    def probes(self, sets: Sets) -> int:
-        return 0
-
-    def seconds(self, pairs: int, neighbours: int, terms: Terms) -> float:
-        # With noise, every reply is padded to the limit. An entry costs less than a neighbour.
-        padding = pairs * self.limit(terms) / 2 if terms.epsilon else 0
-        return (neighbours + padding) * self.seconds_per_neighbour
-
-    def price(self, query: SealedQuery) -> Price:
-        check_sizes(query)
-        return Price(self.mode, (query.x, query.y), 0, Demand(self, (), max(query.sizes)))
-
-    def ask_count(self, side: Side, pair: Pair) -> Step[Asking[Counted]]:
-        size_x, size_y = (ladder(len(side.graph.neighbours(node))) for node in pair.nodes)
-        blank = side.masks.take_blank(filter_cells((size_x, size_y)))
-
-        def start() -> Asking[Counted]:
-            sets = sets_of(side.graph, *pair.nodes)
-            asker = SealedAsker(sets, side.graph.encoded_names, blank, side.spread)
-
-            def count(answer: SealedAnswer) -> Counted:
-                counted, noise = Counted(asker.finish(answer), len(sets.both.nodes)), answer.noise
-                return (
-                    counted._replace(epsilon=noise.epsilon, delta=noise.delta) if noise else counted
-                )
-
-            query = asker.query(pair.x, pair.y, bulk=pair.bulk)
-            return Asking(query, SealedAnswer, lambda answer: Step(lambda: count(answer)))
-
-        return Step(start)
-
-    def answer(self, side: Side, policy: Policy, query: SealedQuery) -> Step[Reply]:
-        def work() -> Reply:
-            answerer = SealedAnswerer(query, side.spread)
-            nodes = side.graph.find(query.x), side.graph.find(query.y)
-            if halt := self._halt(side, policy, nodes):
-                return halt
-            sets, names_of = sets_of(side.graph, *nodes), side.graph.encoded_names
-            if policy.epsilon is None:
-                return answerer.answer(sets, names_of, None)
-            # One link can move a rung, so rungs would show what the noise is there to hide.
-            size = rung_within(self.limit(policy))
-            return answerer.answer(sets, names_of, noise_for(policy.epsilon), (size, size))
-
-        return Step(work)
-
-
-def filter_cells(sizes: tuple[int, int]) -> int:
-    return HASHES * _CELLS_PER_ELEMENT * sum(sizes)
-
-
 class SealedAsker:
-    """Send `query(...)`, then `finish` with the answer."""
+    """Sends its filter, and counts the zeros that come back."""
 
-    def __init__(self, sets: Sets, names_of: NamesOf, blank: Once[Blank], spread: Spread) -> None:
-        key, prepared = blank.spend()
-        self._sizes = sets.padded_degrees()
-        self._salt = secrets.token_bytes(32)
-        self._public_key, self._key = key.public, Once(key)
-        self._local1 = len(sets.both.nodes)
-        self._spread = spread
+    def __init__(self, party: LocalParty, question: Question) -> None:
+        self._party, self._question = party, question
+        size_x, size_y = (padded_size(len(party.graph.neighbours(n))) for n in question.nodes)
+        self._sizes = size_x, size_y
+        self._filter = party.masks.take_filter(filter_cells(self._sizes))
 
-        count = filter_cells(self._sizes)
-        missing = key.encrypt_zero_and_one(max(0, count - len(prepared)), spread)
-        first, zero, one = np.hsplit(np.concatenate([prepared[:count], missing]), 3)
+    def query(self) -> SealedQuery:
+        graph, (x, y) = self._party.graph, self._question.names
+        sets, count = sets_of(graph, *self._question.nodes), filter_cells(self._sizes)
+        key, precomputed = self._filter.spend()
+        self._key, self._local1, salt = Once(key), len(sets.both.nodes), secrets.token_bytes(32)
+
+        missing = key.encrypt_zero_and_one(max(0, count - len(precomputed)), self._party.parallel)
+        first, zero, one = np.hsplit(np.concatenate([precomputed[:count], missing]), 3)
         members = [
             label + name
             for label, subset in ((b"x", sets.only_x), (b"y", sets.only_y), (b"b", sets.both))
-            for name in names_of(subset.nodes)
+            for name in graph.encoded_names(subset.nodes)
         ]
         is_set = np.zeros((count, 1), np.bool_)
-        is_set[_positions(members, sum(self._sizes), self._salt, count)[: len(members)]] = True
-        self._cells = np.hstack([first, np.where(is_set, zero, one)]).tobytes()
+        is_set[_positions(members, sum(self._sizes), salt, count)[: len(members)]] = True
+        cells = np.hstack([first, np.where(is_set, zero, one)]).tobytes()
+        return SealedQuery(x, y, self._sizes, salt, key.public, cells, bulk=self._question.bulk)
 
-    def query(self, x: str, y: str, *, bulk: bool) -> SealedQuery:
-        return SealedQuery(x, y, self._sizes, self._salt, self._public_key, self._cells, bulk=bulk)
-
-    def finish(self, answer: SealedAnswer) -> int:
+    def receive(self, answer: SealedAnswer) -> CountResult:
         if len(answer.entries) % CIPHERTEXT_SIZE:
             raise ProtocolError("the sealed answer is not a whole number of ciphertexts")
         if len(answer.entries) > _MAX_ENTRIES * CIPHERTEXT_SIZE:
             raise ProtocolError("the sealed answer is longer than any list allows")
-        zeros = self._key.spend().count_zeros(answer.entries, self._spread)
-        return self._local1 + zeros - (answer.noise.shift if answer.noise else 0)
-
-
-def check_sizes(query: SealedQuery) -> None:
-    if not all(map(on_ladder, query.sizes)):
-        raise ProtocolError("the sizes of a sealed query are not on the ladder")
-    if len(query.cells) != 2 * FULL_SIZE * filter_cells(query.sizes):
-        raise ProtocolError("the filter of a sealed query does not have the stated size")
+        count = self._local1 + self._key.spend().count_zeros(answer.entries, self._party.parallel)
+        if (noise := answer.noise) is None:
+            return CountResult(count, self._local1)
+        return CountResult(
+            count - noise.shift, self._local1, epsilon=noise.epsilon, delta=noise.delta
+        )
 
 
 class SealedAnswerer:
-    """Making one validates the whole query, before any graph is in sight."""
+    """Tests each of its neighbours against the filter, under the asker's key."""
 
-    def __init__(self, query: SealedQuery, spread: Spread) -> None:
-        check_sizes(query)
+    def __init__(self, party: LocalParty, nodes: Sequence[int | None], policy: Policy) -> None:
+        self._party, self._nodes, self._policy = party, nodes, policy
+
+    def receive(self, query: SealedQuery) -> None:
         self._salt, self._count = query.salt, filter_cells(query.sizes)
-        self._cells = Ciphertexts(query.key, query.cells, spread)
+        self._cells = Ciphertexts(query.key, query.cells, self._party.parallel)
 
-    def answer(
-        self,
-        sets: Sets,
-        names_of: NamesOf,
-        noise: Noise | None,
-        fixed_sizes: tuple[int, int] | None = None,
-    ) -> SealedAnswer:
-        sizes = fixed_sizes or sets.padded_degrees()
-        crossing = [b"x" + name for name in names_of(sets.only_y.nodes)]
-        crossing += [b"y" + name for name in names_of(sets.only_x.nodes)]
-        shared = [b"b" + name for name in names_of(sets.both.nodes)]
+    def answer(self) -> SealedAnswer:
+        sets, names = sets_of(self._party.graph, *self._nodes), self._party.graph.encoded_names
+        noise = None if self._policy.epsilon is None else noise_for(self._policy.epsilon)
+        # One link can change a padded size, which would show what the noise is there to hide.
+        largest = largest_size_within(SEALED.limit(self._policy))
+        sizes = (largest, largest) if noise else sets.padded_degrees()
+
+        crossing = [b"x" + name for name in names(sets.only_y.nodes)]
+        crossing += [b"y" + name for name in names(sets.only_x.nodes)]
+        shared = [b"b" + name for name in names(sets.both.nodes)]
         tests = self._tests(crossing, sum(sizes), [0])
         tests += self._tests(shared, min(sizes), list(range(1, HASHES + 1)))
         if noise:
@@ -195,6 +170,10 @@ class SealedAnswerer:
         ]
 
 
+def filter_cells(sizes: tuple[int, int]) -> int:
+    return HASHES * _CELLS_PER_ELEMENT * sum(sizes)
+
+
 def _positions(elements: list[bytes], size: int, salt: bytes, cells: int) -> NDArray[np.int64]:
     """A row of cell numbers for each element, and for as many dummies as make `size` rows."""
     dummies = [secrets.token_bytes(16) for _ in range(size - len(elements))]
@@ -207,4 +186,43 @@ def _positions(elements: list[bytes], size: int, salt: bytes, cells: int) -> NDA
     return positions
 
 
-SEALED_WAY = Sealed()
+def noise_for(epsilon: float) -> Noise:
+    """Cut the tails where a value is 1/δ times rarer than zero."""
+    return Noise(epsilon, DELTA, shift=math.ceil(-math.log(DELTA) / epsilon))
+
+
+def draw(noise: Noise) -> int:
+    """`shift + n`, with |n| ≤ shift and P(n) proportional to exp(-ε|n|).
+
+    One draw from a table takes the same time for every n; a rejection sampler would not.
+    """
+    bounds = _cumulative_weights(noise)
+    return bisect_right(bounds, secrets.randbelow(bounds[-1]))
+
+
+@lru_cache(maxsize=16)
+def _cumulative_weights(noise: Noise) -> list[int]:
+    # Every rounding is upward, so no two neighbouring weights differ by more than exp(ε).
+    precise = Context(prec=80)
+    ratio = Fraction(precise.next_plus(precise.exp(Decimal(-noise.epsilon))))
+    weights = [2**256]
+    for _ in range(noise.shift):
+        weights.append(math.ceil(weights[-1] * ratio))
+    return list(accumulate(weights[:0:-1] + weights))
+
+
+SEALED = CountingProtocol(
+    mode="sealed",
+    count=RoundTrip(SealedQuery, SealedAnswer, SealedAsker, SealedAnswerer),
+    limit_key="max_sealed_list",
+    longest_possible=MAX_LIST,
+    profile=ProtocolProfile(
+        asker_masks=FILTERS,
+        answerer_masks=None,
+        in_flight=2,
+        checks_terms_first=True,
+        probes=lambda _: 0,
+        seconds_per_neighbour=6e-3,
+        links_leaked_per_pair=2,
+    ),
+)

@@ -1,8 +1,19 @@
-"""Suite `strict`: the five terms, and no member of any set, even to an asker that cheats.
+"""Suite `strict`: even a malicious asker learns only the sizes of three intersections.
 
-The asker sends a table for each of x and y. The answerer looks the neighbours of its own x up in
-y's table, and those of its y in x's. Matches of the kind `only` are the two crossovers, and those
-of the kind `both` are the overlap.
+Each side splits its neighbours of x and y into only_x, only_y and both. Then
+
+    count = local1 + local2 + crossover1 + crossover2 − overlap
+
+    local1     = |asker's both|                        known to the asker
+    local2     = |answerer's both|                     sent in the clear
+    crossover1 = |asker's only_x ∩ answerer's only_y|
+    crossover2 = |asker's only_y ∩ answerer's only_x|
+    overlap    = |asker's both ∩ answerer's both|
+
+The three intersections are PSI cardinalities, from `okvs_psi.py`. The asker sends one OKVS for x's
+neighbours and one for y's, with each row marked `only` or `both`. The answerer looks its
+neighbours of x up in y's OKVS, and its neighbours of y in x's. Matches of the kind `only` are the
+crossovers, and those of the kind `both` are the overlap.
 """
 
 from collections.abc import Sequence
@@ -12,231 +23,229 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from pplpd.config.policy import Policy
+from pplpd.config.peers import Policy
 from pplpd.crypto.batches import Rows
-from pplpd.crypto.membership import ENTRY_SIZE, Blinder, Offerer
-from pplpd.crypto.secp256k1 import Points
-from pplpd.crypto.table import cells_for
+from pplpd.crypto.membership import ENTRY_SIZE, AnswererMasker, AskerMasker
+from pplpd.crypto.okvs import cells_for
 from pplpd.errors import ProtocolError
-from pplpd.protocol import lookups
-from pplpd.protocol.lookups import BOTH, ONLY, Lookup, Matches, Offer
-from pplpd.protocol.material import Recipe
-from pplpd.protocol.messages import NodeId, Query, Reply
-from pplpd.protocol.once import Once
-from pplpd.protocol.padding import ladder, padded
-from pplpd.protocol.scores import class_of, weighted_scores
-from pplpd.protocol.sets import Nodes, Sets
-from pplpd.protocol.way import (
-    Asking,
-    Counted,
-    CountTerms,
-    Demand,
-    Pair,
-    Price,
-    Side,
-    Step,
-    WayWithDegrees,
-    longest_list,
-    sets_of,
+from pplpd.protocol import okvs_psi
+from pplpd.protocol.interface import (
+    CountingProtocol,
+    CountParts,
+    CountResult,
+    LocalParty,
+    MaskKind,
+    Once,
+    ProtocolProfile,
+    Query,
+    QueryFootprint,
+    Question,
+    Requirements,
+    RoundTrip,
 )
+from pplpd.protocol.messages import NodeId, Reply
+from pplpd.protocol.okvs_psi import BOTH, ONLY, Lookup, OkvsMessage, ReceivedSet, labels_of
+from pplpd.protocol.scores import class_of, weighted_scores
+from pplpd.protocol.sets import padded, padded_size, sets_of
 
-MAX_LIST = 196_608  # two such tables fit a message
+MAX_LIST = 196_608  # two sets of this size fit a message
+# For the weighted scores, each part is counted by class: the bit length of a neighbour's degree.
 CLASSES = 32
 # Numbers that depend on the graph have a fixed width, so that a reply's length does not.
 _NUMBER = np.dtype(">u4")
 
-TABLES = Recipe("strict tables", lambda _, spread: Offerer(spread), padded=True)
-LISTS = Recipe("strict lists", lambda _, spread: Blinder(spread), padded=True)
+ASKER_MASKS = MaskKind("strict asker", lambda _, run: AskerMasker(run), padded=True)
+ANSWERER_MASKS = MaskKind("strict answerer", lambda _, run: AnswererMasker(run), padded=True)
 
 
 class StrictQuery(Query, frozen=True, tag="strict"):
+    """The asker's neighbours of x and of y, each as an OKVS."""
+
     x: NodeId
     y: NodeId
-    tables: tuple[Offer, Offer]
+    tables: tuple[OkvsMessage, OkvsMessage]
     classes: bool = False
+
+    def footprint(self) -> QueryFootprint:
+        flags = ("neighbour_degrees",) if self.classes else ()
+        longest = max(table.padded_size() for table in self.tables)
+        probes = sum(table.probes for table in self.tables)
+        return QueryFootprint("psi", (self.x, self.y), probes, Requirements(STRICT, flags, longest))
 
 
 class StrictAnswer(Reply, frozen=True, tag="strict_answer"):
+    """A blinded entry for each of the answerer's neighbours of x, and for each of y."""
+
     lists: tuple[bytes, bytes]
     local2: bytes  # one number, or one for each class
 
+    @property
+    def longest(self) -> int:
+        return max(map(len, self.lists)) // ENTRY_SIZE
+
+
+class StrictAsker:
+    """Sends two sets, and counts the entries that match."""
+
+    def __init__(self, party: LocalParty, question: Question) -> None:
+        self._party, self._question = party, question
+        self._x, self._y = (_AskerSet(party, node) for node in question.nodes)
+
+    def query(self) -> StrictQuery:
+        x, y = self._question.names
+        sets = sets_of(self._party.graph, *self._question.nodes)
+        self._both = sets.both.nodes
+        tables = self._x.encode(sets.both.chosen), self._y.encode(sets.both_among_y)
+        return StrictQuery(x, y, tables, self._question.weighted, bulk=self._question.bulk)
+
+    def receive(self, answer: StrictAnswer) -> CountResult:
+        weighted = self._question.weighted
+        local2 = _numbers(answer.local2, CLASSES if weighted else 1)
+        keys = self._y.key.spend(), self._x.key.spend()
+        of_x, of_y = okvs_psi.count_matches(keys, answer.lists, MAX_LIST, self._party.parallel)
+        # Each of these has one count for each class.
+        crossover1, crossover2, overlap = of_y[:, ONLY], of_x[:, ONLY], of_x[:, BOTH]
+        parts = CountParts(
+            local1=len(self._both),
+            local2=int(local2.sum()),
+            crossover1=int(crossover1.sum()),
+            crossover2=int(crossover2.sum()),
+            overlap=int(overlap.sum()),
+        )
+        if not weighted:
+            return parts.result()
+        gained = crossover1 + crossover2 - overlap
+        gained[:CLASSES] += local2
+        return parts.result(weighted_scores(self._party.graph.degrees_of(self._both), gained))
+
+
+class StrictAnswerer:
+    """Looks its neighbours of each node up in the asker's set for the other node."""
+
+    def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
+        self._party, self._nodes = party, nodes
+        self._x, self._y = (_AnswererSet(party, node) for node in nodes)
+
+    def receive(self, query: StrictQuery) -> None:
+        self._their_x, self._their_y = (table.validated() for table in query.tables)
+        self._by_class = query.classes
+
+    def answer(self) -> StrictAnswer:
+        graph = self._party.graph
+        sets = sets_of(graph, *self._nodes)
+        # Without the weighted scores, every neighbour is in class 0.
+        classes_x, classes_y = (
+            class_of(graph.degrees_of(each.neighbours)) * self._by_class
+            for each in (self._x, self._y)
+        )
+        # `both` is looked up once, in x's list. In y's list its rows are dummies.
+        in_both = sets.both.chosen
+        labels_x, labels_y = labels_of(classes_x, in_both), labels_of(classes_y, ONLY)
+        lookups = [
+            self._x.lookup(self._their_y, labels_x, real=sets.only_x.chosen | in_both),
+            self._y.lookup(self._their_x, labels_y, real=sets.only_y.chosen),
+        ]
+        of_x, of_y = okvs_psi.look_up(lookups, self._party)
+        local2 = np.bincount(classes_x, in_both, CLASSES if self._by_class else 1)
+        return StrictAnswer((of_x, of_y), local2.astype(_NUMBER).tobytes())
+
 
 class StrictDegreeQuery(Query, frozen=True, tag="strict_degree"):
+    """The asker's neighbours of one node, as an OKVS."""
+
     node: NodeId
-    table: Offer
+    table: OkvsMessage
+
+    def footprint(self) -> QueryFootprint:
+        requirements = Requirements(STRICT, ("degrees",), self.table.padded_size())
+        return QueryFootprint("degree", (self.node,), self.table.probes, requirements)
 
 
 class StrictDegreeAnswer(Reply, frozen=True, tag="strict_degree_answer"):
+    """A blinded entry for each of the answerer's neighbours of the node, and their number."""
+
     entries: bytes
     degree: Annotated[bytes, Meta(min_length=4, max_length=4)]
 
-
-class Strict(WayWithDegrees[StrictQuery | StrictDegreeQuery]):
-    name = suite = "strict"
-    mode = "psi"
-    messages = (StrictQuery, StrictAnswer, StrictDegreeQuery, StrictDegreeAnswer)
-    gives = ("degrees", "neighbour_degrees")
-    reads_terms = True
-    at_once, seconds_per_neighbour = 8, 2e-4
-    asks_with, answers_with = TABLES, LISTS
-    limit_key, longest_possible = "max_list", MAX_LIST
-    links_per_pair = 5
-
-    def probes(self, sets: Sets) -> int:
-        return sum(map(cells_for, sets.padded_degrees()))
-
-    def degree_probes(self, degree: int) -> int:
-        return cells_for(ladder(degree))
-
-    def price(self, query: StrictQuery | StrictDegreeQuery) -> Price:
-        if isinstance(query, StrictDegreeQuery):
-            demand = Demand(self, ("degrees",), query.table.rung())
-            return Price("degree", (query.node,), query.table.probes, demand)
-        needs = ("neighbour_degrees",) if query.classes else ()
-        demand = Demand(self, needs, max(table.rung() for table in query.tables))
-        probes = sum(table.probes for table in query.tables)
-        return Price(self.mode, (query.x, query.y), probes, demand)
-
-    def ask_count(self, side: Side, pair: Pair) -> Step[Asking[Counted]]:
-        x, y = (_Table(side, node) for node in pair.nodes)
-
-        def start() -> Asking[Counted]:
-            sets = sets_of(side.graph, *pair.nodes)
-            tables = x.offer(sets.both.chosen), y.offer(sets.both_among_y)
-            query = StrictQuery(pair.x, pair.y, tables, pair.weighted, bulk=pair.bulk)
-            own_degrees = side.graph.degrees_of(sets.both.nodes)
-
-            def finish(answer: StrictAnswer) -> Step[Counted]:
-                def work() -> Counted:
-                    local2 = _numbers(answer.local2, CLASSES if pair.weighted else 1)
-                    matches = _open(side, [y, x], answer.lists)
-                    return _count(own_degrees, local2, *matches, weighted=pair.weighted)
-
-                return Step(work, _entries(answer.lists))
-
-            return Asking(query, StrictAnswer, finish)
-
-        return Step(start, longest_list(side.graph, pair.nodes))
-
-    def ask_degree(self, side: Side, name: str, *, bulk: bool) -> Step[Asking[int]]:
-        node = side.graph.find(name)
-        table, own = _Table(side, node), len(side.graph.neighbours(node))
-
-        def finish(answer: StrictDegreeAnswer) -> Step[int]:
-            def work() -> int:
-                [matches] = _open(side, [table], [answer.entries])
-                return own + max(0, int(_numbers(answer.degree, 1)[0] - matches.sum()))
-
-            return Step(work, _entries([answer.entries]))
-
-        def start() -> Asking[int]:
-            query = StrictDegreeQuery(name, table.offer(np.zeros(own, np.bool_)), bulk=bulk)
-            return Asking(query, StrictDegreeAnswer, finish)
-
-        return Step(start, ladder(own))
-
-    def answer(
-        self, side: Side, policy: Policy, query: StrictQuery | StrictDegreeQuery
-    ) -> Step[Reply]:
-        names = (query.x, query.y) if isinstance(query, StrictQuery) else (query.node,)
-        nodes = [side.graph.find(name) for name in names]
-        lists = [_List(side, node) for node in nodes]
-
-        def work() -> Reply:
-            if isinstance(query, StrictQuery):
-                keys = [table.public_key() for table in query.tables]
-                return self._halt(side, policy, nodes) or _answer_count(side, query, keys, *lists)
-            key = query.table.public_key()
-            return self._halt(side, policy, nodes) or _answer_degree(side, query, key, *lists)
-
-        return Step(work, longest_list(side.graph, nodes))
+    @property
+    def longest(self) -> int:
+        return len(self.entries) // ENTRY_SIZE
 
 
-class _Material:
-    """One node's bundle, with a row for each of its padded names."""
+class StrictDegreeAsker:
+    """Learns a joint degree: ours plus theirs, less the neighbours that both know."""
 
-    def __init__(self, side: Side, recipe: Recipe, node: int | None) -> None:
-        self.node, self.neighbours = node, side.graph.neighbours(node)
-        self._side = side
-        self._masker = side.masks.supplies(recipe.name).group
-        self._bundle = side.masks.take(recipe.name, node)
+    def __init__(self, party: LocalParty, question: Question) -> None:
+        self._party, self._question = party, question
+        self._own = _AskerSet(party, question.nodes[0])
+
+    def query(self) -> StrictDegreeQuery:
+        table = self._own.encode(in_both=np.zeros(len(self._own.neighbours), np.bool_))
+        return StrictDegreeQuery(self._question.names[0], table, bulk=self._question.bulk)
+
+    def receive(self, answer: StrictDegreeAnswer) -> int:
+        keys, lists = [self._own.key.spend()], [answer.entries]
+        [shared] = okvs_psi.count_matches(keys, lists, MAX_LIST, self._party.parallel)
+        [theirs] = _numbers(answer.degree, 1)
+        return len(self._own.neighbours) + max(0, int(theirs - shared.sum()))
+
+
+class StrictDegreeAnswerer:
+    """Looks all its neighbours of the node up in the asker's set."""
+
+    def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
+        self._party, self._own = party, _AnswererSet(party, nodes[0])
+
+    def receive(self, query: StrictDegreeQuery) -> None:
+        self._theirs = query.table.validated()
+
+    def answer(self) -> StrictDegreeAnswer:
+        degree = len(self._own.neighbours)
+        labels, real = np.full(degree, ONLY, np.uint8), np.ones(degree, np.bool_)
+        [entries] = okvs_psi.look_up([self._own.lookup(self._theirs, labels, real)], self._party)
+        return StrictDegreeAnswer(entries, np.array(degree, _NUMBER).tobytes())
+
+
+class _MaskedSet:
+    """One node's neighbours, with the mask that was taken for them."""
+
+    _mask_kind: MaskKind
+
+    def __init__(self, party: LocalParty, node: int | None) -> None:
+        self.neighbours = party.graph.neighbours(node)
+        self._party = party
+        self._masker = party.masks.elements(self._mask_kind).masker
+        self._mask = party.masks.take(self._mask_kind, node)
 
     def _spend(self) -> tuple[bytes, list[bytes], Rows]:
-        key, rows = self._bundle.spend()
-        names = self._side.graph.encoded_names(self.neighbours)
-        names = lookups.padded_names(names, ladder(len(names)))
+        """The key, the padded names, and a masked row for each name."""
+        key, rows = self._mask.spend()
+        names = self._party.graph.encoded_names(self.neighbours)
+        names = okvs_psi.padded_names(names, padded_size(len(names)))
         if rows is None:
-            # Not from the cache of points: its hits would show the neighbours that nodes share.
+            # Hashed anew: hits in the cache of hashed ids would show which neighbours nodes share.
             [rows] = self._masker.mask([(key, self._masker.hash_ids(names))])
         return key, names, rows
 
 
-class _Table(_Material):
-    key: Once[bytes]
+class _AskerSet(_MaskedSet):
+    _mask_kind = ASKER_MASKS
 
-    def __init__(self, side: Side, node: int | None) -> None:
-        super().__init__(side, TABLES, node)
-
-    def offer(self, in_both: NDArray[np.bool_]) -> Offer:
+    def encode(self, in_both: NDArray[np.bool_]) -> OkvsMessage:
         key, names, points = self._spend()
         self.key = Once(key)
-        # The partner keeps its row. It cannot match, since no node is its own neighbour.
-        return lookups.make_offer(key, names, in_both.view(np.uint8), points, self._side.in_order)
+        # If x and y are linked, each keeps its row. It cannot match: no node is its own neighbour.
+        kinds = in_both.view(np.uint8)
+        return okvs_psi.encode_set(key, names, kinds, points, self._party.serial_yielding)
 
 
-class _List(_Material):
-    def __init__(self, side: Side, node: int | None) -> None:
-        super().__init__(side, LISTS, node)
+class _AnswererSet(_MaskedSet):
+    _mask_kind = ANSWERER_MASKS
 
-    def lookup(self, offer: Offer, key: Points, labels: Rows, real: NDArray[np.bool_]) -> Lookup:
+    def lookup(self, theirs: ReceivedSet, labels: Rows, real: NDArray[np.bool_]) -> Lookup:
         """`labels` and `real` have a row for each neighbour."""
         _, names, blinds = self._spend()
-        return Lookup(offer, key, names, padded(labels), padded(real), blinds)
-
-
-def _answer_count(
-    side: Side, query: StrictQuery, keys: Sequence[Points], x: _List, y: _List
-) -> StrictAnswer:
-    sets = sets_of(side.graph, x.node, y.node)
-    classes_x, classes_y = (
-        class_of(side.graph.degrees_of(each.neighbours)) * query.classes for each in (x, y)
-    )
-    # `both` is looked up once, in x's list. In y's it is dummies, as the partner is in either.
-    in_both = sets.both.chosen
-    labels_x, labels_y = (2 * classes_x + in_both).astype(np.uint8), 2 * classes_y
-    lists = [
-        x.lookup(query.tables[1], keys[1], labels_x, sets.only_x.chosen | in_both),
-        y.lookup(query.tables[0], keys[0], labels_y, sets.only_y.chosen),
-    ]
-    first, second = lookups.look_up(lists, side.spread, side.in_order)
-    local2 = np.bincount(classes_x, in_both, CLASSES if query.classes else 1)
-    return StrictAnswer((first, second), local2.astype(_NUMBER).tobytes())
-
-
-def _answer_degree(
-    side: Side, query: StrictDegreeQuery, key: Points, own: _List
-) -> StrictDegreeAnswer:
-    degree = len(own.neighbours)
-    lookup = own.lookup(query.table, key, np.zeros(degree, np.uint8), np.ones(degree, np.bool_))
-    [entries] = lookups.look_up([lookup], side.spread, side.in_order)
-    return StrictDegreeAnswer(entries, np.array(degree, _NUMBER).tobytes())
-
-
-def _open(side: Side, tables: Sequence[_Table], lists: Sequence[bytes]) -> list[Matches]:
-    keys = [table.key.spend() for table in tables]
-    return lookups.count_matches(keys, lists, MAX_LIST, side.spread)
-
-
-def _count(
-    own_degrees: Nodes, local2: Matches, of_x: Matches, of_y: Matches, *, weighted: bool
-) -> Counted:
-    """Each term by class. Without the weighted scores, an honest peer puts all in class 0."""
-    crossover1, crossover2, overlap = of_y[ONLY::2], of_x[ONLY::2], of_x[BOTH::2]
-    theirs = crossover1 + crossover2 - overlap
-    theirs[: len(local2)] += local2
-    sums = (int(term.sum()) for term in (local2, crossover1, crossover2, overlap))
-    scores = weighted_scores(own_degrees, theirs) if weighted else None
-    return CountTerms(len(own_degrees), *sums).counted(scores)
+        return Lookup(theirs, names, padded(labels), padded(real), blinds)
 
 
 def _numbers(data: bytes, count: int) -> NDArray[np.int64]:
@@ -245,8 +254,24 @@ def _numbers(data: bytes, count: int) -> NDArray[np.int64]:
     return np.frombuffer(data, _NUMBER).astype(np.int64)
 
 
-def _entries(lists: Sequence[bytes]) -> int:
-    return max(map(len, lists)) // ENTRY_SIZE
-
-
-STRICT_WAY = Strict()
+STRICT = CountingProtocol(
+    mode="psi",
+    suite="strict",
+    count=RoundTrip(StrictQuery, StrictAnswer, StrictAsker, StrictAnswerer),
+    degree=RoundTrip(
+        StrictDegreeQuery, StrictDegreeAnswer, StrictDegreeAsker, StrictDegreeAnswerer
+    ),
+    supported_flags=("degrees", "neighbour_degrees"),
+    limit_key="max_list",
+    longest_possible=MAX_LIST,
+    profile=ProtocolProfile(
+        asker_masks=ASKER_MASKS,
+        answerer_masks=ANSWERER_MASKS,
+        in_flight=8,
+        checks_terms_first=True,
+        probes=lambda sets: sum(map(cells_for, sets.padded_degrees())),
+        degree_probes=lambda degree: cells_for(padded_size(degree)),
+        seconds_per_neighbour=2e-4,
+        links_leaked_per_pair=5,
+    ),
+)

@@ -15,17 +15,19 @@ import msgspec
 
 from pplpd.database.base import Connection, Database, Row
 from pplpd.database.sqlite import Schema, inspect_database, open_database
-from pplpd.guard import entries
-from pplpd.guard.sqlite_ledger import SCHEMA as LEDGER_SCHEMA
-from pplpd.guard.sqlite_ledger import check_ledger
-from pplpd.jobs.schema import SCHEMA as JOBS_SCHEMA
+from pplpd.jobs.store import SCHEMA as JOBS_SCHEMA
 from pplpd.jobs.store import JobStore, StoredJob
+from pplpd.ledger.ledger import add_charges, add_to_lifetimes, lock_peers
+from pplpd.ledger.sqlite import SCHEMA as LEDGER_SCHEMA
+from pplpd.ledger.sqlite import check_ledger
 
 _SLICE = 2000
 _LAST_NUMBER = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = ?"
 
 
 class Imported(msgspec.Struct):
+    """How much an import has copied."""
+
     charges: int = 0
     audit_entries: int = 0
     jobs: int = 0
@@ -73,7 +75,7 @@ class _Transfer:
         db.insert("imports", [(self._name, item, upto)], replace)
 
     async def mark(self, item: str) -> int:
-        return await self.target.look(lambda db: self.mark_in(db, item))
+        return await self.target.read_transaction(lambda db: self.mark_in(db, item))
 
     async def advance(
         self, item: str, upto: int, copy: Callable[[Connection, int], object] = lambda *_: None
@@ -86,7 +88,7 @@ class _Transfer:
                 copy(db, before)
                 self.set_mark(db, item, upto)
 
-        await self.target.run(work)
+        await self.target.write_transaction(work)
 
     async def slices(self, query: str, after: object, *values: object) -> AsyncIterator[list[Row]]:
         """`query` takes a bound on its first column, by which the rows are ordered."""
@@ -119,30 +121,34 @@ async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
     )
 
     def add_lifetime(peer: str, total: int, db: Connection, before: int) -> None:
-        entries.lock_peers(db, [peer])
-        entries.add_to_lifetimes(db, Counter({peer: total - before}))
+        lock_peers(db, [peer])
+        add_to_lifetimes(db, Counter({peer: total - before}))
 
     for peer, total in await transfer.source.read("SELECT peer, total_pairs FROM accounts"):
         await transfer.advance(f"total_pairs {peer}", total, partial(add_lifetime, peer, total))
 
     # Each charge keeps its age, whatever the two clocks say.
     [(latest,)] = await transfer.source.read("SELECT coalesce(max(at), 0) FROM charges")
-    shift = await transfer.target.look(lambda db: db.now()) - max(time.time(), latest)
+    shift = await transfer.target.read_transaction(lambda db: db.now()) - max(time.time(), latest)
 
-    def add_charges(db: Connection, rows: list[Row]) -> None:
-        entries.lock_peers(db, (row[1] for row in rows))
-        entries.add_charges(db, [(at + shift, *rest) for at, *rest in rows])
+    def add_shifted(db: Connection, rows: list[Row]) -> None:
+        lock_peers(db, (row[1] for row in rows))
+        add_charges(db, [(at + shift, *rest) for at, *rest in rows])
 
-    imported.charges = await transfer.copy_table("charges", "at, peer, x, y, probes", add_charges)
+    imported.charges = await transfer.copy_table("charges", "at, peer, x, y, probes", add_shifted)
 
 
 async def _copy_jobs(transfer: _Transfer, imported: Imported) -> None:
     checks = await transfer.source.read("SELECT * FROM id_checks")
-    await transfer.target.run(lambda db: db.insert("id_checks", checks, "ON CONFLICT DO NOTHING"))
+    await transfer.target.write_transaction(
+        lambda db: db.insert("id_checks", checks, "ON CONFLICT DO NOTHING")
+    )
     [(last,)] = await transfer.source.read(_LAST_NUMBER, "jobs")
-    query = "SELECT * FROM jobs WHERE id > ? AND state NOT IN ('hidden', 'deleted')"
+    query = "SELECT id FROM jobs WHERE id > ? AND state NOT IN ('hidden', 'deleted')"
     async for rows in transfer.slices(query, await transfer.mark("jobs")):
-        for job in map(StoredJob._make, rows):
+        for (old,) in rows:
+            job = await JobStore(transfer.source).get(old)
+            assert job  # nothing else writes to the state folder
             if (number := await _copy_job(transfer, job, last)) != job.id:
                 imported.renumbered[job.id] = number
             imported.jobs += 1
@@ -170,13 +176,13 @@ async def _copy_job(transfer: _Transfer, job: StoredJob, last: int) -> int:
     def add(table: str, rows: list[Row], db: Connection) -> None:
         db.insert(table, [(number, *row) for row in rows])
 
-    number = await transfer.target.run(begin)
+    number = await transfer.target.write_transaction(begin)
     for table, query, first in (
         ("pairs", "SELECT position, x, y, origin, result FROM pairs WHERE position > ?", -1),
         ("degrees", "SELECT node, degree FROM degrees WHERE node > ?", ""),
     ):
         async for rows in transfer.slices(f"{query} AND job = ?", first, job.id):
-            await transfer.target.run(partial(add, table, rows))
+            await transfer.target.write_transaction(partial(add, table, rows))
     show = "UPDATE jobs SET state = ?, submitted = ? WHERE id = ?"
     await transfer.advance(
         "jobs", job.id, lambda db, _: db.execute(show, (job.state, job.submitted, number))

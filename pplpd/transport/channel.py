@@ -24,7 +24,7 @@ class SilenceError(PeerError):
 
 
 class Channel:
-    """`post` never waits, and one task finishes what it leaves, so no frame is ever torn."""
+    """Sends and receives messages. One task finishes what `post` leaves, so no frame is torn."""
 
     def __init__(self, socket: TlsSocket) -> None:
         self._socket = socket
@@ -78,10 +78,10 @@ class Channel:
             if not (self._short or self._long):
                 self._posted = trio.Event()
 
-    async def receive(self, patience: Callable[[], float]) -> Received:
-        """The next message. `patience` gives the seconds of silence to bear before each read."""
+    async def receive(self, longest_silence: Callable[[], float]) -> Received:
+        """The next message. `longest_silence` gives the seconds to wait, before each read."""
         while (received := self._decoder.next_message()) is None:
-            with trio.move_on_after(patience()) as self._waiting:
+            with trio.move_on_after(longest_silence()) as self._waiting:
                 try:
                     data = await self._socket.receive(MAX_FRAME)
                 except OSError:

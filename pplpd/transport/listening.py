@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import structlog
 import trio
 
-from pplpd.config.values import Address
+from pplpd.config.files import Address
 from pplpd.errors import PplpdError
 from pplpd.text import cause
 

@@ -5,8 +5,8 @@ import signal
 
 import pytest
 
-from pplpd.cli.holders import NO_LIMITS
-from tests.support import eventually, set_policy, some_pairs, split_graph, write_links
+from tests.helpers.holders import NO_LIMITS
+from tests.helpers.support import eventually, set_policy, some_pairs, split_graph, write_links
 
 FIRST, SECOND = split_graph()
 PAIRS = some_pairs(FIRST, SECOND, 30) + list(FIRST.edges)[:5]

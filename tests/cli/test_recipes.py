@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from pplpd.cli.holders import free_port
-from tests.support import ROOT
+from pplpd.loopback import free_port
+from tests.helpers.support import ROOT
+
+pytestmark = pytest.mark.slow
 
 PREAMBLE, *SECTIONS = (ROOT / "docs/recipes.md").read_text().split("\n## ")
 PROGRAMS = Path(sys.executable).parent
@@ -54,3 +56,10 @@ def test_the_readme_pairs_two_daemons_and_gets_its_count(tmp_path):
     section = (ROOT / "README.md").read_text().split("\n## ")[1]
     done = run_in_shell(block(section, "sh"), tmp_path)
     assert done.stdout.endswith(block(section, "text")), done.stderr
+
+
+def test_the_readme_stops_waiting_for_a_daemon_that_cannot_start(tmp_path):
+    section = (ROOT / "README.md").read_text().split("\n## ")[1]
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = run_in_shell(block(section, "sh"), tmp_path, lambda: taken.getsockname()[1])
+    assert done.returncode == 1 and "in use" in done.stderr

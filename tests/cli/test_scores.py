@@ -7,8 +7,8 @@ import networkx as nx
 import pandas as pd
 import pytest
 
-from tests.support import joint_count, set_policy, split_in_two, write_links
-from tests.weighted import weighted_scores
+from tests.helpers.support import joint_count, set_policy, split_in_two, write_links
+from tests.helpers.weighted import weighted_scores
 
 WHOLE = nx.les_miserables_graph()
 FIRST, SECOND = split_in_two(WHOLE)

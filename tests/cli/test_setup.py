@@ -7,9 +7,9 @@ import pytest
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from pplpd.config.daemon import Config, load_config
-from pplpd.config.policy import AskSettings, Policy, load_peer_settings
-from tests.certificates import issue, write_key
-from tests.support import ROOT, pplpd, start, write_links
+from pplpd.config.peers import AskSettings, Policy, load_peer_settings
+from tests.helpers.certificates import issue, write_key
+from tests.helpers.support import ROOT, pplpd, start, write_links
 
 FIRST, SECOND = [("x", "a")], [("y", "a")]
 
@@ -95,6 +95,7 @@ def test_what_stops_a_start_says_what_to_do(command, lab):
         assert f"{name} is damaged" in refusal(1)
 
 
+@pytest.mark.slow
 def test_the_demo_checks_itself_and_cleans_up(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     rows = json.loads(pplpd("demo", "--json").stdout)

@@ -8,7 +8,7 @@ from collections import Counter
 
 import pytest
 
-from tests.support import expected, some_pairs, split_graph, write_links
+from tests.helpers.support import expected, some_pairs, split_graph, write_links
 
 FIRST, SECOND = split_graph()
 PAIRS = some_pairs(FIRST, SECOND, 150)

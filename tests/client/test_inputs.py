@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pplpd import InputError
-from pplpd.client.inputs import id_rows, pair_rows
+from pplpd.client.tables import id_rows, pair_rows
 
 HOLDERS = {
     "tuples": lambda xs, ys: list(zip(xs, ys, strict=True)),

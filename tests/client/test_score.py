@@ -16,7 +16,7 @@ import pyarrow as pa
 import pytest
 
 from pplpd import InputError, PplpdError
-from tests.support import expected, split_in_two
+from tests.helpers.support import expected, split_in_two
 
 FIRST, SECOND = split_in_two(nx.karate_club_graph())
 UNION = nx.compose(FIRST, SECOND)

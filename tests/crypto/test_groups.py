@@ -9,8 +9,8 @@ from nacl.bindings import crypto_scalarmult
 from nacl.exceptions import RuntimeError as SodiumError
 
 from pplpd.crypto import avx512, modp, x25519
-from pplpd.crypto.batches import as_rows, in_turn
-from pplpd.crypto.hash_to_curve import map_to_curve
+from pplpd.crypto.batches import as_rows, serial
+from pplpd.crypto.x25519 import map_to_curve
 from pplpd.errors import InputError, PplpdError, ProtocolError
 
 P = 2**255 - 19
@@ -104,7 +104,7 @@ def test_the_vector_path_gives_libsodiums_bytes(count):
     keys = [chooser.randbytes(32) for _ in range(count)]
     points = [map_to_curve(chooser.randbytes(8), b"test") for _ in range(count)]
     rows = vector_backend().multiply(
-        as_rows(b"".join(keys), 32), as_rows(b"".join(points), 32), in_turn
+        as_rows(b"".join(keys), 32), as_rows(b"".join(points), 32), serial
     )
     assert rows.tobytes() == b"".join(map(crypto_scalarmult, keys, points))
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pplpd.crypto import okvs
 from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto import table
-from pplpd.crypto.batches import as_rows, cut, in_turn
-from pplpd.crypto.table import Table, cells_for
+from pplpd.crypto.batches import as_rows, cut, serial
+from pplpd.crypto.okvs import Okvs, cells_for
 
 # The first rows of BIP 324's ellswift_decode_test_vectors.csv, where u is 0: t, and the point.
 # The parity of y is from libsecp256k1's own tests.
@@ -60,17 +60,17 @@ def test_the_same_point_never_encodes_to_the_same_bytes():
 def solved(count, rows, seed=1):
     keys = [b"key %d" % number for number in range(count)]
     values = as_rows(random.Random(seed).randbytes(64 * count), 64)
-    return keys, values, Table.solve(keys, values, rows, in_turn)
+    return keys, values, Okvs.solve(keys, values, rows, serial)
 
 
 @pytest.mark.parametrize(("count", "rows"), [(0, 16), (1, 16), (16, 16), (700, 768), (768, 768)])
 def test_each_row_reads_its_value(count, rows):
     keys, values, made = solved(count, rows)
     assert len(made.cells) == 64 * cells_for(rows)
-    others = made.read([b"other %d" % number for number in range(50)], in_turn)
+    others = made.read([b"other %d" % number for number in range(50)], serial)
     assert len(set(cut(others.tobytes() + values.tobytes(), 64))) == 50 + count
     if count:
-        assert made.read(keys, in_turn).tobytes() == values.tobytes()
+        assert made.read(keys, serial).tobytes() == values.tobytes()
 
 
 @pytest.mark.parametrize("count", [0, 3, 96])
@@ -81,16 +81,16 @@ def test_no_cell_shows_how_full_a_table_is(count):
 
 
 def test_a_salt_that_gives_no_solution_is_drawn_again(monkeypatch):
-    salts, places = [], table._places
+    salts, places = [], okvs._places
 
     def unlucky_at_first(salt, keys, cells):
         salts.append(salt)
         return places(salt, keys if len(salts) > 1 else [b"same"] * len(keys), cells)
 
-    monkeypatch.setattr(table, "_places", unlucky_at_first)
+    monkeypatch.setattr(okvs, "_places", unlucky_at_first)
     keys, values, made = solved(5, 16)
     assert made.salt == salts[1] != salts[0]
-    assert made.read(keys, in_turn).tobytes() == values.tobytes()
+    assert made.read(keys, serial).tobytes() == values.tobytes()
 
 
 def test_rows_that_do_not_fit_never_reach_the_library():

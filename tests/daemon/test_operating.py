@@ -12,9 +12,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from pplpd import Client
-from pplpd.cli.holders import free_port
-from tests.support import ROOT, events, eventually, pplpd, start, write_links
-from tests.wire import Wire
+from pplpd.loopback import free_port
+from tests.helpers.support import ROOT, events, eventually, pplpd, start, write_links
+from tests.helpers.wire import Wire
 
 FIRST = [("x", "a"), ("x", "b"), ("x", "c")]
 SECOND = [("y", "a")]

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import pytest
 
-from pplpd.cli.holders import free_port
 from pplpd.cli.main import main
-from pplpd.identity import initialise
-from tests.support import ROOT, eventually, write_links
+from pplpd.config import unit
+from pplpd.loopback import free_port
+from tests.helpers.support import ROOT, eventually, write_links
 
 UNIT = ROOT / "systemd/pplpd.service"
 NOBODY = pwd.getpwnam("nobody")
@@ -32,6 +32,10 @@ def run(*command, **options):
     return done.stdout + done.stderr
 
 
+def pins_in(text):
+    return set(re.findall(r"^[\w.-]+==\S+", text.lower().replace("_", "-"), re.MULTILINE))
+
+
 @needs_systemd
 def test_the_sandbox_scores_at_most_one_and_a_half():
     report = run("systemd-analyze", "security", "--offline=true", UNIT)
@@ -39,6 +43,7 @@ def test_the_sandbox_scores_at_most_one_and_a_half():
 
 
 @needs_systemd
+@pytest.mark.slow
 @pytest.mark.timeout(280)
 def test_a_staged_install_works_once_moved_into_place():
     # Not under pytest's folder, which other users may not enter.
@@ -53,6 +58,9 @@ def test_a_staged_install_works_once_moved_into_place():
             "systemd-sysusers", "--dry-run", f"--root={stage}", prefix / "lib/sysusers.d/pplpd.conf"
         )
         assert "pplpd-analysts" in users
+        installed = run(prefix / "lib/pplpd/bin/python", "-m", "pip", "freeze", "--exclude=pplpd")
+        assert len(pins_in(installed)) > 15
+        assert pins_in(installed) <= pins_in((ROOT / "constraints.txt").read_text())
         assert "match the plain union" in run(prefix / "bin/pplpd", "demo", cwd=top)
         if os.geteuid() == 0:
             serve_unprivileged(top, prefix / "bin/pplpd", python_is_hidden="warning" in report)
@@ -100,10 +108,10 @@ def serve_unprivileged(top, command, *, python_is_hidden):
 
 @needs_root
 def test_init_for_the_service_matches_the_unit(tmp_path, monkeypatch):
-    unit = dict(re.findall(r"^(\w+)=(.*)$", UNIT.read_text(), re.MULTILINE))
-    assert unit["User"] == initialise.SERVICE_USER
+    settings = dict(re.findall(r"^(\w+)=(.*)$", UNIT.read_text(), re.MULTILINE))
+    assert settings["User"] == unit.USER
     etc = tmp_path / "etc"
-    monkeypatch.setattr(initialise, "SERVICE_USER", "nobody")
+    monkeypatch.setattr(unit, "USER", "nobody")
     monkeypatch.setattr("pplpd.cli.identity.SYSTEM_FOLDER", etc)
     graph = write_links(tmp_path / "graph.csv", [("p", "q")])
     umask = os.umask(0o077)
@@ -115,8 +123,8 @@ def test_init_for_the_service_matches_the_unit(tmp_path, monkeypatch):
     finally:
         os.umask(umask)
     config = tomllib.loads((etc / "pplpd.toml").read_text())
-    assert config["state"] == f"/var/lib/{unit['StateDirectory']}"
-    assert config["socket"] == f"/run/{unit['RuntimeDirectory']}/pplpd.sock"
+    assert config["state"] == f"/var/lib/{settings['StateDirectory']}"
+    assert config["socket"] == f"/run/{settings['RuntimeDirectory']}/pplpd.sock"
     for path in (etc, *etc.iterdir()):
         wanted = (
             ("nobody", 0o600)

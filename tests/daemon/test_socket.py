@@ -6,10 +6,11 @@ import socket
 
 import pytest
 
-from pplpd.cli.holders import Holder, running
+from pplpd.loopback import running
 from pplpd.rpc import MAX_LINE
-from tests import fuzz
-from tests.support import write_links
+from tests.helpers.holders import Holder
+from tests.helpers.support import write_links
+from tests.system import fuzz
 
 QUERY = {
     "jsonrpc": "2.0",
@@ -52,7 +53,7 @@ def test_requests_notifications_and_batches(pair):
     [
         (b"{nonsense\n", -32700),
         (b"[" * 100_000 + b"\n", -32700),
-        (b'{"a":' * 100_000 + b"1" + b"}" * 100_000 + b"\n", -32700),
+        (b'{"a":' * 600_000 + b"1" + b"}" * 600_000 + b"\n", -32700),
         (b"[]\n", -32600),
         (line([1] * 101), -32600),
         (line(QUERY | {"jsonrpc": "1.0"}), -32600),

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import pytest
 
-from pplpd.config.policy import Policy, load_peer_settings
-from pplpd.guard.sqlite_ledger import open_ledger
-from tests.postgres import sql
-from tests.support import ROOT, outcomes, pplpd, set_policy, start
+from pplpd.config.peers import Policy, load_peer_settings
+from pplpd.ledger.sqlite import open_ledger
+from tests.helpers.postgres import sql
+from tests.helpers.support import ROOT, outcomes, pplpd, set_policy, start
 
 STORED = ROOT / "tests/stored/v1"
 FIRST = [("ann", "cy"), ("bo", "cy"), ("ann", "di")]
@@ -38,11 +38,13 @@ def restore_state(holder, version):
 
 @pytest.fixture(params=["this SQLite", "SQLite 3.34"])
 def environment(request):
-    """RHEL 9 has SQLite 3.34. tests/programs.sh fetches that one."""
+    """RHEL 9 has SQLite 3.34. tests/helpers/programs.sh fetches that one."""
     if request.param == "this SQLite":
         return {}
     if not (library := Path(sys.prefix, "old-sqlite/lib/libsqlite3.so.0")).exists():
-        pytest.skip("there is no old SQLite to run: tests/programs.sh needs micromamba for it")
+        pytest.skip(
+            "there is no old SQLite to run: tests/helpers/programs.sh needs micromamba for it"
+        )
     # Python links to newer functions too, which we never call. The usual library supplies those.
     usual = re.findall(r"/\S*libsqlite3\S*", Path("/proc/self/maps").read_text())[:1]
     changes = {"LD_PRELOAD": " ".join([str(library), *usual])}

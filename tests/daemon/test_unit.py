@@ -1,4 +1,4 @@
-"""What the daemon and its commands do for the sake of the unit. checks/service.py boots one."""
+"""What the daemon and its commands do for the unit's sake. tests/system/service.py boots one."""
 
 import contextlib
 import os
@@ -19,9 +19,9 @@ import trio
 from pplpd import PplpdError
 from pplpd.config import unit
 from pplpd.config.daemon import load_config
-from pplpd.daemon import sandbox
+from pplpd.daemon import check
 from pplpd.daemon.systemd import Notifier
-from tests.support import ROOT, eventually, start
+from tests.helpers.support import ROOT, eventually, start
 
 UNIT = (ROOT / "systemd/pplpd.service").read_text().splitlines()
 
@@ -137,14 +137,14 @@ def service(lab, monkeypatch):
     monkeypatch.setattr(unit, "SOCKET", abc.folder / "pplpd.sock")
     monkeypatch.setattr(unit, "STATE", abc.folder / "state")
     monkeypatch.setattr(unit, "USER", "no-such-user")
-    monkeypatch.setattr(sandbox, "_HIDDEN", (lab.folder / "home",))
-    monkeypatch.setattr(sandbox, "_SYSTEMD_IS_RUNNING", lab.folder)
-    monkeypatch.setattr(sandbox, "_DROP_INS", lab.folder / "pplpd.service.d")
+    monkeypatch.setattr(check, "_HIDDEN", (lab.folder / "home",))
+    monkeypatch.setattr(check, "_SYSTEMD_IS_RUNNING", lab.folder)
+    monkeypatch.setattr(check, "_DROP_INS", lab.folder / "pplpd.service.d")
     return abc
 
 
 def obstacles(holder):
-    return sandbox.check_sandbox(holder.config, load_config(holder.config))
+    return check.check_sandbox(holder.config, load_config(holder.config))
 
 
 def test_check_refuses_a_graph_that_the_sandbox_hides(service, lab, command):
@@ -177,6 +177,6 @@ def test_an_obstacle_only_warns_where_a_drop_in_may_lift_it(service, lab, settin
 def test_check_reads_as_the_services_user(monkeypatch):
     monkeypatch.setattr(unit, "USER", "nobody")
     with tempfile.NamedTemporaryFile() as file:
-        assert not sandbox._service_can_read(Path(file.name))
+        assert not check._service_can_read(Path(file.name))
         os.chown(file.name, pwd.getpwnam("nobody").pw_uid, -1)
-        assert sandbox._service_can_read(Path(file.name))
+        assert check._service_can_read(Path(file.name))

@@ -7,8 +7,8 @@ from datetime import date
 import pytest
 
 from pplpd import InputError
-from pplpd.cli.holders import free_port
-from tests.support import events, pplpd, settled_events, start, write_links
+from pplpd.loopback import free_port
+from tests.helpers.support import events, pplpd, settled_events, start, write_links
 
 LINKS = [(f"a{n}", f"b{n}") for n in range(100)]
 

@@ -6,11 +6,10 @@ import pytest
 
 from pplpd.errors import InputError
 from pplpd.evaluation.adjacency import align
-from pplpd.evaluation.gain import evaluate
-from pplpd.evaluation.metrics import auc, precision_at
+from pplpd.evaluation.gain import auc, evaluate, precision_at
 from pplpd.evaluation.sample import draw_rounds
 from pplpd.graph.store import Graph
-from tests.weighted import weighted_scores
+from tests.helpers.weighted import weighted_scores
 
 
 def named(graph):

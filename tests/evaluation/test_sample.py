@@ -5,7 +5,7 @@ import pytest
 from pplpd.errors import InputError
 from pplpd.evaluation.adjacency import align
 from pplpd.evaluation.sample import MAX_LINKS, NON_LINKS_PER_LINK, draw_rounds, pooled
-from tests.support import store_of
+from tests.helpers.support import store_of
 
 
 def ordered(pairs):

@@ -8,11 +8,11 @@ import pytest
 from msgspec.structs import fields, replace
 
 from pplpd.cli.main import main
-from pplpd.config.policy import PRESETS, Policy, load_peer_settings
-from pplpd.guard.presets import preset
-from pplpd.protocol.padding import ladder
-from pplpd.protocol.strict import STRICT_WAY
-from tests.support import ROOT
+from pplpd.config.peers import PRESETS, Policy, load_peer_settings
+from pplpd.policy.presets import preset
+from pplpd.protocol.sets import padded_size
+from pplpd.protocol.strict import STRICT
+from tests.helpers.support import ROOT
 
 LARGE = nx.relabel_nodes(nx.complete_graph(250), str)  # 31,125 links
 
@@ -58,7 +58,9 @@ def test_the_standard_policy_is_spelt_out_and_its_risk_is_stated(command, remark
 def test_budgets_follow_the_graph_and_pairs_run_out_before_probes(links, pairs):
     answer = preset("standard", links)["answer"]
     assert (answer["pairs"], answer["total_pairs"]) == (pairs, 10 * pairs)
-    assert answer["probes"] >= pairs * 2 * STRICT_WAY.degree_probes(ladder(answer["max_list"]))
+    assert answer["probes"] >= pairs * 2 * STRICT.profile.degree_probes(
+        padded_size(answer["max_list"])
+    )
 
 
 def test_the_other_policies(command, remarks, holders):

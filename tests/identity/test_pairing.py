@@ -3,10 +3,10 @@
 import json
 import tomllib
 
-from pplpd.cli.holders import free_port
-from pplpd.config.policy import AskSettings, Policy, load_peer_settings
-from tests.certificates import issue
-from tests.support import events, pplpd, start, write_links
+from pplpd.config.peers import AskSettings, Policy, load_peer_settings
+from pplpd.loopback import free_port
+from tests.helpers.certificates import issue
+from tests.helpers.support import events, pplpd, start, write_links
 
 FIRST, SECOND = [("x", "a")], [("y", "a")]
 

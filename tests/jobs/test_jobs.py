@@ -9,14 +9,13 @@ import resource
 import signal
 import subprocess
 import sys
-import time
 from datetime import date
 
 import pytest
 
 from pplpd import InputError, PplpdError
-from tests.stores import count
-from tests.support import (
+from tests.helpers.stores import count
+from tests.helpers.support import (
     Lab,
     events,
     eventually,
@@ -31,7 +30,7 @@ from tests.support import (
     start,
     unlinked_pairs,
 )
-from tests.wire import Impostor
+from tests.helpers.wire import Impostor
 
 FIRST, SECOND = split_graph()
 
@@ -132,8 +131,8 @@ def test_kills_on_either_side_lose_and_double_nothing(lab):
         assert done < len(pairs)
         set_policy(xyz, abc, pairs=200 * step)
         abc.client.call("reload")  # which ends a job's wait
-        eventually(lambda done=done: abc.client.job(job.job).done > done)
-        time.sleep(chooser.random() / 10)
+        enough = done + chooser.randrange(15)
+        eventually(lambda enough=enough: abc.client.job(job.job).done > enough)
     set_policy(xyz, abc, pairs=10**6, pairs_per_second=10**6)
     abc.client.call("reload")
     results = list(abc.client.results(job.job, wait=True))

@@ -4,7 +4,7 @@ from itertools import pairwise
 import networkx as nx
 import pytest
 
-from tests.support import joint_count, pplpd, split_graph, start
+from tests.helpers.support import joint_count, pplpd, split_graph, start
 
 FIRST, SECOND = split_graph()
 UNION = nx.compose(FIRST, SECOND)

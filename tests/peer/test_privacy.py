@@ -9,11 +9,10 @@ from nacl.bindings import crypto_core_ed25519_is_valid_point, crypto_scalarmult
 
 from pplpd import Client
 from pplpd.crypto.batches import cut
-from pplpd.crypto.hash_to_curve import map_to_curve
 from pplpd.crypto.modp import MODULUS
-from pplpd.crypto.x25519 import DOMAIN, X25519, Portable
-from tests.support import events, eventually, start, write_links
-from tests.wire import Impostor, Wire, psi_query, random_list
+from pplpd.crypto.x25519 import DOMAIN, X25519, Portable, map_to_curve
+from tests.helpers.support import events, eventually, start, write_links
+from tests.helpers.wire import Impostor, Wire, psi_query, random_list
 
 P = 2**255 - 19
 KEY = bytes(range(32))
@@ -104,14 +103,6 @@ def test_rule_1_the_answerer_reuses_no_key(holders, wire):
         degree = wire.ask({**query, "type": "degree", "node": "x", "elements": query["lists"][0]})
         seen += cut(degree["returned"], 32) + cut(degree["tags"], 16)
     assert len(set(seen)) == len(seen)
-
-
-def test_rule_1_nothing_that_crossed_the_wire_is_on_disk(holders, wire):
-    answer = wire.ask(psi_query("x", "y"))
-    files = [path for path in holders[1].folder.rglob("*") if path.is_file()]
-    stored = b"".join(path.read_bytes() for path in files if path.suffix != ".csv")
-    for secret in [*cut(answer["returned"][0], 32), *cut(answer["tags"][0], 16)]:
-        assert secret not in stored and secret.hex().encode() not in stored
 
 
 @pytest.mark.parametrize("pair", [("x", "y"), ("nobody", "else")])

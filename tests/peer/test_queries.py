@@ -6,14 +6,15 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from pathlib import Path
 
 import networkx as nx
 import pytest
 
 import pplpd as package
-from pplpd.cli.holders import NO_LIMITS
-from tests.support import (
+from tests.helpers.holders import NO_LIMITS
+from tests.helpers.support import (
     events,
     eventually,
     expected,
@@ -25,9 +26,11 @@ from tests.support import (
     some_pairs,
     split_graph,
     start,
+    start_watched,
     unlinked_pairs,
+    whole_lines,
 )
-from tests.wire import Impostor
+from tests.helpers.wire import Impostor
 
 FIRST, SECOND = split_graph()
 UNION = nx.compose(FIRST, SECOND)
@@ -241,29 +244,61 @@ def test_limits_reach_the_user_as_a_wait_or_as_exit_3(lab):
 def test_a_peer_that_always_says_slow_down_is_asked_ever_more_rarely(lab):
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     start(abc)
-    slow_down = {"type": "refusal", "reason": "pairs_per_second", "detail": ""}
-    with Impostor(xyz, lambda _: slow_down | {"retry_after": 0.0, "per_second": 1e9}) as impostor:
+    arrivals = []
+
+    def slow_down(_request):
+        arrivals.append(time.monotonic())
+        refusal = {"type": "refusal", "reason": "pairs_per_second", "detail": ""}
+        return refusal | {"retry_after": 0.0, "per_second": 1e9}
+
+    with Impostor(xyz, slow_down):
         abc.client.submit("xyz", [("nobody", "else")])
-        eventually(lambda: len(impostor.requests) > 8)
-        time.sleep(1)
-        assert len(impostor.requests) <= 17
+        eventually(lambda: len(arrivals) > 11)
+    gaps = [later - earlier for earlier, later in pairwise(arrivals)]
+    assert all(gap >= 0.001 * 2**retry for retry, gap in enumerate(gaps)), gaps
+
+
+NOTE_EACH_WAIT = """
+import json, sys, threading, trio
+
+class Watcher(trio.abc.Instrument):
+    def before_io_wait(self, timeout):
+        frames = sys._current_frames()
+        del frames[threading.get_ident()]
+        hops = trio.to_thread.current_default_thread_limiter().borrowed_tokens
+        print(json.dumps([timeout, hops, [f.f_code.co_name for f in frames.values()]]), file=notes)
+
+run = trio.run
+trio.run = lambda *arguments: run(*arguments, instruments=[Watcher()])
+"""
+# Where the threads of trio, of the databases and of the helpers wait for work.
+PARKED = {"_work", "_serve", "_worker"}
 
 
 def test_an_idle_daemon_fills_its_pool_and_then_never_wakes(lab):
     abc = lab.holder("abc", FIRST, masks={"memory": "1MiB"})
-    start(abc)
+    waits = start_watched(abc, NOTE_EACH_WAIT)
     eventually(lambda: abc.client.call("status")["masks"]["ready"] == 1)
+    while_filling = len(whole_lines(waits))
 
-    def sleeps_through_a_second():
-        def wake_ups():
-            tasks = Path(f"/proc/{abc.process.pid}/task").glob("*/status")
-            return [task.read_text().partition("voluntary_ctxt")[2] for task in tasks]
+    def has_slept_with_every_thread_parked():
+        abc.client.call("status")
+        return any(
+            seconds > 10 and not hops and set(threads) <= PARKED
+            for seconds, hops, threads in map(json.loads, whole_lines(waits)[while_filling:])
+        )
 
+    def wake_ups():
+        tasks = Path(f"/proc/{abc.process.pid}/task").glob("*/status")
+        return [task.read_text().partition("voluntary_ctxt")[2] for task in tasks]
+
+    def sleeps_through_a_command_that_needs_no_daemon():
         before = wake_ups()
-        time.sleep(1)
+        pplpd("peer", "list", holder=abc)
         return before == wake_ups()
 
-    eventually(sleeps_through_a_second)
+    eventually(has_slept_with_every_thread_parked)
+    eventually(sleeps_through_a_command_that_needs_no_daemon)
     assert "100% ready" in pplpd("status", holder=abc).stdout
 
 

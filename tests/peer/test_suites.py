@@ -7,9 +7,9 @@ import networkx as nx
 import pytest
 
 from pplpd import Client
-from pplpd.config.policy import Policy
-from pplpd.protocol.terms import terms_of
-from tests.support import (
+from pplpd.config.peers import Policy
+from pplpd.protocol.registry import terms_of
+from tests.helpers.support import (
     eventually,
     expected,
     outcomes,
@@ -19,7 +19,7 @@ from tests.support import (
     start,
     unlinked_pairs,
 )
-from tests.wire import Impostor
+from tests.helpers.wire import Impostor
 
 FIRST, SECOND = split_graph()
 SECOND.add_edges_from(("hub", f"far{n}") for n in range(6000))

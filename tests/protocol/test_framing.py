@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pplpd.errors import InputError, ProtocolError
+from pplpd.protocol.dh_psi import DegreeQuery
 from pplpd.protocol.framing import MAX_FRAME, MAX_MESSAGE, Decoder, encode
 from pplpd.protocol.messages import Hello, Part, Ping
-from pplpd.protocol.psi import DegreeQuery
-from tests.wire import frame, psi_query
+from tests.helpers.wire import frame, psi_query
 
 
 def decode(data, step=None):

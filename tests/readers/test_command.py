@@ -85,7 +85,7 @@ def test_errors_are_one_line(run, options, words):
 
 def test_a_long_load_shows_progress(run, monkeypatch):
     assert run(CALLS, "--json")[2] == ""
-    monkeypatch.setattr("pplpd.cli.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("pplpd.cli.output.QUIET_SECONDS", 0)
     assert "rows" in run(CALLS, "--json")[2]
 
 

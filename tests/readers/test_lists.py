@@ -83,12 +83,14 @@ def test_parquet(tmp_path):
 
 @pytest.mark.parametrize("read", [read_pairs, read_ids])
 def test_standard_input_is_streamed(monkeypatch, small_blocks, read):
-    stream = io.BytesIO(b"ann,bo\n" * 10_000)
+    # Python's buffers are larger from 3.14 on.
+    buffers = io.DEFAULT_BUFFER_SIZE // 8192
+    stream = io.BytesIO(b"ann,bo\n" * 10_000 * buffers)
     monkeypatch.setattr("sys.stdin", SimpleNamespace(buffer=stream))
     rows = read(None)
     next(rows)
-    assert stream.tell() < 20_000
-    assert sum(1 for _ in rows) == 9_999
+    assert stream.tell() < 20_000 * buffers
+    assert sum(1 for _ in rows) == 10_000 * buffers - 1
 
 
 @pytest.mark.parametrize(

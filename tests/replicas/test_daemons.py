@@ -8,10 +8,10 @@ from typing import NamedTuple
 import pytest
 
 from pplpd import Client, PplpdError
-from pplpd.cli.holders import Holder
-from tests.balancer import balancer
-from tests.postgres import sql
-from tests.support import (
+from tests.helpers.balancer import balancer
+from tests.helpers.holders import Holder
+from tests.helpers.postgres import sql
+from tests.helpers.support import (
     TRUSTING,
     Lab,
     events,

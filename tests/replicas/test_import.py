@@ -6,15 +6,15 @@ from contextlib import closing, suppress
 
 import pytest
 
-from pplpd.daemon.places import lock_state
+from pplpd.daemon.state import lock_state
 from pplpd.database.postgres import PostgresConnection
 from pplpd.errors import StorageError
-from pplpd.guard.sqlite_ledger import SCHEMA
+from pplpd.ledger.sqlite import SCHEMA
 from pplpd.replicas import importing
 from tests.daemon.test_stored import restore_state
-from tests.postgres import sql
-from tests.stores import prepared
-from tests.support import pplpd
+from tests.helpers.postgres import sql
+from tests.helpers.stores import prepared
+from tests.helpers.support import pplpd
 
 _CONTENT = {
     "ledger": [

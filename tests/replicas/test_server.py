@@ -7,18 +7,17 @@ import psycopg
 import pytest
 import trio
 
-from pplpd.cli.holders import free_port
 from pplpd.database import postgres as driver
 from pplpd.database.postgres import open_postgres
-from pplpd.database.server import PASSWORD_CREDENTIAL, Server
+from pplpd.database.server import PASSWORD_CREDENTIAL, PostgresServer
 from pplpd.errors import StorageError
-from pplpd.guard.guard import Guard
-from pplpd.guard.shared_ledger import SharedLedger
-from pplpd.replicas.joining import rehearse
-from tests.guard.test_guard import ANSWER, ask, policy
-from tests.postgres import sql
-from tests.stores import count, prepared
-from tests.support import eventually
+from pplpd.loopback import free_port
+from pplpd.policy.guard import Guard
+from pplpd.replicas.stores import SharedLedger, rehearse
+from tests.helpers.postgres import sql
+from tests.helpers.stores import count, prepared
+from tests.helpers.support import eventually
+from tests.policy.test_guard import ANSWER, ask, policy
 
 SECRET = "s3cr3t"
 
@@ -42,7 +41,7 @@ async def test_replicas_that_start_together_make_the_schema_once(database):
     made = []
 
     async def start():
-        async with open_postgres(Server(database)) as own:
+        async with open_postgres(PostgresServer(database)) as own:
             made.append(await own.prepare("xyz"))
 
     async with trio.open_nursery() as nursery:
@@ -78,7 +77,7 @@ async def test_no_answer_leaves_while_a_commit_could_be_lost(postgres, database,
         with turned_off(postgres, setting):
             assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
             with pytest.raises(StorageError, match=f"has {setting} off"):
-                Server(database).connect()
+                PostgresServer(database).connect()
         assert await ask(guard, policy()) is ANSWER
 
 
@@ -119,7 +118,7 @@ def test_check_connects_and_makes_nothing(lab, command, database):
 
 
 async def test_a_standby_that_commits_do_not_wait_for_is_warned_of(postgres, database, tmp_path):
-    arguments = Server(database), "xyz", tmp_path / "ledger.db", tmp_path / "jobs.db"
+    arguments = PostgresServer(database), "xyz", tmp_path / "ledger.db", tmp_path / "jobs.db"
     assert await rehearse(*arguments) == []
     with psycopg.connect(postgres.url("postgres", "admin"), replication="database"):
         [warning] = await rehearse(*arguments)
@@ -127,7 +126,7 @@ async def test_a_standby_that_commits_do_not_wait_for_is_warned_of(postgres, dat
 
 
 def test_of_several_hosts_the_one_that_answers_is_used(postgres, database):
-    with Server(database.replace("@", f"@127.0.0.1:{free_port()},")).connect() as session:
+    with PostgresServer(database.replace("@", f"@127.0.0.1:{free_port()},")).connect() as session:
         assert session.info.port == postgres.port
 
 
@@ -136,10 +135,10 @@ def test_the_password_can_stay_out_of_the_url(postgres, database, tmp_path, monk
     (tmp_path / PASSWORD_CREDENTIAL).write_text(f"{postgres.password}\n")
     url, _, passfile = database.partition("?passfile=")
     with pytest.raises(StorageError, match=r"no password supplied.*PGPASSWORD"):
-        Server(url).connect()
+        PostgresServer(url).connect()
     values = {"PGPASSWORD": postgres.password, "PGPASSFILE": passfile}
     monkeypatch.setenv(place, values.get(place, str(tmp_path)))
-    with Server(url).connect() as session:
+    with PostgresServer(url).connect() as session:
         assert session.info.user == "pplpd"
 
 
@@ -174,7 +173,7 @@ def test_check_says_what_is_wrong_and_never_the_password(
 
 def test_a_database_that_cannot_hold_every_id_is_refused(postgres):
     with pytest.raises(StorageError, match="the encoding LATIN1"):
-        Server(postgres.new_database("ENCODING LATIN1 TEMPLATE template0")).connect()
+        PostgresServer(postgres.new_database("ENCODING LATIN1 TEMPLATE template0")).connect()
 
 
 def test_without_psycopg_the_extra_is_named(lab, command, database, monkeypatch):

@@ -7,15 +7,14 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import pytest
 import trio
 
-from pplpd.guard.guard import Guard
-from pplpd.guard.shared_ledger import SharedLedger
-from pplpd.jobs.shared_store import BLOCK, SharedJobStore
 from pplpd.jobs.store import Caller, StoredPair
-from pplpd.peer.question import Manner
+from pplpd.peer.options import QueryOptions
+from pplpd.policy.guard import Guard
+from pplpd.replicas.stores import BLOCK, SharedJobStore, SharedLedger
 from pplpd.results import Result
-from tests.guard.test_guard import ANSWER, ask, policy
-from tests.postgres import sql
-from tests.stores import count, prepared
+from tests.helpers.postgres import sql
+from tests.helpers.stores import count, prepared
+from tests.policy.test_guard import ANSWER, ask, policy
 
 ANN = Caller(1000, "ann", False)
 
@@ -34,7 +33,7 @@ async def two_stores_and_a_job(url, pairs):
     async with prepared(url) as first, prepared(url) as second:
         sql(url, "INSERT INTO pplpd.replicas VALUES ('a', 'infinity', ''), ('b', 'infinity', '')")
         a, b = SharedJobStore(first, "a"), SharedJobStore(second, "b")
-        job = await a.create(Manner("xyz", "psi"), ANN, None)
+        job = await a.create(QueryOptions("xyz", "psi"), ANN, None)
         await a.add(job, [StoredPair(n, f"x{n}", "y") for n in range(pairs)])
         await a.publish(job, pairs)
         yield a, b, job
@@ -104,7 +103,7 @@ async def test_leases_part_a_job_and_lapse_with_their_replica(database):
     async with two_stores_and_a_job(database, 2 * BLOCK + 1) as (a, b, job):
         taken = [await store.take(job, 0, ()) for store in (a, b)]
         assert [pair.position for page in taken for pair in page] == list(range(2 * BLOCK))
-        last = await a.take(job, BLOCK, in_hand=[BLOCK - 1])
+        last = await a.take(job, BLOCK, in_progress=[BLOCK - 1])
         assert [pair.position for pair in last] == [2 * BLOCK]
         await a.save(job, counts(taken[0][:10], 1))
         await b.save(job, counts(taken[1], 1))

@@ -12,9 +12,9 @@ import pytest
 
 from pplpd import Client, PplpdError
 from pplpd.peer.server import MAX_HANDSHAKES
-from tests.certificates import issue
-from tests.support import events, eventually, kill, pplpd, start
-from tests.wire import Impostor, Proxy, Wire, frame, psi_query, thread_on
+from tests.helpers.certificates import issue
+from tests.helpers.support import events, eventually, kill, pplpd, start
+from tests.helpers.wire import Impostor, Proxy, Wire, frame, psi_query, thread_on
 
 FIRST, SECOND = [("x", "a"), ("x", "b")], [("y", "a"), ("y", "b")]
 

@@ -10,12 +10,11 @@ import pytest
 import trio
 import trio.testing
 
-from pplpd.cli.holders import free_port
-from pplpd.identity.certificates import Certificate
-from pplpd.identity.contexts import make_contexts
+from pplpd.identity.certificates import Certificate, make_contexts
+from pplpd.loopback import free_port
 from pplpd.transport.tls_socket import TlsSocket
-from tests.certificates import issue
-from tests.support import events, start
+from tests.helpers.certificates import issue
+from tests.helpers.support import events, start
 
 
 def has_ipv6():

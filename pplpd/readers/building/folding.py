@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.graph.store import Graph
-from pplpd.protocol.sets import Nodes
+from pplpd.graph.store import Graph, Nodes
 from pplpd.readers.building.numbering import Numbered
 from pplpd.readers.report import GraphReport
 

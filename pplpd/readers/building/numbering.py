@@ -9,8 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import NO_NODES
-from pplpd.protocol.sets import Nodes
+from pplpd.graph.store import NO_NODES, Nodes
 from pplpd.readers.batches import BadRows, Batch
 from pplpd.readers.building.vocabulary import Codes, Vocabulary, as_column, as_mask
 from pplpd.readers.bytes.place import Place
@@ -47,6 +46,8 @@ class Numbered(NamedTuple):
 
 
 class Numbering:
+    """Turns the ids in batches of links into node numbers."""
+
     def __init__(self, scheme: IdScheme, bad: BadRows) -> None:
         self._bad = bad
         prefixes = scheme.prefixes or ("", "")

@@ -8,8 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pplpd.errors import InputError
-from pplpd.graph.ids import IdScheme
-from pplpd.graph.phones import could_be_foreign
+from pplpd.graph.ids import IdScheme, could_be_foreign
 from pplpd.readers.batches import BATCH_ROWS
 from pplpd.text import MAX_ID_BYTES
 

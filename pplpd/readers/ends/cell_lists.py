@@ -16,6 +16,8 @@ _NO_LIST = ("None", "NULL", "null", "\\N", "NA", "NaN", "nan", "set()", "()")
 
 @dataclass(frozen=True)
 class ListStyle:
+    """How a cell that holds several ids separates them."""
+
     separator: str
 
     def items(self, cell: str) -> list[str]:

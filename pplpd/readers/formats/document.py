@@ -23,6 +23,8 @@ _SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|_|node_?))?([0-9]{1,18})")
 
 
 class Node(NamedTuple):
+    """A node that a document declares, with its attributes."""
+
     line: int
     attributes: dict[str, str]
 
@@ -38,6 +40,8 @@ class Node(NamedTuple):
 
 @dataclass
 class Document:
+    """The nodes and links of a file that must be read whole."""
+
     reading: Reading
     nodes: dict[str, Node] = field(default_factory=dict)
     links: list[Pair] = field(default_factory=list)

@@ -28,6 +28,8 @@ _CUT_CELL = re.compile(r".{17}\.\.\.|.+…")
 
 
 class Drawing(NamedTuple):
+    """How a database shell has drawn its table."""
+
     # The line of the header, if there is a rule below it.
     header: int | None
     width: int

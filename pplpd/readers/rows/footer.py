@@ -34,6 +34,8 @@ _CLOSING_WORD = re.compile(
 
 @dataclass
 class Footer:
+    """Finds the last lines of a text that are no rows of its table."""
+
     dialect: Dialect
     sampled: list[Row]
     # The lines that were passed over. It is complete once the last block has been handed on.

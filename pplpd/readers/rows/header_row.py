@@ -22,6 +22,8 @@ HeaderTest = Callable[[list[str], list[Row]], bool]
 
 
 class Heading(NamedTuple):
+    """A sample's header, if it has one, and the rows below it."""
+
     header: Row | None
     body: list[Row]
 

@@ -25,6 +25,8 @@ _MARKED_ID = re.compile(rf"[{COMMENT_MARKS}][^\s{COMMENT_MARKS}]")
 
 @dataclass(frozen=True)
 class Layout:
+    """Where the links stand in delimited text."""
+
     dialect: Dialect
     first_line: int
     ends: Ends = (0, 1)

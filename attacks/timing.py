@@ -1,0 +1,103 @@
+"""Whether the asker's time shows a match: python -m attacks.timing
+
+A malicious answerer fills its reply with one id's tag, so that any extra work for a match is done
+many times over. Each try times the asker's reading of two such replies, in random order: one for a
+neighbour of x and one for a stranger. The clock is the asker's processor time, with no network in
+between, which is a sharper view than any peer has.
+"""
+
+import math
+import random
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+from unittest.mock import patch
+
+import networkx as nx
+import numpy as np
+
+from benchmarks.common import print_hardware, print_table
+from pplpd.crypto.batches import cut, serial
+from pplpd.crypto.membership import AnswererMasker
+from pplpd.crypto.x25519 import X25519, Portable
+from pplpd.protocol import dh_psi, okvs_psi, strict
+from pplpd.protocol.interface import CountingProtocol
+from pplpd.protocol.messages import Reply
+from tests.helpers.in_memory import new_asker, party_of
+
+# From a query, the id in question and the number of repeats.
+Forger = Callable[[Any, bytes, int], Reply]
+
+_TRIES = 200
+_NEIGHBOURS = [f"n{number:02}" for number in range(16)]
+_STRANGERS = [f"s{number:02}" for number in range(16)]
+
+
+def repeat_tag(query: dh_psi.PsiQuery, name: bytes, repeats: int) -> Reply:
+    group = X25519(Portable())
+    key, lists = group.new_key(), dh_psi.read_lists(group, query.lists)
+    own, *returned = group.mask([(key, rows) for rows in (group.hash_ids([name]), *lists)])
+    [tag], unrelated = dh_psi._tags(own), bytes(16 * dh_psi.TAG_SIZE)
+    tags = tag * repeats, unrelated, unrelated
+    return dh_psi.PsiAnswer(tuple(rows.tobytes() for rows in returned), tags, 0)
+
+
+def repeat_entry(query: strict.StrictQuery, name: bytes, repeats: int) -> Reply:
+    group, table = AnswererMasker(serial), query.tables[0]
+    [blind] = group.mask([(b"", group.hash_ids([name]))])
+    only, real = np.uint8([okvs_psi.ONLY]), np.ones(1, np.bool_)
+    lookup = okvs_psi.Lookup(table.validated(), [name], only, real, blind)
+    [entry] = okvs_psi.look_up([lookup], party_of(nx.Graph()))
+    return strict.StrictAnswer((entry * 16, entry * repeats), bytes(4))
+
+
+def time_tries(
+    protocol: CountingProtocol, forge: Forger, repeats: int, tries: int
+) -> list[tuple[float, float]]:
+    """For each try, the seconds with a match and without."""
+    party, chooser = party_of(nx.Graph(("x", name) for name in _NEIGHBOURS)), random.Random(1)
+
+    def seconds(name: str) -> float:
+        asker = new_asker(protocol.count, party)
+        reply = forge(asker.query(), name.encode(), repeats)
+        started = time.process_time()
+        counted = asker.receive(reply)
+        taken = time.process_time() - started
+        if bool(counted.common_neighbours) != (name in _NEIGHBOURS):
+            raise SystemExit(f"the reply for {name} does not test it: the asker read {counted}")
+        return taken
+
+    def one_try() -> tuple[float, float]:
+        names = chooser.choice(_NEIGHBOURS), chooser.choice(_STRANGERS)
+        taken = {name: seconds(name) for name in chooser.sample(names, 2)}
+        return taken[names[0]], taken[names[1]]
+
+    return [one_try() for _ in range(tries)]
+
+
+def row(label: str, protocol: CountingProtocol, forge: Forger, repeats: int) -> list[str]:
+    tries = time_tries(protocol, forge, repeats, _TRIES)
+    slower = sum(match > miss for match, miss in tries)
+    # The sign test: how often a coin strays as far from a half, in either direction.
+    tail = sum(math.comb(_TRIES, heads) for heads in range(min(slower, _TRIES - slower) + 1))
+    ratio = median(match / miss for match, miss in tries)
+    chance = min(1, 2 * tail / 2**_TRIES)
+    return [label, f"{repeats:,}", f"{ratio:.3f}", f"{slower} of {_TRIES}", f"{chance:.2g}"]
+
+
+def intersect(ours: list[bytes], theirs: bytes) -> int:
+    """Works more for each hit, and so shows that this attack can see a leak."""
+    return len(set(ours).intersection(cut(theirs, dh_psi.TAG_SIZE)))
+
+
+if __name__ == "__main__":
+    print_hardware()
+    with patch.object(dh_psi, "_count_shared", intersect):
+        control = row("control: a set's intersection", dh_psi.DH_X25519, repeat_tag, 65536)
+    rows = [
+        control,
+        row("`x25519`", dh_psi.DH_X25519, repeat_tag, 65536),
+        row("`strict`", strict.STRICT, repeat_entry, 1024),
+    ]
+    print_table(("the asker", "repeats", "match ÷ miss", "match was slower", "p"), rows)

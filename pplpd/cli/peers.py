@@ -1,0 +1,225 @@
+"""`pair`, `peer` and `overlap`: whom we talk to, and on what terms."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
+from pplpd.cli.identity import RELOAD, print_with_certificates
+from pplpd.cli.jobs import describe_left
+from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
+from pplpd.config.daemon import load_config
+from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
+from pplpd.protocol.messages import BudgetLeft
+from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
+from pplpd.text import duration
+
+if TYPE_CHECKING:
+    from pplpd.identity.pairing import PendingPeer
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "pair", pair, "trust the holder of a card, within a budget")
+    parser.add_argument("card", metavar="CARD", type=Path)
+    parser.add_argument(
+        "--policy",
+        choices=PRESETS,
+        help="standard (the default) allows for a cheat; trusted is for a peer under contract; "
+        "wary adds noise",
+    )
+    parser.add_argument(
+        "--replace", action="store_true", help="take a known peer's new card, or a new --policy"
+    )
+
+    peer = add_group(commands, "peer", "list, ping, remove and add peers")
+    add_command(peer, "list", list_peers, "list the peers")
+    summary = "reach a peer, and show its terms and our budget"
+    add_command(peer, "ping", ping, summary).add_argument("name")
+    add_command(peer, "remove", remove_peer, "stop trusting a peer").add_argument("name")
+    add = add_command(peer, "add", add_peer, "trust the holder of a card; `pair` is safer")
+    add.add_argument("card", metavar="CARD", type=Path)
+    add.add_argument("--replace", action="store_true", help="take a known peer's new card")
+
+    parser = add_command(commands, "overlap", overlap, "check what share of our ids a peer knows")
+    parser.add_argument("peer", metavar="PEER")
+
+
+def pair(arguments: argparse.Namespace) -> None:
+    """Writes peers/NAME.toml, with budgets that fit our graph, and says what is at risk."""
+    from pplpd.identity.pairing import check_pairing, pair
+    from pplpd.policy.risk import HIGH_SHARE, risk, safer
+    from pplpd.readers.graphs import read_graph
+
+    config = load_config(given_config(arguments))
+    pending = check_pairing(config, arguments.card, replace=arguments.replace)
+    with reading_progress() as progress:
+        graph, _ = read_graph(config.graph, progress)
+    settings = pair(pending, arguments.policy, graph.edges, replace=arguments.replace)
+    at_risk = risk(settings.answer, graph)
+
+    _print_peer(arguments, pending, {"links_at_risk": at_risk.links})
+    if pending.known and not arguments.policy:
+        remark("Its policy stays as it was. To write another, add --replace and --policy.")
+    elif pending.known and (changes := _changes(pending.known, settings)):
+        remark(f"Its policy has changed: {changes}.")
+    remark(f"Under this policy, {at_risk.sentence}.")
+    if at_risk.share > HIGH_SHARE and not settings.answer.trusted:
+        remark(
+            f"warning: that is a high share; in the peer's file, {safer(settings.answer, graph)}"
+        )
+    _explain(pending.card.name, settings)
+
+
+def _changes(old: PeerSettings, new: PeerSettings) -> str:
+    before, after = (msgspec.to_builtins(each.answer, enc_hook=duration) for each in (old, new))
+    return "; ".join(
+        f"{key} from {json.dumps(before[key])} to {json.dumps(value)}".replace("null", "none")
+        for key, value in after.items()
+        if value != before[key]
+    )
+
+
+def _explain(name: str, settings: PeerSettings) -> None:
+    from pplpd.protocol.registry import needs_upgraded_peer
+
+    if needs_upgraded_peer(settings.answer):
+        remark(f"It uses the suite `strict`, so {name} needs a pplpd that has the command `pair`.")
+    if settings.answer.overlap:
+        remark(
+            f"`overlap = true` lets {name} check what share of its ids we know. "
+            f"Before the first query, run `pplpd overlap {name}` to check that you write ids alike."
+        )
+    _ask_to_compare(name)
+
+
+def add_peer(arguments: argparse.Namespace) -> None:
+    """Writes peers/NAME.toml with fixed budgets, whatever the size of our graph."""
+    from pplpd.identity.pairing import PendingPeer
+    from pplpd.policy.presets import PLAIN_POLICY
+
+    pending = PendingPeer.of(load_config(given_config(arguments)), arguments.card)
+    if pending.known:
+        pending.take_card(replace=arguments.replace)
+    else:
+        if arguments.replace:
+            pending.refuse_twin()
+        pending.write(PLAIN_POLICY)
+    _print_peer(arguments, pending, {})
+    if pending.twin:
+        remark(f"warning: {pending.twin_problem()}")
+    elif arguments.replace and not pending.known:
+        remark(
+            f"warning: there was no peer {pending.card.name} to replace, so it is a new peer, "
+            "with the default policy and fresh budgets"
+        )
+    if not pending.known:
+        remark("`pplpd pair CARD` is safer: this policy trusts the peer not to change its code.")
+    _ask_to_compare(pending.card.name)
+
+
+def _print_peer(
+    arguments: argparse.Namespace, peer: "PendingPeer", more: dict[str, object]
+) -> None:
+    fields = {"name": peer.card.name, "address": str(peer.card.address), "policy": str(peer.path)}
+    pins = [pin.describe() for pin in peer.pins]
+    print_with_certificates(arguments, {**fields, **(more if arguments.json else {})}, pins)
+
+
+def _ask_to_compare(name: str) -> None:
+    remark(f'Compare the fingerprint with what "pplpd cert show" prints at {name}. {RELOAD}')
+
+
+def list_peers(arguments: argparse.Namespace) -> None:
+    """As the files say; `pplpd status` shows the daemon's view."""
+    from pplpd.identity.pairing import pinned
+
+    config = load_config(given_config(arguments))
+    files = load_peer_settings(config.peers)
+    pins = {name: pinned(config, name, settings) for name, settings in files.items()}
+    peers = [
+        {
+            "name": name,
+            "address": str(settings.address),
+            "we_ask_in": settings.ask.mode,
+            "may_ask_in": list(settings.answer.modes),
+            **msgspec.structs.asdict(pins[name][-1].describe()),
+        }
+        for name, settings in files.items()
+    ]
+    if arguments.json:
+        print_json(peers)
+    elif peers:
+        rows = [(p | {"may_ask_in": ",".join(p["may_ask_in"]) or "-"}).values() for p in peers]
+        print_table([key.replace("_", " ") for key in peers[0]], map(list, rows))
+    else:
+        remark("There are no peers yet. Add one with `pplpd pair CARD`.")
+    for name, certificates in pins.items():
+        for earlier in certificates[:-1]:
+            remark(
+                f"note: we still trust {name}'s earlier certificate, "
+                f"{earlier.fingerprint}. Once it has switched, add its new card."
+            )
+
+
+def remove_peer(arguments: argparse.Namespace) -> None:
+    """Its charges stay in the ledger, in case it is added again."""
+    from pplpd.identity import pairing
+
+    pairing.remove_peer(load_config(given_config(arguments)), arguments.name)
+    if arguments.json:
+        print_json({"removed": arguments.name})
+    remark(f"Removed {arguments.name}. A running daemon cuts it off at `pplpd reload`.")
+
+
+def ping(arguments: argparse.Namespace) -> None:
+    """Goes through our daemon, and costs no budget."""
+    with connect(arguments) as client:
+        reply = client.call("ping", peer=arguments.name)
+    if arguments.json:
+        print_json(reply)
+        return
+    report = msgspec.convert(reply, PingReport)
+    terms = report.terms
+    print(f"{arguments.name} answered in {report.ms} ms. Its terms for us:")
+    terms |= {"window": duration(terms["window"]), "epsilon": terms.get("epsilon") or "off"}
+    print_fields(
+        (f"  {key}", _in_words(value))
+        for key, value in terms.items()
+        if value is not None and key not in ("left", "prefixes_differ")
+    )
+    print(f"Left: {describe_left(msgspec.convert(terms.get('left'), BudgetLeft | None))}.")
+    print(f"Ids: {describe_id_check(report.ids)}.")
+    for warning in report.warnings:
+        remark(f"warning: {warning}")
+
+
+def _in_words(value: object) -> str:
+    return ", ".join(value) or "none" if isinstance(value, list) else str(value).lower()
+
+
+def overlap(arguments: argparse.Namespace) -> None:
+    """Neither side learns which ids. A peer allows three checks in a window."""
+    with connect(arguments, progress=True) as client:
+        reply = client.call("overlap", peer=arguments.peer)
+    report = msgspec.convert(reply, IdCheckReport)
+    if arguments.json:
+        print_json(reply)
+    else:
+        print(f"{arguments.peer} knows {_share(report)}.")
+    if report.causes:
+        remark("warning: that is near zero, so its graph adds next to nothing. Likely causes:")
+        for cause in report.causes:
+            remark(f"  - {cause}")
+        remark("Compare what `pplpd graph FILE` shows on each side.")
+
+
+def describe_id_check(check: LastIdCheck | None) -> str:
+    return f"checked {check.time}: it knew {_share(check)}" if check else "never checked"
+
+
+def _share(check: IdCheckReport | LastIdCheck) -> str:
+    interval = f" (95% interval: {check.low:.1%} to {check.high:.1%})"
+    return f"{check.share:.1%} of our ids{'' if check.low == check.high else interval}"

@@ -1,0 +1,214 @@
+"""The configuration, peers and graph that are in use, and the reload that replaces them."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import structlog
+import trio
+
+from pplpd.config.daemon import Config, load_config
+from pplpd.config.graph import GraphSettings
+from pplpd.crypto.avx512 import choose_backend
+from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
+from pplpd.daemon.systemd import Notifier
+from pplpd.errors import InputError, PplpdError
+from pplpd.graph.ids import IdScheme
+from pplpd.identity.trust_store import TrustStore
+from pplpd.peer.snapshot import Snapshot
+from pplpd.policy.risk import ending_soon, policy_warnings
+from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
+from pplpd.replies import GraphSummary, ReloadReport
+from pplpd.workers import Workers
+
+log = structlog.get_logger()
+
+_NEEDS_RESTART = ("listen", "state", "database", "socket", "metrics", "log")
+_PROGRESS_EVERY = 5
+_DAY = 86400
+# A half-written graph file is the usual cause of a large loss of links.
+_SHRINK_TO_WARN_OF = 0.2
+_SHRINK_REMEDY = (
+    "Check that the graph file is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
+)
+
+
+class Reloader:
+    """Reads the operator's files, and holds the snapshot made from them. Call `start` first."""
+
+    def __init__(
+        self,
+        path: Path,
+        config: Config,
+        workers: Workers,
+        notifier: Notifier,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.config = config
+        self.loaded: LoadedGraph
+        self.loaded_at = time.time()
+        self.error: str | None = None  # of the last reload
+        self.shrinkage = Shrinkage()
+        self.after_reload: list[Callable[[], None]] = []
+        self.backend, self._why_backend = choose_backend()
+        self._path, self._workers, self._notifier, self._nursery = path, workers, notifier, nursery
+        self._hit_counter = HitCounter()
+        self._reloading = trio.Lock()
+        self._filling = trio.CancelScope()
+        self._snapshot: Snapshot | None = None
+
+    def snapshot(self) -> Snapshot:
+        assert self._snapshot
+        return self._snapshot
+
+    async def start(self, trust_store: TrustStore) -> None:
+        log.info("backend.chosen", backend=self.backend.name, reason=self._why_backend)
+        self._adopt(self.config, trust_store, await self._load_graph(self.config))
+        self.shrinkage.record(self.loaded.graph.edges, accepted=True)
+        self._log_file_warnings()
+
+    async def reload(self, *, accept_shrink: bool = False) -> ReloadReport:
+        """Take up the files as they now are. If anything is wrong with them, nothing changes."""
+        async with self._reloading:
+            self._notifier.reloading()
+            try:
+                config, trust_store = await trio.to_thread.run_sync(self._read_settings)
+                changed = source_of(config.graph) != self.loaded.source
+                loaded = await self._load_graph(config) if changed else self.loaded
+                if not accept_shrink:
+                    check_shrink(
+                        self.loaded.report.summary(), loaded.report.summary(), config.graph
+                    )
+                self._adopt(config, trust_store, loaded)
+                self.shrinkage.record(loaded.graph.edges, accepted=accept_shrink)
+            except PplpdError as error:
+                self.error = str(error)
+                log.error("reload.failed", error=self.error)
+                raise type(error)(f"{error}. The daemon keeps its old state") from None
+            else:
+                self.error = None
+            finally:
+                self._notifier.ready(self.headline())
+        for callback in self.after_reload:
+            callback()
+        nodes, edges, peers = loaded.graph.nodes, loaded.graph.edges, len(trust_store.peers)
+        log.info("reload.done", nodes=nodes, edges=edges, peers=peers, graph_changed=changed)
+        self._log_expiry_warnings()
+        self._log_file_warnings()
+        return ReloadReport(nodes, edges, peers, changed, self.file_warnings())
+
+    def headline(self) -> str:
+        graph, peers = self.loaded.graph, len(self.snapshot().trust_store.peers)
+        failure = f"; the last reload failed: {self.error}" if self.error else ""
+        return f"Serving {graph.nodes:,} nodes and {graph.edges:,} links; peers: {peers}{failure}"
+
+    def file_warnings(self) -> list[str]:
+        """What is probably wrong in the graph and the peers' files that are in use."""
+        shrunk = [self.shrinkage.warning] if self.shrinkage.warning else []
+        return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings()]
+
+    def ending_policies(self) -> list[str]:
+        policies = self.snapshot().trust_store.policies.items()
+        return [warning for name, policy in policies for warning in ending_soon(name, policy)]
+
+    async def warn_of_expiry_daily(self) -> None:
+        while True:
+            self._log_expiry_warnings()
+            await trio.sleep(_DAY)
+
+    def _read_settings(self) -> tuple[Config, TrustStore]:
+        config = load_config(self._path)
+        for key in _NEEDS_RESTART + (("name",) if self.config.database else ()):
+            if getattr(config, key) != getattr(self.config, key):
+                raise InputError(f"`{key}` has changed, which takes a restart, not a reload")
+        return config, TrustStore(config)
+
+    async def _load_graph(self, config: Config) -> LoadedGraph:
+        started = logged = trio.current_time()
+
+        def progress(rows: int) -> None:
+            nonlocal logged
+            self._notifier.loading(rows)
+            if trio.current_time() > logged + _PROGRESS_EVERY:
+                logged = trio.current_time()
+                log.info("graph.loading", rows=rows)
+
+        loaded = await load_graph(config.graph, progress)
+        seconds = round(trio.current_time() - started, 2)
+        log.info("graph.loaded", **loaded.report.summary(), seconds=seconds)
+        return loaded
+
+    def _adopt(self, config: Config, trust_store: TrustStore, loaded: LoadedGraph) -> None:
+        """With no await in here, no query sees half of a change."""
+        ids, graph = IdScheme.of(config.graph), loaded.graph
+        plan = PoolPlan.of(config.masks.memory, (p.settings for p in trust_store.peers.values()))
+        masks = self._snapshot and self._snapshot.masks
+        if not masks or masks.graph is not graph:
+            self.loaded_at = time.time()
+        if not masks or masks.graph is not graph or masks.plan != plan:
+            masks = MaskPool(graph, plan, self.backend, self._workers, self._hit_counter)
+            self._filling.cancel()
+            self._filling = trio.CancelScope()
+            self._nursery.start_soon(_fill, masks, self._filling)
+        self.config, self.loaded = config, loaded
+        self._snapshot = Snapshot(trust_store, ids, graph, masks)
+
+    def _policy_warnings(self) -> Iterator[str]:
+        for name, policy in self.snapshot().trust_store.policies.items():
+            yield from policy_warnings(name, policy, self.loaded.graph)
+
+    def _log_file_warnings(self) -> None:
+        if self.shrinkage.warning:
+            log.warning("graph.shrunk", detail=self.shrinkage.warning)
+        for warning in self.loaded.report.warnings:
+            log.warning("graph.warning", detail=warning)
+        for warning in self._policy_warnings():
+            log.warning("policy.warning", detail=warning)
+
+    def _log_expiry_warnings(self) -> None:
+        for warning in self.snapshot().trust_store.expiry_warnings():
+            log.warning("certificate.expiring", detail=warning)
+        for warning in self.ending_policies():
+            log.warning("policy.expiring", detail=warning)
+
+
+async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:
+    with scope:
+        await masks.fill()
+
+
+def check_shrink(old: GraphSummary, new: GraphSummary, settings: GraphSettings) -> None:
+    """Links that the protected list removes count as kept, so that no opt-out is ever refused."""
+    before, after = (graph["edges"] + graph.get("protected_links", 0) for graph in (old, new))
+    if settings.max_shrink is not None and _lost(before, after) > settings.max_shrink:
+        limit = f"{100 * settings.max_shrink:g}%"
+        raise InputError(
+            f"this reload would lose {_describe(before, after)}, which is more than "
+            f'max_shrink = "{limit}". {_SHRINK_REMEDY}'
+        )
+
+
+class Shrinkage:
+    """The links that reloads have lost, until they are back or an operator accepts the loss."""
+
+    def __init__(self) -> None:
+        self._whole = self._links = 0
+
+    def record(self, links: int, *, accepted: bool) -> None:
+        self._links = links
+        if accepted or not self.warning:
+            self._whole = links
+
+    @property
+    def warning(self) -> str | None:
+        if _lost(self._whole, self._links) <= _SHRINK_TO_WARN_OF:
+            return None
+        return f"a reload lost {_describe(self._whole, self._links)}. {_SHRINK_REMEDY}"
+
+
+def _lost(before: int, after: int) -> float:
+    return (before - after) / max(1, before)
+
+
+def _describe(before: int, after: int) -> str:
+    return f"{_lost(before, after):.0%} of the links, from {before:,} to {after:,}"

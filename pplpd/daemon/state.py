@@ -1,0 +1,153 @@
+"""What only one daemon may hold: the state folder with its stores, and the socket file."""
+
+import fcntl
+import os
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import trio
+
+from pplpd.config.daemon import Config
+from pplpd.database.sqlite import inspect_database, open_database
+from pplpd.errors import InputError, PplpdError
+from pplpd.jobs.store import SCHEMA, JobStore
+from pplpd.ledger.ledger import Ledger
+from pplpd.ledger.sqlite import check_ledger, open_ledger
+from pplpd.replicas.importing import Imported, import_state
+from pplpd.replicas.registry import ReplicaRegistry
+from pplpd.rpc import socket_address
+from pplpd.text import cause
+
+if TYPE_CHECKING:
+    from pplpd.database.server import PostgresServer
+
+
+class AlreadyRunningError(PplpdError):
+    """Another daemon holds the state folder or the socket."""
+
+
+@contextmanager
+def lock_state(folder: Path, remedy: str = "stop it, or change `state`") -> Iterator[None]:
+    """The kernel drops the lock with the process, so it is never stale."""
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise PplpdError(
+            f"cannot use the state folder {folder}: {cause(error)}; check its owner, or `state`"
+        ) from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise AlreadyRunningError(
+                f"another pplpd is already running on {folder}; {remedy}"
+            ) from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def check_socket_is_free(path: Path) -> None:
+    """A socket file that nobody listens on is free: a crash left it."""
+    if not os.path.lexists(path):
+        return
+    if not path.is_socket():
+        raise PplpdError(f"{path} exists and is not a socket; move it, or change `socket`")
+    with socket.socket(socket.AF_UNIX) as probe, socket_address(path) as address:
+        probe.settimeout(1)
+        if probe.connect_ex(address) == 0:
+            raise AlreadyRunningError(f"another daemon listens on {path}; change `socket`")
+
+
+@contextmanager
+def listen_on_socket(path: Path) -> Iterator[trio.SocketListener]:
+    with socket.socket(socket.AF_UNIX) as listening:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.unlink(missing_ok=True)
+            with socket_address(path) as address:
+                listening.bind(address)
+            path.chmod(0o660)  # nobody can connect before `listen`
+            listening.listen(1024)
+        except OSError as error:
+            raise PplpdError(
+                f"cannot make the socket {path}: {cause(error)}; check its folder, or `socket`"
+            ) from None
+        try:
+            yield trio.SocketListener(trio.socket.from_stdlib_socket(listening))
+        finally:
+            path.unlink(missing_ok=True)
+
+
+class Stores(NamedTuple):
+    """The ledger and the jobs: in the state folder, or in a PostgreSQL server."""
+
+    ledger: Ledger
+    jobs: JobStore
+    registry: ReplicaRegistry | None = None
+
+
+@asynccontextmanager
+async def open_stores(config: Config) -> AsyncIterator[Stores]:
+    ledger_file, jobs_file = _files(config)
+    if config.database is None:
+        async with open_ledger(ledger_file) as ledger, open_database(jobs_file, SCHEMA) as jobs:
+            yield Stores(ledger, JobStore(jobs))
+        return
+    server = _server(config.database)
+    from pplpd.replicas.stores import join
+
+    async with join(server, config.name, ledger_file, jobs_file) as (shared, store, registry):
+        yield Stores(shared, store, registry)
+
+
+def check_files(config: Config) -> None:
+    """For the holder of the state folder's lock."""
+    ledger_file, jobs_file = _files(config)
+    check_ledger(ledger_file)
+    if jobs_file.exists():
+        inspect_database(jobs_file, SCHEMA, lambda _: None)
+
+
+async def check_database(config: Config) -> list[str]:
+    """Returns the warnings."""
+    if config.database is None:
+        return []
+    server = _server(config.database)
+    from pplpd.replicas.stores import rehearse
+
+    return await rehearse(server, config.name, *_files(config))
+
+
+async def import_files(config: Config) -> Imported:
+    if config.database is None:
+        raise InputError("there is nowhere to import to; first set `database` in pplpd.toml")
+    server = _server(config.database)
+    from pplpd.database.postgres import open_postgres
+
+    with lock_state(config.state, "stop it first"):
+        async with open_postgres(server) as database:
+            await database.prepare(config.name)
+            return await import_state(database, *_files(config))
+
+
+def _files(config: Config) -> tuple[Path, Path]:
+    return config.state / "ledger.db", config.state / "jobs.db"
+
+
+def _server(url: str) -> "PostgresServer":
+    try:
+        import_module("psycopg")
+    except ImportError:
+        raise InputError(
+            "`database` needs psycopg; install pplpd with the extra `postgres`, as in "
+            "`make install EXTRAS=postgres`"
+        ) from None
+    from pplpd.database.server import PostgresServer
+
+    return PostgresServer(url)

@@ -1,0 +1,1 @@
+"""What each peer has spent of its budgets, and the audit of its queries."""

@@ -1,1 +1,0 @@
-"""One-time material, made in idle time."""

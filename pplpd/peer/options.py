@@ -1,0 +1,78 @@
+"""What an analyst asks for, checked against the configuration before anything is sent."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pplpd.errors import InputError
+from pplpd.graph.ids import IdScheme
+from pplpd.peer.snapshot import Snapshot
+from pplpd.protocol.interface import CountingProtocol
+from pplpd.protocol.messages import Terms
+from pplpd.protocol.registry import MODES, choose_protocol
+from pplpd.protocol.scores import SCORES, WEIGHTS
+
+
+class QueryOptions(NamedTuple):
+    """How to ask, whatever the pair."""
+
+    peer: str
+    mode: str
+    scores: tuple[str, ...] = ()
+    cover: bool = False  # also send the pairs that we link, and drop their counts
+    linked: bool = False  # also send them, and keep their counts
+
+    @classmethod
+    def checked(
+        cls, snapshot: Snapshot, peer: str, mode: str | None, scores: Sequence[str]
+    ) -> "QueryOptions":
+        default = snapshot.trust_store.peer(peer).settings.ask.mode
+        if (mode := default if mode is None else mode) not in MODES:
+            raise InputError(f"the mode is {' or '.join(f'`{each}`' for each in MODES)}")
+        for score in scores:
+            if score not in (known := [*SCORES, *WEIGHTS]):
+                raise InputError(f"unknown score {score[:64]}; choose from {', '.join(known)}")
+        options = cls(peer, mode, tuple(dict.fromkeys(scores)))
+        options.protocol(snapshot, None)  # an error, if our own file allows none
+        return options
+
+    @property
+    def degree_scores(self) -> list[str]:
+        """The scores that cost a query for each node's joint degree."""
+        return [score for score in self.scores if score in SCORES]
+
+    @property
+    def weighted_scores(self) -> list[str]:
+        return [score for score in self.scores if score in WEIGHTS]
+
+    @property
+    def required_flags(self) -> tuple[str, ...]:
+        """The keys of the peer's policy that must be true."""
+        wanted = {"degrees": self.degree_scores, "neighbour_degrees": self.weighted_scores}
+        return tuple(key for key, scores in wanted.items() if scores)
+
+    @property
+    def asks_about_links(self) -> bool:
+        """Whether a pair that we link ourselves goes to the peer."""
+        return self.cover or self.linked
+
+    def protocol(self, snapshot: Snapshot, terms: Terms | None) -> CountingProtocol:
+        suite = snapshot.trust_store.peer(self.peer).settings.ask.suite
+        return choose_protocol(self.mode, suite, self.required_flags, terms)
+
+
+def checked_pair(ids: IdScheme, x: str, y: str) -> tuple[str, str]:
+    pair = []
+    for label, name in (("x", x), ("y", y)):
+        try:
+            pair.append(ids.normalise(name))
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+    if pair[0] == pair[1]:
+        raise InputError("x and y are the same node; give two different ids")
+    return pair[0], pair[1]
+
+
+def unknown_note(**nodes: int | None) -> str | None:
+    unknown = [label for label, node in nodes.items() if node is None]
+    verb = "is" if len(unknown) == 1 else "are"
+    return f"{' and '.join(unknown)} {verb} not in our graph; check for a typo" if unknown else None

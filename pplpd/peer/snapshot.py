@@ -1,0 +1,43 @@
+"""What a query may look at, and what it reports when it ends."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from pplpd.graph.ids import IdScheme
+from pplpd.graph.store import Graph
+from pplpd.identity.trust_store import TrustStore
+from pplpd.precomputed.pool import MaskPool
+from pplpd.protocol.interface import LocalParty
+from pplpd.protocol.messages import VERSION, Hello
+from pplpd.workers import Workers
+
+
+class Snapshot(NamedTuple):
+    """One version of the peers and the graph. A reload swaps it whole; a query keeps its own."""
+
+    trust_store: TrustStore
+    ids: IdScheme
+    graph: Graph
+    masks: MaskPool
+
+    @property
+    def hello(self) -> Hello:
+        return Hello([VERSION], self.ids.name, list(self.ids.prefixes), follows_terms=True)
+
+    def party(self, workers: Workers) -> LocalParty:
+        return LocalParty(self.graph, self.masks, workers.parallel, workers.serial_yielding)
+
+
+class QueryEvent(NamedTuple):
+    """One query, for the log and the metrics. It names no node."""
+
+    role: str  # "asked" or "answered"
+    peer: str
+    request: int | None
+    mode: str  # or "degree", or "overlap" for an id check
+    outcome: str
+    seconds: float
+
+
+CurrentSnapshot = Callable[[], Snapshot]
+Observer = Callable[[QueryEvent], None]

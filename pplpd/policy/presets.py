@@ -1,0 +1,92 @@
+"""The policies that `pair` and `peer add` write. Those of `pair` follow the graph's size."""
+
+from typing import Any
+
+from pplpd.crypto.okvs import cells_for
+from pplpd.protocol.registry import PROTOCOLS
+
+Tables = dict[str, dict[str, Any]]
+
+# A malicious peer finds about 5 links a pair, so one pair for 500 links is 1% of the graph.
+_OUR_LINKS_FOR_EACH_PAIR = 500
+_FEWEST_PAIRS = 500
+_WINDOWS_IN_A_LIFE = 10
+
+# What `peer add` writes: the budgets that apply where a file names none.
+PLAIN_POLICY: Tables = {
+    "ask": {"mode": "psi", "suite": "auto"},
+    "answer": {
+        "modes": ["psi", "sealed"],
+        "direct_links": "disclose",
+        "degrees": False,
+        "pairs_per_second": 100,
+        "window": "24h",
+        "pairs": 5000,
+        "pairs_per_node": 250,
+        "probes": 1_000_000,
+        "max_list": 16384,
+        "max_sealed_list": 1024,
+    },
+}
+
+
+def preset(name: str, links: int) -> Tables:
+    """The [ask] and [answer] tables, with every value spelt out."""
+    pairs = max(_FEWEST_PAIRS, links // _OUR_LINKS_FOR_EACH_PAIR)
+    ask = {"mode": "psi", "suite": "strict"}
+    answer: dict[str, Any] = {
+        "modes": ["psi", "sealed"],
+        "suites": ["strict"],
+        "direct_links": "disclose",
+        "degrees": False,
+        "neighbour_degrees": False,
+        "overlap": True,
+        "trusted": False,
+        "pairs_per_second": 100,
+        "window": "24h",
+        "pairs": pairs,
+        "pairs_per_node": 250,
+        "probes": None,
+        "total_pairs": None,
+        "max_list": 65536,
+        "max_sealed_list": 1024,
+    }
+    own_ask, own_answer = _DIFFERENCES[name]
+    ask, answer = ask | own_ask, answer | own_answer
+    # As many as the dearest pair takes, so that honest use runs into `pairs` first.
+    answer["probes"] = answer["pairs"] * 2 * cells_for(answer["max_list"])
+    if not answer["trusted"]:
+        answer["total_pairs"] = answer["pairs"] * _WINDOWS_IN_A_LIFE
+    return {"ask": ask, "answer": {k: value for k, value in answer.items() if value is not None}}
+
+
+_DIFFERENCES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "standard": ({}, {}),
+    "trusted": (
+        {"suite": "auto"},
+        {
+            "suites": [protocol.suite for protocol in PROTOCOLS if protocol.suite],
+            "degrees": True,
+            "neighbour_degrees": True,
+            "trusted": True,
+            "pairs_per_second": 10_000,
+            "pairs": 10_000_000,
+            "pairs_per_node": 1_000_000,
+            "max_list": 196_608,
+            "max_sealed_list": 2048,
+        },
+    ),
+    "wary": (
+        {"mode": "sealed"},
+        {
+            "modes": ["sealed"],
+            "direct_links": "hide",
+            "overlap": False,
+            "window": "30d",
+            "pairs": 2000,
+            "pairs_per_node": 5,
+            "max_list": 16384,
+            "epsilon": 0.5,
+        },
+    ),
+}

@@ -1,0 +1,178 @@
+"""What a policy lets a malicious peer learn in one window, and what to warn the operator of.
+
+`risk` estimates the links that it could find. `exposure` bounds the links that it could test.
+"""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pplpd.config.peers import Policy
+from pplpd.graph.store import Graph
+from pplpd.protocol.interface import CountingProtocol
+from pplpd.protocol.registry import PROTOCOLS, allowed_protocols
+from pplpd.protocol.sealed import DELTA
+from pplpd.protocol.sets import EMPTY_SETS, padded_sizes
+from pplpd.replies import Exposure
+from pplpd.text import duration
+
+# The classes of the weighted scores single out matches, so reckon nearly three times the usual.
+_LINKS_LEAKED_WITH_CLASSES = 14
+
+HIGH_SHARE = 0.1
+_NOTICE = 30 * 86400
+
+
+class Risk(NamedTuple):
+    """An estimate of the links that a malicious peer could find in one window."""
+
+    links: int
+    share: float  # of the graph's links
+    sentence: str
+
+
+def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
+    with_classes = policy.neighbour_degrees and "neighbour_degrees" in protocol.supported_flags
+    return _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
+
+
+def risk(policy: Policy, graph: Graph) -> Risk:
+    answers = _answers(policy, graph.nodes)
+
+    def by_counts(protocol: CountingProtocol) -> int:
+        price = protocol.profile.probes(EMPTY_SETS)
+        return links_leaked_per_pair(protocol, policy) * min(
+            answers, policy.probes // price if price else answers
+        )
+
+    found = max(map(by_counts, allowed_protocols(policy)), default=0) + _probed(policy, answers)
+    links = min(found, graph.edges)
+    share = links / max(1, graph.edges)
+    amount = f"about {links:,} of our {graph.edges:,} links ({_percent(share)})"
+    if links == graph.edges:
+        amount = f"all {links:,} of our links"
+    sentence = f"in {duration(policy.window)}, a peer that cheats could find {amount}"
+    return Risk(links, share, sentence)
+
+
+def exposure(policy: Policy, graph: Graph) -> Exposure:
+    if not (answers := _answers(policy, graph.nodes)):
+        return Exposure(
+            links_tested=0,
+            share=0.0,
+            epsilon_per_link=None,
+            delta_per_link=None,
+            summary="This peer may not ask, and learns nothing.",
+        )
+
+    # A test is one yes or no, so a count is worth as many tests as it has bits.
+    largest_count = 2 * max(protocol.limit(policy) for protocol in allowed_protocols(policy))
+    by_counts, by_probes = answers * largest_count.bit_length(), _probed(policy, answers)
+    possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
+    tested = min(by_probes + by_counts, possible)
+
+    at_risk = risk(policy, graph)
+    probing = f"test {by_probes:,} links one by one, and " if by_probes else ""
+    summary = (
+        f"{at_risk.sentence[0].upper()}{at_risk.sentence[1:]}. It can {probing}get answers about "
+        f"{answers:,} pairs, with {'noisy' if policy.epsilon else 'exact'} counts."
+    )
+    epsilon = delta = None
+    if policy.epsilon is not None:
+        # A link counts in the queries about either of its ends.
+        queries = min(answers, 2 * policy.pairs_per_node)
+        epsilon, delta = queries * policy.epsilon, queries * DELTA
+        summary += (
+            f" One link can lose ε = {epsilon:g} (δ = {delta:.1e}): {policy.epsilon:g} in each of "
+            f"{queries:,} queries. That leaves out a refusal for `max_sealed_list`."
+        )
+    return Exposure(
+        links_tested=tested,
+        share=tested / possible,
+        epsilon_per_link=epsilon,
+        delta_per_link=delta,
+        summary=summary,
+        links_at_risk=at_risk.links,
+    )
+
+
+def _answers(policy: Policy, nodes: int) -> int:
+    if not allowed_protocols(policy):
+        return 0
+    life = policy.pairs if policy.total_pairs is None else policy.total_pairs
+    return min(policy.pairs, policy.pairs_per_node * nodes, life)
+
+
+def _probed(policy: Policy, answers: int) -> int:
+    """Links that can be tested one by one, with the three lists of each query."""
+    if any(protocol.profile.shows_members for protocol in allowed_protocols(policy)):
+        return min(policy.probes, 3 * policy.max_list * answers)
+    return 0
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if 1e-6 <= share < 0.1 else f"{share:.0%}"
+
+
+def policy_warnings(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
+    subject = f"the policy for {peer}"
+    at_risk = risk(policy, graph)
+    if at_risk.share > HIGH_SHARE and not policy.trusted:
+        yield (
+            f"{subject} exposes a high share of the graph: {at_risk.sentence}. "
+            f"Under [answer] in its file, {safer(policy, graph)}"
+        )
+    if policy.degrees and policy.direct_links == "hide":
+        yield (
+            f"{subject} hides direct links, but a joint degree still counts them; "
+            "to hide them from that too, set `degrees = false`"
+        )
+    protocols = allowed_protocols(policy)
+    for key in dict.fromkeys(protocol.limit_key for protocol in protocols):
+        possible = max(
+            protocol.longest_possible for protocol in protocols if protocol.limit_key == key
+        )
+        if (allowed := getattr(policy, key)) > possible:
+            yield (
+                f"{subject} has {key} = {allowed}, but no query can carry more than "
+                f"{possible:,}; lower it to that"
+            )
+
+
+def ending_soon(peer: str, policy: Policy) -> Iterator[str]:
+    if policy.ends - time.time() < _NOTICE:
+        yield f"{peer} gets no answers after {policy.expires}; to go on, change its `expires`"
+
+
+def safer(policy: Policy, graph: Graph) -> str:
+    """The changes that bring a policy under the high share."""
+    protocols, changes = allowed_protocols(policy), []
+    if any(protocol.profile.shows_members for protocol in protocols):
+        suites = ", ".join(
+            f'"{protocol.suite}"'
+            for protocol in PROTOCOLS
+            if protocol.suite and not protocol.profile.shows_members
+        )
+        changes.append(f"`suites = [{suites}]`")
+    pairs = int(HIGH_SHARE * graph.edges) // max(
+        links_leaked_per_pair(protocol, policy) for protocol in protocols
+    )
+    if not pairs:
+        return "set `trusted = true` to accept that, as the graph is too small for any budget"
+    if pairs < policy.pairs:
+        changes.append(f"`pairs = {pairs}`")
+    return f"set {' and '.join(changes)}, or `trusted = true` if that is meant"
+
+
+def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
+    """For each limit on a list, the number of our nodes that it bars from all its protocols."""
+    sizes, protocols = padded_sizes(graph.degrees()), allowed_protocols(policy)
+    return {
+        key: int(
+            (
+                sizes
+                > max(protocol.limit(policy) for protocol in protocols if protocol.limit_key == key)
+            ).sum()
+        )
+        for key in dict.fromkeys(protocol.limit_key for protocol in protocols)
+    }

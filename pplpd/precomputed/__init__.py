@@ -1,0 +1,1 @@
+"""One-time masks and filters, computed in idle time."""

@@ -1,0 +1,235 @@
+"""What a counting protocol gives the rest of pplpd, and what it gets from it.
+
+A round trip has two roles, the asker's and the answerer's. Each is a small object that serves one
+query. Making one takes its precomputed masks, and so happens on the event loop. Its methods do
+the arithmetic, and may run on any thread:
+
+    query = asker.query()           answerer.receive(query)
+                                    answer = answerer.answer()
+    result = asker.receive(answer)
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from pplpd.config.peers import Policy
+from pplpd.crypto.batches import ChunkRunner, Rows
+from pplpd.crypto.elgamal import PrecomputedFilter
+from pplpd.crypto.group import Masker
+from pplpd.crypto.x25519 import Backend
+from pplpd.graph.store import Graph, Nodes
+from pplpd.protocol.messages import Message, Reply, Terms
+from pplpd.protocol.sets import Sets
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Once(Generic[T]):
+    """A secret that serves one query: the first caller gets it, and nobody after."""
+
+    __slots__ = ("_content",)
+
+    def __init__(self, content: T) -> None:
+        self._content = [content]
+
+    def spend(self) -> T:
+        try:
+            return self._content.pop()
+        except IndexError:
+            raise RuntimeError("a one-time key was about to be used twice") from None
+
+
+class Mask(NamedTuple):
+    """A key and, if there was time to precompute them, one node's neighbours under it."""
+
+    key: bytes
+    elements: Rows | None = None
+
+
+OneTimeMask = Once[Mask]
+
+
+class MaskKind(NamedTuple):
+    """What a role wants precomputed: a mask for each node. Only `sealed.FILTERS` has no masker."""
+
+    name: str
+    masker: Callable[[Backend, ChunkRunner], Masker] | None = None
+    # A padded mask has a row for each entry of the padded list. Nodes of up to 16 neighbours get
+    # no such mask in advance, so that they take as long as unknown ids.
+    padded: bool = False
+    slow: bool = False  # so slow that a peer's queries must not start it for every node
+
+
+class GroupElements(Protocol):
+    """A masker, and the group elements that a query needs besides its masks."""
+
+    @property
+    def masker(self) -> Masker: ...
+
+    def hashed_ids(self, nodes: Nodes) -> Rows:
+        """The nodes' ids, hashed to the group."""
+
+    def dummies(self, count: int) -> Rows:
+        """Random elements that nobody has been given before."""
+
+
+class MaskSource(Protocol):
+    """Hands out what was precomputed. Only the event loop may call it."""
+
+    def elements(self, kind: MaskKind, /) -> GroupElements: ...
+
+    def take(self, kind: MaskKind, node: int | None, /) -> OneTimeMask: ...
+
+    def take_filter(self, cells: int, /) -> Once[PrecomputedFilter]: ...
+
+
+class LocalParty(NamedTuple):
+    """All that a role may use."""
+
+    graph: Graph
+    masks: MaskSource
+    parallel: ChunkRunner  # on every idle core
+    serial_yielding: ChunkRunner  # on one core, giving way to other queries
+
+
+class Question(NamedTuple):
+    """What the asker wants to know: of a pair, of one node, or of none for an id check."""
+
+    names: tuple[str, ...]
+    nodes: Sequence[int | None]  # the same in our graph, with None for an unknown id
+    bulk: bool = False  # it is part of a job
+    weighted: bool = False  # the weighted scores are wanted
+
+
+class Requirements(NamedTuple):
+    """What a query needs of the answerer's policy."""
+
+    protocol: "CountingProtocol | None"  # None for an id check
+    flags: tuple[str, ...] = ()  # the policy's keys that must be true
+    longest: int = 0  # of the asker's padded lists
+
+
+class QueryFootprint(NamedTuple):
+    """What a query names, costs and needs. Nothing here comes from the answerer's graph."""
+
+    kind: str  # for the audit, the log and the metrics
+    names: tuple[str, ...]
+    probes: int
+    requirements: Requirements
+
+
+class Query(Message, frozen=True, kw_only=True):
+    """A request that is charged for."""
+
+    bulk: bool = False
+
+    def footprint(self) -> QueryFootprint:
+        """From the query's form alone. Raises ProtocolError if the form is wrong."""
+        raise NotImplementedError
+
+
+class AskerRole(Protocol[T_co]):
+    """The asker's half of a round trip."""
+
+    def query(self) -> Query: ...
+
+    def receive(self, answer: Any, /) -> T_co:
+        """Raises ProtocolError for the answer's form, and never for what matched."""
+
+
+class AnswererRole(Protocol):
+    """The answerer's half of a round trip."""
+
+    def receive(self, query: Any, /) -> None:
+        """Raises ProtocolError if an element is invalid, whatever our graph holds."""
+
+    def answer(self) -> Reply: ...
+
+
+@dataclass(frozen=True)
+class RoundTrip(Generic[T]):
+    """One kind of query, its answer, and how to make each role. The asker ends with a T."""
+
+    query: type[Query]
+    answer: type[Reply]
+    asker: Callable[[LocalParty, Question], AskerRole[T]]
+    answerer: Callable[[LocalParty, Sequence[int | None], Policy], AnswererRole]
+
+
+class CountParts(NamedTuple):
+    """The five parts of a count in mode `psi`. docs/protocol.md defines them."""
+
+    local1: int
+    local2: int
+    crossover1: int
+    crossover2: int
+    overlap: int
+
+    def result(self, scores: dict[str, float] | None = None) -> "CountResult":
+        total = self.local1 + self.local2 + self.crossover1 + self.crossover2 - self.overlap
+        return CountResult(common_neighbours=total, local=self.local1, parts=self, scores=scores)
+
+
+class CountResult(NamedTuple):
+    """What the asker learns about a pair."""
+
+    common_neighbours: int
+    local: int
+    parts: CountParts | None = None
+    scores: dict[str, float] | None = None
+    epsilon: float | None = None
+    delta: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProtocolProfile:
+    """What scheduling, forecasts and risk figures know of a protocol. No role reads it."""
+
+    # Scheduling.
+    asker_masks: MaskKind
+    answerer_masks: MaskKind | None
+    in_flight: int  # of a job's pairs; a few slow ones are enough to fill the cores
+    quick_with_masks: bool = False  # with its masks ready, a query is only selected and sorted
+    # The asker reads the peer's terms first, since a version 0.1 peer would hang up on the query,
+    # or since the query is too slow to waste on a refusal.
+    checks_terms_first: bool = False
+
+    # Forecasts.
+    probes: Callable[[Sets], int]  # of a pair
+    degree_probes: Callable[[int], int] | None = None  # of a joint degree, by our own degree
+    seconds_per_neighbour: float  # in a long job on two cores
+
+    # What a malicious asker learns. docs/threat-model.md has the measurements.
+    links_leaked_per_pair: int
+    shows_members: bool = False  # each probe tests one link
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CountingProtocol:
+    """One way to count common neighbours: a mode, or one of a mode's suites."""
+
+    mode: str
+    suite: str | None = None
+    count: RoundTrip[CountResult]
+    degree: RoundTrip[int] | None = None  # a node's degree in both graphs together
+    supported_flags: tuple[str, ...] = ()  # what it can give beyond counts
+    limit_key: str  # the policy's limit on one padded list
+    longest_possible: int
+    profile: ProtocolProfile
+
+    @property
+    def name(self) -> str:
+        return self.suite or self.mode
+
+    @property
+    def round_trips(self) -> list[RoundTrip[Any]]:
+        return [self.count, self.degree] if self.degree else [self.count]
+
+    def allowed_by(self, policy: Policy) -> bool:
+        return self.mode in policy.modes and self.suite in (None, *policy.suites)
+
+    def limit(self, terms: Policy | Terms) -> int:
+        allowed: int = getattr(terms, self.limit_key)
+        return min(allowed, self.longest_possible)

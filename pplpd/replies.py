@@ -1,0 +1,229 @@
+"""The replies of the socket's methods, and of `check`. docs/socket.md describes their fields.
+
+A field has a default where an older daemon leaves it out: between an upgrade and a restart, the
+commands meet such a daemon. The replies that the public client returns are in `results.py`.
+"""
+
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+T = TypeVar("T")
+
+# What reading the graph file found, as `pplpd graph --json` shows it. Its keys vary by format.
+GraphSummary = dict[str, Any]
+
+
+class _Reply(msgspec.Struct, frozen=True):
+    pass
+
+
+class JobSize(_Reply, frozen=True):
+    """The reply to `submit` and `submit_more`."""
+
+    job: int
+    pairs: int
+
+
+class Forgotten(_Reply, frozen=True):
+    """The reply to `forget`."""
+
+    job: int
+
+
+class ResultsPage(_Reply, Generic[T], frozen=True):
+    """The reply to `results`. `next` is where the next page starts."""
+
+    results: list[T]
+    next: int | None
+
+
+class AuditEntry(_Reply, frozen=True):
+    """One query that a peer made."""
+
+    id: int
+    time: str
+    peer: str
+    kind: str
+    x: str | None
+    y: str | None
+    outcome: str
+
+
+class AuditPage(_Reply, frozen=True):
+    """The reply to `audit`. `next` is the id after which the next page starts."""
+
+    entries: list[AuditEntry]
+    next: int | None
+
+
+class IdCheckReport(_Reply, frozen=True):
+    """The reply to `overlap`. If the share is near zero, `causes` lists the likely ones."""
+
+    peer: str
+    share: float
+    low: float
+    high: float
+    sampled: int
+    matched: int
+    causes: list[str]
+
+
+class LastIdCheck(_Reply, frozen=True):
+    """The share of our ids that a peer knew when we last checked, with its bounds."""
+
+    time: str
+    share: float
+    low: float
+    high: float
+
+
+class PingReport(_Reply, frozen=True):
+    """The reply to `ping`."""
+
+    peer: str
+    ms: float
+    terms: dict[str, Any]  # the fields of the peer's message `terms`
+    ids: LastIdCheck | None = None
+    warnings: list[str] = []
+
+
+class ReloadReport(_Reply, frozen=True):
+    """The reply to `reload`."""
+
+    nodes: int
+    edges: int
+    peers: int
+    graph_changed: bool
+    warnings: list[str] = []
+
+
+class Exposure(_Reply, frozen=True):
+    """What a policy lets a malicious peer learn in one window."""
+
+    links_tested: int  # an upper bound
+    share: float  # `links_tested`, of all possible links
+    epsilon_per_link: float | None
+    delta_per_link: float | None
+    summary: str
+    links_at_risk: int = 0  # an estimate of those that it could find
+
+
+class BudgetUse(_Reply, frozen=True):
+    """One of a peer's budgets. Where the policy sets none, only `used` has a value."""
+
+    used: int
+    limit: int | None
+    left: int | None
+
+
+class BudgetReport(_Reply, frozen=True, kw_only=True):
+    """One peer's entry in the reply to `budget`."""
+
+    peer: str
+    window_seconds: float
+    pairs: BudgetUse
+    pairs_per_node: BudgetUse
+    probes: BudgetUse
+    total_pairs: BudgetUse | None = None
+    expires: str | None = None
+    frees_at: str | None
+    exposure: Exposure
+
+
+class CertificateInfo(_Reply, frozen=True):
+    """What two holders compare, and when the certificate must have been renewed."""
+
+    fingerprint: str
+    expires: str
+
+
+class MaskStatus(_Reply, frozen=True):
+    """How much is precomputed."""
+
+    ready: float  # the share of nodes that have a mask
+    sealed_ready: int
+    memory: int
+    memory_limit: int
+    hits: int
+    misses: int
+
+
+class QueueStatus(_Reply, frozen=True):
+    """The unfinished jobs by state, and the pairs that they have yet to ask."""
+
+    queued: int
+    running: int
+    waiting: int
+    pairs_left: int
+
+
+class PeerStatus(_Reply, frozen=True):
+    """One peer, and our connections with it."""
+
+    name: str
+    address: str
+    outgoing: bool
+    incoming: int
+    error: str | None
+    certificate: CertificateInfo
+    ids: LastIdCheck | None = None
+
+
+class Replica(_Reply, frozen=True):
+    """A daemon that shares our database, as it describes itself there."""
+
+    id: str
+    host: str
+    pid: int
+    listen: str
+    version: str
+    started: str
+    graph: str  # a digest
+    policy: str  # a digest
+
+
+class ReplicaStatus(Replica, frozen=True):
+    """A replica, and whether it is the one that replies."""
+
+    this: bool
+
+
+class Status(_Reply, frozen=True, kw_only=True):
+    """The reply to `status`."""
+
+    name: str
+    version: str
+    pid: int
+    state: str
+    started: str
+    listen: str
+    backend: str
+    graph: GraphSummary
+    masks: MaskStatus
+    certificate: CertificateInfo
+    jobs: QueueStatus
+    peers: list[PeerStatus]
+    replicas: list[ReplicaStatus] = []
+    warnings: list[str]
+
+
+class PolicyReport(_Reply, frozen=True):
+    """One peer's entry in what `check` reports."""
+
+    name: str
+    exposure: Exposure
+    oversized_nodes: dict[str, int]  # by the limit that they are over
+
+
+class CheckReport(_Reply, frozen=True):
+    """What `check` found."""
+
+    name: str
+    running: bool
+    backend: str
+    backend_reason: str
+    graph: GraphSummary
+    certificate: CertificateInfo
+    peers: list[PolicyReport]
+    warnings: list[str]

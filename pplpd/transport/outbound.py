@@ -1,0 +1,269 @@
+"""Our connections to peers: one to each, or one for each of its replicas while a job runs."""
+
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+
+import structlog
+import trio
+
+from pplpd.errors import PeerError, ProtocolError, ungrouped
+from pplpd.identity.trust_store import LocalIdentity, Peer, TrustStore
+from pplpd.protocol.interface import Query
+from pplpd.protocol.messages import VERSION, Goodbye, Hello, Ping, Reply, Terms, Welcome, Working
+from pplpd.text import cause, printable
+from pplpd.transport.channel import Channel, ClosedError
+from pplpd.transport.tls_socket import TlsSocket, explain_failure
+
+log = structlog.get_logger()
+
+CONNECT_SECONDS = 8
+SILENCE_SECONDS = 10
+ANSWER_SECONDS = 600
+IDLE_SECONDS = 300
+MAX_IN_FLIGHT = 64
+MAX_CONNECTIONS_PER_PEER = 8  # what we open to a peer, and what we admit from one
+
+
+class _PendingReply:
+    def __init__(self) -> None:
+        self.settled = trio.Event()
+        self.reply: Reply | None = None
+
+
+class OutboundConnection:
+    """Our connection to a peer, which carries many requests at once. It never reconnects."""
+
+    def __init__(self, peer: Peer, own: LocalIdentity, hello: Hello) -> None:
+        self.peer = peer
+        self._hello = hello
+        self.terms: Terms | None = None  # always current; version 0.1 sends none
+        self.certificate = b""
+        self.replicas = 1  # behind the peer's address, by its own word
+        self.ended = False
+        self.failure: str | None = None
+        self._own = own
+        self._asked_to_redial = False
+        self._warned_of_prefixes = False
+        self._channel: Channel | None = None
+        self._settled = trio.Event()
+        self._scope = trio.CancelScope()
+        self._slots = trio.Semaphore(MAX_IN_FLIGHT)
+        self._pending: dict[int, _PendingReply] = {}
+        self._last_number = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None and not self.ended
+
+    async def run(self) -> None:
+        try:
+            with self._scope, ungrouped():
+                await self._connect_and_converse()
+        except PeerError as error:
+            if self._pending or not self._channel or isinstance(error, ProtocolError):
+                self.failure = str(error)
+                log.warning("link.failed", peer=self.peer.name, cause=self.failure)
+        except Exception:  # a bug should cost this connection, not the daemon
+            self.failure = "an internal error; see the log"
+            log.exception("internal_error", peer=self.peer.name)
+        finally:
+            self.ended = True
+            self._settled.set()
+            for pending in self._pending.values():
+                pending.settled.set()
+
+    def close(self, why: str) -> None:
+        self.ended, self.failure = True, why
+        self._scope.cancel()
+
+    def reject(self, error: ProtocolError) -> None:
+        log.warning("link.failed", peer=self.peer.name, cause=str(error))
+        self.close(str(error))
+
+    def serves(self, peer: Peer, own: LocalIdentity, hello: Hello) -> bool:
+        """Whether a new query may use this connection, after any reloads since."""
+        if self.ended or self._asked_to_redial:
+            return False
+        dialled = self.peer.settings.address, self._own.certificate, self._hello
+        same = dialled == (peer.settings.address, own.certificate, hello)
+        return same and (not self.connected or peer.accepts(self.certificate))
+
+    async def ready(self) -> Channel:
+        if not self._settled.is_set():
+            await self._settled.wait()
+        if self.ended or not self._channel:
+            raise self._error()
+        return self._channel
+
+    def next_number(self) -> int:
+        self._last_number += 1
+        return self._last_number
+
+    async def request(self, number: int, message: Query | Ping) -> Reply:
+        async with self._slots:
+            channel = await self.ready()
+            channel.post(number, message)
+            channel.shorten_wait(SILENCE_SECONDS)
+            pending = self._pending[number] = _PendingReply()
+            try:
+                with trio.move_on_after(ANSWER_SECONDS):
+                    await pending.settled.wait()
+            finally:
+                self._pending.pop(number, None)
+        if pending.reply is None:
+            raise self._error(f"no answer in {ANSWER_SECONDS} s" if not self.ended else None)
+        return pending.reply
+
+    def _error(self, why: str | None = None) -> PeerError:
+        what = "lost" if self._channel else "cannot reach"
+        why = why or self.failure or "it closed the connection"
+        again = "; ask again once it is back" if self._channel else ""
+        return PeerError(f"{what} {self.peer.name} at {self.peer.settings.address}: {why}{again}")
+
+    async def _connect_and_converse(self) -> None:
+        address, deadline = self.peer.settings.address, trio.current_time() + CONNECT_SECONDS
+        try:
+            with trio.fail_at(deadline):
+                transport = await trio.open_tcp_stream(address.host, address.port)
+        except (OSError, trio.TooSlowError) as error:
+            raise PeerError(
+                f"{_why_not(error)}; is its daemon running, and the port open?"
+            ) from None
+        with closing(TlsSocket(transport)) as socket:
+            try:
+                with trio.fail_at(deadline):
+                    channel = await self._greet(socket)
+            except trio.TooSlowError:
+                raise PeerError(f"no greeting in {CONNECT_SECONDS} s; is that a pplpd?") from None
+            self._channel = channel
+            self._settled.set()
+            log.info("link.opened", peer=self.peer.name, address=str(address))
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(channel.write_posted)
+                await self._read_replies(channel)
+
+    async def _greet(self, socket: TlsSocket) -> Channel:
+        try:
+            self.certificate = await socket.handshake(self._own.contexts.client)
+        except OSError as error:
+            raise PeerError(explain_failure(error)) from None
+        if not self.peer.accepts(self.certificate):
+            raise PeerError("its certificate is not the one on its card; check the address")
+        channel = Channel(socket)
+        try:
+            await channel.send_greeting(self._hello)
+            greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message
+        except ClosedError:
+            # In TLS 1.3 the client's handshake succeeds before the server has judged it.
+            raise PeerError(
+                "it probably does not know our certificate; its holder must run "
+                '"pplpd pair" with our card, then "pplpd reload"'
+            ) from None
+        if isinstance(greeting, Goodbye):
+            raise PeerError(printable(greeting.detail))
+        if not isinstance(greeting, Welcome) or greeting.version != VERSION:
+            raise ProtocolError(f"it did not agree to protocol version {VERSION}")
+        self.replicas = greeting.replicas
+        self._take_terms(greeting.terms)
+        return channel
+
+    def _take_terms(self, terms: Terms | None) -> None:
+        if terms and terms.prefixes_differ and not self._warned_of_prefixes:
+            self._warned_of_prefixes = True
+            log.warning("prefixes.differ", peer=self.peer.name)
+        self.terms = terms
+
+    async def _read_replies(self, channel: Channel) -> None:
+        while True:
+            number, message, _ = await channel.receive(
+                lambda: SILENCE_SECONDS if self._pending else IDLE_SECONDS
+            )
+            if isinstance(message, Working | Goodbye):
+                self._asked_to_redial |= isinstance(message, Goodbye)
+                continue
+            if isinstance(message, Terms) and number == 0:
+                self._take_terms(message)
+                continue
+            if not isinstance(message, Reply) or not 0 < number <= self._last_number:
+                raise ProtocolError(f"unexpected message {message!r}")
+            if pending := self._pending.pop(number, None):  # else the query was cancelled
+                pending.reply = message
+                pending.settled.set()
+
+
+def _why_not(error: BaseException) -> str:
+    if isinstance(error, trio.TooSlowError):
+        return f"no connection in {CONNECT_SECONDS} s"
+    error = error.__cause__ or error
+    if isinstance(error, BaseExceptionGroup):  # one for each of the host's addresses
+        error = error.exceptions[0]
+    return "connection refused" if isinstance(error, ConnectionRefusedError) else cause(error)
+
+
+class ConnectionPool:
+    """Lends out connections, and opens new ones as they are needed."""
+
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        self._by_peer: dict[str, list[OutboundConnection]] = {}  # oldest first
+        self._borrowers = Counter[OutboundConnection]()
+
+    def connected(self, peer: str) -> bool:
+        return any(connection.connected for connection in self._by_peer.get(peer, ()))
+
+    def failure(self, peer: str) -> str | None:
+        """What ended our latest connection, unless another one is up."""
+        connections = self._by_peer.get(peer)
+        return connections[-1].failure if connections and not self.connected(peer) else None
+
+    def terms(self, peer: str) -> Terms | None:
+        """As the latest connection was told them."""
+        return next((c.terms for c in reversed(self._by_peer.get(peer, ())) if c.terms), None)
+
+    def usable_replicas(self, peer: str) -> int:
+        """How many of the peer's replicas a job can keep busy."""
+        told = (each.replicas for each in self._by_peer.get(peer, ()) if each.connected)
+        return min(max(1, max(told, default=1)), MAX_CONNECTIONS_PER_PEER)
+
+    @asynccontextmanager
+    async def borrow(
+        self, trust_store: TrustStore, hello: Hello, peer: str, *, bulk: bool = False
+    ) -> AsyncIterator[OutboundConnection]:
+        """A connection that is ready, and that we will not hang up on meanwhile."""
+        connection = self._choose(trust_store, hello, peer, bulk)
+        self._borrowers[connection] += 1
+        try:
+            await connection.ready()
+            yield connection
+        finally:
+            self._borrowers[connection] -= 1
+            if not self._borrowers[connection]:
+                del self._borrowers[connection]
+
+    def drop_outdated(self, trust_store: TrustStore) -> None:
+        """After a reload: cut off whoever is no longer trusted."""
+        for name, connections in self._by_peer.items():
+            peer = trust_store.peers.get(name)
+            for each in connections:
+                if peer is None or (each.connected and not peer.accepts(each.certificate)):
+                    each.close("a reload removed it, or its certificate")
+
+    def _choose(
+        self, trust_store: TrustStore, hello: Hello, name: str, bulk: bool
+    ) -> OutboundConnection:
+        peer, usable = trust_store.peer(name), []
+        for connection in self._by_peer.get(name, ()):
+            if connection.serves(peer, trust_store.own, hello):
+                usable.append(connection)
+            elif connection not in self._borrowers:
+                connection.close("we hung up")
+        connections = self._by_peer[name] = [c for c in self._by_peer.get(name, ()) if not c.ended]
+        # A balancer gives each connection to one replica, so only more of them reach the others.
+        best = min(usable, key=lambda c: (not c.connected, self._borrowers[c]), default=None)
+        wants_more = bulk and best in self._borrowers and len(usable) < self.usable_replicas(name)
+        if best and not wants_more:
+            return best
+        connections.append(OutboundConnection(peer, trust_store.own, hello))
+        self._nursery.start_soon(connections[-1].run)
+        return connections[-1]

@@ -1,0 +1,45 @@
+"""The two roles of a protocol, with no daemon around them."""
+
+import trio
+
+from pplpd.config.peers import Policy
+from pplpd.crypto.batches import serial
+from pplpd.crypto.x25519 import Portable
+from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
+from pplpd.protocol.interface import LocalParty, Question
+from pplpd.protocol.registry import Responder
+from tests.helpers.support import store_of
+
+
+class Inline:
+    """Stands in for the daemon's threads."""
+
+    parallel = when_idle = staticmethod(serial)
+
+
+def party_of(graph, precomputed=None):
+    """For a networkx graph. `precomputed` is a kind of mask to make for every node."""
+    store = store_of(graph)
+    masks = MaskPool(store, PoolPlan(2**18, frozenset()), Portable(), Inline, HitCounter())
+
+    async def fill():
+        while await masks._cache(precomputed).fill_some():
+            pass
+
+    if precomputed:
+        trio.run(fill)
+    return LocalParty(store, masks, serial, serial)
+
+
+def new_asker(round_trip, party, names=("x", "y"), *, weighted=False):
+    nodes = [party.graph.find(name) for name in names]
+    return round_trip.asker(party, Question(tuple(names), nodes, weighted=weighted))
+
+
+def answer(party, query, **policy):
+    return Responder(party, Policy(direct_links="hide", **policy), query, query.footprint()).reply()
+
+
+def run(round_trip, asking, answering, names=("x", "y"), **options):
+    asker = new_asker(round_trip, asking, names, **options)
+    return asker.receive(answer(answering, asker.query()))

@@ -1,0 +1,220 @@
+"""Graphs, the networkx oracle, and real daemons for a test."""
+
+import copy
+import csv
+import json
+import random
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import closing
+from http.client import HTTPConnection
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+
+from pplpd import Client
+from pplpd.graph.store import Graph
+from pplpd.loopback import free_port
+from tests.helpers.holders import NO_LIMITS, Holder
+
+ROOT = Path(__file__).parents[2]
+TRUSTING = {**NO_LIMITS, "trusted": True}
+
+
+def store_of(graph):
+    """The adjacency store of a networkx graph, built without the file readers."""
+    names = sorted(graph, key=str.encode)
+    number = {name: index for index, name in enumerate(names)}
+    rows = [sorted(number[other] for other in graph[name] if other != name) for name in names]
+    return Graph(
+        "".join(names).encode(),
+        np.cumsum([0, *(len(name.encode()) for name in names)]),
+        np.cumsum([0, *map(len, rows)]),
+        np.array([node for row in rows for node in row], np.int32),
+    )
+
+
+def split_in_two(whole):
+    """Two graphs that have a third of the links in common."""
+    links = list(whole.edges)
+    random.Random(1).shuffle(links)
+    third = len(links) // 3
+    return nx.Graph(links[: 2 * third]), nx.Graph(links[third:])
+
+
+def split_graph():
+    """A clustered graph split in two, each with a node of its own."""
+    whole = nx.relabel_nodes(nx.powerlaw_cluster_graph(120, 6, 0.5, seed=1), "n{}".format)
+    first, second = split_in_two(whole)
+    first.add_edges_from(("ours", f"n{node}") for node in range(5))
+    second.add_edges_from(("theirs", f"n{node}") for node in range(3, 9))
+    return first, second
+
+
+def some_pairs(first, second, count, seed=1):
+    nodes, chooser = sorted({*first, *second, "nobody"}), random.Random(seed)
+    return [tuple(chooser.sample(nodes, 2)) for _ in range(count)]
+
+
+def unlinked_pairs(first, second, count):
+    union = nx.compose(first, second)
+    return [
+        pair for pair in some_pairs(first, second, 2 * count + 20) if not union.has_edge(*pair)
+    ][:count]
+
+
+def joint_count(first, second, x, y):
+    union = nx.compose(first, second)
+    union.add_nodes_from([x, y])
+    return len(set(nx.common_neighbors(union, x, y)))
+
+
+def expected(first, second, pairs):
+    """The status and the count that each pair should get."""
+    union = nx.compose(first, second)
+    union.add_nodes_from(node for pair in pairs for node in pair)
+    return [
+        ("linked_locally", None)
+        if first.has_edge(x, y)
+        else ("linked_at_peer", None)
+        if second.has_edge(x, y)
+        else ("ok", len(set(nx.common_neighbors(union, x, y))))
+        for x, y in pairs
+    ]
+
+
+def outcomes(results):
+    return [(result.status, result.common_neighbours) for result in results]
+
+
+def write_links(path, links):
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("source", "target"), *getattr(links, "edges", links)])
+    return path
+
+
+def eventually(condition, seconds=40):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def pplpd(*words, holder=None, status=0, **options):
+    """Run the real command, and check its exit status and that it printed no traceback."""
+    config = ["-c", holder.config] if holder else []
+    done = subprocess.run(
+        [sys.executable, "-m", "pplpd", *map(str, words), *config],
+        capture_output=True,
+        text=True,
+        timeout=100,
+        **options,
+    )
+    assert "Traceback" not in done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def events(holder, name=None):
+    logged = map(json.loads, whole_lines(holder.log))
+    return [event for event in logged if name in (None, event["event"])]
+
+
+def settled_events(holder, name=None):
+    """An answer is logged just after it leaves, but before the daemon turns to anything else."""
+    holder.client.call("status")
+    return events(holder, name)
+
+
+def start(*holders, environment=None):
+    for holder in holders:
+        holder.launch(environment)
+    for holder in holders:
+        holder.wait_until_ready()
+
+
+def start_watched(holder, code):
+    """Start a daemon that runs `code` first. Returns the file that `code` has as `notes`."""
+    folder = holder.folder.with_name(f"{holder.name}-watch")
+    folder.mkdir()
+    opening = f"notes = open({str(folder / 'notes')!r}, 'a', buffering=1)\n"
+    (folder / "sitecustomize.py").write_text(opening + code)
+    start(holder, environment={"PYTHONPATH": f"{folder}:{ROOT}"})
+    return folder / "notes"
+
+
+def whole_lines(path):
+    return path.read_text().split("\n")[:-1]
+
+
+def kill(holder):
+    holder.process.kill()
+    holder.process.wait()
+
+
+def health(replica):
+    with closing(HTTPConnection("127.0.0.1", replica.health_port)) as connection:
+        connection.request("GET", "/health")
+        return connection.getresponse().status
+
+
+def set_policy(holder, peer, **answer):
+    holder.trust(peer, {"answer": answer})
+    holder.client.call("reload")
+
+
+class Lab:
+    """Makes holders, stops their daemons at the end, and fails if one logged a bug."""
+
+    def __init__(self, folder, postgres=None):
+        self.folder = folder
+        self._postgres = postgres  # if given, each holder gets a database there
+        self._holders = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for holder in self._holders:
+            if holder.process:
+                holder.process.terminate()
+        for holder in self._holders:
+            holder.stop()
+        for holder in self._holders:
+            log = holder.log.read_text() if holder.log.exists() else ""
+            assert "Traceback" not in log and "internal_error" not in log, log[-3000:]
+
+    def holder(self, name, links=(("p", "q"),), **settings):
+        graph = write_links(self.folder / f"{name}.csv", links)
+        if self._postgres:
+            settings.setdefault("database", self._postgres.new_database())
+        holder = Holder(self.folder / name, name, graph, settings)
+        holder.jobs_place = settings.get("database", holder.folder / "jobs.db")
+        holder.graph = graph
+        self._holders.append(holder)
+        return holder
+
+    def replica(self, first, label):
+        """Another daemon for the holder, with copies of its files and ports of its own."""
+        folder = self.folder / f"{first.name}-{label}"
+        shutil.copytree(first.folder, folder, ignore=shutil.ignore_patterns("log", "*.sock"))
+        twin = copy.copy(first)
+        twin.folder, twin.config, twin.log = folder, folder / "pplpd.toml", folder / "log"
+        twin.port, twin.health_port, twin.process = free_port(), free_port(), None
+        metrics = {"listen": f"127.0.0.1:{twin.health_port}"}
+        twin.configure({"listen": f"127.0.0.1:{twin.port}", "metrics": metrics})
+        twin.client = Client(config=twin.config)
+        self._holders.append(twin)
+        return twin
+
+    def pair(self, first, second, *, run=True, **answer):
+        abc, xyz = self.holder("abc", first), self.holder("xyz", second)
+        abc.trust(xyz, {"answer": TRUSTING})
+        xyz.trust(abc, {"answer": {**TRUSTING, **answer}})
+        if run:
+            start(abc, xyz)
+        return abc, xyz
