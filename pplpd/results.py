@@ -30,6 +30,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
     retry_at: str | None = None
     note: str | None = None
     suite: str | None = None
+    paths: int | None = None
 
 
 class Job(_Record, frozen=True):

@@ -76,7 +76,7 @@ def add_asking_options(parser: argparse.ArgumentParser) -> None:
         type=score_names,
         default=[],
         help="further scores: jaccard, cosine, preferential_attachment, adamic_adar, "
-        "resource_allocation",
+        "resource_allocation, katz",
     )
 
 

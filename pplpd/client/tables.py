@@ -200,6 +200,7 @@ def result_table(results: Iterable[Result], scores: Sequence[str]) -> Any:
     schema = pa.schema(
         dict.fromkeys(("x", "y", "status"), pa.string())
         | dict.fromkeys(("common_neighbours", "local"), pa.int64())
+        | dict.fromkeys(["paths"] * ("katz" in scores), pa.int64())
         | dict.fromkeys((*scores, "epsilon"), pa.float64())
         | dict.fromkeys(("reason", "note"), pa.string())
     )

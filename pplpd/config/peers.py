@@ -36,6 +36,7 @@ class Policy(Settings, frozen=True):
     direct_links: Literal["disclose", "hide"] = "disclose"
     degrees: bool = False
     neighbour_degrees: bool = False
+    paths: bool = False
     overlap: bool = False  # allows id checks
     pairs_per_second: Annotated[float, Meta(ge=0.001, le=1e12)] = 100
     window: Duration = Duration(24 * 3600)
@@ -62,6 +63,7 @@ class Policy(Settings, frozen=True):
             'direct_links = "hide"': self.direct_links == "disclose",
             "degrees = false": self.degrees,
             "neighbour_degrees = false": self.neighbour_degrees,
+            "paths = false": self.paths,
             "overlap = false": self.overlap,
         }
         if self.epsilon is not None and any(needed.values()):

@@ -17,7 +17,7 @@ from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
 from pplpd.protocol.interface import CountingProtocol, Query, Question, Requirements, RoundTrip
 from pplpd.protocol.messages import Linked, Ping, Refusal, Reply, Terms
 from pplpd.protocol.registry import forbidden
-from pplpd.protocol.scores import SCORES
+from pplpd.protocol.scores import SCORES, katz
 from pplpd.protocol.sets import longest_list
 from pplpd.rate import Pacer
 from pplpd.results import Result
@@ -91,6 +91,8 @@ class Asker:
             return result
         scores = {name: SCORES[name](common, *joint_degrees) for name in options.degree_scores}
         scores |= result.scores or {}
+        if result.paths is not None:
+            scores["katz"] = katz(common, result.paths)
         return replace(result, scores={name: scores[name] for name in options.scores})
 
     def unanswered(self, options: QueryOptions, x: str, y: str, error: PplpdError) -> Result:
@@ -188,7 +190,8 @@ class Attempt:
     async def count(self, options: QueryOptions, x: str, y: str) -> Result:
         """Sends the same query whether or not we link x and y, so that the peer cannot tell."""
         node_x, node_y = nodes = self._graph.find(x), self._graph.find(y)
-        question = Question((x, y), nodes, self._bulk, bool(options.weighted_scores))
+        weighted = bool(options.weighted_scores)
+        question = Question((x, y), nodes, self._bulk, weighted, options.needs_paths)
         protocol, requirements = await self._choose_protocol(options, question)
         linked = self._graph.linked(node_x, node_y)
         result = Result(
@@ -208,6 +211,7 @@ class Attempt:
             local=count.local,
             terms=count.parts._asdict() if count.parts else None,
             scores=count.scores,
+            paths=count.paths,
             epsilon=count.epsilon,
             delta=count.delta,
             note=unknown_note(x=node_x, y=node_y),
@@ -232,7 +236,8 @@ class Attempt:
         protocol = options.protocol(self._snapshot, self._connection.terms)
         longest = longest_list(self._graph, question.nodes)
         requirements = Requirements(protocol, options.required_flags, longest)
-        if protocol.profile.checks_terms_first:
+        # An older peer would charge for a query that wants paths, and leave them out.
+        if protocol.profile.checks_terms_first or options.needs_paths:
             await self._check_terms(requirements)
         return protocol, requirements
 

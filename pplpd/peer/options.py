@@ -9,7 +9,7 @@ from pplpd.peer.snapshot import Snapshot
 from pplpd.protocol.interface import CountingProtocol
 from pplpd.protocol.messages import Terms
 from pplpd.protocol.registry import MODES, choose_protocol
-from pplpd.protocol.scores import SCORES, WEIGHTS
+from pplpd.protocol.scores import SCORE_NAMES, SCORES, WEIGHTS
 
 
 class QueryOptions(NamedTuple):
@@ -29,8 +29,9 @@ class QueryOptions(NamedTuple):
         if (mode := default if mode is None else mode) not in MODES:
             raise InputError(f"the mode is {' or '.join(f'`{each}`' for each in MODES)}")
         for score in scores:
-            if score not in (known := [*SCORES, *WEIGHTS]):
-                raise InputError(f"unknown score {score[:64]}; choose from {', '.join(known)}")
+            if score not in SCORE_NAMES:
+                known = ", ".join(SCORE_NAMES)
+                raise InputError(f"unknown score {score[:64]}; choose from {known}")
         options = cls(peer, mode, tuple(dict.fromkeys(scores)))
         options.protocol(snapshot, None)  # an error, if our own file allows none
         return options
@@ -45,9 +46,17 @@ class QueryOptions(NamedTuple):
         return [score for score in self.scores if score in WEIGHTS]
 
     @property
+    def needs_paths(self) -> bool:
+        return "katz" in self.scores
+
+    @property
     def required_flags(self) -> tuple[str, ...]:
         """The keys of the peer's policy that must be true."""
-        wanted = {"degrees": self.degree_scores, "neighbour_degrees": self.weighted_scores}
+        wanted = {
+            "degrees": self.degree_scores,
+            "neighbour_degrees": self.weighted_scores,
+            "paths": self.needs_paths,
+        }
         return tuple(key for key, scores in wanted.items() if scores)
 
     @property

@@ -18,6 +18,7 @@ from hashlib import sha256
 from typing import Literal
 
 import numpy as np
+from msgspec import UNSET
 
 from pplpd.config.peers import Policy
 from pplpd.crypto.batches import Rows, as_rows, cut, sort_rows, split_rows
@@ -41,6 +42,7 @@ from pplpd.protocol.interface import (
     RoundTrip,
 )
 from pplpd.protocol.messages import Count, NodeId, Reply
+from pplpd.protocol.paths import PathsShown, PathsWanted, add_paths, show_paths
 from pplpd.protocol.sets import Subset, list_size, padded_size, sets_of
 
 TAG_SIZE = 16
@@ -64,10 +66,12 @@ class PsiQuery(Query, frozen=True, tag="psi"):
     y: NodeId
     suite: Suite
     lists: ThreeLists
+    paths: PathsWanted = UNSET
 
     def footprint(self) -> QueryFootprint:
         sizes = [list_size(data, _ELEMENT_SIZES[self.suite]) for data in self.lists]
-        requirements = Requirements(_PROTOCOLS[self.suite], (), max(sizes))
+        flags = ("paths",) if self.paths else ()
+        requirements = Requirements(_PROTOCOLS[self.suite], flags, max(sizes))
         return QueryFootprint("psi", (self.x, self.y), sum(sizes), requirements)
 
 
@@ -77,6 +81,7 @@ class PsiAnswer(Reply, frozen=True, tag="psi_answer"):
     returned: ThreeLists
     tags: ThreeLists
     local2: Count
+    paths: PathsShown = UNSET
 
 
 class DegreeQuery(Query, frozen=True, tag="degree"):
@@ -182,18 +187,21 @@ class DhPsiAsker(_Asker):
         lists = self._masked_lists(
             [(mask_x, sets.only_x), (mask_y, sets.only_y), (mask_x, sets.both)]
         )
-        return PsiQuery(x, y, self._suite, _three(lists), bulk=self._question.bulk)
+        paths = self._question.paths or UNSET
+        return PsiQuery(x, y, self._suite, _three(lists), paths, bulk=self._question.bulk)
 
     def receive(self, answer: PsiAnswer) -> CountResult:
         crossover1, crossover2, overlap = self._count_matches(answer.returned, answer.tags)
-        return CountParts(self._local1, answer.local2, crossover1, crossover2, overlap).result()
+        paths = add_paths(self._graph, self._nodes, answer.paths) if self._question.paths else None
+        parts = CountParts(self._local1, answer.local2, crossover1, crossover2, overlap)
+        return parts.result(paths)
 
 
 class DhPsiAnswerer(_Answerer):
     """Sets its only_y against the asker's only_x, its only_x against only_y, and both to both."""
 
     def receive(self, query: PsiQuery) -> None:
-        self._received = read_lists(self._group, query.lists)
+        self._received, self._with_paths = read_lists(self._group, query.lists), query.paths
 
     def answer(self) -> PsiAnswer:
         mask_x, mask_y = (mask.spend() for mask in self._masks)
@@ -203,7 +211,8 @@ class DhPsiAnswerer(_Answerer):
         returned, tags = self._respond(
             [(mask_y, sets.only_y), (mask_x, sets.only_x), (third, sets.both)]
         )
-        return PsiAnswer(_three(returned), _three(tags), len(sets.both.nodes))
+        paths = show_paths(self._graph, self._nodes, self._with_paths)
+        return PsiAnswer(_three(returned), _three(tags), len(sets.both.nodes), paths)
 
 
 class DhDegreeAsker(_Asker):
@@ -280,7 +289,7 @@ def _protocol(suite: Suite, *, in_flight: int, seconds_per_neighbour: float) -> 
             partial(DhDegreeAsker, suite),
             partial(DhDegreeAnswerer, suite),
         ),
-        supported_flags=("degrees",),
+        supported_flags=("degrees", "paths"),
         limit_key="max_list",
         longest_possible=MAX_LIST,
         profile=ProtocolProfile(

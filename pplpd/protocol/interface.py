@@ -101,6 +101,7 @@ class Question(NamedTuple):
     nodes: Sequence[int | None]  # the same in our graph, with None for an unknown id
     bulk: bool = False  # it is part of a job
     weighted: bool = False  # the weighted scores are wanted
+    paths: bool = False  # the paths of three links are wanted, for `katz`
 
 
 class Requirements(NamedTuple):
@@ -167,9 +168,9 @@ class CountParts(NamedTuple):
     crossover2: int
     overlap: int
 
-    def result(self, scores: dict[str, float] | None = None) -> "CountResult":
+    def result(self, paths: int | None, scores: dict[str, float] | None = None) -> "CountResult":
         total = self.local1 + self.local2 + self.crossover1 + self.crossover2 - self.overlap
-        return CountResult(common_neighbours=total, local=self.local1, parts=self, scores=scores)
+        return CountResult(total, self.local1, parts=self, scores=scores, paths=paths)
 
 
 class CountResult(NamedTuple):
@@ -179,6 +180,7 @@ class CountResult(NamedTuple):
     local: int
     parts: CountParts | None = None
     scores: dict[str, float] | None = None
+    paths: int | None = None
     epsilon: float | None = None
     delta: float | None = None
 

@@ -67,6 +67,7 @@ class Terms(Reply, frozen=True, tag="terms"):
     expires: Word | None = None
     prefixes_differ: bool = False
     left: BudgetLeft | None = None
+    paths: bool | None = None  # nor does version 0.2 send this
 
 
 class Hello(Message, frozen=True, tag="hello", omit_defaults=True):

@@ -32,6 +32,7 @@ _VERSION_0_1_SUITES = [DH_X25519.name, DH_MODP2048.name]
 _NEEDED_BY = {
     "degrees": "further scores need",
     "neighbour_degrees": "the weighted scores need",
+    "paths": "the score katz needs",
     "overlap": "a check of ids needs",
 }
 # A refusal for one of these reasons holds for every pair of a job.
@@ -92,8 +93,8 @@ def choose_protocol(
     ]
     if not able:
         raise InputError(
-            f"further scores are refused in mode {mode}: they need the peer's degrees, which "
-            "that mode hides. Drop --scores, or use --mode psi"
+            f"further scores are refused in mode {mode}: they need the peer's degrees or paths, "
+            "which that mode hides. Drop --scores, or use --mode psi"
         )
     ours = [each for each in able if each.suite is None or suite in (each.suite, "auto")]
     if not ours:
@@ -124,6 +125,7 @@ def terms_of(policy: Policy, *, prefixes_differ: bool = False) -> Terms:
         expires=policy.expires.isoformat() if policy.expires else None,
         prefixes_differ=prefixes_differ,
         left=None,
+        paths=policy.paths,
     )
 
 
@@ -141,7 +143,8 @@ def forbidden(requirements: Requirements, terms: Terms) -> Refusal | None:
         return Refusal("suites", _other_suite(protocol.suite, flags, terms))
     for key in flags:
         if not getattr(terms, key):
-            old = "" if terms.suites is not None or key == "degrees" else ", and a newer pplpd"
+            is_known = key == "degrees" or None not in (terms.suites, getattr(terms, key))
+            old = "" if is_known else ", and a newer pplpd"
             return Refusal(key, f"{_NEEDED_BY[key]} `{key} = true` in its policy{old}")
     if protocol and longest > protocol.limit(terms):
         limit, elsewhere = _describe_limit(protocol, terms), _fits_elsewhere(requirements, terms)

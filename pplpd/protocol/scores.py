@@ -1,4 +1,4 @@
-"""Scores beyond the count: from the two joint degrees, or from the common neighbours' own."""
+"""Scores beyond the count: from the joint degrees, the common neighbours' degrees, or paths."""
 
 import math
 from collections.abc import Callable
@@ -35,6 +35,15 @@ WEIGHTS: dict[str, Callable[[_Real], _Real]] = {
     "adamic_adar": lambda degrees: 1 / np.log(np.maximum(degrees, 2)),
     "resource_allocation": lambda degrees: 1 / degrees,
 }
+
+KATZ_BETA = 0.005
+SCORE_NAMES = (*SCORES, *WEIGHTS, "katz")
+
+
+def katz(common: int, paths: int) -> float:
+    """Katz's index, up to paths of three links. A common neighbour is a path of two."""
+    # One product of a whole number, so that equal indexes tie exactly.
+    return KATZ_BETA**3 * (round(1 / KATZ_BETA) * common + paths)
 
 
 def class_of(degrees: _Whole) -> NDArray[np.uint8]:

@@ -20,7 +20,7 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
-from msgspec import Meta
+from msgspec import UNSET, Meta
 from numpy.typing import NDArray
 
 from pplpd.config.peers import Policy
@@ -45,6 +45,7 @@ from pplpd.protocol.interface import (
 )
 from pplpd.protocol.messages import NodeId, Reply
 from pplpd.protocol.okvs_psi import BOTH, ONLY, Lookup, OkvsMessage, ReceivedSet, labels_of
+from pplpd.protocol.paths import PathsShown, PathsWanted, add_paths, show_paths
 from pplpd.protocol.scores import class_of, weighted_scores
 from pplpd.protocol.sets import padded, padded_size, sets_of
 
@@ -65,9 +66,10 @@ class StrictQuery(Query, frozen=True, tag="strict"):
     y: NodeId
     tables: tuple[OkvsMessage, OkvsMessage]
     classes: bool = False
+    paths: PathsWanted = UNSET
 
     def footprint(self) -> QueryFootprint:
-        flags = ("neighbour_degrees",) if self.classes else ()
+        flags = ("neighbour_degrees",) * self.classes + ("paths",) * bool(self.paths)
         longest = max(table.padded_size() for table in self.tables)
         probes = sum(table.probes for table in self.tables)
         return QueryFootprint("psi", (self.x, self.y), probes, Requirements(STRICT, flags, longest))
@@ -78,6 +80,7 @@ class StrictAnswer(Reply, frozen=True, tag="strict_answer"):
 
     lists: tuple[bytes, bytes]
     local2: bytes  # one number, or one for each class
+    paths: PathsShown = UNSET
 
     @property
     def longest(self) -> int:
@@ -92,14 +95,16 @@ class StrictAsker:
         self._x, self._y = (_AskerSet(party, node) for node in question.nodes)
 
     def query(self) -> StrictQuery:
-        x, y = self._question.names
-        sets = sets_of(self._party.graph, *self._question.nodes)
+        question, (x, y) = self._question, self._question.names
+        sets = sets_of(self._party.graph, *question.nodes)
         self._both = sets.both.nodes
         tables = self._x.encode(sets.both.chosen), self._y.encode(sets.both_among_y)
-        return StrictQuery(x, y, tables, self._question.weighted, bulk=self._question.bulk)
+        return StrictQuery(
+            x, y, tables, question.weighted, question.paths or UNSET, bulk=question.bulk
+        )
 
     def receive(self, answer: StrictAnswer) -> CountResult:
-        weighted = self._question.weighted
+        graph, question, weighted = self._party.graph, self._question, self._question.weighted
         local2 = _numbers(answer.local2, CLASSES if weighted else 1)
         keys = self._y.key.spend(), self._x.key.spend()
         of_x, of_y = okvs_psi.count_matches(keys, answer.lists, MAX_LIST, self._party.parallel)
@@ -112,11 +117,12 @@ class StrictAsker:
             crossover2=int(crossover2.sum()),
             overlap=int(overlap.sum()),
         )
+        paths = add_paths(graph, question.nodes, answer.paths) if question.paths else None
         if not weighted:
-            return parts.result()
+            return parts.result(paths)
         gained = crossover1 + crossover2 - overlap
         gained[:CLASSES] += local2
-        return parts.result(weighted_scores(self._party.graph.degrees_of(self._both), gained))
+        return parts.result(paths, weighted_scores(graph.degrees_of(self._both), gained))
 
 
 class StrictAnswerer:
@@ -128,7 +134,7 @@ class StrictAnswerer:
 
     def receive(self, query: StrictQuery) -> None:
         self._their_x, self._their_y = (table.validated() for table in query.tables)
-        self._by_class = query.classes
+        self._by_class, self._with_paths = query.classes, query.paths
 
     def answer(self) -> StrictAnswer:
         graph = self._party.graph
@@ -147,7 +153,8 @@ class StrictAnswerer:
         ]
         of_x, of_y = okvs_psi.look_up(lookups, self._party)
         local2 = np.bincount(classes_x, in_both, CLASSES if self._by_class else 1)
-        return StrictAnswer((of_x, of_y), local2.astype(_NUMBER).tobytes())
+        paths = show_paths(graph, self._nodes, self._with_paths)
+        return StrictAnswer((of_x, of_y), local2.astype(_NUMBER).tobytes(), paths)
 
 
 class StrictDegreeQuery(Query, frozen=True, tag="strict_degree"):
@@ -261,7 +268,7 @@ STRICT = CountingProtocol(
     degree=RoundTrip(
         StrictDegreeQuery, StrictDegreeAnswer, StrictDegreeAsker, StrictDegreeAnswerer
     ),
-    supported_flags=("degrees", "neighbour_degrees"),
+    supported_flags=("degrees", "neighbour_degrees", "paths"),
     limit_key="max_list",
     longest_possible=MAX_LIST,
     profile=ProtocolProfile(

@@ -7,7 +7,7 @@ import networkx as nx
 import pandas as pd
 import pytest
 
-from tests.helpers.support import joint_count, set_policy, split_in_two, write_links
+from tests.helpers.support import joint_count, joint_paths, set_policy, split_in_two, write_links
 from tests.helpers.weighted import weighted_scores
 
 WHOLE = nx.les_miserables_graph()
@@ -117,3 +117,26 @@ def test_what_stands_in_the_way_of_weighted_scores_is_named(pair, run, tmp_path)
     path = write_links(tmp_path / "pairs.csv", [OPEN])
     assert key in run("submit", "xyz", path, "--dry-run", *words).err
     assert "--mode psi" in run("query", "xyz", *OPEN, *words, "--mode", "sealed", status=2).err
+
+
+@pytest.mark.parametrize("suite", ["strict", "x25519"])
+def test_katz_adds_the_paths_of_both_graphs_if_the_peer_allows_it(pair, run, suite):
+    abc, xyz = pair
+    abc.trust(xyz, {"ask": {"suite": suite}})
+    abc.client.call("reload")
+    set_policy(xyz, abc, paths=False)
+    before = xyz.client.call("budget")[0]["pairs"]["used"]
+    assert "`paths = true`" in run("query", "xyz", *OPEN, "--scores", "katz", status=3).err
+    assert xyz.client.call("budget")[0]["pairs"]["used"] == before
+
+    set_policy(xyz, abc, paths=True, direct_links="hide")
+    pairs = [OPEN, OURS, THEIRS, BOTH, ("Marius", "Fantine"), ("Valjean", "nobody")]
+    for row in abc.client.score("xyz", pairs, scores="katz", linked=True).to_pylist():
+        ends = row["x"], row["y"]
+        paths, common = joint_paths(FIRST, SECOND, *ends), joint_count(FIRST, SECOND, *ends)
+        assert row["paths"] == paths
+        assert row["katz"] == pytest.approx(0.005**2 * common + 0.005**3 * paths, rel=1e-12)
+    assert abc.client.query("xyz", *OPEN).paths is None
+    assert "sealed" in run("query", "xyz", *OPEN, "--scores=katz", "--mode=sealed", status=2).err
+    abc.trust(xyz, {"ask": {"suite": "auto"}})
+    abc.client.call("reload")

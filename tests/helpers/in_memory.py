@@ -31,9 +31,9 @@ def party_of(graph, precomputed=None):
     return LocalParty(store, masks, serial, serial)
 
 
-def new_asker(round_trip, party, names=("x", "y"), *, weighted=False):
+def new_asker(round_trip, party, names=("x", "y"), **wanted):
     nodes = [party.graph.find(name) for name in names]
-    return round_trip.asker(party, Question(tuple(names), nodes, weighted=weighted))
+    return round_trip.asker(party, Question(tuple(names), nodes, **wanted))
 
 
 def answer(party, query, **policy):

@@ -72,6 +72,17 @@ def joint_count(first, second, x, y):
     return len(set(nx.common_neighbors(union, x, y)))
 
 
+def simple_paths(graph, x, y):
+    """Of three links."""
+    found = nx.all_simple_paths(graph, x, y, cutoff=3) if x in graph and y in graph else []
+    return sum(len(path) == 4 for path in found)
+
+
+def joint_paths(first, second, x, y):
+    digits = f"{simple_paths(second, x, y):b}"
+    return simple_paths(first, x, y) + int(digits[:3].ljust(len(digits), "0"), 2)
+
+
 def expected(first, second, pairs):
     """The status and the count that each pair should get."""
     union = nx.compose(first, second)
