@@ -29,6 +29,10 @@ class PeerError(PplpdError):
     """The peer's fault or the network's, not ours."""
 
 
+class UnreachableError(PeerError):
+    """The peer takes no query at present, whatever it is about."""
+
+
 class ProtocolError(PeerError):
     """The peer sent something that the protocol forbids. The connection ends."""
 
@@ -45,6 +49,16 @@ class StorageError(PplpdError):
 
 class DaemonDownError(PplpdError):
     """Nothing answers on the Unix socket."""
+
+
+class TimedOutError(PplpdError, TimeoutError):
+    """The caller's timeout has passed. `job` goes on, if there is one."""
+
+    exit_status = 4
+
+    def __init__(self, message: str, job: int | None = None) -> None:
+        super().__init__(message)
+        self.job = job
 
 
 class NotAllowedError(PplpdError):

@@ -8,6 +8,8 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
+from pplpd.results import Result
+
 T = TypeVar("T")
 
 # What reading the graph file found, as `pplpd graph --json` shows it. Its keys vary by format.
@@ -36,6 +38,53 @@ class ResultsPage(_Reply, Generic[T], frozen=True):
 
     results: list[T]
     next: int | None
+
+
+class RankingsPage(_Reply, frozen=True):
+    """The reply to `rankings`. `missing` are this page's nodes that lack some of their answers."""
+
+    results: list[Result]
+    missing: list[str]
+    next: int | None
+
+
+class Measured(_Reply, frozen=True):
+    """How well a count tells links from non-links, with 95% intervals."""
+
+    auc: float
+    auc_interval: tuple[float, float]
+    precision: float  # among as many of the best pairs as there are links
+    precision_interval: tuple[float, float]
+
+
+class Comparison(_Reply, frozen=True):
+    """Our own count against the one with the partner, on the same pairs."""
+
+    links: int
+    non_links: int
+    alone: Measured
+    together: Measured
+    auc_gain: float
+    auc_gain_interval: tuple[float, float]
+
+
+class Disclosed(_Reply, frozen=True):
+    """The pairs of a sample that the partner links itself."""
+
+    links: int  # that we have too
+    new_links: int
+
+
+class LiveEvaluation(Comparison, frozen=True):
+    """The reply to `evaluation`: the whole sample's comparison, and those of its parts."""
+
+    job: int
+    pairs: int
+    answered: int
+    against_random: Comparison | None
+    against_two_hops: Comparison | None
+    disclosed: Disclosed
+    without_disclosed: Comparison | None
 
 
 class AuditEntry(_Reply, frozen=True):

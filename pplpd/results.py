@@ -31,10 +31,23 @@ class Result(_Record, frozen=True, omit_defaults=True):
     note: str | None = None
     suite: str | None = None
     paths: int | None = None
+    rank: int | None = None  # among x's candidates, in a recommendation for many nodes
+    partial: bool | None = None  # a peer, or another of x's candidates, has not been answered
+    # With several peers, these stand in place of `common_neighbours`.
+    at_least: int | None = None
+    estimate: int | None = None
+    peers: "dict[str, Result] | None" = None
+
+    @property
+    def is_answered(self) -> bool:
+        return self.status not in ("refused", "failed")
 
 
 class Job(_Record, frozen=True):
-    """A job's progress. `reason` says why it waits or ended early, and `until` for how long."""
+    """A job's progress. `reason` says why it waits or ended early, and `until` for how long.
+
+    With several peers, the counts and the reason are those of the one that has done worst.
+    """
 
     job: int
     peer: str
@@ -51,6 +64,19 @@ class Job(_Record, frozen=True):
     until: str | None = None
     outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # its results, by status
     scores: list[str] = msgspec.field(default_factory=list)
+    limit: str | None = None  # the key of the budget for which it waits
+    nodes: int | None = None  # of a recommendation for many
+    peers: "dict[str, Job] | None" = None
+
+    @property
+    def parts(self) -> "list[Job]":
+        """The job at each of its peers."""
+        return list(self.peers.values()) if self.peers else [self]
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether the peer has refused a pair, for good or until a budget frees."""
+        return self.refused > 0 or self.limit is not None
 
 
 class Forecast(_Record, frozen=True):
@@ -65,12 +91,15 @@ class Forecast(_Record, frozen=True):
     seconds: float | None  # None if it cannot finish, or the peer is out of reach
     ends: str | None
     warnings: list[str]
+    nodes: dict[str, int] | None = None  # how many are finished when
+    peer_set: str | None = None  # the command by which the peer would let the job finish at once
+    peers: "dict[str, Forecast] | None" = None  # with several, the rest is that of the last to end
 
 
 class Plan(_Record, frozen=True):
-    """What a recommendation costs, and what it shows the peer. A dry run has no job."""
+    """What a recommendation or an evaluation costs, and what it shows the peer."""
 
-    job: int | None
+    job: int | None  # None after a dry run
     candidates: int
     decoys: int
     pairs: int
@@ -78,3 +107,4 @@ class Plan(_Record, frozen=True):
     leak: str
     note: str | None = None
     forecast: Forecast | None = None
+    nodes: int | None = None  # of a recommendation for many

@@ -15,6 +15,10 @@ MAX_LINE = 4 * 2**20
 MAX_PAIRS_PER_CALL = 10_000
 MAX_CANDIDATES = 50_000
 MAX_TOP = 10_000
+MAX_NODES = 100_000
+MAX_PEERS = 16
+MAX_PAIRS = 100_000_000
+EVALUATION_PAIRS = range(10, 100_001)
 
 PARSE_ERROR = -32700
 INVALID_REQUEST = -32600
@@ -73,14 +77,20 @@ class OptionalJobParams(Params):
     job: _Number | None = None
 
 
-class AskParams(PeerParams, kw_only=True):
-    """Of every method that asks a peer."""
+class AskParams(Params, kw_only=True):
+    """Of every method that asks peers."""
 
+    peer: str | list[str]
     mode: str | None = None
+
+
+class ScoreParams(AskParams, kw_only=True):
+    """Of those that can ask for further scores."""
+
     scores: Annotated[list[str], Meta(max_length=16)] = msgspec.field(default_factory=list)
 
 
-class QueryParams(AskParams, kw_only=True):
+class QueryParams(ScoreParams, kw_only=True):
     """Of `query`."""
 
     x: str
@@ -88,7 +98,7 @@ class QueryParams(AskParams, kw_only=True):
     linked: bool = False
 
 
-class SubmitParams(AskParams, kw_only=True):
+class SubmitParams(ScoreParams, kw_only=True):
     """Of `submit`."""
 
     pairs: _Pairs = msgspec.field(default_factory=list)
@@ -105,19 +115,43 @@ class SubmitMoreParams(JobParams):
 
 
 class ResultsParams(JobParams):
-    """Of `results`."""
+    """Of `results` and `rankings`."""
 
     start: _Number = 0
 
 
-class RecommendParams(AskParams, kw_only=True):
-    """Of `recommend`."""
+class RankingParams(ScoreParams, kw_only=True):
+    """Of a recommendation, for one node or for many."""
 
-    x: str
     top: Annotated[int, Meta(ge=1, le=MAX_TOP)] = 10
     candidates: Annotated[list[str], Meta(max_length=MAX_CANDIDATES)] | None = None
     shortlist: Annotated[int, Meta(ge=1, le=MAX_CANDIDATES)] | None = None
     decoys: Annotated[int, Meta(ge=0, le=MAX_CANDIDATES)] = 0
+    pairs: Annotated[int, Meta(ge=1, le=MAX_PAIRS)] | None = None
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        if self.candidates is not None and self.shortlist is not None:
+            raise InputError("give candidates or the size of a shortlist, not both")
+
+
+class RecommendParams(RankingParams, kw_only=True):
+    """Of `recommend`."""
+
+    x: str
+
+
+class PredictParams(RankingParams, kw_only=True):
+    """Of `predict`."""
+
+    nodes: Annotated[list[str], Meta(max_length=MAX_NODES)] | None = None
+
+
+class EvaluateParams(AskParams, kw_only=True):
+    """Of `evaluate`."""
+
+    pairs: Annotated[int, Meta(ge=EVALUATION_PAIRS[0], le=EVALUATION_PAIRS[-1])] = 100
+    seed: Annotated[int, Meta(ge=0)] | None = None
     dry_run: bool = False
 
 

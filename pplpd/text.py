@@ -1,6 +1,7 @@
 """Putting other people's text, and our own numbers, in front of a reader."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 MAX_ID_BYTES = 1024
@@ -27,6 +28,10 @@ def csv_quoted(text: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def timestamp(seconds: float) -> str:

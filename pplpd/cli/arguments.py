@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, get_args
 from pplpd.client import Client
 from pplpd.client.tables import score_names
 from pplpd.config.daemon import config_path
+from pplpd.config.files import Duration
 from pplpd.config.peers import Mode
 
 if TYPE_CHECKING:
@@ -64,12 +65,51 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
     return parse
 
 
-def add_asking_options(parser: argparse.ArgumentParser) -> None:
+job_number = whole_number(1, 2**62)
+
+
+def _seconds(text: str) -> float:
+    try:
+        return Duration.parse(f"{text}s" if text[-1:].isdigit() else text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def add_timeout_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--timeout",
+        metavar="DURATION",
+        type=_seconds,
+        help="stop waiting after this long, such as 90s or 2h, and exit 4; a job goes on",
+    )
+
+
+def add_check_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="exit 3 if a pair was refused, or else 1 if one failed or has no result",
+    )
+
+
+def add_format_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", choices=("csv", "jsonl"), help="print a table for programs")
+
+
+def add_peer_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("peer", metavar="PEER", help="or several, as A,B")
+
+
+def add_mode_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mode",
         choices=get_args(Mode),
         help="psi is fast; sealed shows only the count (default: as the peer's file says)",
     )
+
+
+def add_asking_options(parser: argparse.ArgumentParser) -> None:
+    add_mode_option(parser)
     parser.add_argument(
         "--scores",
         metavar="A,B",
@@ -78,6 +118,7 @@ def add_asking_options(parser: argparse.ArgumentParser) -> None:
         help="further scores: jaccard, cosine, preferential_attachment, adamic_adar, "
         "resource_allocation, katz",
     )
+    add_timeout_option(parser)
 
 
 def add_linked_option(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""`pplpd evaluate`: is a partner worth it?"""
+"""`evaluate`: is a partner worth it? With two files, it is measured here, in the clear."""
 
 import argparse
 import copy
@@ -7,11 +7,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pplpd.cli import evaluate_peer
 from pplpd.cli.arguments import Commands, add_command, whole_number
 from pplpd.cli.graph import add_reading_options, graph_settings
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
+from pplpd.rpc import MAX_TOP
 from pplpd.text import printable
 
 if TYPE_CHECKING:
@@ -20,14 +22,19 @@ if TYPE_CHECKING:
 
 _FEW_SHARED = 0.1
 _PICTURES = (".png", ".svg", ".pdf")
+_EITHER_WAY = ("seed", "json", "config", "configured_commands")
 
 
 def register(commands: Commands) -> None:
     summary = "measure what a partner's graph adds to link prediction"
-    parser = add_command(commands, "evaluate", run, summary, configured=False)
+    parser = add_command(commands, "evaluate", run, summary)
+    parser.set_defaults(default_of=parser.get_default)
+    evaluate_peer.add_options(parser)
     add = parser.add_argument
-    add("file1", metavar="FILE1", type=Path, help="your graph, whose links are predicted")
-    add("file2", metavar="FILE2", type=Path, help="the partner's graph")
+    add(
+        "file1", metavar="FILE1", nargs="?", type=Path, help="your graph, whose links are predicted"
+    )
+    add("file2", metavar="FILE2", nargs="?", type=Path, help="the partner's graph")
     add(
         "--hold-out",
         metavar="SHARE",
@@ -42,11 +49,17 @@ def register(commands: Commands) -> None:
         help="precision is taken over the K best pairs (default: %(default)s)",
     )
     add(
+        "--top",
+        metavar="K",
+        type=whole_number(1, MAX_TOP),
+        default=10,
+        help="the curves give the precision of each node's K best (default: %(default)s)",
+    )
+    add(
         "--seed",
         metavar="N",
         type=whole_number(0, 2**64 - 1),
-        default=0,
-        help="the same seed draws the same pairs (default: %(default)s)",
+        help="the same seed draws the same pairs (default: 0, and a secret one with --peer)",
     )
     add(
         "--skip-direct",
@@ -58,7 +71,7 @@ def register(commands: Commands) -> None:
         action="store_true",
         help="set links against unlinked pairs with a common neighbour, which tells scores apart",
     )
-    add("--plot", metavar="FILE", type=_picture, help="also draw the table; needs pplpd[plot]")
+    add("--plot", metavar="FILE", type=_picture, help="also draw the tables; needs pplpd[plot]")
     for flag, file in (("--first", "FILE1"), ("--second", "FILE2")):
         add(
             flag,
@@ -88,8 +101,22 @@ def _picture(text: str) -> Path:
     return path
 
 
-def run(arguments: argparse.Namespace) -> None:
-    """It runs offline and in the clear, so give it samples that you may hold together."""
+def run(arguments: argparse.Namespace) -> int:
+    """With --peer, it asks a live partner. Two files are read offline and in the clear."""
+    is_live = arguments.peer is not None or arguments.job is not None
+    for key, value in vars(arguments).items():
+        is_given = key not in _EITHER_WAY and value != arguments.default_of(key)
+        if is_given and is_live != (key in evaluate_peer.OPTIONS):
+            name = key.upper() if key.startswith("file") else f"--{key.replace('_', '-')}"
+            raise InputError(f"{name} {'does not go with' if is_live else 'needs'} --peer")
+    if is_live:
+        return evaluate_peer.run(arguments)
+    if arguments.file2 is None:
+        raise InputError("give FILE1 and FILE2, or --peer NAME; see `pplpd evaluate --help`")
+    return _compare_files(arguments)
+
+
+def _compare_files(arguments: argparse.Namespace) -> int:
     from pplpd.evaluation.gain import evaluate
 
     if arguments.plot and not importlib.util.find_spec("matplotlib"):
@@ -104,7 +131,8 @@ def run(arguments: argparse.Namespace) -> None:
         _read(second),
         hold_out=arguments.hold_out,
         k=arguments.k,
-        seed=arguments.seed,
+        seed=arguments.seed or 0,
+        top=arguments.top,
         skip_direct=arguments.skip_direct,
         two_hop=arguments.two_hop,
         prefixes=first.prefixes,
@@ -113,11 +141,13 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(asdict(evaluation))
     else:
         _print(evaluation)
+        _print_curves(evaluation)
     _remark_on(evaluation, arguments.k)
     if arguments.plot:
         from pplpd.evaluation.plot import draw
 
         draw(evaluation, printable(first.path.name), printable(second.path.name), arguments.plot)
+    return 0
 
 
 def _settings(path: Path, arguments: argparse.Namespace, which: str) -> GraphSettings:
@@ -180,6 +210,21 @@ def _print(e: "Evaluation") -> None:
             ),
         )
     )
+
+
+def _print_curves(evaluation: "Evaluation") -> None:
+    for name, curve in evaluation.curves.items():
+        print(
+            f"\nPrecision at {evaluation.top} for each of {curve.nodes} {name.replace('_', '-')} "
+            f"nodes: {curve.alone:.3f} alone, and {curve.possible:.3f} at best."
+        )
+        print_table(
+            ("shortlist", "pairs", "with the partner", "with its links hidden"),
+            (
+                (p.shortlist, f"{p.pairs:,}", f"{p.together:.3f}", f"{p.links_hidden:.3f}")
+                for p in curve.points
+            ),
+        )
 
 
 def _remark_on(evaluation: "Evaluation", k_asked: int) -> None:

@@ -7,13 +7,26 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from contextvars import copy_context
 from typing import NoReturn
 
-from pplpd.cli import asking, demo, evaluate, graph, identity, jobs, operating, peers
+from pplpd.cli import (
+    demo,
+    evaluate,
+    graph,
+    identity,
+    jobs,
+    operating,
+    peers,
+    query,
+    recommend,
+    results,
+)
 from pplpd.cli.arguments import add_config_option
-from pplpd.cli.output import hinting, remark
+from pplpd.cli.output import hinting, print_json_error, remark
+from pplpd.client.timeouts import time_limit
 from pplpd.crypto.memory import forbid_dumps
-from pplpd.errors import InputError, PplpdError
+from pplpd.errors import InputError, PplpdError, TimedOutError
 from pplpd.text import cause
 from pplpd.version import VERSION
 
@@ -29,12 +42,13 @@ def build_parser() -> argparse.ArgumentParser:
         description="Count the common neighbours of two nodes across your graph and a peer's, "
         "while neither of you shows the other a graph. Start with `pplpd demo`.",
         epilog="Exit status: 0 answered; 1 failed; 2 wrong usage, configuration or input; "
-        "3 refused by the peer's policy.",
+        "3 refused by the peer's policy; 4 timed out.",
     )
     parser.add_argument("--version", action="version", version=f"pplpd {VERSION}")
     add_config_option(parser)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, identity, peers, operating, asking, jobs, graph, evaluate):
+    modules = demo, identity, peers, operating, query, recommend, jobs, results, graph, evaluate
+    for module in modules:
         module.register(commands)
     configured = [name for name, one in commands.choices.items() if one.get_default("config")]
     parser.set_defaults(configured_commands=configured)
@@ -42,27 +56,39 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # No command multiplies matrices, and idle BLAS threads slow numpy's import.
+    # No command multiplies dense matrices, and idle BLAS threads slow numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Ids are UTF-8 wherever they go, whatever the locale says.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    # In a context of its own, since the output keeps its state there.
+    return copy_context().run(_run, sys.argv[1:] if argv is None else argv)
+
+
+def _run(argv: Sequence[str]) -> int:
+    as_json = "--json" in argv  # for now, in case the arguments cannot be parsed
+
+    def fail(message: str, status: int, **more: object) -> int:
+        remark(f"pplpd: {message}", "error")
+        if as_json:
+            print_json_error(message, status, **more)
+        return status
+
     hints = ExitStack()
     try:
         forbid_dumps()
         arguments = build_parser().parse_args(argv)
-        config = getattr(arguments, "config", None)
+        config, as_json = getattr(arguments, "config", None), getattr(arguments, "json", False)
         hints.enter_context(hinting(config, arguments.configured_commands))
-        status: int | None = arguments.handler(arguments)
+        with time_limit(getattr(arguments, "timeout", None)):
+            status: int | None = arguments.handler(arguments)
         sys.stdout.flush()
+    except TimedOutError as error:
+        return fail(str(error), error.exit_status, job=error.job)
     except PplpdError as error:
-        remark(f"pplpd: {error}", "error")
-        return error.exit_status
+        return fail(str(error), error.exit_status)
     except ImportError as error:
-        remark(
-            f"pplpd: cannot load {error.name or 'a library'}: {error}; install pplpd again", "error"
-        )
-        return 1
+        return fail(f"cannot load {error.name or 'a library'}: {error}; install pplpd again", 1)
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:
@@ -71,8 +97,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGPIPE
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        remark(f"pplpd: {place}{cause(error)}", "error")
-        return 1
+        return fail(f"{place}{cause(error)}", 1)
     finally:
         hints.close()
     return status or 0

@@ -7,8 +7,15 @@ from contextlib import suppress
 import msgspec
 
 from pplpd import replies
-from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
-from pplpd.cli.jobs import describe_left
+from pplpd.cli.arguments import (
+    Commands,
+    add_command,
+    add_group,
+    add_timeout_option,
+    connect,
+    given_config,
+)
+from pplpd.cli.forecasts import describe_left
 from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
 from pplpd.cli.peers import describe_id_check
 from pplpd.client import Client
@@ -24,7 +31,8 @@ def register(commands: Commands) -> None:
     add_command(commands, "check", check, "try everything that a start would, and change nothing")
     parser = add_command(commands, "reload", reload, "take up a new graph, peers and policy")
     parser.add_argument("--accept-shrink", action="store_true", help="a loss of links is meant")
-    add_command(commands, "status", status, "show whether all is well")
+    add_timeout_option(parser)
+    add_timeout_option(add_command(commands, "status", status, "show whether all is well"))
     for handler, summary in (
         (budget, "show what peers have used, have left and could learn"),
         (audit, "list who asked about which pair"),

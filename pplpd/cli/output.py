@@ -11,6 +11,7 @@ from contextvars import ContextVar
 import msgspec
 
 from pplpd.client import Client
+from pplpd.client.jobs import until_settled
 from pplpd.client.progress import QUIET_SECONDS, Bar, follow
 from pplpd.config.unit import in_journal, with_priority
 from pplpd.results import Job
@@ -18,16 +19,25 @@ from pplpd.text import printable
 
 _HINT = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
 _options = ContextVar[Mapping[str, str]]("options")
+_has_printed_json = ContextVar("has_printed_json", default=False)
 
 
 def print_json(value: object) -> None:
+    _has_printed_json.set(True)
     print(json.dumps(value, default=msgspec.to_builtins))
+
+
+def print_json_error(message: str, exit_status: int, **more: object) -> None:
+    """Unless there is JSON already: a script must be able to parse all the output as one value."""
+    if not _has_printed_json.get():
+        print_json({"error": complete_hints(message), "exit_status": exit_status, **more})
 
 
 def print_json_array(values: Iterable[object]) -> None:
     """One JSON array, of any length, without holding it in memory."""
     opening = "["
     for value in values:
+        _has_printed_json.set(True)
         print(opening + json.dumps(value), end="")
         opening = ",\n "
     print("[]" if opening == "[" else "]")
@@ -37,6 +47,11 @@ def remark(message: str, level: str = "warning") -> None:
     """`level` shows only in the journal."""
     line = printable(complete_hints(message))
     print(with_priority(line, level) if in_journal() else line, file=sys.stderr)
+
+
+def shown_score(name: str, score: float, places: int) -> object:
+    """Katz's index is so small that rounding would erase it."""
+    return f"{score:.9f}" if name.endswith("katz") else round(score, places)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -75,15 +90,17 @@ def complete_hints(text: str) -> str:
 
 
 def wait_for(client: Client, number: int, to_resume: str) -> Job:
+    advice = f"Come back with `{to_resume}`, or `pplpd cancel {number}`."
     try:
-        return follow(client.watch(number), 0, remark)
+        return follow(until_settled(client.call, number, advice), 0, remark)
     except KeyboardInterrupt:
-        remark(f"Job {number} goes on. Come back with `{to_resume}`, or `pplpd cancel {number}`.")
+        remark(f"Job {number} goes on. {advice}")
         raise
 
 
 @contextmanager
 def reading_progress() -> Iterator[Callable[[int], None]]:
     """Show the rows read, once a load turns out to be long."""
-    with Bar(QUIET_SECONDS, bar_format="reading: {n:,} rows") as bar:
+    line = "reading: {n:,} rows"
+    with Bar(QUIET_SECONDS, line, bar_format=line) as bar:
         yield bar.update

@@ -7,9 +7,16 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from pplpd.cli.arguments import Commands, add_command, add_group, connect, given_config
+from pplpd.cli.arguments import (
+    Commands,
+    add_command,
+    add_group,
+    add_timeout_option,
+    connect,
+    given_config,
+)
+from pplpd.cli.forecasts import describe_left
 from pplpd.cli.identity import RELOAD, print_with_certificates
-from pplpd.cli.jobs import describe_left
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.daemon import load_config
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
@@ -34,10 +41,17 @@ def register(commands: Commands) -> None:
         "--replace", action="store_true", help="take a known peer's new card, or a new --policy"
     )
 
-    peer = add_group(commands, "peer", "list, ping, remove and add peers")
+    peer = add_group(commands, "peer", "list, ping, change, remove and add peers")
     add_command(peer, "list", list_peers, "list the peers")
     summary = "reach a peer, and show its terms and our budget"
-    add_command(peer, "ping", ping, summary).add_argument("name")
+    parser = add_command(peer, "ping", ping, summary)
+    parser.add_argument("name")
+    add_timeout_option(parser)
+    parser = add_command(peer, "set", set_peer, "change a peer's policy, or how we ask it")
+    parser.add_argument("name")
+    parser.add_argument(
+        "changes", metavar="KEY=VALUE", nargs="+", help="such as answer.pairs=5000 ask.mode=sealed"
+    )
     add_command(peer, "remove", remove_peer, "stop trusting a peer").add_argument("name")
     add = add_command(peer, "add", add_peer, "trust the holder of a card; `pair` is safer")
     add.add_argument("card", metavar="CARD", type=Path)
@@ -45,6 +59,7 @@ def register(commands: Commands) -> None:
 
     parser = add_command(commands, "overlap", overlap, "check what share of our ids a peer knows")
     parser.add_argument("peer", metavar="PEER")
+    add_timeout_option(parser)
 
 
 def pair(arguments: argparse.Namespace) -> None:
@@ -93,6 +108,34 @@ def _explain(name: str, settings: PeerSettings) -> None:
             f"Before the first query, run `pplpd overlap {name}` to check that you write ids alike."
         )
     _ask_to_compare(name)
+
+
+def set_peer(arguments: argparse.Namespace) -> None:
+    """It keeps the file's comments, and says what is then at risk. `none` removes a limit."""
+    from pplpd.identity.editing import PeerEdit
+    from pplpd.policy.risk import ending_soon, policy_warnings, risk
+    from pplpd.readers.graphs import read_graph
+
+    config, name = load_config(given_config(arguments)), arguments.name
+    edit = PeerEdit(config, name, arguments.changes)
+    with reading_progress() as progress:
+        graph, _ = read_graph(config.graph, progress)
+    edit.save()
+    policy = edit.settings.answer
+    at_risk = risk(policy, graph)
+    warnings = [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
+    if arguments.json:
+        fields = {"name": name, "policy": str(edit.path), "changes": edit.changes}
+        print_json({**fields, "links_at_risk": at_risk.links, "warnings": warnings})
+    else:
+        print_fields(
+            (key, f"from {change.before or 'absent'} to {change.after or 'absent'}")
+            for key, change in edit.changes.items()
+        )
+        print(f"Under this policy, {at_risk.sentence}.")
+    for warning in warnings:
+        remark(f"warning: {warning}")
+    remark(RELOAD if edit.changes else "Nothing has changed.")
 
 
 def add_peer(arguments: argparse.Namespace) -> None:

@@ -6,9 +6,11 @@ import socket
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from pplpd import rpc
+from pplpd.client.timeouts import seconds_left
 from pplpd.config.unit import how_to_start
 from pplpd.errors import (
     BadPairError,
@@ -17,11 +19,16 @@ from pplpd.errors import (
     NotAllowedError,
     PolicyError,
     PplpdError,
+    TimedOutError,
 )
 from pplpd.text import cause
 
 _REPLY_SECONDS = 3600
-_TICK_MILLISECONDS = 500
+_TICK_SECONDS = 0.5
+# A timeout ends the wait for a job. It leaves each call this long to queue the job, or to read it.
+_QUEUING = ("submit_more", "forecast", "recommend", "predict", "evaluate", "retry")
+_READING = ("submit", "jobs", "wake", "results", "ranking", "rankings", "evaluation")
+_GRACE_SECONDS = dict.fromkeys(_QUEUING, 30) | dict.fromkeys(_READING, 2)
 _UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
 
 
@@ -50,8 +57,12 @@ class SocketConnection:
             raise InputError("the request holds text that is not valid Unicode") from None
         if len(line) > rpc.MAX_LINE:
             raise InputError(f"the request is over the limit of {rpc.MAX_LINE:,} bytes")
+        allowed = max(seconds_left(), _GRACE_SECONDS.get(method, 0))
         try:
-            reply = json.loads(self._exchange(line, on_wait))
+            received = self._exchange(line, monotonic() + min(allowed, _REPLY_SECONDS), on_wait)
+            if received is None:
+                raise self._silence(method, timed_out=allowed <= _REPLY_SECONDS)
+            reply = json.loads(received)
         except BaseException:
             self.close()  # or the next call would read this one's reply
             raise
@@ -59,13 +70,24 @@ class SocketConnection:
             raise _as_exception(reply["error"])
         return reply["result"]
 
-    def _exchange(self, line: bytes, on_wait: Callable[[], object]) -> bytes:
+    def _silence(self, method: str, *, timed_out: bool) -> PplpdError:
+        if not timed_out:
+            return DaemonDownError(f"lost the daemon at {self._path}: timed out")
+        effect = "; it may yet queue the job, so see `pplpd jobs`" if method in _QUEUING else ""
+        return TimedOutError(f"timed out before the daemon had answered the call {method}{effect}")
+
+    def _exchange(
+        self, line: bytes, deadline: float, on_wait: Callable[[], object]
+    ) -> bytes | None:
+        """None if the deadline passes."""
         try:
-            if not (self._stream and self._stream.send(line)):
+            if not (self._stream and self._stream.send(line, deadline)):
                 self.close()
                 self._stream = _Stream(self._path)
-                self._stream.send(line)
-            reply = self._stream.read_line(on_wait)
+                self._stream.send(line, deadline)
+            reply = self._stream.read_line(deadline, on_wait)
+        except TimeoutError:
+            return None
         except PermissionError:
             raise NotAllowedError(f"you may not use {self._path}; join its group") from None
         except (FileNotFoundError, ConnectionRefusedError):
@@ -90,24 +112,24 @@ class _Stream:
         except OSError:
             self.close()
             raise
-        self._socket.settimeout(_REPLY_SECONDS)
         self._poll = select.poll()
         self._poll.register(self._socket, select.POLLIN)
 
-    def send(self, line: bytes) -> bool:
+    def send(self, line: bytes, deadline: float) -> bool:
         """False if the daemon has closed its end, so that it cannot have acted on the line."""
+        self._socket.settimeout(max(deadline - monotonic(), _TICK_SECONDS))
         try:
             self._socket.sendall(line, socket.MSG_NOSIGNAL)
         except BrokenPipeError:
             return False
         return True
 
-    def read_line(self, on_wait: Callable[[], object]) -> bytes:
-        for _ in range(1000 * _REPLY_SECONDS // _TICK_MILLISECONDS):
-            if self._poll.poll(_TICK_MILLISECONDS):
-                return self._reader.readline()
+    def read_line(self, deadline: float, on_wait: Callable[[], object]) -> bytes:
+        while not self._poll.poll(1000 * min(max(0, deadline - monotonic()), _TICK_SECONDS)):
+            if monotonic() >= deadline:
+                raise TimeoutError
             on_wait()
-        raise TimeoutError("timed out")
+        return self._reader.readline()
 
     def close(self) -> None:
         self._reader.close()

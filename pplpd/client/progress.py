@@ -7,9 +7,11 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
 from pplpd.results import Job
-from pplpd.text import printable
+from pplpd.text import counted, printable
 
 QUIET_SECONDS = 2
+_SECONDS_BETWEEN_LINES = 30
+_NODES_NAMED = 50
 _NOTEBOOKS = ("ipykernel", "marimo")
 
 
@@ -19,12 +21,15 @@ def is_watched() -> bool:
 
 
 class Bar:
-    """A progress bar that appears once `delay` seconds have passed. `style` is for tqdm."""
+    """Progress that appears once `delay` seconds have passed.
 
-    def __init__(self, delay: float, **style: object) -> None:
+    A person gets a moving bar, in tqdm's `style`. A log gets `line` now and then, with the amount
+    done in place of `{n}`.
+    """
+
+    def __init__(self, delay: float, line: str, **style: object) -> None:
         self._started = time.monotonic()
-        self._delay = delay
-        self._style = style
+        self._delay, self._line, self._style = delay, line, style
         self._shown: Any = None
 
     def __enter__(self) -> Self:
@@ -41,12 +46,13 @@ class Bar:
     def update(self, done: int) -> None:
         if self._shown is not None:
             self._shown.update(done - self._shown.n)
-        elif self.seconds >= self._delay:
+        elif is_watched() and self.seconds >= self._delay:
             from tqdm import tqdm
 
-            # A person gets a moving bar, and a log a line now and then.
-            pause = 0.2 if is_watched() else 5
-            self._shown = tqdm(initial=done, mininterval=pause, miniters=0, **self._style)
+            self._shown = tqdm(initial=done, mininterval=0.2, miniters=0, **self._style)
+        elif self.seconds >= max(self._delay, QUIET_SECONDS):
+            self._delay = self.seconds + _SECONDS_BETWEEN_LINES
+            print(self._line.format(n=done), file=sys.stderr)
 
     def say(self, say: Callable[[str], object], text: str) -> None:
         with nullcontext() if self._shown is None else self._shown.external_write_mode():
@@ -56,29 +62,47 @@ class Bar:
 @contextmanager
 def pending(what: str, delay: float) -> Iterator[Callable[[], None]]:
     """For a call whose length is unknown. Call the function now and then."""
-    with Bar(delay, desc=what, bar_format="{desc}: waiting for {n} s", leave=False) as bar:
+    line = f"{what}: waiting for {{n}} s"
+    with Bar(delay, line, bar_format=line, leave=False) as bar:
         yield lambda: bar.update(bar.seconds)
 
 
 def follow(states: Iterator[Job], delay: float, say: Callable[[str], object]) -> Job:
-    """Show a job until it ends, and say why whenever it begins to wait."""
+    """Show a job for as long as its states come, and say why whenever a peer's part must wait."""
     job = next(states)
-    with Bar(delay, desc=f"job {job.job}", total=job.pairs, unit=" pairs", smoothing=0.1) as bar:
-        was_waiting = False
+    name, waiting = f"job {job.job}", set[str]()
+    line = f"{name}: {{n:,}} of {job.pairs:,} pairs are done"
+    with Bar(delay, line, desc=name, total=job.pairs, unit=" pairs", smoothing=0.1) as bar:
         for job in states:
             bar.update(job.done)
-            if job.state == "waiting" and not was_waiting:
-                bar.say(say, f"Job {job.job} is waiting until {job.until}: {job.reason}")
-            was_waiting = job.state == "waiting"
+            parts = {part.peer: part for part in job.parts if part.state == "waiting"}
+            for part in (parts[peer] for peer in parts if peer not in waiting):
+                bar.say(say, f"Job {job.job} is waiting until {part.until}: {part.reason}")
+            waiting = set(parts)
     return job
 
 
 def summary(job: Job) -> str:
+    return " ".join(_summary(part, f" at {part.peer}" if job.peers else "") for part in job.parts)
+
+
+def _summary(job: Job, place: str) -> str:
     # A daemon older than this client gives no outcomes.
     outcomes = job.outcomes | {"refused": job.refused, "failed": job.failed}
     counts = ", ".join(f"{count:,} {status}" for status, count in outcomes.items() if count)
     share = f", with {job.done:,} of {job.pairs:,} pairs done" if job.done < job.pairs else ""
-    text = f"Job {job.job} is {job.state}{share}{counts and ': '}{counts}."
+    text = f"Job {job.job} is {job.state}{place}{share}{counts and ': '}{counts}."
     if job.state == "done" and job.reason:
         return f"{text} It ended early, since {job.reason}"
     return f"{text} Its results give each reason." if job.refused or job.failed else text
+
+
+def missing_sentence(missing: list[str], job: Job) -> str:
+    rest = len(missing) - _NODES_NAMED
+    more = (
+        f", and {rest:,} more; `pplpd results {job.job} --missing` lists them" if rest > 0 else ""
+    )
+    return (
+        f"Answers are missing for {len(missing):,} of {counted(job.nodes or 0, 'node')}: "
+        f"{', '.join(missing[:_NODES_NAMED])}{more}."
+    )

@@ -6,6 +6,7 @@ Neither pandas, polars nor Arrow is imported to tell a table's kind.
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Generic, NamedTuple, SupportsIndex, TypeVar
@@ -17,6 +18,7 @@ T = TypeVar("T")
 
 
 Id = str | SupportsIndex
+Peers = str | Iterable[str]
 Scores = Iterable[str] | None
 
 _KINDS = (
@@ -58,6 +60,13 @@ def as_id(value: Any, role: str) -> str:
     raise InputError(f"{role} has the type {type(value).__name__}; give ids as integers or text")
 
 
+def peer_names(peers: Peers) -> list[str]:
+    """Text is read as on the command line."""
+    if isinstance(peers, str):
+        return [name.strip() for name in peers.split(",")]
+    return list(_items(peers, "peers"))
+
+
 def score_names(scores: Scores) -> list[str]:
     """Text is read as on the command line."""
     if isinstance(scores, str):
@@ -89,17 +98,32 @@ def pair_rows(pairs: Any) -> PlacedValues[tuple[str, str]]:
     return PlacedValues(_each(zip(*columns, strict=True), _as_pair), _place_in(pairs))
 
 
-def id_rows(ids: Any) -> PlacedValues[str]:
+def id_rows(ids: Any, what: str = "ids") -> PlacedValues[str]:
     if isinstance(ids, PlacedValues):
         return ids
     if not library_of(ids):
-        values = list(_items(ids, "candidates"))
+        values = list(_items(ids, what))
     elif (width := len(column_names(ids))) == 1:
         values = column_values(ids, 0)
     else:
-        raise InputError(f"the table of candidates has {width} columns; give one")
+        raise InputError(f"the table of {what} has {width} columns; give one")
     _refuse_gaps(ids, {"the id": values})
     return PlacedValues(_each(values, lambda value: as_id(value, "the id")), _place_in(ids))
+
+
+@contextmanager
+def id_lists(**lists: Any) -> Iterator[dict[str, list[str] | None]]:
+    """Each list of ids as text, or None. The daemon counts a bad id's index through them all."""
+    read: dict[str, list[str] | None] = dict.fromkeys(lists)
+    places: list[Callable[[], str]] = []
+    for what, ids in lists.items():
+        if ids is not None:
+            rows = id_rows(ids, what)
+            with rows.placing_errors():
+                values = read[what] = list(rows.values)
+            places += (partial(rows.place, index) for index in range(len(values)))
+    with PlacedValues((), lambda index: places[index]()).placing_errors():
+        yield read
 
 
 def _ends(names: list[str]) -> tuple[int, int]:
@@ -193,25 +217,47 @@ def column_values(table: Any, position: int) -> list[Any]:
     return list(table.column(position).to_pylist())
 
 
-def result_table(results: Iterable[Result], scores: Sequence[str]) -> Any:
-    """An Arrow table, whose columns and types do not depend on what was answered."""
+def result_columns(
+    scores: Sequence[str], peers: Sequence[str] = (), *, ranked: bool = False
+) -> dict[str, str]:
+    """The names of a table's columns, and their types. They do not depend on what was answered."""
+    figures = dict.fromkeys(["paths"] * ("katz" in scores), "int64")
+    figures |= dict.fromkeys((*scores, "epsilon"), "float64")
+    columns = {"x": "string", "y": "string"} | ({"rank": "int64"} if ranked else {})
+    if len(peers) < 2:
+        columns |= {"status": "string", "common_neighbours": "int64", "local": "int64", **figures}
+    else:
+        columns |= {"status": "string", "at_least": "int64", "estimate": "int64", "local": "int64"}
+        each = {"status": "string", "common_neighbours": "int64", **figures, "reason": "string"}
+        columns |= {f"{peer}.{name}": kind for peer in peers for name, kind in each.items()}
+    if ranked or len(peers) > 1:
+        columns["partial"] = "bool"
+    return columns | {"reason": "string", "note": "string"}
+
+
+def flattened(result: Result) -> dict[str, Any]:
+    """A value for each column that it fills."""
+    fields = result.as_dict() | (result.terms or {}) | (result.scores or {})
+    for peer, own in (result.peers or {}).items():
+        fields |= {f"{peer}.{name}": value for name, value in flattened(own).items()}
+    return fields
+
+
+def result_table(results: Iterable[Result], columns: Mapping[str, str]) -> Any:
+    """An Arrow table."""
     import pyarrow as pa
 
-    schema = pa.schema(
-        dict.fromkeys(("x", "y", "status"), pa.string())
-        | dict.fromkeys(("common_neighbours", "local"), pa.int64())
-        | dict.fromkeys(["paths"] * ("katz" in scores), pa.int64())
-        | dict.fromkeys((*scores, "epsilon"), pa.float64())
-        | dict.fromkeys(("reason", "note"), pa.string())
-    )
-    rows, batches = (each.as_dict() | (each.scores or {}) for each in results), []
+    schema = pa.schema({name: pa.type_for_alias(kind) for name, kind in columns.items()})
+    rows, batches = map(flattened, results), []
     while some := list(islice(rows, _ROWS_AT_A_TIME)):
         batches.append(pa.RecordBatch.from_pylist(some, schema))
     return pa.Table.from_batches(batches, schema)
 
 
-def links_without_count(results: Any) -> int:
-    statuses = results["status"].filter(results["common_neighbours"].is_null()).to_pylist()
+def links_without_count(results: Any, prefix: str) -> int:
+    """`prefix` is that of one peer's columns."""
+    uncounted = results[f"{prefix}common_neighbours"].is_null()
+    statuses = results[f"{prefix}status"].filter(uncounted).to_pylist()
     return sum(status.startswith("linked") for status in statuses)
 
 
@@ -225,18 +271,13 @@ def beside(given: Any, results: Any) -> Any:
     """A copy of the table `given` with the results' columns. For anything else, `results`."""
     import pyarrow as pa
 
-    added = results.drop_columns(["x", "y"])
+    added = in_library_of(given, results.drop_columns(["x", "y"]))
     match library_of(given):
         case "pandas":
-            import pandas as pd
-
-            frame = added.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
             # Arrays go by position. A Series would be matched by an index that may repeat.
-            return given.assign(**{name: frame[name].array for name in frame})
+            return given.assign(**{name: added[name].array for name in added})
         case "polars":
-            import polars as pl
-
-            return given.with_columns(pl.from_arrow(added).get_columns())
+            return given.with_columns(added.get_columns())
         case "pyarrow":
             table = pa.table(given)
             table = table.drop_columns(in_both(given, results))
@@ -244,3 +285,18 @@ def beside(given: Any, results: Any) -> Any:
                 table = table.append_column(field, column)
             return table
     return results
+
+
+def in_library_of(given: Any, table: Any) -> Any:
+    """An Arrow table as one of pandas or polars, if `given` is a table or a series of theirs."""
+    import pyarrow as pa
+
+    if index_of(given) is not None:
+        import pandas as pd
+
+        return table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    if _is_a(given, "polars", "DataFrame") or _is_a(given, "polars", "Series"):
+        import polars as pl
+
+        return pl.from_arrow(table)
+    return table

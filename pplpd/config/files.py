@@ -3,7 +3,9 @@
 import difflib
 import os
 import re
+import stat
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -122,8 +124,12 @@ def load(path: Path, struct: type[S]) -> S:
 
 
 def read_table(path: Path) -> dict[str, Any]:
+    return parse_table(read_small_text(path), path)
+
+
+def parse_table(text: str, path: Path) -> dict[str, Any]:
     try:
-        table = tomllib.loads(read_small_text(path))
+        table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     version = table.pop("version", FORMAT_VERSION)
@@ -151,6 +157,15 @@ def validate(table: dict[str, Any], struct: type[S], path: Path, source: str = "
         return msgspec.convert(table, struct, dec_hook=parse)
     except msgspec.ValidationError as error:
         raise InputError(f"{source or path}: {_explain(str(error), struct)}") from None
+
+
+def rewrite(path: Path, text: str) -> None:
+    """Keeps the file's mode and, as far as we may, its owner: the daemon must still read it."""
+    old = path.stat()
+    write_atomically(path.resolve(), text, stat.S_IMODE(old.st_mode))
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(PermissionError):
+            os.chown(path, *owner)
 
 
 def write_atomically(path: Path, text: str, mode: int = 0o644) -> None:

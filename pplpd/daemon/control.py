@@ -16,7 +16,7 @@ import trio
 from pplpd import rpc
 from pplpd.daemon.methods import Methods
 from pplpd.errors import BadPairError, InputError, NotAllowedError, PolicyError, PplpdError
-from pplpd.jobs.store import Caller
+from pplpd.jobs.tables import Caller
 
 log = structlog.get_logger()
 

@@ -5,7 +5,8 @@ from contextlib import suppress
 import trio
 
 from pplpd.errors import StorageError
-from pplpd.jobs.store import JobStore, StoredIdCheck
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import StoredIdCheck
 from pplpd.peer.asker import Asker
 from pplpd.peer.server import Server
 from pplpd.replies import IdCheckReport, LastIdCheck

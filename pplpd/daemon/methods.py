@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -9,15 +10,17 @@ import trio
 
 from pplpd import replies, rpc
 from pplpd.daemon.id_checks import IdChecks
+from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.reports import Reports
 from pplpd.errors import InputError, NotAllowedError, PplpdError
-from pplpd.jobs import recommend
-from pplpd.jobs.forecast import Page, forecast, sample
-from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.jobs.store import Caller
+from pplpd.jobs import planning
+from pplpd.jobs.forecast import Page
+from pplpd.jobs.queue import JobQueue, Parts, Upload
+from pplpd.jobs.tables import Caller, Purpose
 from pplpd.peer.asker import Asker
-from pplpd.peer.options import QueryOptions, checked_pair
+from pplpd.peer.options import QueryOptions, checked_pair, checked_peers
+from pplpd.peer.several import combined, query_each
 from pplpd.protocol.messages import BudgetLeft
 from pplpd.results import Forecast, Job, Plan, Result
 
@@ -34,13 +37,14 @@ class Methods:
         reloader: Reloader,
         asker: Asker,
         queue: JobQueue,
+        planner: Planner,
         id_checks: IdChecks,
         reports: Reports,
         caller: Caller,
     ) -> None:
         self._reloader, self._snapshot = reloader, reloader.snapshot
         self._asker, self._queue, self._id_checks, self._reports = asker, queue, id_checks, reports
-        self._caller = caller
+        self._planner, self._caller = planner, caller
         self._upload: Upload | None = None
         self._table: dict[str, tuple[type[rpc.Params], Callable[[Any], Awaitable[object]]]] = {
             "query": (rpc.QueryParams, self._query),
@@ -49,10 +53,16 @@ class Methods:
             "forecast": (rpc.JobParams, self._forecast),
             "jobs": (rpc.OptionalJobParams, self._jobs),
             "results": (rpc.ResultsParams, self._results),
+            "wake": (rpc.JobParams, self._wake),
+            "retry": (rpc.JobParams, self._retry),
             "cancel": (rpc.JobParams, self._cancel),
             "forget": (rpc.JobParams, self._forget),
             "recommend": (rpc.RecommendParams, self._recommend),
             "ranking": (rpc.JobParams, self._ranking),
+            "predict": (rpc.PredictParams, self._predict),
+            "rankings": (rpc.ResultsParams, self._rankings),
+            "evaluate": (rpc.EvaluateParams, self._evaluate),
+            "evaluation": (rpc.JobParams, self._evaluation),
             "ping": (rpc.PeerParams, self._ping),
             "overlap": (rpc.PeerParams, self._overlap),
             "left": (rpc.Params, self._left),
@@ -75,67 +85,73 @@ class Methods:
 
     async def _query(self, params: rpc.QueryParams) -> Result:
         x, y = checked_pair(self._snapshot().ids, params.x, params.y)
-        result = await self._asker.query(self._options(params)._replace(linked=params.linked), x, y)
-        if result.common_neighbours is None:
-            return result
-        notes = result.note, *self._id_checks.warnings(params.peer)
-        return msgspec.structs.replace(result, note=". ".join(filter(None, notes)) or None)
+        peers = self._peers(params, params.scores, linked=params.linked)
+        results = await query_each(self._asker, peers, x, y)
+        for peer, result in results.items():
+            if result.common_neighbours is not None:
+                note = ". ".join(filter(None, [result.note, *self._id_checks.warnings(peer)]))
+                results[peer] = msgspec.structs.replace(result, note=note or None)
+        return combined(results)
 
     async def _submit(self, params: rpc.SubmitParams) -> replies.JobSize:
         self.drop_upload()
-        options = self._options(params)._replace(cover=params.cover, linked=params.linked)
-        self._upload = await self._queue.begin(options, self._caller)
+        peers = self._peers(params, params.scores, cover=params.cover, linked=params.linked)
+        self._upload = await self._queue.begin(peers, self._caller, Purpose())
         return await self._extend(self._upload, params.pairs, more=params.more)
 
     async def _submit_more(self, params: rpc.SubmitMoreParams) -> replies.JobSize:
         return await self._extend(self._upload_of(params.job), params.pairs, more=params.more)
 
     async def _forecast(self, params: rpc.JobParams) -> Forecast:
-        upload = self._upload_of(params.job)
-        pages = await sample(self._queue.store, upload)
-        return await self._forecast_for(upload.options, pages, upload.pairs)
+        return await self._planner.forecast_upload(self._upload_of(params.job))
 
     async def _jobs(self, params: rpc.OptionalJobParams) -> Job | list[Job]:
         if params.job is None:
             return await self._queue.listing(self._caller)
-        return self._queue.describe(await self._queue.find(params.job, self._caller))
+        return self._queue.describe(await self._find(params.job))
 
     async def _results(self, params: rpc.ResultsParams) -> replies.ResultsPage[object]:
-        job = await self._queue.find(params.job, self._caller)
-        return await self._queue.results(job, params.start)
+        return await self._queue.reader(await self._find(params.job)).results(params.start)
+
+    async def _wake(self, params: rpc.JobParams) -> Job:
+        self._queue.wake(parts := await self._find(params.job))
+        return self._queue.describe(parts)
+
+    async def _retry(self, params: rpc.JobParams) -> Job:
+        await self._queue.retry(await self._find(params.job))
+        return self._queue.describe(await self._find(params.job))
 
     async def _cancel(self, params: rpc.JobParams) -> Job:
-        await self._queue.cancel(await self._queue.find(params.job, self._caller))
-        return self._queue.describe(await self._queue.find(params.job, self._caller))
+        await self._queue.cancel(await self._find(params.job))
+        return self._queue.describe(await self._find(params.job))
 
     async def _forget(self, params: rpc.JobParams) -> replies.Forgotten:
-        await self._queue.forget(await self._queue.find(params.job, self._caller))
+        await self._queue.forget(await self._find(params.job))
         return replies.Forgotten(params.job)
 
     async def _recommend(self, params: rpc.RecommendParams) -> Plan:
-        if params.candidates is not None and params.shortlist is not None:
-            raise InputError("give candidates or the size of a shortlist, not both")
-        options = self._options(params)._replace(cover=True)
-        proposal = await trio.to_thread.run_sync(
-            recommend.propose,
-            self._snapshot(),
-            options,
-            params.x,
-            params.candidates,
-            params.shortlist or recommend.SHORTLIST,
-            params.decoys,
-        )
-        expected = await self._forecast_for(options, [proposal.pairs], len(proposal.pairs))
-        if params.dry_run:
-            return proposal.plan(None, expected)
-        upload = await self._queue.begin(options, self._caller, params.top)
-        await self._queue.extend(upload, proposal.pairs, proposal.origins)
-        await self._queue.publish(upload)
-        return proposal.plan(upload.job, expected)
+        peers = self._peers(params, params.scores, cover=True)
+        propose = partial(planning.for_one_node, self._snapshot(), peers, params)
+        return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
     async def _ranking(self, params: rpc.JobParams) -> list[Result]:
-        job = await self._queue.find(params.job, self._caller)
-        return await recommend.ranking(self._queue.store, job)
+        return await self._queue.reader(await self._find(params.job)).ranking()
+
+    async def _predict(self, params: rpc.PredictParams) -> Plan:
+        peers = self._peers(params, params.scores, cover=True)
+        propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
+        return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+
+    async def _rankings(self, params: rpc.ResultsParams) -> replies.RankingsPage:
+        return await self._queue.reader(await self._find(params.job)).rankings(params.start)
+
+    async def _evaluate(self, params: rpc.EvaluateParams) -> Plan:
+        peers = self._peers(params, (), linked=True)
+        propose = partial(planning.for_evaluation, self._snapshot(), peers, params)
+        return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+
+    async def _evaluation(self, params: rpc.JobParams) -> replies.LiveEvaluation:
+        return await self._queue.reader(await self._find(params.job)).evaluation()
 
     async def _ping(self, params: rpc.PeerParams) -> replies.PingReport:
         started = trio.current_time()
@@ -183,8 +199,19 @@ class Methods:
         self._require_operator("reload")
         return await self._reloader.reload(accept_shrink=params.accept_shrink)
 
-    def _options(self, params: rpc.AskParams) -> QueryOptions:
-        return QueryOptions.checked(self._snapshot(), params.peer, params.mode, params.scores)
+    def _peers(
+        self,
+        params: rpc.AskParams,
+        scores: Sequence[str],
+        *,
+        cover: bool = False,
+        linked: bool = False,
+    ) -> list[QueryOptions]:
+        peers = checked_peers(self._snapshot(), params.peer, params.mode, scores)
+        return [options._replace(cover=cover, linked=linked) for options in peers]
+
+    async def _find(self, job: int) -> Parts:
+        return await self._queue.find(job, self._caller)
 
     def _require_operator(self, action: str) -> None:
         if not self._caller.is_operator:
@@ -206,11 +233,3 @@ class Methods:
             self.drop_upload()
             raise
         return replies.JobSize(upload.job, upload.pairs)
-
-    async def _forecast_for(
-        self, options: QueryOptions, pages: Sequence[Page], pairs: int
-    ) -> Forecast:
-        expected = await forecast(self._asker, self._queue, options, pages, pairs)
-        await self._id_checks.refresh()
-        warnings = self._id_checks.warnings(options.peer) + expected.warnings
-        return msgspec.structs.replace(expected, warnings=warnings)

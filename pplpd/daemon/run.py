@@ -19,6 +19,7 @@ from pplpd.daemon.control import ControlServer
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.daemon.logs import configure_logging, log_query
 from pplpd.daemon.methods import Methods
+from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.reports import Reports
 from pplpd.daemon.systemd import Notifier
@@ -118,7 +119,9 @@ class Daemon:
         self._reports = reports = Reports(
             reloader, guard, queue, asker.connections, server, id_checks, stores.registry
         )
-        self._control = ControlServer(partial(Methods, reloader, asker, queue, id_checks, reports))
+        planner = Planner(asker, queue, id_checks)
+        methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports)
+        self._control = ControlServer(methods)
         reloader.after_reload += [server.drop_outdated, asker.drop_outdated, queue.wake_all]
 
     def listeners_for(

@@ -14,7 +14,8 @@ import trio
 from pplpd.config.daemon import Config
 from pplpd.database.sqlite import inspect_database, open_database
 from pplpd.errors import InputError, PplpdError
-from pplpd.jobs.store import SCHEMA, JobStore
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import SCHEMA
 from pplpd.ledger.ledger import Ledger
 from pplpd.ledger.sqlite import check_ledger, open_ledger
 from pplpd.replicas.importing import Imported, import_state

@@ -77,7 +77,14 @@ MIGRATIONS = [
         job bigint REFERENCES jobs ON DELETE CASCADE, block bigint, replica text NOT NULL,
         PRIMARY KEY (job, block));
     CREATE TABLE imports (source text, item text, upto bigint NOT NULL, PRIMARY KEY (source, item))
+    """,
     """
+    ALTER TABLE jobs ADD part_of bigint, ADD kind text NOT NULL DEFAULT 'pairs', ADD nodes bigint;
+    CREATE INDEX jobs_by_first_part ON jobs (part_of);
+    CREATE TABLE nodes (
+        job bigint, number bigint, node text NOT NULL, pairs bytea NOT NULL,
+        PRIMARY KEY (job, number))
+    """,
 ]
 
 

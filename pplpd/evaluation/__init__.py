@@ -1,1 +1,1 @@
-"""What joining two graphs gains, measured offline and in the clear."""
+"""What joining two graphs gains: measured in the clear, or from the answers of a peer."""

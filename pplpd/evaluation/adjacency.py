@@ -1,9 +1,11 @@
 """Two graphs under one numbering, in a form that is cheap to join and to take links out of."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from pplpd.graph.store import Graph, among
 
@@ -11,6 +13,7 @@ Numbers = NDArray[np.int64]
 Pairs = NDArray[np.int64]  # one row (x, y) for each pair
 
 _STRIDE = 1 << 32
+_WALKS_AT_A_TIME = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,33 @@ class ArcSet:
             shared.append(_shared_targets(few, many))
         rows = np.arange(len(pairs)).repeat([len(nodes) for nodes in shared])
         return rows, np.concatenate([self.arcs[:0], *shared])
+
+    def paths(self, pairs: Pairs) -> Numbers:
+        """For each pair, the simple paths of three links."""
+        matrix = self.matrix(int(pairs.max(initial=0)) + 1)
+        reach = (matrix @ np.diff(matrix.indptr))[pairs]
+        # From the end that has fewer walks of two links.
+        starts, ends = np.take_along_axis(pairs, reach.argsort(axis=1), axis=1).T
+        cuts = np.flatnonzero(np.diff(reach.min(axis=1).cumsum() // _WALKS_AT_A_TIME)) + 1
+        walks = [
+            (matrix[some_starts] @ matrix).multiply(matrix[some_ends]).sum(axis=1)
+            for some_starts, some_ends in zip(
+                np.split(starts, cuts), np.split(ends, cuts), strict=True
+            )
+        ]
+        # A walk that takes the pair's own link must go back along one of its three.
+        paths: Numbers = np.concatenate(walks) - self.has(pairs) * (self.degree(pairs).sum(1) - 1)
+        return paths
+
+    def matrix(self, at_least: int) -> Any:
+        """The adjacency matrix, with at least so many rows."""
+        graph = self.unnamed_graph(max(at_least, int(self.arcs.max(initial=0)) // _STRIDE + 1))
+        ones = np.ones(len(self.arcs), np.int64)
+        return csr_array((ones, graph.targets, graph.offsets), (graph.nodes, graph.nodes))
+
+    def unnamed_graph(self, nodes: int) -> Graph:
+        offsets = self.arcs.searchsorted(np.arange(nodes + 1) * _STRIDE)
+        return Graph(b"", np.zeros_like(offsets), offsets, (self.arcs % _STRIDE).astype(np.int32))
 
     def _spans(self, nodes: Numbers) -> tuple[Numbers, Numbers]:
         """Where each node's arcs start and end."""

@@ -4,14 +4,14 @@ from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pplpd.evaluation.adjacency import ArcSet, Numbers, Pairs, align
+from pplpd.evaluation.curves import Curve, draw_curves
+from pplpd.evaluation.metrics import Scores, auc, precision_at
 from pplpd.evaluation.sample import Round, beyond_partner, draw_rounds, pooled
 from pplpd.graph.store import Graph
-from pplpd.protocol.scores import SCORES, WEIGHTS, class_of, degree_of
-
-Scores = NDArray[np.float64]
+from pplpd.protocol.paths import highest_bits
+from pplpd.protocol.scores import SCORES, WEIGHTS, class_of, degree_of, katz
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Evaluation:
     k: int
     chance: Quality
     scores: dict[str, Gain]
+    top: int
+    curves: dict[str, Curve]
 
 
 def evaluate(
@@ -58,6 +60,7 @@ def evaluate(
     hold_out: float,
     k: int,
     seed: int,
+    top: int = 10,
     skip_direct: bool = False,
     two_hop: bool = False,
     prefixes: tuple[str, str] | None = None,
@@ -67,6 +70,7 @@ def evaluate(
     second_kind, union = _second_kind(names, prefixes), ours | theirs if two_hop else None
     rounds = draw_rounds(ours.links(), len(names), second_kind, hold_out, seed, union)
     held_out, non_links = pooled(rounds)
+    curves = draw_curves(ours, theirs, rounds[0].hidden, len(names), second_kind, top, seed)
     if skip_direct:
         rounds = beyond_partner(rounds, theirs)
     scored_links, scored_non_links = map(len, pooled(rounds))
@@ -86,6 +90,8 @@ def evaluate(
         k=k,
         chance=Quality(0.5, scored_links / (scored_links + scored_non_links)),
         scores=_gains(rounds, ours, theirs, k),
+        top=top,
+        curves=curves,
     )
 
 
@@ -129,19 +135,26 @@ def _exact_scores(graph: ArcSet, pairs: Pairs) -> dict[str, Scores]:
         "common_neighbours": counts.astype(np.float64),
         **{name: np.array([score(*fact) for fact in facts]) for name, score in SCORES.items()},
         **_weighted(rows, graph.degree(shared).astype(np.float64), len(pairs)),
+        "katz": _katz(counts, graph.paths(pairs)),
     }
 
 
 def _estimated_scores(
     ours: ArcSet, theirs: ArcSet, joint: ArcSet, pairs: Pairs
 ) -> dict[str, Scores]:
-    """The weighted scores, from our own degrees and the classes of the partner's."""
+    """The weighted scores, from our degrees and the partner's classes, and Katz's index."""
     rows, shared = joint.common_neighbours(pairs)
     x, y = pairs[rows].T
     local = ours.has(np.column_stack((x, shared))) & ours.has(np.column_stack((y, shared)))
     degrees = ours.degree(shared).astype(np.float64)
     degrees[~local] = degree_of(class_of(theirs.degree(shared[~local])))
-    return _weighted(rows, degrees, len(pairs))
+    paths = ours.paths(pairs) + np.fromiter(map(highest_bits, theirs.paths(pairs).tolist()), int)
+    counts = np.bincount(rows, minlength=len(pairs))
+    return {**_weighted(rows, degrees, len(pairs)), "katz": _katz(counts, paths)}
+
+
+def _katz(counts: Numbers, paths: Numbers) -> Scores:
+    return np.array(list(map(katz, counts.tolist(), paths.tolist())))
 
 
 def _weighted(rows: Numbers, degrees: Scores, pairs: int) -> dict[str, Scores]:
@@ -150,20 +163,3 @@ def _weighted(rows: Numbers, degrees: Scores, pairs: int) -> dict[str, Scores]:
         name: np.bincount(rows, weight(degrees), pairs).astype(np.float64).round(10)
         for name, weight in WEIGHTS.items()
     }
-
-
-def auc(links: Scores, non_links: Scores) -> float:
-    """The chance that a link outscores a non-link. A tie counts half, and most pairs tie at 0."""
-    ordered = np.sort(non_links)
-    beaten = ordered.searchsorted(links, "left")
-    beaten_or_tied = ordered.searchsorted(links, "right")
-    return float((beaten + beaten_or_tied).mean() / 2 / len(non_links))
-
-
-def precision_at(k: int, links: Scores, non_links: Scores) -> float:
-    """The share of links among the k best pairs, averaged over every order of the ties."""
-    pairs = np.concatenate((links, non_links))
-    cut = np.sort(pairs)[-k]
-    places_left = k - (pairs > cut).sum()
-    share_of_tied = (links == cut).sum() / (pairs == cut).sum()
-    return float(((links > cut).sum() + places_left * share_of_tied) / k)

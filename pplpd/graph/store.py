@@ -61,6 +61,9 @@ class Graph:
     def degrees_of(self, nodes: Nodes) -> Nodes:
         return (self.offsets[nodes + 1] - self.offsets[nodes]).astype(np.int32)
 
+    def common_neighbours(self, x: int | None, y: int | None) -> int:
+        return int(np.count_nonzero(among(self.neighbours(x), self.neighbours(y))))
+
     def linked(self, x: int | None, y: int | None) -> bool:
         if y is None:
             return False

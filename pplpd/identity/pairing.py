@@ -6,7 +6,7 @@ from typing import NamedTuple
 import tomlkit
 
 from pplpd.config.daemon import Config
-from pplpd.config.files import FORMAT_VERSION, read_small_text, validate, write_atomically
+from pplpd.config.files import FORMAT_VERSION, read_small_text, rewrite, validate, write_atomically
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, parse_certificates
@@ -81,15 +81,19 @@ class PendingPeer(NamedTuple):
             )
         document = tomlkit.parse(read_small_text(self.path))
         document.update(tomlkit.parse(contact_lines(self.card.address, self.pins)))
-        write_atomically(self.path, tomlkit.dumps(document))
+        rewrite(self.path, tomlkit.dumps(document))
 
 
 def remove_peer(config: Config, name: str) -> None:
-    # By listing, so that a broken file can be removed and a name cannot reach outside.
+    existing_file(config, name).unlink()
+
+
+def existing_file(config: Config, name: str) -> Path:
+    # By listing, so that a broken file is found too, and a name cannot reach outside.
     files = {file.stem: file for file in config.peers.glob("*.toml")}
     if name not in files:
         raise unknown_peer(name, list(files))
-    files[name].unlink()
+    return files[name]
 
 
 def unknown_peer(name: str, known: list[str]) -> InputError:

@@ -37,6 +37,7 @@ class TrustStore:
     """The peers that we trust, and the identity that we show them."""
 
     def __init__(self, config: Config) -> None:
+        self.own_name = config.name
         self.peers = {
             name: Peer(name, settings, pinned(config, name, settings))
             for name, settings in load_peer_settings(config.peers).items()

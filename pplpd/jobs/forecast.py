@@ -2,22 +2,23 @@
 
 import math
 import time
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from typing import NamedTuple
 
 import msgspec
-import trio
+import numpy as np
+from numpy.typing import NDArray
 
 from pplpd.errors import PeerError
 from pplpd.graph.store import Graph
-from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.jobs.store import PAGE, JobStore
-from pplpd.peer.asker import Asker
+from pplpd.jobs.store import PAGE
 from pplpd.peer.options import QueryOptions
+from pplpd.peer.snapshot import Snapshot
 from pplpd.protocol.interface import CountingProtocol, Requirements
 from pplpd.protocol.messages import BudgetLeft, Terms
 from pplpd.protocol.registry import forbidden
@@ -32,12 +33,26 @@ _DAY = 86400
 _LIFETIME = 100 * 365 * _DAY
 
 MAX_PAIRS_SEEN = 50_000
-_PEER_SECONDS = 3
+_SAMPLING_MARGIN = 1.25  # on a cost that was estimated
 
 _MOSTLY_UNKNOWN = (
     "most pairs name an id that our graph lacks, so their counts may be wrongly low; "
     "check the columns, the prefixes and how the ids are spelt"
 )
+
+
+class JobSample(NamedTuple):
+    """All of a job's pairs, or pages that are spread evenly over a long one."""
+
+    pages: Sequence[Page]
+    pairs: int
+    # In a recommendation for many nodes: the queries that are spent when each is finished.
+    node_queries: NDArray[np.int64] | None = None
+
+
+def sampled_pages(pairs: int) -> range:
+    """Where each page starts."""
+    return range(0, pairs, PAGE * math.ceil(max(1, pairs) / MAX_PAIRS_SEEN))
 
 
 class Cost(NamedTuple):
@@ -128,8 +143,7 @@ def outlook(
 ) -> Outlook:
     """`competing` is how many pairs of other jobs would take turns with ours."""
     peer, too_large = options.peer, _too_large(cost, options.peer, protocol, terms)
-    # A version 0.1 peer does not say what is left.
-    left = terms.left or BudgetLeft(terms.pairs, terms.pairs_per_node, terms.probes)
+    left = _left(terms)
     if refusal := forbidden(Requirements(protocol, options.required_flags), terms):
         return Outlook(None, False, [f"{peer} will refuse the whole job: {refusal.detail}"])
     if why := _never(cost, terms, left):
@@ -153,6 +167,11 @@ def outlook(
         f"It should end by {timestamp(ends)}"
     )
     return Outlook(ends, True, [notice, *too_large])
+
+
+def _left(terms: Terms) -> BudgetLeft:
+    """A version 0.1 peer does not say what is left."""
+    return terms.left or BudgetLeft(terms.pairs, terms.pairs_per_node, terms.probes)
 
 
 def _working_seconds(cost: Cost, protocol: CountingProtocol, terms: Terms) -> float:
@@ -184,9 +203,14 @@ def _never(cost: Cost, terms: Terms, left: BudgetLeft) -> str | None:
     return next((f"its policy has {key} = 0" for key in closed), None)
 
 
-def _too_late(now: float, ends: float, terms: Terms) -> str | None:
+def _last_day(terms: Terms) -> datetime | None:
     with suppress(ValueError):  # the date is the peer's own text
-        last_day = datetime.strptime(terms.expires or "", "%Y-%m-%d").replace(tzinfo=UTC)
+        return datetime.strptime(terms.expires or "", "%Y-%m-%d").replace(tzinfo=UTC)
+    return None
+
+
+def _too_late(now: float, ends: float, terms: Terms) -> str | None:
+    if last_day := _last_day(terms):
         if now >= last_day.timestamp() + _DAY:
             return f"its policy for us has ended, as expires = {last_day.date()}"
         if ends >= last_day.timestamp() + _DAY:
@@ -217,45 +241,117 @@ def _too_large(cost: Cost, peer: str, protocol: CountingProtocol, terms: Terms) 
     return [f"{peer} will refuse {counted(cost.too_large, 'pair')} for their size: {why}"]
 
 
-async def sample(store: JobStore, upload: Upload) -> list[Page]:
-    """All of a job, or pages spread evenly over a long one."""
-    step = PAGE * math.ceil(max(1, upload.pairs) / MAX_PAIRS_SEEN)
-    return [
-        [(pair.x, pair.y) for pair in await store.page(upload.job, start)]
-        for start in range(0, upload.pairs, step)
-    ]
+class NodeSchedule(NamedTuple):
+    """How many nodes of a recommendation the peer's budgets will finish."""
+
+    total: int
+    now: int = 0
+    each_window: int = 0
+    ever: int = 0
+    windows: int = 0  # that pass before the last of those
 
 
-async def forecast(
-    asker: Asker, queue: JobQueue, options: QueryOptions, pages: Sequence[Page], pairs: int
+def node_schedule(queries: NDArray[np.int64], cost: Cost, terms: Terms, now: float) -> NodeSchedule:
+    """`queries` are spent when each node is finished. Other costs are taken to grow alike."""
+    left = _left(terms)
+
+    def finished(windows: int) -> int:
+        shares = [
+            (_room(key, cost, terms, left) + windows * getattr(terms, key)) / needed
+            for key in _RENEWING
+            if (needed := getattr(cost, key))
+        ]
+        if left.total_pairs is not None:
+            shares.append(left.total_pairs / cost.pairs)
+        return int(queries.searchsorted(min(shares) * queries[-1] + 1e-6, "right"))
+
+    last_day = _last_day(terms)
+    life = min(last_day.timestamp() + _DAY - now, _LIFETIME) if last_day else _LIFETIME
+    if life <= 0:
+        return NodeSchedule(len(queries))
+    possible = range(int(life // max(1, terms.window)) + 1)
+    ever = finished(possible[-1])
+    windows = bisect_left(possible, ever, key=finished)
+    each_window = finished(min(1, windows)) - finished(0)
+    return NodeSchedule(len(queries), finished(0), each_window, ever, windows)
+
+
+def _unfinished(nodes: NodeSchedule, peer: str, terms: Terms, now: float) -> list[str]:
+    if nodes.now == nodes.total:
+        return []
+    text = f"our budget at {peer} finishes {nodes.now:,} of the {counted(nodes.total, 'node')} now"
+    if nodes.ever == nodes.now:
+        return [f"{text}, and no more later"]
+    pace = f"about {nodes.each_window:,}" if nodes.each_window else "less than one"
+    later = "all" if nodes.ever == nodes.total else f"{nodes.ever:,} in all"
+    end = timestamp(now + nodes.windows * terms.window)
+    return [f"{text}, {pace} more every {duration(terms.window)}, and {later} by {end}"]
+
+
+def policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: float) -> list[str]:
+    """For `peer set`: what would let the job run at once. `spare` multiplies its cost."""
+    changes = [f"answer.{key}=true" for key in options.required_flags if not getattr(terms, key)]
+    left = _left(terms)
+    needs = {key: (getattr(cost, key), _room(key, cost, terms, left)) for key in _RENEWING}
+    if terms.total_pairs is not None and left.total_pairs is not None:
+        needs["total_pairs"] = cost.pairs, left.total_pairs
+    for key, (needed, room) in needs.items():
+        if needed > room:
+            used = getattr(terms, key) - getattr(left, key)
+            changes.append(f"answer.{key}={used + math.ceil(spare * needed)}")
+    return changes
+
+
+def forecast(
+    job: JobSample,
+    snapshot: Snapshot,
+    options: QueryOptions,
+    reply: Terms | PeerError,
+    other_jobs: Sequence[int],
 ) -> Forecast:
-    """`pages` are a sample of `pairs` pairs. The peer is asked for its terms, and sees no pair."""
-    peer, terms = options.peer, None
-    try:
-        terms = await asker.terms_within(peer, _PEER_SECONDS)
-    except PeerError as error:
-        prospect = Outlook(None, False, [f"the job must wait until {peer} answers: {error}"])
-    snapshot, seen = asker.snapshot(), sum(map(len, pages))
+    """`reply` is the peer's to a ping, and `other_jobs` are the pairs that each has yet to ask."""
+    terms, seen = None if isinstance(reply, PeerError) else reply, sum(map(len, job.pages))
     protocol = options.protocol(snapshot, terms)
-    cost = await trio.to_thread.run_sync(
-        cost_of, pages, pairs / max(1, seen), snapshot.graph, options, protocol, terms
-    )
-    now = time.time()
+    cost = cost_of(job.pages, job.pairs / max(1, seen), snapshot.graph, options, protocol, terms)
+    now, schedule, peer_set = time.time(), None, None
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])
-    elif terms:
-        others = (run for run in queue.runs.values() if run.progress.job.peer == peer)
-        competing = sum(min(run.progress.pairs_left, cost.pairs) for run in others)
+    elif terms is None:
+        prospect = Outlook(
+            None, False, [f"the job must wait until {options.peer} answers: {reply}"]
+        )
+    else:
+        competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
         prospect = outlook(cost, options, protocol, terms, competing, now)
-    warnings = [_MOSTLY_UNKNOWN] if 2 * cost.unknown > pairs else []
+        is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
+        if job.node_queries is not None and cost.pairs and is_allowed:
+            schedule = node_schedule(job.node_queries, cost, terms, now)
+            prospect.warnings.extend(_unfinished(schedule, options.peer, terms, now))
+        spare = (1 + competing / max(1, cost.pairs)) * (_SAMPLING_MARGIN if seen < job.pairs else 1)
+        if changes := policy_changes(cost, options, terms, spare):
+            peer_set = " ".join(["pplpd peer set", snapshot.trust_store.own_name, *changes])
+            prospect.warnings.append(
+                f"to let the job run at once, {options.peer} would run this, and reload: {peer_set}"
+            )
     return Forecast(
-        pairs=pairs,
+        pairs=job.pairs,
         unknown=cost.unknown,
         cost={key: getattr(cost, key) for key in ("pairs", "pairs_per_node", "probes")},
-        sampled=seen < pairs,
+        sampled=seen < job.pairs,
         left=msgspec.to_builtins(terms.left) if terms else None,
         waits=prospect.waits,
         seconds=None if prospect.ends is None else round(prospect.ends - now, 1),
         ends=None if prospect.ends is None else timestamp(prospect.ends),
-        warnings=warnings + prospect.warnings,
+        warnings=[_MOSTLY_UNKNOWN] * (2 * cost.unknown > job.pairs) + prospect.warnings,
+        nodes=schedule._asdict() if schedule else None,
+        peer_set=peer_set,
     )
+
+
+def last_to_end(forecasts: Mapping[str, Forecast]) -> Forecast:
+    """One forecast from those for each peer, with the warnings of all."""
+    last = max(forecasts.values(), key=lambda each: (each.seconds is None, each.seconds or 0))
+    if len(forecasts) == 1:
+        return last
+    warnings = dict.fromkeys(warning for each in forecasts.values() for warning in each.warnings)
+    return msgspec.structs.replace(last, warnings=list(warnings), peers=dict(forecasts))

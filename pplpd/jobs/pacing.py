@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import trio
 
-from pplpd.errors import PplpdError
+from pplpd.errors import PplpdError, UnreachableError
 from pplpd.peer.asker import RefusedError
+from pplpd.text import printable
 
 _FIRST_RETRY = 0.5
 _LONGEST_RETRY_WHEN_DOWN = 30
@@ -38,6 +39,7 @@ class RetryCause(NamedTuple):
 
     reason: str
     ends: float | None = None  # on trio's clock, if the peer said
+    limit: str | None = None  # the budget that is spent
 
     def until(self, retry_in: float) -> float:
         """On the wall clock: when it should end, or else when we next try."""
@@ -51,6 +53,7 @@ class JobBackoff:
         self.halt: RetryCause | None = None  # stops the whole job
         self.soonest: RetryCause | None = None  # the first to end, of those that put a pair off
         self.peer_answers = False  # since the last wait
+        self._losses = 0  # halts in a row at which the peer was reached, and did not answer
         self._spent_nodes: set[str] = set()
         self._probe_refusals = 0
         self._next_wait = _FIRST_RETRY
@@ -59,19 +62,29 @@ class JobBackoff:
         self.soonest = None
         self._spent_nodes.clear()
 
+    @property
+    def blames_the_pair(self) -> bool:
+        """After a halt we send one pair alone. If that is lost too, it may be the cause."""
+        return self._losses > 1
+
     def skips(self, x: str, y: str) -> bool:
         return x in self._spent_nodes or y in self._spent_nodes
 
     def note_answer(self) -> None:
         self.peer_answers, self._probe_refusals, self._next_wait = True, 0, _FIRST_RETRY
+        self._losses = 0
 
     def note_failure(self, error: PplpdError) -> None:
+        if isinstance(error, RefusedError | UnreachableError):
+            self._losses = 0
+        elif not self.halt:
+            self._losses += 1
         if not isinstance(error, RefusedError):
             self.halt = RetryCause(str(error))
             return
         refusal = error.refusal
         ends = trio.current_time() + (refusal.retry_after or 0)
-        cause = RetryCause(str(error), ends)
+        cause = RetryCause(str(error), ends, printable(refusal.reason))
         # A large pair may lack probes where small ones still fit, so try a few more.
         self._probe_refusals += refusal.reason == "probes"
         if refusal.node is not None and len(self._spent_nodes) < _MAX_SPENT_NODES:

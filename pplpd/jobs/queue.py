@@ -1,29 +1,38 @@
-"""The queue as its users see it: submitting, listing, reading, cancelling and forgetting."""
+"""The queue as its users see it: submitting, listing, retrying, cancelling and forgetting."""
 
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 
 import msgspec
 import structlog
 import trio
+from msgspec.structs import replace
 
 from pplpd.errors import BadPairError, InputError, NotAllowedError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
 from pplpd.jobs.pacing import Slots
+from pplpd.jobs.reading import JobReader
 from pplpd.jobs.run import JobRun
-from pplpd.jobs.store import PAGE, Caller, JobStore, Origin, StoredJob, StoredPair
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import Caller, Purpose, StoredJob, StoredPair
 from pplpd.peer.asker import Asker
 from pplpd.peer.options import QueryOptions, checked_pair
-from pplpd.replies import QueueStatus, ResultsPage
-from pplpd.results import Job, Result
+from pplpd.replies import QueueStatus
+from pplpd.results import Job
+from pplpd.rpc import MAX_PAIRS
 from pplpd.text import timestamp
 
 log = structlog.get_logger()
 
-MAX_PAIRS = 100_000_000
 MAX_OPEN_JOBS = 1000
+
+# A job's state is the first that any of its parts has.
+_PRECEDENCE = ("running", "queued", "waiting", "cancelled", "done")
+
+Parts = Sequence[StoredJob]
 
 
 @dataclass
@@ -31,12 +40,12 @@ class Upload:
     """A job that is still receiving pairs. Nobody sees it, and nothing of it runs."""
 
     job: int
-    options: QueryOptions
+    peers: Sequence[QueryOptions]
     pairs: int = 0
 
 
 class JobQueue:
-    """Keeps a JobRun going for every open job."""
+    """Keeps a JobRun going for every open part of a job."""
 
     def __init__(self, store: JobStore, asker: Asker, nursery: trio.Nursery) -> None:
         self.runs: dict[int, JobRun] = {}
@@ -46,6 +55,7 @@ class JobQueue:
         self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
         self._broken: set[int] = set()  # by a bug, so that only the next start takes them up
         self._draining = False
+        asker.connections.on_new_terms = self._note_new_terms
 
     async def resume(self) -> None:
         """Take up the open jobs, whichever replica they came to, and notice those that ended."""
@@ -59,27 +69,27 @@ class JobQueue:
         for job in await self.store.abandoned(silence):
             self.discard(job)
 
-    async def begin(self, options: QueryOptions, caller: Caller, top: int | None = None) -> Upload:
-        if len(self.runs) >= MAX_OPEN_JOBS:
-            raise PplpdError(f"{MAX_OPEN_JOBS} jobs are unfinished; wait, or cancel some")
-        return Upload(await self.store.create(options, caller, top), options)
+    async def begin(
+        self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose
+    ) -> Upload:
+        self._check_room(len(peers))
+        return Upload(await self.store.create(peers, caller, purpose), peers)
 
-    async def extend(
-        self, upload: Upload, pairs: Sequence[tuple[str, str]], origins: Sequence[Origin] = ()
-    ) -> None:
+    async def extend(self, upload: Upload, pairs: Sequence[tuple[str, str]]) -> None:
         if upload.pairs + len(pairs) > MAX_PAIRS:
             raise InputError(f"a job holds at most {MAX_PAIRS:,} pairs; split the file")
         ids = self._asker.snapshot().ids
-        rows = await trio.to_thread.run_sync(_checked, ids, pairs, upload.pairs, origins)
+        rows = await trio.to_thread.run_sync(_checked, ids, pairs, upload.pairs)
         await self.store.add(upload.job, rows)
         upload.pairs += len(rows)
 
     async def publish(self, upload: Upload) -> None:
         if not upload.pairs:
             raise InputError("there are no pairs to ask about; nothing was queued")
-        job = await self.store.publish(upload.job, upload.pairs)
-        log.info("job.submitted", job=job.id, peer=job.peer, pairs=job.pairs, user=job.user)
-        self._start(job)
+        for part in await self.store.publish(upload.job, upload.pairs):
+            fields = {"peer": part.peer, "pairs": part.pairs, "user": part.user}
+            log.info("job.submitted", job=part.number, **fields)
+            self._start(part)
 
     def discard(self, job: int) -> None:
         """Delete an upload, in the background."""
@@ -90,45 +100,70 @@ class JobQueue:
 
         self._nursery.start_soon(delete)
 
-    async def find(self, number: int, caller: Caller) -> StoredJob:
-        if (job := await self.store.get(number)) is None:
+    async def find(self, number: int, caller: Caller) -> Parts:
+        if not (parts := await self.store.parts(number)):
             raise InputError(f"there is no job {number}; `pplpd jobs` lists them")
-        if not self.store.allows(caller, job):
+        if not self.store.allows(caller, parts[0]):
             raise NotAllowedError(f"job {number} is another user's; ask them, or the operator")
-        return job
+        return parts
 
     async def listing(self, caller: Caller) -> list[Job]:
-        return [self.describe(job) for job in await self.store.listing(caller)]
+        jobs = groupby(await self.store.listing(caller), key=lambda part: part.number)
+        return [self.describe(list(parts)) for _, parts in jobs]
 
-    def describe(self, job: StoredJob) -> Job:
-        run = self.runs.get(job.id) if job.state == "open" else None
-        live = run.shown._asdict() if run else {}
-        state = "queued" if job.state == "open" else job.state
-        fields = {"job": job.id, "submitted": timestamp(job.submitted), "state": state}
-        derived = {"outcomes": job.outcomes, "scores": job.options.scores}
-        return msgspec.convert(job._asdict() | fields | live | derived, Job)
+    def describe(self, parts: Parts) -> Job:
+        each = [self._describe_part(part) for part in parts]
+        if len(each) == 1:
+            return each[0]
+        return replace(
+            max(each, key=lambda job: (job.is_refused, job.failed + job.pairs - job.done)),
+            peer=",".join(job.peer for job in each),
+            mode=",".join(dict.fromkeys(job.mode for job in each)),
+            state=min((job.state for job in each), key=_PRECEDENCE.index),
+            peers={job.peer: job for job in each},
+        )
 
-    async def results(self, job: StoredJob, start: int) -> ResultsPage[object]:
-        """Stored results go out as they are, without being decoded."""
-        page = await self.store.page(job.id, start)
-        results: list[object] = []
-        for pair in page:
-            if pair.result:
-                results.append(msgspec.Raw(pair.result))
-            elif job.state == "cancelled":
-                results.append(Result(pair.x, pair.y, "failed", job.mode, reason="cancelled"))
-        return ResultsPage(results, next=page[-1].position + 1 if len(page) == PAGE else None)
+    def reader(self, parts: Parts) -> JobReader:
+        return JobReader(self.store, parts, [self._describe_part(part) for part in parts])
 
-    async def cancel(self, job: StoredJob) -> None:
-        await self.store.cancel(job.id)
-        if run := self.runs.get(job.id):
+    def wake(self, parts: Parts) -> None:
+        for part in parts:
+            if run := self.runs.get(part.id):
+                run.wake()
+
+    async def retry(self, parts: Parts) -> None:
+        """Ask again about the pairs that were refused or failed, or that a cancellation left."""
+        self._check_room(sum(part.id not in self.runs for part in parts))
+        self.wake(parts)
+        for part in parts:
+            run = self.runs.get(part.id)
+            if run and (part.refused or part.failed):
+                run.stop()  # it has passed those pairs, and remembers their refusals
+                await run.ended.wait()
+            elif run:
+                continue
+            self._broken.discard(part.id)
+            try:
+                await self.store.reopen(await self.store.get(part.id) or part)
+                reopened = await self.store.get(part.id)
+            except StorageError:
+                self._start(part._replace(state="open"))  # it may be, and a run will find out
+                raise
+            if reopened and reopened.state == "open":
+                self._start(reopened)
+
+    async def cancel(self, parts: Parts) -> None:
+        await self.store.cancel(parts[0].id)
+        runs = [self.runs[part.id] for part in parts if part.id in self.runs]
+        for run in runs:
             run.scope.cancel()
+        for run in runs:
             await run.ended.wait()
 
-    async def forget(self, job: StoredJob) -> None:
-        if job.state == "open":
-            raise InputError(f"job {job.id} is unfinished; cancel it first")
-        await self.store.delete(job.id)
+    async def forget(self, parts: Parts) -> None:
+        if any(part.state == "open" for part in parts):
+            raise InputError(f"job {parts[0].id} is unfinished; cancel it first")
+        await self.store.delete(parts[0].id)
         await self.store.scrub(at_once=True)
 
     def status(self) -> QueueStatus:
@@ -140,6 +175,9 @@ class JobQueue:
             pairs_left=sum(run.progress.pairs_left for run in self.runs.values()),
         )
 
+    def pairs_left_at(self, peer: str) -> list[int]:
+        return [run.progress.pairs_left for run in self._runs_at(peer)]
+
     def wake_all(self) -> None:
         for run in self.runs.values():
             run.wake()
@@ -150,6 +188,25 @@ class JobQueue:
             run.stop()
         for run in runs:
             await run.ended.wait()
+
+    def _note_new_terms(self, peer: str) -> None:
+        for run in self._runs_at(peer):
+            run.note_new_terms()
+
+    def _runs_at(self, peer: str) -> list[JobRun]:
+        return [run for run in self.runs.values() if run.progress.job.peer == peer]
+
+    def _check_room(self, more: int) -> None:
+        if len(self.runs) + more > MAX_OPEN_JOBS:
+            raise PplpdError(f"{MAX_OPEN_JOBS} jobs are unfinished; wait, or cancel some")
+
+    def _describe_part(self, part: StoredJob) -> Job:
+        run = self.runs.get(part.id) if part.state == "open" else None
+        live = run.shown._asdict() if run else {}
+        state = "queued" if part.state == "open" else part.state
+        fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
+        derived = {"outcomes": part.outcomes, "scores": part.options.scores}
+        return msgspec.convert(part._asdict() | fields | live | derived, Job)
 
     def _start(self, job: StoredJob) -> None:
         if self._draining or job.id in self.runs or job.id in self._broken:
@@ -165,23 +222,20 @@ class JobQueue:
             await run.run()
         except Exception:
             self._broken.add(run.progress.job.id)
-            log.exception("internal_error", job=run.progress.job.id)
+            log.exception("internal_error", job=run.progress.job.number)
         finally:
             del self.runs[run.progress.job.id]
-        if run.scope.cancel_called or run.progress.job.state != "open":
-            state = "done" if run.progress.job.state == "done" else "cancelled"
-            log.info("job.ended", job=run.progress.job.id, state=state)
+        part = run.progress.job
+        if run.scope.cancel_called or part.state != "open":
+            state = "done" if part.state == "done" else "cancelled"
+            log.info("job.ended", job=part.number, peer=part.peer, state=state)
 
 
-def _checked(
-    ids: IdScheme, pairs: Sequence[tuple[str, str]], first: int, origins: Sequence[Origin]
-) -> list[StoredPair]:
+def _checked(ids: IdScheme, pairs: Sequence[tuple[str, str]], first: int) -> list[StoredPair]:
     rows = []
     for position, (x, y) in enumerate(pairs, first):
-        origin = origins[position - first] if origins else Origin.GIVEN
         try:
-            x, y = checked_pair(ids, x, y)
+            rows.append(StoredPair(position, *checked_pair(ids, x, y)))
         except InputError as error:
             raise BadPairError(f"{error}; nothing was queued", position) from None
-        rows.append(StoredPair(position, x, y, origin))
     return rows

@@ -1,4 +1,4 @@
-"""Running one job: sweeps over its unanswered pairs, until none is left."""
+"""Running one peer's part of a job: sweeps over its unanswered pairs, until none is left."""
 
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
@@ -8,10 +8,12 @@ from weakref import WeakValueDictionary
 
 import structlog
 import trio
+from msgspec.structs import replace
 
-from pplpd.errors import InputError, PeerError, StorageError, ungrouped
+from pplpd.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
-from pplpd.jobs.store import JobStore, Origin, StoredJob, StoredPair
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import Origin, StoredJob, StoredPair
 from pplpd.peer.asker import Asker, RefusedError
 from pplpd.peer.options import checked_pair
 from pplpd.protocol.messages import Refusal
@@ -35,6 +37,7 @@ class RunState(NamedTuple):
     state: Literal["queued", "running", "waiting"]
     reason: str | None = None
     until: str | None = None
+    limit: str | None = None
 
 
 class JobRun:
@@ -50,10 +53,17 @@ class JobRun:
         self._degrees = JointDegrees(job, store)
         self._backoff = JobBackoff()
         self._woken = trio.Event()
+        self._terms_changed = False
         self._stopping = False
 
     def wake(self) -> None:
         self._woken.set()
+
+    def note_new_terms(self) -> None:
+        """They may show a larger budget. They end no other wait, or we could redial for ever."""
+        self._terms_changed = True
+        if self.shown.limit:
+            self.wake()
 
     def stop(self) -> None:
         """Finish the pairs in flight, and start no more."""
@@ -91,10 +101,14 @@ class JobRun:
         while cursor.has_more and self._goes_on:
             async with trio.open_nursery() as asking:
                 await self._dispatch(cursor, asking)
-            if backoff.halt:
-                cursor.put_page_back()
+            if halt := backoff.halt:
+                if backoff.blames_the_pair:
+                    cursor.put_page_back()
+                else:  # so that the nodes of a recommendation are finished in order
+                    cursor.start_over()
+                    backoff.start_sweep()
                 await self.progress.save_and_release()
-                await self._wait(backoff.halt)
+                await self._wait(halt)
                 backoff.halt = None
         await self.progress.save_and_release()
         if self._goes_on and backoff.soonest:
@@ -149,10 +163,11 @@ class JobRun:
         try:
             if refusal := self.progress.blanket_refusal:
                 return self._asker.unanswered(options, pair.x, pair.y, refusal)
-            if pair.origin != Origin.GIVEN and snapshot.graph.find(pair.y) is None:
-                raise InputError("y was not asked about: it has opted out, or left our graph")
+            self._check_still_ours(pair)
             x, y = checked_pair(snapshot.ids, pair.x, pair.y)  # a reload may change the scheme
-            return await self._asker.ask(options, x, y, bulk=True, degrees=self._degrees)
+            local = await self._local_count(x, y)
+            result = await self._asker.ask(options, x, y, bulk=True, degrees=self._degrees)
+            return replace(result, local=local) if result.local is None else result
         except RefusedError as error:
             if error.refusal.retry_after is not None:
                 raise
@@ -161,16 +176,38 @@ class JobRun:
             return self._asker.unanswered(options, pair.x, pair.y, error)
         except InputError as error:
             if options.peer not in self._asker.snapshot().trust_store.peers:
-                raise PeerError(f"{options.peer} is no longer a peer; add it or cancel") from None
+                why = f"{options.peer} is no longer a peer; add it or cancel"
+                raise UnreachableError(why) from None
             return self._asker.unanswered(options, pair.x, pair.y, error)
+
+    async def _local_count(self, x: str, y: str) -> int | None:
+        """By which a disclosed link is ranked. Every pair takes the time, so that ours hide."""
+        if self.progress.job.kind == "pairs":
+            return None
+        graph = self._asker.snapshot().graph
+        return await trio.to_thread.run_sync(graph.common_neighbours, graph.find(x), graph.find(y))
+
+    def _check_still_ours(self, pair: StoredPair) -> None:
+        """An id that we took from our graph must not be sent once it has left."""
+        graph = self._asker.snapshot().graph
+        for end, name, is_from_graph in (
+            ("y", pair.y, pair.origin != Origin.GIVEN),
+            ("x", pair.x, self.progress.job.kind in ("all", "evaluation")),
+        ):
+            if is_from_graph and graph.find(name) is None:
+                raise InputError(f"{end} was not asked about: it has opted out, or left our graph")
 
     async def _wait(self, cause: RetryCause) -> None:
         seconds = self._backoff.begin_wait(cause)
         until = timestamp(cause.until(seconds))
         if self.shown.state != "waiting":
-            log.warning("job.waiting", job=self.progress.job.id, reason=cause.reason, until=until)
-        self.shown = RunState("waiting", cause.reason, until)
+            job = self.progress.job
+            log.warning("job.waiting", job=job.number, reason=cause.reason, until=until)
+        self.shown = RunState("waiting", cause.reason, until, cause.limit)
+        if cause.limit and self._terms_changed:  # perhaps after the refusal was sent
+            self.wake()
         await self._sleep(seconds)
+        self._terms_changed = False
         with suppress(StorageError):  # another replica may have ended the job meanwhile
             await self.progress.refresh()
 
@@ -197,6 +234,7 @@ class PairCursor:
         self._take_page = take_page
         self._page: deque[StoredPair] = deque()
         self._next_start: int | None = 0
+        self._first_taken: int | None = None  # since the last halt
 
     @property
     def has_more(self) -> bool:
@@ -208,12 +246,22 @@ class PairCursor:
             self._next_start = page[-1].position + 1 if page else None
             self.took_any |= bool(page)
             self._page.extend(page)
-        return self._page.popleft() if self._page else None
+        if not self._page:
+            return None
+        if self._first_taken is None:
+            self._first_taken = self._page[0].position
+        return self._page.popleft()
 
     def put_page_back(self) -> None:
-        if self._page:
-            self._next_start = self._page[0].position
-            self._page.clear()
+        """Go on after the last pair that was taken."""
+        self._resume_at(self._page[0].position if self._page else self._next_start)
+
+    def start_over(self) -> None:
+        self._resume_at(self._first_taken)
+
+    def _resume_at(self, position: int | None) -> None:
+        self._next_start, self._first_taken = position, None
+        self._page.clear()
 
 
 class JobProgress:

@@ -1,127 +1,29 @@
-"""Jobs, their pairs and their results, as they are stored."""
+"""Reading and writing jobs, their pairs and their results."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
-from enum import IntEnum
-from typing import NamedTuple
+from functools import partial
 
 import msgspec
 
-from pplpd.database.base import Connection, Database, records
-from pplpd.database.sqlite import Schema
+from pplpd.database.base import Connection, Database, Row, marks, records
 from pplpd.errors import PplpdError
+from pplpd.jobs.tables import (
+    COUNTED,
+    Caller,
+    Purpose,
+    StoredIdCheck,
+    StoredJob,
+    StoredNode,
+    StoredPair,
+)
 from pplpd.peer.options import QueryOptions
 from pplpd.results import Result
 
-SCHEMA = Schema(
-    application_id=int.from_bytes(b"pplJ"),
-    if_lost="which gives up all jobs and results",
-    migrations=[
-        """
-        CREATE TABLE jobs (
-            id INTEGER PRIMARY KEY AUTOINCREMENT,
-            peer TEXT NOT NULL, mode TEXT NOT NULL, scores TEXT NOT NULL, cover INTEGER NOT NULL,
-            top INTEGER, uid INTEGER NOT NULL, user TEXT NOT NULL, submitted REAL NOT NULL,
-            state TEXT NOT NULL DEFAULT 'hidden',
-            pairs INTEGER NOT NULL DEFAULT 0, done INTEGER NOT NULL DEFAULT 0,
-            refused INTEGER NOT NULL DEFAULT 0, failed INTEGER NOT NULL DEFAULT 0);
-        CREATE TABLE pairs (
-            job INTEGER, position INTEGER, x TEXT NOT NULL, y TEXT NOT NULL,
-            origin INTEGER NOT NULL, result BLOB,
-            PRIMARY KEY (job, position)) WITHOUT ROWID;
-        CREATE TABLE degrees (
-            job INTEGER, node TEXT, degree INTEGER NOT NULL, PRIMARY KEY (job, node)) WITHOUT ROWID
-        """,
-        # Inside a JSON string every quote is escaped, so no id can pass for a status.
-        """
-        ALTER TABLE jobs ADD linked INTEGER NOT NULL DEFAULT 0;
-        ALTER TABLE jobs ADD linked_locally INTEGER NOT NULL DEFAULT 0;
-        ALTER TABLE jobs ADD linked_at_peer INTEGER NOT NULL DEFAULT 0;
-        ALTER TABLE jobs ADD reason TEXT;
-        UPDATE jobs SET (linked_locally, linked_at_peer) = (
-            SELECT total(instr(CAST(result AS TEXT), '"status":"linked_locally"') > 0),
-                   total(instr(CAST(result AS TEXT), '"status":"linked_at_peer"') > 0)
-            FROM pairs WHERE job = jobs.id);
-        CREATE TABLE id_checks (
-            peer TEXT PRIMARY KEY, time REAL NOT NULL,
-            share REAL NOT NULL, low REAL NOT NULL, high REAL NOT NULL) WITHOUT ROWID;
-        CREATE TABLE identity AS SELECT hex(randomblob(16)) AS id
-        """,
-    ],
-)
-
 PAGE = 1000
-# Each has a column of its own. The rest of a job's results are `ok`.
-_COUNTED = ("linked_locally", "linked_at_peer", "refused", "failed")
 
-
-class Origin(IntEnum):
-    """Who chose a pair's y. All but the given ones were taken from our graph."""
-
-    GIVEN = 0
-    SHORTLIST = 1
-    DECOY = 2
-
-
-class Caller(NamedTuple):
-    """The user at the other end of the Unix socket."""
-
-    uid: int
-    user: str
-    is_operator: bool  # the daemon's own user, or root
-
-
-class StoredJob(NamedTuple):
-    """A row of the table `jobs`."""
-
-    id: int
-    peer: str
-    mode: str
-    scores: str
-    cover: int
-    top: int | None  # set for a recommendation
-    uid: int
-    user: str
-    submitted: float
-    state: str  # hidden while it is uploaded; open, done or cancelled; deleted
-    pairs: int
-    done: int
-    refused: int
-    failed: int
-    linked: int
-    linked_locally: int
-    linked_at_peer: int
-    reason: str | None  # the refusal that ended it early
-
-    @property
-    def options(self) -> QueryOptions:
-        scores = tuple(self.scores.split())
-        return QueryOptions(self.peer, self.mode, scores, bool(self.cover), bool(self.linked))
-
-    @property
-    def outcomes(self) -> dict[str, int]:
-        others = {status: getattr(self, status) for status in _COUNTED}
-        return {"ok": self.done - sum(others.values())} | others
-
-
-class StoredIdCheck(NamedTuple):
-    """The share of our ids that a peer knew, with its bounds."""
-
-    peer: str
-    time: float
-    share: float
-    low: float
-    high: float
-
-
-class StoredPair(NamedTuple):
-    """One pair of a job, with its result once it has one."""
-
-    position: int
-    x: str
-    y: str
-    origin: int = Origin.GIVEN
-    result: bytes | None = None  # JSON
+_PARTS = "(id = ?1 OR part_of = ?1)"
+_VISIBLE = "state NOT IN ('hidden', 'deleted')"
 
 
 class JobStore:
@@ -135,30 +37,45 @@ class JobStore:
     def allows(self, caller: Caller, job: StoredJob) -> bool:
         return caller.is_operator or getattr(caller, self._owner) == getattr(job, self._owner)
 
-    async def create(self, options: QueryOptions, caller: Caller, top: int | None) -> int:
+    async def create(self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose) -> int:
         """A hidden job, to which pairs are added before it is published."""
-        scores, cover, linked = " ".join(options.scores), int(options.cover), int(options.linked)
-        row = (options.peer, options.mode, scores, cover, linked, top, caller.uid, caller.user)
-        table = 'jobs (peer, mode, scores, cover, linked, top, uid, "user", submitted)'
-        return await self._database.write_transaction(
-            lambda db: db.insert_numbered(table, [(*row, db.now())])[0]
-        )
+        table = """jobs (peer, mode, scores, cover, linked, kind, top, nodes, uid, "user",
+                         submitted, part_of)"""
 
-    async def add(self, job: int, pairs: Sequence[StoredPair]) -> None:
+        def work(db: Connection) -> int:
+            first, *others = (
+                (
+                    *(each.peer, each.mode, " ".join(each.scores)),
+                    *(int(each.cover), int(each.linked), *purpose, caller.uid, caller.user),
+                    db.now(),
+                )
+                for each in peers
+            )
+            [number] = db.insert_numbered(table, [(*first, None)])
+            db.insert(table, [(*part, number) for part in others])
+            return number
+
+        return await self._database.write_transaction(work)
+
+    async def add(
+        self, job: int, pairs: Sequence[StoredPair], nodes: Sequence[StoredNode] = ()
+    ) -> None:
         def work(db: Connection) -> bool:
-            if alive := _touch_upload(db, job):
-                db.insert("pairs", [(job, *pair) for pair in pairs])
-            return alive
+            for part in (parts := _touch_upload(db, job)):
+                db.insert("pairs", [(part, *pair) for pair in pairs])
+            if parts:
+                db.insert("nodes", [(job, *node) for node in nodes])
+            return bool(parts)
 
         if not await self._database.write_transaction(work):
             raise _given_up(job)
 
-    async def publish(self, job: int, pairs: int) -> StoredJob:
-        def work(db: Connection) -> StoredJob | None:
+    async def publish(self, job: int, pairs: int) -> list[StoredJob]:
+        def work(db: Connection) -> list[StoredJob]:
             if not _touch_upload(db, job):
-                return None
-            db.execute("UPDATE jobs SET state = 'open', pairs = ? WHERE id = ?", (pairs, job))
-            return _visible_job(db, job)
+                return []
+            db.execute(f"UPDATE jobs SET state = 'open', pairs = ?2 WHERE {_PARTS}", (job, pairs))
+            return _visible_parts(db, job)
 
         if published := await self._database.write_transaction(work):
             return published
@@ -168,34 +85,54 @@ class JobStore:
         """Jobs that were half deleted, and uploads that have been silent for so many seconds."""
 
         def work(db: Connection) -> list[int]:
-            query = """SELECT id FROM jobs
-                       WHERE state = 'deleted' OR (state = 'hidden' AND submitted < ?)"""
+            query = """SELECT id FROM jobs WHERE part_of IS NULL
+                       AND (state = 'deleted' OR (state = 'hidden' AND submitted < ?))"""
             return [job for (job,) in db.execute(query, [db.now() - silence]).fetchall()]
 
         return await self._database.read_transaction(work)
 
-    async def get(self, job: int) -> StoredJob | None:
-        return await self._database.read_transaction(lambda db: _visible_job(db, job))
+    async def get(self, part: int) -> StoredJob | None:
+        return await self._database.read_transaction(lambda db: _visible_part(db, part))
+
+    async def parts(self, job: int) -> list[StoredJob]:
+        return await self._database.read_transaction(lambda db: _visible_parts(db, job))
 
     async def in_state(self, state: str) -> list[StoredJob]:
         query = "SELECT * FROM jobs WHERE state = ? ORDER BY id"
         return await self._database.read_records(StoredJob, query, state)
 
     async def listing(self, caller: Caller) -> list[StoredJob]:
-        """Of the jobs that the caller may see: every unfinished one, and the latest others."""
-        allowed = f'(?1 OR "{self._owner}" = ?2)'
+        """The parts of the jobs that the caller may see: all unfinished, and the latest others."""
+        allowed, number = f'(?1 OR "{self._owner}" = ?2)', "coalesce(part_of, id)"
         return await self._database.read_records(
             StoredJob,
-            f"""SELECT * FROM jobs WHERE {allowed} AND (state = 'open' OR id IN (
-                    SELECT id FROM jobs WHERE {allowed}
-                    AND state IN ('done', 'cancelled') ORDER BY id DESC LIMIT {PAGE}))
-                ORDER BY id""",
+            f"""SELECT * FROM jobs WHERE {allowed} AND {_VISIBLE} AND (
+                    {number} IN (SELECT {number} FROM jobs WHERE state = 'open')
+                    OR {number} IN (
+                        SELECT id FROM jobs WHERE {allowed} AND part_of IS NULL
+                        AND state IN ('done', 'cancelled') ORDER BY id DESC LIMIT {PAGE}))
+                ORDER BY {number}, id""",
             caller.is_operator,
             getattr(caller, self._owner),
         )
 
     async def page(self, job: int, start: int) -> list[StoredPair]:
         return await self._pairs(job, start, "TRUE")
+
+    async def results_at(self, part: int, positions: Sequence[int]) -> dict[int, bytes]:
+        """Of those pairs that have one."""
+        results: dict[int, bytes] = {}
+        for start in range(0, len(positions), PAGE):
+            some = positions[start : start + PAGE]
+            query = f"""SELECT position, result FROM pairs
+                        WHERE job = ? AND position IN ({marks(some)}) AND result IS NOT NULL"""
+            results.update(await self._database.read(query, part, *some))
+        return results
+
+    async def nodes(self, job: int, start: int, count: int) -> list[StoredNode]:
+        query = """SELECT number, node, pairs FROM nodes
+                   WHERE job = ? AND number >= ? ORDER BY number LIMIT ?"""
+        return await self._database.read_records(StoredNode, query, job, start, count)
 
     async def take(self, job: int, start: int, in_progress: Collection[int]) -> list[StoredPair]:
         """The next unanswered pairs that are ours to ask. We also keep those `in_progress`."""
@@ -229,17 +166,25 @@ class JobStore:
                     "UPDATE pairs SET result = ? WHERE job = ? AND position = ? AND result IS NULL",
                     rows,
                 ).rowcount
-            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(_COUNTED, 4))
+            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(COUNTED, 4))
             db.execute(
                 f"""UPDATE jobs SET done = done + ?2, reason = coalesce(reason, ?3), {counts},
                         state = CASE WHEN state = 'open' AND done + ?2 = pairs THEN 'done'
                                 ELSE state END
                     WHERE id = ?1""",
-                (job, saved.total(), reason, *(saved[status] for status in _COUNTED)),
+                (job, saved.total(), reason, *(saved[status] for status in COUNTED)),
             )
-            return _visible_job(db, job)
+            return _visible_part(db, job)
 
         return await self._database.write_transaction(work)
+
+    async def reopen(self, part: StoredJob) -> None:
+        """Drop the results that are refusals or failures, so that their pairs are asked again."""
+        left, start = part.refused + part.failed, 0
+        while left > 0 and (page := await self.page(part.id, start)):
+            left -= await self._database.write_transaction(partial(_drop_gaps, part.id, page))
+            start = page[-1].position + 1
+        await self._database.write_transaction(partial(_drop_gaps, part.id, []))
 
     async def degree(self, job: int, node: str) -> int | None:
         query = "SELECT degree FROM degrees WHERE job = ? AND node = ?"
@@ -269,22 +214,30 @@ class JobStore:
         return {check.peer: check for check in checks}
 
     async def cancel(self, job: int) -> None:
-        statement = "UPDATE jobs SET state = 'cancelled' WHERE id = ? AND state = 'open'"
-        await self._database.write(statement, job)
+        await self._write_parts(job, "state = 'cancelled'", "state = 'open'")
 
     async def delete(self, job: int) -> None:
         """In slices, so that other jobs go on meanwhile."""
-        await self._write_locked("UPDATE jobs SET state = 'deleted' WHERE id = ?", job)
-        for table, key in (("pairs", "position"), ("degrees", "node")):
-            first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {10 * PAGE}"
-            statement = f"""DELETE FROM {table}
-                WHERE job = ?1 AND {key} <= (SELECT max({key}) FROM ({first}) AS slice)"""
-            while await self._write_locked(statement, job):
-                pass
-        await self._write_locked("DELETE FROM jobs WHERE id = ?", job)
+        # The first part goes last, since `abandoned` finds the others by it.
+        for part in reversed(await self._write_parts(job, "state = 'deleted'", "TRUE")):
+            for table, key in (("pairs", "position"), ("degrees", "node"), ("nodes", "number")):
+                first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {10 * PAGE}"
+                statement = f"""DELETE FROM {table}
+                    WHERE job = ?1 AND {key} <= (SELECT max({key}) FROM ({first}) AS slice)"""
+                while await self._write_locked(statement, part):
+                    pass
+            await self._write_locked("DELETE FROM jobs WHERE id = ?", part)
 
     async def scrub(self, *, at_once: bool = False) -> None:
         await self._database.scrub(at_once=at_once)
+
+    async def _write_parts(self, job: int, change: str, condition: str) -> list[int]:
+        def work(db: Connection) -> list[int]:
+            parts = _lock_parts(db, job)
+            db.execute(f"UPDATE jobs SET {change} WHERE {_PARTS} AND {condition}", [job])
+            return parts
+
+        return await self._database.write_transaction(work)
 
     async def _write_locked(self, statement: str, job: int, *values: object) -> int:
         def work(db: Connection) -> int:
@@ -294,19 +247,51 @@ class JobStore:
         return await self._database.write_transaction(work)
 
 
-def lock_job(db: Connection, job: int) -> None:
-    db.lock([f"job {job}"])
+def lock_job(db: Connection, *parts: int) -> None:
+    db.lock(f"job {part}" for part in parts)
 
 
-def _visible_job(db: Connection, job: int) -> StoredJob | None:
-    query = "SELECT * FROM jobs WHERE id = ? AND state NOT IN ('hidden', 'deleted')"
-    return next(iter(records(StoredJob, db.execute(query, [job]))), None)
+def _visible_part(db: Connection, part: int) -> StoredJob | None:
+    query = f"SELECT * FROM jobs WHERE id = ? AND {_VISIBLE}"
+    return next(iter(records(StoredJob, db.execute(query, [part]))), None)
 
 
-def _touch_upload(db: Connection, job: int) -> bool:
-    lock_job(db, job)
-    statement = "UPDATE jobs SET submitted = ? WHERE id = ? AND state = 'hidden'"
-    return db.execute(statement, (db.now(), job)).rowcount > 0
+def _visible_parts(db: Connection, job: int) -> list[StoredJob]:
+    query = f"SELECT * FROM jobs WHERE {_PARTS} AND {_VISIBLE} ORDER BY id"
+    return [part for part in records(StoredJob, db.execute(query, [job])) if part.number == job]
+
+
+def _lock_parts(db: Connection, job: int) -> list[int]:
+    rows = db.execute(f"SELECT id FROM jobs WHERE {_PARTS} ORDER BY id", [job]).fetchall()
+    lock_job(db, *(parts := [part for (part,) in rows]))
+    return parts
+
+
+def _touch_upload(db: Connection, job: int) -> list[int]:
+    """The job's parts, or none if it is no longer being uploaded."""
+    parts = _lock_parts(db, job)
+    statement = f"UPDATE jobs SET submitted = ?2 WHERE {_PARTS} AND state = 'hidden'"
+    return parts if db.execute(statement, (job, db.now())).rowcount else []
+
+
+def _drop_gaps(part: int, page: list[StoredPair], db: Connection) -> int:
+    """Returns how many results went. The part is open afterwards, if any pair lacks one."""
+    lock_job(db, part)
+    statement = "UPDATE pairs SET result = NULL WHERE job = ? AND position = ? AND result = ?"
+    gaps: dict[str, list[Row]] = {"refused": [], "failed": []}
+    for pair in page:
+        if pair.result and (status := msgspec.json.decode(pair.result)["status"]) in gaps:
+            gaps[status].append((part, pair.position, pair.result))
+    refused, failed = (
+        db.executemany(statement, rows).rowcount if rows else 0 for rows in gaps.values()
+    )
+    db.execute(
+        f"""UPDATE jobs SET state = 'open', reason = NULL,
+                done = done - ?2, refused = refused - ?3, failed = failed - ?4
+            WHERE id = ?1 AND done - ?2 < pairs AND {_VISIBLE}""",
+        (part, refused + failed, refused, failed),
+    )
+    return refused + failed
 
 
 def _given_up(job: int) -> PplpdError:

@@ -10,7 +10,14 @@ from typing import TypeVar
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import InputError, PeerError, PolicyError, PplpdError, ProtocolError
+from pplpd.errors import (
+    InputError,
+    PeerError,
+    PolicyError,
+    PplpdError,
+    ProtocolError,
+    UnreachableError,
+)
 from pplpd.peer.options import QueryOptions, unknown_note
 from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent, Snapshot
 from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
@@ -60,6 +67,7 @@ class Asker:
     ) -> None:
         self.snapshot = snapshot
         self.connections = ConnectionPool(nursery)
+        self.background = nursery
         self._workers = workers
         self._observe = observe
         self._pacers = defaultdict[str, Pacer](Pacer)
@@ -270,7 +278,7 @@ class Attempt:
         if isinstance(reply, expected):
             return reply
         if isinstance(reply, Refusal) and reply.reason == "stopping":
-            raise PeerError(f"{self._peer} is shutting down; ask again once it is back")
+            raise UnreachableError(f"{self._peer} is shutting down; ask again once it is back")
         if isinstance(reply, Refusal):
             raise RefusedError(self._peer, reply)
         fault = _LinkedAtPeer if isinstance(reply, Linked) else ProtocolError

@@ -10,6 +10,7 @@ from pplpd.protocol.interface import CountingProtocol
 from pplpd.protocol.messages import Terms
 from pplpd.protocol.registry import MODES, choose_protocol
 from pplpd.protocol.scores import SCORE_NAMES, SCORES, WEIGHTS
+from pplpd.rpc import MAX_PEERS
 
 
 class QueryOptions(NamedTuple):
@@ -67,6 +68,21 @@ class QueryOptions(NamedTuple):
     def protocol(self, snapshot: Snapshot, terms: Terms | None) -> CountingProtocol:
         suite = snapshot.trust_store.peer(self.peer).settings.ask.suite
         return choose_protocol(self.mode, suite, self.required_flags, terms)
+
+
+def checked_peers(
+    snapshot: Snapshot, peers: str | Sequence[str], mode: str | None, scores: Sequence[str]
+) -> list[QueryOptions]:
+    """The options for each peer. Text may name several, with commas between them."""
+    names = [name.strip() for name in peers.split(",")] if isinstance(peers, str) else peers
+    if not 0 < len(names) <= MAX_PEERS:
+        raise InputError(f"give 1 to {MAX_PEERS} peers")
+    if "" in names:
+        raise InputError("a peer's name is empty; write several as A,B")
+    options = [QueryOptions.checked(snapshot, name, mode, scores) for name in names]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"the peer {twice[0]} is named twice, and would be counted twice")
+    return options
 
 
 def checked_pair(ids: IdScheme, x: str, y: str) -> tuple[str, str]:

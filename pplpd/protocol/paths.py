@@ -1,4 +1,4 @@
-"""Paths of three links from x to y, which each side counts in its own graph for the score `katz`."""
+"""Paths of three links from x to y, which each side counts in its own graph for `katz`."""
 
 from collections.abc import Sequence
 from typing import Annotated

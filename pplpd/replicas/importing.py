@@ -15,8 +15,9 @@ import msgspec
 
 from pplpd.database.base import Connection, Database, Row
 from pplpd.database.sqlite import Schema, inspect_database, open_database
-from pplpd.jobs.store import SCHEMA as JOBS_SCHEMA
-from pplpd.jobs.store import JobStore, StoredJob
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
+from pplpd.jobs.tables import StoredJob
 from pplpd.ledger.ledger import add_charges, add_to_lifetimes, lock_peers
 from pplpd.ledger.sqlite import SCHEMA as LEDGER_SCHEMA
 from pplpd.ledger.sqlite import check_ledger
@@ -149,9 +150,10 @@ async def _copy_jobs(transfer: _Transfer, imported: Imported) -> None:
         for (old,) in rows:
             job = await JobStore(transfer.source).get(old)
             assert job  # nothing else writes to the state folder
-            if (number := await _copy_job(transfer, job, last)) != job.id:
-                imported.renumbered[job.id] = number
-            imported.jobs += 1
+            number = await _copy_job(transfer, job, last)
+            if job.part_of is None:
+                imported.jobs += 1
+                imported.renumbered |= {job.id: number} if number != job.id else {}
     await transfer.finish("jobs")
 
 
@@ -169,7 +171,10 @@ async def _copy_job(transfer: _Transfer, job: StoredJob, last: int) -> int:
                       THEN nextval('jobs_id_seq') ELSE ?1 END""",
             [job.id],
         ).fetchall()
-        db.insert("jobs", [job._replace(id=number, state="hidden", submitted=db.now())])
+        first = job.part_of and transfer.mark_in(db, f"job {job.part_of}")
+        hidden = job._replace(id=number, part_of=first, state="hidden", submitted=db.now())
+        db.insert("jobs", [hidden])
+        transfer.set_mark(db, f"job {job.id}", number)
         transfer.set_mark(db, "latest job", number)
         return int(number)
 
@@ -180,6 +185,7 @@ async def _copy_job(transfer: _Transfer, job: StoredJob, last: int) -> int:
     for table, query, first in (
         ("pairs", "SELECT position, x, y, origin, result FROM pairs WHERE position > ?", -1),
         ("degrees", "SELECT node, degree FROM degrees WHERE node > ?", ""),
+        ("nodes", "SELECT number, node, pairs FROM nodes WHERE number > ?", -1),
     ):
         async for rows in transfer.slices(f"{query} AND job = ?", first, job.id):
             await transfer.target.write_transaction(partial(add, table, rows))

@@ -12,8 +12,9 @@ from pplpd.database.base import Connection, Database, marks, records
 from pplpd.database.postgres import open_postgres
 from pplpd.database.server import PostgresServer
 from pplpd.errors import StorageError
-from pplpd.jobs.store import SCHEMA as JOBS_SCHEMA
-from pplpd.jobs.store import JobStore, StoredPair, lock_job
+from pplpd.jobs.store import JobStore, lock_job
+from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
+from pplpd.jobs.tables import StoredPair
 from pplpd.ledger.budgets import Charge, rate_bucket
 from pplpd.ledger.ledger import ChargeDenied, Clock, Ledger, LedgerTime, Receipt
 from pplpd.ledger.sqlite import SCHEMA as LEDGER_SCHEMA

@@ -1,13 +1,14 @@
 """Our connections to peers: one to each, or one for each of its replicas while a job runs."""
 
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
+from functools import partial
 
 import structlog
 import trio
 
-from pplpd.errors import PeerError, ProtocolError, ungrouped
+from pplpd.errors import PeerError, ProtocolError, UnreachableError, ungrouped
 from pplpd.identity.trust_store import LocalIdentity, Peer, TrustStore
 from pplpd.protocol.interface import Query
 from pplpd.protocol.messages import VERSION, Goodbye, Hello, Ping, Reply, Terms, Welcome, Working
@@ -34,8 +35,12 @@ class _PendingReply:
 class OutboundConnection:
     """Our connection to a peer, which carries many requests at once. It never reconnects."""
 
-    def __init__(self, peer: Peer, own: LocalIdentity, hello: Hello) -> None:
+    def __init__(
+        self, peer: Peer, own: LocalIdentity, hello: Hello, on_terms: Callable[[Terms | None], None]
+    ) -> None:
+        """`on_terms` gets the peer's terms as they come, and None once they are not current."""
         self.peer = peer
+        self._on_terms = on_terms
         self._hello = hello
         self.terms: Terms | None = None  # always current; version 0.1 sends none
         self.certificate = b""
@@ -72,6 +77,8 @@ class OutboundConnection:
             self._settled.set()
             for pending in self._pending.values():
                 pending.settled.set()
+            if self._channel:
+                self._on_terms(None)
 
     def close(self, why: str) -> None:
         self.ended, self.failure = True, why
@@ -116,10 +123,11 @@ class OutboundConnection:
         return pending.reply
 
     def _error(self, why: str | None = None) -> PeerError:
-        what = "lost" if self._channel else "cannot reach"
         why = why or self.failure or "it closed the connection"
-        again = "; ask again once it is back" if self._channel else ""
-        return PeerError(f"{what} {self.peer.name} at {self.peer.settings.address}: {why}{again}")
+        what = f"{self.peer.name} at {self.peer.settings.address}: {why}"
+        if self._channel:
+            return PeerError(f"lost {what}; ask again once it is back")
+        return UnreachableError(f"cannot reach {what}")
 
     async def _connect_and_converse(self) -> None:
         address, deadline = self.peer.settings.address, trio.current_time() + CONNECT_SECONDS
@@ -173,6 +181,7 @@ class OutboundConnection:
             self._warned_of_prefixes = True
             log.warning("prefixes.differ", peer=self.peer.name)
         self.terms = terms
+        self._on_terms(terms)
 
     async def _read_replies(self, channel: Channel) -> None:
         while True:
@@ -208,6 +217,9 @@ class ConnectionPool:
         self._nursery = nursery
         self._by_peer: dict[str, list[OutboundConnection]] = {}  # oldest first
         self._borrowers = Counter[OutboundConnection]()
+        self._current_terms: dict[str, Terms | None] = {}
+        # Called with a peer's name when its terms change, or might without our hearing of it.
+        self.on_new_terms: Callable[[str], None] = lambda _: None
 
     def connected(self, peer: str) -> bool:
         return any(connection.connected for connection in self._by_peer.get(peer, ()))
@@ -264,6 +276,12 @@ class ConnectionPool:
         wants_more = bulk and best in self._borrowers and len(usable) < self.usable_replicas(name)
         if best and not wants_more:
             return best
-        connections.append(OutboundConnection(peer, trust_store.own, hello))
+        on_terms = partial(self._note_terms, name)
+        connections.append(OutboundConnection(peer, trust_store.own, hello, on_terms))
         self._nursery.start_soon(connections[-1].run)
         return connections[-1]
+
+    def _note_terms(self, peer: str, terms: Terms | None) -> None:
+        if terms != self._current_terms.get(peer):
+            self._current_terms[peer] = terms
+            self.on_new_terms(peer)

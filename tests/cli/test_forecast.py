@@ -1,6 +1,7 @@
 """What an analyst is told of a budget beforehand, against what the peer then charges."""
 
 import json
+import re
 import signal
 
 import pytest
@@ -89,7 +90,7 @@ def test_submit_says_at_once_that_a_job_must_wait(pair, run, path):
     set_policy(xyz, abc, pairs=budget(xyz, "used")["pairs"] + 10)
     assert "wait for budget" in run("submit", "xyz", path, "--dry-run").out
     done = run("submit", "xyz", path, "--json")
-    assert "must wait for a new window" in done.err and "leaves 10," in done.err
+    assert "must wait for a new window" in done.err and re.search("leaves 10[,.] ", done.err)
     job = json.loads(done.out)["job"]
     eventually(lambda: abc.client.job(job).state == "waiting")
     abc.client.cancel(job)

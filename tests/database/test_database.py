@@ -10,7 +10,8 @@ import trio
 from pplpd.config.peers import Policy
 from pplpd.database.sqlite import open_database
 from pplpd.errors import StorageError
-from pplpd.jobs.store import SCHEMA, Caller, JobStore, StoredPair
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import SCHEMA, Caller, Purpose, StoredPair
 from pplpd.ledger.budgets import Charge
 from pplpd.ledger.sqlite import open_ledger
 from pplpd.peer.options import QueryOptions
@@ -44,11 +45,11 @@ async def test_jobs_can_be_read(tmp_path):
     async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
         store, pairs = JobStore(database), [StoredPair(0, "x", "y")]
         number = await store.create(
-            QueryOptions("xyz", "psi", (), False), Caller(0, "root", True), None
+            [QueryOptions("xyz", "psi")], Caller(0, "root", True), Purpose()
         )
         await store.add(number, pairs)
         await store.save_degree(number, "x", 7)
-        job = await store.publish(number, 1)
+        [job] = await store.publish(number, 1)
         for read, wanted in (
             (lambda: store.get(number), job),
             (lambda: store.in_state("open"), [job]),
@@ -105,7 +106,7 @@ async def test_a_forgotten_job_leaves_no_trace(tmp_path):
         store, jobs = JobStore(database), {}
         for word in ("kept", "secret", "other"):
             jobs[word] = await store.create(
-                QueryOptions("xyz", "psi"), Caller(0, "root", True), None
+                [QueryOptions("xyz", "psi")], Caller(0, "root", True), Purpose()
             )
         for start in range(0, 3000, 100):
             for word, job in jobs.items():

@@ -6,9 +6,11 @@ import pytest
 
 from pplpd.errors import InputError
 from pplpd.evaluation.adjacency import align
-from pplpd.evaluation.gain import auc, evaluate, precision_at
+from pplpd.evaluation.gain import evaluate
+from pplpd.evaluation.metrics import auc, precision_at
 from pplpd.evaluation.sample import draw_rounds
 from pplpd.graph.store import Graph
+from tests.helpers.support import joint_paths, simple_paths
 from tests.helpers.weighted import weighted_scores
 
 
@@ -42,6 +44,7 @@ def networkx_scores(graph, x, y):
     return {
         "adamic_adar": round(adamic_adar, 9),
         "resource_allocation": round(allocation, 9),
+        "katz": 200 * common + simple_paths(graph, x, y),  # in units of β³
         "common_neighbours": common,
         "jaccard": jaccard,
         "cosine": common / math.sqrt(attachment) if attachment else 0,
@@ -73,6 +76,9 @@ def test_the_figures_equal_those_of_networkx_on_the_plain_union(side, skip_direc
                 estimates = weighted_scores(left, second, x, y) if side == "joint" else {}
                 rounded = {name: round(value, 9) for name, value in estimates.items()}
                 rows.append(networkx_scores(known, x, y) | rounded)
+                if side == "joint":
+                    common = rows[-1]["common_neighbours"]
+                    rows[-1]["katz"] = 200 * common + joint_paths(left, second, x, y)
 
     evaluation = evaluated(first, second, skip_direct=skip_direct)
     assert evaluation.scores.keys() == links[0].keys()

@@ -4,7 +4,7 @@ from statistics import mean
 import numpy as np
 import pytest
 
-from pplpd.evaluation.gain import auc, precision_at
+from pplpd.evaluation.metrics import auc, precision_at
 
 
 def scores_with_ties(seed, links, non_links):

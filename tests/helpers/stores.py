@@ -10,7 +10,8 @@ import trio
 from pplpd.database.postgres import open_postgres
 from pplpd.database.server import PostgresServer
 from pplpd.database.sqlite import open_database
-from pplpd.jobs.store import SCHEMA, JobStore
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import SCHEMA
 from pplpd.ledger.ledger import LedgerTime
 from pplpd.ledger.sqlite import open_ledger
 from pplpd.replicas.stores import SharedJobStore, SharedLedger

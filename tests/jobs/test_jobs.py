@@ -69,7 +69,7 @@ def test_a_job_from_submit_to_forget(pair):
     done = pplpd("submit", "xyz", "-", "--wait", "--json", holder=abc, input=as_text(pairs))
     job = json.loads(done.stdout)["job"]
     assert json.loads(done.stdout) == {"job": job, "pairs": 1100}
-    assert "1100/1100" in done.stderr and "pairs/s" in done.stderr
+    assert "is done" in done.stderr and "pairs/s" not in done.stderr  # no bar off a terminal
     state = json.loads(pplpd("jobs", job, "--json", holder=abc).stdout)
     assert (state["state"], state["done"], state["pairs"]) == ("done", 1100, 1100)
 

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import pytest
 import trio
 
-from pplpd.jobs.store import Caller, StoredPair
+from pplpd.jobs.tables import Caller, Purpose, StoredPair
 from pplpd.peer.options import QueryOptions
 from pplpd.policy.guard import Guard
 from pplpd.replicas.stores import BLOCK, SharedJobStore, SharedLedger
@@ -33,7 +33,7 @@ async def two_stores_and_a_job(url, pairs):
     async with prepared(url) as first, prepared(url) as second:
         sql(url, "INSERT INTO pplpd.replicas VALUES ('a', 'infinity', ''), ('b', 'infinity', '')")
         a, b = SharedJobStore(first, "a"), SharedJobStore(second, "b")
-        job = await a.create(QueryOptions("xyz", "psi"), ANN, None)
+        job = await a.create([QueryOptions("xyz", "psi")], ANN, Purpose())
         await a.add(job, [StoredPair(n, f"x{n}", "y") for n in range(pairs)])
         await a.publish(job, pairs)
         yield a, b, job

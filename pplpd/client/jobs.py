@@ -1,0 +1,79 @@
+"""Waiting for a job, and reading its ranking, for the client and the commands alike."""
+
+from collections.abc import Callable, Iterator
+from time import monotonic, sleep
+from typing import Any
+
+import msgspec
+
+from pplpd.client.tables import result_columns
+from pplpd.client.timeouts import deadline_after, until
+from pplpd.errors import DaemonDownError, TimedOutError
+from pplpd.replies import RankingsPage
+from pplpd.results import Job, Result
+
+Call = Callable[..., Any]  # `Client.call`
+
+_RESTART_SECONDS = 30
+_POLL_SECONDS = 0.1
+# How long a waiting peer has to answer again, before the other peers' results are returned.
+LAST_CHANCE_SECONDS = 3
+
+
+def states_of(call: Call, number: int, deadline: float, advice: str = "") -> Iterator[Job]:
+    """Until the job ends. `advice` is for the error at the deadline."""
+
+    def timed_out(why: str) -> TimedOutError:
+        return TimedOutError(f"timed out {why}; job {number} goes on. {advice}".strip(), number)
+
+    def look() -> Job:
+        try:
+            with until(deadline):
+                return msgspec.convert(call("jobs", job=number), Job)
+        except TimedOutError:
+            raise timed_out("with no word from the daemon") from None
+
+    job, last_seen = look(), monotonic()
+    yield job
+    while job.state not in ("done", "cancelled"):
+        if monotonic() >= deadline:
+            raise timed_out(f"with {job.done:,} of {job.pairs:,} pairs done")
+        sleep(_POLL_SECONDS)
+        try:
+            job, last_seen = look(), monotonic()
+        except DaemonDownError:
+            if monotonic() > last_seen + _RESTART_SECONDS:
+                raise
+        yield job
+
+
+def until_settled(call: Call, number: int, advice: str) -> Iterator[Job]:
+    """Until the job ends, or until some peers have answered and all the others must wait."""
+    stalled_at, stalled_since = None, 0.0
+    for job in states_of(call, number, deadline_after(None), advice):
+        yield job
+        has_answers = any(p.state == "done" and p.refused + p.failed < p.pairs for p in job.parts)
+        if job.state != "waiting" or not has_answers:
+            continue
+        if (done := [part.done for part in job.parts]) != stalled_at:
+            stalled_at, stalled_since = done, monotonic()
+            call("wake", job=number)  # the peer may be back since we last tried
+        elif monotonic() > stalled_since + LAST_CHANCE_SECONDS:
+            return
+
+
+def ranked_results(call: Call, job: Job, missing: list[str]) -> Iterator[Result]:
+    """Adds the nodes that lack some of their answers to `missing`."""
+    if not job.nodes:
+        yield from msgspec.convert(call("ranking", job=job.job), list[Result])
+        return
+    start: int | None = 0
+    while start is not None:
+        page = msgspec.convert(call("rankings", job=job.job, start=start), RankingsPage)
+        yield from page.results
+        missing += page.missing
+        start = page.next
+
+
+def columns_of(job: Job, *, ranked: bool) -> dict[str, str]:
+    return result_columns(job.scores, list(job.peers or ()), ranked=ranked and bool(job.nodes))

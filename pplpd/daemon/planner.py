@@ -1,0 +1,109 @@
+"""Forecasting a job for each of its peers, and queuing the jobs that the daemon plans itself."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import trio
+from msgspec.structs import replace
+
+from pplpd.daemon.id_checks import IdChecks
+from pplpd.errors import PeerError, ungrouped
+from pplpd.jobs.forecast import JobSample, forecast, last_to_end, sampled_pages
+from pplpd.jobs.proposal import Proposal
+from pplpd.jobs.queue import JobQueue, Upload
+from pplpd.jobs.tables import Caller, Origin, StoredPair
+from pplpd.peer.asker import Asker
+from pplpd.peer.options import QueryOptions
+from pplpd.protocol.messages import Terms
+from pplpd.results import Forecast, Plan
+
+_PEER_SECONDS = 3
+_PLANS_AT_ONCE = 2  # since a large one takes hundreds of megabytes
+
+
+class Planner:
+    """Serves all callers."""
+
+    def __init__(self, asker: Asker, queue: JobQueue, id_checks: IdChecks) -> None:
+        self._asker, self._queue, self._id_checks = asker, queue, id_checks
+        self._turns = trio.Semaphore(_PLANS_AT_ONCE)
+
+    async def forecast_upload(self, upload: Upload) -> Forecast:
+        store = self._queue.store
+        pages = [await store.page(upload.job, start) for start in sampled_pages(upload.pairs)]
+        return await self._forecast(upload.peers, JobSample(list(map(_ends, pages)), upload.pairs))
+
+    async def plan(
+        self,
+        propose: Callable[[], Proposal],
+        peers: Sequence[QueryOptions],
+        caller: Caller,
+        *,
+        dry_run: bool,
+    ) -> Plan:
+        """`propose` runs on a thread. Unless it is a dry run, the job is queued."""
+        async with self._turns:
+            proposal = await trio.to_thread.run_sync(propose)
+            sample = await trio.to_thread.run_sync(_sample_of, proposal)
+            expected = await self._forecast(peers, sample)
+            job = None if dry_run else await self._queue_up(proposal, peers, caller)
+        decoys = int(np.count_nonzero(proposal.origins == Origin.DECOY))
+        return Plan(
+            job=job,
+            candidates=len(proposal.pairs) - decoys,
+            decoys=decoys,
+            pairs=expected.cost["pairs"],
+            probes=expected.cost["probes"],
+            leak=proposal.leak,
+            note=proposal.note,
+            forecast=expected,
+            nodes=proposal.purpose.nodes,
+        )
+
+    async def _queue_up(
+        self, proposal: Proposal, peers: Sequence[QueryOptions], caller: Caller
+    ) -> int:
+        upload, slices = await self._queue.begin(peers, caller, proposal.purpose), proposal.slices()
+        try:
+            while rows := await trio.to_thread.run_sync(next, slices, None):
+                await self._queue.store.add(upload.job, *rows)
+        except Exception:
+            self._queue.discard(upload.job)
+            raise
+        upload.pairs = len(proposal.pairs)
+        await self._queue.publish(upload)
+        return upload.job
+
+    async def _forecast(self, peers: Sequence[QueryOptions], sample: JobSample) -> Forecast:
+        forecasts: dict[str, Forecast] = {}
+
+        async def at(options: QueryOptions) -> None:
+            reply, others = await self._terms(options.peer), self._queue.pairs_left_at(options.peer)
+            expected = await trio.to_thread.run_sync(
+                forecast, sample, self._asker.snapshot(), options, reply, others
+            )
+            warnings = self._id_checks.warnings(options.peer) + expected.warnings
+            forecasts[options.peer] = replace(expected, warnings=warnings)
+
+        await self._id_checks.refresh()
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                for options in peers:
+                    nursery.start_soon(at, options)
+        return last_to_end({options.peer: forecasts[options.peer] for options in peers})
+
+    async def _terms(self, peer: str) -> Terms | PeerError:
+        """That is all the peer is asked for. It sees no pair."""
+        try:
+            return await self._asker.terms_within(peer, _PEER_SECONDS)
+        except PeerError as error:
+            return error
+
+
+def _sample_of(proposal: Proposal) -> JobSample:
+    pages = [_ends(proposal.page(start)) for start in sampled_pages(len(proposal.pairs))]
+    return JobSample(pages, len(proposal.pairs), proposal.nodes and proposal.nodes.queries)
+
+
+def _ends(page: list[StoredPair]) -> list[tuple[str, str]]:
+    return [(pair.x, pair.y) for pair in page]

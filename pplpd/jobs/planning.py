@@ -1,0 +1,177 @@
+"""Recommendations and evaluations: which pairs they ask about, and what those show the peer.
+
+All of this runs on one of trio's threads.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import trio
+
+from pplpd import rpc
+from pplpd.errors import InputError
+from pplpd.evaluation.live import draw_sample
+from pplpd.graph import shortlists
+from pplpd.graph.shortlists import EMPTY, Shortlists, kinds_of
+from pplpd.graph.store import Nodes
+from pplpd.jobs.proposal import Numbering, Proposal, lay_out, random_order
+from pplpd.jobs.tables import Kind, Origin, Purpose
+from pplpd.peer.options import QueryOptions, unknown_note
+from pplpd.peer.snapshot import Snapshot
+from pplpd.text import counted, listed
+
+# x is in every pair, so this must stay under the default `pairs_per_node`.
+SHORTLIST_FOR_ONE = 200
+SHORTLIST_FOR_MANY = 25
+MAX_CANDIDATES_IN_ALL = 25_000_000
+
+_checkpoint = trio.from_thread.check_cancelled  # or a long plan would hold up a shutdown
+
+
+def for_one_node(
+    snapshot: Snapshot, peers: Sequence[QueryOptions], params: rpc.RecommendParams
+) -> Proposal:
+    numbering, graph = Numbering(snapshot), snapshot.graph
+    x = numbering.number(snapshot.ids.normalise(params.x))
+    if params.candidates is None:
+        lists = shortlists.by_common_neighbours(graph, x, params.shortlist or SHORTLIST_FOR_ONE)
+    else:
+        lists = _given_candidates(numbering, np.array([x], np.int32), params)
+    lists = _within_budget(lists, peers[0], params)
+    proposal = lay_out(numbering, lists, peers[0], params)
+
+    chosen = lists.candidates != EMPTY
+    if params.candidates is None:
+        near = int(np.count_nonzero(lists.merits[chosen]))
+        seen = (
+            f"the shortlist: {counted(near, 'node')} two hops from x in our graph and "
+            f"{chosen.sum() - near:,} of our best connected, none of them linked to x"
+        )
+    elif params.pairs is None:
+        seen = f"all {chosen.sum():,} candidates, linked to x or not"
+    else:
+        seen = f"the {chosen.sum():,} candidates nearest to x in our graph, none linked to x"
+    proposal.leak = f"{_sees(peers)} x and {seen}{_order(proposal)}"
+    proposal.purpose, proposal.nodes = Purpose(top=params.top), None
+    proposal.note = unknown_note(x=x if x < graph.nodes else None)
+    return proposal
+
+
+def for_many_nodes(
+    snapshot: Snapshot, peers: Sequence[QueryOptions], params: rpc.PredictParams
+) -> Proposal:
+    numbering, graph = Numbering(snapshot), snapshot.graph
+    kind: Kind = "all" if params.nodes is None else "nodes"
+    if params.nodes is None:
+        nodes = np.arange(graph.nodes, dtype=np.int32)
+    else:
+        nodes = numbering.numbers(params.nodes)
+    if not len(nodes):
+        raise InputError("there are no nodes to recommend for; nothing was queued")
+    unknown = len(numbering.unknown)
+
+    if params.candidates is None:
+        size = params.shortlist or SHORTLIST_FOR_MANY
+        _check_size(len(nodes), min(size, graph.nodes) + params.decoys)
+        kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
+        lists = shortlists.by_walks(graph, nodes, size, kinds=kinds, checkpoint=_checkpoint)
+    else:
+        lists = _given_candidates(numbering, nodes, params)
+    lists = _within_budget(lists, peers[0], params)
+    proposal = lay_out(numbering, lists, peers[0], params)
+
+    served = int((lists.candidates != EMPTY).any(axis=1).sum())
+    seen = "those that are nearest to it in our graph, and not linked to it"
+    if params.candidates is not None and params.pairs is None:
+        seen = "all, linked to it or not"
+    proposal.leak = (
+        f"{_sees(peers)} {counted(served, 'node')}, one after another, and the candidates of "
+        f"each: {seen}{_order(proposal)}"
+    )
+    proposal.purpose = Purpose(kind, params.top, len(nodes))
+    notes = [
+        unknown and f"our graph lacks {unknown:,} of the {counted(len(nodes), 'node')}",
+        served < len(nodes) and f"no pair is asked for {counted(len(nodes) - served, 'node')}",
+    ]
+    proposal.note = "; ".join(note for note in notes if isinstance(note, str)) or None
+    return proposal
+
+
+def for_evaluation(
+    snapshot: Snapshot, peers: Sequence[QueryOptions], params: rpc.EvaluateParams
+) -> Proposal:
+    graph = snapshot.graph
+    sample = draw_sample(graph, params.pairs, kinds_of(graph, snapshot.ids.prefixes), params.seed)
+    counts = list(map(len, sample))
+    origins = np.array([Origin.LINK, Origin.RANDOM, Origin.TWO_HOPS], np.uint8).repeat(counts)
+    pairs = np.concatenate(sample)
+    # Neither a pair's place nor the order of its ends may tell which sample it is from.
+    order = random_order((len(pairs),))
+    pairs = np.take_along_axis(pairs[order], random_order(pairs.shape), axis=1)
+    links, random, two_hops = counts
+    leak = (
+        f"{_sees(peers)} {counted(len(pairs), 'pair')} of our nodes, in random order: {links:,} "
+        f"links of ours, {random:,} random pairs, and {two_hops:,} that are two hops apart in our "
+        "graph. It is not told which are which, but its own graph will let it guess many."
+    )
+    return Proposal(Numbering(snapshot), pairs, origins[order], Purpose("evaluation"), leak=leak)
+
+
+def _given_candidates(numbering: Numbering, nodes: Nodes, params: rpc.RankingParams) -> Shortlists:
+    """All of them for each node, unless a budget makes our graph choose."""
+    graph, given = numbering.graph, numbering.numbers(params.candidates or ())
+    _check_size(len(nodes), len(given) + params.decoys)
+    known = given[given < graph.nodes]
+    best = Shortlists(
+        nodes, np.zeros((len(nodes), 0), np.int32), np.zeros((len(nodes), 0), np.float32)
+    )
+    if params.pairs is not None and len(known):
+        allowed = np.zeros(graph.nodes, np.bool_)
+        allowed[known] = True
+        best = shortlists.by_walks(
+            graph, nodes, len(known), allowed=allowed, checkpoint=_checkpoint
+        )
+        given = given[given >= graph.nodes]
+    candidates = np.hstack([best.candidates, np.tile(given, (len(nodes), 1))])
+    candidates[candidates == nodes[:, np.newaxis]] = EMPTY
+    gaps_last = np.argsort(candidates == EMPTY, axis=1, kind="stable")
+    merits = np.pad(best.merits, ((0, 0), (0, len(given))))
+    return Shortlists(nodes, np.take_along_axis(candidates, gaps_last, axis=1), merits)
+
+
+def _check_size(nodes: int, each: int) -> None:
+    if nodes * each > MAX_CANDIDATES_IN_ALL:
+        raise InputError(
+            f"{counted(nodes, 'node')} with {each:,} candidates and decoys each are over the limit "
+            f"of {MAX_CANDIDATES_IN_ALL:,} in one job; give fewer of either"
+        )
+
+
+def _within_budget(
+    lists: Shortlists, options: QueryOptions, params: rpc.RankingParams
+) -> Shortlists:
+    if (lists.candidates == EMPTY).all():
+        raise InputError(
+            "there is no candidate but x and its neighbours; give some in --candidates"
+        )
+    if params.pairs is None:
+        return lists
+    with_degrees = bool(options.degree_scores)
+    lists = shortlists.within_budget(
+        lists, params.pairs, params.top, with_degrees=with_degrees, decoys=params.decoys
+    )
+    if (lists.candidates == EMPTY).all():
+        raise InputError(
+            f"--pairs {params.pairs} does not pay for one candidate with its decoys and degrees"
+        )
+    return lists
+
+
+def _sees(peers: Sequence[QueryOptions]) -> str:
+    names = [options.peer for options in peers]
+    return f"{names[0]} sees" if len(names) == 1 else f"Each of {listed(names)} sees"
+
+
+def _order(proposal: Proposal) -> str:
+    decoys = np.count_nonzero(proposal.origins == Origin.DECOY)
+    return f", shuffled with {decoys:,} decoys." if decoys else ", in random order."

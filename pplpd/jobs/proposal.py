@@ -1,0 +1,149 @@
+"""A job that is planned but not yet queued, and the order in which it asks its pairs."""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pplpd.errors import BadPairError, InputError
+from pplpd.graph.shortlists import EMPTY, Shortlists, pair_keys, queries_for
+from pplpd.graph.store import Graph, Nodes
+from pplpd.jobs.store import PAGE
+from pplpd.jobs.tables import POSITION, Origin, Purpose, StoredNode, StoredPair
+from pplpd.peer.options import QueryOptions
+from pplpd.peer.snapshot import Snapshot
+from pplpd.rpc import RankingParams
+
+_random = secrets.SystemRandom()
+
+
+class Numbering:
+    """Our graph's numbers for its nodes, and further ones for the ids that it lacks."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.graph, self._ids = snapshot.graph, snapshot.ids
+        self.unknown: list[str] = []
+        self._numbers: dict[str, int] = {}
+        self._ids_read = 0
+
+    def numbers(self, ids: Sequence[str]) -> Nodes:
+        """Without repeats. The index of a bad id counts on from the lists that came before."""
+        numbers = []
+        for index, text in enumerate(ids, self._ids_read):
+            try:
+                numbers.append(self.number(self._ids.normalise(text)))
+            except InputError as error:
+                raise BadPairError(str(error), index) from None
+        self._ids_read += len(ids)
+        return np.array(list(dict.fromkeys(numbers)), np.int32)
+
+    def number(self, name: str) -> int:
+        if (number := self._numbers.get(name, self.graph.find(name))) is None:
+            number = self._numbers[name] = self.graph.nodes + len(self.unknown)
+            self.unknown.append(name)
+        return number
+
+    def names(self, numbers: Nodes) -> list[str]:
+        is_known = numbers < self.graph.nodes
+        known = iter(self.graph.encoded_names(numbers[is_known]))
+        return [
+            next(known).decode() if in_graph else self.unknown[number - self.graph.nodes]
+            for number, in_graph in zip(numbers.tolist(), is_known.tolist(), strict=True)
+        ]
+
+
+class NodeList(NamedTuple):
+    """The many nodes of a recommendation, in the order in which they are finished."""
+
+    numbers: Nodes
+    positions: Nodes  # a row for each node: its candidates' pairs, or EMPTY
+    queries: NDArray[np.int64]  # that are spent by the time each is finished
+
+
+@dataclass
+class Proposal:
+    """A job's pairs as numbers, so that millions take little memory, and what they show."""
+
+    numbering: Numbering
+    pairs: Nodes  # a row for each, in the order in which they are asked
+    origins: NDArray[np.uint8]
+    purpose: Purpose = field(default_factory=Purpose)
+    nodes: NodeList | None = None
+    leak: str = ""
+    note: str | None = None
+
+    def page(self, start: int, length: int = PAGE) -> list[StoredPair]:
+        span = slice(start, start + length)
+        xs, ys = map(self.numbering.names, self.pairs[span].T)
+        rows = zip(xs, ys, self.origins[span].tolist(), strict=True)
+        return [StoredPair(position, *row) for position, row in enumerate(rows, start)]
+
+    def slices(self) -> Iterator[tuple[list[StoredPair], list[StoredNode]]]:
+        """All that is to be stored."""
+        for start in range(0, len(self.pairs), 5 * PAGE):
+            yield self.page(start, 5 * PAGE), []
+        if nodes := self.nodes:
+            step = max(1, 25 * PAGE // nodes.positions.shape[1])
+            for start in range(0, len(nodes.numbers), step):
+                span = slice(start, start + step)
+                names, rows = self.numbering.names(nodes.numbers[span]), nodes.positions[span]
+                stored = (row[row != EMPTY].astype(POSITION).tobytes() for row in rows)
+                named = enumerate(zip(names, stored, strict=True), start)
+                yield [], [StoredNode(number, *node) for number, node in named]
+
+
+def lay_out(
+    numbering: Numbering, lists: Shortlists, options: QueryOptions, params: RankingParams
+) -> Proposal:
+    """Node after node, each with its pairs in random order. A shared pair goes with the first."""
+    others = np.hstack([lists.candidates, _decoys(numbering.graph, lists, params.decoys)])
+    order = random_order(others.shape)
+    others, is_decoy = np.take_along_axis(others, order, axis=1), order >= lists.candidates.shape[1]
+    del order  # these arrays are what a large job's memory goes on
+    is_used = others != EMPTY
+    xs, ys = lists.nodes.repeat(is_used.sum(axis=1)), others[is_used]
+
+    first = _first_occurrences(pair_keys(xs, ys))
+    is_new = first == np.arange(len(first), dtype=np.int32)
+    positions = np.full(others.shape, EMPTY, np.int32)
+    positions[is_used] = (is_new.cumsum(dtype=np.int32) - 1)[first]
+    pairs = np.column_stack([xs[is_new], ys[is_new]])
+    last_positions = np.maximum.accumulate(positions.max(axis=1))
+    positions[is_decoy] = EMPTY
+
+    origin = Origin.SHORTLIST if params.candidates is None else Origin.GIVEN
+    origins = np.where(is_decoy[is_used][is_new], np.uint8(Origin.DECOY), np.uint8(origin))
+    queries = last_positions.astype(np.int64) + 1
+    if options.degree_scores:
+        queries = np.append(0, queries_for(pairs, with_degrees=True).cumsum())[queries]
+    return Proposal(numbering, pairs, origins, nodes=NodeList(lists.nodes, positions, queries))
+
+
+def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:
+    """For each key, the index at which it first occurs. None occurs more than twice."""
+    order = keys.argsort(kind="stable").astype(np.int32)
+    keys = keys[order]
+    repeats = np.flatnonzero(keys[1:] == keys[:-1])
+    first = np.arange(len(keys), dtype=np.int32)
+    first[order[repeats + 1]] = order[repeats]
+    return first
+
+
+def _decoys(graph: Graph, lists: Shortlists, count: int) -> Nodes:
+    """For each node that has a candidate, random others of our graph."""
+    decoys = np.full((len(lists.nodes), min(count, graph.nodes)), EMPTY, np.int32)
+    for row in np.flatnonzero((lists.candidates != EMPTY).any(axis=1)) if count else ():
+        taken = {int(lists.nodes[row]), *lists.candidates[row].tolist()}
+        drawn = _random.sample(range(graph.nodes), min(graph.nodes, count + len(taken)))
+        chosen = [node for node in drawn if node not in taken][:count]
+        decoys[row, : len(chosen)] = chosen
+    return decoys
+
+
+def random_order(shape: tuple[int, ...]) -> NDArray[np.intp]:
+    """A secret permutation of each row."""
+    keys = np.frombuffer(secrets.token_bytes(8 * int(np.prod(shape))), np.uint64)
+    return keys.reshape(shape).argsort()

@@ -1,0 +1,177 @@
+"""Reading a job: its results in order, a recommendation's rankings, or an evaluation."""
+
+import heapq
+import re
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
+
+import msgspec
+import numpy as np
+import trio
+from msgspec.structs import replace
+
+from pplpd.errors import InputError
+from pplpd.evaluation.live import measure
+from pplpd.jobs.store import PAGE, JobStore
+from pplpd.jobs.tables import POSITION, Origin, StoredJob, StoredNode, StoredPair
+from pplpd.peer.several import combined
+from pplpd.replies import LiveEvaluation, RankingsPage, ResultsPage
+from pplpd.results import Job, Result
+
+_NODES_AT_A_TIME = 200
+_PAIRS_AT_A_TIME = 5 * PAGE
+
+_decode = msgspec.json.Decoder(Result).decode
+
+
+class JobReader:
+    """Joins the results of a job's parts. `states` say why a part lacks one."""
+
+    def __init__(self, store: JobStore, parts: Sequence[StoredJob], states: Sequence[Job]) -> None:
+        self._store, self._parts, self._states = store, parts, states
+        self._job = parts[0]
+        self._first_score = next(iter(self._job.options.scores), "")
+
+    async def results(self, start: int) -> ResultsPage[object]:
+        """The pairs that have a result so far. Those of a cancelled job all have one."""
+        pages = await self._pages(start)
+        is_cancelled = any(part.state == "cancelled" for part in self._parts)
+
+        def join() -> list[object]:
+            return [
+                # One peer's results go out as they are stored, without being decoded.
+                msgspec.Raw(stored[0])
+                if len(stored) == 1 and stored[0]
+                else self._result(pair.x, pair.y, stored)
+                for pair, stored in pages
+                if is_cancelled or any(stored)
+            ]
+
+        results = await trio.to_thread.run_sync(join)
+        return ResultsPage(results, next=pages[-1][0].position + 1 if len(pages) == PAGE else None)
+
+    async def ranking(self) -> list[Result]:
+        """Of a recommendation for one node."""
+        if self._job.top is None:
+            raise InputError(f"job {self._job.id} is no recommendation, so it has no ranking")
+        if self._job.nodes:
+            raise InputError(f"job {self._job.id} has many nodes; read it with `rankings`")
+        best: list[Result] = []
+        async for page in self._answers():
+            best = self._best([*best, *(each for origin, each in page if origin != Origin.DECOY)])
+        return best
+
+    async def rankings(self, start: int) -> RankingsPage:
+        """Of a recommendation for many nodes, from the node with the number `start`."""
+        if not self._job.nodes:
+            raise InputError(f"job {self._job.id} is no recommendation for many nodes")
+        nodes: list[tuple[StoredNode, list[int]]] = []
+        wanted: set[int] = set()
+        for node in await self._store.nodes(self._job.id, start, _NODES_AT_A_TIME):
+            if len(wanted) < _PAIRS_AT_A_TIME:
+                nodes.append((node, np.frombuffer(node.pairs, POSITION).tolist()))
+                wanted.update(nodes[-1][1])
+        stored = [await self._store.results_at(part.id, sorted(wanted)) for part in self._parts]
+        results, missing = await trio.to_thread.run_sync(self._rank_each, nodes, stored)
+        after = start + len(nodes)
+        return RankingsPage(results, missing, next=after if after < self._job.nodes else None)
+
+    async def evaluation(self) -> LiveEvaluation:
+        if self._job.kind != "evaluation":
+            raise InputError(f"job {self._job.id} is no evaluation")
+        samples = defaultdict[Origin, list[Result]](list)
+        async for page in self._answers():
+            for origin, result in page:
+                samples[origin].append(result)
+        links, far, near = (samples[each] for each in (Origin.LINK, Origin.RANDOM, Origin.TWO_HOPS))
+        return await trio.to_thread.run_sync(
+            measure, self._job.id, self._job.pairs, links, far, near
+        )
+
+    async def _answers(self) -> AsyncIterator[list[tuple[Origin, Result]]]:
+        """Of all the pairs that were answered, a page at a time."""
+
+        def join() -> list[tuple[Origin, Result]]:
+            results = ((pair, self._result(pair.x, pair.y, stored)) for pair, stored in pages)
+            return [(Origin(pair.origin), each) for pair, each in results if each.is_answered]
+
+        start = 0
+        while pages := await self._pages(start):
+            yield await trio.to_thread.run_sync(join)
+            start = pages[-1][0].position + 1
+
+    async def _pages(self, start: int) -> list[tuple[StoredPair, list[bytes | None]]]:
+        """Each pair, with what each part has stored for it."""
+        pages = [await self._store.page(part.id, start) for part in self._parts]
+        # They differ in length only while the job is being forgotten.
+        return [(row[0], [pair.result for pair in row]) for row in zip(*pages, strict=False)]
+
+    def _result(self, x: str, y: str, stored: Sequence[bytes | None]) -> Result:
+        return combined(
+            {
+                state.peer: _decode(result) if result else _pending(x, y, state)
+                for state, result in zip(self._states, stored, strict=True)
+            }
+        )
+
+    def _rank_each(
+        self, nodes: list[tuple[StoredNode, list[int]]], stored: list[dict[int, bytes]]
+    ) -> tuple[list[Result], list[str]]:
+        """The ranked results, and the nodes that lack an answer."""
+        ranked, missing = [], []
+        for node, positions in nodes:
+            answers = []
+            for position in positions:
+                if any(results := [part.get(position) for part in stored]):
+                    pair = _decode(next(filter(None, results)))
+                    if (result := self._result(pair.x, pair.y, results)).is_answered:
+                        answers.append(result)
+            lacks_pairs = len(answers) < len(positions)
+            if lacks_pairs or not answers or any(each.partial for each in answers):
+                missing.append(node.node)
+            # Its turn has not come, though it may share a few pairs with earlier nodes.
+            if lacks_pairs and all(each.x != node.node for each in answers):
+                continue
+            best = self._best([each if each.x == node.node else _flipped(each) for each in answers])
+            ranked += [
+                replace(each, rank=rank, partial=lacks_pairs or bool(each.partial))
+                for rank, each in enumerate(best, 1)
+            ]
+        return ranked, missing
+
+    def _best(self, results: list[Result]) -> list[Result]:
+        """Disclosed links first. Then by the first score asked for, by count, and by id."""
+
+        def order(result: Result) -> tuple[bool, float, int, str]:
+            if result.status == "linked_at_peer":
+                return False, 0, -(result.local or 0), result.y
+            each_peer = result.peers.values() if result.peers else [result]
+            score = max((each.scores or {}).get(self._first_score, 0) for each in each_peer)
+            return True, -score, -(result.common_neighbours or result.estimate or 0), result.y
+
+        new_links = (result for result in results if result.status != "linked_locally")
+        return heapq.nsmallest(self._job.top or 0, new_links, key=order)
+
+
+def _pending(x: str, y: str, state: Job) -> Result:
+    """Stands in for a result that a part does not have."""
+    if state.state == "cancelled":
+        return Result(x, y, "failed", state.mode, reason="cancelled")
+    reason = state.reason or f"{state.peer} has not been asked yet"
+    if state.limit is None:
+        return Result(x, y, "failed", state.mode, reason=reason)
+    return Result(
+        x, y, "refused", state.mode, reason=reason, limit=state.limit, retry_at=state.until
+    )
+
+
+def _flipped(result: Result) -> Result:
+    """The same result, had y been asked as x."""
+    terms, note, peers = result.terms, result.note, result.peers
+    if terms:
+        terms = terms | {"crossover1": terms["crossover2"], "crossover2": terms["crossover1"]}
+    if note:
+        note = re.sub("^[xy](?= is)", lambda end: "y" if end[0] == "x" else "x", note)
+    if peers:
+        peers = {peer: _flipped(each) for peer, each in peers.items()}
+    return replace(result, x=result.y, y=result.x, terms=terms, note=note, peers=peers)

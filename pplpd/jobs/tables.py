@@ -1,0 +1,160 @@
+"""The tables of jobs.db, and a record for each kind of row.
+
+A job has one row of `jobs` for each of its peers, called a part. Each part has its own copy of the
+pairs, and runs by itself. Users see only the number of the first.
+"""
+
+from enum import IntEnum
+from typing import Literal, NamedTuple
+
+from pplpd.database.sqlite import Schema
+from pplpd.peer.options import QueryOptions
+
+SCHEMA = Schema(
+    application_id=int.from_bytes(b"pplJ"),
+    if_lost="which gives up all jobs and results",
+    migrations=[
+        """
+        CREATE TABLE jobs (
+            id INTEGER PRIMARY KEY AUTOINCREMENT,
+            peer TEXT NOT NULL, mode TEXT NOT NULL, scores TEXT NOT NULL, cover INTEGER NOT NULL,
+            top INTEGER, uid INTEGER NOT NULL, user TEXT NOT NULL, submitted REAL NOT NULL,
+            state TEXT NOT NULL DEFAULT 'hidden',
+            pairs INTEGER NOT NULL DEFAULT 0, done INTEGER NOT NULL DEFAULT 0,
+            refused INTEGER NOT NULL DEFAULT 0, failed INTEGER NOT NULL DEFAULT 0);
+        CREATE TABLE pairs (
+            job INTEGER, position INTEGER, x TEXT NOT NULL, y TEXT NOT NULL,
+            origin INTEGER NOT NULL, result BLOB,
+            PRIMARY KEY (job, position)) WITHOUT ROWID;
+        CREATE TABLE degrees (
+            job INTEGER, node TEXT, degree INTEGER NOT NULL, PRIMARY KEY (job, node)) WITHOUT ROWID
+        """,
+        # Inside a JSON string every quote is escaped, so no id can pass for a status.
+        """
+        ALTER TABLE jobs ADD linked INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE jobs ADD linked_locally INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE jobs ADD linked_at_peer INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE jobs ADD reason TEXT;
+        UPDATE jobs SET (linked_locally, linked_at_peer) = (
+            SELECT total(instr(CAST(result AS TEXT), '"status":"linked_locally"') > 0),
+                   total(instr(CAST(result AS TEXT), '"status":"linked_at_peer"') > 0)
+            FROM pairs WHERE job = jobs.id);
+        CREATE TABLE id_checks (
+            peer TEXT PRIMARY KEY, time REAL NOT NULL,
+            share REAL NOT NULL, low REAL NOT NULL, high REAL NOT NULL) WITHOUT ROWID;
+        CREATE TABLE identity AS SELECT hex(randomblob(16)) AS id
+        """,
+        """
+        ALTER TABLE jobs ADD part_of INTEGER;
+        ALTER TABLE jobs ADD kind TEXT NOT NULL DEFAULT 'pairs';
+        ALTER TABLE jobs ADD nodes INTEGER;
+        CREATE INDEX jobs_by_first_part ON jobs (part_of);
+        CREATE TABLE nodes (
+            job INTEGER, number INTEGER, node TEXT NOT NULL, pairs BLOB NOT NULL,
+            PRIMARY KEY (job, number)) WITHOUT ROWID
+        """,
+    ],
+)
+
+# Each has a column of its own. The rest of a job's results are `ok`.
+COUNTED = ("linked_locally", "linked_at_peer", "refused", "failed")
+POSITION = "<i4"
+
+# What a job is for. `nodes` and `all` are recommendations for given nodes, and for all of ours.
+Kind = Literal["pairs", "nodes", "all", "evaluation"]
+
+
+class Origin(IntEnum):
+    """Who chose a pair's y. All but the given ones were taken from our graph."""
+
+    GIVEN = 0
+    SHORTLIST = 1
+    DECOY = 2
+    # The three samples of an evaluation.
+    LINK = 3
+    RANDOM = 4
+    TWO_HOPS = 5
+
+
+class Caller(NamedTuple):
+    """The user at the other end of the Unix socket."""
+
+    uid: int
+    user: str
+    is_operator: bool  # the daemon's own user, or root
+
+
+class Purpose(NamedTuple):
+    """What is to be made of a job's results."""
+
+    kind: Kind = "pairs"
+    top: int | None = None  # set for a recommendation
+    nodes: int | None = None  # set for one with many nodes
+
+
+class StoredJob(NamedTuple):
+    """One part of a job."""
+
+    id: int
+    peer: str
+    mode: str
+    scores: str
+    cover: int
+    top: int | None
+    uid: int
+    user: str
+    submitted: float
+    state: str  # hidden while it is uploaded; open, done or cancelled; deleted
+    pairs: int
+    done: int
+    refused: int
+    failed: int
+    linked: int
+    linked_locally: int
+    linked_at_peer: int
+    reason: str | None  # the refusal that ended it early
+    part_of: int | None  # the id of the first part, unless this is it
+    kind: Kind
+    nodes: int | None
+
+    @property
+    def number(self) -> int:
+        return self.part_of or self.id
+
+    @property
+    def options(self) -> QueryOptions:
+        scores = tuple(self.scores.split())
+        return QueryOptions(self.peer, self.mode, scores, bool(self.cover), bool(self.linked))
+
+    @property
+    def outcomes(self) -> dict[str, int]:
+        others = {status: getattr(self, status) for status in COUNTED}
+        return {"ok": self.done - sum(others.values())} | others
+
+
+class StoredIdCheck(NamedTuple):
+    """The share of our ids that a peer knew, with its bounds."""
+
+    peer: str
+    time: float
+    share: float
+    low: float
+    high: float
+
+
+class StoredPair(NamedTuple):
+    """One pair of a job, with its result once it has one."""
+
+    position: int
+    x: str
+    y: str
+    origin: int = Origin.GIVEN
+    result: bytes | None = None  # JSON
+
+
+class StoredNode(NamedTuple):
+    """One of the many nodes of a recommendation."""
+
+    number: int
+    node: str
+    pairs: bytes  # the positions of its candidates' pairs, as POSITION
