@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import networkx as nx
 import numpy as np
+from msgspec import UNSET
 
 from attacks.liar import Counts, sizes_for
 from attacks.probing import BudgetSpent
@@ -17,6 +18,7 @@ from pplpd.ledger.budgets import Account, BudgetExceeded, Charge
 from pplpd.protocol import okvs_psi
 from pplpd.protocol.framing import encode
 from pplpd.protocol.okvs_psi import BOTH, ONLY
+from pplpd.protocol.paths import highest_bits
 from pplpd.protocol.sets import padded_size
 from pplpd.protocol.strict import CLASSES, MAX_LIST, StrictQuery
 from tests.helpers.wire import Wire
@@ -35,6 +37,11 @@ class Truth:
 
     def linked(self, x: int, y: int) -> bool:
         return self.graph.has_edge(self.names[x], self.names[y])
+
+    def paths(self, x: int, y: int) -> int:
+        """Of three links, between two nodes that are not linked."""
+        near_y = set(self.graph[self.names[y]])
+        return sum(len(near_y.intersection(self.graph[name])) for name in self.graph[self.names[x]])
 
     def classes(self, policy: Policy) -> np.ndarray:
         """As an answer shows them."""
@@ -64,7 +71,9 @@ class InTheClear:
             for members, nodes in zip(hidden, sets, strict=True)
         ]
         local2 = self._by_class(of_x & of_y)
-        return Counts(np.array(matches), local2, (padded_size(len(of_x)), padded_size(len(of_y))))
+        paths = highest_bits(self._truth.paths(x, y)) if self._policy.paths else None
+        padded = padded_size(len(of_x)), padded_size(len(of_y))
+        return Counts(np.array(matches), local2, padded, paths)
 
     def _by_class(self, nodes: set[int]) -> np.ndarray:
         return np.bincount(self._classes[list(nodes)], minlength=CLASSES)
@@ -74,7 +83,7 @@ class OnTheWire:
     """Well-formed `strict` queries, whose tables hold the liar's sets in place of neighbours."""
 
     def __init__(self, wire: Wire, names: list[str], policy: Policy) -> None:
-        self._wire, self._names, self._with_classes = wire, names, policy.neighbour_degrees
+        self._wire, self._names, self._policy = wire, names, policy
         self._group = AskerMasker(serial)
 
     def ask(self, x: int, y: int, sets: Sequence[Nodes]) -> Counts | None:
@@ -84,14 +93,16 @@ class OnTheWire:
             self._table(key_x, only_y, NOBODY, sizes[0]),
             self._table(key_y, only_x, both, sizes[1]),
         )
-        answer = self._send(StrictQuery(self._names[x], self._names[y], tables, self._with_classes))
+        flags = self._policy.neighbour_degrees, self._policy.paths or UNSET
+        answer = self._send(StrictQuery(self._names[x], self._names[y], tables, *flags))
         if answer["type"] == "linked":
             return None
         of_x, of_y = okvs_psi.count_matches([key_y, key_x], answer["lists"], MAX_LIST, serial)
         matches = np.array([of_x[:, ONLY], of_y[:, ONLY], of_x[:, BOTH]])[:, :CLASSES]
         local2 = np.frombuffer(answer["local2"], ">u4").astype(np.int64)
         size_x, size_y = (len(entries) // ENTRY_SIZE for entries in answer["lists"])
-        return Counts(matches, np.pad(local2, (0, CLASSES - len(local2))), (size_x, size_y))
+        paths = int.from_bytes(answer["paths"]) if self._policy.paths else None
+        return Counts(matches, np.pad(local2, (0, CLASSES - len(local2))), (size_x, size_y), paths)
 
     def _table(self, key: bytes, only: Nodes, both: Nodes, size: int) -> okvs_psi.OkvsMessage:
         names = [self._names[node].encode() for node in (*only, *both)]

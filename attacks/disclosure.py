@@ -1,6 +1,6 @@
 """How many links a liar finds under the default policy of `pplpd pair`.
 
-    python -m attacks.disclosure FILE [--seeds 10] [--windows 1] [--classes] [--daemon]
+    python -m attacks.disclosure FILE [--seeds 10] [--windows 1] [--classes] [--paths] [--daemon]
 
 FILE is a plain edge list. The liar plays against a model of the answerer, and keeps what it has
 found from one window to the next. With --daemon, a daemon on loopback must agree with the model.
@@ -81,13 +81,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--windows", type=int, default=1, help="`total_pairs` allows 10")
     parser.add_argument("--classes", action="store_true", help="set neighbour_degrees = true")
+    parser.add_argument("--paths", action="store_true", help="set paths = true")
     parser.add_argument("--daemon", action="store_true", help="repeat the best first window")
     options = parser.parse_args()
 
     graph = nx.read_edgelist(options.file)
     graph.remove_edges_from(list(nx.selfloop_edges(graph)))
     links = graph.number_of_edges()
-    table = preset("standard", links)["answer"] | {"neighbour_degrees": options.classes}
+    flags = {"neighbour_degrees": options.classes, "paths": options.paths}
+    table = preset("standard", links)["answer"] | flags
     policy, firsts, runs = policy_of(table), [], []
     for seed in range(options.seeds):
         found = in_the_model(graph, table, seed, options.windows)

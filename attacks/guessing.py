@@ -9,6 +9,8 @@ from pplpd.protocol.sets import SMALLEST_SIZE
 
 LINK, OPEN, NO_LINK = 1, 0, -1
 
+Pair = tuple[int, int]
+
 _FOCUS = 300  # friends of friends are reckoned among this many nodes
 _DOUBT = 1.0  # so many made-up observations say that two nodes do as their records do
 _NEWCOMER = 1.5  # a link to a node out of focus is worth more, since it opens further links
@@ -29,7 +31,8 @@ class Guesses:
         self.links: set[tuple[int, int]] = set()
         self._lots = 1e-6 * random.random(len(classes))  # to break ties
         self._found = np.zeros(len(classes))  # links at each node
-        self._rows: dict[int, NDArray[np.int8]] = {}  # of the nodes that were named
+        self._rows: dict[int, NDArray[np.int8]] = {}  # of the nodes that were noted
+        self._densities: dict[Pair, float] = {}
         self._focus = np.empty(0, np.intp)
         self._chances = np.empty((0, 0))
 
@@ -40,6 +43,20 @@ class Guesses:
         for other, theirs in self._rows.items():
             row[other] = row[other] or theirs[node]
         return row
+
+    def neighbours(self, node: int) -> Nodes:
+        """Those found so far."""
+        return np.flatnonzero(self.row(node) == LINK)
+
+    def states(self, nodes: Nodes, others: Nodes) -> NDArray[np.int8]:
+        """LINK, NO_LINK or OPEN, from each of `nodes` to each of `others`."""
+        states = np.zeros((len(nodes), len(others)), np.int8)
+        for view, ours, theirs in ((states, nodes, others), (states.T, others, nodes)):
+            for index, node in enumerate(ours.tolist()):
+                if node in self._rows:
+                    view[index] |= self._rows[node][theirs]
+        states[nodes[:, None] == others] = NO_LINK
+        return states
 
     def note(self, node: int, others: Nodes, state: int) -> None:
         row = self.row(node)
@@ -56,6 +73,10 @@ class Guesses:
     def note_rung(self, node: int, size: int) -> None:
         self.degrees[node] = 0.85 * size if size > SMALLEST_SIZE else size / 2
         self._unseen[node] = False
+
+    def note_paths(self, pair: Pair, paths: int) -> None:
+        """They show what share of the links between the two nodes' neighbours exist."""
+        self._densities[pair] = min(_SURE, paths / self.degrees[list(pair)].prod())
 
     def best_pair(self, askable: NDArray[np.bool_], work: float) -> tuple[int, int]:
         """The two strangers with the most links in reach of `work` bits for each class."""
@@ -105,12 +126,7 @@ class Guesses:
     def _refocus(self) -> NDArray[np.int8]:
         rank = self._found + np.sqrt(self._lacking(slice(None))) + self._lots
         self._focus = focus = np.argpartition(-rank, min(_FOCUS, len(rank) - 1))[:_FOCUS]
-        states = np.zeros((len(focus), len(focus)), np.int8)
-        for index, node in enumerate(focus.tolist()):
-            if node in self._rows:
-                states[index] = self._rows[node][focus]
-        states = np.sign(states + states.T)
-        np.fill_diagonal(states, NO_LINK)
+        states = self.states(focus, focus)
         linked, apart = (np.float32(states == state) for state in (LINK, NO_LINK))
         np.fill_diagonal(apart, 0)
         # Of the friends of either that were tested against the other, the share that both have.
@@ -124,11 +140,20 @@ class Guesses:
         around = (linked @ hits + 1) / (linked @ tries + 2)
         record = (hits + _RECORD_DOUBT * around) / (tries + _RECORD_DOUBT)
         prior = np.where(near, np.sqrt(np.outer(record, record)), blind)
+        prior = self._with_densities(prior)
         chances = (shared - near + _DOUBT * prior) / (tested - near + _DOUBT)
         # No node can have many more links than its degree leaves room for.
         room = 1.5 * self._lacking(focus) / (1e-9 + (chances * (states == OPEN)).sum(axis=1))
         self._chances = (chances * np.minimum.outer(room, room).clip(0, 1)).clip(1e-6, _SURE)
         return states
+
+    def _with_densities(self, prior: Reals) -> Reals:
+        """For each link in focus, the mean of `prior` and the densities that it is part of."""
+        pairs = np.array(list(self._densities), np.intp).reshape(-1, 2)
+        near_x, near_y = (np.float64(self.states(ends, self._focus) == LINK) for ends in pairs.T)
+        sums = (near_x.T * list(self._densities.values())) @ near_y
+        terms = near_x.T @ near_y
+        return (prior + sums + sums.T) / (1 + terms + terms.T)
 
 
 def doubt(chance: Reals) -> Reals:

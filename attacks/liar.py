@@ -3,6 +3,7 @@
 It stays with one pair for a while. Every other node is then a neighbour of x alone, of y alone, of
 both or of neither, and each of the three counts searches for one of these kinds. With the degree
 classes, each count falls into one for each class, and so many more searches run side by side.
+With `paths`, it also prefers nodes whose neighbours are densely linked, and proves what it can.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from attacks.guessing import LINK, NO_LINK, OPEN, Guesses, doubt
+from attacks.guessing import LINK, NO_LINK, OPEN, Guesses, Pair, doubt
+from attacks.paths import Paths
 from attacks.probing import BudgetSpent
 from attacks.weighing import NOBODY, Nodes, Reals, Scale, bits
 from pplpd.config.peers import Policy
@@ -23,8 +25,6 @@ from pplpd.protocol.sets import padded_size
 # The kinds are only_x, only_y, both and neither. For x and for y, the kinds that are its links:
 _LINKS = np.array([[1, 0, 1, 0], [0, 1, 1, 0]], np.bool_)
 _COUNTED = 2, 1, 0  # `both` chooses first, as its members bring two links
-
-Pair = tuple[int, int]
 
 _SCOUTING = 0.05  # this share of the first window names strangers
 _FINALISTS = 5
@@ -41,6 +41,7 @@ class Counts(NamedTuple):
     matches: NDArray[np.int64]  # for only_x, only_y and both, by class
     local2: NDArray[np.int64]  # by class
     sizes: tuple[int, int]
+    paths: int | None  # if the policy allows them
 
 
 class Answers(Protocol):
@@ -63,6 +64,7 @@ class Liar:
         self._policy, self._classes = policy, classes
         self._random = np.random.default_rng(seed)
         self.guesses = Guesses(classes, self._random)
+        self._paths = Paths(self.guesses)
 
     def spend_window(self, answers: Answers) -> None:
         """Until the answerer refuses."""
@@ -73,9 +75,10 @@ class Liar:
             while True:
                 pair = self.guesses.best_pair(self._named < self._policy.pairs_per_node, _WORK / 2)
                 hoped = self.guesses.degrees[list(pair)]
-                opening = self._ask(pair)
+                opening = self._open(pair)
                 if opening and (self.guesses.degrees[list(pair)] > _LET_DOWN * hoped).all():
                     self._visit(pair, opening)
+        self._paths.deduce()
 
     def _scout(self) -> None:
         """Names strangers for their padded sizes, and pairs the largest to see who shares most."""
@@ -84,9 +87,21 @@ class Liar:
         for pair in zip(named[::2], named[1::2], strict=False):
             self._ask(pair)
         largest = sorted(named, key=self.guesses.degrees.__getitem__)[-_FINALISTS:]
-        openings = [(pair, self._ask(pair)) for pair in combinations(largest, 2)]
+        openings = [(pair, self._open(pair)) for pair in combinations(largest, 2)]
         if unlinked := [(pair, opening) for pair, opening in openings if opening]:
-            self._visit(*max(unlinked, key=lambda each: each[1].local2.sum()))
+            richest = max(unlinked, key=lambda each: (each[1].paths or 0, each[1].local2.sum()))
+            self._visit(*richest)
+
+    def _open(self, pair: Pair) -> Counts | None:
+        """A proof from `paths` needs the exact degrees, which the set of all ids returns."""
+        everyone = np.arange(len(self._classes))
+        sets = everyone, everyone, NOBODY
+        if not self._policy.paths or max(sizes_for(sets)) > self._policy.max_list:
+            return self._ask(pair)
+        if counts := self._ask(pair, sets):
+            for node, alone in zip(pair, counts.matches[:2], strict=True):
+                self._paths.degrees[node] = int(alone.sum() + counts.local2.sum())
+        return counts
 
     def _visit(self, pair: Pair, opening: Counts) -> None:
         odds = _odds_of_kinds(self.guesses, pair, self._classes, opening.local2)
@@ -107,6 +122,9 @@ class Liar:
         if counts:
             for node, size in zip(pair, counts.sizes, strict=True):
                 self.guesses.note_rung(node, size)
+            if counts.paths is not None:
+                self.guesses.note_paths(pair, counts.paths)
+                self._paths.shown[pair] = counts.paths
         return counts
 
 

@@ -18,6 +18,9 @@ from pplpd.text import duration
 
 # The classes of the weighted scores single out matches, so reckon nearly three times the usual.
 _LINKS_LEAKED_WITH_CLASSES = 14
+# `paths` is one more count beside the three intersections, and is never split by class.
+_LINKS_LEAKED_BY_PATHS = 2
+_BITS_OF_PATHS = 8  # its highest bits and their place take fewer than 256 values
 
 HIGH_SHARE = 0.1
 _NOTICE = 30 * 86400
@@ -33,7 +36,12 @@ class Risk(NamedTuple):
 
 def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
     with_classes = policy.neighbour_degrees and "neighbour_degrees" in protocol.supported_flags
-    return _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
+    links = _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
+    return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
+
+
+def _shows_paths(protocol: CountingProtocol, policy: Policy) -> bool:
+    return policy.paths and "paths" in protocol.supported_flags
 
 
 def risk(policy: Policy, graph: Graph) -> Risk:
@@ -66,8 +74,11 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         )
 
     # A test is one yes or no, so a count is worth as many tests as it has bits.
-    largest_count = 2 * max(protocol.limit(policy) for protocol in allowed_protocols(policy))
-    by_counts, by_probes = answers * largest_count.bit_length(), _probed(policy, answers)
+    bits = max(
+        (2 * protocol.limit(policy)).bit_length() + _BITS_OF_PATHS * _shows_paths(protocol, policy)
+        for protocol in allowed_protocols(policy)
+    )
+    by_counts, by_probes = answers * bits, _probed(policy, answers)
     possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
     tested = min(by_probes + by_counts, possible)
 

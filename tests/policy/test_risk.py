@@ -24,10 +24,13 @@ def warnings(graph=GRAPH, **policy):
         ({}, 40_000),
         (STRICT, 2500),
         (STRICT | {"neighbour_degrees": True}, 7000),
+        (STRICT | {"paths": True}, 3500),
+        (STRICT | {"neighbour_degrees": True, "paths": True}, 8000),
         (STRICT | {"total_pairs": 10}, 50),
         (STRICT | {"modes": ("psi",), "probes": 10 * 192}, 50),
         ({"modes": ("psi",), "probes": 480}, 480 + 50),
         ({"modes": ("sealed",), "pairs": 500}, 1000),
+        ({"modes": ("sealed",), "pairs": 500, "paths": True}, 1000),
         ({"modes": ("psi",), "suites": ()}, 0),
         ({"modes": ()}, 0),
     ],
@@ -36,7 +39,9 @@ def test_the_risk_follows_the_binding_limit(policy, links):
     assert risk(Policy(**policy), GRAPH).links == links
 
 
-@pytest.mark.parametrize("policy", [{}, {"neighbour_degrees": True}, {"modes": ("sealed",)}])
+@pytest.mark.parametrize(
+    "policy", [{}, {"neighbour_degrees": True}, {"paths": True}, {"modes": ("sealed",)}]
+)
 def test_following_the_advice_ends_the_warning(policy):
     [warning] = warnings(**policy)
     *changes, trusting = (tomllib.loads(line) for line in re.findall("`(.*?)`", warning))
@@ -81,6 +86,8 @@ def test_exposure_follows_the_binding_limit():
     assert (default.links_tested, default.share) == (1_080_000, 1_080_000 / 8_154_741)
     assert exposure(Policy(max_list=16), large).links_tested == 5000 * (48 + 12)
     assert exposure(Policy(modes=("sealed",)), large).links_tested == 5000 * 12
+    assert exposure(Policy(paths=True), large).links_tested == 1_080_000 + 5000 * 8
+    assert exposure(Policy(modes=("sealed",), paths=True), large).links_tested == 5000 * 12
     assert exposure(Policy(), small).share == 1
     assert exposure(Policy(modes=()), small).links_tested == 0
     noisy = Policy(modes=("sealed",), direct_links="hide", epsilon=0.5, pairs_per_node=3)
