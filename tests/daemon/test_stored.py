@@ -31,9 +31,8 @@ def restore(holder, name, afterwards="", version="v1"):
 def restore_state(holder, version):
     now = time.time()  # or they would have aged out by today
     restore(holder, "jobs", version=version)
-    restore(
-        holder, "ledger", f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}", version
-    )
+    renewal = f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}"
+    restore(holder, "ledger", renewal, min(version, "v2"))  # the ledger has no later one
 
 
 @pytest.fixture(params=["this SQLite", "SQLite 3.34"])
@@ -125,6 +124,41 @@ def test_the_first_schema_in_postgres_opens_whole(lab, database):
     abc.configure({"database": database})
     start(abc, xyz)
     check_sample_of_version_2(abc, xyz)
+
+
+def check_jobs_of_version_3(abc):
+    def ranking(job):
+        ranked = abc.client.ranking(job)
+        return [(r.x, r.y, r.status, r.common_neighbours or r.estimate) for r in ranked]
+
+    assert ranking(1) == [
+        ("ann", "bo", "ok", 4),
+        ("bo", "di", "linked_at_peer", 1),
+        ("bo", "ann", "ok", 4),
+    ]
+    assert [job.peer for job in abc.client.jobs()] == ["xyz,uvw", "xyz", "xyz"]
+    assert abc.client.call("evaluation", job=3)["disclosed"] == {"links": 0, "new_links": 1}
+    assert ranking(4)[-3:] == [
+        ("cy", "di", "ok", 2),
+        ("di", "bo", "linked_at_peer", None),
+        ("di", "cy", "ok", 2),
+    ]
+    assert abc.client.submit("xyz", [("ann", "bo")]).job == 5
+
+
+def test_jobs_of_version_3_open_whole(lab, environment):
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    restore(abc, "jobs", version="v3")
+    start(abc, xyz, environment=environment)
+    check_jobs_of_version_3(abc)
+
+
+def test_the_second_schema_in_postgres_opens_whole(lab, database):
+    sql(database, (STORED.parent / "v3/postgres.sql").read_text())
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    abc.configure({"database": database})
+    start(abc, xyz)
+    check_jobs_of_version_3(abc)
 
 
 def test_a_peer_file_that_pair_wrote_keeps_its_meaning():

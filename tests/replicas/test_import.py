@@ -25,7 +25,7 @@ _CONTENT = {
     ],
     "jobs": [
         f"SELECT * FROM {{}}{table} ORDER BY 1, 2"
-        for table in ("jobs", "pairs", "degrees", "id_checks")
+        for table in ("jobs", "pairs", "nodes", "degrees", "id_checks")
     ],
 }
 
@@ -47,7 +47,7 @@ def abc(lab, database):
     return lab.holder("abc", database=database)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_folder_moves_in_whole_and_once(abc, command, database, version):
     restore_state(abc, version)
     assert "pplpd state import" in command("check", holder=abc, status=1)
@@ -105,6 +105,17 @@ def test_a_second_folder_adds_up_and_its_jobs_get_new_numbers(abc, command, data
     assert "Job 4 is now job 8" in command("state", "import", holder=abc)
     assert sql(database, "SELECT * FROM pplpd.accounts") == [("xyz", 4)]
     assert sql(database, "SELECT count(*) FROM pplpd.pairs WHERE job = 8") == [(2,)]
+
+
+def test_the_parts_of_a_job_stay_together_under_their_new_numbers(abc, command, database):
+    for version in ("v1", "v3"):
+        for path in abc.folder.glob("*.db*"):
+            path.unlink()
+        restore_state(abc, version)
+        command("state", "import", holder=abc)
+    parts = "SELECT id, peer, part_of FROM pplpd.jobs WHERE kind = 'nodes' ORDER BY id"
+    assert sql(database, parts) == [(5, "xyz", None), (6, "uvw", 5)]
+    assert sql(database, "SELECT DISTINCT job FROM pplpd.nodes ORDER BY 1") == [(5,), (8,)]
 
 
 def test_an_import_needs_a_database_and_a_stopped_daemon(lab, abc, command):
