@@ -33,7 +33,8 @@ _DAY = 86400
 _LIFETIME = 100 * 365 * _DAY
 
 MAX_PAIRS_SEEN = 50_000
-_SAMPLING_MARGIN = 1.25  # on a cost that was estimated
+# On the budget that we suggest: for queries in the meantime, and for a cost that was estimated.
+_MARGIN, _SAMPLING_MARGIN = 1.05, 1.25
 
 _MOSTLY_UNKNOWN = (
     "most pairs name an id that our graph lacks, so their counts may be wrongly low; "
@@ -220,8 +221,7 @@ def _too_late(now: float, ends: float, terms: Terms) -> str | None:
 
 def _may_wait(cost: Cost, peer: str, left: BudgetLeft, competing: int) -> list[str]:
     shared = 1 + competing / max(1, cost.pairs)
-    pairs = left.pairs if left.total_pairs is None else min(left.pairs, left.total_pairs)
-    if shared * cost.pairs > pairs or shared * cost.probes > left.probes:
+    if shared * cost.pairs > left.usable_pairs or shared * cost.probes > left.probes:
         return [f"the job may run out of budget at {peer}, since other jobs draw on it too"]
     if cost.pairs_per_node > left.pairs_per_node:
         return [
@@ -327,7 +327,8 @@ def forecast(
         if job.node_queries is not None and cost.pairs and is_allowed:
             schedule = node_schedule(job.node_queries, cost, terms, now)
             prospect.warnings.extend(_unfinished(schedule, options.peer, terms, now))
-        spare = (1 + competing / max(1, cost.pairs)) * (_SAMPLING_MARGIN if seen < job.pairs else 1)
+        margin = _SAMPLING_MARGIN if seen < job.pairs else _MARGIN
+        spare = margin * (1 + competing / max(1, cost.pairs))
         if changes := policy_changes(cost, options, terms, spare):
             peer_set = " ".join(["pplpd peer set", snapshot.trust_store.own_name, *changes])
             prospect.warnings.append(

@@ -1,5 +1,6 @@
 """Running one peer's part of a job: sweeps over its unanswered pairs, until none is left."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -26,6 +27,7 @@ log = structlog.get_logger()
 # A crash loses the results of at most this long. Their pairs are simply asked again.
 _SAVE_EVERY = 0.1
 _LAST_SAVE_SECONDS = 3
+_PING_SECONDS = 3
 # How soon we look again when other replicas hold all the pairs that are left.
 _LOOK_AGAIN = 1.0
 _MAX_DEGREE_REFUSALS = 10_000
@@ -117,7 +119,8 @@ class JobRun:
             await self._watch_other_replicas()
 
     async def _dispatch(self, cursor: "PairCursor", asking: trio.Nursery) -> None:
-        """Keep the peer's slots full, but send only one pair while it is not known to answer."""
+        """Keep the peer's slots full, for one batch of pairs."""
+        room = await self._batch_size()
         while self._goes_on and not self._backoff.halt and (pair := await cursor.next_pair()):
             if not self._backoff.skips(pair.x, pair.y):
                 # Each job waits for one slot at a time, and they are given in turn.
@@ -125,8 +128,24 @@ class JobRun:
                 slot = await self._slots.take(replicas)
                 self.progress.in_flight.add(pair.position)
                 asking.start_soon(self._settle, pair, slot)
-                if not self._backoff.peer_answers:
+                if (room := room - 1) < 1:
                     return
+
+    async def _batch_size(self) -> float:
+        """One pair, while the peer is not known to answer.
+
+        Pairs in flight overtake each other. So with many nodes, a batch is what the budget surely
+        pays for, or a later node could take the last of it from an earlier one.
+        """
+        if not self._backoff.peer_answers:
+            return 1
+        left = None
+        if self.progress.job.nodes:
+            with suppress(PeerError, InputError):  # the pairs will meet the same, and report it
+                left = (await self._asker.terms_within(self._options.peer, _PING_SECONDS)).left
+        if left is None:
+            return math.inf
+        return left.usable_pairs / (3 if self._options.degree_scores else 1)  # with both degrees
 
     async def _take_page(self, start: int) -> list[StoredPair]:
         """The next pairs to ask about. Their masks are put first in line."""

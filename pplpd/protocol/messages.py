@@ -44,6 +44,10 @@ class BudgetLeft(msgspec.Struct, frozen=True):
     total_pairs: Count | None = None
     frees_in: Seconds | None = None  # until the oldest charge leaves the window
 
+    @property
+    def usable_pairs(self) -> int:
+        return self.pairs if self.total_pairs is None else min(self.pairs, self.total_pairs)
+
 
 class Terms(Reply, frozen=True, tag="terms"):
     """The answerer's policy, as the asker is told it."""

@@ -1,10 +1,10 @@
 from itertools import permutations, product
-from statistics import mean
+from statistics import NormalDist, mean
 
 import numpy as np
 import pytest
 
-from pplpd.evaluation.metrics import auc, precision_at
+from pplpd.evaluation.metrics import auc, auc_gain, auc_interval, precision_at, wilson
 
 
 def scores_with_ties(seed, links, non_links):
@@ -32,3 +32,23 @@ def test_precision_is_the_mean_over_every_input_order(seed):
 def test_a_score_that_says_nothing_does_as_well_as_chance():
     assert auc(np.zeros(10), np.zeros(90)) == 0.5
     assert precision_at(5, np.zeros(10), np.zeros(90)) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("hits", "trials", "interval"),
+    [(81, 263, (0.2553, 0.3662)), (15, 148, (0.0624, 0.1605)), (0, 20, (0, 0.1611))],
+)
+def test_wilsons_interval_is_as_newcombe_published_it_in_1998(hits, trials, interval):
+    assert wilson(hits / trials, trials) == pytest.approx(interval, abs=5e-5)
+
+
+def test_the_intervals_of_auc_hold_the_truth_about_19_times_in_20():
+    random, held = np.random.default_rng(1), []
+    weak, strong = (NormalDist().cdf(shift / 2**0.5) for shift in (0.5, 1.5))
+    for _ in range(400):
+        links, non_links = random.normal(size=33), random.normal(size=66)
+        after = random.normal(1.5, size=33), non_links
+        low, high = auc_interval(auc(*after), 33, 66)
+        _, least, most = auc_gain((links + 0.5, non_links), after)
+        held.append((low <= strong <= high, least <= strong - weak <= most))
+    assert np.mean(held, axis=0) == pytest.approx([0.95, 0.95], abs=0.03)

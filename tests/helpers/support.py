@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
@@ -43,6 +44,13 @@ def split_in_two(whole):
     random.Random(1).shuffle(links)
     third = len(links) // 3
     return nx.Graph(links[: 2 * third]), nx.Graph(links[third:])
+
+
+def split_in_three():
+    """Three samples of a clustered graph, each with about half of its links."""
+    whole = nx.relabel_nodes(nx.powerlaw_cluster_graph(120, 6, 0.5, seed=1), "n{}".format)
+    chooser = random.Random(1)
+    return [nx.Graph([link for link in whole.edges if chooser.random() < 0.5]) for _ in range(3)]
 
 
 def split_graph():
@@ -97,6 +105,17 @@ def expected(first, second, pairs):
     ]
 
 
+def walk_merits(graph, x):
+    """A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A at x, for the nodes that x is not linked to."""
+    merits = Counter()
+    for first in graph[x]:
+        for second in graph[first]:
+            merits[second] += 1 / graph.degree(first)
+            for third in graph[second]:
+                merits[third] += 1 / graph.degree(first) / graph.degree(second)
+    return {y: merits[y] for y in nx.non_neighbors(graph, x)}
+
+
 def outcomes(results):
     return [(result.status, result.common_neighbours) for result in results]
 
@@ -139,6 +158,12 @@ def settled_events(holder, name=None):
     """An answer is logged just after it leaves, but before the daemon turns to anything else."""
     holder.client.call("status")
     return events(holder, name)
+
+
+def audited_pairs(holder):
+    page = holder.client.call("audit")
+    assert page["next"] is None, "this reads one page"
+    return [(entry["x"], entry["y"]) for entry in page["entries"]]
 
 
 def start(*holders, environment=None):

@@ -1,12 +1,13 @@
 """Forecasts, against a plain simulation of the budgets."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pplpd.config.peers import Policy
-from pplpd.jobs.forecast import Cost, cost_of, outlook
+from pplpd.jobs.forecast import Cost, cost_of, node_schedule, outlook
 from pplpd.peer.options import QueryOptions
 from pplpd.protocol.dh_psi import DH_X25519
 from pplpd.protocol.messages import BudgetLeft
@@ -42,6 +43,18 @@ def test_a_job_ends_in_the_window_that_was_foreseen(pairs, allowed, share_left, 
         assert not seen.waits and "may have to wait" in seen.warnings[0]
     else:
         assert (seen.ends // DAY, seen.waits, len(seen.warnings)) == (days, days > 0, days > 0)
+
+
+@given(st.lists(st.integers(1, 30), min_size=1), st.integers(1, 50), st.integers(1, 300))
+def test_nodes_are_finished_in_the_windows_that_were_foreseen(costs, allowed, total):
+    queries, room = np.cumsum(costs), allowed // 2
+    left = BudgetLeft(room, 10**6, 10**6, total_pairs=total)
+    terms = replace(terms_of(Policy(pairs=allowed, total_pairs=total)), left=left)
+    cost = Cost(int(queries[-1]), 1, 1, 0, 0, 0, 16, 48)
+    finished = [(queries <= min(total, room + day * allowed)).sum() for day in range(302)]
+    schedule = node_schedule(queries, cost, terms, now=0)
+    assert (schedule.now, schedule.ever) == (finished[0], finished[-1])
+    assert schedule.windows == finished.index(finished[-1])
 
 
 def test_the_rate_and_other_jobs_slow_a_job():

@@ -135,6 +135,24 @@ def test_any_replica_shows_a_job_and_it_finishes_when_one_dies(fleet):
     assert b.client.jobs() == []
 
 
+def test_one_replica_plans_a_table_and_the_other_retries_and_reads_it(fleet):
+    abc, (a, b), _ = fleet
+    set_policy(abc, a, total_pairs=abc.client.call("budget")[0]["total_pairs"]["used"] + 7)
+    job = a.client.recommend_many("abc", ["n1", "n2", "n3"], shortlist=5).job
+    so_far = b.client.ranking(job)
+    set_policy(abc, a, total_pairs=10**9)
+    assert [result.x for result in so_far if not result.partial] == ["n1"] * 5
+
+    b.client.retry(job)
+    table = b.client.ranking(job)
+    assert [(result.x, result.rank) for result in table] == [
+        (x, rank) for x in ("n1", "n2", "n3") for rank in range(1, 6)
+    ]
+    assert outcomes(table) == expected(SECOND, FIRST, [(result.x, result.y) for result in table])
+    assert a.client.ranking(job) == table
+    a.client.forget(job)
+
+
 def test_a_rolling_restart_loses_no_single_query(fleet):
     def restart_in_turn():
         for replica in fleet.replicas:

@@ -1,0 +1,51 @@
+"""`peer set`, on the files of a holder whose daemon need not run."""
+
+import json
+
+import networkx as nx
+import pytest
+
+from pplpd.config.peers import load_peer_settings
+
+
+@pytest.fixture
+def abc(lab, command):
+    abc = lab.holder("abc", nx.complete_graph(200))
+    command("pair", lab.holder("xyz").card, holder=abc)
+    abc.peer_file = abc.folder / "peers/xyz.toml"
+    return abc
+
+
+def test_it_keeps_comments_and_says_what_is_at_risk(abc, command):
+    abc.peer_file.write_text("# agreed in May\n" + abc.peer_file.read_text())
+    comments = [line for line in abc.peer_file.read_text().splitlines() if line.startswith("#")]
+    changes = "answer.pairs=1000", "answer.paths=true", "ask.mode=sealed", "answer.modes=psi,sealed"
+    report = json.loads(command("peer", "set", "xyz", *changes, "--json", holder=abc))
+
+    assert report["links_at_risk"] == 1000 * 7 and len(report["warnings"]) == 1
+    assert report["changes"]["answer.pairs"] == {"before": "500", "after": "1000"}
+    assert set(comments) <= set(abc.peer_file.read_text().splitlines())
+    settings = load_peer_settings(abc.peer_file.parent)["xyz"]
+    assert (settings.answer.pairs, settings.answer.paths) == (1000, True)
+    assert settings.ask.mode == "sealed"
+
+    command("peer", "set", "xyz", "answer.total_pairs=none", holder=abc)
+    assert load_peer_settings(abc.peer_file.parent)["xyz"].answer.total_pairs is None
+
+
+def test_one_wrong_change_leaves_the_file_as_it_was(abc, command):
+    before = abc.peer_file.read_bytes()
+    for change, cause in (
+        ("answer.pairs=-1", "pairs"),
+        ("answer.pairs=many", "pairs"),
+        ("answer.pears=1", "pears"),
+        ("pairs=1", "did you mean answer.pairs"),
+        ("answer.pairs", "has no value"),
+        ("answer.epsilon=0.5", "epsilon"),
+        ("certificate=other", "cannot set"),
+        ("answer.pairs=1\ntrusted = true", "pairs"),
+    ):
+        words = "peer", "set", "xyz", "answer.pairs_per_node=7", change
+        assert cause in command(*words, holder=abc, status=2)
+        assert abc.peer_file.read_bytes() == before
+    assert "who" in command("peer", "set", "who", "answer.pairs=1", holder=abc, status=2)
