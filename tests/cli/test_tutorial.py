@@ -11,7 +11,7 @@ from tests.helpers.support import ROOT
 
 TUTORIAL = (ROOT / "docs/tutorial.md").read_text()
 SAVE_TABLES = """
-ranking.assign(x="Cosette").to_csv("ranking.csv")
+table.to_csv("ranking.csv")
 scored.to_csv("scored.csv")
 """
 
@@ -23,19 +23,20 @@ def blocks(language):
 @pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows_and_counts_as_networkx_does(tmp_path):
     (tmp_path / "cells.py").write_text("".join(blocks("python")) + SAVE_TABLES)
-    *before_notebook, after_notebook = blocks("sh")
+    *before_notebook, evaluation, last = blocks("sh")
     # The page's last `kill` only signals. Waiting keeps the daemons from outliving the test.
-    commands = [*before_notebook, "python cells.py\n", after_notebook, "wait\n"]
+    commands = [*before_notebook, "python cells.py\n", evaluation, last, "wait\n"]
 
     done = run_in_shell("".join(commands), tmp_path)
 
     assert done.returncode == 0, done.stderr
-    assert "".join(blocks("text")) in done.stdout
+    assert re.search(".*".join(map(re.escape, blocks("text"))), done.stdout, re.DOTALL), done.stdout
     ours, theirs = (
         nx.from_pandas_edgelist(pd.read_csv(tmp_path / name)) for name in ("abc.csv", "xyz.csv")
     )
     union = nx.compose(ours, theirs)
     results = pd.concat(pd.read_csv(tmp_path / name) for name in ("ranking.csv", "scored.csv"))
+    assert len(results) == 15 * 10 + 2
     assert set(results.status) == {"ok", "linked_at_peer"}
     for row in results.itertuples():
         assert theirs.has_edge(row.x, row.y) == (row.status == "linked_at_peer")
