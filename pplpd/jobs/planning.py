@@ -68,7 +68,7 @@ def for_many_nodes(
         nodes = numbering.numbers(params.nodes)
     if not len(nodes):
         raise InputError("there are no nodes to recommend for; nothing was queued")
-    unknown = len(numbering.unknown)
+    lacking = _lacking(numbering.unknown, len(nodes))
 
     if params.candidates is None:
         size = params.shortlist or SHORTLIST_FOR_MANY
@@ -90,7 +90,7 @@ def for_many_nodes(
     )
     proposal.purpose = Purpose(kind, params.top, len(nodes))
     notes = [
-        unknown and f"our graph lacks {unknown:,} of the {counted(len(nodes), 'node')}",
+        lacking,
         served < len(nodes) and f"no pair is asked for {counted(len(nodes) - served, 'node')}",
     ]
     proposal.note = "; ".join(note for note in notes if isinstance(note, str)) or None
@@ -115,6 +115,14 @@ def for_evaluation(
         "graph. It is not told which are which, but its own graph will let it guess many."
     )
     return Proposal(Numbering(snapshot), pairs, origins[order], Purpose("evaluation"), leak=leak)
+
+
+def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
+    """The example gives away a typo, or a header that was taken for an id."""
+    if not unknown:
+        return None
+    share = f"{len(unknown):,} of the {counted(nodes, 'node')}"
+    return f"our graph lacks {share}, such as {unknown[0][:64]!r}"
 
 
 def _given_candidates(numbering: Numbering, nodes: Nodes, params: rpc.RankingParams) -> Shortlists:

@@ -164,6 +164,13 @@ def test_bad_input_queues_nothing(pair, run, nodes, content, words, cause):
     assert pair[0].client.jobs() == jobs
 
 
+def test_a_header_that_is_taken_for_a_node_is_named(pair, run, nodes):
+    nodes.write_text("customer\nn1\nn2")
+    words = "recommend", "xyz", "--nodes", nodes, "--dry-run"
+    assert "lacks 1 of the 3 nodes, such as 'customer'" in run(*words).err
+    assert "lacks" not in run(*words, "--columns", "customer").err
+
+
 def test_no_nodes_are_not_taken_for_all_nodes(pair):
     with pytest.raises(InputError, match="no nodes"):
         pair[0].client.predict("xyz", [])
