@@ -1,7 +1,7 @@
 """Rate limits: a token bucket, and keeping to the rate that a peer allows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
@@ -54,12 +54,15 @@ class Pacer:
         finally:
             self._singles -= 1
 
-    async def wait_for_turn(self) -> None:
+    async def wait_for_turn(self, allowed: Callable[[], float]) -> None:
+        """`allowed` gives the rate in the peer's terms, which may rise while we wait."""
         if not self._bucket or trio.current_time() > self._forget_at:
             return
         async with self._turns:
             while True:
+                if allowed() > self._bucket.per_second:
+                    self.learn(allowed())
                 wait = 1 / self._bucket.per_second if self._singles else self._bucket.take()
                 if not wait:
                     return
-                await trio.sleep(wait)
+                await trio.sleep(min(wait, 1))

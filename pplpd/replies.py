@@ -76,7 +76,7 @@ class Disclosed(_Reply, frozen=True):
 
 
 class LiveEvaluation(Comparison, frozen=True):
-    """The reply to `evaluation`: the whole sample's comparison, and those of its parts."""
+    """The reply to `evaluation`: a comparison for each sort of non-link, and their mean."""
 
     job: int
     pairs: int

@@ -14,6 +14,7 @@ from pplpd.cli.arguments import (
 from pplpd.cli.forecasts import show_plan
 from pplpd.cli.output import print_json, print_table, remark, wait_for
 from pplpd.client import Client
+from pplpd.client.jobs import first_reason
 from pplpd.client.progress import summary
 from pplpd.errors import InputError, PolicyError, PplpdError
 from pplpd.replies import Comparison, LiveEvaluation
@@ -70,16 +71,16 @@ def _report(client: Client, job: Job) -> LiveEvaluation:
     except InputError as error:
         if not (job.refused or job.failed):
             raise
-        reason = next(result.reason for result in client.results(job.job) if result.reason)
+        reason = first_reason(client.results(job.job))
         raise (PolicyError if job.refused else PplpdError)(f"{error}; {reason}") from None
 
 
 def _print(report: LiveEvaluation, peer: str) -> None:
     comparisons = {
-        "all non-links": report,
         "random pairs": report.against_random,
         "pairs two hops apart": report.against_two_hops,
-        "all, without disclosed links": report.without_disclosed,
+        "both, on average": report,
+        "both, without disclosed links": report.without_disclosed,
     }
     for measure, title in (("auc", "AUC"), ("precision", "precision")):
         rows = [_row(name, each, measure) for name, each in comparisons.items() if each]
@@ -92,6 +93,8 @@ def _print(report: LiveEvaluation, peer: str) -> None:
     print(f"It changes AUC by {_gain(report)}.")
     if report.without_disclosed:
         print(f"Its counts alone change it by {_gain(report.without_disclosed)}.")
+    if report.disclosed.links and not report.disclosed.new_links:
+        print("Its graph may only repeat ours. Links that we have already are no gain.")
     print("In brackets are 95% intervals. Four times the pairs would halve them.")
 
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from contextvars import copy_context
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pplpd.cli import (
     demo,
@@ -34,6 +34,19 @@ from pplpd.version import VERSION
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Older Pythons skip an optional positional if an option comes just before it."""
+        namespace, rest = super().parse_known_args(args, namespace)
+        late = argparse.ArgumentParser(self.prog, add_help=False, exit_on_error=False)
+        for action in self._actions:
+            is_optional_positional = action.nargs == "?" and not action.option_strings
+            if is_optional_positional and getattr(namespace, action.dest) is None:
+                late.add_argument(action.dest, nargs="?", type=action.type or str)
+        try:
+            return late.parse_known_args(rest, namespace)
+        except argparse.ArgumentError as error:
+            self.error(str(error))
 
 
 def build_parser() -> argparse.ArgumentParser:

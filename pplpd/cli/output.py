@@ -89,10 +89,10 @@ def complete_hints(text: str) -> str:
     return _HINT.sub(lambda hint: hint[0] + options.get(hint[1], ""), text)
 
 
-def wait_for(client: Client, number: int, to_resume: str) -> Job:
+def wait_for(client: Client, number: int, to_resume: str, *, patient: bool = True) -> Job:
     advice = f"Come back with `{to_resume}`, or `pplpd cancel {number}`."
     try:
-        return follow(until_settled(client.call, number, advice), 0, remark)
+        return follow(until_settled(client.call, number, advice, patient=patient), 0, remark)
     except KeyboardInterrupt:
         remark(f"Job {number} goes on. {advice}")
         raise

@@ -41,9 +41,9 @@ def register(commands: Commands) -> None:
         "--pairs",
         metavar="N",
         type=whole_number(1, MAX_PAIRS),
-        help="spend at most N pairs, on the most promising candidates",
+        help="spend at most N pairs at each peer, on the most promising candidates",
     )
-    add("--candidates", metavar="FILE", type=Path, help="one id a line; all are asked about")
+    add("--candidates", metavar="FILE", type=Path, help="one id a line, in place of a shortlist")
     add(
         "--shortlist",
         metavar="N",
@@ -84,7 +84,8 @@ def recommend(arguments: argparse.Namespace) -> int:
         show_plan(plan, arguments.peer, dry_run=arguments.dry_run, as_json=arguments.json)
         if plan.job is None:
             return 0
-        job = wait_for(client, plan.job, f"pplpd results {plan.job} --ranked --so-far")
+        to_resume = f"pplpd results {plan.job} --ranked --so-far"
+        job = wait_for(client, plan.job, to_resume, patient=False)
         return print_ranking(client, job, arguments)
 
 

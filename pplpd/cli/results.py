@@ -24,7 +24,7 @@ from pplpd.cli.output import (
     wait_for,
 )
 from pplpd.client import Client
-from pplpd.client.jobs import columns_of, ranked_results
+from pplpd.client.jobs import columns_of, first_reason, ranked_results
 from pplpd.client.progress import missing_sentence, summary
 from pplpd.client.tables import flattened
 from pplpd.errors import InputError
@@ -93,7 +93,7 @@ def print_ranking(client: Client, job: Job, arguments: argparse.Namespace) -> in
     if missing:
         remark(missing_sentence(missing, job))
     if not first and (job.refused or job.failed):
-        remark(f"pplpd: {next(row.reason for row in client.results(job.job) if row.reason)}")
+        remark(f"pplpd: {first_reason(client.results(job.job))}")
         return 3 if job.refused else 1
     return int(job.state == "cancelled")
 

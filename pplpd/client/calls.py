@@ -123,7 +123,7 @@ class Client:
             job = self.submit(
                 peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
             )
-            job = self._wait(job.job, f"table({job.job})")
+            job = self._wait(job.job, f"table({job.job})", patient=False)
             _warn_of_gaps(job)
             table = result_table(self.results(job.job), columns)
         for name in peers if linked else ():
@@ -171,7 +171,8 @@ class Client:
             if plan.note:
                 _warn(plan.note)
             _warn_of(plan.forecast)
-            return in_library_of(nodes, self.table(plan.job, ranked=True))
+            self._wait(plan.job, f"table({plan.job}, ranked=True)", patient=False)
+            return in_library_of(nodes, self.table(plan.job, ranked=True, wait=False))
 
     def table(
         self, job: int, *, ranked: bool = False, wait: bool = True, timeout: float | None = None
@@ -334,10 +335,11 @@ class Client:
         with pending(method, self._progress_after) as on_wait:
             return self._connection.call(method, params, on_wait)
 
-    def _wait(self, job: int, to_resume: str) -> Job:
+    def _wait(self, job: int, to_resume: str, *, patient: bool = True) -> Job:
         advice = f"Come back with client.{to_resume}, or client.cancel({job})."
         try:
-            return follow(until_settled(self.call, job, advice), self._progress_after, _warn)
+            states = until_settled(self.call, job, advice, patient=patient)
+            return follow(states, self._progress_after, _warn)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(f"Job {job} goes on. {advice}") from None
 

@@ -1,6 +1,7 @@
 """Waiting for a job, and reading its ranking, for the client and the commands alike."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from time import monotonic, sleep
 from typing import Any
 
@@ -17,7 +18,9 @@ Call = Callable[..., Any]  # `Client.call`
 _RESTART_SECONDS = 30
 _POLL_SECONDS = 0.1
 # How long a waiting peer has to answer again, before the other peers' results are returned.
-LAST_CHANCE_SECONDS = 3
+_LAST_CHANCE_SECONDS = 3
+# A peer is far slower if it takes three times as long as the first, and this much more.
+_STRAGGLER_SECONDS = 10
 
 
 def states_of(call: Call, number: int, deadline: float, advice: str = "") -> Iterator[Job]:
@@ -47,19 +50,33 @@ def states_of(call: Call, number: int, deadline: float, advice: str = "") -> Ite
         yield job
 
 
-def until_settled(call: Call, number: int, advice: str) -> Iterator[Job]:
-    """Until the job ends, or until some peers have answered and all the others must wait."""
+def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Iterator[Job]:
+    """Until the job ends, or until some peers have answered and the others hold it up.
+
+    They do if they must all wait or, unless we are `patient`, if they are far slower.
+    """
+    started, given_up_at = monotonic(), math.inf
     stalled_at, stalled_since = None, 0.0
-    for job in states_of(call, number, deadline_after(None), advice):
+    for look, job in enumerate(states_of(call, number, deadline_after(None), advice)):
         yield job
-        has_answers = any(p.state == "done" and p.refused + p.failed < p.pairs for p in job.parts)
-        if job.state != "waiting" or not has_answers:
+        if not look and job.peers and any(part.state == "waiting" for part in job.parts):
+            # A peer may be back. Only now: later, the moment would show it another's answers.
+            call("wake", job=number)
+        if not any(p.state == "done" and p.refused + p.failed < p.pairs for p in job.parts):
             continue
-        if (done := [part.done for part in job.parts]) != stalled_at:
-            stalled_at, stalled_since = done, monotonic()
-            call("wake", job=number)  # the peer may be back since we last tried
-        elif monotonic() > stalled_since + LAST_CHANCE_SECONDS:
+        now = monotonic()
+        given_up_at = min(given_up_at, now + 2 * (now - started) + _STRAGGLER_SECONDS)
+        done = [part.done for part in job.parts]
+        if job.state != "waiting" or done != stalled_at:
+            stalled_at, stalled_since = done, now
+        if now > stalled_since + _LAST_CHANCE_SECONDS or (now > given_up_at and not patient):
             return
+
+
+def first_reason(results: Iterable[Result]) -> str:
+    """Why a pair was refused or failed, at any of its peers."""
+    each_peer = (each for result in results for each in (result, *(result.peers or {}).values()))
+    return next((each.reason for each in each_peer if each.reason), "no pair was answered")
 
 
 def ranked_results(call: Call, job: Job, missing: list[str]) -> Iterator[Result]:

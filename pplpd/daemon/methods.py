@@ -139,8 +139,9 @@ class Methods:
 
     async def _predict(self, params: rpc.PredictParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
-        propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
-        return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+        async with self._planner.turns:
+            propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
+            return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
     async def _rankings(self, params: rpc.ResultsParams) -> replies.RankingsPage:
         return await self._queue.reader(await self._find(params.job)).rankings(params.start)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import trio
 from msgspec.structs import replace
 
@@ -11,7 +10,7 @@ from pplpd.errors import PeerError, ungrouped
 from pplpd.jobs.forecast import JobSample, forecast, last_to_end, sampled_pages
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.jobs.tables import Caller, Origin, StoredPair
+from pplpd.jobs.tables import Caller, StoredPair
 from pplpd.peer.asker import Asker
 from pplpd.peer.options import QueryOptions
 from pplpd.protocol.messages import Terms
@@ -26,7 +25,7 @@ class Planner:
 
     def __init__(self, asker: Asker, queue: JobQueue, id_checks: IdChecks) -> None:
         self._asker, self._queue, self._id_checks = asker, queue, id_checks
-        self._turns = trio.Semaphore(_PLANS_AT_ONCE)
+        self.turns = trio.Semaphore(_PLANS_AT_ONCE)  # for the plans with many nodes
 
     async def forecast_upload(self, upload: Upload) -> Forecast:
         store = self._queue.store
@@ -42,16 +41,13 @@ class Planner:
         dry_run: bool,
     ) -> Plan:
         """`propose` runs on a thread. Unless it is a dry run, the job is queued."""
-        async with self._turns:
-            proposal = await trio.to_thread.run_sync(propose)
-            sample = await trio.to_thread.run_sync(_sample_of, proposal)
-            expected = await self._forecast(peers, sample)
-            job = None if dry_run else await self._queue_up(proposal, peers, caller)
-        decoys = int(np.count_nonzero(proposal.origins == Origin.DECOY))
+        proposal = await trio.to_thread.run_sync(propose)
+        expected = await self._forecast(peers, await trio.to_thread.run_sync(_sample_of, proposal))
+        job = None if dry_run else await self._queue_up(proposal, peers, caller)
         return Plan(
             job=job,
-            candidates=len(proposal.pairs) - decoys,
-            decoys=decoys,
+            candidates=len(proposal.pairs) - proposal.decoys,
+            decoys=proposal.decoys,
             pairs=expected.cost["pairs"],
             probes=expected.cost["probes"],
             leak=proposal.leak,
@@ -102,7 +98,7 @@ class Planner:
 
 def _sample_of(proposal: Proposal) -> JobSample:
     pages = [_ends(proposal.page(start)) for start in sampled_pages(len(proposal.pairs))]
-    return JobSample(pages, len(proposal.pairs), proposal.nodes and proposal.nodes.queries)
+    return JobSample(pages, len(proposal.pairs), proposal.nodes and proposal.nodes.costs)
 
 
 def _ends(page: list[StoredPair]) -> list[tuple[str, str]]:

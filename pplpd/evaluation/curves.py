@@ -78,8 +78,8 @@ def _curve(
     local, joint = _counts(known, lists), _counts(theirs | known, lists)
 
     def precision(size: int, *keys: NDArray[np.generic]) -> float:
-        """Of each row's first `size`, ranked by the last key, then the one before, then by id."""
-        order = np.lexsort([key[:, :size] for key in (candidates, *keys, ~is_used)])
+        """Of each row's first `size`, ranked by the last key and then the one before."""
+        order = np.lexsort([key[:, :size] for key in (*keys, ~is_used)])
         return float(np.take_along_axis(hits, order[:, :top], axis=1).sum() / top / len(nodes))
 
     points = {

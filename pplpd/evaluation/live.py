@@ -1,8 +1,9 @@
 """What a live partner adds, from its answers about a sample of our links and non-links."""
 
 import random
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,9 +77,10 @@ def measure(
     counted_links, far, near = (
         [each for each in sample if not _is_disclosed(each)] for sample in (links, far, near)
     )
-    if (whole := _compare(links, far + near)) is None:
+    against_random, against_two_hops = _compare_with_each(links, far, near)
+    if (whole := _mean([against_random, against_two_hops])) is None:
         raise InputError(
-            f"job {job} has too few answers to evaluate: it needs a link and a non-link, and "
+            f"job {job} has too few answers to compare links with non-links: "
             f"{answered:,} of its {pairs:,} pairs were answered"
         )
     return LiveEvaluation(
@@ -91,10 +93,10 @@ def measure(
         together=whole.together,
         auc_gain=whole.auc_gain,
         auc_gain_interval=whole.auc_gain_interval,
-        against_random=_compare(links, far),
-        against_two_hops=_compare(links, near),
+        against_random=against_random,
+        against_two_hops=against_two_hops,
         disclosed=disclosed,
-        without_disclosed=_compare(counted_links, far + near),
+        without_disclosed=_mean(_compare_with_each(counted_links, far, near)),
     )
 
 
@@ -107,6 +109,41 @@ def _is_disclosed(result: Result) -> bool:
 def _together(result: Result) -> float:
     """A disclosed link ranks above any count."""
     return np.inf if _is_disclosed(result) else result.common_neighbours or result.estimate or 0
+
+
+def _compare_with_each(
+    links: Sequence[Result], far: Sequence[Result], near: Sequence[Result]
+) -> tuple[Comparison | None, Comparison | None]:
+    """Pairs two hops apart were chosen for a common neighbour, so their rivals need one too.
+
+    Otherwise our own count would do worse than chance, and any noise would seem to improve it.
+    """
+    is_chosen = all(result.local for result in near)
+    rivals = [link for link in links if link.local or not is_chosen]
+    return _compare(links, far), _compare(rivals, near)
+
+
+def _mean(comparisons: Iterable[Comparison | None]) -> Comparison | None:
+    """The mean of the intervals is wide enough, however the comparisons are correlated."""
+    if not (present := [each for each in comparisons if each]):
+        return None
+
+    def mean(path: str) -> Any:
+        value = np.mean([attrgetter(path)(each) for each in present], axis=0)
+        return tuple(value.tolist()) if value.ndim else float(value)
+
+    alone, together = (
+        Measured(**{name: mean(f"{side}.{name}") for name in Measured.__struct_fields__})
+        for side in ("alone", "together")
+    )
+    return Comparison(
+        links=max(each.links for each in present),
+        non_links=sum(each.non_links for each in present),
+        alone=alone,
+        together=together,
+        auc_gain=mean("auc_gain"),
+        auc_gain_interval=mean("auc_gain_interval"),
+    )
 
 
 def _compare(links: Sequence[Result], non_links: Sequence[Result]) -> Comparison | None:

@@ -42,13 +42,19 @@ _MOSTLY_UNKNOWN = (
 )
 
 
+class NodeCosts(NamedTuple):
+    """For each node of a recommendation, in order."""
+
+    queries: NDArray[np.int64]  # that the job has spent by the time it is finished
+    own: NDArray[np.int64]  # the queries that it needs, which all name it
+
+
 class JobSample(NamedTuple):
     """All of a job's pairs, or pages that are spread evenly over a long one."""
 
     pages: Sequence[Page]
     pairs: int
-    # In a recommendation for many nodes: the queries that are spent when each is finished.
-    node_queries: NDArray[np.int64] | None = None
+    nodes: NodeCosts | None = None
 
 
 def sampled_pages(pairs: int) -> range:
@@ -251,9 +257,9 @@ class NodeSchedule(NamedTuple):
     windows: int = 0  # that pass before the last of those
 
 
-def node_schedule(queries: NDArray[np.int64], cost: Cost, terms: Terms, now: float) -> NodeSchedule:
-    """`queries` are spent when each node is finished. Other costs are taken to grow alike."""
-    left = _left(terms)
+def node_schedule(nodes: NodeCosts, cost: Cost, terms: Terms, now: float) -> NodeSchedule:
+    """All costs are taken to grow as the queries do."""
+    left, queries, most_own = _left(terms), nodes.queries, np.maximum.accumulate(nodes.own)
 
     def finished(windows: int) -> int:
         shares = [
@@ -263,7 +269,9 @@ def node_schedule(queries: NDArray[np.int64], cost: Cost, terms: Terms, now: flo
         ]
         if left.total_pairs is not None:
             shares.append(left.total_pairs / cost.pairs)
-        return int(queries.searchsorted(min(shares) * queries[-1] + 1e-6, "right"))
+        paid_for = queries.searchsorted(min(shares) * queries[-1] + 1e-6, "right")
+        for_one = min((windows + 1) * terms.pairs_per_node, most_own[-1])
+        return int(min(paid_for, most_own.searchsorted(for_one, "right")))
 
     last_day = _last_day(terms)
     life = min(last_day.timestamp() + _DAY - now, _LIFETIME) if last_day else _LIFETIME
@@ -282,10 +290,10 @@ def _unfinished(nodes: NodeSchedule, peer: str, terms: Terms, now: float) -> lis
     text = f"our budget at {peer} finishes {nodes.now:,} of the {counted(nodes.total, 'node')} now"
     if nodes.ever == nodes.now:
         return [f"{text}, and no more later"]
-    pace = f"about {nodes.each_window:,}" if nodes.each_window else "less than one"
+    pace = f", about {nodes.each_window:,} more every {duration(terms.window)}"
     later = "all" if nodes.ever == nodes.total else f"{nodes.ever:,} in all"
     end = timestamp(now + nodes.windows * terms.window)
-    return [f"{text}, {pace} more every {duration(terms.window)}, and {later} by {end}"]
+    return [f"{text}{pace * bool(nodes.each_window)}, and {later} by {end}"]
 
 
 def policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: float) -> list[str]:
@@ -324,12 +332,13 @@ def forecast(
         competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
         prospect = outlook(cost, options, protocol, terms, competing, now)
         is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
-        if job.node_queries is not None and cost.pairs and is_allowed:
-            schedule = node_schedule(job.node_queries, cost, terms, now)
+        if job.nodes and cost.pairs and is_allowed:
+            schedule = node_schedule(job.nodes, cost, terms, now)
             prospect.warnings.extend(_unfinished(schedule, options.peer, terms, now))
         margin = _SAMPLING_MARGIN if seen < job.pairs else _MARGIN
         spare = margin * (1 + competing / max(1, cost.pairs))
-        if changes := policy_changes(cost, options, terms, spare):
+        # A peer that says nothing of `paths` is too old for `peer set`.
+        if terms.paths is not None and (changes := policy_changes(cost, options, terms, spare)):
             peer_set = " ".join(["pplpd peer set", snapshot.trust_store.own_name, *changes])
             prospect.warnings.append(
                 f"to let the job run at once, {options.peer} would run this, and reload: {peer_set}"

@@ -4,9 +4,11 @@ All of this runs on one of trio's threads.
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import trio
+from msgspec.structs import replace
 
 from pplpd import rpc
 from pplpd.errors import InputError
@@ -15,7 +17,7 @@ from pplpd.graph import shortlists
 from pplpd.graph.shortlists import EMPTY, Shortlists, kinds_of
 from pplpd.graph.store import Nodes
 from pplpd.jobs.proposal import Numbering, Proposal, lay_out, random_order
-from pplpd.jobs.tables import Kind, Origin, Purpose
+from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.peer.options import QueryOptions, unknown_note
 from pplpd.peer.snapshot import Snapshot
 from pplpd.text import counted, listed
@@ -25,6 +27,10 @@ SHORTLIST_FOR_ONE = 200
 SHORTLIST_FOR_MANY = 25
 MAX_CANDIDATES_IN_ALL = 25_000_000
 
+_GAPS = " (whoever knows the whole list can tell our links from the gaps)"
+
+_Params = TypeVar("_Params", bound=rpc.RankingParams)
+
 _checkpoint = trio.from_thread.check_cancelled  # or a long plan would hold up a shutdown
 
 
@@ -33,6 +39,7 @@ def for_one_node(
 ) -> Proposal:
     numbering, graph = Numbering(snapshot), snapshot.graph
     x = numbering.number(snapshot.ids.normalise(params.x))
+    params = _without_needless_cap(params, 1, peers[0])
     if params.candidates is None:
         lists = shortlists.by_common_neighbours(graph, x, params.shortlist or SHORTLIST_FOR_ONE)
     else:
@@ -50,7 +57,7 @@ def for_one_node(
     elif params.pairs is None:
         seen = f"all {chosen.sum():,} candidates, linked to x or not"
     else:
-        seen = f"the {chosen.sum():,} candidates nearest to x in our graph, none linked to x"
+        seen = f"the {chosen.sum():,} candidates nearest to x in our graph{_GAPS}"
     proposal.leak = f"{_sees(peers)} x and {seen}{_order(proposal)}"
     proposal.purpose, proposal.nodes = Purpose(top=params.top), None
     proposal.note = unknown_note(x=x if x < graph.nodes else None)
@@ -69,21 +76,24 @@ def for_many_nodes(
     if not len(nodes):
         raise InputError("there are no nodes to recommend for; nothing was queued")
     lacking = _lacking(numbering.unknown, len(nodes))
+    params = _without_needless_cap(params, len(nodes), peers[0])
+    kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
 
     if params.candidates is None:
         size = params.shortlist or SHORTLIST_FOR_MANY
         _check_size(len(nodes), min(size, graph.nodes) + params.decoys)
-        kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
         lists = shortlists.by_walks(graph, nodes, size, kinds=kinds, checkpoint=_checkpoint)
     else:
         lists = _given_candidates(numbering, nodes, params)
     lists = _within_budget(lists, peers[0], params)
-    proposal = lay_out(numbering, lists, peers[0], params)
+    proposal = lay_out(numbering, lists, peers[0], params, kinds)
+    proposal.origins[proposal.pairs[:, 0] >= graph.nodes] += UNKNOWN_X
 
     served = int((lists.candidates != EMPTY).any(axis=1).sum())
     seen = "those that are nearest to it in our graph, and not linked to it"
-    if params.candidates is not None and params.pairs is None:
-        seen = "all, linked to it or not"
+    if params.candidates is not None:
+        nearest = f"those that are nearest to it in our graph{_GAPS}"
+        seen = nearest if params.pairs else "all, linked to it or not"
     proposal.leak = (
         f"{_sees(peers)} {counted(served, 'node')}, one after another, and the candidates of "
         f"each: {seen}{_order(proposal)}"
@@ -125,10 +135,21 @@ def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
     return f"our graph lacks {share}, such as {unknown[0][:64]!r}"
 
 
+def _without_needless_cap(params: _Params, nodes: int, options: QueryOptions) -> _Params:
+    """If it pays for all the given candidates, ask about all, so that no gap shows a link."""
+    if params.candidates is None or params.pairs is None:
+        return params
+    candidates, decoys = len(set(params.candidates)), nodes * params.decoys
+    degrees = nodes + candidates + decoys if options.degree_scores else 0
+    is_needless = nodes * candidates + decoys + degrees <= params.pairs
+    return replace(params, pairs=None) if is_needless else params
+
+
 def _given_candidates(numbering: Numbering, nodes: Nodes, params: rpc.RankingParams) -> Shortlists:
     """All of them for each node, unless a budget makes our graph choose."""
     graph, given = numbering.graph, numbering.numbers(params.candidates or ())
     _check_size(len(nodes), len(given) + params.decoys)
+    given = given[np.argsort(np.array(numbering.names(given), object))]  # ties go by id
     known = given[given < graph.nodes]
     best = Shortlists(
         nodes, np.zeros((len(nodes), 0), np.int32), np.zeros((len(nodes), 0), np.float32)
@@ -181,5 +202,5 @@ def _sees(peers: Sequence[QueryOptions]) -> str:
 
 
 def _order(proposal: Proposal) -> str:
-    decoys = np.count_nonzero(proposal.origins == Origin.DECOY)
+    decoys = proposal.decoys
     return f", shuffled with {decoys:,} decoys." if decoys else ", in random order."

@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import trio
 from numpy.typing import NDArray
 
 from pplpd.errors import BadPairError, InputError
-from pplpd.graph.shortlists import EMPTY, Shortlists, pair_keys, queries_for
+from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
 from pplpd.graph.store import Graph, Nodes
+from pplpd.jobs.forecast import NodeCosts
 from pplpd.jobs.store import PAGE
-from pplpd.jobs.tables import POSITION, Origin, Purpose, StoredNode, StoredPair
+from pplpd.jobs.tables import POSITION, UNKNOWN_X, Origin, Purpose, StoredNode, StoredPair
 from pplpd.peer.options import QueryOptions
 from pplpd.peer.snapshot import Snapshot
 from pplpd.rpc import RankingParams
@@ -59,8 +61,8 @@ class NodeList(NamedTuple):
     """The many nodes of a recommendation, in the order in which they are finished."""
 
     numbers: Nodes
-    positions: Nodes  # a row for each node: its candidates' pairs, or EMPTY
-    queries: NDArray[np.int64]  # that are spent by the time each is finished
+    positions: Nodes  # a row for each node: its candidates' pairs, best first, or EMPTY
+    costs: NodeCosts
 
 
 @dataclass
@@ -74,6 +76,10 @@ class Proposal:
     nodes: NodeList | None = None
     leak: str = ""
     note: str | None = None
+
+    @property
+    def decoys(self) -> int:
+        return int(np.isin(self.origins, (Origin.DECOY, Origin.DECOY + UNKNOWN_X)).sum())
 
     def page(self, start: int, length: int = PAGE) -> list[StoredPair]:
         span = slice(start, start + length)
@@ -96,13 +102,17 @@ class Proposal:
 
 
 def lay_out(
-    numbering: Numbering, lists: Shortlists, options: QueryOptions, params: RankingParams
+    numbering: Numbering,
+    lists: Shortlists,
+    options: QueryOptions,
+    params: RankingParams,
+    kinds: Mask | None = None,
 ) -> Proposal:
     """Node after node, each with its pairs in random order. A shared pair goes with the first."""
-    others = np.hstack([lists.candidates, _decoys(numbering.graph, lists, params.decoys)])
-    order = random_order(others.shape)
+    others = np.hstack([lists.candidates, _decoys(numbering.graph, lists, params.decoys, kinds)])
+    # These arrays are what a large job's memory goes on.
+    order = random_order(others.shape).astype(np.min_scalar_type(others.shape[1]))
     others, is_decoy = np.take_along_axis(others, order, axis=1), order >= lists.candidates.shape[1]
-    del order  # these arrays are what a large job's memory goes on
     is_used = others != EMPTY
     xs, ys = lists.nodes.repeat(is_used.sum(axis=1)), others[is_used]
 
@@ -112,14 +122,16 @@ def lay_out(
     positions[is_used] = (is_new.cumsum(dtype=np.int32) - 1)[first]
     pairs = np.column_stack([xs[is_new], ys[is_new]])
     last_positions = np.maximum.accumulate(positions.max(axis=1))
-    positions[is_decoy] = EMPTY
+    np.put_along_axis(positions, order, positions.copy(), axis=1)
 
     origin = Origin.SHORTLIST if params.candidates is None else Origin.GIVEN
     origins = np.where(is_decoy[is_used][is_new], np.uint8(Origin.DECOY), np.uint8(origin))
     queries = last_positions.astype(np.int64) + 1
     if options.degree_scores:
         queries = np.append(0, queries_for(pairs, with_degrees=True).cumsum())[queries]
-    return Proposal(numbering, pairs, origins, nodes=NodeList(lists.nodes, positions, queries))
+    costs = NodeCosts(queries, own=is_used.sum(axis=1) + bool(options.degree_scores))
+    nodes = NodeList(lists.nodes, positions[:, : lists.candidates.shape[1]], costs)
+    return Proposal(numbering, pairs, origins, nodes=nodes)
 
 
 def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:
@@ -132,13 +144,19 @@ def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:
     return first
 
 
-def _decoys(graph: Graph, lists: Shortlists, count: int) -> Nodes:
-    """For each node that has a candidate, random others of our graph."""
+def _decoys(graph: Graph, lists: Shortlists, count: int, kinds: Mask | None) -> Nodes:
+    """For each node that has a candidate, random others of our graph that might be candidates."""
     decoys = np.full((len(lists.nodes), min(count, graph.nodes)), EMPTY, np.int32)
+    kinds = np.zeros(lists.nodes.max() + 1, np.bool_) if kinds is None else kinds
+    # The second kind's nodes come last.
+    boundary = graph.nodes - int(kinds[: graph.nodes].sum())
+    pools = range(boundary, graph.nodes) or range(boundary), range(boundary)
     for row in np.flatnonzero((lists.candidates != EMPTY).any(axis=1)) if count else ():
-        taken = {int(lists.nodes[row]), *lists.candidates[row].tolist()}
-        drawn = _random.sample(range(graph.nodes), min(graph.nodes, count + len(taken)))
-        chosen = [node for node in drawn if node not in taken][:count]
+        trio.from_thread.check_cancelled()
+        node = int(lists.nodes[row])
+        pool, taken = pools[kinds.item(node)], {node, *lists.candidates[row].tolist()}
+        drawn = _random.sample(pool, min(len(pool), count + len(taken)))
+        chosen = [other for other in drawn if other not in taken][:count]
         decoys[row, : len(chosen)] = chosen
     return decoys
 

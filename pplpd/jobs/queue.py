@@ -134,23 +134,15 @@ class JobQueue:
     async def retry(self, parts: Parts) -> None:
         """Ask again about the pairs that were refused or failed, or that a cancellation left."""
         self._check_room(sum(part.id not in self.runs for part in parts))
-        self.wake(parts)
         for part in parts:
-            run = self.runs.get(part.id)
-            if run and (part.refused or part.failed):
-                run.stop()  # it has passed those pairs, and remembers their refusals
-                await run.ended.wait()
-            elif run:
-                continue
             self._broken.discard(part.id)
+            if run := self.runs.get(part.id):
+                run.forget_refusals()
             try:
                 await self.store.reopen(await self.store.get(part.id) or part)
-                reopened = await self.store.get(part.id)
-            except StorageError:
-                self._start(part._replace(state="open"))  # it may be, and a run will find out
-                raise
-            if reopened and reopened.state == "open":
-                self._start(reopened)
+            finally:
+                await self._start_if_open(part)
+        self.wake(parts)
 
     async def cancel(self, parts: Parts) -> None:
         await self.store.cancel(parts[0].id)
@@ -217,6 +209,14 @@ class JobQueue:
         run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots)
         self._nursery.start_soon(self._run, run)
 
+    async def _start_if_open(self, part: StoredJob) -> None:
+        try:
+            stored = await self.store.get(part.id)
+        except StorageError:
+            stored = part._replace(state="open")  # it may be, and a run will find out
+        if stored and stored.state == "open":
+            self._start(stored)
+
     async def _run(self, run: JobRun) -> None:
         try:
             await run.run()
@@ -229,6 +229,8 @@ class JobQueue:
         if run.scope.cancel_called or part.state != "open":
             state = "done" if part.state == "done" else "cancelled"
             log.info("job.ended", job=part.number, peer=part.peer, state=state)
+        if run.is_retried:  # it may have ended just as pairs were reopened
+            await self._start_if_open(part)
 
 
 def _checked(ids: IdScheme, pairs: Sequence[tuple[str, str]], first: int) -> list[StoredPair]:

@@ -58,7 +58,8 @@ class JobReader:
             raise InputError(f"job {self._job.id} has many nodes; read it with `rankings`")
         best: list[Result] = []
         async for page in self._answers():
-            best = self._best([*best, *(each for origin, each in page if origin != Origin.DECOY)])
+            best += (each for origin, each in page if origin != Origin.DECOY)
+            best = self._best(sorted(best, key=lambda result: result.y))
         return best
 
     async def rankings(self, start: int) -> RankingsPage:
@@ -140,14 +141,14 @@ class JobReader:
         return ranked, missing
 
     def _best(self, results: list[Result]) -> list[Result]:
-        """Disclosed links first. Then by the first score asked for, by count, and by id."""
+        """Disclosed links first, then by the first score and by count. Ties keep their order."""
 
-        def order(result: Result) -> tuple[bool, float, int, str]:
+        def order(result: Result) -> tuple[bool, float, int]:
             if result.status == "linked_at_peer":
-                return False, 0, -(result.local or 0), result.y
+                return False, 0, -(result.local or 0)
             each_peer = result.peers.values() if result.peers else [result]
             score = max((each.scores or {}).get(self._first_score, 0) for each in each_peer)
-            return True, -score, -(result.common_neighbours or result.estimate or 0), result.y
+            return True, -score, -(result.common_neighbours or result.estimate or 0)
 
         new_links = (result for result in results if result.status != "linked_locally")
         return heapq.nsmallest(self._job.top or 0, new_links, key=order)

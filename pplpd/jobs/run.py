@@ -4,6 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Literal, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -14,7 +15,7 @@ from msgspec.structs import replace
 from pplpd.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
 from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import Origin, StoredJob, StoredPair
+from pplpd.jobs.tables import UNKNOWN_X, Origin, StoredJob, StoredPair
 from pplpd.peer.asker import Asker, RefusedError
 from pplpd.peer.options import checked_pair
 from pplpd.protocol.messages import Refusal
@@ -50,6 +51,7 @@ class JobRun:
         self.progress = JobProgress(job, store)
         self.scope = trio.CancelScope()
         self.ended = trio.Event()
+        self.is_retried = False
         self._options = job.options
         self._store, self._asker, self._slots = store, asker, slots
         self._degrees = JointDegrees(job, store)
@@ -66,6 +68,12 @@ class JobRun:
         self._terms_changed = True
         if self.shown.limit:
             self.wake()
+
+    def forget_refusals(self) -> None:
+        """So that the pairs which `retry` reopens are shown to the peer again."""
+        self.is_retried = True
+        self.progress.forget_refusals()
+        self._degrees.refusals.clear()
 
     def stop(self) -> None:
         """Finish the pairs in flight, and start no more."""
@@ -182,10 +190,13 @@ class JobRun:
         try:
             if refusal := self.progress.blanket_refusal:
                 return self._asker.unanswered(options, pair.x, pair.y, refusal)
-            self._check_still_ours(pair)
+            check = partial(self._check_still_ours, pair)
+            check()
             x, y = checked_pair(snapshot.ids, pair.x, pair.y)  # a reload may change the scheme
             local = await self._local_count(x, y)
-            result = await self._asker.ask(options, x, y, bulk=True, degrees=self._degrees)
+            result = await self._asker.ask(
+                options, x, y, bulk=True, degrees=self._degrees, check=check
+            )
             return replace(result, local=local) if result.local is None else result
         except RefusedError as error:
             if error.refusal.retry_after is not None:
@@ -207,13 +218,13 @@ class JobRun:
         return await trio.to_thread.run_sync(graph.common_neighbours, graph.find(x), graph.find(y))
 
     def _check_still_ours(self, pair: StoredPair) -> None:
-        """An id that we took from our graph must not be sent once it has left."""
+        """An id for which our graph chose pairs must not be sent once it has left."""
         graph = self._asker.snapshot().graph
-        for end, name, is_from_graph in (
-            ("y", pair.y, pair.origin != Origin.GIVEN),
-            ("x", pair.x, self.progress.job.kind in ("all", "evaluation")),
+        for end, name, was_in_graph in (
+            ("y", pair.y, pair.origin & ~UNKNOWN_X != Origin.GIVEN),
+            ("x", pair.x, self.progress.job.kind != "pairs" and not pair.origin & UNKNOWN_X),
         ):
-            if is_from_graph and graph.find(name) is None:
+            if was_in_graph and graph.find(name) is None:
                 raise InputError(f"{end} was not asked about: it has opted out, or left our graph")
 
     async def _wait(self, cause: RetryCause) -> None:
@@ -307,6 +318,10 @@ class JobProgress:
         self._unsaved[position] = result
         self._has_unsaved.set()
 
+    def forget_refusals(self) -> None:
+        self.blanket_refusal = None
+        self._unsaved = {place: each for place, each in self._unsaved.items() if each.is_answered}
+
     async def save(self) -> None:
         if saving := list(self._unsaved.items()):
             reason = str(self.blanket_refusal) if self.blanket_refusal else None
@@ -340,20 +355,20 @@ class JointDegrees:
         self._job, self._peer, self._store = job.id, job.peer, store
         self._locks = WeakValueDictionary[str, trio.Lock]()
         # A node that is too large is charged each time it is refused, so it is not asked again.
-        self._refusals: dict[str, Refusal] = {}
+        self.refusals: dict[str, Refusal] = {}
 
     async def __call__(self, node: str, ask: Callable[[], Awaitable[int]]) -> int:
         lock = self._locks.setdefault(node, trio.Lock())
         async with lock:
-            if node in self._refusals:
-                raise RefusedError(self._peer, self._refusals[node])
+            if node in self.refusals:
+                raise RefusedError(self._peer, self.refusals[node])
             if (degree := await self._store.degree(self._job, node)) is not None:
                 return degree
             try:
                 degree = await ask()
             except RefusedError as error:
-                if error.refusal.retry_after is None and len(self._refusals) < _MAX_DEGREE_REFUSALS:
-                    self._refusals[node] = error.refusal
+                if error.refusal.retry_after is None and len(self.refusals) < _MAX_DEGREE_REFUSALS:
+                    self.refusals[node] = error.refusal
                 raise
             await self._store.save_degree(self._job, node, degree)
             return degree

@@ -76,6 +76,10 @@ class Origin(IntEnum):
     TWO_HOPS = 5
 
 
+# Added to a pair's origin, if its x is one of many nodes and our graph lacked it from the start.
+UNKNOWN_X = 8
+
+
 class Caller(NamedTuple):
     """The user at the other end of the Unix socket."""
 
@@ -157,4 +161,6 @@ class StoredNode(NamedTuple):
 
     number: int
     node: str
-    pairs: bytes  # the positions of its candidates' pairs, as POSITION
+    pairs: (
+        bytes  # the positions of its candidates' pairs, as POSITION, in the order that breaks ties
+    )

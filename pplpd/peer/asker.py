@@ -80,9 +80,28 @@ class Asker:
             return self.unanswered(options, x, y, error)
 
     async def ask(
-        self, options: QueryOptions, x: str, y: str, *, bulk: bool, degrees: DegreeCache = _uncached
+        self,
+        options: QueryOptions,
+        x: str,
+        y: str,
+        *,
+        bulk: bool,
+        degrees: DegreeCache = _uncached,
+        check: Callable[[], None] = lambda: None,
     ) -> Result:
-        """Raises RefusedError or PeerError where there is no answer."""
+        """Raises RefusedError or PeerError where there is no answer.
+
+        `check` is called after any wait, just before an id is sent. It may raise to prevent that.
+        """
+
+        async def degree(node: str, attempt: Attempt) -> int:
+            check()
+            return await attempt.degree(options, node)
+
+        async def count(attempt: Attempt) -> Result:
+            check()
+            return await attempt.count(options, x, y)
+
         self._workers.expect_work()
         peer, mode, graph = options.peer, options.mode, self.snapshot().graph
         if not options.asks_about_links and graph.linked(graph.find(x), graph.find(y)):
@@ -91,10 +110,10 @@ class Asker:
 
         # Degrees come first: what we send must never depend on a count that came back.
         joint_degrees = [
-            await degrees(node, partial(self._joint_degree, options, node, bulk))
+            await degrees(node, partial(self._try, peer, "degree", bulk, partial(degree, node)))
             for node in ((x, y) if options.degree_scores else ())
         ]
-        result = await self._try(peer, mode, bulk, lambda attempt: attempt.count(options, x, y))
+        result = await self._try(peer, mode, bulk, count)
         if (common := result.common_neighbours) is None or not options.scores:
             return result
         scores = {name: SCORES[name](common, *joint_degrees) for name in options.degree_scores}
@@ -139,8 +158,8 @@ class Asker:
         protocol = self.likely_protocol(options)
         return protocol.suite if protocol else None
 
-    async def _joint_degree(self, options: QueryOptions, node: str, bulk: bool) -> int:
-        return await self._try(options.peer, "degree", bulk, lambda a: a.degree(options, node))
+    def _allowed_rate(self, peer: str) -> float:
+        return terms.pairs_per_second if (terms := self.connections.terms(peer)) else 0
 
     def _connection(
         self, peer: str, bulk: bool = False
@@ -158,7 +177,7 @@ class Asker:
             with nullcontext() if bulk else pacer.right_of_way():
                 while True:
                     if bulk:
-                        await pacer.wait_for_turn()
+                        await pacer.wait_for_turn(partial(self._allowed_rate, peer))
                     async with self._connection(peer, bulk) as connection:
                         # A new snapshot, so that a node that has just opted out is already gone.
                         attempt = Attempt(self.snapshot(), connection, self._workers, bulk=bulk)

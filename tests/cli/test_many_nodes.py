@@ -57,13 +57,13 @@ def expected_rows(nodes, size, top):
     rows = []
     for x in nodes:
         asked = []
-        for y in shortlist(x, size):
+        for place, y in enumerate(shortlist(x, size)):
             local = len(nx.common_neighbors(FIRST, x, y))
             if SECOND.has_edge(x, y):
-                asked.append(((0, -local, y), "linked_at_peer", None, local))
+                asked.append(((0, -local, place, y), "linked_at_peer", None, local))
             else:
                 count = joint_count(FIRST, SECOND, x, y)
-                asked.append(((1, -count, y), "ok", count, local))
+                asked.append(((1, -count, place, y), "ok", count, local))
         best = enumerate(sorted(asked)[:top], 1)
         rows += [(x, order[-1], rank, *result) for rank, (order, *result) in best]
     return rows
@@ -169,6 +169,50 @@ def test_a_header_that_is_taken_for_a_node_is_named(pair, run, nodes):
     words = "recommend", "xyz", "--nodes", nodes, "--dry-run"
     assert "lacks 1 of the 3 nodes, such as 'customer'" in run(*words).err
     assert "lacks" not in run(*words, "--columns", "customer").err
+
+
+def test_candidates_that_the_cap_pays_for_are_all_sent_so_no_gap_shows_a_link(pair):
+    abc, xyz = pair
+    x = NODES[0]
+    candidates = [*list(FIRST[x])[:3], *shortlist(x, 4)]
+    table = abc.client.predict("xyz", [x], candidates=candidates, pairs=7)
+    assert set(audited_pairs(xyz)[-7:]) == {(x, y) for y in candidates}
+    assert sorted(table["y"].to_pylist()) == sorted(candidates[3:])
+    short = abc.client.recommend_many("xyz", [x], candidates=candidates, pairs=6, dry_run=True)
+    assert short.pairs == 4 and "can tell our links" in short.leak
+
+
+def test_a_node_that_opts_out_is_not_sent_even_from_a_pair_that_awaits_its_turn(lab):
+    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=1)
+    job = abc.client.recommend_many("xyz", [NODES[0], "stranger"], shortlist=12, decoys=1).job
+    eventually(lambda: abc.client.job(job).done)
+    (abc.folder / "protected.txt").write_text(NODES[0])
+    abc.configure({"graph": {"protected": "protected.txt"}})
+    abc.client.call("reload", accept_shrink=True)
+    seen = len(audited_pairs(xyz))
+    set_policy(xyz, abc, **NO_LIMITS)
+    results = list(abc.client.results(job, wait=True))
+
+    later = audited_pairs(xyz)[seen:]
+    assert sum(NODES[0] in pair for pair in later) <= 2  # which were on their way
+    assert sum(each.x == "stranger" and each.is_answered for each in results) >= 12
+    assert all("opted out" in result.reason for result in results if not result.is_answered)
+
+
+def test_with_two_kinds_of_node_our_own_order_stands_and_decoys_are_of_the_other_kind(lab):
+    links = [(f"u{x}", f"i{y}") for x, y in nx.bipartite.random_graph(20, 20, 0.2, seed=1).edges]
+    abc, xyz = lab.pair(links, [("u0", "other")], run=False)
+    for holder in (abc, xyz):
+        holder.configure({"graph": {"prefixes": ["user:", "item:"]}})
+    start(abc, xyz)
+    table = abc.client.predict("xyz", ["user:u1", "item:i21"], top=3, shortlist=5, decoys=4)
+    graph = nx.Graph((f"user:{x}", f"item:{y}") for x, y in links)
+    for row in table.to_pylist():
+        merits = {
+            y: merit for y, merit in walk_merits(graph, row["x"]).items() if y[0] != row["x"][0]
+        }
+        assert merits[row["y"]] == pytest.approx(sorted(merits.values())[-row["rank"]])
+    assert len(table) == 6 and all(x[0] != y[0] for x, y in audited_pairs(xyz))
 
 
 def test_no_nodes_are_not_taken_for_all_nodes(pair):

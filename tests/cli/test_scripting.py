@@ -2,10 +2,12 @@
 
 import json
 import signal
+from pathlib import Path
 
 import pytest
 
 from pplpd import PplpdError
+from pplpd.cli.main import build_parser
 from tests.helpers.holders import NO_LIMITS
 from tests.helpers.support import (
     eventually,
@@ -110,6 +112,22 @@ def test_retry_asks_only_what_was_refused(pair, run, path):
     assert xyz.client.call("budget")[0]["total_pairs"]["left"] == 0
 
 
+def test_retry_reopens_the_pairs_of_a_job_that_is_still_waiting(pair):
+    abc, xyz = pair
+    hub = max(FIRST, key=FIRST.degree)
+    pairs = [(hub, "nobody"), ("a", "b"), ("c", "d")]
+    allow_only(pair, "pairs", 1)
+    set_policy(xyz, abc, max_list=16)
+    job = abc.client.submit("xyz", pairs).job
+    eventually(lambda: (now := abc.client.job(job)).state == "waiting" and now.done == 2)
+    assert abc.client.job(job).refused == 1
+
+    set_policy(xyz, abc, max_list=1024)
+    assert abc.client.retry(job).refused == 0
+    set_policy(xyz, abc, **NO_LIMITS)
+    assert outcomes(abc.client.results(job, wait=True)) == [("ok", 0)] * 3
+
+
 def test_retry_takes_up_a_cancelled_job(pair, run):
     abc, xyz = pair
     allow_only(pair, "pairs", 2)
@@ -142,3 +160,17 @@ def test_a_failure_under_json_is_one_object_beside_its_line(pair, run, words, st
     done = run(*words, "--json", status=status)
     failure = json.loads(done.out)
     assert failure["exit_status"] == status and failure["error"] in done.err
+
+
+@pytest.mark.parametrize(
+    ("line", "key", "value"),
+    [
+        ("recommend xyz --top 2 n5", "x", "n5"),
+        ("recommend xyz --top 2 -5", "x", "-5"),
+        ("recommend xyz --top 2 -- -n", "x", "-n"),
+        ("recommend xyz --top 2 --all", "x", None),
+        ("evaluate a.csv --k 5 b.csv", "file2", Path("b.csv")),
+    ],
+)
+def test_an_option_may_stand_between_two_arguments(line, key, value):
+    assert getattr(build_parser().parse_args(line.split()), key) == value

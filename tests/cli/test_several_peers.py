@@ -8,6 +8,7 @@ import signal
 import networkx as nx
 import pytest
 
+from pplpd.client import jobs
 from pplpd.peer.several import combined
 from pplpd.results import Result
 from tests.helpers.holders import NO_LIMITS
@@ -47,7 +48,7 @@ def daemons(shared_lab):
 @pytest.fixture
 def pair(daemons):
     for partner in daemons[1:]:
-        set_policy(partner, daemons[0], **NO_LIMITS)
+        set_policy(partner, daemons[0], **NO_LIMITS, modes=["psi"])
     return daemons
 
 
@@ -128,6 +129,25 @@ def test_a_frozen_partner_does_not_hold_up_a_query(pair):
     assert outcomes([result.peers["xyz"]]) == expected(OURS, THEIRS["xyz"], STRANGERS[:1])
     assert result.partial and result.peers["uvw"].status == "failed"
     eventually(lambda: not abc.client.query(list(THEIRS), *STRANGERS[0]).partial)
+
+
+def test_a_slow_partner_does_not_hold_up_a_table(pair, monkeypatch):
+    abc, _, uvw = pair
+    monkeypatch.setattr(jobs, "_STRAGGLER_SECONDS", 0)
+    set_policy(uvw, abc, pairs_per_second=0.01)
+    table = abc.client.predict(list(THEIRS), HUBS[:1], shortlist=5).to_pylist()
+    job = abc.client.cancel(abc.client.jobs()[-1].job)
+    assert [part.state for part in job.parts] == ["done", "cancelled"]
+    assert len(table) == 5 and sum(row["partial"] for row in table) >= 4
+    rows = [(row["xyz.status"], row["xyz.common_neighbours"]) for row in table]
+    assert rows == expected(OURS, THEIRS["xyz"], [(row["x"], row["y"]) for row in table])
+
+
+def test_an_empty_ranking_gives_the_reason_of_the_partner_that_refused(pair, run, tmp_path):
+    set_policy(pair[2], pair[0], modes=[])
+    (tmp_path / "linked.txt").write_text(next(iter(OURS[HUBS[0]])))
+    words = "recommend", "xyz,uvw", HUBS[0], "--candidates", tmp_path / "linked.txt"
+    assert "pplpd: uvw refused" in run(*words, status=3).err
 
 
 def test_a_query_that_every_partner_refuses_is_refused(pair, run):

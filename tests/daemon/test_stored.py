@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from pplpd import InputError
 from pplpd.config.peers import Policy, load_peer_settings
 from pplpd.ledger.sqlite import open_ledger
 from tests.helpers.postgres import sql
@@ -137,7 +138,8 @@ def check_jobs_of_version_3(abc):
         ("bo", "ann", "ok", 4),
     ]
     assert [job.peer for job in abc.client.jobs()] == ["xyz,uvw", "xyz", "xyz"]
-    assert abc.client.call("evaluation", job=3)["disclosed"] == {"links": 0, "new_links": 1}
+    with pytest.raises(InputError, match="non-links: 6 of its 6 pairs"):
+        abc.client.call("evaluation", job=3)
     assert ranking(4)[-3:] == [
         ("cy", "di", "ok", 2),
         ("di", "bo", "linked_at_peer", None),

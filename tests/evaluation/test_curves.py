@@ -27,11 +27,11 @@ def test_each_point_is_the_precision_of_the_table_that_a_job_would_give(monkeypa
         return sorted(merits[x], key=merits[x].get, reverse=True)[:size]
 
     def by_count(x, y):
-        return 1, -len(nx.common_neighbors(joint, x, y)), y
+        return 1, -len(nx.common_neighbors(joint, x, y)), -merits[x][y]
 
     def disclosed_first(x, y):
         local = len(nx.common_neighbors(known, x, y))
-        return (0, -local, y) if SECOND.has_edge(x, y) else by_count(x, y)
+        return (0, -local, -merits[x][y]) if SECOND.has_edge(x, y) else by_count(x, y)
 
     def precision(size, order):
         tables = (sorted((order(x, y), x, y) for y in shortlist(x, size))[:TOP] for x in nodes)

@@ -7,7 +7,8 @@ from statistics import mean
 import networkx as nx
 import pytest
 
-from pplpd.evaluation.live import draw_sample
+from pplpd.evaluation.live import draw_sample, measure
+from pplpd.results import Result
 from tests.helpers.support import audited_pairs, joint_count, pplpd, split_graph, start, store_of
 
 FIRST, SECOND = split_graph()
@@ -26,12 +27,31 @@ def together(pair):
     return float("inf") if SECOND.has_edge(*pair) else joint_count(FIRST, SECOND, *pair)
 
 
+def named_sample(pairs, seed):
+    store = store_of(FIRST)
+    return [
+        [(store.name(x), store.name(y)) for x, y in sample.tolist()]
+        for sample in draw_sample(store, pairs, None, seed)
+    ]
+
+
+def test_a_partner_whose_links_are_random_seems_no_help():
+    noise = nx.relabel_nodes(nx.gnm_random_graph(120, 900, seed=1), "n{}".format)
+
+    def answer(x, y):
+        return Result(x, y, "ok", "psi", joint_count(FIRST, noise, x, y), alone((x, y)))
+
+    report = measure(1, 300, *([answer(*pair) for pair in each] for each in named_sample(300, 1)))
+    assert report.against_two_hops.alone.auc > 0.45
+    assert report.auc_gain_interval[0] < 0 < report.auc_gain_interval[1]
+
+
 def test_the_figures_match_networkx_under_the_default_policy(lab, command):
     abc, xyz = lab.holder("abc", FIRST), lab.holder("xyz", SECOND)
     command("pair", xyz.card, holder=abc)
     command("pair", abc.card, holder=xyz)
     start(abc, xyz)
-    words = "evaluate", "--peer", "xyz", "--pairs", 45
+    words = "evaluate", "--peer", "xyz", "--pairs", 45, "--seed", 1
     assert "15 links of ours" in command(*words, "--dry-run", holder=abc)
     assert audited_pairs(xyz) == []
 
@@ -40,14 +60,24 @@ def test_the_figures_match_networkx_under_the_default_policy(lab, command):
     report = json.loads(done.stdout)
     seen = audited_pairs(xyz)
     links = [pair for pair in seen if FIRST.has_edge(*pair)]
-    non_links = [pair for pair in seen if pair not in links and not SECOND.has_edge(*pair)]
-    undisclosed = [pair for pair in links if not SECOND.has_edge(*pair)]
     assert (len(seen), len(links)) == (45, 15) and seen[:15] != links
-    assert report["alone"]["auc"] == pytest.approx(area(links, non_links, alone))
-    assert report["together"]["auc"] == pytest.approx(area(links, non_links, together))
-    assert report["disclosed"] == {"links": 15 - len(undisclosed), "new_links": 30 - len(non_links)}
+    _, far, near = (
+        [pair for pair in pairs if not SECOND.has_edge(*pair)] for pairs in named_sample(45, seed=1)
+    )
+    assert set(map(frozenset, far + near)) < set(map(frozenset, seen))
+
+    def mean_area(links, score):
+        return mean([area(links, far, score), area(filter(alone, links), near, score)])
+
+    undisclosed = [pair for pair in links if not SECOND.has_edge(*pair)]
+    assert report["alone"]["auc"] == pytest.approx(mean_area(links, alone))
+    assert report["together"]["auc"] == pytest.approx(mean_area(links, together))
     counts_only = report["without_disclosed"]["together"]["auc"]
-    assert counts_only == pytest.approx(area(undisclosed, non_links, together))
+    assert counts_only == pytest.approx(mean_area(undisclosed, together))
+    assert report["disclosed"] == {
+        "links": 15 - len(undisclosed),
+        "new_links": 30 - len(far + near),
+    }
     low, high = report["together"]["auc_interval"]
     assert low < report["together"]["auc"] <= high
 
@@ -57,11 +87,7 @@ def test_the_figures_match_networkx_under_the_default_policy(lab, command):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sample_has_links_and_two_sorts_of_non_link(seed):
-    store = store_of(FIRST)
-    links, far, near = (
-        [(store.name(x), store.name(y)) for x, y in pairs.tolist()]
-        for pairs in draw_sample(store, 100, None, seed)
-    )
+    links, far, near = named_sample(100, seed)
     assert list(map(len, (links, far, near))) == [34, 33, 33]
     assert len({frozenset(pair) for pair in links + far + near}) == 100
     assert all(FIRST.has_edge(*pair) for pair in links)

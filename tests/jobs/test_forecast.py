@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pplpd.config.peers import Policy
-from pplpd.jobs.forecast import Cost, cost_of, node_schedule, outlook
+from pplpd.jobs.forecast import Cost, NodeCosts, cost_of, node_schedule, outlook
 from pplpd.peer.options import QueryOptions
 from pplpd.protocol.dh_psi import DH_X25519
 from pplpd.protocol.messages import BudgetLeft
@@ -52,9 +52,16 @@ def test_nodes_are_finished_in_the_windows_that_were_foreseen(costs, allowed, to
     terms = replace(terms_of(Policy(pairs=allowed, total_pairs=total)), left=left)
     cost = Cost(int(queries[-1]), 1, 1, 0, 0, 0, 16, 48)
     finished = [(queries <= min(total, room + day * allowed)).sum() for day in range(302)]
-    schedule = node_schedule(queries, cost, terms, now=0)
+    schedule = node_schedule(NodeCosts(queries, np.array(costs)), cost, terms, now=0)
     assert (schedule.now, schedule.ever) == (finished[0], finished[-1])
     assert schedule.windows == finished.index(finished[-1])
+
+
+def test_no_node_is_finished_before_its_own_budget_has_paid_for_its_shortlist():
+    nodes = NodeCosts(np.arange(1, 61) * 20, np.full(60, 25))
+    terms = terms_of(Policy(pairs_per_node=5))
+    schedule = node_schedule(nodes, Cost(1200, 50, 1, 0, 0, 0, 16, 48), terms, now=0)
+    assert (schedule.now, schedule.each_window, schedule.ever) == (0, 0, 60)
 
 
 def test_the_rate_and_other_jobs_slow_a_job():
