@@ -81,6 +81,7 @@ class LiveEvaluation(Comparison, frozen=True):
     job: int
     pairs: int
     answered: int
+    partial: bool  # some pair lacks some peer's answer
     against_random: Comparison | None
     against_two_hops: Comparison | None
     disclosed: Disclosed

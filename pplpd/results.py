@@ -65,6 +65,7 @@ class Job(_Record, frozen=True):
     outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # its results, by status
     scores: list[str] = msgspec.field(default_factory=list)
     limit: str | None = None  # the key of the budget for which it waits
+    kind: str = "pairs"  # or `nodes` or `all`, for many nodes; or `evaluation`
     nodes: int | None = None  # of a recommendation for many
     peers: "dict[str, Job] | None" = None
 
@@ -72,6 +73,10 @@ class Job(_Record, frozen=True):
     def parts(self) -> "list[Job]":
         """The job at each of its peers."""
         return list(self.peers.values()) if self.peers else [self]
+
+    @property
+    def answered(self) -> int:
+        return self.done - self.refused - self.failed
 
     @property
     def is_refused(self) -> bool:

@@ -219,7 +219,7 @@ def _print_curves(evaluation: "Evaluation") -> None:
             f"nodes: {curve.alone:.3f} alone, and {curve.possible:.3f} at best."
         )
         print_table(
-            ("shortlist", "pairs", "with the partner", "with its links hidden"),
+            ("shortlist", "pairs", "with the partner", "with counts only"),
             (
                 (p.shortlist, f"{p.pairs:,}", f"{p.together:.3f}", f"{p.links_hidden:.3f}")
                 for p in curve.points

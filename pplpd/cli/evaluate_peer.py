@@ -20,9 +20,10 @@ from pplpd.errors import InputError, PolicyError, PplpdError
 from pplpd.replies import Comparison, LiveEvaluation
 from pplpd.results import Job, Plan
 from pplpd.rpc import EVALUATION_PAIRS
-from pplpd.text import counted
+from pplpd.text import counted, listed
 
 OPTIONS = ("peer", "job", "pairs", "mode", "dry_run", "timeout")
+_FEWEST_LINKS = 5
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -45,13 +46,17 @@ def run(arguments: argparse.Namespace) -> int:
     with connect(arguments) as client:
         if (number := arguments.job or _start(client, arguments)) is None:
             return 0
+        if client.job(number).kind != "evaluation":
+            raise InputError(f"job {number} is no evaluation")
         job = wait_for(client, number, f"pplpd evaluate --job {number}")
         remark(summary(job))
         report = _report(client, job)
     if arguments.json:
         print_json(report)
     else:
-        _print(report, job.peer)
+        _print(report, listed([part.peer for part in job.parts if part.answered]))
+    if report.partial:
+        remark("warning: these figures are partial, since some pairs or peers are unanswered")
     return 0
 
 
@@ -88,13 +93,16 @@ def _print(report: LiveEvaluation, peer: str) -> None:
         print()
     print(
         f"{peer} disclosed {report.disclosed.links:,} of the {counted(report.links, 'link')} that "
-        f"we asked about, and {counted(report.disclosed.new_links, 'link')} that we lack."
+        f"we asked about, and {counted(report.disclosed.new_links, 'link')} that we lack, among "
+        f"{counted(report.answered - report.links, 'other pair')}."
     )
     print(f"It changes AUC by {_gain(report)}.")
-    if report.without_disclosed:
-        print(f"Its counts alone change it by {_gain(report.without_disclosed)}.")
-    if report.disclosed.links and not report.disclosed.new_links:
-        print("Its graph may only repeat ours. Links that we have already are no gain.")
+    if (counts := report.without_disclosed) and counts.links >= _FEWEST_LINKS:
+        print(f"Its counts alone change it by {_gain(counts)}.")
+    else:
+        print("Too few of our links got a count to tell what its counts alone add.")
+    if report.disclosed.links:
+        print("Links that we have are no gain. Judge it by its counts, and by those that we lack.")
     print("In brackets are 95% intervals. Four times the pairs would halve them.")
 
 

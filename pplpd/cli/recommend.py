@@ -85,6 +85,7 @@ def recommend(arguments: argparse.Namespace) -> int:
         if plan.job is None:
             return 0
         to_resume = f"pplpd results {plan.job} --ranked --so-far"
+        to_resume += f" --format {arguments.format}" if arguments.format else ""
         job = wait_for(client, plan.job, to_resume, patient=False)
         return print_ranking(client, job, arguments)
 

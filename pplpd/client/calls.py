@@ -171,7 +171,7 @@ class Client:
             if plan.note:
                 _warn(plan.note)
             _warn_of(plan.forecast)
-            self._wait(plan.job, f"table({plan.job}, ranked=True)", patient=False)
+            self._wait(plan.job, f"table({plan.job}, ranked=True, wait=False)", patient=False)
             return in_library_of(nodes, self.table(plan.job, ranked=True, wait=False))
 
     def table(

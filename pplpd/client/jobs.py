@@ -62,7 +62,7 @@ def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Ite
         if not look and job.peers and any(part.state == "waiting" for part in job.parts):
             # A peer may be back. Only now: later, the moment would show it another's answers.
             call("wake", job=number)
-        if not any(p.state == "done" and p.refused + p.failed < p.pairs for p in job.parts):
+        if not any(part.state == "done" and part.answered for part in job.parts):
             continue
         now = monotonic()
         given_up_at = min(given_up_at, now + 2 * (now - started) + _STRAGGLER_SECONDS)

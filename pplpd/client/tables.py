@@ -288,10 +288,10 @@ def beside(given: Any, results: Any) -> Any:
 
 
 def in_library_of(given: Any, table: Any) -> Any:
-    """An Arrow table as one of pandas or polars, if `given` is a table or a series of theirs."""
+    """An Arrow table as one of pandas or polars, if `given` is a table or a column of theirs."""
     import pyarrow as pa
 
-    if index_of(given) is not None:
+    if index_of(given) is not None or _is_a(given, "pandas", "Index"):
         import pandas as pd
 
         return table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)

@@ -70,7 +70,7 @@ def measure(
 
     A non-link of ours that the partner discloses is a true link, so it is counted apart.
     """
-    answered = len(links) + len(far) + len(near)
+    answered = len(results := [*links, *far, *near])
     disclosed = Disclosed(
         links=sum(map(_is_disclosed, links)), new_links=sum(map(_is_disclosed, [*far, *near]))
     )
@@ -87,6 +87,7 @@ def measure(
         job=job,
         pairs=pairs,
         answered=answered,
+        partial=answered < pairs or any(each.partial for each in results),
         links=whole.links,
         non_links=whole.non_links,
         alone=whole.alone,

@@ -44,7 +44,7 @@ def _draw_curves(figure: SubFigure, evaluation: Evaluation, second: str) -> None
     panels = figure.subplots(1, len(evaluation.curves), squeeze=False)[0]
     for axes, (name, curve) in zip(panels, evaluation.curves.items(), strict=True):
         _curve(axes, f"{curve.nodes} {name.replace('_', '-')} nodes", curve)
-    labels = ["alone", f"with {second}", "with its links hidden", "the best possible"]
+    labels = ["alone", f"with {second}", "with counts only", "the best possible"]
     _legend(figure, panels[0].lines, labels)
     figure.suptitle(f"Precision at {evaluation.top} for each node", fontweight="bold")
 

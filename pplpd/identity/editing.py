@@ -1,5 +1,6 @@
 """Changing some keys of a peer's file, as `peer set` does."""
 
+import re
 import tomllib
 from collections.abc import MutableMapping, Sequence
 from contextlib import suppress
@@ -74,6 +75,8 @@ def _value_of(key: str, text: str) -> object:
     default = _DEFAULTS.get(key, "")
     if default is None and text == "none":
         return None
+    if re.fullmatch(r"[1-9][0-9]{0,2}(,[0-9]{3}){1,6}", text):  # as we print numbers
+        return int(text.replace(",", ""))
     with suppress(tomllib.TOMLDecodeError, RecursionError):
         if (table := tomllib.loads(f"value = {text}")).keys() == {"value"}:
             return table["value"]

@@ -296,6 +296,13 @@ def _unfinished(nodes: NodeSchedule, peer: str, terms: Terms, now: float) -> lis
     return [f"{text}{pace * bool(nodes.each_window)}, and {later} by {end}"]
 
 
+def _most_of_total(cost: Cost, peer: str, terms: Terms) -> list[str]:
+    left = _left(terms).total_pairs
+    if left is None or not left / 2 < cost.pairs <= left:
+        return []
+    return [f"the job takes {cost.pairs:,} of the {left:,} pairs that {peer} will ever answer"]
+
+
 def policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: float) -> list[str]:
     """For `peer set`: what would let the job run at once. `spare` multiplies its cost."""
     changes = [f"answer.{key}=true" for key in options.required_flags if not getattr(terms, key)]
@@ -335,6 +342,7 @@ def forecast(
         if job.nodes and cost.pairs and is_allowed:
             schedule = node_schedule(job.nodes, cost, terms, now)
             prospect.warnings.extend(_unfinished(schedule, options.peer, terms, now))
+            prospect.warnings.extend(_most_of_total(cost, options.peer, terms))
         margin = _SAMPLING_MARGIN if seen < job.pairs else _MARGIN
         spare = margin * (1 + competing / max(1, cost.pairs))
         # A peer that says nothing of `paths` is too old for `peer set`.

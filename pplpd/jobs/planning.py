@@ -89,7 +89,8 @@ def for_many_nodes(
     proposal = lay_out(numbering, lists, peers[0], params, kinds)
     proposal.origins[proposal.pairs[:, 0] >= graph.nodes] += UNKNOWN_X
 
-    served = int((lists.candidates != EMPTY).any(axis=1).sum())
+    sizes = (lists.candidates != EMPTY).sum(axis=1)
+    served, short = int((sizes > 0).sum()), int(((sizes > 0) & (sizes < params.top)).sum())
     seen = "those that are nearest to it in our graph, and not linked to it"
     if params.candidates is not None:
         nearest = f"those that are nearest to it in our graph{_GAPS}"
@@ -101,6 +102,7 @@ def for_many_nodes(
     proposal.purpose = Purpose(kind, params.top, len(nodes))
     notes = [
         lacking,
+        params.pairs and short and f"{counted(short, 'node')} will have under {params.top} rows",
         served < len(nodes) and f"no pair is asked for {counted(len(nodes) - served, 'node')}",
     ]
     proposal.note = "; ".join(note for note in notes if isinstance(note, str)) or None

@@ -100,7 +100,7 @@ def test_the_other_protocols_give_the_same_table(pair, suite, mode):
 
 
 def test_predict_answers_in_the_library_of_its_nodes_and_ranks_by_the_score(pair):
-    table = pair[0].client.predict("xyz", pd.Series(NODES[:2]), shortlist=8, scores="katz")
+    table = pair[0].client.predict("xyz", pd.Index(NODES[:2]), shortlist=8, scores="katz")
     counted = table[table.status == "ok"]
     assert list(counted.paths) == [
         joint_paths(FIRST, SECOND, r.x, r.y) for r in counted.itertuples()
@@ -112,7 +112,8 @@ def test_predict_answers_in_the_library_of_its_nodes_and_ranks_by_the_score(pair
 @pytest.mark.parametrize("extras", [[], ["--scores", "jaccard"], ["--decoys", 1]])
 def test_pairs_caps_all_that_a_job_spends(pair, run, extras):
     before = used(pair[1])
-    text = run("recommend", "xyz", "--all", "--pairs", 40, "--format", "csv", *extras).out
+    text, said = run("recommend", "xyz", "--all", "--pairs", 40, "--format", "csv", *extras)
+    assert "will have under 10 rows" in said
     assert 30 < used(pair[1]) - before <= 40
     rows = list(csv.DictReader(io.StringIO(text)))
     assert all(row["y"] in shortlist(row["x"], 25) for row in rows) and len(rows) > 10

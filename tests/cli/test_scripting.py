@@ -61,6 +61,7 @@ def test_each_command_that_times_out_exits_4_and_leaves_its_job(pair, run, path)
         failure = json.loads(done.out)
         assert failure["exit_status"] == 4 and failure["error"] in done.err
         assert pair[0].client.job(failure["job"]).state in ("queued", "running", "waiting")
+    assert "no evaluation" in run("evaluate", "--job", failure["job"] - 1, status=2).err
     for words in (["results", "--wait"], ["retry", "--wait"]):
         assert "goes on" in run(*words, failure["job"], "--timeout", "0.2s", status=4).err
 

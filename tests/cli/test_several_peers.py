@@ -99,8 +99,11 @@ def test_queries_jobs_and_tables_match_networkx(pair, run, tmp_path):
         assert other.name not in partner.log.read_text()
 
 
-def test_a_partner_without_budget_leaves_a_partial_result_that_fills_in_later(pair, run, tmp_path):
+def test_a_partner_without_budget_leaves_a_partial_result_that_fills_in_later(
+    pair, run, tmp_path, monkeypatch
+):
     abc, _, uvw = pair
+    monkeypatch.setattr(jobs, "_LAST_CHANCE_SECONDS", 0)
     spend_budget(uvw, abc)
     result = json.loads(run("query", "xyz,uvw", *STRANGERS[0], "--json").out)
     assert (result["status"], result["partial"]) == ("ok", True)
@@ -111,6 +114,10 @@ def test_a_partner_without_budget_leaves_a_partial_result_that_fills_in_later(pa
     job = json.loads(run("submit", "uvw,xyz", path, "--check", "--json", status=3).out)["job"]
     results = list(abc.client.results(job))
     assert [(each.status, each.partial) for each in results] == [("ok", True)] * len(STRANGERS)
+
+    done = run("evaluate", "--peer", "xyz,uvw", "--pairs", 12, "--seed", 1)
+    assert "figures are partial" in done.err and "xyz" in done.out and "uvw" not in done.out
+    abc.client.cancel(abc.client.jobs()[-1].job)
 
     set_policy(uvw, abc, **NO_LIMITS)
     run("retry", job, "--check")

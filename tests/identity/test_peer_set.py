@@ -19,7 +19,12 @@ def abc(lab, command):
 def test_it_keeps_comments_and_says_what_is_at_risk(abc, command):
     abc.peer_file.write_text("# agreed in May\n" + abc.peer_file.read_text())
     comments = [line for line in abc.peer_file.read_text().splitlines() if line.startswith("#")]
-    changes = "answer.pairs=1000", "answer.paths=true", "ask.mode=sealed", "answer.modes=psi,sealed"
+    changes = (
+        "answer.pairs=1,000",
+        "answer.paths=true",
+        "ask.mode=sealed",
+        "answer.modes=psi,sealed",
+    )
     report = json.loads(command("peer", "set", "xyz", *changes, "--json", holder=abc))
 
     assert report["links_at_risk"] == 1000 * 7 and len(report["warnings"]) == 1
