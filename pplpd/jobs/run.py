@@ -112,11 +112,11 @@ class JobRun:
             async with trio.open_nursery() as asking:
                 await self._dispatch(cursor, asking)
             if halt := backoff.halt:
-                if backoff.blames_the_pair:
-                    cursor.put_page_back()
-                else:  # so that the nodes of a recommendation are finished in order
-                    cursor.start_over()
+                if self.progress.job.nodes and not backoff.blames_the_pair:
+                    cursor.start_over()  # so that the nodes are finished in order
                     backoff.start_sweep()
+                else:
+                    cursor.put_page_back()
                 await self.progress.save_and_release()
                 await self._wait(halt)
                 backoff.halt = None

@@ -69,6 +69,7 @@ def test_the_other_policies(command, remarks, holders):
     peer = settings(abc)["xyz"]
     assert peer.ask.suite == "auto" and peer.answer.suites == Policy().suites
     assert peer.answer.trusted and peer.answer.degrees and peer.answer.neighbour_degrees
+    assert peer.answer.paths
     assert json.loads(command("check", "--json", holder=abc))["warnings"] == []
 
     command("pair", xyz.card, "--policy", "wary", "--replace", holder=abc)

@@ -94,7 +94,7 @@ def test_the_command_prints_a_result_and_each_side_logs_one_event(pair):
         (["xyz", "a", " a"], "same node"),
         (["xyz", "", "a"], "missing"),
         (["xzy", "a", "b"], "unknown peer xzy: the peers are xyz"),
-        (["xyz", "a", "b", "--scores", "katz"], "unknown score"),
+        (["xyz", "a", "b", "--scores", "simrank"], "unknown score"),
         (["xyz", "a", "b", "--scores", "jaccard", "--mode", "sealed"], "refused in mode sealed"),
         (["xyz", "a"], "--help"),
     ],

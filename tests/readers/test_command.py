@@ -79,14 +79,19 @@ def test_colliding_ids_are_shown_with_stand_in_prefixes(run):
 )
 def test_errors_are_one_line(run, options, words):
     status, out, err = run("buyer,seller,broker\nann,bo,cy\n", *options)
-    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert (status, err.count("\n")) == (2, 1)
     assert words in err
+    assert words in json.loads(out)["error"] if "--json" in options else not out
 
 
 def test_a_long_load_shows_progress(run, monkeypatch):
     assert run(CALLS, "--json")[2] == ""
     monkeypatch.setattr("pplpd.cli.output.QUIET_SECONDS", 0)
-    assert "rows" in run(CALLS, "--json")[2]
+    monkeypatch.setattr("pplpd.client.progress.QUIET_SECONDS", 0)
+    in_a_log = run(CALLS, "--json")[2]
+    assert "rows" in in_a_log and "\r" not in in_a_log
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert "\rreading" in run(CALLS, "--json")[2]
 
 
 def test_the_options_given_can_be_written_as_toml():
