@@ -182,7 +182,7 @@ def test_stalled_links_silent_clients_and_peers_that_never_read_are_all_dropped(
     abc, xyz, proxy = proxied
 
     def flood(deaf):
-        deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        deaf.settimeout(None)  # or we might hang up before the daemon does
         while True:
             deaf.sendall(frame({"type": "ping", "id": 1}) * 1000)
 
