@@ -39,6 +39,11 @@ class Result(_Record, frozen=True, omit_defaults=True):
     peers: "dict[str, Result] | None" = None
 
     @property
+    def parts(self) -> "list[Result]":
+        """The result at each of its peers."""
+        return list(self.peers.values()) if self.peers else [self]
+
+    @property
     def is_answered(self) -> bool:
         return self.status not in ("refused", "failed")
 

@@ -75,7 +75,7 @@ def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Ite
 
 def first_reason(results: Iterable[Result]) -> str:
     """Why a pair was refused or failed, at any of its peers."""
-    each_peer = (each for result in results for each in (result, *(result.peers or {}).values()))
+    each_peer = (each for result in results for each in (result, *result.parts))
     return next((each.reason for each in each_peer if each.reason), "no pair was answered")
 
 

@@ -103,8 +103,7 @@ def measure(
 
 def _is_disclosed(result: Result) -> bool:
     """A peer that answers gives a count, unless it links the pair itself."""
-    each_peer = result.peers.values() if result.peers else [result]
-    return any(each.is_answered and each.common_neighbours is None for each in each_peer)
+    return any(each.is_answered and each.common_neighbours is None for each in result.parts)
 
 
 def _together(result: Result) -> float:

@@ -16,7 +16,7 @@ from pplpd.evaluation.live import draw_sample
 from pplpd.graph import shortlists
 from pplpd.graph.shortlists import EMPTY, Shortlists, kinds_of
 from pplpd.graph.store import Nodes
-from pplpd.jobs.proposal import Numbering, Proposal, lay_out, random_order
+from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out, random_order
 from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.peer.options import QueryOptions, unknown_note
 from pplpd.peer.snapshot import Snapshot
@@ -37,7 +37,7 @@ _checkpoint = trio.from_thread.check_cancelled  # or a long plan would hold up a
 def for_one_node(
     snapshot: Snapshot, peers: Sequence[QueryOptions], params: rpc.RecommendParams
 ) -> Proposal:
-    numbering, graph = Numbering(snapshot), snapshot.graph
+    numbering, graph = NodeNumbers(snapshot), snapshot.graph
     x = numbering.number(snapshot.ids.normalise(params.x))
     params = _without_needless_cap(params, 1, peers[0])
     if params.candidates is None:
@@ -67,7 +67,7 @@ def for_one_node(
 def for_many_nodes(
     snapshot: Snapshot, peers: Sequence[QueryOptions], params: rpc.PredictParams
 ) -> Proposal:
-    numbering, graph = Numbering(snapshot), snapshot.graph
+    numbering, graph = NodeNumbers(snapshot), snapshot.graph
     kind: Kind = "all" if params.nodes is None else "nodes"
     if params.nodes is None:
         nodes = np.arange(graph.nodes, dtype=np.int32)
@@ -126,7 +126,7 @@ def for_evaluation(
         f"links of ours, {random:,} random pairs, and {two_hops:,} that are two hops apart in our "
         "graph. It is not told which are which, but its own graph will let it guess many."
     )
-    return Proposal(Numbering(snapshot), pairs, origins[order], Purpose("evaluation"), leak=leak)
+    return Proposal(NodeNumbers(snapshot), pairs, origins[order], Purpose("evaluation"), leak=leak)
 
 
 def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
@@ -147,7 +147,9 @@ def _without_needless_cap(params: _Params, nodes: int, options: QueryOptions) ->
     return replace(params, pairs=None) if is_needless else params
 
 
-def _given_candidates(numbering: Numbering, nodes: Nodes, params: rpc.RankingParams) -> Shortlists:
+def _given_candidates(
+    numbering: NodeNumbers, nodes: Nodes, params: rpc.RankingParams
+) -> Shortlists:
     """All of them for each node, unless a budget makes our graph choose."""
     graph, given = numbering.graph, numbering.numbers(params.candidates or ())
     _check_size(len(nodes), len(given) + params.decoys)

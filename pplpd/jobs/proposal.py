@@ -14,7 +14,7 @@ from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_f
 from pplpd.graph.store import Graph, Nodes
 from pplpd.jobs.forecast import NodeCosts
 from pplpd.jobs.store import PAGE
-from pplpd.jobs.tables import POSITION, UNKNOWN_X, Origin, Purpose, StoredNode, StoredPair
+from pplpd.jobs.tables import POSITION, Origin, Purpose, StoredNode, StoredPair
 from pplpd.peer.options import QueryOptions
 from pplpd.peer.snapshot import Snapshot
 from pplpd.rpc import RankingParams
@@ -22,7 +22,7 @@ from pplpd.rpc import RankingParams
 _random = secrets.SystemRandom()
 
 
-class Numbering:
+class NodeNumbers:
     """Our graph's numbers for its nodes, and further ones for the ids that it lacks."""
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -69,17 +69,14 @@ class NodeList(NamedTuple):
 class Proposal:
     """A job's pairs as numbers, so that millions take little memory, and what they show."""
 
-    numbering: Numbering
+    numbering: NodeNumbers
     pairs: Nodes  # a row for each, in the order in which they are asked
     origins: NDArray[np.uint8]
     purpose: Purpose = field(default_factory=Purpose)
     nodes: NodeList | None = None
+    decoys: int = 0  # of the pairs
     leak: str = ""
     note: str | None = None
-
-    @property
-    def decoys(self) -> int:
-        return int(np.isin(self.origins, (Origin.DECOY, Origin.DECOY + UNKNOWN_X)).sum())
 
     def page(self, start: int, length: int = PAGE) -> list[StoredPair]:
         span = slice(start, start + length)
@@ -102,7 +99,7 @@ class Proposal:
 
 
 def lay_out(
-    numbering: Numbering,
+    numbering: NodeNumbers,
     lists: Shortlists,
     options: QueryOptions,
     params: RankingParams,
@@ -131,7 +128,8 @@ def lay_out(
         queries = np.append(0, queries_for(pairs, with_degrees=True).cumsum())[queries]
     costs = NodeCosts(queries, own=is_used.sum(axis=1) + bool(options.degree_scores))
     nodes = NodeList(lists.nodes, positions[:, : lists.candidates.shape[1]], costs)
-    return Proposal(numbering, pairs, origins, nodes=nodes)
+    decoys = int(np.count_nonzero(origins == Origin.DECOY))
+    return Proposal(numbering, pairs, origins, nodes=nodes, decoys=decoys)
 
 
 def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:

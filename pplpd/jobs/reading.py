@@ -146,8 +146,7 @@ class JobReader:
         def order(result: Result) -> tuple[bool, float, int]:
             if result.status == "linked_at_peer":
                 return False, 0, -(result.local or 0)
-            each_peer = result.peers.values() if result.peers else [result]
-            score = max((each.scores or {}).get(self._first_score, 0) for each in each_peer)
+            score = max((each.scores or {}).get(self._first_score, 0) for each in result.parts)
             return True, -score, -(result.common_neighbours or result.estimate or 0)
 
         new_links = (result for result in results if result.status != "linked_locally")

@@ -93,15 +93,6 @@ class Asker:
 
         `check` is called after any wait, just before an id is sent. It may raise to prevent that.
         """
-
-        async def degree(node: str, attempt: Attempt) -> int:
-            check()
-            return await attempt.degree(options, node)
-
-        async def count(attempt: Attempt) -> Result:
-            check()
-            return await attempt.count(options, x, y)
-
         self._workers.expect_work()
         peer, mode, graph = options.peer, options.mode, self.snapshot().graph
         if not options.asks_about_links and graph.linked(graph.find(x), graph.find(y)):
@@ -110,10 +101,10 @@ class Asker:
 
         # Degrees come first: what we send must never depend on a count that came back.
         joint_degrees = [
-            await degrees(node, partial(self._try, peer, "degree", bulk, partial(degree, node)))
+            await degrees(node, partial(self._joint_degree, options, node, bulk, check))
             for node in ((x, y) if options.degree_scores else ())
         ]
-        result = await self._try(peer, mode, bulk, count)
+        result = await self._try(peer, mode, bulk, lambda a: a.count(options, x, y), check)
         if (common := result.common_neighbours) is None or not options.scores:
             return result
         scores = {name: SCORES[name](common, *joint_degrees) for name in options.degree_scores}
@@ -158,6 +149,13 @@ class Asker:
         protocol = self.likely_protocol(options)
         return protocol.suite if protocol else None
 
+    async def _joint_degree(
+        self, options: QueryOptions, node: str, bulk: bool, check: Callable[[], None]
+    ) -> int:
+        return await self._try(
+            options.peer, "degree", bulk, lambda a: a.degree(options, node), check
+        )
+
     def _allowed_rate(self, peer: str) -> float:
         return terms.pairs_per_second if (terms := self.connections.terms(peer)) else 0
 
@@ -168,7 +166,12 @@ class Asker:
         return self.connections.borrow(snapshot.trust_store, snapshot.hello, peer, bulk=bulk)
 
     async def _try(
-        self, peer: str, kind: str, bulk: bool, run: "Callable[[Attempt], Awaitable[T]]"
+        self,
+        peer: str,
+        kind: str,
+        bulk: bool,
+        run: "Callable[[Attempt], Awaitable[T]]",
+        check: Callable[[], None] = lambda: None,
     ) -> T:
         """Make attempts for as long as only the peer's rate stands in the way, and log once."""
         pacer, started = self._pacers[peer], trio.current_time()
@@ -179,6 +182,7 @@ class Asker:
                     if bulk:
                         await pacer.wait_for_turn(partial(self._allowed_rate, peer))
                     async with self._connection(peer, bulk) as connection:
+                        check()
                         # A new snapshot, so that a node that has just opted out is already gone.
                         attempt = Attempt(self.snapshot(), connection, self._workers, bulk=bulk)
                         terms = connection.terms
