@@ -31,6 +31,11 @@ class TokenBucket:
         self.tokens -= 1
         return 0.0
 
+    async def wait(self) -> None:
+        """Take a token as soon as there is one."""
+        while seconds := self.take():  # noqa: ASYNC110 (a rate, no event)
+            await trio.sleep(seconds)
+
 
 class Pacer:
     """Jobs take turns at the rate last learnt from a refusal. Single queries go ahead of them."""

@@ -4,7 +4,7 @@ A field has a default where an older daemon leaves it out: between an upgrade an
 commands meet such a daemon. The replies that the public client returns are in `results.py`.
 """
 
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
 
@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 # What reading the graph file found, as `pplpd graph --json` shows it. Its keys vary by format.
 GraphSummary = dict[str, Any]
+IndexState = Literal["building", "fetching", "ready", "failed"]
 
 
 class _Reply(msgspec.Struct, frozen=True):
@@ -199,6 +200,18 @@ class MaskStatus(_Reply, frozen=True):
     misses: int
 
 
+class IndexStatus(_Reply, frozen=True):
+    """An index for mode `blind`: our copy of a peer's, or without `peer` one of our own."""
+
+    peer: str | None
+    state: IndexState
+    progress: float  # of the building or the fetching
+    bytes: int | None
+    blind_size: int | None = None
+    large_nodes: int | None = None  # of our own
+    error: str | None = None
+
+
 class QueueStatus(_Reply, frozen=True):
     """The unfinished jobs by state, and the pairs that they have yet to ask."""
 
@@ -255,6 +268,7 @@ class Status(_Reply, frozen=True, kw_only=True):
     jobs: QueueStatus
     peers: list[PeerStatus]
     replicas: list[ReplicaStatus] = []
+    indexes: list[IndexStatus] = []
     warnings: list[str]
 
 

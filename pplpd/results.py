@@ -33,6 +33,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
     paths: int | None = None
     rank: int | None = None  # among x's candidates, in a recommendation for many nodes
     partial: bool | None = None  # a peer, or another of x's candidates, has not been answered
+    final: bool | None = None  # refused or failed in `blind`, and not asked again by `retry`
     # With several peers, these stand in place of `common_neighbours`.
     at_least: int | None = None
     estimate: int | None = None
@@ -46,6 +47,11 @@ class Result(_Record, frozen=True, omit_defaults=True):
     @property
     def is_answered(self) -> bool:
         return self.status not in ("refused", "failed")
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether `retry` leaves it as it is."""
+        return self.is_answered or bool(self.final)
 
 
 class Job(_Record, frozen=True):

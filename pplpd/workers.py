@@ -1,5 +1,6 @@
 """Threads for arithmetic: queries on every core at once, and precomputation when idle."""
 
+import hashlib
 import math
 import os
 import time
@@ -23,6 +24,10 @@ _LONGEST_ANSWER = 0.5
 _CHUNKS_TO_SHARE = 16
 # Longer lists take seconds. They have lanes of their own, so that no small query waits for one.
 _LONGEST_USUAL = 2048
+# Under constant load, a chunk of background work waits this long, and so gets about a tenth.
+_LONGEST_BACKGROUND_WAIT = 0.03
+_MOST_BACKGROUND_THREADS = 8  # any more would only queue for the interpreter's lock
+_PADDING_STEPS = 10
 _THREAD_STAT = Path("/proc/thread-self/stat")
 
 
@@ -46,15 +51,40 @@ def _current_core() -> int | None:
         return None
 
 
+def in_fixed_time(work: Callable[[], T], sample: Callable[[], object], samples: float) -> T:
+    """Do `work`, and keep this thread busy until it has used the time of so many samples.
+
+    That time is fixed before the work begins, by a sample taken under the present load. A sleep
+    would not do, since a peer's own queries would then find the processor free.
+    """
+    before = time.thread_time()
+    sample()
+    started = time.thread_time()
+    deadline = started + samples * (started - before)
+    result = work()
+    # Each step halves what is left. They let go of the interpreter's lock, always equally often.
+    rounds = 100
+    for _ in range(_PADDING_STEPS):
+        began = time.perf_counter()
+        hashlib.pbkdf2_hmac("sha256", b"", b"", rounds)
+        per_round = (time.perf_counter() - began) / rounds
+        rounds = max(1, int((deadline - time.thread_time()) / per_round / 2))
+    while time.thread_time() < deadline:
+        pass
+    return result
+
+
 class Workers:
     """Runs the steps of queries on threads. A step is the arithmetic between two messages.
 
-    `parallel`, `serial_yielding` and `when_idle` are the ChunkRunners that the arithmetic uses.
+    `parallel`, `serial_yielding`, `when_idle` and `in_background` are its ChunkRunners.
     """
 
     def __init__(self) -> None:
         cores = sorted(os.sched_getaffinity(0))
         self._cores = len(cores)
+        self.background_threads = min(len(cores), _MOST_BACKGROUND_THREADS)
+        self.ahead_of_masks = trio.Lock()  # held by precomputation that queries cannot do without
         self._lanes = defaultdict[Hashable, trio.Semaphore](lambda: trio.Semaphore(len(cores)))
         self._unlimited = trio.CapacityLimiter(math.inf)
         self._helpers = {core: ThreadPoolExecutor(1, "helper", _pin, (core,)) for core in cores}
@@ -132,15 +162,27 @@ class Workers:
         return results
 
     async def until_quiet(self) -> None:
+        async with self.ahead_of_masks:
+            pass
         while wait := self._until_quiet():  # noqa: ASYNC110 (each query moves the moment)
             await trio.sleep(wait)
 
     def when_idle(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
         """Under `trio.to_thread`: do each chunk only while no query needs the processor."""
+        return self._between_queries(work, count, size, math.inf)
+
+    def in_background(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
+        """As `when_idle`, but it creeps on even if the queries never stop."""
+        return self._between_queries(work, count, size, _LONGEST_BACKGROUND_WAIT)
+
+    def _between_queries(
+        self, work: Callable[[int, int], T], count: int, size: int, longest_wait: float
+    ) -> list[T]:
         results = []
         for start in range(0, count, size):
             _check_cancelled()
-            while wait := self._until_quiet():
+            overdue = time.monotonic() + longest_wait
+            while (wait := min(self._until_quiet(), overdue - time.monotonic())) > 0:
                 time.sleep(wait)
                 _check_cancelled()
             results.append(work(start, min(start + size, count)))

@@ -104,7 +104,8 @@ def add_mode_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mode",
         choices=get_args(Mode),
-        help="psi is fast; sealed shows only the count (default: as the peer's file says)",
+        help="psi is fast; sealed shows us only the count; blind hides the pair from the peer "
+        "(default: as the peer's file says)",
     )
 
 

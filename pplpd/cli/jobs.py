@@ -95,6 +95,11 @@ def retry(arguments: argparse.Namespace) -> int:
         if not arguments.json:
             left = max(part.pairs - part.done for part in job.parts)
             _say_queued(f"Job {job.job} has {counted(left, 'pair')} left to ask.", job)
+            if "blind" in job.mode and (job.refused or job.failed):
+                remark(
+                    "note: in mode blind, a pair that has had a reply is not asked again, since "
+                    "that would show the peer which replies we disliked"
+                )
         elif not arguments.check:
             print_json(job)
         return _wait_if_asked(client, job, arguments)

@@ -142,6 +142,7 @@ def _print_status(report: replies.Status, left: dict[str, BudgetLeft | None]) ->
             ),
             ("certificate", f"expires {report.certificate.expires}"),
             *((f"peer {peer.name}", _peer_line(peer)) for peer in report.peers),
+            *(_index_field(index) for index in report.indexes),
             *(("replica", _replica_line(replica)) for replica in report.replicas),
             *((f"left at {peer}", describe_left(room)) for peer, room in left.items() if room),
             *(("warning", warning) for warning in report.warnings),
@@ -158,6 +159,21 @@ def _peer_line(peer: replies.PeerStatus) -> str:
     state = f"connected ({directions})" if directions else "out of reach" if peer.error else "idle"
     expiry = f"certificate expires {peer.certificate.expires[:10]}"
     return f"{peer.address}, {state}, {expiry}; ids {describe_id_check(peer.ids)}"
+
+
+def _index_field(index: replies.IndexStatus) -> tuple[str, str]:
+    state = {
+        "building": f"{index.peer or 'we'} {'is' if index.peer else 'are'} building it",
+        "fetching": "we are fetching it",
+    }.get(index.state)
+    facts = [
+        f"{state}, {index.progress:.0%} done" if state else index.state,
+        index.bytes and size(index.bytes),
+        index.blind_size and f"blind_size {index.blind_size}",
+        index.large_nodes and f"{counted(index.large_nodes, 'node')} too large for it",
+    ]
+    title = f"index of {index.peer}" if index.peer else "our index"
+    return title, ", ".join(fact for fact in facts if isinstance(fact, str))
 
 
 def _replica_line(replica: replies.ReplicaStatus) -> str:

@@ -22,9 +22,10 @@ from pplpd.config.daemon import load_config
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
 from pplpd.protocol.messages import BudgetLeft
 from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
-from pplpd.text import duration
+from pplpd.text import duration, size
 
 if TYPE_CHECKING:
+    from pplpd.graph.store import Graph
     from pplpd.identity.pairing import PendingPeer
 
 
@@ -38,7 +39,12 @@ def register(commands: Commands) -> None:
         "wary adds noise",
     )
     parser.add_argument(
-        "--replace", action="store_true", help="take a known peer's new card, or a new --policy"
+        "--blind", action="store_true", help="hide our pairs from the peer, and let it hide its own"
+    )
+    parser.add_argument(
+        "--replace",
+        action="store_true",
+        help="take a known peer's new card, a new --policy, or --blind",
     )
 
     peer = add_group(commands, "peer", "list, ping, change, remove and add peers")
@@ -69,27 +75,62 @@ def pair(arguments: argparse.Namespace) -> None:
     from pplpd.readers.graphs import read_graph
 
     config = load_config(given_config(arguments))
-    pending = check_pairing(config, arguments.card, replace=arguments.replace)
+    options = {"replace": arguments.replace, "blind": arguments.blind}
+    pending = check_pairing(config, arguments.card, **options)
     with reading_progress() as progress:
         graph, _ = read_graph(config.graph, progress)
-    settings = pair(pending, arguments.policy, graph.edges, replace=arguments.replace)
+    settings = pair(pending, arguments.policy, graph.edges, **options)
     at_risk = risk(settings.answer, graph)
 
     _print_peer(arguments, pending, {"links_at_risk": at_risk.links})
-    if pending.known and not arguments.policy:
-        remark("Its policy stays as it was. To write another, add --replace and --policy.")
-    elif pending.known and (changes := _changes(pending.known, settings)):
-        remark(f"Its policy has changed: {changes}.")
+    if pending.known:
+        _say_what_changed(pending.card.name, pending.known, settings, arguments.policy)
     remark(f"Under this policy, {at_risk.sentence}.")
     if at_risk.share > HIGH_SHARE and not settings.answer.trusted:
         remark(
             f"warning: that is a high share; in the peer's file, {safer(settings.answer, graph)}"
         )
+    if arguments.blind:
+        _explain_blind(pending.card.name, settings, graph)
     _explain(pending.card.name, settings)
 
 
+def _say_what_changed(name: str, old: PeerSettings, new: PeerSettings, policy: str | None) -> None:
+    if changes := _changes(old, new):
+        remark(f"Its policy has changed: {changes}.")
+    elif not policy:
+        remark("Its policy stays as it was. To write another, add --replace and --policy.")
+    if old.ask.mode == "blind" != new.ask.mode:
+        remark(f"warning: {name} will now see the pairs that we ask. To hide them, add --blind.")
+
+
+def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
+    from pplpd.policy.risk import links_leaked_per_pair
+    from pplpd.protocol.blind import BLIND
+    from pplpd.protocol.index import index_bytes
+
+    policy, index = settings.answer, size(index_bytes(graph.edges))
+    for line in (
+        f"In mode blind, which {name} must also set up with `pair --blind`:",
+        f"  - We gain: {name} learns when we ask and how often, but not about whom.",
+        "  - We give up: speed, further scores, and the pairs whose x and y have more neighbours "
+        f"together than its blind_size (ours is {policy.blind_size}).",
+        f"  - {name} gains the same. Our audit will not show whom it asks about, and "
+        "`pairs_per_node` cannot protect anybody.",
+        f"  - {name} keeps an encrypted copy of our whole graph, of {index}. It shows roughly how "
+        "many links we have, and when they change. Whoever takes its key from our daemon's memory "
+        "can read it.",
+        f"  - If {name} cheats, reckon {links_leaked_per_pair(BLIND, policy)} links for each pair. "
+        "If it can guess nearly all our links, as from an old copy, one pair confirms hundreds.",
+    ):
+        remark(line)
+
+
 def _changes(old: PeerSettings, new: PeerSettings) -> str:
-    before, after = (msgspec.to_builtins(each.answer, enc_hook=duration) for each in (old, new))
+    before, after = (
+        {"ask.mode": each.ask.mode} | msgspec.to_builtins(each.answer, enc_hook=duration)
+        for each in (old, new)
+    )
     return "; ".join(
         f"{key} from {json.dumps(before[key])} to {json.dumps(value)}".replace("null", "none")
         for key, value in after.items()
@@ -231,8 +272,12 @@ def ping(arguments: argparse.Namespace) -> None:
     print_fields(
         (f"  {key}", _in_words(value))
         for key, value in terms.items()
-        if value is not None and key not in ("left", "prefixes_differ")
+        if value is not None and key not in ("left", "prefixes_differ", "index", "index_progress")
     )
+    if index := terms.get("index"):
+        print(f"Its index for mode blind has {size(index['bytes'])}.")
+    elif (progress := terms.get("index_progress")) is not None:
+        print(f"It is building its index for mode blind ({progress:.0%}).")
     print(f"Left: {describe_left(msgspec.convert(terms.get('left'), BudgetLeft | None))}.")
     print(f"Ids: {describe_id_check(report.ids)}.")
     for warning in report.warnings:

@@ -27,7 +27,7 @@ def register(commands: Commands) -> None:
 
 
 def query(arguments: argparse.Namespace) -> int:
-    """The peer learns the pair, and we learn the count in both graphs together."""
+    """We learn the count in both graphs together. The peer learns the pair, unless in blind."""
     options = {key: getattr(arguments, key) for key in ("mode", "scores", "linked")}
     with connect(arguments, progress=True) as client:
         result = client.query(arguments.peer, arguments.x, arguments.y, **options)

@@ -8,14 +8,16 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from pplpd.config.files import Address, Duration, Settings, check_name, load
+from pplpd.config.files import Address, Duration, Settings, Size, check_name, load
 from pplpd.errors import InputError
 from pplpd.text import cause
 
 LONGEST_WINDOW = 366 * 86400
+# The ladder, up to 4,096.
+BLIND_SIZES = (*(half << shift for shift in range(3, 11) for half in (2, 3)), 4096)
 PRESETS = ("standard", "trusted", "wary")
 
-Mode = Literal["psi", "sealed"]
+Mode = Literal["psi", "sealed", "blind"]
 Suite = Literal["x25519", "strict", "modp2048"]
 _Budget = Annotated[int, Meta(ge=0, le=2**62)]
 
@@ -25,6 +27,8 @@ class AskSettings(Settings, frozen=True):
 
     mode: Mode = "psi"
     suite: Literal[Suite, "auto"] = "x25519"
+    max_index: Size = Size(2**30)
+    indexes_per_day: Annotated[int, Meta(ge=1, le=100_000)] = 24
 
 
 class Policy(Settings, frozen=True):
@@ -45,6 +49,7 @@ class Policy(Settings, frozen=True):
     probes: _Budget = 1_000_000
     max_list: Annotated[int, Meta(ge=16, le=2**62)] = 16384
     max_sealed_list: Annotated[int, Meta(ge=16, le=2**62)] = 1024
+    blind_size: int = 256
     epsilon: Annotated[float, Meta(ge=0.01, le=20)] | None = None
     total_pairs: _Budget | None = None
     expires: date | None = None
@@ -58,6 +63,8 @@ class Policy(Settings, frozen=True):
     def __post_init__(self) -> None:
         if not 1 <= self.window <= LONGEST_WINDOW:
             raise ValueError("`window` must be from 1 second to 366 days")
+        if self.blind_size not in BLIND_SIZES:
+            raise ValueError(f"`blind_size` must be one of {', '.join(map(str, BLIND_SIZES))}")
         needed = {
             'modes = ["sealed"]': any(mode != "sealed" for mode in self.modes),
             'direct_links = "hide"': self.direct_links == "disclose",

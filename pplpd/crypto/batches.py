@@ -1,5 +1,6 @@
 """How batches are held, and how their work is handed to whoever owns the threads."""
 
+import secrets
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Protocol, TypeVar
@@ -26,6 +27,25 @@ class ChunkRunner(Protocol):
 def serial(work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
     """The ChunkRunner that does everything on the caller's thread."""
     return [work(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def rows_in_chunks(
+    work: Callable[[slice], Rows], count: int, width: int, run_chunks: ChunkRunner
+) -> Rows:
+    """For arithmetic on the curve, which gives one row of `width` bytes for each of `count`."""
+    # Enough chunks for a short list to fill the cores, and none so long that it holds one up.
+    chunk_size = min(max(count // 20, 2), 12)
+    chunks = run_chunks(lambda start, stop: work(slice(start, stop)), count, chunk_size)
+    return np.concatenate([np.empty((0, width), np.uint8), *chunks])
+
+
+def random_rows(count: int, width: int) -> Rows:
+    return as_rows(secrets.token_bytes(count * width), width)
+
+
+def random_order(shape: tuple[int, ...]) -> NDArray[np.intp]:
+    """A secret permutation of each row."""
+    return random_rows(int(np.prod(shape)), 8).view(np.uint64).reshape(shape).argsort()
 
 
 def as_rows(data: bytes, width: int) -> Rows:

@@ -10,15 +10,13 @@ malicious asker could mask each point under a key of its own, and see by the key
 C and P are those of Bhowmick, Boneh, Myers, Talwar and Tarbe (2021), after Naor and Reingold.
 """
 
-import secrets
-from collections.abc import Callable, Sequence
-from hashlib import sha256
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, cut, sort_rows
+from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, random_rows, rows_in_chunks, sort_rows
 from pplpd.crypto.group import Masker
 from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, SCALAR_SIZE, UNIFORM_SIZE, Points
 
@@ -34,7 +32,7 @@ class _OnCurve(Masker):
     element_size = curve.POINT_SIZE
 
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
-        return _in_chunks(
+        return rows_in_chunks(
             lambda rows: curve.hash_ids(ids[rows]), len(ids), self.element_size, self._run_chunks
         )
 
@@ -53,7 +51,7 @@ class AskerMasker(_OnCurve):
         def work(rows: slice) -> Rows:
             return curve.encode(curve.times(keys[rows], Points(points[rows])))
 
-        return _in_chunks(work, len(elements), self.masked_size, self._run_chunks)
+        return rows_in_chunks(work, len(elements), self.masked_size, self._run_chunks)
 
 
 class AnswererMasker(_OnCurve):
@@ -76,7 +74,7 @@ class AnswererMasker(_OnCurve):
             blinded = curve.add(curve.times(alpha, Points(points[rows])), curve.times_base(beta))
             return np.hstack([alpha, beta, curve.serialise(blinded, FULL_SIZE)])
 
-        return _in_chunks(work, len(points), self.masked_size, self._run_chunks)
+        return rows_in_chunks(work, len(points), self.masked_size, self._run_chunks)
 
 
 def _with_padding_filled(elements: Rows) -> Rows:
@@ -112,11 +110,11 @@ def make_entries(
     def work(rows: slice) -> Rows:
         scaled = curve.times(alpha[rows], curve.decode(encoded[rows]))
         shared = curve.add(scaled, curve.times(beta[rows], Points(keys[rows])))
-        return _hashes(curve.serialise(shared, COMPRESSED_SIZE))
+        return curve.digests(_DOMAIN, curve.serialise(shared, COMPRESSED_SIZE), _CHECK_SIZE + 1)
 
-    hashes = _in_chunks(work, len(blinds), _CHECK_SIZE + 1, run_chunks)
+    hashes = rows_in_chunks(work, len(blinds), _CHECK_SIZE + 1, run_chunks)
     hashes[:, -1] ^= labels
-    noise = as_rows(secrets.token_bytes(hashes.size), hashes.shape[1])
+    noise = random_rows(*hashes.shape)
     return np.hstack([blinded, np.where(real[:, None], hashes, noise)])
 
 
@@ -136,22 +134,9 @@ def open_entries(
 
     def work(rows: slice) -> Rows:
         shared = curve.times_in_full(keys[rows], curve.parse(blinded[rows]))
-        return _hashes(curve.compress(shared))
+        return curve.digests(_DOMAIN, curve.compress(shared), _CHECK_SIZE + 1)
 
-    opened = entries[:, FULL_SIZE:] ^ _in_chunks(work, len(entries), _CHECK_SIZE + 1, run_chunks)
+    opened = entries[:, FULL_SIZE:] ^ rows_in_chunks(
+        work, len(entries), _CHECK_SIZE + 1, run_chunks
+    )
     return np.bitwise_or.reduce(opened[:, :_CHECK_SIZE], axis=1) == 0, opened[:, -1]
-
-
-def _hashes(compressed: Rows) -> Rows:
-    points = cut(compressed.tobytes(), COMPRESSED_SIZE)
-    digests = b"".join([sha256(_DOMAIN + point).digest() for point in points])
-    return as_rows(digests, sha256().digest_size)[:, : _CHECK_SIZE + 1]
-
-
-def _in_chunks(
-    work: Callable[[slice], Rows], count: int, width: int, run_chunks: ChunkRunner
-) -> Rows:
-    # Enough chunks for a short list to fill the cores, and none so long that it holds one up.
-    chunk_size = min(max(count // 20, 2), 12)
-    chunks = run_chunks(lambda start, stop: work(slice(start, stop)), count, chunk_size)
-    return np.concatenate([np.empty((0, width), np.uint8), *chunks])

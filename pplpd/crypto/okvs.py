@@ -26,7 +26,7 @@ _CHUNK_SIZE = 256
 
 
 def cells_for(rows: int) -> int:
-    """At this load, solving fails for about one salt in 2⁴⁸ or fewer."""
+    """At this load, each row has about one chance in 2⁶³ of making a salt fail."""
     return 2 * rows + _BAND
 
 
@@ -34,11 +34,47 @@ def rows_for(cells: int) -> int:
     return (cells - _BAND) // 2
 
 
+class Layout(NamedTuple):
+    """Which cells each row reads. No band crosses a shard's end, so each shard is solved alone.
+
+    Rows fall as densely in many shards as in one. A shard takes all that fall in it, and so
+    cannot overflow.
+    """
+
+    salt: bytes
+    cells: int  # in each shard
+    shards: int = 1
+
+    def places(self, keys: Sequence[bytes]) -> tuple[NDArray[np.int64], NDArray[np.uint64]]:
+        """Each key's first cell, and its band."""
+        salt, starts = self.salt, self.cells - _BAND + 1
+        digests = [blake2b(key, digest_size=16, salt=salt, person=_PERSON).digest() for key in keys]
+        words = np.frombuffer(b"".join(digests), "<u8").reshape(-1, 2)
+        shard, start = np.divmod((words[:, 0] % (self.shards * starts)).astype(np.int64), starts)
+        return shard * self.cells + start, words[:, 1].copy()
+
+    def shards_of(self, keys: Sequence[bytes]) -> NDArray[np.int64]:
+        return self.places(keys)[0] // self.cells
+
+    def solve(self, keys: Sequence[bytes], values: Rows, run_chunks: ChunkRunner) -> bytes | None:
+        """The cells of the shard that all the distinct `keys` fall in. None: try another salt."""
+        system = _System(self.cells)
+
+        def work(start: int, stop: int) -> bool:
+            starts, bands = self.places(keys[start:stop])
+            numbers = _numbers(values[start:stop].tobytes())
+            return all(map(system.take, (starts % self.cells).tolist(), bands.tolist(), numbers))
+
+        is_solvable = all(run_chunks(work, len(keys), _CHUNK_SIZE))
+        return system.solution(run_chunks) if is_solvable else None
+
+
 class Okvs(NamedTuple):
     """The cells, and the salt that says which of them each row reads."""
 
     salt: bytes
-    cells: bytes
+    cells: bytes | memoryview
+    shards: int = 1
 
     @classmethod
     def solve(
@@ -46,18 +82,18 @@ class Okvs(NamedTuple):
     ) -> "Okvs":
         """A store with room for `rows`, in which the distinct `keys` read `values`."""
         while True:
-            salt = secrets.token_bytes(SALT_SIZE)
-            system = _System(cells_for(rows))
-            if system.take_all(salt, keys, values, run_chunks):
-                return cls(salt, system.solution(run_chunks))
+            layout = Layout(secrets.token_bytes(SALT_SIZE), cells_for(rows))
+            if cells := layout.solve(keys, values, run_chunks):
+                return cls(layout.salt, cells)
 
     def read(self, keys: Sequence[bytes], run_chunks: ChunkRunner) -> Rows:
         """Every row costs the same operations, whatever its band."""
         cells = np.frombuffer(self.cells, np.uint64).reshape(-1, CELL_SIZE // 8)
+        layout = Layout(self.salt, len(cells) // self.shards, self.shards)
         offsets = np.arange(_BAND)[:, None]
 
         def work(start: int, stop: int) -> NDArray[np.uint64]:
-            starts, bands = _places(self.salt, keys[start:stop], len(cells))
+            starts, bands = layout.places(keys[start:stop])
             picked = cells.take(starts + offsets, axis=0)
             picked *= _bits(bands).T[:, :, None]
             values: NDArray[np.uint64] = np.bitwise_xor.reduce(picked, axis=0)
@@ -73,17 +109,7 @@ class _System:
         self._bands = [0] * cells
         self._values = [0] * cells
 
-    def take_all(
-        self, salt: bytes, keys: Sequence[bytes], values: Rows, run_chunks: ChunkRunner
-    ) -> bool:
-        def work(start: int, stop: int) -> bool:
-            starts, bands = _places(salt, keys[start:stop], len(self._bands))
-            numbers = _numbers(values[start:stop].tobytes())
-            return all(map(self._take, starts.tolist(), bands.tolist(), numbers))
-
-        return all(run_chunks(work, len(keys), _CHUNK_SIZE))
-
-    def _take(self, cell: int, band: int, value: int) -> bool:
+    def take(self, cell: int, band: int, value: int) -> bool:
         """False if the row depends on earlier ones."""
         while band:
             skip = (band & -band).bit_length() - 1
@@ -113,15 +139,6 @@ class _System:
             return b"".join([cell.to_bytes(CELL_SIZE, "little") for cell in cells[low:high]])
 
         return b"".join(reversed(run_chunks(work, count, 2 * _CHUNK_SIZE)))
-
-
-def _places(
-    salt: bytes, keys: Sequence[bytes], cells: int
-) -> tuple[NDArray[np.int64], NDArray[np.uint64]]:
-    """Each key's first cell, and its band."""
-    digests = [blake2b(key, digest_size=16, salt=salt, person=_PERSON).digest() for key in keys]
-    words = np.frombuffer(b"".join(digests), "<u8").reshape(-1, 2)
-    return (words[:, 0] % (cells - _BAND + 1)).astype(np.int64), words[:, 1].copy()
 
 
 def _bits(bands: NDArray[np.uint64]) -> Rows:

@@ -1,4 +1,4 @@
-"""libsecp256k1, a batch at a time: what `strict` and `sealed` both compute with.
+"""libsecp256k1, a batch at a time: what `strict`, `sealed` and `blind` compute with.
 
 Every function takes rows and returns rows. `map` makes the calls, so no bytecode runs between
 them, and each call lets go of the interpreter's lock. Every multiplication takes constant time.
@@ -6,14 +6,14 @@ them, and each call lets go of the interpreter's lock. Every multiplication take
 
 import secrets
 from collections.abc import Callable, Iterable, Sequence
-from hashlib import sha512
+from hashlib import sha256, sha512
 from itertools import repeat
 from typing import Any, NewType
 
 import numpy as np
 from btclib_secp256k1 import ffi, lib
 
-from pplpd.crypto.batches import Rows, as_rows
+from pplpd.crypto.batches import Rows, as_rows, cut, random_rows
 from pplpd.errors import PplpdError, ProtocolError
 
 ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
@@ -35,19 +35,35 @@ if not lib.secp256k1_context_randomize(_CONTEXT, secrets.token_bytes(32)):
     raise PplpdError("libsecp256k1 could not blind its context")
 
 
-def hash_ids(ids: Sequence[bytes]) -> Points:
-    digests = [sha512(_HASH_DOMAIN + name).digest() for name in ids]
-    return decode(as_rows(b"".join(digests), UNIFORM_SIZE))
+def hash_ids(ids: Sequence[bytes], domain: bytes = _HASH_DOMAIN) -> Points:
+    hashes = [sha512(domain + name).digest() for name in ids]
+    return decode(as_rows(b"".join(hashes), UNIFORM_SIZE))
+
+
+def digests(domain: bytes, compressed: Rows, size: int) -> Rows:
+    """The first `size` bytes of each point's hash."""
+    points = cut(compressed.tobytes(), COMPRESSED_SIZE)
+    hashes = b"".join([sha256(domain + point).digest() for point in points])
+    return as_rows(hashes, sha256().digest_size)[:, :size]
 
 
 def random_scalars(count: int) -> Rows:
     """One in 2¹²⁷ is out of range, and makes the multiplication raise."""
-    return as_rows(secrets.token_bytes(SCALAR_SIZE * count), SCALAR_SIZE)
+    return random_rows(count, SCALAR_SIZE)
 
 
 def scalars_of(numbers: Iterable[int]) -> Rows:
     data = b"".join([(number % ORDER).to_bytes(SCALAR_SIZE, "big") for number in numbers])
     return as_rows(data, SCALAR_SIZE)
+
+
+def negated_products(scalars: Rows, factor: Rows) -> Rows:
+    """−(scalar · factor) for each row. Python's integers would not take constant time."""
+    negated, results = factor.copy(), scalars.copy()
+    _call(lib.secp256k1_ec_seckey_negate, _bytes(negated, SCALAR_SIZE))
+    factors = _stretched(_bytes(negated, SCALAR_SIZE), len(results))
+    _call(lib.secp256k1_ec_seckey_tweak_mul, _bytes(results, SCALAR_SIZE), factors)
+    return results
 
 
 def times_base(scalars: Rows) -> Points:
@@ -81,6 +97,12 @@ def add(*terms: Points) -> Points:
     results = _new_points(len(terms[0]))
     rows = zip(*map(_points, terms), strict=True)
     _call(lib.secp256k1_ec_pubkey_combine, _points(results), rows, repeat(len(terms)))
+    return results
+
+
+def negate(points: Points) -> Points:
+    results = Points(points.copy())
+    _call(lib.secp256k1_ec_pubkey_negate, _points(results))
     return results
 
 

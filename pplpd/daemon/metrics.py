@@ -116,6 +116,12 @@ def _state(reports: Reports) -> Iterable[Metric]:
     yield _gauges("replicas_differing", "Those that differ from this one.", ["aspect"], differing)
     jobs = {(state,): getattr(queue, state) for state in ("queued", "running", "waiting")}
     yield _gauges("jobs", "Unfinished jobs.", ["state"], jobs)
+    indexes = {(each.peer or "", str(each.blind_size or "")): each for each in reports.indexes}
+    for name, meaning, values in (
+        ("ready", "1 if it is in use.", {k: i.state == "ready" for k, i in indexes.items()}),
+        ("bytes", "Its size.", {k: i.bytes or 0 for k, i in indexes.items()}),
+    ):
+        yield _gauges(f"index_{name}", meaning, ["peer", "blind_size"], values)
     expiry = {("own", reloader.config.name): snapshot.trust_store.own.certificate.expires}
     expiry |= {("peer", peer.name): peer.latest_pin.expires for peer in peers}
     name = "certificate_expiry_timestamp_seconds"

@@ -17,7 +17,9 @@ from pplpd.graph.ids import IdScheme
 from pplpd.identity.trust_store import TrustStore
 from pplpd.peer.snapshot import Snapshot
 from pplpd.policy.risk import ending_soon, policy_warnings
+from pplpd.precomputed.indexes import OwnIndexes
 from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
+from pplpd.protocol.blind import BLIND, answerer_batch
 from pplpd.replies import GraphSummary, ReloadReport
 from pplpd.workers import Workers
 
@@ -50,6 +52,7 @@ class Reloader:
         self.error: str | None = None  # of the last reload
         self.shrinkage = Shrinkage()
         self.after_reload: list[Callable[[], None]] = []
+        self.indexes = OwnIndexes(workers, nursery)
         self.backend, self._why_backend = choose_backend()
         self._path, self._workers, self._notifier, self._nursery = path, workers, notifier, nursery
         self._hit_counter = HitCounter()
@@ -150,6 +153,10 @@ class Reloader:
             self._filling.cancel()
             self._filling = trio.CancelScope()
             self._nursery.start_soon(_fill, masks, self._filling)
+        sizes = {p.blind_size for p in trust_store.policies.values() if BLIND.allowed_by(p)}
+        self.indexes.update(graph, sizes)
+        for size in sizes:
+            masks.expect_batches(answerer_batch(size))
         self.config, self.loaded = config, loaded
         self._snapshot = Snapshot(trust_store, ids, graph, masks)
 

@@ -14,12 +14,12 @@ from pplpd.daemon.reload import Reloader
 from pplpd.errors import StorageError
 from pplpd.identity.trust_store import Peer
 from pplpd.jobs.queue import JobQueue
+from pplpd.peer.asker import Asker
 from pplpd.peer.server import Server
 from pplpd.policy.guard import Guard
 from pplpd.policy.risk import exposure
 from pplpd.replicas.registry import ReplicaRegistry
 from pplpd.text import timestamp
-from pplpd.transport.outbound import ConnectionPool
 from pplpd.version import VERSION
 
 _AUDIT_PAGE = 1000
@@ -32,7 +32,7 @@ class Reports:
     reloader: Reloader
     guard: Guard
     queue: JobQueue
-    outbound: ConnectionPool
+    asker: Asker
     server: Server
     id_checks: IdChecks
     registry: ReplicaRegistry | None
@@ -41,6 +41,10 @@ class Reports:
     @property
     def ledger_error(self) -> str | None:
         return (self.registry and self.registry.error) or self.guard.ledger_error
+
+    @property
+    def indexes(self) -> list[replies.IndexStatus]:
+        return [*self.reloader.indexes.status(), *self.asker.indexes.status()]
 
     async def budget(self, peer: Peer) -> replies.BudgetReport:
         policy = peer.settings.answer
@@ -89,6 +93,7 @@ class Reports:
             jobs=jobs,
             peers=peers,
             replicas=_replicas(self.registry) if self.registry else [],
+            indexes=self.indexes,
             warnings=warnings + self._faults(peers, jobs) + reloader.file_warnings(),
         )
 
@@ -105,6 +110,13 @@ class Reports:
             f"again): {peer.error}"
             for peer in peers
             if peer.error
+        ]
+        out_of_reach = {peer.name for peer in peers if peer.error}
+        warnings += [
+            f"{f'we cannot ask {index.peer}' if index.peer else 'no peer can ask us'} in mode "
+            f"blind: {index.error}"
+            for index in self.indexes
+            if index.error and index.peer not in out_of_reach
         ]
         for peer in peers:
             warnings += self.id_checks.warnings(peer.name)
@@ -126,9 +138,9 @@ class Reports:
         return replies.PeerStatus(
             name=peer.name,
             address=str(peer.settings.address),
-            outgoing=self.outbound.connected(peer.name),
+            outgoing=self.asker.connections.connected(peer.name),
             incoming=len(self.server.connections_of(peer.name)),
-            error=self.outbound.failure(peer.name),
+            error=self.asker.connections.failure(peer.name),
             certificate=peer.latest_pin.describe(),
             ids=self.id_checks.last(peer.name),
         )

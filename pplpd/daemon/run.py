@@ -112,17 +112,21 @@ class Daemon:
 
         self._reloader = reloader = Reloader(path, config, workers, notifier, nursery)
         self._guard = guard = Guard(stores.ledger)
-        asker = Asker(reloader.snapshot, workers, nursery, self._observe)
-        self._server = server = Server(Answerer(reloader.snapshot, guard, workers, self._observe))
+        self._asker = asker = Asker(
+            reloader.snapshot, workers, nursery, self._observe, config.state / "indexes"
+        )
+        answerer = Answerer(reloader.snapshot, reloader.indexes, guard, workers, self._observe)
+        self._server = server = Server(answerer)
         self._queue = queue = JobQueue(stores.jobs, asker, nursery)
         self._id_checks = id_checks = IdChecks(stores.jobs, asker, server)
         self._reports = reports = Reports(
-            reloader, guard, queue, asker.connections, server, id_checks, stores.registry
+            reloader, guard, queue, asker, server, id_checks, stores.registry
         )
         planner = Planner(asker, queue, id_checks)
         methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports)
         self._control = ControlServer(methods)
-        reloader.after_reload += [server.drop_outdated, asker.drop_outdated, queue.wake_all]
+        reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
+        reloader.indexes.after_build.append(server.tell_new_terms)
 
     def listeners_for(
         self, peer_ports: list[trio.SocketListener], metrics_ports: list[trio.SocketListener]
@@ -138,6 +142,7 @@ class Daemon:
 
     async def start(self, trust_store: TrustStore) -> None:
         await self._reloader.start(trust_store)
+        self._asker.follow_reload()
         await self._id_checks.load()
         if self._registry:
             await self._heartbeat(self._registry)

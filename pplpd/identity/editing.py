@@ -14,7 +14,7 @@ from pplpd.config.daemon import Config
 from pplpd.config.files import parse_table, read_small_text, rewrite, validate
 from pplpd.config.peers import PeerSettings, Policy
 from pplpd.errors import InputError
-from pplpd.identity.pairing import existing_file, pinned
+from pplpd.identity.pairing import check_modes, existing_file, pinned
 
 _DEFAULTS = {f"answer.{field.name}": field.default for field in msgspec.structs.fields(Policy)}
 
@@ -40,6 +40,7 @@ class PeerEdit:
         table = parse_table(self._document.as_string(), self.path)
         self.settings = validate(table, PeerSettings, self.path, "nothing was changed")
         pinned(config, name, self.settings)
+        check_modes(config, name, self.settings.answer.modes)
 
     def save(self) -> None:
         if self.changes:

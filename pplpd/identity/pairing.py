@@ -1,17 +1,25 @@
 """The files in peers/: made from a card and a policy, renewed and removed."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
 import tomlkit
 
 from pplpd.config.daemon import Config
-from pplpd.config.files import FORMAT_VERSION, read_small_text, rewrite, validate, write_atomically
+from pplpd.config.files import (
+    FORMAT_VERSION,
+    parse_table,
+    read_small_text,
+    rewrite,
+    validate,
+    write_atomically,
+)
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, parse_certificates
 from pplpd.identity.holder import Card, contact_lines, own_certificates, read_card
-from pplpd.policy.presets import Tables, preset
+from pplpd.policy.presets import Tables, blind_changes, preset
 
 _HEADINGS = {
     "ask": "How we ask this peer.",
@@ -83,6 +91,16 @@ class PendingPeer(NamedTuple):
         document.update(tomlkit.parse(contact_lines(self.card.address, self.pins)))
         rewrite(self.path, tomlkit.dumps(document))
 
+    def change(self, changes: Tables) -> PeerSettings:
+        """For a known peer. The rest of its file stays as it is."""
+        document = tomlkit.parse(read_small_text(self.path))
+        for table, values in changes.items():
+            document.setdefault(table, {}).update(values)
+        text = tomlkit.dumps(document)
+        settings = validate(parse_table(text, self.path), PeerSettings, self.path)
+        rewrite(self.path, text)
+        return settings
+
 
 def remove_peer(config: Config, name: str) -> None:
     existing_file(config, name).unlink()
@@ -111,10 +129,20 @@ def pinned(config: Config, name: str, settings: PeerSettings) -> list[Certificat
     return parse_certificates(settings.certificate, peer_file(config, name))
 
 
-def check_pairing(config: Config, card: Path, *, replace: bool) -> PendingPeer:
+def check_modes(config: Config, name: str, modes: Collection[str]) -> None:
+    if config.database and "blind" in modes:
+        raise InputError(
+            f"with `database`, {name} cannot be answered in mode blind: each replica would have an "
+            "index of its own, and a balancer would send queries to the wrong one. Leave blind out "
+            "of `modes` under [answer] in its file. We can still ask in that mode"
+        )
+
+
+def check_pairing(config: Config, card: Path, *, replace: bool, blind: bool = False) -> PendingPeer:
     """A slip in a name must not make a new peer, since that would get fresh budgets."""
     pending = PendingPeer.of(config, card)
     pending.refuse_twin()
+    check_modes(config, pending.card.name, ["blind"] * blind)
     if replace and not pending.known:
         raise InputError(
             f"there is no peer {pending.card.name} to replace; `pplpd peer list` shows their "
@@ -123,9 +151,11 @@ def check_pairing(config: Config, card: Path, *, replace: bool) -> PendingPeer:
     return pending
 
 
-def pair(pending: PendingPeer, policy: str | None, links: int, *, replace: bool) -> PeerSettings:
+def pair(
+    pending: PendingPeer, policy: str | None, links: int, *, replace: bool, blind: bool = False
+) -> PeerSettings:
     """A known peer keeps its policy unless one is named, and always keeps its `expires`."""
-    tables, known = preset(policy or PRESETS[0], links), pending.known
+    tables, known = preset(policy or PRESETS[0], links, blind=blind), pending.known
     if known is None:
         return pending.write(tables)
     if known.answer.expires:
@@ -138,5 +168,11 @@ def pair(pending: PendingPeer, policy: str | None, links: int, *, replace: bool)
             f"the peer {pending.card.name} exists, with another policy; to write {policy} over "
             "it, add --replace"
         )
+    changes = blind_changes(known, links) if blind else {}
+    if changes and not replace:
+        raise InputError(
+            f"the peer {pending.card.name} exists, and is not set up for mode blind; to add that "
+            "to its policy, add --replace"
+        )
     pending.take_card(replace=replace)
-    return known
+    return pending.change(changes) if changes else known

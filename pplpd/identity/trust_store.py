@@ -7,7 +7,7 @@ from pplpd.config.peers import PeerSettings, Policy, load_peer_settings
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, Contexts, make_contexts
 from pplpd.identity.holder import credentials, is_due
-from pplpd.identity.pairing import pinned, unknown_peer
+from pplpd.identity.pairing import check_modes, pinned, unknown_peer
 
 
 class Peer(NamedTuple):
@@ -44,6 +44,7 @@ class TrustStore:
         }
         owners: dict[Certificate, str] = {}
         for peer in self.peers.values():
+            check_modes(config, peer.name, peer.settings.answer.modes)
             for pin in peer.pins:
                 if (other := owners.setdefault(pin, peer.name)) != peer.name:
                     raise InputError(

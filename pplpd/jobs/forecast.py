@@ -14,11 +14,13 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from pplpd.config.peers import Policy
 from pplpd.errors import PeerError
 from pplpd.graph.store import Graph
 from pplpd.jobs.store import PAGE
 from pplpd.peer.options import QueryOptions
 from pplpd.peer.snapshot import Snapshot
+from pplpd.protocol.blind import fits
 from pplpd.protocol.interface import CountingProtocol, Requirements
 from pplpd.protocol.messages import BudgetLeft, Terms
 from pplpd.protocol.registry import forbidden
@@ -93,6 +95,12 @@ def cost_of(
             nodes = find(pair[0]), find(pair[1])
             sums["unknown"] += None in nodes
             if not options.asks_about_links and graph.linked(*nodes):
+                continue
+            if protocol.hides_pair:  # all cost the same, and name no node, even those too large
+                size = (terms and protocol.limit(terms)) or Policy().blind_size
+                is_dropped = not options.linked and graph.linked(*nodes)
+                too_large = not (is_dropped or fits(graph, pair, size))
+                sums.update(pairs=1, neighbours=size, too_large=too_large)
                 continue
             sets = sets_of(graph, *nodes)
             probes, sizes = protocol.profile.probes(sets), sets.padded_degrees()
@@ -240,6 +248,11 @@ def _may_wait(cost: Cost, peer: str, left: BudgetLeft, competing: int) -> list[s
 def _too_large(cost: Cost, peer: str, protocol: CountingProtocol, terms: Terms) -> list[str]:
     if not cost.too_large:
         return []
+    if protocol.hides_pair:
+        return [
+            f"{counted(cost.too_large, 'pair')} will be refused, and still be charged: x and y "
+            f"have more neighbours in our graph than the blind_size = {terms.blind_size} of {peer}"
+        ]
     refusal = forbidden(Requirements(protocol, (), cost.longest), terms)
     why = (
         refusal.detail if refusal else f"one takes {cost.most_probes:,} of probes = {terms.probes}"
@@ -271,6 +284,8 @@ def node_schedule(nodes: NodeCosts, cost: Cost, terms: Terms, now: float) -> Nod
             shares.append(left.total_pairs / cost.pairs)
         paid_for = queries.searchsorted(min(shares) * queries[-1] + 1e-6, "right")
         for_one = min((windows + 1) * terms.pairs_per_node, most_own[-1])
+        if not cost.pairs_per_node:  # the queries name no node
+            return int(paid_for)
         return int(min(paid_for, most_own.searchsorted(for_one, "right")))
 
     last_day = _last_day(terms)
@@ -339,6 +354,10 @@ def forecast(
         competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
         prospect = outlook(cost, options, protocol, terms, competing, now)
         is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
+        if is_allowed and protocol.hides_pair and not terms.index:
+            prospect.warnings.append(
+                f"the job must first wait for {options.peer} to build its index"
+            )
         if job.nodes and cost.pairs and is_allowed:
             schedule = node_schedule(job.nodes, cost, terms, now)
             prospect.warnings.extend(_unfinished(schedule, options.peer, terms, now))

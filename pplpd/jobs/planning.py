@@ -11,12 +11,13 @@ import trio
 from msgspec.structs import replace
 
 from pplpd import rpc
+from pplpd.crypto.batches import random_order
 from pplpd.errors import InputError
 from pplpd.evaluation.live import draw_sample
 from pplpd.graph import shortlists
 from pplpd.graph.shortlists import EMPTY, Shortlists, kinds_of
 from pplpd.graph.store import Nodes
-from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out, random_order
+from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
 from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.peer.options import QueryOptions, unknown_note
 from pplpd.peer.snapshot import Snapshot
@@ -58,7 +59,7 @@ def for_one_node(
         seen = f"all {chosen.sum():,} candidates, linked to x or not"
     else:
         seen = f"the {chosen.sum():,} candidates nearest to x in our graph{_GAPS}"
-    proposal.leak = f"{_sees(peers)} x and {seen}{_order(proposal)}"
+    proposal.leak = _leak(peers, proposal, f"x and {seen}{_order(proposal)}")
     proposal.purpose, proposal.nodes = Purpose(top=params.top), None
     proposal.note = unknown_note(x=x if x < graph.nodes else None)
     return proposal
@@ -95,10 +96,8 @@ def for_many_nodes(
     if params.candidates is not None:
         nearest = f"those that are nearest to it in our graph{_GAPS}"
         seen = nearest if params.pairs else "all, linked to it or not"
-    proposal.leak = (
-        f"{_sees(peers)} {counted(served, 'node')}, one after another, and the candidates of "
-        f"each: {seen}{_order(proposal)}"
-    )
+    seen = f"{counted(served, 'node')}, one after another, and the candidates of each: {seen}"
+    proposal.leak = _leak(peers, proposal, f"{seen}{_order(proposal)}")
     proposal.purpose = Purpose(kind, params.top, len(nodes))
     notes = [
         lacking,
@@ -121,12 +120,14 @@ def for_evaluation(
     order = random_order((len(pairs),))
     pairs = np.take_along_axis(pairs[order], random_order(pairs.shape), axis=1)
     links, random, two_hops = counts
-    leak = (
-        f"{_sees(peers)} {counted(len(pairs), 'pair')} of our nodes, in random order: {links:,} "
-        f"links of ours, {random:,} random pairs, and {two_hops:,} that are two hops apart in our "
-        "graph. It is not told which are which, but its own graph will let it guess many."
+    seen = (
+        f"{counted(len(pairs), 'pair')} of our nodes, in random order: {links:,} links of ours, "
+        f"{random:,} random pairs, and {two_hops:,} that are two hops apart in our graph. It is "
+        "not told which are which, but its own graph will let it guess many."
     )
-    return Proposal(NodeNumbers(snapshot), pairs, origins[order], Purpose("evaluation"), leak=leak)
+    proposal = Proposal(NodeNumbers(snapshot), pairs, origins[order], Purpose("evaluation"))
+    proposal.leak = _leak(peers, proposal, seen)
+    return proposal
 
 
 def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
@@ -200,9 +201,12 @@ def _within_budget(
     return lists
 
 
-def _sees(peers: Sequence[QueryOptions]) -> str:
+def _leak(peers: Sequence[QueryOptions], proposal: Proposal, seen: str) -> str:
+    """`seen` is what a mode that names the pairs shows."""
+    if peers[0].hides_pairs:
+        seen = f"only that we ask about {counted(len(proposal.pairs), 'pair')}, and when."
     names = [options.peer for options in peers]
-    return f"{names[0]} sees" if len(names) == 1 else f"Each of {listed(names)} sees"
+    return f"{names[0] if len(names) == 1 else f'Each of {listed(names)}'} sees {seen}"
 
 
 def _order(proposal: Proposal) -> str:

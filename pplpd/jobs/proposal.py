@@ -9,6 +9,7 @@ import numpy as np
 import trio
 from numpy.typing import NDArray
 
+from pplpd.crypto.batches import random_order
 from pplpd.errors import BadPairError, InputError
 from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
 from pplpd.graph.store import Graph, Nodes
@@ -157,9 +158,3 @@ def _decoys(graph: Graph, lists: Shortlists, count: int, kinds: Mask | None) -> 
         chosen = [other for other in drawn if other not in taken][:count]
         decoys[row, : len(chosen)] = chosen
     return decoys
-
-
-def random_order(shape: tuple[int, ...]) -> NDArray[np.intp]:
-    """A secret permutation of each row."""
-    keys = np.frombuffer(secrets.token_bytes(8 * int(np.prod(shape))), np.uint64)
-    return keys.reshape(shape).argsort()

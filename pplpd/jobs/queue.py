@@ -55,7 +55,8 @@ class JobQueue:
         self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
         self._broken: set[int] = set()  # by a bug, so that only the next start takes them up
         self._draining = False
-        asker.connections.on_new_terms = self._note_new_terms
+        asker.connections.on_new_terms.append(self._note_new_terms)
+        asker.indexes.on_new_index = self._wake_at
 
     async def resume(self) -> None:
         """Take up the open jobs, whichever replica they came to, and notice those that ended."""
@@ -184,6 +185,10 @@ class JobQueue:
     def _note_new_terms(self, peer: str) -> None:
         for run in self._runs_at(peer):
             run.note_new_terms()
+
+    def _wake_at(self, peer: str) -> None:
+        for run in self._runs_at(peer):
+            run.wake()
 
     def _runs_at(self, peer: str) -> list[JobRun]:
         return [run for run in self.runs.values() if run.progress.job.peer == peer]

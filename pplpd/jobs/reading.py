@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from pplpd.errors import InputError
 from pplpd.evaluation.live import measure
-from pplpd.jobs.store import PAGE, JobStore
+from pplpd.jobs.store import PAGE, JobStore, decode_result
 from pplpd.jobs.tables import POSITION, Origin, StoredJob, StoredNode, StoredPair
 from pplpd.peer.several import combined
 from pplpd.replies import LiveEvaluation, RankingsPage, ResultsPage
@@ -20,8 +20,6 @@ from pplpd.results import Job, Result
 
 _NODES_AT_A_TIME = 200
 _PAIRS_AT_A_TIME = 5 * PAGE
-
-_decode = msgspec.json.Decoder(Result).decode
 
 
 class JobReader:
@@ -110,7 +108,7 @@ class JobReader:
     def _result(self, x: str, y: str, stored: Sequence[bytes | None]) -> Result:
         return combined(
             {
-                state.peer: _decode(result) if result else _pending(x, y, state)
+                state.peer: decode_result(result) if result else _pending(x, y, state)
                 for state, result in zip(self._states, stored, strict=True)
             }
         )
@@ -124,7 +122,7 @@ class JobReader:
             answers = []
             for position in positions:
                 if any(results := [part.get(position) for part in stored]):
-                    pair = _decode(next(filter(None, results)))
+                    pair = decode_result(next(filter(None, results)))
                     if (result := self._result(pair.x, pair.y, results)).is_answered:
                         answers.append(result)
             lacks_pairs = len(answers) < len(positions)

@@ -16,7 +16,9 @@ from pplpd.errors import InputError, PeerError, StorageError, UnreachableError, 
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import UNKNOWN_X, Origin, StoredJob, StoredPair
-from pplpd.peer.asker import Asker, RefusedError
+from pplpd.peer.asker import Asker
+from pplpd.peer.attempt import RefusedError
+from pplpd.peer.blind_pair import BlindPair
 from pplpd.peer.options import checked_pair
 from pplpd.protocol.messages import Refusal
 from pplpd.protocol.registry import BLANKET_REASONS
@@ -32,6 +34,7 @@ _PING_SECONDS = 3
 # How soon we look again when other replicas hold all the pairs that are left.
 _LOOK_AGAIN = 1.0
 _MAX_DEGREE_REFUSALS = 10_000
+_MAX_BLIND_PAIRS_KEPT = 64  # more than can be in flight; others may have gone to another replica
 
 
 class RunState(NamedTuple):
@@ -55,7 +58,8 @@ class JobRun:
         self._options = job.options
         self._store, self._asker, self._slots = store, asker, slots
         self._degrees = JointDegrees(job, store)
-        self._backoff = JobBackoff()
+        self._backoff = JobBackoff(hides_pairs=job.options.hides_pairs)
+        self._blind_pairs: dict[int, BlindPair] = {}  # that await a retry, by position
         self._woken = trio.Event()
         self._terms_changed = False
         self._stopping = False
@@ -112,8 +116,10 @@ class JobRun:
             async with trio.open_nursery() as asking:
                 await self._dispatch(cursor, asking)
             if halt := backoff.halt:
-                if self.progress.job.nodes and not backoff.blames_the_pair:
-                    cursor.start_over()  # so that the nodes are finished in order
+                # So that nodes are finished in order, and few readings of an index await a retry.
+                in_order = self.progress.job.nodes or self._options.hides_pairs
+                if in_order and not backoff.blames_the_pair:
+                    cursor.start_over()
                     backoff.start_sweep()
                 else:
                     cursor.put_page_back()
@@ -159,7 +165,7 @@ class JobRun:
         """The next pairs to ask about. Their masks are put first in line."""
         page = await self._store.take(self.progress.job.id, start, self.progress.unfinished)
         snapshot, protocol = self._asker.snapshot(), self._asker.likely_protocol(self._options)
-        if protocol and (kind := protocol.profile.asker_masks).masker:
+        if protocol and (kind := protocol.profile.asker_masks) and kind.masker:
             names = Counter(name for pair in page for name in (pair.x, pair.y))
             nodes = await trio.to_thread.run_sync(lambda: list(map(snapshot.graph.find, names)))
             uses = zip(nodes, names.values(), strict=True)
@@ -178,6 +184,7 @@ class JobRun:
             self._slots.give_back(slot)
             self.progress.in_flight.discard(pair.position)
         self.progress.add(pair.position, result)
+        self._blind_pairs.pop(pair.position, None)
         # Under cover, a link of ours counts as any answer does, or our pace would give it away.
         was_asked = self._options.asks_about_links or result.status != "linked_locally"
         if (was_asked or self.shown.state == "running") and not self._backoff.halt:
@@ -191,6 +198,8 @@ class JobRun:
             if refusal := self.progress.blanket_refusal:
                 return self._asker.unanswered(options, pair.x, pair.y, refusal)
             check = partial(self._check_still_ours, pair)
+            if options.hides_pairs:
+                return await self._asker.ask_blind(self._blind_pair(pair, check), bulk=True)
             check()
             x, y = checked_pair(snapshot.ids, pair.x, pair.y)  # a reload may change the scheme
             local = await self._local_count(x, y)
@@ -209,6 +218,14 @@ class JobRun:
                 why = f"{options.peer} is no longer a peer; add it or cancel"
                 raise UnreachableError(why) from None
             return self._asker.unanswered(options, pair.x, pair.y, error)
+
+    def _blind_pair(self, pair: StoredPair, check: Callable[[], None]) -> BlindPair:
+        kept = self._blind_pairs
+        blind = kept.pop(pair.position, None) or BlindPair(self._options, pair.x, pair.y, check)
+        if len(kept) >= _MAX_BLIND_PAIRS_KEPT:
+            del kept[next(iter(kept))]
+        kept[pair.position] = blind
+        return blind
 
     async def _local_count(self, x: str, y: str) -> int | None:
         """By which a disclosed link is ranked. Every pair takes the time, so that ours hide."""
@@ -320,7 +337,7 @@ class JobProgress:
 
     def forget_refusals(self) -> None:
         self.blanket_refusal = None
-        self._unsaved = {place: each for place, each in self._unsaved.items() if each.is_answered}
+        self._unsaved = {place: each for place, each in self._unsaved.items() if each.is_settled}
 
     async def save(self) -> None:
         if saving := list(self._unsaved.items()):

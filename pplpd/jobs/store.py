@@ -22,6 +22,8 @@ from pplpd.results import Result
 
 PAGE = 1000
 
+decode_result = msgspec.json.Decoder(Result).decode
+
 _PARTS = "(id = ?1 OR part_of = ?1)"
 _VISIBLE = "state NOT IN ('hidden', 'deleted')"
 
@@ -179,7 +181,7 @@ class JobStore:
         return await self._database.write_transaction(work)
 
     async def reopen(self, part: StoredJob) -> None:
-        """Drop the results that are refusals or failures, so that their pairs are asked again."""
+        """Drop the refusals and failures that are not final, to have their pairs asked again."""
         left, start = part.refused + part.failed, 0
         while left > 0 and (page := await self.page(part.id, start)):
             left -= await self._database.write_transaction(partial(_drop_gaps, part.id, page))
@@ -280,8 +282,8 @@ def _drop_gaps(part: int, page: list[StoredPair], db: Connection) -> int:
     statement = "UPDATE pairs SET result = NULL WHERE job = ? AND position = ? AND result = ?"
     gaps: dict[str, list[Row]] = {"refused": [], "failed": []}
     for pair in page:
-        if pair.result and (status := msgspec.json.decode(pair.result)["status"]) in gaps:
-            gaps[status].append((part, pair.position, pair.result))
+        if pair.result and not (result := decode_result(pair.result)).is_settled:
+            gaps[result.status].append((part, pair.position, pair.result))
     refused, failed = (
         db.executemany(statement, rows).rowcount if rows else 0 for rows in gaps.values()
     )

@@ -12,13 +12,24 @@ CHECKS_PER_WINDOW = 3
 
 
 class Charge(NamedTuple):
-    """One query, as budgets and the audit see it. A degree has no `y`, an id check no node."""
+    """One query, as budgets and the audit see it.
+
+    A degree has no `y`. An id check names no node, and a query in `blind` has no probes either.
+    """
 
     peer: str
     kind: str
     x: str | None
     y: str | None
     probes: int
+
+    @property
+    def is_id_check(self) -> bool:
+        return is_id_check(self.x, self.probes)
+
+
+def is_id_check(x: str | None, probes: int) -> bool:
+    return not x and probes > 0
 
 
 class Usage(NamedTuple):
@@ -50,6 +61,14 @@ def allowance(limit: str, policy: Policy) -> int | None:
     return allowed
 
 
+def lasting_limit(total_pairs: int, policy: Policy, wall: float) -> str | None:
+    """The key of a limit that is reached, and never frees."""
+    if wall >= policy.ends:
+        return "expires"
+    is_spent = policy.total_pairs is not None and total_pairs >= policy.total_pairs
+    return "total_pairs" if is_spent else None
+
+
 def rate_bucket(policy: Policy) -> TokenBucket:
     return TokenBucket(policy.pairs_per_second, burst=max(1, policy.pairs_per_second))
 
@@ -66,16 +85,14 @@ class Account:
 
     def charge(self, charge: Charge, policy: Policy, wall: float) -> Usage | BudgetExceeded:
         """Charge every budget, or none. Limits that never free come first, to save a wait."""
-        if wall >= policy.ends:
-            return BudgetExceeded("expires", None)
-        if policy.total_pairs is not None and self.total_pairs >= policy.total_pairs:
-            return BudgetExceeded("total_pairs", None)
+        if lasting := lasting_limit(self.total_pairs, policy, wall):
+            return BudgetExceeded(lasting, None)
         named = [node for node in (charge.x, charge.y) if node is not None]
         for limit, node, used, cost in (
             ("pairs", None, self.pairs, 1),
             *(("pairs_per_node", node, self.nodes[node], 1) for node in named),
             ("probes", None, self.probes, charge.probes),
-            ("overlap", None, self.checks, int(not named)),
+            ("overlap", None, self.checks, int(charge.is_id_check)),
         ):
             allowed = allowance(limit, policy) or 0
             if cost and used + cost > allowed:
@@ -85,7 +102,7 @@ class Account:
         self.total_pairs += 1
         self.pairs += 1
         self.probes += charge.probes
-        self.checks += not named
+        self.checks += charge.is_id_check
         self.nodes.update(named)
         busier = max((self.nodes[node] for node in named), default=0)
         return Usage(self.pairs, busier, self.probes, self.total_pairs)

@@ -2,7 +2,7 @@
 
 The table `charges` holds the window. `totals` holds its sums, so that a check costs the same
 however full the window is; its row for the node '' covers the peer as a whole. `accounts` holds
-what outlasts the window. An id check is stored with '' for its x.
+what outlasts the window. A charge that names no node is stored with '' for its x.
 """
 
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from pplpd.config.peers import LONGEST_WINDOW, Policy
 from pplpd.database.base import Connection, Database, Row, marks
-from pplpd.ledger.budgets import Account, BudgetExceeded, Charge, Usage
+from pplpd.ledger.budgets import Account, BudgetExceeded, Charge, Usage, is_id_check
 
 _AUDIT_BATCH = 5000
 
@@ -271,14 +271,14 @@ def _add_to_audit(db: Connection, entries: Sequence[tuple[Charge, str]], wall: f
 
 def _time_of_charge_that_frees(db: Connection, peer: str, exceeded: BudgetExceeded) -> float:
     """Room for the refused charge comes when this one leaves the window."""
-    weight = "probes" if exceeded.limit == "probes" else "1"
-    node = "" if exceeded.limit == "overlap" else exceeded.node
+    weights = {"probes": "probes", "overlap": "CASE WHEN x = '' AND probes > 0 THEN 1 ELSE 0 END"}
+    weight = weights.get(exceeded.limit, "1")
     [(at,)] = db.execute(
         f"""SELECT at FROM (
                 SELECT at, sum({weight}) OVER (ORDER BY at ROWS UNBOUNDED PRECEDING) AS freed
                 FROM charges WHERE peer = ?1 AND (CAST(?2 AS TEXT) IS NULL OR ?2 IN (x, y))
             ) AS in_turn WHERE freed >= ?3 LIMIT 1""",
-        (peer, node, exceeded.amount),
+        (peer, exceeded.node, exceeded.amount),
     ).fetchall()
     return float(at)
 
@@ -290,7 +290,7 @@ def _add_to_totals(db: Connection, charges: Iterable[Row], sign: int) -> None:
             total = sums[peer, node]
             total[0] += sign
             total[1] += sign * probes
-            total[2] += sign * (not x)
+            total[2] += sign * is_id_check(x, probes)
     db.insert(
         "totals (peer, node, pairs, probes, checks)",
         [(*key, *total) for key, total in sums.items()],

@@ -9,14 +9,17 @@ from msgspec.structs import replace
 from pplpd.errors import PeerError, ProtocolError, StorageError, ungrouped
 from pplpd.identity.trust_store import Peer
 from pplpd.ledger.budgets import Charge
+from pplpd.peer.index_sender import IndexSender
 from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.policy.guard import Guard
+from pplpd.precomputed.indexes import OwnIndexes
 from pplpd.protocol.framing import MAX_MESSAGE
 from pplpd.protocol.interface import Query, QueryFootprint
 from pplpd.protocol.messages import (
     BudgetLeft,
     Goodbye,
     Hello,
+    IndexRequest,
     Linked,
     Message,
     Ping,
@@ -49,9 +52,15 @@ class Answerer:
     """Computes the answers that the guard allows, for all peers."""
 
     def __init__(
-        self, snapshot: CurrentSnapshot, guard: Guard, workers: Workers, observe: Observer
+        self,
+        snapshot: CurrentSnapshot,
+        indexes: OwnIndexes,
+        guard: Guard,
+        workers: Workers,
+        observe: Observer,
     ) -> None:
         self.snapshot, self.observe = snapshot, observe
+        self.indexes, self.index_sender = indexes, IndexSender(indexes, guard)
         self._guard, self._workers = guard, workers
         self._budget_reads = defaultdict[str, TokenBucket](
             lambda: TokenBucket(_BUDGET_READS_PER_SECOND, burst=_BUDGET_READS_PER_SECOND)
@@ -60,20 +69,21 @@ class Answerer:
     async def answer(self, peer: Peer, query: Query, footprint: QueryFootprint) -> Reply:
         self._workers.expect_work()
         snapshot, policy = self.snapshot(), peer.settings.answer
+        built, offer = self.indexes.built(policy), self.indexes.offer(policy)
 
         async def compute() -> Reply:
-            responder = Responder(snapshot.party(self._workers), policy, query, footprint)
+            party = snapshot.party(self._workers)._replace(index_key=built.key if built else None)
+            responder = Responder(party, policy, query, footprint)
             lane = (peer.name, "answer", footprint.requirements.protocol, query.bulk)
             return await self._workers.run(lane, responder.reply, responder.longest)
 
         x, y, *_ = *footprint.names, None, None
         charge = Charge(peer.name, footprint.kind, x, y, footprint.probes)
-        return await self._guard.answer(charge, footprint.requirements, policy, compute)
+        return await self._guard.answer(charge, footprint.requirements, policy, compute, offer)
 
     async def with_budget(self, peer: Peer, terms: Terms) -> Terms:
         """Adds what the peer has left. That follows from the ledger alone, never from the graph."""
-        while wait := self._budget_reads[peer.name].take():  # noqa: ASYNC110 (a rate, no event)
-            await trio.sleep(wait)
+        await self._budget_reads[peer.name].wait()
         try:
             usage, frees_in = await self._guard.ledger.usage(peer.name, peer.settings.answer)
         except StorageError:
@@ -121,24 +131,25 @@ class InboundConnection:
         # So that nothing is in flight here when the peer drops the pin of our old certificate.
         if self._snapshot().trust_store.own.certificate != self._own_certificate:
             self.ask_to_redial("it has a new certificate")
-        self._tell_new_terms()
+        self.tell_new_terms()
 
     def ask_to_redial(self, why: str) -> None:
         if not self._asked_to_redial:
             self._asked_to_redial = True
             self._channel.post(0, Goodbye(why))
 
-    def _tell_new_terms(self) -> None:
+    def tell_new_terms(self) -> None:
         if self.told_terms and self.trusted_peer() and self._terms() != self.told_terms:
             self.told_terms = self._terms()
             self._channel.post(0, self.told_terms)
 
     def _terms(self) -> Terms:
         policy = self._snapshot().trust_store.peer(self.name).settings.answer
-        return terms_of(policy, prefixes_differ=self.prefixes_differ)
+        offer = self._answerer.indexes.offer(policy)
+        return terms_of(policy, prefixes_differ=self.prefixes_differ, index=offer)
 
     async def run(self) -> None:
-        self._tell_new_terms()  # a reload may have come during the greeting
+        self.tell_new_terms()  # a reload may have come during the greeting
         with self.scope, ungrouped():
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._channel.write_posted)
@@ -166,15 +177,19 @@ class InboundConnection:
     async def _serve(self, number: int, message: Message, size: int) -> None:
         if (peer := self.trusted_peer()) is None:
             raise PeerError("its certificate has expired or is no longer pinned")
-        if number <= 0 or not isinstance(message, Ping | Query):
+        if number <= 0 or not isinstance(message, Ping | IndexRequest | Query):
             raise ProtocolError(f"unexpected message {message!r}")
+        sender = self._answerer.index_sender
         if isinstance(message, Ping):
-            terms = self._terms()
+            terms = sender.with_progress(peer.settings.answer, self._terms())
             if message.budget:
                 terms = await self._answerer.with_budget(peer, terms)
             await self._channel.send(number, terms)
         elif self.stopping:
             await self._channel.send(number, Refusal("stopping", "it is shutting down", 1.0))
+        elif isinstance(message, IndexRequest):
+            async with sender.turns[self.name]:
+                await self._channel.send(number, await sender.piece(peer, message))
         else:
             await self._answer(peer, number, message)
         self.in_flight -= 1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
 from pplpd.peer.snapshot import Snapshot
+from pplpd.protocol.blind import BLIND
 from pplpd.protocol.interface import CountingProtocol
 from pplpd.protocol.messages import Terms
 from pplpd.protocol.registry import MODES, choose_protocol
@@ -61,6 +62,10 @@ class QueryOptions(NamedTuple):
         return tuple(key for key, scores in wanted.items() if scores)
 
     @property
+    def hides_pairs(self) -> bool:
+        return self.mode == BLIND.mode
+
+    @property
     def asks_about_links(self) -> bool:
         """Whether a pair that we link ourselves goes to the peer."""
         return self.cover or self.linked
@@ -82,6 +87,12 @@ def checked_peers(
     options = [QueryOptions.checked(snapshot, name, mode, scores) for name in names]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"the peer {twice[0]} is named twice, and would be counted twice")
+    if len(by_hiding := {each.hides_pairs: each for each in options}) > 1:
+        hidden, shown = by_hiding[True], by_hiding[False]
+        raise InputError(
+            f"we ask {hidden.peer} in mode blind, but {shown.peer} in {shown.mode}, which would "
+            "show it the pairs; add --mode blind, or ask them separately"
+        )
     return options
 
 

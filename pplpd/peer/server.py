@@ -86,6 +86,10 @@ class Server:
         for connection in self._connections:
             connection.follow_reload()
 
+    def tell_new_terms(self) -> None:
+        for connection in self._connections:
+            connection.tell_new_terms()
+
     def rebalance(self, *, at_once: bool) -> None:
         """A balancer only places new connections, so busy ones are asked to come again."""
         long_ago = trio.current_time() - REBALANCE_SECONDS

@@ -11,10 +11,10 @@ import trio
 
 from pplpd.config.peers import Policy
 from pplpd.errors import ProtocolError, StorageError, ungrouped
-from pplpd.ledger.budgets import Charge, Usage, allowance, rate_bucket
+from pplpd.ledger.budgets import Charge, Usage, allowance, lasting_limit, rate_bucket
 from pplpd.ledger.ledger import ChargeDenied, Ledger
 from pplpd.protocol.interface import Requirements
-from pplpd.protocol.messages import Linked, Refusal, Reply
+from pplpd.protocol.messages import IndexOffer, Linked, Refusal, Reply
 from pplpd.protocol.registry import forbidden, terms_of
 from pplpd.rate import TokenBucket
 from pplpd.text import duration, timestamp
@@ -23,7 +23,7 @@ log = structlog.get_logger()
 
 _WARN_AT_SHARE = 0.8
 _WARN_EVERY = 600.0
-_LEDGER_RETRY = 5.0
+_NO_LEDGER = Refusal("ledger", "its ledger cannot be written", retry_after=5.0)
 _COMMIT_SECONDS = 60  # longer than any wait for the ledger
 
 Compute = Callable[[], Awaitable[Reply]]
@@ -42,19 +42,33 @@ class Guard:
         self._warnings = _ThrottledWarnings()
 
     async def answer(
-        self, charge: Charge, requirements: Requirements, policy: Policy, compute: Compute
+        self,
+        charge: Charge,
+        requirements: Requirements,
+        policy: Policy,
+        compute: Compute,
+        index: IndexOffer | None = None,
     ) -> Reply:
         """Run `compute` if the policy allows, and release its reply once the charge is on disk."""
         if refusal := self._over_rate(charge.peer, policy):
             return refusal
-        if refusal := forbidden(requirements, terms_of(policy)):
+        if refusal := forbidden(requirements, terms_of(policy, index=index)):
             return self._refuse(charge, refusal)
         try:
             return await self._charge_and_compute(charge, policy, compute)
         except StorageError as error:
             self.ledger_error = str(error)
             self._warnings.warn("ledger.failed", charge.peer, "ledger", error=str(error))
-            return Refusal("ledger", "its ledger cannot be written", _LEDGER_RETRY)
+            return _NO_LEDGER
+
+    async def ended(self, peer: str, policy: Policy) -> Refusal | None:
+        """Why the peer can never get another answer under this policy, if that is so."""
+        try:
+            usage, _ = await self.ledger.usage(peer, policy)
+        except StorageError:
+            return _NO_LEDGER
+        limit = lasting_limit(usage.total_pairs, policy, time.time())
+        return _over_budget(ChargeDenied(limit, None), policy) if limit else None
 
     async def tidy(self, policies: dict[str, Policy], retention: float) -> None:
         """Prune the ledger, and read the upper bounds anew, since they otherwise only grow."""
@@ -207,7 +221,7 @@ class UsageUpperBound:
         try:
             yield (
                 self.known
-                and charge.x is not None  # id checks have a limit that is not followed here
+                and not charge.is_id_check  # those have a limit that is not followed here
                 and time.time() + _COMMIT_SECONDS < policy.ends
                 and all(room is None or needed[key] <= room for key, room in left.items())
             )

@@ -2,13 +2,17 @@
 
 from typing import Any
 
+from pplpd.config.peers import PeerSettings, Policy
 from pplpd.crypto.okvs import cells_for
+from pplpd.errors import InputError
+from pplpd.protocol.blind import BLIND
 from pplpd.protocol.registry import PROTOCOLS
+from pplpd.protocol.strict import STRICT
 
 Tables = dict[str, dict[str, Any]]
 
-# A malicious peer finds about 5 links a pair, so one pair for 500 links is 1% of the graph.
-_OUR_LINKS_FOR_EACH_PAIR = 500
+# A window lets a malicious peer find one of so many links, unless that makes too few pairs.
+_LINKS_FOR_EACH_FOUND = 100
 _FEWEST_PAIRS = 500
 _WINDOWS_IN_A_LIFE = 10
 
@@ -30,9 +34,10 @@ PLAIN_POLICY: Tables = {
 }
 
 
-def preset(name: str, links: int) -> Tables:
+def preset(name: str, links: int, *, blind: bool = False) -> Tables:
     """The [ask] and [answer] tables, with every value spelt out."""
-    pairs = max(_FEWEST_PAIRS, links // _OUR_LINKS_FOR_EACH_PAIR)
+    leaked = (BLIND if blind else STRICT).profile.links_leaked_per_pair
+    pairs = max(_FEWEST_PAIRS, links // (_LINKS_FOR_EACH_FOUND * leaked))
     ask = {"mode": "psi", "suite": "strict"}
     answer: dict[str, Any] = {
         "modes": ["psi", "sealed"],
@@ -54,11 +59,37 @@ def preset(name: str, links: int) -> Tables:
     }
     own_ask, own_answer = _DIFFERENCES[name]
     ask, answer = ask | own_ask, answer | own_answer
+    if blind:
+        _check_is_exact(answer.get("epsilon"))
+        ask["mode"] = BLIND.mode
+        answer |= {"modes": [*answer["modes"], BLIND.mode], "blind_size": Policy().blind_size}
     # As many as the dearest pair takes, so that honest use runs into `pairs` first.
     answer["probes"] = answer["pairs"] * 2 * cells_for(answer["max_list"])
     if not answer["trusted"]:
         answer["total_pairs"] = answer["pairs"] * _WINDOWS_IN_A_LIFE
     return {"ask": ask, "answer": {k: value for k, value in answer.items() if value is not None}}
+
+
+def blind_changes(known: PeerSettings, links: int) -> Tables:
+    """What sets a known peer up for mode `blind`. Its budgets may fall, and never rise."""
+    old, sized = known.answer, preset("standard", links, blind=True)["answer"]
+    _check_is_exact(old.epsilon)
+    changes: Tables = {} if known.ask.mode == BLIND.mode else {"ask": {"mode": BLIND.mode}}
+    if not BLIND.allowed_by(old):
+        budgets = () if old.trusted else ("pairs", "total_pairs")
+        changes["answer"] = {
+            "modes": [*old.modes, BLIND.mode],
+            **{key: sized[key] for key in budgets if (getattr(old, key) or 0) > sized[key]},
+        }
+    return changes
+
+
+def _check_is_exact(epsilon: float | None) -> None:
+    if epsilon:
+        raise InputError(
+            "mode blind gives exact counts, which would void the noise of this policy's `epsilon`; "
+            "use --policy standard, or drop --blind"
+        )
 
 
 _DIFFERENCES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {

@@ -3,12 +3,14 @@
 `risk` estimates the links that it could find. `exposure` bounds the links that it could test.
 """
 
+import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from pplpd.config.peers import Policy
 from pplpd.graph.store import Graph
+from pplpd.protocol.blind import answer_bits
 from pplpd.protocol.interface import CountingProtocol
 from pplpd.protocol.registry import PROTOCOLS, allowed_protocols
 from pplpd.protocol.sealed import DELTA
@@ -35,6 +37,9 @@ class Risk(NamedTuple):
 
 
 def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
+    if protocol.hides_pair:  # measured at the default size, and a larger one has more bits
+        more_bits = answer_bits(policy.blind_size) / answer_bits(Policy().blind_size)
+        return math.ceil(protocol.profile.links_leaked_per_pair * more_bits)
     with_classes = policy.neighbour_degrees and "neighbour_degrees" in protocol.supported_flags
     links = _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
@@ -45,15 +50,13 @@ def _shows_paths(protocol: CountingProtocol, policy: Policy) -> bool:
 
 
 def risk(policy: Policy, graph: Graph) -> Risk:
-    answers = _answers(policy, graph.nodes)
-
     def by_counts(protocol: CountingProtocol) -> int:
-        price = protocol.profile.probes(EMPTY_SETS)
+        answers, price = _answers(protocol, policy, graph), protocol.profile.probes(EMPTY_SETS)
         return links_leaked_per_pair(protocol, policy) * min(
             answers, policy.probes // price if price else answers
         )
 
-    found = max(map(by_counts, allowed_protocols(policy)), default=0) + _probed(policy, answers)
+    found = max(map(by_counts, allowed_protocols(policy)), default=0) + _probed(policy, graph)
     links = min(found, graph.edges)
     share = links / max(1, graph.edges)
     amount = f"about {links:,} of our {graph.edges:,} links ({_percent(share)})"
@@ -64,7 +67,8 @@ def risk(policy: Policy, graph: Graph) -> Risk:
 
 
 def exposure(policy: Policy, graph: Graph) -> Exposure:
-    if not (answers := _answers(policy, graph.nodes)):
+    each = {protocol: _answers(protocol, policy, graph) for protocol in allowed_protocols(policy)}
+    if not (answers := max(each.values(), default=0)):
         return Exposure(
             links_tested=0,
             share=0.0,
@@ -74,11 +78,8 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         )
 
     # A test is one yes or no, so a count is worth as many tests as it has bits.
-    bits = max(
-        (2 * protocol.limit(policy)).bit_length() + _BITS_OF_PATHS * _shows_paths(protocol, policy)
-        for protocol in allowed_protocols(policy)
-    )
-    by_counts, by_probes = answers * bits, _probed(policy, answers)
+    by_counts = answers * max(_bits(protocol, policy) for protocol in each)
+    by_probes = _probed(policy, graph)
     possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
     tested = min(by_probes + by_counts, possible)
 
@@ -107,17 +108,25 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
     )
 
 
-def _answers(policy: Policy, nodes: int) -> int:
-    if not allowed_protocols(policy):
-        return 0
+def _answers(protocol: CountingProtocol, policy: Policy, graph: Graph) -> int:
     life = policy.pairs if policy.total_pairs is None else policy.total_pairs
-    return min(policy.pairs, policy.pairs_per_node * nodes, life)
+    # `pairs_per_node` cannot apply to queries that name no node.
+    by_node = life if protocol.hides_pair else policy.pairs_per_node * graph.nodes
+    return min(policy.pairs, by_node, life)
 
 
-def _probed(policy: Policy, answers: int) -> int:
+def _bits(protocol: CountingProtocol, policy: Policy) -> int:
+    if protocol.hides_pair:
+        return math.ceil(answer_bits(policy.blind_size))
+    paths = _BITS_OF_PATHS * _shows_paths(protocol, policy)
+    return (2 * protocol.limit(policy)).bit_length() + paths
+
+
+def _probed(policy: Policy, graph: Graph) -> int:
     """Links that can be tested one by one, with the three lists of each query."""
-    if any(protocol.profile.shows_members for protocol in allowed_protocols(policy)):
-        return min(policy.probes, 3 * policy.max_list * answers)
+    for protocol in allowed_protocols(policy):
+        if protocol.profile.shows_members:
+            return min(policy.probes, 3 * policy.max_list * _answers(protocol, policy, graph))
     return 0
 
 

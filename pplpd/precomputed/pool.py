@@ -13,8 +13,9 @@ from pplpd.crypto.batches import serial
 from pplpd.crypto.elgamal import PRECOMPUTED_CELL_SIZE, PrecomputedFilter
 from pplpd.crypto.x25519 import Backend
 from pplpd.graph.store import Graph
+from pplpd.precomputed.batches import BatchCache
 from pplpd.precomputed.masks import CachedElements, HashedIds, MaskCache
-from pplpd.protocol.interface import MaskKind, Once, OneTimeMask
+from pplpd.protocol.interface import BatchKind, MaskKind, Once, OneTimeBatch, OneTimeMask
 from pplpd.protocol.registry import PROTOCOLS, allowed_protocols, choose_protocol
 from pplpd.protocol.sealed import FILTERS, filter_cells
 from pplpd.protocol.sets import padded_size
@@ -68,7 +69,7 @@ class MaskPool:
     """A cache for each kind of mask, which share the memory and are filled in idle time.
 
     A kind outside the plan joins it at its first use. A slow kind does not: it has a small share
-    of the memory set aside, for the nodes that were asked about last.
+    of the memory set aside, for the nodes that were asked about last. So have the batches.
     """
 
     def __init__(
@@ -87,7 +88,9 @@ class MaskPool:
         self._set_aside = plan.memory // 32
         for_filters = plan.memory // 4 if FILTERS in plan.kinds else self._set_aside
         self._filters = FilterCache(graph, workers, for_filters, in_use=FILTERS in plan.kinds)
-        self._shared = plan.memory - for_filters - self._set_aside * len(_SLOW_KINDS - plan.kinds)
+        self._batches = BatchCache(workers, self._set_aside)
+        small_shares = 1 + len(_SLOW_KINDS - plan.kinds)
+        self._shared = plan.memory - for_filters - self._set_aside * small_shares
         for kind in sorted(plan.kinds - {FILTERS}):
             self._cache(kind)
 
@@ -110,6 +113,16 @@ class MaskPool:
         self._has_work.set()
         return taken
 
+    def take_batch(self, kind: BatchKind) -> OneTimeBatch:
+        taken, hit = self._batches.take(kind)
+        self._hit_counter.count(hit)
+        self._has_work.set()
+        return taken
+
+    def expect_batches(self, kind: BatchKind) -> None:
+        self._batches.want(kind)
+        self._has_work.set()
+
     def expect(self, kind: MaskKind, nodes: list[tuple[int, int]]) -> None:
         """Queued queries will use each of these nodes so many times, the first ones soonest."""
         for node, uses in reversed(nodes):
@@ -121,7 +134,7 @@ class MaskPool:
         return MaskStatus(
             ready=min((cache.share_ready for cache in self._for_every_node), default=1.0),
             sealed_ready=self._filters.ready,
-            memory=used + self._filters.memory_used,
+            memory=used + self._filters.memory_used + self._batches.memory_used,
             memory_limit=self.plan.memory,
             hits=self._hit_counter.hits,
             misses=self._hit_counter.misses,
@@ -132,7 +145,8 @@ class MaskPool:
         while True:
             await self._workers.until_quiet()
             self._has_work = trio.Event()
-            caches: list[FilterCache | MaskCache] = [self._filters, *self._caches.values()]
+            caches: list[BatchCache | FilterCache | MaskCache]
+            caches = [self._batches, self._filters, *self._caches.values()]
             if not any([await cache.fill_some() for cache in caches]):
                 await self._has_work.wait()
 

@@ -18,6 +18,7 @@ from pplpd.crypto.batches import ChunkRunner, Rows
 from pplpd.crypto.elgamal import PrecomputedFilter
 from pplpd.crypto.group import Masker
 from pplpd.crypto.x25519 import Backend
+from pplpd.crypto.zero_tests import IndexKey, Sums
 from pplpd.graph.store import Graph, Nodes
 from pplpd.protocol.messages import Message, Reply, Terms
 from pplpd.protocol.sets import Sets
@@ -62,6 +63,21 @@ class MaskKind(NamedTuple):
     slow: bool = False  # so slow that a peer's queries must not start it for every node
 
 
+class BatchKind(NamedTuple):
+    """What a role wants precomputed that needs no node: so many rows for each query."""
+
+    function: Callable[..., Rows]
+    rows: int
+    arguments: tuple[bytes, ...] = ()
+
+    def make(self, run_chunks: ChunkRunner) -> Rows:
+        return self.function(*self.arguments, self.rows, run_chunks)
+
+
+# It gives the rows, and makes them with the runner if they were not ready.
+OneTimeBatch = Once[Callable[[ChunkRunner], Rows]]
+
+
 class GroupElements(Protocol):
     """A masker, and the group elements that a query needs besides its masks."""
 
@@ -84,6 +100,8 @@ class MaskSource(Protocol):
 
     def take_filter(self, cells: int, /) -> Once[PrecomputedFilter]: ...
 
+    def take_batch(self, kind: BatchKind, /) -> OneTimeBatch: ...
+
 
 class LocalParty(NamedTuple):
     """All that a role may use."""
@@ -92,16 +110,28 @@ class LocalParty(NamedTuple):
     masks: MaskSource
     parallel: ChunkRunner  # on every idle core
     serial_yielding: ChunkRunner  # on one core, giving way to other queries
+    index_key: IndexKey | None = None  # of the index that a query in `blind` names
+
+
+class PairTests(NamedTuple):
+    """All that a query in `blind` needs of its pair: sums of rows that were read from an index."""
+
+    index_id: str
+    public_key: bytes
+    size: int
+    sums: Sequence[Sums]
+    local: int  # our own count
 
 
 class Question(NamedTuple):
-    """What the asker wants to know: of a pair, of one node, or of none for an id check."""
+    """What the asker wants to know: of a pair, of one node, or of no node that it may name."""
 
     names: tuple[str, ...]
     nodes: Sequence[int | None]  # the same in our graph, with None for an unknown id
     bulk: bool = False  # it is part of a job
     weighted: bool = False  # the weighted scores are wanted
     paths: bool = False  # the paths of three links are wanted, for `katz`
+    tests: PairTests | None = None  # in `blind`, in place of the names
 
 
 class Requirements(NamedTuple):
@@ -110,6 +140,7 @@ class Requirements(NamedTuple):
     protocol: "CountingProtocol | None"  # None for an id check
     flags: tuple[str, ...] = ()  # the policy's keys that must be true
     longest: int = 0  # of the asker's padded lists
+    index_id: str | None = None  # that the answerer's index must have
 
 
 class QueryFootprint(NamedTuple):
@@ -183,6 +214,9 @@ class CountResult(NamedTuple):
     paths: int | None = None
     epsilon: float | None = None
     delta: float | None = None
+    # In `blind`, these come with the count, and not in its place.
+    linked: bool = False
+    incomplete: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +224,7 @@ class ProtocolProfile:
     """What scheduling, forecasts and risk figures know of a protocol. No role reads it."""
 
     # Scheduling.
-    asker_masks: MaskKind
+    asker_masks: MaskKind | None
     answerer_masks: MaskKind | None
     in_flight: int  # of a job's pairs; a few slow ones are enough to fill the cores
     quick_with_masks: bool = False  # with its masks ready, a query is only selected and sorted
@@ -217,6 +251,7 @@ class CountingProtocol:
     count: RoundTrip[CountResult]
     degree: RoundTrip[int] | None = None  # a node's degree in both graphs together
     supported_flags: tuple[str, ...] = ()  # what it can give beyond counts
+    hides_pair: bool = False  # and so its queries are all alike
     limit_key: str  # the policy's limit on one padded list
     longest_possible: int
     profile: ProtocolProfile
@@ -233,5 +268,4 @@ class CountingProtocol:
         return self.mode in policy.modes and self.suite in (None, *policy.suites)
 
     def limit(self, terms: Policy | Terms) -> int:
-        allowed: int = getattr(terms, self.limit_key)
-        return min(allowed, self.longest_possible)
+        return min(getattr(terms, self.limit_key) or 0, self.longest_possible)

@@ -8,6 +8,7 @@ from msgspec import Meta
 from pplpd.text import MAX_ID_BYTES
 
 VERSION = 1
+PIECE_SIZE = 2**20
 
 NodeId = Annotated[str, Meta(min_length=1, max_length=MAX_ID_BYTES)]
 Word = Annotated[str, Meta(max_length=64)]
@@ -15,6 +16,8 @@ Sentence = Annotated[str, Meta(max_length=500)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
 Rate = Annotated[float, Meta(ge=0.001, le=1e12)]
+IndexId = Annotated[str, Meta(pattern="^[0-9a-f]{64}$", max_length=64)]
+Share = Annotated[float, Meta(ge=0, le=1)]
 Epsilon = Annotated[float, Meta(gt=0, le=1000)]
 
 
@@ -49,6 +52,13 @@ class BudgetLeft(msgspec.Struct, frozen=True):
         return self.pairs if self.total_pairs is None else min(self.pairs, self.total_pairs)
 
 
+class IndexOffer(msgspec.Struct, frozen=True):
+    """The index that the answerer has for mode `blind`."""
+
+    id: IndexId
+    bytes: Annotated[int, Meta(ge=1, le=2**62)]
+
+
 class Terms(Reply, frozen=True, tag="terms"):
     """The answerer's policy, as the asker is told it."""
 
@@ -71,7 +81,11 @@ class Terms(Reply, frozen=True, tag="terms"):
     expires: Word | None = None
     prefixes_differ: bool = False
     left: BudgetLeft | None = None
-    paths: bool | None = None  # nor does version 0.2 send this
+    # Nor does version 0.2 send these.
+    paths: bool | None = None
+    blind_size: Count | None = None
+    index: IndexOffer | None = None
+    index_progress: Share | None = None  # in reply to a ping, while there is no index yet
 
 
 class Hello(Message, frozen=True, tag="hello", omit_defaults=True):
@@ -114,6 +128,19 @@ class Ping(Message, frozen=True, tag="ping", omit_defaults=True):
     budget: bool = False  # asks for `left` too
 
 
+class IndexRequest(Message, frozen=True, tag="index"):
+    """A request for PIECE_SIZE bytes of an index, which costs nothing."""
+
+    index: IndexId
+    offset: Count
+
+
+class IndexPiece(Reply, frozen=True, tag="index_piece"):
+    """Those bytes, or as many as are left."""
+
+    data: bytes
+
+
 class Linked(Reply, frozen=True, tag="linked"):
     """The answerer links the pair itself, and gives no count."""
 
@@ -128,4 +155,7 @@ class Refusal(Reply, frozen=True, tag="refusal"):
     per_second: Rate | None = None  # with `pairs_per_second`
 
 
-SHARED_MESSAGES = (Hello, Welcome, Goodbye, Working, Part, Ping, Terms, Linked, Refusal)
+SHARED_MESSAGES = (
+    *(Hello, Welcome, Goodbye, Working, Part),
+    *(Ping, Terms, IndexRequest, IndexPiece, Linked, Refusal),
+)

@@ -16,7 +16,15 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from pplpd.crypto import membership
-from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, cut, repeat_rows, split_rows
+from pplpd.crypto.batches import (
+    ChunkRunner,
+    Rows,
+    as_rows,
+    cut,
+    random_rows,
+    repeat_rows,
+    split_rows,
+)
 from pplpd.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for, rows_for
 from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, Points
 from pplpd.errors import ProtocolError
@@ -96,10 +104,10 @@ def encode_set(
     does. They are set only so that the time depends on the padded size alone.
     """
     size, real = len(names), len(kinds)
-    noise = as_rows(secrets.token_bytes(CELL_SIZE * size), CELL_SIZE)
+    noise = random_rows(size, CELL_SIZE)
     values = np.concatenate([points[:real], noise[real:]])
     okvs = Okvs.solve(_okvs_keys(names, padded(kinds, size)), values, size, run_chunks)
-    return OkvsMessage(membership.public_key(secret), okvs.salt, okvs.cells)
+    return OkvsMessage(membership.public_key(secret), okvs.salt, bytes(okvs.cells))
 
 
 def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pplpd.config.peers import Policy
 from pplpd.errors import InputError
+from pplpd.protocol.blind import BLIND
 from pplpd.protocol.dh_psi import DH_MODP2048, DH_X25519
 from pplpd.protocol.id_check import ID_CHECK
 from pplpd.protocol.interface import (
@@ -18,13 +19,13 @@ from pplpd.protocol.interface import (
     Requirements,
     RoundTrip,
 )
-from pplpd.protocol.messages import Linked, Refusal, Reply, Terms
+from pplpd.protocol.messages import IndexOffer, Linked, Refusal, Reply, Terms
 from pplpd.protocol.sealed import SEALED
 from pplpd.protocol.sets import longest_list
 from pplpd.protocol.strict import STRICT
 
 # Within a mode, the fastest comes first.
-PROTOCOLS = (DH_X25519, STRICT, DH_MODP2048, SEALED)
+PROTOCOLS = (DH_X25519, STRICT, DH_MODP2048, SEALED, BLIND)
 MODES = tuple(dict.fromkeys(protocol.mode for protocol in PROTOCOLS))
 ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in PROTOCOLS for t in p.round_trips)]
 
@@ -92,9 +93,11 @@ def choose_protocol(
         each for each in PROTOCOLS if each.mode == mode and set(flags) <= set(each.supported_flags)
     ]
     if not able:
+        # To advise another mode in place of `blind` would be to advise naming the pair.
+        other = "" if mode == BLIND.mode else ", or use --mode psi"
         raise InputError(
             f"further scores are refused in mode {mode}: they need the peer's degrees or paths, "
-            "which that mode hides. Drop --scores, or use --mode psi"
+            f"which that mode hides. Drop --scores{other}"
         )
     ours = [each for each in able if each.suite is None or suite in (each.suite, "auto")]
     if not ours:
@@ -105,7 +108,9 @@ def choose_protocol(
     return next((each for each in ours if each.suite in _suites_of(terms)), ours[0])
 
 
-def terms_of(policy: Policy, *, prefixes_differ: bool = False) -> Terms:
+def terms_of(
+    policy: Policy, *, prefixes_differ: bool = False, index: IndexOffer | None = None
+) -> Terms:
     return Terms(
         modes=list(policy.modes),
         direct_links=policy.direct_links,
@@ -126,19 +131,21 @@ def terms_of(policy: Policy, *, prefixes_differ: bool = False) -> Terms:
         prefixes_differ=prefixes_differ,
         left=None,
         paths=policy.paths,
+        blind_size=policy.blind_size if BLIND.allowed_by(policy) else None,
+        index=index,
     )
 
 
 def forbidden(requirements: Requirements, terms: Terms) -> Refusal | None:
     """Why the terms rule a query out, if they do. In these words, "it" is the answerer."""
-    protocol, flags, longest = requirements
+    protocol, flags, longest, index_id = requirements
     if protocol is None and not terms.modes:
         return Refusal("modes", "its policy allows no mode")
     if protocol and protocol.mode not in terms.modes:
-        instead = f"use --mode {' or '.join(terms.modes)}" if terms.modes else "it allows no mode"
-        return Refusal(
-            "modes", f"mode {protocol.mode} is not among the `modes` of its policy; {instead}"
-        )
+        detail = f"mode {protocol.mode} is not among the `modes` of its policy"
+        return Refusal("modes", f"{detail}; {_other_mode(protocol, terms)}")
+    if index_id and not (terms.index and terms.index.id == index_id):
+        return Refusal("index", "it has replaced that index", retry_after=1.0)
     if protocol and protocol.suite and protocol.suite not in _suites_of(terms):
         return Refusal("suites", _other_suite(protocol.suite, flags, terms))
     for key in flags:
@@ -165,6 +172,13 @@ def _describe_limit(protocol: CountingProtocol, terms: Policy | Terms) -> str:
     return f"its {protocol.limit_key} = {limit}, the most that {protocol.name} can carry"
 
 
+def _other_mode(protocol: CountingProtocol, terms: Terms) -> str:
+    if protocol.hides_pair:  # a peer must not be able to talk us into naming our pairs
+        newer = ", which takes a newer pplpd" if terms.paths is None else ""
+        return f"ask its operator to run `pplpd pair --replace --blind` with our card{newer}"
+    return f"use --mode {' or '.join(terms.modes)}" if terms.modes else "it allows no mode"
+
+
 def _other_suite(suite: str, flags: tuple[str, ...], terms: Terms) -> str:
     allowed = _suites_of(terms)
     usable = [
@@ -182,8 +196,8 @@ def _other_suite(suite: str, flags: tuple[str, ...], terms: Terms) -> str:
 
 def _fits_elsewhere(requirements: Requirements, terms: Terms) -> str:
     """Names another protocol that these terms would let through."""
-    _, flags, longest = requirements
-    for other in PROTOCOLS:
+    protocol, flags, longest, _ = requirements
+    for other in () if protocol is BLIND else (each for each in PROTOCOLS if each is not BLIND):
         fits = longest <= other.limit(terms) and set(flags) <= set(other.supported_flags)
         if fits and not forbidden(Requirements(other, flags, longest), terms):
             suite = f", suite {other.suite}" if other.suite else ""

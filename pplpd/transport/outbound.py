@@ -10,8 +10,7 @@ import trio
 
 from pplpd.errors import PeerError, ProtocolError, UnreachableError, ungrouped
 from pplpd.identity.trust_store import LocalIdentity, Peer, TrustStore
-from pplpd.protocol.interface import Query
-from pplpd.protocol.messages import VERSION, Goodbye, Hello, Ping, Reply, Terms, Welcome, Working
+from pplpd.protocol.messages import VERSION, Goodbye, Hello, Message, Reply, Terms, Welcome, Working
 from pplpd.text import cause, printable
 from pplpd.transport.channel import Channel, ClosedError
 from pplpd.transport.tls_socket import TlsSocket, explain_failure
@@ -107,7 +106,7 @@ class OutboundConnection:
         self._last_number += 1
         return self._last_number
 
-    async def request(self, number: int, message: Query | Ping) -> Reply:
+    async def request(self, number: int, message: Message) -> Reply:
         async with self._slots:
             channel = await self.ready()
             channel.post(number, message)
@@ -219,7 +218,7 @@ class ConnectionPool:
         self._borrowers = Counter[OutboundConnection]()
         self._current_terms: dict[str, Terms | None] = {}
         # Called with a peer's name when its terms change, or might without our hearing of it.
-        self.on_new_terms: Callable[[str], None] = lambda _: None
+        self.on_new_terms: list[Callable[[str], None]] = []
 
     def connected(self, peer: str) -> bool:
         return any(connection.connected for connection in self._by_peer.get(peer, ()))
@@ -284,4 +283,5 @@ class ConnectionPool:
     def _note_terms(self, peer: str, terms: Terms | None) -> None:
         if terms != self._current_terms.get(peer):
             self._current_terms[peer] = terms
-            self.on_new_terms(peer)
+            for callback in self.on_new_terms:
+                callback(peer)

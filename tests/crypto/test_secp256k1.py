@@ -81,13 +81,13 @@ def test_no_cell_shows_how_full_a_table_is(count):
 
 
 def test_a_salt_that_gives_no_solution_is_drawn_again(monkeypatch):
-    salts, places = [], okvs._places
+    salts, places = [], okvs.Layout.places
 
-    def unlucky_at_first(salt, keys, cells):
-        salts.append(salt)
-        return places(salt, keys if len(salts) > 1 else [b"same"] * len(keys), cells)
+    def unlucky_at_first(layout, keys):
+        salts.append(layout.salt)
+        return places(layout, keys if len(salts) > 1 else [b"same"] * len(keys))
 
-    monkeypatch.setattr(okvs, "_places", unlucky_at_first)
+    monkeypatch.setattr(okvs.Layout, "places", unlucky_at_first)
     keys, values, made = solved(5, 16)
     assert made.salt == salts[1] != salts[0]
     assert made.read(keys, serial).tobytes() == values.tobytes()

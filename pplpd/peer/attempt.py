@@ -1,0 +1,146 @@
+"""One round trip of the asker's, on one connection."""
+
+from functools import partial
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from pplpd.errors import PolicyError, ProtocolError, UnreachableError
+from pplpd.peer.options import QueryOptions, unknown_note
+from pplpd.peer.snapshot import Snapshot
+from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
+from pplpd.protocol.interface import CountingProtocol, Question, Requirements, RoundTrip
+from pplpd.protocol.messages import Linked, Message, Ping, Refusal, Reply, Terms
+from pplpd.protocol.registry import forbidden
+from pplpd.protocol.sets import longest_list
+from pplpd.results import Result
+from pplpd.text import printable
+from pplpd.transport.outbound import OutboundConnection
+from pplpd.workers import Workers
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Reply)
+
+BOTH_LINK = 'the peer links them too, and gives no count unless its direct_links = "hide"'
+
+
+class RefusedError(PolicyError):
+    """The peer refused a query, or its terms say that it would."""
+
+    def __init__(self, peer: str, refusal: Refusal) -> None:
+        super().__init__(f"{peer} refused: {printable(refusal.detail)}")
+        self.refusal = refusal
+
+
+class _LinkedAtPeer(ProtocolError):
+    """The peer replied `linked`. That answers a query that names a pair, and no other."""
+
+
+class Attempt:
+    """It spends its masks, so a retry is a new attempt."""
+
+    def __init__(
+        self, snapshot: Snapshot, connection: OutboundConnection, workers: Workers, *, bulk: bool
+    ) -> None:
+        self._snapshot, self._graph = snapshot, snapshot.graph
+        self._connection, self._peer = connection, connection.peer.name
+        self._workers = workers
+        self.bulk = bulk
+        self.number: int | None = None  # of the last request
+
+    async def count(self, options: QueryOptions, x: str, y: str) -> Result:
+        """Sends the same query whether or not we link x and y, so that the peer cannot tell."""
+        node_x, node_y = nodes = self._graph.find(x), self._graph.find(y)
+        weighted = bool(options.weighted_scores)
+        question = Question((x, y), nodes, self.bulk, weighted, options.needs_paths)
+        protocol, requirements = await self._choose_protocol(options, question)
+        linked = self._graph.linked(node_x, node_y)
+        result = Result(
+            x, y, "linked_locally" if linked else "ok", protocol.mode, suite=protocol.suite
+        )
+        try:
+            count = await self.run(protocol.count, question, requirements)
+        except _LinkedAtPeer:
+            if not linked:  # the peer knows both ids, so neither is a typo
+                return replace(result, status="linked_at_peer")
+            return replace(result, note=BOTH_LINK if options.linked else None)
+        if linked and not options.linked:
+            return result
+        return replace(
+            result,
+            common_neighbours=count.common_neighbours,
+            local=count.local,
+            terms=count.parts._asdict() if count.parts else None,
+            scores=count.scores,
+            paths=count.paths,
+            epsilon=count.epsilon,
+            delta=count.delta,
+            note=unknown_note(x=node_x, y=node_y),
+        )
+
+    async def degree(self, options: QueryOptions, name: str) -> int:
+        question = Question((name,), [self._graph.find(name)], self.bulk)
+        protocol, requirements = await self._choose_protocol(options, question)
+        assert protocol.degree
+        return await self.run(protocol.degree, question, requirements)
+
+    async def check_ids(self) -> KnownShare:
+        await self.check_terms(ID_CHECK_REQUIREMENTS)
+        return await self.run(ID_CHECK, Question((), ()), ID_CHECK_REQUIREMENTS)
+
+    async def terms(self, *, budget: bool) -> Terms:
+        return await self._request(Ping(budget), Terms)
+
+    async def _choose_protocol(
+        self, options: QueryOptions, question: Question
+    ) -> tuple[CountingProtocol, Requirements]:
+        protocol = options.protocol(self._snapshot, self._connection.terms)
+        longest = longest_list(self._graph, question.nodes)
+        requirements = Requirements(protocol, options.required_flags, longest)
+        # An older peer would charge for a query that wants paths, and leave them out.
+        if protocol.profile.checks_terms_first or options.needs_paths:
+            await self.check_terms(requirements)
+        return protocol, requirements
+
+    async def check_terms(self, requirements: Requirements) -> Terms:
+        terms = self._connection.terms or await self.terms(budget=False)
+        if refusal := forbidden(requirements, terms):
+            raise RefusedError(self._peer, refusal)
+        return terms
+
+    async def run(
+        self, round_trip: RoundTrip[T], question: Question, requirements: Requirements
+    ) -> T:
+        protocol, longest, masks = requirements.protocol, requirements.longest, self._snapshot.masks
+        lane = (self._peer, "ask", protocol, self.bulk)
+        is_quick = (  # quicker than the hop to a thread
+            protocol
+            and protocol.profile.quick_with_masks
+            and protocol.profile.asker_masks
+            and round_trip is protocol.count
+            and masks.has_short_lists_ready(protocol.profile.asker_masks, question.nodes)
+        )
+        role = round_trip.asker(self._snapshot.party(self._workers), question)
+        query = role.query() if is_quick else await self._workers.run(lane, role.query, longest)
+        self._workers.expect_answer()
+        answer = await self._request(query, round_trip.answer)
+        longest = max(longest, answer.longest)
+        return await self._workers.run(lane, partial(role.receive, answer), longest)
+
+    async def _request(self, message: Message, expected: type[R]) -> R:
+        self.number = self._connection.next_number()
+        return await request(self._connection, self.number, message, expected)
+
+
+async def request(
+    connection: OutboundConnection, number: int, message: Message, expected: type[R]
+) -> R:
+    reply, peer = await connection.request(number, message), connection.peer.name
+    if isinstance(reply, expected):
+        return reply
+    if isinstance(reply, Refusal) and reply.reason == "stopping":
+        raise UnreachableError(f"{peer} is shutting down; ask again once it is back")
+    if isinstance(reply, Refusal):
+        raise RefusedError(peer, reply)
+    fault = _LinkedAtPeer if isinstance(reply, Linked) else ProtocolError
+    raise fault(f"{reply!r} is no answer to {message!r}")
