@@ -4,12 +4,16 @@ A malicious answerer fills its reply with one id's tag, so that any extra work f
 many times over. Each try times the asker's reading of two such replies, in random order: one for a
 neighbour of x and one for a stranger. The clock is the asker's processor time, with no network in
 between, which is a sharper view than any peer has.
+
+In `blind` it also chooses an index, in which the rows of one node are the slowest to decode and
+those of another the quickest. Each try then times the asker's reading for both.
 """
 
 import math
 import random
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -17,17 +21,26 @@ from unittest.mock import patch
 import networkx as nx
 import numpy as np
 
-from benchmarks.common import print_hardware, print_table
-from pplpd.crypto.batches import cut, serial
+from benchmarks.common import print_hardware, print_table, seconds_of
+from pplpd.crypto import secp256k1 as curve
+from pplpd.crypto.batches import cut, random_rows, serial
 from pplpd.crypto.membership import AnswererMasker
+from pplpd.crypto.okvs import CELL_SIZE, Layout
 from pplpd.crypto.x25519 import X25519, Portable
-from pplpd.protocol import dh_psi, okvs_psi, strict
+from pplpd.peer.index_reader import IndexReader
+from pplpd.protocol import blind, dh_psi, okvs_psi, strict
+from pplpd.protocol.index import NAME_SIZE, Index, digests_of, slot_names
 from pplpd.protocol.interface import CountingProtocol
 from pplpd.protocol.messages import Reply
+from pplpd.workers import Workers
+from tests.helpers.blind import Indexed, index_of
 from tests.helpers.in_memory import new_asker, party_of
+from tests.helpers.support import store_of
 
 # From a query, the id in question and the number of repeats.
 Forger = Callable[[Any, bytes, int], Reply]
+# For each try, the seconds with a match and without.
+Tries = list[tuple[float, float]]
 
 _TRIES = 200
 _NEIGHBOURS = [f"n{number:02}" for number in range(16)]
@@ -52,10 +65,7 @@ def repeat_entry(query: strict.StrictQuery, name: bytes, repeats: int) -> Reply:
     return strict.StrictAnswer((entry * 16, entry * repeats), bytes(4))
 
 
-def time_tries(
-    protocol: CountingProtocol, forge: Forger, repeats: int, tries: int
-) -> list[tuple[float, float]]:
-    """For each try, the seconds with a match and without."""
+def time_tries(protocol: CountingProtocol, forge: Forger, repeats: int, tries: int) -> Tries:
     party, chooser = party_of(nx.Graph(("x", name) for name in _NEIGHBOURS)), random.Random(1)
 
     def seconds(name: str) -> float:
@@ -76,14 +86,47 @@ def time_tries(
     return [one_try() for _ in range(tries)]
 
 
-def row(label: str, protocol: CountingProtocol, forge: Forger, repeats: int) -> list[str]:
-    tries = time_tries(protocol, forge, repeats, _TRIES)
+def slow_index(size: int = 256) -> Index:
+    """The slots of the node x are slow to decode, and those of z quick."""
+    honest = Indexed(nx.Graph([(f"a{n}", "b") for n in range(2 * size)]), size).index
+    salt, values = honest.table.salt, random_rows(20 * size, CELL_SIZE)
+    passes = [[seconds_of(partial(curve.decode, row[None])) for row in values] for _ in range(5)]
+    values = values[np.min(passes, axis=0).argsort()]
+    names = [slot_names(digests_of(salt, [node]), np.arange(size)) for node in (b"z", b"x")]
+    cells = Layout(salt, len(honest.table.cells) // CELL_SIZE).solve(
+        cut(np.vstack(names).tobytes(), NAME_SIZE),
+        np.vstack([values[:size], values[-size:]]),
+        serial,
+    )
+    assert cells
+    return index_of(bytes(honest.data[: -len(cells)]) + cells)
+
+
+def reading_tries(*, padded: bool) -> Tries:
+    index, graph, chooser = slow_index(), store_of(nx.Graph()), random.Random(1)
+    reader = IndexReader(Workers())
+
+    def seconds(node: str) -> float:
+        work = partial(blind.read_end, graph, index, (node, "y"), 0)
+        started = time.thread_time()
+        reader.in_fixed_time(work, index.size) if padded else work()
+        return time.thread_time() - started
+
+    tries = ({node: seconds(node) for node in chooser.sample("xz", 2)} for _ in range(_TRIES))
+    return [(taken["x"], taken["z"]) for taken in tries]
+
+
+def forged_row(label: str, protocol: CountingProtocol, forge: Forger, repeats: int) -> list[str]:
+    return row(f"{label}, {repeats:,} repeats", time_tries(protocol, forge, repeats, _TRIES))
+
+
+def row(label: str, tries: Tries) -> list[str]:
     slower = sum(match > miss for match, miss in tries)
     # The sign test: how often a coin strays as far from a half, in either direction.
     tail = sum(math.comb(_TRIES, heads) for heads in range(min(slower, _TRIES - slower) + 1))
     ratio = median(match / miss for match, miss in tries)
     chance = min(1, 2 * tail / 2**_TRIES)
-    return [label, f"{repeats:,}", f"{ratio:.3f}", f"{slower} of {_TRIES}", f"{chance:.2g}"]
+    return [label, f"{ratio:.3f}", f"{slower} of {_TRIES}", f"{chance:.2g}"]
 
 
 def intersect(ours: list[bytes], theirs: bytes) -> int:
@@ -94,10 +137,12 @@ def intersect(ours: list[bytes], theirs: bytes) -> int:
 if __name__ == "__main__":
     print_hardware()
     with patch.object(dh_psi, "_count_shared", intersect):
-        control = row("control: a set's intersection", dh_psi.DH_X25519, repeat_tag, 65536)
+        control = forged_row("control: a set's intersection", dh_psi.DH_X25519, repeat_tag, 65536)
     rows = [
         control,
-        row("`x25519`", dh_psi.DH_X25519, repeat_tag, 65536),
-        row("`strict`", strict.STRICT, repeat_entry, 1024),
+        forged_row("`x25519`", dh_psi.DH_X25519, repeat_tag, 65536),
+        forged_row("`strict`", strict.STRICT, repeat_entry, 1024),
+        row("control: reading an index, unpadded", reading_tries(padded=False)),
+        row("`blind`, reading an index", reading_tries(padded=True)),
     ]
-    print_table(("the asker", "repeats", "match ÷ miss", "match was slower", "p"), rows)
+    print_table(("the asker", "match ÷ miss", "match was slower", "p"), rows)

@@ -11,6 +11,7 @@ import private_set_intersection.python as openmined
 from benchmarks.common import Case, seconds_of
 from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.group import Group
+from pplpd.protocol.blind import list_sizes
 from pplpd.protocol.sets import padded_size
 
 
@@ -65,12 +66,12 @@ def x25519_arithmetic(group: Group, cases: list[Case]) -> Arithmetic:
     return Arithmetic(*(each * mean(column) for column in counts))
 
 
-def strict_arithmetic(case: Case) -> Arithmetic:
-    rows, entries = sum(map(len, case.sets[:2])), sum(padded_size(len(s)) for s in case.sets[2:])
+def curve_seconds() -> list[float]:
+    """Of one multiplication, one of the base point, an addition, an encoding and a decoding."""
     scalars = curve.random_scalars(128)
     points = curve.times_base(scalars)
     uniform = curve.encode(points)
-    times, base, add, encode, decode = (
+    return [
         best_of(work) / len(points)
         for work in (
             lambda: curve.times_in_full(scalars, points),
@@ -79,9 +80,21 @@ def strict_arithmetic(case: Case) -> Arithmetic:
             lambda: curve.encode(points),
             lambda: curve.decode(uniform),
         )
-    )
+    ]
+
+
+def strict_arithmetic(case: Case) -> Arithmetic:
+    rows, entries = sum(map(len, case.sets[:2])), sum(padded_size(len(s)) for s in case.sets[2:])
+    times, base, add, encode, decode = curve_seconds()
     online = entries * (decode + 3 * times + add)
     return Arithmetic(online, online + rows * (times + encode) + entries * (times + base + add))
+
+
+def blind_arithmetic(size: int) -> Arithmetic:
+    rows, tests = 4 * (size + 1), sum(list_sizes(size))
+    times, base, add, _, decode = curve_seconds()
+    online = rows * 2 * decode + tests * (6 * times + 4 * add)
+    return Arithmetic(online, online + tests * (times + 2 * base))
 
 
 def papers_group_seconds(case: Case) -> float:

@@ -41,10 +41,10 @@ class Case(NamedTuple):
         around = zip((self.x, self.y), self.sets[2 * side : 2 * side + 2], strict=True)
         return [(node, other) for node, others in around for other in others]
 
-    def timed(self, asker: Holder, mode: str = "psi") -> float:
+    def timed(self, asker: Holder) -> float:
         """Seconds for one query through the socket. A wrong count ends the benchmark."""
         started = time.perf_counter()
-        result = asker.client.query("xyz", self.x, self.y, mode=mode)
+        result = asker.client.query("xyz", self.x, self.y)
         seconds = time.perf_counter() - started
         if result.common_neighbours != self.count:
             raise SystemExit(f"expected {self.count}, and got {result}")
@@ -82,6 +82,8 @@ def daemons_for(
     """
     ask = ask or {}
     answer = {**NO_LIMITS, "suites": [ask["suite"]]} if "suite" in ask else NO_LIMITS
+    if ask.get("mode") == "blind":
+        answer = {**answer, "modes": ["blind"]}
     with TemporaryDirectory() as temporary:
         folder = Path(temporary)
         first, second = (

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median, quantiles
 
-from benchmarks import baselines
+from benchmarks import baselines, index
 from benchmarks.common import (
     Case,
     Degrees,
@@ -21,6 +21,7 @@ from benchmarks.common import (
     processor_seconds,
     wait_until_idle,
 )
+from pplpd.config.peers import Policy
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.crypto.x25519 import X25519, Backend, Portable
 from tests.helpers.holders import Holder
@@ -28,7 +29,7 @@ from tests.helpers.wire import Proxy
 
 CASES = make_cases(200)
 JOB_SECONDS = 8
-STRICT, FAST = {"suite": "strict"}, {"suite": "x25519"}
+STRICT, FAST, BLIND = {"suite": "strict"}, {"suite": "x25519"}, {"mode": "blind"}
 
 
 def backends() -> list[Backend]:
@@ -64,7 +65,7 @@ def psi_column(
     with daemons_for(CASES, ask=ask, backend=backend, masks=False) as (abc, xyz):
         cold = median(case.timed(abc) for case in CASES)
         per_pair, processor = long_job(
-            abc, xyz, rounds=max(2, int(JOB_SECONDS / cold / len(CASES)))
+            abc, xyz, CASES * max(2, int(JOB_SECONDS / cold / len(CASES)))
         )
 
     def times(seconds: float) -> str:
@@ -93,9 +94,8 @@ def in_turns(abc: Holder) -> tuple[float, float]:
     return median(theirs), median(ours)
 
 
-def long_job(abc: Holder, xyz: Holder, rounds: int) -> tuple[float, float]:
+def long_job(abc: Holder, xyz: Holder, cases: list[Case]) -> tuple[float, float]:
     """Wall and processor seconds for each pair."""
-    cases = CASES * rounds
     started, processor = time.perf_counter(), processor_seconds(abc, xyz)
     job = abc.client.submit("xyz", [(case.x, case.y) for case in cases]).job
     counts = [result.common_neighbours for result in abc.client.results(job, wait=True)]
@@ -105,7 +105,7 @@ def long_job(abc: Holder, xyz: Holder, rounds: int) -> tuple[float, float]:
     return seconds / len(cases), processor / len(cases)
 
 
-def kilobytes(abc: Holder, xyz: Holder, cases: list[Case], mode: str = "psi") -> str:
+def kilobytes(abc: Holder, xyz: Holder, cases: list[Case]) -> str:
     """For each pair, both ways, with TLS."""
     with Proxy(xyz.port) as proxy:
         abc.trust(xyz, {"address": f"127.0.0.1:{proxy.port}"})
@@ -113,8 +113,46 @@ def kilobytes(abc: Holder, xyz: Holder, cases: list[Case], mode: str = "psi") ->
         abc.client.call("ping", peer="xyz")
         before = proxy.forwarded
         for case in cases:
-            case.timed(abc, mode)
+            case.timed(abc)
         return f"{(proxy.forwarded - before) / len(cases) / 1000:,.1f} kB"
+
+
+def blind() -> None:
+    cases, theirs, ready = CASES[:40], [], []
+    with daemons_for(cases, ask=BLIND) as (abc, xyz):
+        wait_for_indexes(abc, xyz)
+        online, in_all = baselines.blind_arithmetic(Policy().blind_size)
+        for case in cases:
+            wait_until_idle(abc, xyz)
+            theirs.append(baselines.openmined_seconds([case]))
+            ready.append(case.timed(abc))
+        if any(each.client.call("status")["masks"]["misses"] for each in (abc, xyz)):
+            raise SystemExit("a mask was not ready")
+        size = kilobytes(abc, xyz, cases[:3])
+    with daemons_for(cases, ask=BLIND, masks=False) as (abc, xyz):
+        wait_for_indexes(abc, xyz)
+        cold = median(case.timed(abc) for case in cases[:10])
+        per_pair, processor = long_job(abc, xyz, cases * 3)
+    rows = {
+        "openmined-psi, one pair": median(theirs),
+        "one query, masks ready, median": median(ready),
+        "that query's bare arithmetic, on two cores": online / 2,
+        "one query, no masks ready, median": cold,
+        "a pair of a long job, making its masks": per_pair,
+        "that pair's bare arithmetic, on two cores": in_all / 2,
+        "processor time for that pair, both daemons": processor,
+    }
+    print_table(
+        (f"`blind`, with {size} on the wire", "time", "time ÷ baseline's"),
+        ((what, ms(time), f"{time / median(theirs):.2f}") for what, time in rows.items()),
+    )
+    print_table(index.HEADER, [index.measure_links("a random graph", large_graph())])
+
+
+def wait_for_indexes(*holders: Holder) -> None:
+    for holder in holders:
+        while any(each["state"] != "ready" for each in holder.client.call("status")["indexes"]):
+            time.sleep(0.1)
 
 
 def others() -> None:
@@ -136,8 +174,8 @@ def others() -> None:
             for case in cases:
                 if not times or mode == "sealed":
                     wait_until_idle(abc, xyz)
-                times.append(case.timed(abc, mode))
-            add(label, median(times), kilobytes(abc, xyz, cases[:3], mode))
+                times.append(case.timed(abc))
+            add(label, median(times), kilobytes(abc, xyz, cases[:3]))
     add(
         "the paper's 1024/160-bit group, a plain gmpy2 loop",
         baselines.papers_group_seconds(CASES[0]),
@@ -159,7 +197,7 @@ def growth() -> None:
         with daemons_for(every_case, ask=ask, masks=mode == "psi") as pair:
             wait_until_idle(*pair)
             pair[0].client.call("ping", peer="xyz")
-            times = [median(case.timed(pair[0], mode) for case in cases) for cases in groups]
+            times = [median(case.timed(pair[0]) for case in cases) for cases in groups]
         rows = [
             ("one query", *map(ms, times)),
             (
@@ -217,7 +255,9 @@ def filling() -> None:
     )
 
 
-SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (psi, others, growth, filling)}
+SECTIONS: dict[str, Callable[[], None]] = {
+    f.__name__: f for f in (psi, blind, others, growth, filling)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -1,6 +1,5 @@
 """Threads for arithmetic: queries on every core at once, and precomputation when idle."""
 
-import hashlib
 import math
 import os
 import time
@@ -27,7 +26,6 @@ _LONGEST_USUAL = 2048
 # Under constant load, a chunk of background work waits this long, and so gets about a tenth.
 _LONGEST_BACKGROUND_WAIT = 0.03
 _MOST_BACKGROUND_THREADS = 8  # any more would only queue for the interpreter's lock
-_PADDING_STEPS = 10
 _THREAD_STAT = Path("/proc/thread-self/stat")
 
 
@@ -49,29 +47,6 @@ def _current_core() -> int | None:
             return int(file.read(4096).rpartition(b")")[2].split()[36])
     except OSError:
         return None
-
-
-def in_fixed_time(work: Callable[[], T], sample: Callable[[], object], samples: float) -> T:
-    """Do `work`, and keep this thread busy until it has used the time of so many samples.
-
-    That time is fixed before the work begins, by a sample taken under the present load. A sleep
-    would not do, since a peer's own queries would then find the processor free.
-    """
-    before = time.thread_time()
-    sample()
-    started = time.thread_time()
-    deadline = started + samples * (started - before)
-    result = work()
-    # Each step halves what is left. They let go of the interpreter's lock, always equally often.
-    rounds = 100
-    for _ in range(_PADDING_STEPS):
-        began = time.perf_counter()
-        hashlib.pbkdf2_hmac("sha256", b"", b"", rounds)
-        per_round = (time.perf_counter() - began) / rounds
-        rounds = max(1, int((deadline - time.thread_time()) / per_round / 2))
-    while time.thread_time() < deadline:
-        pass
-    return result
 
 
 class Workers:

@@ -62,7 +62,7 @@ def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Ite
         if not look and job.peers and any(part.state == "waiting" for part in job.parts):
             # A peer may be back. Only now: later, the moment would show it another's answers.
             call("wake", job=number)
-        if not any(part.state == "done" and part.answered for part in job.parts):
+        if not any(map(_has_replied, job.parts)):
             continue
         now = monotonic()
         given_up_at = min(given_up_at, now + 2 * (now - started) + _STRAGGLER_SECONDS)
@@ -71,6 +71,11 @@ def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Ite
             stalled_at, stalled_since = done, now
         if now > stalled_since + _LAST_CHANCE_SECONDS or (now > given_up_at and not patient):
             return
+
+
+def _has_replied(part: Job) -> bool:
+    """In `blind`, a peer can have chosen pairs refused, so our waiting must not depend on that."""
+    return part.state == "done" and (not part.reason if part.mode == "blind" else part.answered > 0)
 
 
 def first_reason(results: Iterable[Result]) -> str:

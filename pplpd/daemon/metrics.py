@@ -108,6 +108,8 @@ def _state(reports: Reports) -> Iterable[Metric]:
         yield GaugeMetricFamily(f"pplpd_{name}", meaning, value)
     yield CounterMetricFamily("pplpd_mask_hits", "Masks that were ready.", masks.hits)
     yield CounterMetricFamily("pplpd_mask_misses", "Masks made on the spot.", masks.misses)
+    overruns = reports.asker.index_reader.overruns
+    yield CounterMetricFamily("pplpd_index_overruns", "Readings that outran their time.", overruns)
 
     registry, peers = reports.registry, snapshot.trust_store.peers.values()
     alive = len(registry.replicas) if registry else 1

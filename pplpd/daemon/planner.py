@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.errors import PeerError, ungrouped
-from pplpd.jobs.forecast import JobSample, forecast, last_to_end, sampled_pages
+from pplpd.jobs.forecast import JobSample, blind_cost_by_size, forecast, last_to_end, sampled_pages
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Upload
 from pplpd.jobs.tables import Caller, StoredPair
@@ -72,11 +72,16 @@ class Planner:
 
     async def _forecast(self, peers: Sequence[QueryOptions], sample: JobSample) -> Forecast:
         forecasts: dict[str, Forecast] = {}
+        blind_costs = None
+        if peers[0].hides_pairs:
+            # Before any ping, or a peer could choose its terms and time our work on the pairs.
+            graph = self._asker.snapshot().graph
+            blind_costs = await trio.to_thread.run_sync(blind_cost_by_size, sample, graph, peers[0])
 
         async def at(options: QueryOptions) -> None:
             reply, others = await self._terms(options.peer), self._queue.pairs_left_at(options.peer)
             expected = await trio.to_thread.run_sync(
-                forecast, sample, self._asker.snapshot(), options, reply, others
+                forecast, sample, self._asker.snapshot(), options, reply, others, blind_costs
             )
             warnings = self._id_checks.warnings(options.peer) + expected.warnings
             forecasts[options.peer] = replace(expected, warnings=warnings)

@@ -8,19 +8,19 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.config.peers import Policy
+from pplpd.config.peers import BLIND_SIZES, Policy
 from pplpd.errors import PeerError
 from pplpd.graph.store import Graph
 from pplpd.jobs.store import PAGE
 from pplpd.peer.options import QueryOptions
 from pplpd.peer.snapshot import Snapshot
-from pplpd.protocol.blind import fits
 from pplpd.protocol.interface import CountingProtocol, Requirements
 from pplpd.protocol.messages import BudgetLeft, Terms
 from pplpd.protocol.registry import forbidden
@@ -58,6 +58,10 @@ class JobSample(NamedTuple):
     pairs: int
     nodes: NodeCosts | None = None
 
+    @property
+    def scale(self) -> float:
+        return self.pairs / max(1, sum(map(len, self.pages)))
+
 
 def sampled_pages(pairs: int) -> range:
     """Where each page starts."""
@@ -68,13 +72,13 @@ class Cost(NamedTuple):
     """What some pairs would be charged at the peer. It follows from our own graph alone."""
 
     pairs: int  # the queries sent, those for a degree included
-    pairs_per_node: int  # of the busiest node
-    probes: int
     neighbours: int  # in all our padded lists, which is what takes the time
     unknown: int  # pairs that name an id which our graph lacks
     too_large: int  # pairs that the terms can never let through
-    longest: int  # of our padded lists
-    most_probes: int  # the most probes of one pair
+    pairs_per_node: int = 0  # of the busiest node
+    probes: int = 0
+    longest: int = 0  # of our padded lists
+    most_probes: int = 0  # the most probes of one pair
 
 
 def cost_of(
@@ -95,12 +99,6 @@ def cost_of(
             nodes = find(pair[0]), find(pair[1])
             sums["unknown"] += None in nodes
             if not options.asks_about_links and graph.linked(*nodes):
-                continue
-            if protocol.hides_pair:  # all cost the same, and name no node, even those too large
-                size = (terms and protocol.limit(terms)) or Policy().blind_size
-                is_dropped = not options.linked and graph.linked(*nodes)
-                too_large = not (is_dropped or fits(graph, pair, size))
-                sums.update(pairs=1, neighbours=size, too_large=too_large)
                 continue
             sets = sets_of(graph, *nodes)
             probes, sizes = protocol.profile.probes(sets), sets.padded_degrees()
@@ -138,6 +136,28 @@ def cost_of(
         longest=longest,
         most_probes=most_probes,
     )
+
+
+def blind_cost_by_size(job: JobSample, graph: Graph, options: QueryOptions) -> dict[int, Cost]:
+    """For each `blind_size`. Every query costs the same and names no node, even one too large."""
+    find, unknown, needs = cache(graph.find), 0, []
+    for x, y in chain(*job.pages):
+        nodes = find(x), find(y)
+        unknown += None in nodes
+        if options.linked or not graph.linked(*nodes):
+            needs.append(sum(len(subset.nodes) for subset in sets_of(graph, *nodes)[:3]))
+        elif options.cover:
+            needs.append(0)
+    pairs, sizes = round(job.scale * len(needs)), np.array(needs)
+    return {
+        size: Cost(
+            pairs=pairs,
+            neighbours=pairs * size,
+            unknown=round(job.scale * unknown),
+            too_large=round(job.scale * int(np.count_nonzero(sizes > size))),
+        )
+        for size in BLIND_SIZES
+    }
 
 
 class Outlook(NamedTuple):
@@ -338,11 +358,16 @@ def forecast(
     options: QueryOptions,
     reply: Terms | PeerError,
     other_jobs: Sequence[int],
+    blind_costs: Mapping[int, Cost] | None = None,
 ) -> Forecast:
     """`reply` is the peer's to a ping, and `other_jobs` are the pairs that each has yet to ask."""
     terms, seen = None if isinstance(reply, PeerError) else reply, sum(map(len, job.pages))
     protocol = options.protocol(snapshot, terms)
-    cost = cost_of(job.pages, job.pairs / max(1, seen), snapshot.graph, options, protocol, terms)
+    if blind_costs:
+        usual = blind_costs[Policy().blind_size]
+        cost = blind_costs.get(protocol.limit(terms), usual) if terms else usual
+    else:
+        cost = cost_of(job.pages, job.scale, snapshot.graph, options, protocol, terms)
     now, schedule, peer_set = time.time(), None, None
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])

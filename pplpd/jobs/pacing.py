@@ -49,9 +49,7 @@ class RetryCause(NamedTuple):
 class JobBackoff:
     """What refusals and failures have taught a job: which pairs to skip, and how long to wait."""
 
-    def __init__(self, *, hides_pairs: bool) -> None:
-        # Then a refusal or a loss holds all pairs alike. To skip some would let it test an id.
-        self._hides_pairs = hides_pairs
+    def __init__(self) -> None:
         self.halt: RetryCause | None = None  # stops the whole job
         self.soonest: RetryCause | None = None  # the first to end, of those that put a pair off
         self.peer_answers = False  # since the last wait
@@ -67,7 +65,7 @@ class JobBackoff:
     @property
     def blames_the_pair(self) -> bool:
         """After a halt we send one pair alone. If that is lost too, it may be the cause."""
-        return self._losses > 1 and not self._hides_pairs
+        return self._losses > 1
 
     def skips(self, x: str, y: str) -> bool:
         return x in self._spent_nodes or y in self._spent_nodes
@@ -89,9 +87,7 @@ class JobBackoff:
         cause = RetryCause(str(error), ends, printable(refusal.reason))
         # A large pair may lack probes where small ones still fit, so try a few more.
         self._probe_refusals += refusal.reason == "probes"
-        if self._hides_pairs:
-            self.halt = cause
-        elif refusal.node is not None and len(self._spent_nodes) < _MAX_SPENT_NODES:
+        if refusal.node is not None and len(self._spent_nodes) < _MAX_SPENT_NODES:
             self._spent_nodes.add(refusal.node)
         elif refusal.reason != "probes" or self._probe_refusals > _PROBE_REFUSALS_BEFORE_HALT:
             self.halt = cause

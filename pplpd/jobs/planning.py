@@ -15,8 +15,8 @@ from pplpd.crypto.batches import random_order
 from pplpd.errors import InputError
 from pplpd.evaluation.live import draw_sample
 from pplpd.graph import shortlists
-from pplpd.graph.shortlists import EMPTY, Shortlists, kinds_of
-from pplpd.graph.store import Nodes
+from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, kinds_of
+from pplpd.graph.store import Graph, Nodes
 from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
 from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.peer.options import QueryOptions, unknown_note
@@ -44,7 +44,7 @@ def for_one_node(
     if params.candidates is None:
         lists = shortlists.by_common_neighbours(graph, x, params.shortlist or SHORTLIST_FOR_ONE)
     else:
-        lists = _given_candidates(numbering, np.array([x], np.int32), params)
+        lists = _given_candidates(numbering, np.array([x], np.int32), peers[0], params)
     lists = _within_budget(lists, peers[0], params)
     proposal = lay_out(numbering, lists, peers[0], params)
 
@@ -85,7 +85,7 @@ def for_many_nodes(
         _check_size(len(nodes), min(size, graph.nodes) + params.decoys)
         lists = shortlists.by_walks(graph, nodes, size, kinds=kinds, checkpoint=_checkpoint)
     else:
-        lists = _given_candidates(numbering, nodes, params)
+        lists = _given_candidates(numbering, nodes, peers[0], params)
     lists = _within_budget(lists, peers[0], params)
     proposal = lay_out(numbering, lists, peers[0], params, kinds)
     proposal.origins[proposal.pairs[:, 0] >= graph.nodes] += UNKNOWN_X
@@ -149,7 +149,7 @@ def _without_needless_cap(params: _Params, nodes: int, options: QueryOptions) ->
 
 
 def _given_candidates(
-    numbering: NodeNumbers, nodes: Nodes, params: rpc.RankingParams
+    numbering: NodeNumbers, nodes: Nodes, options: QueryOptions, params: rpc.RankingParams
 ) -> Shortlists:
     """All of them for each node, unless a budget makes our graph choose."""
     graph, given = numbering.graph, numbering.numbers(params.candidates or ())
@@ -165,12 +165,22 @@ def _given_candidates(
         best = shortlists.by_walks(
             graph, nodes, len(known), allowed=allowed, checkpoint=_checkpoint
         )
+        if options.hides_pairs:
+            _add_links(graph, best, allowed)
         given = given[given >= graph.nodes]
     candidates = np.hstack([best.candidates, np.tile(given, (len(nodes), 1))])
     candidates[candidates == nodes[:, np.newaxis]] = EMPTY
     gaps_last = np.argsort(candidates == EMPTY, axis=1, kind="stable")
     merits = np.pad(best.merits, ((0, 0), (0, len(given))))
     return Shortlists(nodes, np.take_along_axis(candidates, gaps_last, axis=1), merits)
+
+
+def _add_links(graph: Graph, lists: Shortlists, allowed: Mask) -> None:
+    """They come last, as queries about nobody, or the number of queries would count our links."""
+    for node, row in zip(lists.nodes.tolist(), lists.candidates, strict=True):
+        if node < graph.nodes:
+            linked = graph.neighbours(node)[allowed[graph.neighbours(node)]]
+            row[np.flatnonzero(row == EMPTY)[: len(linked)]] = linked
 
 
 def _check_size(nodes: int, each: int) -> None:

@@ -58,7 +58,7 @@ class JobRun:
         self._options = job.options
         self._store, self._asker, self._slots = store, asker, slots
         self._degrees = JointDegrees(job, store)
-        self._backoff = JobBackoff(hides_pairs=job.options.hides_pairs)
+        self._backoff = JobBackoff()
         self._blind_pairs: dict[int, BlindPair] = {}  # that await a retry, by position
         self._woken = trio.Event()
         self._terms_changed = False
@@ -116,9 +116,9 @@ class JobRun:
             async with trio.open_nursery() as asking:
                 await self._dispatch(cursor, asking)
             if halt := backoff.halt:
-                # So that nodes are finished in order, and few readings of an index await a retry.
-                in_order = self.progress.job.nodes or self._options.hides_pairs
-                if in_order and not backoff.blames_the_pair:
+                # So that nodes are finished in order. In `blind`, no pair can be to blame.
+                in_order = self.progress.job.nodes and not backoff.blames_the_pair
+                if in_order or self._options.hides_pairs:
                     cursor.start_over()
                     backoff.start_sweep()
                 else:
@@ -187,7 +187,9 @@ class JobRun:
         self._blind_pairs.pop(pair.position, None)
         # Under cover, a link of ours counts as any answer does, or our pace would give it away.
         was_asked = self._options.asks_about_links or result.status != "linked_locally"
-        if (was_asked or self.shown.state == "running") and not self._backoff.halt:
+        # In `blind`, so would a link that let us send more pairs before the peer's first reply.
+        goes_well = was_asked or (self.shown.state == "running" and not self._options.hides_pairs)
+        if goes_well and not self._backoff.halt:
             self.shown = RunState("running")
             self._backoff.note_answer()
 

@@ -174,9 +174,13 @@ class InboundConnection:
             if not self.is_idle:
                 await self._channel.send(0, Working())
 
-    async def _serve(self, number: int, message: Message, size: int) -> None:
+    def _peer(self) -> Peer:
         if (peer := self.trusted_peer()) is None:
             raise PeerError("its certificate has expired or is no longer pinned")
+        return peer
+
+    async def _serve(self, number: int, message: Message, size: int) -> None:
+        peer = self._peer()
         if number <= 0 or not isinstance(message, Ping | IndexRequest | Query):
             raise ProtocolError(f"unexpected message {message!r}")
         sender = self._answerer.index_sender
@@ -188,8 +192,8 @@ class InboundConnection:
         elif self.stopping:
             await self._channel.send(number, Refusal("stopping", "it is shutting down", 1.0))
         elif isinstance(message, IndexRequest):
-            async with sender.turns[self.name]:
-                await self._channel.send(number, await sender.piece(peer, message))
+            async with sender.turn(self.name):  # a reload may come meanwhile
+                await self._channel.send(number, await sender.piece(self._peer(), message))
         else:
             await self._answer(peer, number, message)
         self.in_flight -= 1

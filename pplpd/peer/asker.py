@@ -20,6 +20,7 @@ from pplpd.errors import (
 from pplpd.peer.attempt import Attempt, RefusedError
 from pplpd.peer.blind_pair import BlindPair
 from pplpd.peer.index_copies import IndexCopies
+from pplpd.peer.index_reader import IndexReader
 from pplpd.peer.options import QueryOptions
 from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.protocol.id_check import KnownShare
@@ -61,6 +62,7 @@ class Asker:
         self.snapshot = snapshot
         self.connections = ConnectionPool(nursery)
         self.indexes = IndexCopies(index_folder, snapshot, self.connections, nursery)
+        self.index_reader = IndexReader(workers)
         self.background = nursery
         self._workers = workers
         self._observe = observe
@@ -116,7 +118,7 @@ class Asker:
             options.peer,
             options.mode,
             bulk,
-            lambda attempt: pair.ask(attempt, self.snapshot, self.indexes, self._workers),
+            lambda attempt: pair.ask(attempt, self.snapshot, self.indexes, self.index_reader),
         )
 
     def unanswered(self, options: QueryOptions, x: str, y: str, error: PplpdError) -> Result:

@@ -8,9 +8,10 @@ from msgspec.structs import replace
 from pplpd.errors import PolicyError, ProtocolError, UnreachableError
 from pplpd.peer.options import QueryOptions, unknown_note
 from pplpd.peer.snapshot import Snapshot
+from pplpd.protocol.blind import BlindQuery, for_all_pairs
 from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
 from pplpd.protocol.interface import CountingProtocol, Question, Requirements, RoundTrip
-from pplpd.protocol.messages import Linked, Message, Ping, Refusal, Reply, Terms
+from pplpd.protocol.messages import IndexRequest, Linked, Message, Ping, Refusal, Reply, Terms
 from pplpd.protocol.registry import forbidden
 from pplpd.protocol.sets import longest_list
 from pplpd.results import Result
@@ -141,6 +142,7 @@ async def request(
     if isinstance(reply, Refusal) and reply.reason == "stopping":
         raise UnreachableError(f"{peer} is shutting down; ask again once it is back")
     if isinstance(reply, Refusal):
-        raise RefusedError(peer, reply)
+        is_blind = isinstance(message, BlindQuery | IndexRequest)
+        raise RefusedError(peer, for_all_pairs(reply) if is_blind else reply)
     fault = _LinkedAtPeer if isinstance(reply, Linked) else ProtocolError
     raise fault(f"{reply!r} is no answer to {message!r}")

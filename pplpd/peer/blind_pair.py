@@ -5,25 +5,22 @@ result only after the reply. That result is final, since a retry would show whic
 disliked.
 """
 
+import weakref
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import trio
 from msgspec.structs import replace
 
 from pplpd.errors import InputError
 from pplpd.graph.store import Graph
 from pplpd.peer.attempt import BOTH_LINK, Attempt
 from pplpd.peer.index_copies import IndexCopies
+from pplpd.peer.index_reader import IndexReader
 from pplpd.peer.options import QueryOptions, checked_pair, unknown_note
 from pplpd.peer.snapshot import CurrentSnapshot, Snapshot
-from pplpd.protocol import blind
-from pplpd.protocol.blind import BLIND, EndRows
-from pplpd.protocol.index import Index
+from pplpd.protocol.blind import BLIND
 from pplpd.protocol.interface import CountResult, PairTests, Question, Requirements
 from pplpd.results import Result
-from pplpd.workers import Workers, in_fixed_time
 
 # How long a query waits for an index. A job then shows that it is waiting.
 _INDEX_SECONDS = {False: 10, True: 1}
@@ -32,10 +29,9 @@ _INDEX_SECONDS = {False: 10, True: 1}
 class _Reading(NamedTuple):
     """What was read for a pair, and what our own graph says of it."""
 
-    graph: Graph
+    graph: weakref.ref[Graph]  # a job may wait for days, and must not keep an old graph alive
     tests: PairTests
     result: Result  # as far as it is known without the reply
-    is_nobody: bool
 
 
 class BlindPair:
@@ -52,40 +48,22 @@ class BlindPair:
         self._reading: _Reading | None = None
 
     async def ask(
-        self, attempt: Attempt, snapshot: CurrentSnapshot, copies: IndexCopies, workers: Workers
+        self, attempt: Attempt, snapshot: CurrentSnapshot, copies: IndexCopies, reader: IndexReader
     ) -> Result:
         terms = await attempt.check_terms(Requirements(BLIND))
         index = await copies.of(self.options.peer).get(terms, _INDEX_SECONDS[attempt.bulk])
         reading, now = self._reading, snapshot()
-        if not (reading and reading.tests.index_id == index.id and reading.graph is now.graph):
-            reading = self._reading = await self._read(now, index, workers, bulk=attempt.bulk)
+        if not (reading and reading.tests.index_id == index.id and reading.graph() is now.graph):
+            pair, result = self._subject(now)
+            lane = (self.options.peer, "ask", BLIND, attempt.bulk)
+            tests = await reader.read(now.graph, index, pair, lane)
+            if pair and tests.local is None:
+                why = "x and y have more neighbours in our graph"
+                result = self._too_large(result, index.size, why)
+            reading = self._reading = _Reading(weakref.ref(now.graph), tests, result)
         question = Question((), (), attempt.bulk, tests=reading.tests)
         count = await attempt.run(BLIND.count, question, Requirements(BLIND, (), index.size))
         return self._result(reading, count)
-
-    async def _read(
-        self, snapshot: Snapshot, index: Index, workers: Workers, *, bulk: bool
-    ) -> _Reading:
-        graph, lane = snapshot.graph, (self.options.peer, "ask", BLIND, bulk)
-        pair, result = self._subject(snapshot)
-        ends: dict[int, EndRows] = {}
-
-        async def read(end: int) -> None:
-            work = partial(blind.read_end, graph, index, pair, end)
-            samples = blind.samples_per_end(index.size)
-            ends[end] = await workers.run(
-                lane, partial(in_fixed_time, work, blind.read_sample, samples)
-            )
-
-        async with trio.open_nursery() as nursery:
-            for end in (0, 1):
-                nursery.start_soon(read, end)
-        tests = await workers.run(lane, partial(blind.tests_of, index, ends[0], ends[1]))
-        if pair and ends[0].is_nobody:
-            result = self._too_large(
-                result, index.size, "x and y have more neighbours in our graph"
-            )
-        return _Reading(graph, tests, result, ends[0].is_nobody)
 
     def _subject(self, snapshot: Snapshot) -> tuple[tuple[str, str] | None, Result]:
         """The pair to read about, or None for nobody."""
@@ -102,7 +80,7 @@ class BlindPair:
         return (x, y), Result(x, y, "ok", BLIND.mode, note=unknown_note(x=node_x, y=node_y))
 
     def _result(self, reading: _Reading, count: CountResult) -> Result:
-        if reading.is_nobody:
+        if reading.tests.local is None:
             return reading.result
         result = replace(reading.result, local=count.local)
         if count.linked and result.status == "linked_locally":

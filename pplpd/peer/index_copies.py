@@ -1,6 +1,5 @@
 """Our copies of the peers' indexes, for mode `blind`, and keeping them current."""
 
-import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -31,10 +30,7 @@ _SHORTEST_PAUSE, _WHILE_BUILDING, _LONGEST_PAUSE = 0.1, 2, 900
 
 
 class IndexCopy:
-    """Our copy of one peer's index, and the task that replaces it when the peer has a new one.
-
-    If the peer's file asks in `blind`, that happens ahead of need, and otherwise for a query.
-    """
+    """Our copy of one peer's index, and the task that replaces it when the peer has a new one."""
 
     def __init__(
         self, peer: str, folder: Path, snapshot: CurrentSnapshot, connections: ConnectionPool
@@ -82,19 +78,21 @@ class IndexCopy:
             error=str(self._error) if self._error else None,
         )
 
+    def is_wanted_under(self, settings: AskSettings) -> bool:
+        """One that only a query's own mode has asked for stays for as long as it works."""
+        return settings.mode == BLIND.mode or not (self._settings.mode == BLIND.mode or self._error)
+
     def follow_reload(self) -> None:
         old, self._settings = self._settings, self._read_settings()
         if old.indexes_per_day != self._settings.indexes_per_day:
             self._allowance = self._full_allowance()
         self._prepare_masks()
-        if self._is_kept_current:
-            self._woken.set()
+        self._woken.set()
 
     def follow_terms(self, terms: Terms | None) -> None:
         if terms and terms != self._terms_heard:
             self._terms_heard = terms
-            if self._is_kept_current or self._built is not None:
-                self._woken.set()
+            self._woken.set()
 
     async def run(self, on_new_index: Callable[[str], None]) -> None:
         pause = _SHORTEST_PAUSE
@@ -108,8 +106,7 @@ class IndexCopy:
                     self._prepare_masks()
                     on_new_index(self._peer)
                 pause = min(2 * pause, _LONGEST_PAUSE) if self._error else _SHORTEST_PAUSE
-                usual = pause if self._error else _LONGEST_PAUSE
-                await self._sleep(usual if self._is_kept_current else math.inf)
+                await self._sleep(pause if self._error else _LONGEST_PAUSE)
 
     async def _look(self) -> PplpdError | None:
         """Goes on for as long as the peer is building, and returns the error that ends it."""
@@ -133,6 +130,7 @@ class IndexCopy:
         ) as connection:
             terms = await request(connection, connection.next_number(), Ping(), Terms)
             if refusal := forbidden(Requirements(BLIND), terms):
+                await self._drop_all_but(None)
                 raise RefusedError(self._peer, refusal)
             if self._holds(offer := terms.index):
                 return True
@@ -145,6 +143,8 @@ class IndexCopy:
         return self._index is not None
 
     async def _drop_all_but(self, offer: IndexOffer | None) -> None:
+        if index := self._index:
+            self._snapshot().masks.drop_batches(asker_batch(index.public_key, index.size))
         self._index = None
         if self._transfer and self._transfer.offer != offer:
             self._transfer = None
@@ -188,10 +188,6 @@ class IndexCopy:
         self._error = None
         return transfer
 
-    @property
-    def _is_kept_current(self) -> bool:
-        return self._settings.mode == BLIND.mode
-
     def _holds(self, offer: IndexOffer | None) -> bool:
         return bool(self._index and offer and self._index.id == offer.id)
 
@@ -213,7 +209,7 @@ class IndexCopy:
 
 
 class IndexCopies:
-    """A copy for each peer that we ask in `blind`."""
+    """A copy for each peer whose file asks in `blind`, or that a query has asked so."""
 
     def __init__(
         self,
@@ -238,15 +234,18 @@ class IndexCopies:
     def follow_reload(self) -> None:
         """At the start, too."""
         peers = self._snapshot().trust_store.peers
-        for name in self._by_peer.keys() - peers.keys():
-            self._by_peer.pop(name).scope.cancel()
-        for copy in self._by_peer.values():
-            copy.follow_reload()
+        wanted = set(peers)
+        for name, copy in list(self._by_peer.items()):
+            if name in peers and copy.is_wanted_under(peers[name].settings.ask):
+                copy.follow_reload()
+            else:
+                self._by_peer.pop(name).scope.cancel()
+                wanted.discard(name)
         for name, peer in peers.items():
             if peer.settings.ask.mode == BLIND.mode:
                 self.of(name)
         self._nursery.start_soon(
-            trio.to_thread.run_sync, delete_files, self._folder, lambda name, _: name not in peers
+            trio.to_thread.run_sync, delete_files, self._folder, lambda name, _: name not in wanted
         )
 
     def status(self) -> list[IndexStatus]:

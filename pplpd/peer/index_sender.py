@@ -1,7 +1,11 @@
 """Handing our index to the peers that may ask in mode `blind`."""
 
+import math
 import time
 from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import NamedTuple
 
 import structlog
 import trio
@@ -21,6 +25,14 @@ from pplpd.rate import TokenBucket
 log = structlog.get_logger()
 
 _PIECES_PER_SECOND = 100
+_TRANSFERS_PER_DAY = 32  # of one index, which is enough for a peer with many replicas
+_DAY = 86400
+
+
+class _Grant(NamedTuple):
+    index_id: str
+    policy: Policy
+    pieces: TokenBucket
 
 
 class IndexSender:
@@ -28,29 +40,38 @@ class IndexSender:
 
     def __init__(self, indexes: OwnIndexes, guard: Guard) -> None:
         self._indexes, self._guard = indexes, guard
-        self._granted: dict[str, tuple[str, Policy]] = {}  # the last index that each peer began
+        self._grants: dict[str, _Grant] = {}  # for the last index that each peer began
         self._rates = defaultdict[str, TokenBucket](lambda: TokenBucket(_PIECES_PER_SECOND, 1))
-        # A peer has one piece on its way at a time, whatever it asks for.
-        self.turns = defaultdict[str, trio.Lock](trio.Lock)
+        self._turns = defaultdict[str, trio.Lock](trio.Lock)
 
     def with_progress(self, policy: Policy, terms: Terms) -> Terms:
         own = self._indexes.under(policy)
         return replace(terms, index_progress=own.progress) if own and not own.built else terms
 
+    @asynccontextmanager
+    async def turn(self, peer: str) -> AsyncIterator[None]:
+        """Around sending a piece, so that a peer has one on its way at a time, at a fixed rate."""
+        async with self._turns[peer]:
+            await self._rates[peer].wait()
+            yield
+
     async def piece(self, peer: Peer, request: IndexRequest) -> IndexPiece | Refusal:
-        await self._rates[peer.name].wait()
         policy = peer.settings.answer
         built = self._indexes.built(policy)
         terms = terms_of(policy, index=self._indexes.offer(policy))
         if refusal := forbidden(Requirements(BLIND, index_id=request.index), terms):
             return refusal
         assert built
-        if request.offset >= len(built.index.data):
+        data, grant = built.index.data, self._grants.get(peer.name)
+        if request.offset >= len(data):
             raise ProtocolError("a request for a piece starts beyond the end of the index")
-        grant = request.index, policy
-        if self._granted.get(peer.name) != grant or time.time() >= policy.ends:
+        if not grant or grant[:2] != (request.index, policy) or time.time() >= policy.ends:
             if refusal := await self._guard.ended(peer.name, policy):
                 return refusal
-            self._granted[peer.name] = grant
-            log.info("index.sending", peer=peer.name, bytes=len(built.index.data))
-        return IndexPiece(bytes(built.index.data[request.offset : request.offset + PIECE_SIZE]))
+            pieces = _TRANSFERS_PER_DAY * math.ceil(len(data) / PIECE_SIZE)
+            grant = _Grant(request.index, policy, TokenBucket(pieces / _DAY, pieces))
+            self._grants[peer.name] = grant
+            log.info("index.sending", peer=peer.name, bytes=len(data))
+        if wait := grant.pieces.take():
+            return Refusal("transfers", f"it sends an index {_TRANSFERS_PER_DAY} times a day", wait)
+        return IndexPiece(bytes(data[request.offset : request.offset + PIECE_SIZE]))

@@ -70,7 +70,7 @@ async def query_each(
         results[options.peer] = result
         if len(results) == len(peers):
             waiting.cancel()
-        elif result.is_answered:
+        elif result.is_settled:  # in `blind`, whatever the reply said
             waiting.deadline = min(waiting.deadline, trio.current_time() + STRAGGLER_SECONDS)
 
     for options in peers:

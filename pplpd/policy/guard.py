@@ -68,6 +68,7 @@ class Guard:
         except StorageError:
             return _NO_LEDGER
         limit = lasting_limit(usage.total_pairs, policy, time.time())
+        limit = limit or (None if policy.pairs else "pairs")
         return _over_budget(ChargeDenied(limit, None), policy) if limit else None
 
     async def tidy(self, policies: dict[str, Policy], retention: float) -> None:

@@ -7,12 +7,11 @@ from pplpd.crypto.okvs import cells_for
 from pplpd.errors import InputError
 from pplpd.protocol.blind import BLIND
 from pplpd.protocol.registry import PROTOCOLS
-from pplpd.protocol.strict import STRICT
 
 Tables = dict[str, dict[str, Any]]
 
-# A window lets a malicious peer find one of so many links, unless that makes too few pairs.
-_LINKS_FOR_EACH_FOUND = 100
+# With one pair for so many of our links, a malicious peer finds about 1% of them in a window.
+_LINKS_FOR_EACH_PAIR, _LINKS_FOR_EACH_BLIND_PAIR = 500, 2500
 _FEWEST_PAIRS = 500
 _WINDOWS_IN_A_LIFE = 10
 
@@ -36,8 +35,7 @@ PLAIN_POLICY: Tables = {
 
 def preset(name: str, links: int, *, blind: bool = False) -> Tables:
     """The [ask] and [answer] tables, with every value spelt out."""
-    leaked = (BLIND if blind else STRICT).profile.links_leaked_per_pair
-    pairs = max(_FEWEST_PAIRS, links // (_LINKS_FOR_EACH_FOUND * leaked))
+    pairs = links // (_LINKS_FOR_EACH_BLIND_PAIR if blind else _LINKS_FOR_EACH_PAIR)
     ask = {"mode": "psi", "suite": "strict"}
     answer: dict[str, Any] = {
         "modes": ["psi", "sealed"],
@@ -50,7 +48,7 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
         "trusted": False,
         "pairs_per_second": 100,
         "window": "24h",
-        "pairs": pairs,
+        "pairs": max(_FEWEST_PAIRS, pairs),
         "pairs_per_node": 250,
         "probes": None,
         "total_pairs": None,
@@ -71,7 +69,10 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
 
 
 def blind_changes(known: PeerSettings, links: int) -> Tables:
-    """What sets a known peer up for mode `blind`. Its budgets may fall, and never rise."""
+    """What sets a known peer up for mode `blind`. Its budgets may fall, and never rise.
+
+    It gets no new `total_pairs`, since all its past answers would count against that.
+    """
     old, sized = known.answer, preset("standard", links, blind=True)["answer"]
     _check_is_exact(old.epsilon)
     changes: Tables = {} if known.ask.mode == BLIND.mode else {"ask": {"mode": BLIND.mode}}

@@ -29,6 +29,9 @@ class BatchCache:
         while sum(self._target(k) * k.rows * _WIDEST_ROW for k in self._batches) > self._memory:
             self._batches.popitem(last=False)
 
+    def drop(self, kind: BatchKind) -> None:
+        self._batches.pop(kind, None)
+
     def take(self, kind: BatchKind) -> tuple[OneTimeBatch, bool]:
         """A batch, and whether it was ready."""
         self.want(kind)

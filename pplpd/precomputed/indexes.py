@@ -48,10 +48,10 @@ class OwnIndex:
                 try:
                     with suppress(UnluckySaltError):
                         await self._build_once()
-                except MemoryError:
+                except* MemoryError:
                     self._error = "there is too little memory to build it"
                     log.error("index.unbuilt", blind_size=self._size, error=self._error)
-                except Exception:  # a bug should cost this mode, not the daemon
+                except* Exception:  # a bug should cost this mode, not the daemon
                     self._error = "an internal error; see the log"
                     log.exception("internal_error")
                 if self._error:

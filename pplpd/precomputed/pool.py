@@ -123,6 +123,9 @@ class MaskPool:
         self._batches.want(kind)
         self._has_work.set()
 
+    def drop_batches(self, kind: BatchKind) -> None:
+        self._batches.drop(kind)
+
     def expect(self, kind: MaskKind, nodes: list[tuple[int, int]]) -> None:
         """Queued queries will use each of these nodes so many times, the first ones soonest."""
         for node, uses in reversed(nodes):

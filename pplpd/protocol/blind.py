@@ -54,9 +54,10 @@ from pplpd.protocol.interface import (
     Requirements,
     RoundTrip,
 )
-from pplpd.protocol.messages import IndexId, Reply
+from pplpd.protocol.messages import IndexId, Refusal, Reply
 from pplpd.protocol.okvs_psi import padded_names
 from pplpd.protocol.sets import padded, sets_of
+from pplpd.text import duration
 
 # Whose neighbour a v is. Padding goes with y's.
 _ONLY_Y, _ONLY_X, _BOTH = range(3)
@@ -65,6 +66,29 @@ _SAMPLE_ROWS = 64
 _SAMPLE_TABLE = Okvs(bytes(SALT_SIZE), secrets.token_bytes(CELL_SIZE * cells_for(_SAMPLE_ROWS)))
 # The slowest rows, with the longest ids, take about 1.2 times as long as random ones.
 _SLOWEST = 1.5
+
+
+_REFUSALS = {
+    "pairs": "our budget of pairs there is spent",
+    "pairs_per_second": "we ask faster than its pairs_per_second",
+    "total_pairs": "our budget of total_pairs there is spent, and only its operator can raise it",
+    "expires": "its policy for us has ended",
+    "modes": "mode blind is not among the `modes` of its policy",
+    "index": "it has replaced that index",
+    "transfers": "we have fetched its index too often",
+    "ledger": "its ledger cannot be written",
+    "other": "it gave a reason that does not apply in mode blind",
+}
+
+
+def for_all_pairs(refusal: Refusal) -> Refusal:
+    """A peer's refusal without its node and its words.
+
+    A job would skip the pairs of that node, which tests an id. The words could advise another mode.
+    """
+    reason, wait = refusal.reason if refusal.reason in _REFUSALS else "other", refusal.retry_after
+    detail = _REFUSALS[reason] + ("" if wait is None else f"; try again in {duration(wait)}")
+    return Refusal(reason, detail, wait, per_second=refusal.per_second)
 
 
 def list_sizes(size: int) -> tuple[int, int, int, int]:
@@ -113,10 +137,6 @@ def read_end(graph: Graph, index: Index, pair: tuple[str, str] | None, end: int)
     return EndRows(slots, links, large, last, padded(kinds, index.size), is_nobody=not around)
 
 
-def fits(graph: Graph, pair: tuple[str, str], size: int) -> bool:
-    return _around(graph, pair, size) is not None
-
-
 def _around(graph: Graph, pair: tuple[str, str], size: int) -> tuple[Nodes, Rows] | None:
     """Our neighbours of either node, and whose each is. None if they do not fit."""
     nodes = [graph.find(name) for name in pair]
@@ -148,7 +168,7 @@ def tests_of(index: Index, x: EndRows, y: EndRows) -> PairTests:
         (np.vstack([x.large, y.large, x.last]),),
     ]
     local = int(np.count_nonzero(kinds == _BOTH))
-    return PairTests(index.id, index.public_key, index.size, sums, local)
+    return PairTests(index.id, index.public_key, index.size, sums, None if x.is_nobody else local)
 
 
 class BlindQuery(Query, frozen=True, tag="blind"):
@@ -201,7 +221,7 @@ class BlindAsker:
             raise ProtocolError("the blind answer does not have an entry for each test")
         zeros = self._key.spend().zeros(as_rows(answer.entries, ENTRY_SIZE), self._party.parallel)
         gains, repeats, large, linked = (int(each.sum()) for each in _lists(zeros, sizes))
-        local = self._tests.local
+        local = self._tests.local or 0
         return CountResult(local + gains - repeats, local, linked=linked > 0, incomplete=large > 0)
 
 
@@ -246,6 +266,6 @@ BLIND = CountingProtocol(
         in_flight=4,
         probes=lambda _: 0,
         seconds_per_neighbour=8e-4,
-        links_leaked_per_pair=50,
+        links_leaked_per_pair=30,
     ),
 )

@@ -120,7 +120,7 @@ class PairTests(NamedTuple):
     public_key: bytes
     size: int
     sums: Sequence[Sums]
-    local: int  # our own count
+    local: int | None  # our own count; None if the tests are about nobody
 
 
 class Question(NamedTuple):

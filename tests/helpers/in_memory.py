@@ -37,7 +37,8 @@ def new_asker(round_trip, party, names=("x", "y"), **wanted):
 
 
 def answer(party, query, **policy):
-    return Responder(party, Policy(direct_links="hide", **policy), query, query.footprint()).reply()
+    policy = Policy(**{"direct_links": "hide"} | policy)
+    return Responder(party, policy, query, query.footprint()).reply()
 
 
 def run(round_trip, asking, answering, names=("x", "y"), **options):
