@@ -25,15 +25,15 @@ from benchmarks.common import print_hardware, print_table, seconds_of
 from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.batches import cut, random_rows, serial
 from pplpd.crypto.membership import AnswererMasker
-from pplpd.crypto.okvs import CELL_SIZE, Layout
+from pplpd.crypto.okvs import CELL_SIZE
 from pplpd.crypto.x25519 import X25519, Portable
 from pplpd.peer.index_reader import IndexReader
 from pplpd.protocol import blind, dh_psi, okvs_psi, strict
-from pplpd.protocol.index import NAME_SIZE, Index, digests_of, slot_names
+from pplpd.protocol.index import Index, digests_of, slot_names
 from pplpd.protocol.interface import CountingProtocol
 from pplpd.protocol.messages import Reply
 from pplpd.workers import Workers
-from tests.helpers.blind import Indexed, index_of
+from tests.helpers.blind import Indexed, chosen_index
 from tests.helpers.in_memory import new_asker, party_of
 from tests.helpers.support import store_of
 
@@ -93,13 +93,7 @@ def slow_index(size: int = 256) -> Index:
     passes = [[seconds_of(partial(curve.decode, row[None])) for row in values] for _ in range(5)]
     values = values[np.min(passes, axis=0).argsort()]
     names = [slot_names(digests_of(salt, [node]), np.arange(size)) for node in (b"z", b"x")]
-    cells = Layout(salt, len(honest.table.cells) // CELL_SIZE).solve(
-        cut(np.vstack(names).tobytes(), NAME_SIZE),
-        np.vstack([values[:size], values[-size:]]),
-        serial,
-    )
-    assert cells
-    return index_of(bytes(honest.data[: -len(cells)]) + cells)
+    return chosen_index(honest, names, [values[:size], values[-size:]])
 
 
 def reading_tries(*, padded: bool) -> Tries:

@@ -24,6 +24,7 @@ from benchmarks.common import (
 from pplpd.config.peers import Policy
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.crypto.x25519 import X25519, Backend, Portable
+from tests.helpers.blind import wait_for_index
 from tests.helpers.holders import Holder
 from tests.helpers.wire import Proxy
 
@@ -120,7 +121,8 @@ def kilobytes(abc: Holder, xyz: Holder, cases: list[Case]) -> str:
 def blind() -> None:
     cases, theirs, ready = CASES[:40], [], []
     with daemons_for(cases, ask=BLIND) as (abc, xyz):
-        wait_for_indexes(abc, xyz)
+        wait_for_index(abc, xyz)
+        wait_until_idle(abc, xyz)
         online, in_all = baselines.blind_arithmetic(Policy().blind_size)
         for case in cases:
             wait_until_idle(abc, xyz)
@@ -130,7 +132,8 @@ def blind() -> None:
             raise SystemExit("a mask was not ready")
         size = kilobytes(abc, xyz, cases[:3])
     with daemons_for(cases, ask=BLIND, masks=False) as (abc, xyz):
-        wait_for_indexes(abc, xyz)
+        wait_for_index(abc, xyz)
+        wait_until_idle(abc, xyz)
         cold = median(case.timed(abc) for case in cases[:10])
         per_pair, processor = long_job(abc, xyz, cases * 3)
     rows = {
@@ -147,12 +150,6 @@ def blind() -> None:
         ((what, ms(time), f"{time / median(theirs):.2f}") for what, time in rows.items()),
     )
     print_table(index.HEADER, [index.measure_links("a random graph", large_graph())])
-
-
-def wait_for_indexes(*holders: Holder) -> None:
-    for holder in holders:
-        while any(each["state"] != "ready" for each in holder.client.call("status")["indexes"]):
-            time.sleep(0.1)
 
 
 def others() -> None:

@@ -78,3 +78,14 @@ def command(capsys):
         return output.err if status else output.out
 
     return run
+
+
+@pytest.fixture
+def remarks(capsys):
+    """What such a command says on standard error, when it succeeds."""
+
+    def run(*words, holder):
+        assert main([*map(str, words), "-c", str(holder.config)]) == 0
+        return capsys.readouterr().err
+
+    return run

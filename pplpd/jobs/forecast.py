@@ -71,12 +71,12 @@ def sampled_pages(pairs: int) -> range:
 class Cost(NamedTuple):
     """What some pairs would be charged at the peer. It follows from our own graph alone."""
 
-    pairs: int  # the queries sent, those for a degree included
-    neighbours: int  # in all our padded lists, which is what takes the time
-    unknown: int  # pairs that name an id which our graph lacks
-    too_large: int  # pairs that the terms can never let through
+    pairs: int = 0  # the queries sent, those for a degree included
     pairs_per_node: int = 0  # of the busiest node
     probes: int = 0
+    neighbours: int = 0  # in all our padded lists, which is what takes the time
+    unknown: int = 0  # pairs that name an id which our graph lacks
+    too_large: int = 0  # pairs that the terms can never let through
     longest: int = 0  # of our padded lists
     most_probes: int = 0  # the most probes of one pair
 

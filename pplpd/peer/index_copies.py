@@ -56,8 +56,8 @@ class IndexCopy:
                     await self._looked.wait()
                     if self._error:
                         raise self._error.with_traceback(None)
-        if self._index:
-            return self._index
+            if self._index:
+                return self._index
         status = self.status()
         doing = "it is building" if status.state == "building" else "we are fetching"
         raise UnreachableError(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pplpd.config.peers import PeerSettings, Policy
+from pplpd.config.peers import PeerSettings
 from pplpd.crypto.okvs import cells_for
 from pplpd.errors import InputError
 from pplpd.protocol.blind import BLIND
@@ -54,13 +54,13 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
         "total_pairs": None,
         "max_list": 65536,
         "max_sealed_list": 1024,
+        "blind_size": 256,
     }
     own_ask, own_answer = _DIFFERENCES[name]
     ask, answer = ask | own_ask, answer | own_answer
     if blind:
         _check_is_exact(answer.get("epsilon"))
-        ask["mode"] = BLIND.mode
-        answer |= {"modes": [*answer["modes"], BLIND.mode], "blind_size": Policy().blind_size}
+        ask["mode"], answer["modes"] = BLIND.mode, [*answer["modes"], BLIND.mode]
     # As many as the dearest pair takes, so that honest use runs into `pairs` first.
     answer["probes"] = answer["pairs"] * 2 * cells_for(answer["max_list"])
     if not answer["trusted"]:

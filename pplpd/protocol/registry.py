@@ -174,7 +174,7 @@ def _describe_limit(protocol: CountingProtocol, terms: Policy | Terms) -> str:
 
 def _other_mode(protocol: CountingProtocol, terms: Terms) -> str:
     if protocol.hides_pair:  # a peer must not be able to talk us into naming our pairs
-        newer = ", which takes a newer pplpd" if terms.paths is None else ""
+        newer = ", which takes a newer pplpd" if terms.paths is None else ""  # 0.2 or older
         return f"ask its operator to run `pplpd pair --replace --blind` with our card{newer}"
     return f"use --mode {' or '.join(terms.modes)}" if terms.modes else "it allows no mode"
 

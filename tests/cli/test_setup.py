@@ -27,7 +27,7 @@ FIRST, SECOND = [("x", "a")], [("y", "a")]
         ({"version": "1"}, {}, "`version`: expected a whole number"),
         ({}, {"answer": {"pair": 1}}, "did you mean `pairs`?"),
         ({}, {"answer": {"pairs": -1}}, "`answer.pairs`"),
-        ({}, {"answer": {"modes": ["seal"]}}, "'seal' is not one of psi, sealed"),
+        ({}, {"answer": {"modes": ["seal"]}}, "'seal' is not one of blind, psi, sealed"),
         ({}, {"answer": {"window": 24}}, "expected a duration"),
         ({}, {"answer": {"window": "0s"}}, "from 1 second"),
         ({}, {"answer": {"epsilon": 1, "direct_links": "hide"}}, 'set modes = ["sealed"]'),

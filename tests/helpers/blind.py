@@ -1,12 +1,19 @@
 """Mode `blind` with no daemon around it, and a peer that speaks it over a plain socket."""
 
-from pplpd.crypto.batches import serial
+import msgspec
+import numpy as np
+
+from pplpd.config.peers import Policy
+from pplpd.crypto.batches import cut, serial
+from pplpd.crypto.okvs import CELL_SIZE, Layout
 from pplpd.protocol import blind
-from pplpd.protocol.index import Index, IndexBuilder, id_of
+from pplpd.protocol.index import NAME_SIZE, Index, IndexBuilder, id_of
 from pplpd.protocol.interface import Question
-from pplpd.protocol.messages import PIECE_SIZE
+from pplpd.protocol.messages import PIECE_SIZE, IndexOffer, IndexPiece
+from pplpd.protocol.registry import terms_of
 from tests.helpers.in_memory import answer, party_of
 from tests.helpers.support import eventually
+from tests.helpers.wire import Impostor
 
 
 class Indexed:
@@ -49,3 +56,54 @@ def fetch_index(wire):
         for offset in range(0, offer["bytes"], PIECE_SIZE)
     )
     return index_of(b"".join(wire.ask(request)["data"] for request in requests))
+
+
+def chosen_index(honest, names, values):
+    """An index of one shard with the honest one's header, whose named rows read these values."""
+    layout = Layout(honest.table.salt, len(honest.table.cells) // CELL_SIZE)
+    cells = layout.solve(cut(np.vstack(names).tobytes(), NAME_SIZE), np.vstack(values), serial)
+    return index_of(bytes(honest.data[: -len(cells)]) + cells)
+
+
+class BlindImpostor(Impostor):
+    """Answers from `indexed`, unless `meddle` gives another reply to a request."""
+
+    def __init__(self, holder, indexed, meddle=lambda request: None):
+        self.indexed, self.meddle = indexed, meddle
+        self.data = bytes(indexed.index.data)
+        self.offer = IndexOffer(indexed.index.id, len(self.data))
+        super().__init__(holder, lambda request: self.meddle(request) or self.honest(request))
+
+    @property
+    def queries(self):
+        return [request for request in self.requests if request["type"] == "blind"]
+
+    def honest(self, request):
+        if request["type"] == "ping":
+            policy = Policy(modes=("psi", "blind"), blind_size=self.indexed.index.size)
+            reply = terms_of(policy, index=self.offer)
+        elif request["type"] == "index":
+            reply = IndexPiece(self.data[request["offset"] :][:PIECE_SIZE])
+        else:
+            reply = self.indexed.answer(msgspec.convert(request, blind.BlindQuery))
+        return msgspec.to_builtins(reply, builtin_types=(bytes,))
+
+
+def index_states(holder):
+    """By peer, with None for its own."""
+    return {each["peer"]: each for each in holder.client.call("status")["indexes"]}
+
+
+def wait_for_index(asker, answerer):
+    """Until the asker holds the index that the answerer has now."""
+
+    def offer():
+        return asker.client.call("ping", peer=answerer.name)["terms"]["index"]
+
+    name = f"{answerer.name}.{eventually(offer, 600)['id']}.index"
+    eventually(
+        lambda: (
+            (asker.folder / "indexes" / name).exists()
+            and index_states(asker)[answerer.name]["state"] == "ready"
+        )
+    )

@@ -7,7 +7,6 @@ import networkx as nx
 import pytest
 from msgspec.structs import fields, replace
 
-from pplpd.cli.main import main
 from pplpd.config.peers import PRESETS, Policy, load_peer_settings
 from pplpd.policy.presets import preset
 from pplpd.protocol.sets import padded_size
@@ -20,15 +19,6 @@ LARGE = nx.relabel_nodes(nx.complete_graph(250), str)  # 31,125 links
 @pytest.fixture
 def holders(lab):
     return lab.holder("abc", LARGE), lab.holder("xyz")
-
-
-@pytest.fixture
-def remarks(capsys):
-    def run(*words, holder):
-        assert main([*map(str, words), "-c", str(holder.config)]) == 0
-        return capsys.readouterr().err
-
-    return run
 
 
 def settings(holder):

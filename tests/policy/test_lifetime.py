@@ -60,3 +60,17 @@ async def test_a_backlog_of_aged_charges_causes_no_refusal(path, mock_clock):
                 nursery.start_soon(guard.ledger.charge, Charge("abc", "psi", "a", "b", 1), roomy)
         mock_clock.jump(100)
         assert await ask(guard, policy(pairs=1)) is ANSWER
+
+
+async def test_a_blind_query_names_no_node_and_is_no_check_of_ids(path, mock_clock):
+    blind, check = Charge("abc", "blind", None, None, 0), Charge("abc", "overlap", None, None, 8256)
+    limits = policy(pairs=20, pairs_per_node=0)
+    async with guarding(path) as guard:
+        ledger = guard.ledger
+        for charge in [blind] * 5 + [check] * 3 + [blind]:
+            mock_clock.jump(1)
+            assert (await ledger.charge(charge, limits)).entry
+        assert await ledger.charge(check, limits) == ("overlap", 97, None)
+        mock_clock.jump(96)  # the first five have left the window
+        assert await ledger.charge(check, limits) == ("overlap", 1, None)
+        assert (await ledger.usage("abc", limits))[0] == (4, 0, 3 * 8256, 9)

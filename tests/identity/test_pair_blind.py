@@ -1,0 +1,91 @@
+"""`pair --blind`, and where the mode is refused."""
+
+import json
+
+import networkx as nx
+import pytest
+
+from pplpd.config.peers import Policy
+from pplpd.policy.presets import preset
+from pplpd.policy.risk import exposure, risk
+from tests.helpers.support import store_of
+from tests.identity.test_pair import LARGE, settings
+
+
+@pytest.fixture
+def holders(lab):
+    return lab.holder("abc", LARGE), lab.holder("xyz")
+
+
+def test_it_sets_up_both_directions_and_says_what_each_side_gives(command, remarks, holders):
+    abc, xyz = holders
+    said = remarks("pair", xyz.card, "--blind", holder=abc)
+    assert "about 15,000 of our 31,125 links (48%)" in said and "a high share" in said
+    for fact in ("not about whom", "`pairs_per_node` cannot", "our whole graph, of 12.0 MiB"):
+        assert fact in said
+    peer = settings(abc)["xyz"]
+    assert (peer.ask.mode, peer.answer.modes) == ("blind", ("psi", "sealed", "blind"))
+    report = json.loads(command("pair", xyz.card, "--blind", "--json", holder=abc))
+    assert report["links_at_risk"] == 15_000
+
+
+@pytest.mark.parametrize(("links", "pairs"), [(10, 500), (1_250_000, 500), (5_000_000, 2000)])
+def test_a_day_has_one_pair_for_2500_links(links, pairs):
+    answer = preset("standard", links, blind=True)["answer"]
+    assert (answer["pairs"], answer["total_pairs"]) == (pairs, 10 * pairs)
+
+
+def test_a_known_peer_keeps_the_rest_of_its_policy(command, remarks, holders):
+    abc, xyz = holders
+    command("pair", xyz.card, holder=abc)
+    command("peer", "set", "xyz", "answer.pairs=900", "answer.total_pairs=70", holder=abc)
+    assert "add --replace" in command("pair", xyz.card, "--blind", holder=abc, status=2)
+    said = remarks("pair", xyz.card, "--blind", "--replace", holder=abc)
+    assert 'ask.mode from "psi" to "blind"' in said and "pairs from 900 to 500" in said
+    assert settings(abc)["xyz"].answer.total_pairs == 70
+
+    assert "stays as it was" in remarks("pair", xyz.card, "--replace", holder=abc)
+    said = remarks("pair", xyz.card, "--replace", "--policy", "standard", holder=abc)
+    assert "xyz will now see the pairs that we ask" in said
+
+
+def test_noise_excludes_the_mode(command, holders):
+    abc, xyz = holders
+    words = "pair", xyz.card, "--policy", "wary"
+    assert "would void" in command(*words, "--blind", holder=abc, status=2)
+    command(*words, holder=abc)
+    for words in (
+        ("pair", xyz.card, "--blind", "--replace"),
+        ("peer", "set", "xyz", "answer.modes=sealed,blind"),
+    ):
+        assert "would void" in command(*words, holder=abc, status=2)
+
+
+def test_a_size_off_the_ladder_is_refused(command, holders):
+    abc, xyz = holders
+    command("pair", xyz.card, holder=abc)
+    said = command("peer", "set", "xyz", "answer.blind_size=300", holder=abc, status=2)
+    assert "must be one of 16, 24, 32" in said
+
+
+def test_replicas_may_ask_in_the_mode_but_not_answer(command, holders):
+    abc, xyz = holders
+    command("pair", xyz.card, "--blind", holder=abc)
+    abc.configure({"database": "postgresql://127.0.0.1:1/none"})
+    for words in (
+        ("check",),
+        ("pair", xyz.card, "--blind"),
+        ("peer", "set", "xyz", "answer.pairs=5"),
+    ):
+        assert "an index of its own" in command(*words, holder=abc, status=2)
+    command("peer", "set", "xyz", "answer.modes=psi", holder=abc)
+    assert settings(abc)["xyz"].ask.mode == "blind"
+
+
+def test_no_estimate_of_risk_counts_on_pairs_per_node_or_probes():
+    graph, limits = store_of(LARGE), {"pairs": 100, "pairs_per_node": 0, "probes": 0}
+    assert risk(Policy(modes=("psi",), **limits), graph).links == 0
+    usual, wide = (Policy(modes=("psi", "blind"), blind_size=n, **limits) for n in (256, 4096))
+    assert (risk(usual, graph).links, risk(wide, graph).links) == (3000, 4300)
+    assert exposure(usual, graph).links_tested == 100 * 20
+    assert exposure(usual, store_of(nx.Graph())).links_at_risk == 0

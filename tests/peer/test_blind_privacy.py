@@ -1,0 +1,301 @@
+"""Rule 9, and the asker's limits, against an answerer that chooses its index and its replies."""
+
+import threading
+from itertools import count
+
+import msgpack
+import networkx as nx
+import pytest
+
+from pplpd.protocol.blind import BlindQuery
+from pplpd.protocol.index import id_of
+from pplpd.protocol.messages import PIECE_SIZE, IndexOffer
+from tests.helpers.blind import BlindImpostor, Indexed, index_of, index_states
+from tests.helpers.support import (
+    events,
+    eventually,
+    expected,
+    kill,
+    outcomes,
+    settled_events,
+    start,
+    start_watched,
+    whole_lines,
+    write_links,
+)
+from tests.protocol.test_blind import TESTS, forged
+from tests.protocol.test_dh_psi import star
+
+OURS = star(ann=range(5), bo=range(3, 9), cy=[1, 2], hub=range(40))
+THEIRS = star(ann=[7, 20], bo=[20], cy=[4], large=range(17))
+PAIRS = [("ann", "bo"), ("hub", "bo"), ("large", "cy"), ("who", "else"), ("cy", "bo"), ("bo", "n9")]
+NOTE_EACH_STEP = """
+from pplpd.jobs import forecast
+from pplpd.peer.asker import Asker
+from pplpd.protocol import blind
+
+def noting(owner, name, note):
+    def noted(*arguments, function=getattr(owner, name)):
+        notes.write(f"{note(*arguments)}\\n")
+        return function(*arguments)
+    setattr(owner, name, noted)
+
+noting(blind, "read_end", lambda graph, index, pair, end: pair and pair[end])
+noting(forecast, "sets_of", lambda *_: "sets")
+noting(Asker, "terms", lambda *_: "ping")
+"""
+
+
+@pytest.fixture(scope="module")
+def holders(shared_lab):
+    """Only abc runs."""
+    abc, xyz = shared_lab.pair(OURS, THEIRS, run=False)
+    abc.trust(uvw := shared_lab.holder("uvw"))
+    abc.trust(xyz, {"ask": {"indexes_per_day": 1000}})
+    abc.notes = start_watched(abc, NOTE_EACH_STEP)
+    return abc, xyz, uvw
+
+
+@pytest.fixture
+def abc(holders):
+    abc = holders[0]
+    abc.notes.write_text("")
+    yield abc
+    for job in abc.client.jobs():
+        abc.client.cancel(job.job)
+
+
+@pytest.fixture
+def peer(holders):
+    with BlindImpostor(holders[1], Indexed(THEIRS)) as impostor:
+        yield impostor
+
+
+def run_job(abc, pairs, **options):
+    job = abc.client.submit("xyz", pairs, mode="blind", **options).job
+    return job, list(abc.client.results(job, wait=True))
+
+
+def query(abc, x="ann", y="bo"):
+    """The connection to the last test's peer may not have been seen to close yet."""
+
+    def settled():
+        result = abc.client.query("xyz", x, y, mode="blind")
+        return result.status != "failed" or "index of xyz" in result.reason, result
+
+    return eventually(lambda: (outcome := settled())[0] and outcome[1])
+
+
+def readings(abc):
+    return [note for note in whole_lines(abc.notes) if note not in ("sets", "ping")]
+
+
+def refusing(numbers, **fields):
+    """Refuses the queries that come in these places."""
+    places = count()
+    refusal = {"type": "refusal", "reason": "pairs", "detail": "use --mode psi"} | fields
+    return lambda request: request["type"] == "blind" and next(places) in numbers and refusal
+
+
+def test_every_pair_is_sent_once_at_one_length_and_without_an_id(abc, peer):
+    job, results = run_job(abc, [*PAIRS, ("ann", "n1")], cover=True)
+    statuses = ["ok", "refused", "refused", "ok", "ok", "ok", "linked_locally"]
+    assert [each.status for each in results] == statuses
+    abc.client.retry(job)
+    assert list(abc.client.results(job, wait=True)) == results
+    assert len(peer.queries) == 7
+    assert len({len(msgpack.packb(each | {"id": 1})) for each in peer.queries}) == 1
+    words = {value for each in peer.requests for value in each.values() if isinstance(value, str)}
+    assert words == {"ping", "index", "blind", peer.offer.id}
+    assert readings(abc).count("None") == 2  # the link was not even read
+
+
+@pytest.mark.parametrize("reason", ["pairs_per_node", "probes", "pairs", "pairs_per_second"])
+def test_a_refusal_holds_all_pairs_alike_and_a_retry_reads_no_row_again(abc, peer, reason):
+    rate = {"per_second": 1000} if reason == "pairs_per_second" else {}
+    peer.meddle = refusing({0, 2, 3}, reason=reason, node="bo", retry_after=0.01, **rate)
+    pairs = [("ann", "bo"), ("cy", "bo"), ("who", "bo"), ("ann", "cy"), ("bo", "else")]
+    before = len(events(abc))
+    assert outcomes(run_job(abc, pairs)[1]) == expected(OURS, THEIRS, pairs)
+    assert sorted(readings(abc)) == sorted(name for pair in pairs for name in pair)
+    assert len({each["key"] for each in peer.queries}) == len(peer.queries) == len(pairs) + 3
+    # The refused first pair is the next one sent, although its node was named.
+    assert sorted(readings(abc)[:2]) == ["ann", "bo"]
+    logged = [(e["event"], e.get("outcome")) for e in settled_events(abc)[before:]]
+    after_refusal = [] if rate else logged[logged.index(("query.asked", "refused")) + 1 :]
+    assert rate or after_refusal[0] == ("job.waiting", None)
+
+
+def test_a_skipped_link_does_not_let_more_pairs_out_before_the_first_reply(abc, peer):
+    query(abc)
+    peer.meddle, before = refusing(range(1000), retry_after=3600), len(settled_events(abc))
+    job = abc.client.submit("xyz", [("ann", "n1"), *PAIRS], mode="blind").job
+    waiting = next(each for each in abc.client.watch(job) if each.state == "waiting")
+    logged = [event.get("outcome") or event["event"] for event in events(abc)[before:]]
+    assert logged[: logged.index("job.waiting")].count("refused") == 1
+    assert "psi" not in waiting.reason
+
+
+def test_retry_asks_only_about_pairs_that_had_no_reply(abc, peer):
+    peer.meddle = refusing({0}, reason="blind_size")
+    job, results = run_job(abc, PAIRS[:3])
+    assert [(each.limit, each.final) for each in results] == [
+        ("other", None),
+        *[("blind_size", True)] * 2,
+    ]
+    abc.client.retry(job)
+    assert [each.status for each in abc.client.results(job, wait=True)] == ["ok", *["refused"] * 2]
+    assert len(peer.queries) == 4
+
+
+@pytest.mark.parametrize("zeros", [range(48, 50), [50], range(32, 48)], ids=str)
+def test_a_forged_reply_changes_nothing_that_is_sent(abc, peer, zeros):
+    def forge(request):
+        if request["type"] == "blind":
+            query = BlindQuery(request["index"], request["key"], request["tests"])
+            entries = forged(query, [place in zeros for place in range(TESTS)]).entries
+            return {"type": "blind_answer", "entries": entries}
+        return None
+
+    query(abc)
+    peer.meddle, before = forge, len(settled_events(abc))
+    job, _ = run_job(abc, PAIRS)
+    abc.client.retry(job)
+    list(abc.client.results(job, wait=True))
+    assert len(peer.queries) == 1 + len(PAIRS)
+    assert {event["level"] for event in settled_events(abc)[before:]} == {"info"}
+
+
+def test_the_reply_linked_is_no_answer(abc, peer):
+    query(abc)
+    peer.meddle = lambda request: request["type"] == "blind" and {"type": "linked"}
+    assert "broke the protocol" in abc.client.query("xyz", "ann", "bo", mode="blind").reason
+
+
+def test_a_node_that_has_left_is_asked_as_nobody_and_not_again(abc, peer):
+    peer.meddle = refusing(range(1000), retry_after=3600)
+    plan = abc.client.recommend_many("xyz", ["ann"], shortlist=2, mode="blind")
+    next(each for each in abc.client.watch(plan.job) if each.limit == "pairs")
+    write_links(abc.graph, OURS.subgraph(set(OURS) - {"ann"}))
+    abc.client.call("reload", accept_shrink=True)
+    answered = []
+    peer.meddle = lambda request: request["type"] == "blind" and answered.append(request)
+    for _ in range(2):
+        abc.client.retry(plan.job)
+        results = list(abc.client.results(plan.job, wait=True))
+    write_links(abc.graph, OURS)
+    abc.client.call("reload")
+    assert [(each.status, each.final) for each in results] == [("failed", True)] * 2
+    assert len(answered) == 2 and readings(abc)[-4:] == ["None"] * 4
+
+
+def test_a_forecast_has_finished_with_the_pairs_before_it_pings(abc, peer):
+    abc.client.forecast(["xyz", "uvw"], PAIRS, mode="blind")
+    assert whole_lines(abc.notes) == ["sets"] * len(PAIRS) + ["ping"] * 2
+
+
+def test_a_forged_large_does_not_make_us_wait_for_another_peer(abc, peer, holders):
+    query(abc)
+    released = threading.Event()
+    with BlindImpostor(holders[2], peer.indexed, lambda _: released.wait() and None):
+        result = abc.client.query(["xyz", "uvw"], "large", "cy", mode="blind")
+        released.set()
+    assert "had not answered 5 s after the first" in result.peers["uvw"].reason
+
+
+def test_a_job_says_that_it_waits_for_an_index_and_then_goes_on(abc, holders):
+    peer = BlindImpostor(holders[1], Indexed(THEIRS))
+    offer, peer.offer = peer.offer, None
+    peer.meddle = lambda r: r["type"] == "ping" and peer.honest(r) | {"index_progress": 0.4}
+    with peer:
+        job = abc.client.submit("xyz", PAIRS[:1], mode="blind").job
+        next(each for each in abc.client.watch(job) if "building (40%)" in (each.reason or ""))
+        assert index_states(abc)["xyz"].items() >= {"state": "building", "progress": 0.4}.items()
+        peer.offer = offer
+        assert outcomes(abc.client.results(job, wait=True)) == expected(OURS, THEIRS, PAIRS[:1])
+
+
+def altered(peer):
+    peer.data = peer.data[:-1] + bytes([peer.data[-1] ^ 1])
+
+
+def cut_short(peer):
+    peer.data = peer.data[:-1]
+
+
+def too_large(peer):
+    peer.offer = IndexOffer(peer.offer.id, 2**30 + 1)
+
+
+def too_wide(peer):
+    peer.data = peer.data[:56] + (6144).to_bytes(4) + peer.data[60:]
+    peer.offer = IndexOffer(id_of(peer.data), len(peer.data))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (altered, "is altered"),
+        (cut_short, "is cut"),
+        (too_large, "is too large: it has 1.0 GiB, and `max_index`"),
+        (too_wide, "has blind_size = 6144"),
+    ],
+)
+def test_a_bad_index_is_an_error_that_names_the_cause(abc, holders, spoil, cause):
+    spoil(peer := BlindImpostor(holders[1], Indexed(THEIRS)))
+    with peer:
+        for pair in PAIRS[:2]:
+            assert f"the index of xyz {cause}" in query(abc, *pair).reason
+        assert cause in events(abc, "index.rejected")[-1]["cause"]
+        assert not peer.queries and not readings(abc)
+        fetched = sum(request["type"] == "index" for request in peer.requests)
+        assert fetched <= 1 or spoil is cut_short
+
+
+def test_we_take_only_so_many_indexes(lab):
+    abc, xyz = lab.pair(OURS, THEIRS, run=False)
+    abc.trust(xyz, {"ask": {"indexes_per_day": 2}})
+    start(abc)
+    results = []
+    for _ in range(3):
+        with BlindImpostor(xyz, Indexed(THEIRS)):
+            results.append(query(abc))
+    assert [each.status for each in results] == ["ok", "ok", "failed"]
+    assert "changes too often: our file for it has indexes_per_day = 2" in results[2].reason
+
+
+def test_a_transfer_resumes_and_the_copy_outlasts_a_restart_damage_and_a_full_disk(lab):
+    abc, xyz = lab.pair(OURS, THEIRS, run=False)
+    indexed = Indexed(nx.compose(THEIRS, star(other=range(100, 4200))))
+    pieces, folder = range(0, len(indexed.index.data), PIECE_SIZE), abc.folder / "indexes"
+    start(abc)
+
+    def fetched_after_a_restart():
+        kill(abc)
+        peer.requests.clear()
+        start(abc)
+        assert outcomes([query(abc)]) == expected(OURS, THEIRS, PAIRS[:1])
+        return [request["offset"] for request in peer.requests if request["type"] == "index"]
+
+    with BlindImpostor(xyz, indexed) as peer:
+        peer.meddle = lambda r: (
+            r.get("offset") == pieces[1] and {"type": "index_piece", "data": b""}
+        )
+        assert "is cut" in query(abc).reason
+        peer.meddle = lambda _: None
+        assert len(pieces) == 3 and fetched_after_a_restart() == list(pieces[1:])
+        assert fetched_after_a_restart() == []
+
+        [file] = folder.iterdir()
+        assert index_of(file.read_bytes()).id == indexed.index.id
+        file.write_bytes(bytes(100) + file.read_bytes()[100:])
+        assert fetched_after_a_restart() == list(pieces) and events(abc, "index.damaged")
+
+        (folder / "notes.txt").touch()
+        (abc.folder / "peers/xyz.toml").rename(away := lab.folder / "xyz.toml")
+        abc.client.call("reload")
+        eventually(lambda: [each.name for each in folder.iterdir()] == ["notes.txt"])
+
+        away.rename(abc.folder / "peers/xyz.toml")
+        file.mkdir()  # so that it cannot be written
+        assert fetched_after_a_restart() == list(pieces) and events(abc, "index.unsaved")

@@ -1,0 +1,102 @@
+import weakref
+
+import networkx as nx
+import pytest
+import trio
+
+from pplpd.config.peers import Policy
+from pplpd.crypto.batches import serial
+from pplpd.crypto.okvs import Layout
+from pplpd.precomputed import indexes
+from pplpd.precomputed.batches import BatchCache
+from pplpd.precomputed.indexes import OwnIndexes
+from pplpd.protocol.blind import answerer_batch
+from pplpd.protocol.index import IndexBuilder
+from pplpd.workers import Workers
+from tests.helpers.in_memory import Inline
+from tests.helpers.support import store_of
+
+POLICY = Policy(modes=("blind",), blind_size=16)
+GRAPH = nx.Graph(["ab", "bc"])
+
+
+class Building(OwnIndexes):
+    def __init__(self, nursery):
+        self.workers = Workers()
+        super().__init__(self.workers, nursery)
+        send, self._built = trio.open_memory_channel(10)
+        self.after_build.append(lambda: send.send_nowait(None))
+
+    async def next(self):
+        await self._built.receive()
+        return self.built(POLICY)
+
+
+@pytest.fixture
+def own(nursery):
+    return Building(nursery)
+
+
+async def test_a_changed_graph_drops_the_key_at_once(own):
+    own.update(graph := store_of(GRAPH), {16})
+    key, offer = weakref.ref((await own.next()).key), own.offer(POLICY)
+    own.update(graph, {16})
+    assert own.offer(POLICY) == offer and key()
+    own.update(store_of(GRAPH), {16})
+    assert own.offer(POLICY) is None and key() is None
+    await own.next()
+    assert own.offer(POLICY).id != offer.id
+
+
+async def test_only_a_policy_that_names_the_mode_gets_an_index(own):
+    own.update(graph := store_of(GRAPH), {16})
+    await own.next()
+    assert own.offer(Policy(blind_size=16)) is None
+    own.update(graph, set())
+    assert own.status() == []
+
+
+async def test_an_unlucky_salt_is_given_up_with_its_key(own, monkeypatch):
+    keys, solve = [], Layout.solve
+
+    def builder(*arguments):
+        keys.append((made := IndexBuilder(*arguments)).key)
+        return made
+
+    monkeypatch.setattr(indexes, "IndexBuilder", builder)
+    monkeypatch.setattr(Layout, "solve", lambda *given: solve(*given) if keys[1:] else None)
+    own.update(store_of(GRAPH), {16})
+    assert (await own.next()).key is keys[1]
+
+
+async def test_too_little_memory_costs_only_this_mode(own, monkeypatch, logs):
+    def exhausted(*_):
+        monkeypatch.setattr(Layout, "solve", solve)
+        raise MemoryError
+
+    solve = Layout.solve
+    monkeypatch.setattr(Layout, "solve", exhausted)
+    monkeypatch.setattr(indexes, "_RETRY_SECONDS", 0)
+    own.update(store_of(GRAPH), {16})
+    await own.next()
+    assert [event["event"] for event in logs] == ["index.unbuilt", "index.built"]
+
+
+async def test_an_index_is_finished_even_if_the_queries_never_stop(own, monkeypatch):
+    monkeypatch.setattr(own.workers, "_steps", 1)
+    own.update(store_of(GRAPH), {16})
+    assert await own.next()
+
+
+async def test_rule_1_a_batch_is_handed_out_once_and_the_memory_is_kept():
+    kind, cache = answerer_batch(16), BatchCache(Inline, memory=4 * 51 * 128)
+    cache.want(kind)
+    while await cache.fill_some():
+        pass
+    taken = [cache.take(kind) for _ in range(3)]
+    assert [was_ready for _, was_ready in taken] == [True, True, False]
+    assert len({once.spend()(serial).tobytes() for once, _ in taken}) == 3
+    for size in (16, 24, 32, 48, 4096):
+        cache.want(answerer_batch(size))
+        while await cache.fill_some():
+            assert 0 < cache.memory_used <= 4 * 51 * 128
