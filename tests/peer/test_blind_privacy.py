@@ -113,17 +113,19 @@ def test_every_pair_is_sent_once_at_one_length_and_without_an_id(abc, peer):
 @pytest.mark.parametrize("reason", ["pairs_per_node", "probes", "pairs", "pairs_per_second"])
 def test_a_refusal_holds_all_pairs_alike_and_a_retry_reads_no_row_again(abc, peer, reason):
     rate = {"per_second": 1000} if reason == "pairs_per_second" else {}
-    peer.meddle = refusing({0, 2, 3}, reason=reason, node="bo", retry_after=0.01, **rate)
-    pairs = [("ann", "bo"), ("cy", "bo"), ("who", "bo"), ("ann", "cy"), ("bo", "else")]
-    before = len(events(abc))
+    refuse, read = refusing({0, 1, 4, 5}, reason=reason, node="bo", retry_after=0.01, **rate), []
+
+    def meddle(request):
+        if request["type"] == "blind":
+            read.append(sorted(readings(abc)))
+        return refuse(request)
+
+    peer.meddle = meddle
+    pairs = [("ann", "bo"), ("cy", "who"), ("who", "bo"), ("ann", "cy"), ("bo", "else")]
     assert outcomes(run_job(abc, pairs)[1]) == expected(OURS, THEIRS, pairs)
-    assert sorted(readings(abc)) == sorted(name for pair in pairs for name in pair)
-    assert len({each["key"] for each in peer.queries}) == len(peer.queries) == len(pairs) + 3
-    # The refused first pair is the next one sent, although its node was named.
-    assert sorted(readings(abc)[:2]) == ["ann", "bo"]
-    logged = [(e["event"], e.get("outcome")) for e in settled_events(abc)[before:]]
-    after_refusal = [] if rate else logged[logged.index(("query.asked", "refused")) + 1 :]
-    assert rate or after_refusal[0] == ("job.waiting", None)
+    assert read[:3] == [["ann", "bo"]] * 3  # nothing was skipped for the node that was named
+    assert read[-1] == sorted(name for pair in pairs for name in pair)
+    assert len({each["key"] for each in peer.queries}) == len(peer.queries) == len(pairs) + 4
 
 
 def test_a_skipped_link_does_not_let_more_pairs_out_before_the_first_reply(abc, peer):

@@ -9,6 +9,8 @@ import argparse
 import random
 import sys
 from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,11 +19,13 @@ import networkx as nx
 from tests.helpers.support import Lab, expected, kill, outcomes, split_in_two, start, write_links
 
 
-def near_pairs(graph: nx.Graph, count: int, chooser: random.Random) -> list[tuple[str, str]]:
-    """Two hops apart, with each node as likely as it is well connected."""
-    ends = (chooser.choice(link) for link in chooser.choices(list(graph.edges), k=20 * count))
-    middles = [node for node in ends if graph.degree(node) > 1][:count]
-    return [tuple(chooser.sample(sorted(graph[node]), 2)) for node in middles]
+def near_pairs(graph: nx.Graph, chooser: random.Random) -> Iterator[tuple[str, str]]:
+    """The ends of random walks of two links, so that well connected nodes come up often."""
+    links = list(graph.edges)
+    while True:
+        x, middle = chooser.sample(chooser.choice(links), 2)
+        if (y := chooser.choice(list(graph[middle]))) != x:
+            yield x, y
 
 
 def check(lab: Lab, whole: nx.Graph, count: int, size: int = 256) -> Counter[str]:
@@ -44,7 +48,8 @@ def check(lab: Lab, whole: nx.Graph, count: int, size: int = 256) -> Counter[str
 
     steps = [(restart, xyz), (restart, abc), (reload, xyz), (reload, abc)]
     for step, holder in [(None, None), *steps]:
-        pairs = near_pairs(whole, count // (1 + len(steps)), chooser)
+        unlinked = (pair for pair in near_pairs(whole, chooser) if not first.has_edge(*pair))
+        pairs = list(islice(unlinked, count // (1 + len(steps))))
         if step is reload:
             reload(holder)
         job = abc.client.submit("xyz", pairs).job
