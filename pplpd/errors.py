@@ -25,6 +25,12 @@ class BadPairError(InputError):
         self.index = index
 
 
+class ProtectedError(InputError):
+    """A pair names a protected id, and `protect_queries` keeps it from being sent."""
+
+    limit = "protect_queries"
+
+
 class PeerError(PplpdError):
     """The peer's fault or the network's, not ours."""
 

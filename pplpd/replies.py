@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 # What reading the graph file found, as `pplpd graph --json` shows it. Its keys vary by format.
 GraphSummary = dict[str, Any]
+# By a query of each kind in the audit. The other kinds name none.
+NODES_NAMED = {"psi": 2, "sealed": 2, "degree": 1}
 IndexState = Literal["building", "fetching", "ready", "failed"]
 
 
@@ -108,6 +110,52 @@ class AuditPage(_Reply, frozen=True):
     next: int | None
 
 
+class NamedNode(_Reply, frozen=True):
+    """A node, and the number of queries that named it."""
+
+    node: str
+    pairs: int
+
+
+class AuditSummary(_Reply, frozen=True):
+    """One peer's entry in the reply to `audit_summary`."""
+
+    peer: str
+    removed: bool
+    holder: str  # our own name
+    since: str  # the period that it covers
+    until: str
+    pairs: int  # all its queries
+    outcomes: dict[str, dict[str, int]]  # those, by kind and then by outcome
+    spent: int  # those that were charged
+    nodes: int
+    most_named: list[NamedNode]
+    erased: int  # how often it named an id that is now erased
+    links_disclosed: int
+    links_at_risk: int  # an estimate, if it cheated with what it spent
+    links: int  # in our graph now
+    first: str | None
+    last: str | None
+    unseen: list[str]
+
+
+class ErasedId(_Reply, frozen=True):
+    """An id, and how many audit rows, charges and pairs of jobs named it."""
+
+    id: str
+    audit: int
+    charges: int
+    pairs: int
+
+
+class EraseReport(_Reply, frozen=True):
+    """The reply to `erase`."""
+
+    ids: list[ErasedId]
+    out_of_reach: list[str]
+    warnings: list[str]
+
+
 class IdCheckReport(_Reply, frozen=True):
     """The reply to `overlap`. If the share is near zero, `causes` lists the likely ones."""
 
@@ -139,6 +187,14 @@ class PingReport(_Reply, frozen=True):
     warnings: list[str] = []
 
 
+class ProtectedReport(_Reply, frozen=True):
+    """The protected list: its ids, and those that match no node or that the daemon lacked."""
+
+    ids: int
+    unmatched: int
+    new: int | None
+
+
 class ReloadReport(_Reply, frozen=True):
     """The reply to `reload`."""
 
@@ -147,17 +203,21 @@ class ReloadReport(_Reply, frozen=True):
     peers: int
     graph_changed: bool
     warnings: list[str] = []
+    protected: ProtectedReport | None = None
 
 
 class Exposure(_Reply, frozen=True):
     """What a policy lets a malicious peer learn in one window."""
 
     links_tested: int  # an upper bound
-    share: float  # `links_tested`, of all possible links
+    share: float  # `links_tested`, of `possible_links`
     epsilon_per_link: float | None
     delta_per_link: float | None
     summary: str
     links_at_risk: int = 0  # an estimate of those that it could find
+    share_at_risk: float = 0.0  # `links_at_risk`, of `links`
+    links: int = 0  # in our graph
+    possible_links: int = 0  # the pairs of its nodes
 
 
 class BudgetUse(_Reply, frozen=True):
@@ -180,6 +240,7 @@ class BudgetReport(_Reply, frozen=True, kw_only=True):
     expires: str | None = None
     frees_at: str | None
     exposure: Exposure
+    removed: bool = False
 
 
 class CertificateInfo(_Reply, frozen=True):
@@ -291,3 +352,5 @@ class CheckReport(_Reply, frozen=True):
     certificate: CertificateInfo
     peers: list[PolicyReport]
     warnings: list[str]
+    protected: ProtectedReport | None
+    advice: list[str]

@@ -33,7 +33,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
     paths: int | None = None
     rank: int | None = None  # among x's candidates, in a recommendation for many nodes
     partial: bool | None = None  # a peer, or another of x's candidates, has not been answered
-    final: bool | None = None  # refused or failed in `blind`, and not asked again by `retry`
+    final: bool | None = None  # refused or failed, and not asked again by `retry`
     # With several peers, these stand in place of `common_neighbours`.
     at_least: int | None = None
     estimate: int | None = None

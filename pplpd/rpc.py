@@ -17,6 +17,7 @@ MAX_CANDIDATES = 50_000
 MAX_TOP = 10_000
 MAX_NODES = 100_000
 MAX_PEERS = 16
+MAX_ERASED = 1000
 MAX_PAIRS = 100_000_000
 EVALUATION_PAIRS = range(10, 100_001)
 
@@ -161,10 +162,24 @@ class ReloadParams(Params):
     accept_shrink: bool = False
 
 
-class AuditParams(OptionalPeerParams):
+class SelectionParams(OptionalPeerParams):
+    """Of `audit_summary`."""
+
+    since: str | None = None
+    until: str | None = None
+    node: str | None = None
+
+
+class AuditParams(SelectionParams):
     """Of `audit`."""
 
     after: _Number = 0
+
+
+class EraseParams(Params):
+    """Of `erase`."""
+
+    ids: Annotated[list[str], Meta(min_length=1, max_length=MAX_ERASED)]
 
 
 def parse_params(raw: msgspec.Raw, kind: type[P]) -> P:

@@ -11,7 +11,7 @@ import msgspec
 
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
-from pplpd.config.graph import Format, GraphSettings, Scheme, Separator
+from pplpd.config.graph import DAEMON_KEYS, Format, GraphSettings, Scheme, Separator
 from pplpd.errors import InputError
 from pplpd.text import csv_quoted, printable
 
@@ -51,7 +51,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, as they would stand in `[graph]`."""
-    keys = (key for key in GraphSettings.__struct_fields__ if key not in ("path", "max_shrink"))
+    keys = (key for key in GraphSettings.__struct_fields__ if key not in ("path", *DAEMON_KEYS))
     options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     if "protected" in options:
         options["protected"] = str(options["protected"].absolute())

@@ -97,8 +97,8 @@ def retry(arguments: argparse.Namespace) -> int:
             _say_queued(f"Job {job.job} has {counted(left, 'pair')} left to ask.", job)
             if "blind" in job.mode and (job.refused or job.failed):
                 remark(
-                    "note: in mode blind, a pair that has had a reply is not asked again, since "
-                    "that would show the peer which replies we disliked"
+                    "note: in mode blind, a pair that has had a reply is not asked again, or the "
+                    "peer could count the pairs that it made us refuse"
                 )
         elif not arguments.check:
             print_json(job)

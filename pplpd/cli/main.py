@@ -11,6 +11,7 @@ from contextvars import copy_context
 from typing import Any, NoReturn
 
 from pplpd.cli import (
+    audit,
     demo,
     evaluate,
     graph,
@@ -60,8 +61,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pplpd {VERSION}")
     add_config_option(parser)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    modules = demo, identity, peers, operating, query, recommend, jobs, results, graph, evaluate
-    for module in modules:
+    for module in (
+        *(demo, identity, peers, operating, audit),
+        *(query, recommend, jobs, results, graph, evaluate),
+    ):
         module.register(commands)
     configured = [name for name, one in commands.choices.items() if one.get_default("config")]
     parser.set_defaults(configured_commands=configured)

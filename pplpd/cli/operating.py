@@ -1,7 +1,6 @@
-"""`run`, `check`, `reload`, `status`, `budget`, `audit` and `state import`."""
+"""`run`, `check`, `reload`, `status` and `state import`."""
 
 import argparse
-from collections.abc import Iterator
 from contextlib import suppress
 
 import msgspec
@@ -16,14 +15,13 @@ from pplpd.cli.arguments import (
     given_config,
 )
 from pplpd.cli.forecasts import describe_left
-from pplpd.cli.output import print_fields, print_json, print_json_array, print_table, remark
+from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.peers import describe_id_check
-from pplpd.client import Client
 from pplpd.client.connection import NoSuchMethodError
 from pplpd.config.daemon import load_config
 from pplpd.errors import PplpdError
 from pplpd.protocol.messages import BudgetLeft
-from pplpd.text import counted, duration, printable, size
+from pplpd.text import counted, size
 
 
 def register(commands: Commands) -> None:
@@ -33,12 +31,6 @@ def register(commands: Commands) -> None:
     parser.add_argument("--accept-shrink", action="store_true", help="a loss of links is meant")
     add_timeout_option(parser)
     add_timeout_option(add_command(commands, "status", status, "show whether all is well"))
-    for handler, summary in (
-        (budget, "show what peers have used, have left and could learn"),
-        (audit, "list who asked about which pair"),
-    ):
-        parser = add_command(commands, handler.__name__, handler, summary)
-        parser.add_argument("peer", metavar="PEER", nargs="?", help="default: all")
     state = add_group(commands, "state", "move the ledger and the jobs")
     add_command(state, "import", import_state, "copy the state folder into `database`")
 
@@ -58,13 +50,19 @@ def check(arguments: argparse.Namespace) -> None:
             return msgspec.convert(client.call("status"), replies.Status).graph
         return None
 
-    report = check(given_config(arguments), graph_in_use)
+    def protected_in_use() -> list[str] | None:
+        with suppress(PplpdError), connect(arguments) as client:
+            return msgspec.convert(client.call("protected"), list[str])
+        return None
+
+    report = check(given_config(arguments), graph_in_use, protected_in_use)
     if arguments.json:
         print_json(report)
         return
     print_fields(
         [
             ("graph", _graph_line(report.graph)),
+            *([("protected", _protected_line(report.protected))] if report.protected else []),
             ("backend", f"{report.backend} ({report.backend_reason})"),
             ("certificate", f"expires {report.certificate.expires}"),
             *((f"peer {peer.name}", _policy_line(peer)) for peer in report.peers),
@@ -75,7 +73,15 @@ def check(arguments: argparse.Namespace) -> None:
             remark(f"note: {note}")
     for warning in report.warnings:
         remark(f"warning: {warning}")
+    for advice in report.advice:
+        remark(f"advice: {advice}")
     print(f"{report.name} is ready to {'reload' if report.running else 'run'}.")
+
+
+def _protected_line(report: replies.ProtectedReport) -> str:
+    new = "" if report.new is None else f"{report.new:,} new, "
+    verb = "matches" if report.unmatched == 1 else "match"
+    return f"{counted(report.ids, 'id')}: {new}{report.unmatched:,} {verb} no node"
 
 
 def _policy_line(peer: replies.PolicyReport) -> str:
@@ -100,6 +106,8 @@ def reload(arguments: argparse.Namespace) -> None:
             f"Reloaded. Graph {state}: {report.nodes:,} nodes, {report.edges:,} links. "
             f"Peers: {report.peers}."
         )
+        if report.protected:
+            print(f"Protected: {_protected_line(report.protected)}.")
     for warning in report.warnings:
         remark(f"warning: {warning}")
 
@@ -182,65 +190,6 @@ def _replica_line(replica: replies.ReplicaStatus) -> str:
         f"{replica.host}, {replica.listen}, graph {replica.graph[:6]}, "
         f"policy {replica.policy[:6]} ({which})"
     )
-
-
-def budget(arguments: argparse.Namespace) -> None:
-    with connect(arguments) as client:
-        reply = client.call("budget", peer=arguments.peer)
-    if arguments.json:
-        print_json(reply)
-    elif not reply:
-        remark("There are no peers yet.")
-    else:
-        for report in msgspec.convert(reply, list[replies.BudgetReport]):
-            _print_budget(report)
-
-
-def _print_budget(report: replies.BudgetReport) -> None:
-    title = f"asked by {report.peer}, last {duration(report.window_seconds)}"
-    budgets = {
-        "pairs": report.pairs,
-        "pairs_per_node (busiest)": report.pairs_per_node,
-        "probes": report.probes,
-        "total_pairs (ever)": report.total_pairs,
-    }
-    print_table(
-        (title, "used", "left", "limit"),
-        (
-            (f"  {name}", _amount(use.used), _amount(use.left), _amount(use.limit))
-            for name, use in budgets.items()
-            if use
-        ),
-    )
-    if report.expires:
-        print(f"  It gets no answers after {report.expires}, in UTC.")
-    if report.frees_at:
-        print(f"  The oldest charge frees at {report.frees_at}.")
-    print(f"  {report.exposure.summary}")
-
-
-def _amount(count: int | None) -> str:
-    return "no limit" if count is None else f"{count:,}"
-
-
-def audit(arguments: argparse.Namespace) -> None:
-    """Oldest first. Only for the daemon's user and root."""
-    with connect(arguments) as client:
-        entries = _audit_entries(client, arguments.peer)
-        if arguments.json:
-            print_json_array(map(msgspec.structs.asdict, entries))
-            return
-        for entry in entries:
-            pair = " ".join(repr(node) for node in (entry.x, entry.y) if node is not None)
-            print(printable(f"{entry.time}  {entry.peer}  {entry.kind:6}  {pair}  {entry.outcome}"))
-
-
-def _audit_entries(client: Client, peer: str | None) -> Iterator[replies.AuditEntry]:
-    after: int | None = 0
-    while after is not None:
-        page = msgspec.convert(client.call("audit", peer=peer, after=after), replies.AuditPage)
-        yield from page.entries
-        after = page.next
 
 
 def import_state(arguments: argparse.Namespace) -> None:

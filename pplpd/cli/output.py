@@ -15,7 +15,7 @@ from pplpd.client.jobs import until_settled
 from pplpd.client.progress import QUIET_SECONDS, Bar, follow
 from pplpd.config.unit import in_journal, with_priority
 from pplpd.results import Job
-from pplpd.text import printable
+from pplpd.text import csv_quoted, printable, spreadsheet_safe
 
 _HINT = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
 _options = ContextVar[Mapping[str, str]]("options")
@@ -56,6 +56,19 @@ def shown_score(name: str, score: float, places: int) -> object:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     _print_aligned([header, *rows])
+
+
+def print_csv(columns: list[str], rows: Iterable[dict[str, object]]) -> None:
+    on_terminal = sys.stdout.isatty()
+
+    def cell(value: object) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else str(value).lower()
+        return csv_quoted(spreadsheet_safe(printable(value) if on_terminal else value))
+
+    print(",".join(columns))
+    for row in rows:
+        print(",".join([cell(row.get(column)) for column in columns]))
 
 
 def print_fields(fields: Iterable[tuple[str, object]]) -> None:

@@ -1,7 +1,6 @@
 """`pair`, `peer` and `overlap`: whom we talk to, and on what terms."""
 
 import argparse
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,11 +21,12 @@ from pplpd.config.daemon import load_config
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
 from pplpd.protocol.messages import BudgetLeft
 from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
-from pplpd.text import duration, size
+from pplpd.text import duration, listed, size
 
 if TYPE_CHECKING:
     from pplpd.graph.store import Graph
     from pplpd.identity.pairing import PendingPeer
+    from pplpd.policy.changes import Change
 
 
 def register(commands: Commands) -> None:
@@ -71,6 +71,7 @@ def register(commands: Commands) -> None:
 def pair(arguments: argparse.Namespace) -> None:
     """Writes peers/NAME.toml, with budgets that fit our graph, and says what is at risk."""
     from pplpd.identity.pairing import check_pairing, pair
+    from pplpd.policy.changes import changes_between
     from pplpd.policy.risk import HIGH_SHARE, risk, safer
     from pplpd.readers.graphs import read_graph
 
@@ -82,9 +83,10 @@ def pair(arguments: argparse.Namespace) -> None:
     settings = pair(pending, arguments.policy, graph.edges, **options)
     at_risk = risk(settings.answer, graph)
 
-    _print_peer(arguments, pending, {"links_at_risk": at_risk.links})
+    changes = changes_between(pending.known, settings) if pending.known else {}
+    _print_peer(arguments, pending, {"links_at_risk": at_risk.links, "changes": changes})
     if pending.known:
-        _say_what_changed(pending.card.name, pending.known, settings, arguments.policy)
+        _say_what_changed(pending.card.name, changes, arguments.policy)
     remark(f"Under this policy, {at_risk.sentence}.")
     if at_risk.share > HIGH_SHARE and not settings.answer.trusted:
         remark(
@@ -95,13 +97,18 @@ def pair(arguments: argparse.Namespace) -> None:
     _explain(pending.card.name, settings)
 
 
-def _say_what_changed(name: str, old: PeerSettings, new: PeerSettings, policy: str | None) -> None:
-    if changes := _changes(old, new):
-        remark(f"Its policy has changed: {changes}.")
-    elif not policy:
+def _say_what_changed(name: str, changes: dict[str, "Change"], policy: str | None) -> None:
+    if changes:
+        remark("Its file has changed:")
+    for key, change in changes.items():
+        remark(f"  {key} from {change.before} to {change.after}{' (looser)' * change.looser}")
+    if not policy and changes.keys() <= {"address"}:
         remark("Its policy stays as it was. To write another, add --replace and --policy.")
-    if old.ask.mode == "blind" != new.ask.mode:
-        remark(f"warning: {name} will now see the pairs that we ask. To hide them, add --blind.")
+    if looser := [key for key, change in changes.items() if change.looser]:
+        remark(f"warning: this loosens {listed(looser)}; `pplpd peer set` can take that back")
+    if "ask.mode" in looser:
+        remedy = f"To hide them, run `pplpd peer set {name} ask.mode=blind`."
+        remark(f"warning: {name} will now see the pairs that we ask. {remedy}")
 
 
 def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
@@ -124,18 +131,6 @@ def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
         "If it can guess nearly all our links, as from an old copy, one pair confirms hundreds.",
     ):
         remark(line)
-
-
-def _changes(old: PeerSettings, new: PeerSettings) -> str:
-    before, after = (
-        {"ask.mode": each.ask.mode} | msgspec.to_builtins(each.answer, enc_hook=duration)
-        for each in (old, new)
-    )
-    return "; ".join(
-        f"{key} from {json.dumps(before[key])} to {json.dumps(value)}".replace("null", "none")
-        for key, value in after.items()
-        if value != before[key]
-    )
 
 
 def _explain(name: str, settings: PeerSettings) -> None:

@@ -16,6 +16,7 @@ from pplpd.cli.arguments import (
     job_number,
 )
 from pplpd.cli.output import (
+    print_csv,
     print_json,
     print_json_array,
     print_table,
@@ -29,7 +30,7 @@ from pplpd.client.progress import missing_sentence, summary
 from pplpd.client.tables import flattened
 from pplpd.errors import InputError
 from pplpd.results import Job, Result
-from pplpd.text import csv_quoted, listed, printable, spreadsheet_safe
+from pplpd.text import listed
 
 # Of a job with one peer. Scripts may count them, so any other column goes last.
 _COLUMNS = (
@@ -107,7 +108,7 @@ def _print_missing(client: Client, job: Job, *, as_json: bool) -> None:
     if as_json:
         print_json(missing)
     else:
-        _print_csv(["node"], ({"node": node} for node in missing))
+        print_csv(["node"], ({"node": node} for node in missing))
 
 
 def _print_rows(
@@ -124,20 +125,7 @@ def _print_rows(
         columns = list(columns_of(job, ranked=ranked))
         if not (job.peers or "rank" in columns):
             columns = list(dict.fromkeys([*_COLUMNS, *job.scores, *columns]))
-        _print_csv(columns, map(flattened, rows))
-
-
-def _print_csv(columns: list[str], rows: Iterable[dict[str, object]]) -> None:
-    on_terminal = sys.stdout.isatty()
-
-    def cell(value: object) -> str:
-        if not isinstance(value, str):
-            return "" if value is None else str(value).lower()
-        return csv_quoted(spreadsheet_safe(printable(value) if on_terminal else value))
-
-    print(",".join(columns))
-    for row in rows:
-        print(",".join([cell(row.get(column)) for column in columns]))
+        print_csv(columns, map(flattened, rows))
 
 
 def _print_ranking_table(best: list[Result], job: Job) -> None:

@@ -32,6 +32,8 @@ Separator = Literal[
 Scheme = Literal["exact", "integer", "email", "phone"]
 
 MAX_PREFIX_LENGTH = 64
+# These have no bearing on how the file is read.
+DAEMON_KEYS = ("max_shrink", "protect_queries")
 
 
 class Share(float):
@@ -62,8 +64,8 @@ class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_
     prefixes: tuple[str, str] | None = None
     skip_bad_rows: bool = False
     protected: Path | None = None
-    # The share of its links that a reload may lose. It has no bearing on how the file is read.
-    max_shrink: Share | None = None
+    max_shrink: Share | None = None  # of the links, that a reload may lose
+    protect_queries: bool | None = None  # off if absent, but then `check` advises it
 
     def __post_init__(self) -> None:
         if self.encoding is not None:

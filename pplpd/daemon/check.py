@@ -12,7 +12,7 @@ import trio
 from pplpd.config import unit
 from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
-from pplpd.daemon import state
+from pplpd.daemon import opt_outs, state
 from pplpd.daemon.loader import load_graph
 from pplpd.daemon.reload import check_shrink
 from pplpd.database.sqlite import check_library
@@ -29,7 +29,11 @@ _SYSTEMD_IS_RUNNING = Path("/run/systemd/system")
 _DROP_INS = Path("/etc/systemd/system/pplpd.service.d")
 
 
-def check(path: Path, graph_in_use: Callable[[], GraphSummary | None]) -> CheckReport:
+def check(
+    path: Path,
+    graph_in_use: Callable[[], GraphSummary | None],
+    protected_in_use: Callable[[], list[str] | None],
+) -> CheckReport:
     """Raises what `run` would raise or, if a daemon is running, what `reload` would."""
     config = load_config(path)
     trust_store = TrustStore(config)
@@ -37,11 +41,13 @@ def check(path: Path, graph_in_use: Callable[[], GraphSummary | None]) -> CheckR
     warnings = check_sandbox(path, config)
     running = trio.run(_check_state_and_ports, config, warnings)
     warnings += trio.run(state.check_database, config)
-    graph, report, _ = trio.run(load_graph, config.graph, lambda _rows: None)
+    graph, report, *_ = trio.run(load_graph, config.graph, lambda _rows: None)
     if running and (in_use := graph_in_use()):
         check_shrink(in_use, report.summary(), config.graph)
 
-    warnings += trust_store.expiry_warnings() + report.warnings
+    before = protected_in_use() if running else None
+    protected, doubts = opt_outs.compare(graph.protected, before, config.graph)
+    warnings += trust_store.expiry_warnings() + doubts + report.warnings
     peers = []
     for name, policy in trust_store.policies.items():
         warnings += [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
@@ -55,6 +61,8 @@ def check(path: Path, graph_in_use: Callable[[], GraphSummary | None]) -> CheckR
         certificate=trust_store.own.certificate.describe(),
         peers=peers,
         warnings=warnings,
+        protected=protected,
+        advice=opt_outs.advice(config.graph),
     )
 
 

@@ -4,16 +4,19 @@ The daemon's event loop never waits for the reader, a shutdown can kill it, and 
 scratch memory leave with it.
 """
 
+import hashlib
 import pickle
 import subprocess
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 import trio
 
-from pplpd.config.graph import GraphSettings
+from pplpd.config.graph import DAEMON_KEYS, GraphSettings
 from pplpd.errors import PplpdError
 from pplpd.graph.store import Graph
 from pplpd.readers.bytes.parts import stamp
@@ -27,16 +30,27 @@ class LoadedGraph(NamedTuple):
     graph: Graph
     report: GraphReport
     source: object  # equal for two loads only if they would give the same graph
+    protected_file: object  # the `fingerprint` of the list that was read
+
+
+def fingerprint(path: Path) -> object:
+    """Equal as long as a file has the same content, even if it is written anew."""
+    if path.is_file():
+        with suppress(OSError), path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    return stamp(path)
 
 
 def source_of(settings: GraphSettings) -> object:
-    options = msgspec.structs.replace(settings, max_shrink=None)
+    options = msgspec.structs.replace(settings, **dict.fromkeys(DAEMON_KEYS))
     paths = filter(None, (settings.path, settings.protected))
     return options, [stamp(path) or object() for path in paths]
 
 
 async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -> LoadedGraph:
     source = source_of(settings)
+    listed = settings.protected
+    protected = await trio.to_thread.run_sync(fingerprint, listed) if listed else None
     try:
         child = await trio.to_thread.run_sync(_start_child)
     except OSError as error:
@@ -49,7 +63,7 @@ async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -
         child.kill()
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(child.wait)
-    return LoadedGraph(graph, report, source)
+    return LoadedGraph(graph, report, source, protected)
 
 
 def _start_child() -> "subprocess.Popen[bytes]":

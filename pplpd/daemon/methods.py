@@ -9,6 +9,8 @@ import msgspec
 import trio
 
 from pplpd import replies, rpc
+from pplpd.daemon.changed_files import check_blind_is_in_force
+from pplpd.daemon.erasing import erase
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
@@ -69,6 +71,9 @@ class Methods:
             "status": (rpc.Params, self._status),
             "budget": (rpc.OptionalPeerParams, self._budget),
             "audit": (rpc.AuditParams, self._audit),
+            "audit_summary": (rpc.SelectionParams, self._audit_summary),
+            "erase": (rpc.EraseParams, self._erase),
+            "protected": (rpc.Params, self._protected),
             "reload": (rpc.ReloadParams, self._reload),
         }
 
@@ -96,7 +101,9 @@ class Methods:
     async def _submit(self, params: rpc.SubmitParams) -> replies.JobSize:
         self.drop_upload()
         peers = self._peers(params, params.scores, cover=params.cover, linked=params.linked)
-        self._upload = await self._queue.begin(peers, self._caller, Purpose())
+        self._upload = await self._queue.begin(
+            peers, self._caller, Purpose(), self._queue.watch_erasures()
+        )
         return await self._extend(self._upload, params.pairs, more=params.more)
 
     async def _submit_more(self, params: rpc.SubmitMoreParams) -> replies.JobSize:
@@ -188,13 +195,25 @@ class Methods:
         return await self._reports.status()
 
     async def _budget(self, params: rpc.OptionalPeerParams) -> list[replies.BudgetReport]:
-        known = self._snapshot().trust_store
-        peers = known.peers.values() if params.peer is None else [known.peer(params.peer)]
+        peers = self._snapshot().trust_store.peers if params.peer is None else [params.peer]
         return [await self._reports.budget(peer) for peer in peers]
 
     async def _audit(self, params: rpc.AuditParams) -> replies.AuditPage:
         self._require_operator("read the audit")
-        return await self._reports.audit(params.peer, params.after)
+        return await self._reports.audit(params)
+
+    async def _audit_summary(self, params: rpc.SelectionParams) -> list[replies.AuditSummary]:
+        self._require_operator("read the audit")
+        return await self._reports.audit_summary(params)
+
+    async def _erase(self, params: rpc.EraseParams) -> replies.EraseReport:
+        self._require_operator("erase ids")
+        ledger = self._reports.guard.ledger
+        return await erase(params.ids, self._reloader, ledger, self._queue, self._caller)
+
+    async def _protected(self, _: rpc.Params) -> frozenset[str]:
+        self._require_operator("list the protected ids")
+        return self._snapshot().graph.protected.listed
 
     async def _reload(self, params: rpc.ReloadParams) -> replies.ReloadReport:
         self._require_operator("reload")
@@ -209,6 +228,9 @@ class Methods:
         linked: bool = False,
     ) -> list[QueryOptions]:
         peers = checked_peers(self._snapshot(), params.peer, params.mode, scores)
+        for options in peers:
+            if params.mode is None and not options.hides_pairs:
+                check_blind_is_in_force(self._reloader.config, options.peer)
         return [options._replace(cover=cover, linked=linked) for options in peers]
 
     async def _find(self, job: int) -> Parts:

@@ -137,7 +137,7 @@ async def _budgets(reports: Reports) -> list[Metric]:
     # `pplpd_ledger_failed` must get through.
     with trio.move_on_after(_BUDGET_SECONDS), suppress(StorageError):
         for peer in reports.reloader.snapshot().trust_store.peers.values():
-            budget = await reports.budget(peer)
+            budget = await reports.budget(peer.name)
             for key in Usage._fields:
                 if (use := getattr(budget, key)).limit is not None:
                     left[peer.name, key], allowed[peer.name, key] = use.left, use.limit

@@ -7,7 +7,15 @@ from msgspec.structs import replace
 
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.errors import PeerError, ungrouped
-from pplpd.jobs.forecast import JobSample, blind_cost_by_size, forecast, last_to_end, sampled_pages
+from pplpd.jobs.erasing import ErasedIds
+from pplpd.jobs.forecast import (
+    JobSample,
+    blind_cost_by_size,
+    forecast,
+    last_to_end,
+    protected_warnings,
+    sampled_pages,
+)
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Upload
 from pplpd.jobs.tables import Caller, StoredPair
@@ -41,9 +49,10 @@ class Planner:
         dry_run: bool,
     ) -> Plan:
         """`propose` runs on a thread. Unless it is a dry run, the job is queued."""
+        erased = self._queue.watch_erasures()
         proposal = await trio.to_thread.run_sync(propose)
         expected = await self._forecast(peers, await trio.to_thread.run_sync(_sample_of, proposal))
-        job = None if dry_run else await self._queue_up(proposal, peers, caller)
+        job = None if dry_run else await self._queue_up(proposal, peers, caller, erased)
         return Plan(
             job=job,
             candidates=len(proposal.pairs) - proposal.decoys,
@@ -57,33 +66,35 @@ class Planner:
         )
 
     async def _queue_up(
-        self, proposal: Proposal, peers: Sequence[QueryOptions], caller: Caller
+        self, proposal: Proposal, peers: Sequence[QueryOptions], caller: Caller, erased: ErasedIds
     ) -> int:
-        upload, slices = await self._queue.begin(peers, caller, proposal.purpose), proposal.slices()
+        upload = await self._queue.begin(peers, caller, proposal.purpose, erased)
+        slices = proposal.slices()
         try:
             while rows := await trio.to_thread.run_sync(next, slices, None):
-                await self._queue.store.add(upload.job, *rows)
+                await self._queue.add(upload, *rows)
         except Exception:
             self._queue.discard(upload.job)
             raise
-        upload.pairs = len(proposal.pairs)
         await self._queue.publish(upload)
         return upload.job
 
     async def _forecast(self, peers: Sequence[QueryOptions], sample: JobSample) -> Forecast:
         forecasts: dict[str, Forecast] = {}
-        blind_costs = None
+        snapshot, blind_costs = self._asker.snapshot(), None
+        protected = await trio.to_thread.run_sync(protected_warnings, sample, snapshot)
         if peers[0].hides_pairs:
             # Before any ping, or a peer could choose its terms and time our work on the pairs.
-            graph = self._asker.snapshot().graph
-            blind_costs = await trio.to_thread.run_sync(blind_cost_by_size, sample, graph, peers[0])
+            blind_costs = await trio.to_thread.run_sync(
+                blind_cost_by_size, sample, snapshot.graph, peers[0]
+            )
 
         async def at(options: QueryOptions) -> None:
             reply, others = await self._terms(options.peer), self._queue.pairs_left_at(options.peer)
             expected = await trio.to_thread.run_sync(
                 forecast, sample, self._asker.snapshot(), options, reply, others, blind_costs
             )
-            warnings = self._id_checks.warnings(options.peer) + expected.warnings
+            warnings = self._id_checks.warnings(options.peer) + protected + expected.warnings
             forecasts[options.peer] = replace(expected, warnings=warnings)
 
         await self._id_checks.refresh()

@@ -10,10 +10,13 @@ import trio
 from pplpd.config.daemon import Config, load_config
 from pplpd.config.graph import GraphSettings
 from pplpd.crypto.avx512 import choose_backend
+from pplpd.daemon import opt_outs
+from pplpd.daemon.changed_files import changed_files
 from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
 from pplpd.daemon.systemd import Notifier
 from pplpd.errors import InputError, PplpdError
 from pplpd.graph.ids import IdScheme
+from pplpd.graph.store import ProtectedIds
 from pplpd.identity.trust_store import TrustStore
 from pplpd.peer.snapshot import Snapshot
 from pplpd.policy.risk import ending_soon, policy_warnings
@@ -27,6 +30,7 @@ log = structlog.get_logger()
 
 _NEEDS_RESTART = ("listen", "state", "database", "socket", "metrics", "log")
 _PROGRESS_EVERY = 5
+_DISK_SECONDS = 5
 _DAY = 86400
 # A half-written graph file is the usual cause of a large loss of links.
 _SHRINK_TO_WARN_OF = 0.2
@@ -67,7 +71,7 @@ class Reloader:
     async def start(self, trust_store: TrustStore) -> None:
         log.info("backend.chosen", backend=self.backend.name, reason=self._why_backend)
         self._adopt(self.config, trust_store, await self._load_graph(self.config))
-        self.shrinkage.record(self.loaded.graph.edges, accepted=True)
+        self.shrinkage.record(self.loaded.report.summary(), accepted=True)
         self._log_file_warnings()
 
     async def reload(self, *, accept_shrink: bool = False) -> ReloadReport:
@@ -82,8 +86,14 @@ class Reloader:
                     check_shrink(
                         self.loaded.report.summary(), loaded.report.summary(), config.graph
                     )
+                protected, doubts = await trio.to_thread.run_sync(
+                    opt_outs.compare,
+                    loaded.graph.protected,
+                    self.loaded.graph.protected.listed,
+                    config.graph,
+                )
                 self._adopt(config, trust_store, loaded)
-                self.shrinkage.record(loaded.graph.edges, accepted=accept_shrink)
+                self.shrinkage.record(loaded.report.summary(), accepted=accept_shrink)
             except PplpdError as error:
                 self.error = str(error)
                 log.error("reload.failed", error=self.error)
@@ -98,7 +108,9 @@ class Reloader:
         log.info("reload.done", nodes=nodes, edges=edges, peers=peers, graph_changed=changed)
         self._log_expiry_warnings()
         self._log_file_warnings()
-        return ReloadReport(nodes, edges, peers, changed, self.file_warnings())
+        for warning in doubts:
+            log.warning("graph.warning", detail=warning)
+        return ReloadReport(nodes, edges, peers, changed, doubts + self.file_warnings(), protected)
 
     def headline(self) -> str:
         graph, peers = self.loaded.graph, len(self.snapshot().trust_store.peers)
@@ -109,6 +121,15 @@ class Reloader:
         """What is probably wrong in the graph and the peers' files that are in use."""
         shrunk = [self.shrinkage.warning] if self.shrinkage.warning else []
         return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings()]
+
+    async def changed_files(self) -> list[str]:
+        """Warnings for the changes that await a reload."""
+        in_use = self._path, self.config, self.snapshot().trust_store, self.loaded
+        with trio.move_on_after(_DISK_SECONDS):
+            return await trio.to_thread.run_sync(changed_files, *in_use, abandon_on_cancel=True)
+        return [
+            f"the configuration could not be read in {_DISK_SECONDS} s, to see if it has changed"
+        ]
 
     def ending_policies(self) -> list[str]:
         policies = self.snapshot().trust_store.policies.items()
@@ -158,7 +179,8 @@ class Reloader:
         for size in sizes:
             masks.expect_batches(answerer_batch(size))
         self.config, self.loaded = config, loaded
-        self._snapshot = Snapshot(trust_store, ids, graph, masks)
+        withheld = graph.protected if config.graph.protect_queries else ProtectedIds()
+        self._snapshot = Snapshot(trust_store, ids, graph, masks, withheld)
 
     def _policy_warnings(self) -> Iterator[str]:
         for name, policy in self.snapshot().trust_store.policies.items():
@@ -184,9 +206,13 @@ async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:
         await masks.fill()
 
 
+def _links_in_file(graph: GraphSummary) -> int:
+    """Those of protected nodes count too, so that an opt-out is never taken for a loss."""
+    return int(graph["edges"] + graph.get("protected_edges", 0))
+
+
 def check_shrink(old: GraphSummary, new: GraphSummary, settings: GraphSettings) -> None:
-    """Links that the protected list removes count as kept, so that no opt-out is ever refused."""
-    before, after = (graph["edges"] + graph.get("protected_links", 0) for graph in (old, new))
+    before, after = _links_in_file(old), _links_in_file(new)
     if settings.max_shrink is not None and _lost(before, after) > settings.max_shrink:
         limit = f"{100 * settings.max_shrink:g}%"
         raise InputError(
@@ -201,10 +227,10 @@ class Shrinkage:
     def __init__(self) -> None:
         self._whole = self._links = 0
 
-    def record(self, links: int, *, accepted: bool) -> None:
-        self._links = links
+    def record(self, graph: GraphSummary, *, accepted: bool) -> None:
+        self._links = _links_in_file(graph)
         if accepted or not self.warning:
-            self._whole = links
+            self._whole = self._links
 
     @property
     def warning(self) -> str | None:

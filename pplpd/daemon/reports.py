@@ -8,12 +8,17 @@ from dataclasses import dataclass, field
 import msgspec
 import trio
 
-from pplpd import replies
+from pplpd import replies, rpc
+from pplpd.config.files import Duration
+from pplpd.config.moments import span_of
+from pplpd.config.peers import LONGEST_WINDOW, Policy
+from pplpd.daemon.disclosure import Scope, summary
 from pplpd.daemon.id_checks import STATUS_READ_SECONDS, IdChecks
 from pplpd.daemon.reload import Reloader
-from pplpd.errors import StorageError
+from pplpd.errors import InputError, StorageError
 from pplpd.identity.trust_store import Peer
 from pplpd.jobs.queue import JobQueue
+from pplpd.ledger.audit import Selection, Tally
 from pplpd.peer.asker import Asker
 from pplpd.peer.server import Server
 from pplpd.policy.guard import Guard
@@ -23,6 +28,8 @@ from pplpd.text import timestamp
 from pplpd.version import VERSION
 
 _AUDIT_PAGE = 1000
+# A removed peer may ask nothing, and its charges are kept for the longest window.
+_REMOVED = Policy(modes=(), window=Duration(LONGEST_WINDOW), pairs=0, pairs_per_node=0, probes=0)
 
 
 @dataclass(frozen=True)
@@ -46,39 +53,86 @@ class Reports:
     def indexes(self) -> list[replies.IndexStatus]:
         return [*self.reloader.indexes.status(), *self.asker.indexes.status()]
 
-    async def budget(self, peer: Peer) -> replies.BudgetReport:
-        policy = peer.settings.answer
-        usage, frees_in = await self.guard.ledger.usage(peer.name, policy)
+    async def budget(self, peer: str) -> replies.BudgetReport:
+        current = await self._policy_for(peer)
+        policy = current or _REMOVED
+        usage, frees_in = await self.guard.ledger.usage(peer, policy)
         budgets = {
             key: replies.BudgetUse(used=getattr(usage, key), limit=getattr(policy, key), left=left)
             for key, left in usage.left(policy).items()
         }
         return replies.BudgetReport(
-            peer=peer.name,
+            peer=peer,
             window_seconds=float(policy.window),
             **budgets,
             expires=policy.expires.isoformat() if policy.expires else None,
-            frees_at=None if frees_in is None else timestamp(time.time() + frees_in),
+            frees_at=timestamp(time.time() + frees_in)
+            if current and frees_in is not None
+            else None,
             exposure=exposure(policy, self.reloader.snapshot().graph),
+            removed=current is None,
         )
 
-    async def audit(self, peer: str | None, after: int) -> replies.AuditPage:
-        rows = await self.guard.ledger.audit(peer, after, _AUDIT_PAGE)
-        if peer is not None and not rows and not after:
-            self.reloader.snapshot().trust_store.peer(peer)  # an error, if it is a typo
+    async def audit(self, params: rpc.AuditParams) -> replies.AuditPage:
+        if params.peer is not None:
+            await self._policy_for(params.peer)
+        rows = await self.guard.ledger.audit.page(
+            self._selection(params), params.after, _AUDIT_PAGE
+        )
         entries = [
             msgspec.convert(row._asdict() | {"time": timestamp(row.time)}, replies.AuditEntry)
             for row in rows
         ]
         return replies.AuditPage(entries, next=rows[-1].id if len(rows) == _AUDIT_PAGE else None)
 
+    async def audit_summary(self, params: rpc.SelectionParams) -> list[replies.AuditSummary]:
+        if params.peer is not None:
+            await self._policy_for(params.peer)
+        selection, config, now = self._selection(params), self.reloader.config, time.time()
+        tallies, snapshot = (
+            await self.guard.ledger.audit.tallies(selection),
+            self.reloader.snapshot(),
+        )
+        since = min(max(selection.since or 0, now - config.audit.retention, 0), now)
+        until = min(max(now if selection.until is None else selection.until, since), now)
+        scope = Scope(config.name, since, until, config.audit.retention)
+        policies = snapshot.trust_store.policies
+        peers = sorted({*policies, *tallies}) if params.peer is None else [params.peer]
+        return await trio.to_thread.run_sync(
+            lambda: [
+                summary(peer, tallies.get(peer, Tally()), policies.get(peer), snapshot.graph, scope)
+                for peer in peers
+            ]
+        )
+
+    async def _policy_for(self, peer: str) -> Policy | None:
+        """None for a peer that was removed, and an error for a name that we have never had."""
+        trust_store = self.reloader.snapshot().trust_store
+        if (
+            peer not in trust_store.peers
+            and "\0" not in peer
+            and await self.guard.ledger.knows(peer)
+        ):
+            return None
+        return trust_store.peer(peer).settings.answer
+
+    def _selection(self, params: rpc.SelectionParams) -> Selection:
+        now, ids = time.time(), self.reloader.snapshot().ids
+        since = None if params.since is None else span_of(params.since, now)[0]
+        until = None if params.until is None else span_of(params.until, now)[1]
+        if since is not None and until is not None and since >= until:
+            raise InputError("`since` is not before `until`; a duration says how long ago")
+        nodes = [] if params.node is None else ids.spellings(params.node)
+        return Selection(params.peer, since, until, nodes)
+
     async def status(self) -> replies.Status:
         await self.id_checks.refresh()
-        spent = await self._spent_policies()
+        spent, changed = await self._spent_policies(), await self.reloader.changed_files()
         reloader, snapshot = self.reloader, self.reloader.snapshot()
         peers = [self._peer(peer) for peer in snapshot.trust_store.peers.values()]
         jobs = self.queue.status()
-        warnings = [*snapshot.trust_store.expiry_warnings(), *reloader.ending_policies(), *spent]
+        warnings = [*snapshot.trust_store.expiry_warnings(), *reloader.ending_policies()]
+        warnings += spent + changed
         return replies.Status(
             name=reloader.config.name,
             version=VERSION,

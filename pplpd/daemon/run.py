@@ -126,6 +126,7 @@ class Daemon:
         methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports)
         self._control = ControlServer(methods)
         reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
+        reloader.after_reload.append(lambda: nursery.start_soon(self._note_peers))
         reloader.indexes.after_build.append(server.tell_new_terms)
 
     def listeners_for(
@@ -211,6 +212,10 @@ class Daemon:
             with suppress(StorageError):  # the heartbeat reports it
                 await self._queue.resume()
             await trio.sleep(HEARTBEAT_SECONDS)
+
+    async def _note_peers(self) -> None:
+        with suppress(StorageError):  # `tidy` does it too
+            await self._guard.ledger.note_peers(self._reloader.snapshot().trust_store.peers)
 
     async def _tidy_forever(self) -> None:
         while True:

@@ -95,7 +95,7 @@ class Stores(NamedTuple):
 
 @asynccontextmanager
 async def open_stores(config: Config) -> AsyncIterator[Stores]:
-    ledger_file, jobs_file = _files(config)
+    ledger_file, jobs_file = own_files(config)
     if config.database is None:
         async with open_ledger(ledger_file) as ledger, open_database(jobs_file, SCHEMA) as jobs:
             yield Stores(ledger, JobStore(jobs))
@@ -109,7 +109,7 @@ async def open_stores(config: Config) -> AsyncIterator[Stores]:
 
 def check_files(config: Config) -> None:
     """For the holder of the state folder's lock."""
-    ledger_file, jobs_file = _files(config)
+    ledger_file, jobs_file = own_files(config)
     check_ledger(ledger_file)
     if jobs_file.exists():
         inspect_database(jobs_file, SCHEMA, lambda _: None)
@@ -122,7 +122,7 @@ async def check_database(config: Config) -> list[str]:
     server = _server(config.database)
     from pplpd.replicas.stores import rehearse
 
-    return await rehearse(server, config.name, *_files(config))
+    return await rehearse(server, config.name, *own_files(config))
 
 
 async def import_files(config: Config) -> Imported:
@@ -134,10 +134,10 @@ async def import_files(config: Config) -> Imported:
     with lock_state(config.state, "stop it first"):
         async with open_postgres(server) as database:
             await database.prepare(config.name)
-            return await import_state(database, *_files(config))
+            return await import_state(database, *own_files(config))
 
 
-def _files(config: Config) -> tuple[Path, Path]:
+def own_files(config: Config) -> tuple[Path, Path]:
     return config.state / "ledger.db", config.state / "jobs.db"
 
 

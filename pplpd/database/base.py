@@ -5,7 +5,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import trio
 
@@ -14,6 +14,7 @@ Item = TypeVar("Item")
 Row = Sequence[Any]
 
 _MAX_GROUP = 256
+_SLICE = 20_000
 
 
 class Cursor(Protocol):
@@ -91,6 +92,8 @@ def perform(batch: list[Task], connection: Connection) -> None:
 class Database(ABC):
     """SQLite or PostgreSQL. Every coroutine here raises StorageError if the store fails."""
 
+    string_aggregate: ClassVar[str]  # the SQL function that joins a group's texts
+
     def __init__(self) -> None:
         self._writes: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
         self._reads: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
@@ -131,10 +134,11 @@ class Database(ABC):
         return value
 
     @abstractmethod
-    async def scrub(self, *, at_once: bool = False) -> None:
+    async def scrub(self, *, at_once: bool = False) -> str | None:
         """Remove the copies of deleted rows that the store keeps, as far as it can.
 
-        Without `at_once`, it may put off what is costly. It raises nothing.
+        Without `at_once`, it may put off what is costly. It raises nothing, and returns what
+        it would usually have removed, but could not.
         """
 
     @abstractmethod
@@ -184,6 +188,16 @@ class Database(ABC):
             self._reads.put(None)
             with trio.CancelScope(shield=True):
                 await self._finish(threads)
+
+
+async def number_slices(
+    database: Database, column: str, rows: str, *values: object
+) -> AsyncIterator[tuple[int, int]]:
+    """Ranges of a column of numbers that cover `rows`: a table, with a condition for `values`."""
+    query = f"SELECT min({column}) FROM {rows} {'AND' if values else 'WHERE'} {column} >= ?"
+    stop = 0
+    while (start := (await database.read(query, *values, stop))[0][0]) is not None:
+        yield start, (stop := start + _SLICE)
 
 
 def _serve(tasks: queue.SimpleQueue[Task | None], handle: Callable[[list[Task]], None]) -> None:

@@ -85,6 +85,10 @@ MIGRATIONS = [
         job bigint, number bigint, node text NOT NULL, pairs bytea NOT NULL,
         PRIMARY KEY (job, number))
     """,
+    """
+    CREATE TABLE hash_keys (key text PRIMARY KEY);
+    ALTER TABLE audit ADD links_at_risk bigint
+    """,
 ]
 
 
@@ -202,6 +206,8 @@ class _ReconnectingSession:
 class PostgresDatabase(Database):
     """A database on a server. Each kind of work commits by itself, to take its locks at once."""
 
+    string_aggregate = "string_agg"
+
     def __init__(self, server: PostgresServer) -> None:
         super().__init__()
         self._server = server
@@ -217,8 +223,9 @@ class PostgresDatabase(Database):
         # A write would first ask the tables for their version.
         return await self.read_transaction(work)
 
-    async def scrub(self, *, at_once: bool = False) -> None:
+    async def scrub(self, *, at_once: bool = False) -> str | None:
         """The server's vacuum, log and backups are its operator's."""
+        return None
 
     def _commit(self, group: list[Task]) -> None:
         for batch in batches(group):

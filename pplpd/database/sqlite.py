@@ -64,6 +64,8 @@ class _Connection(sqlite3.Connection):
 class SqliteDatabase(Database):
     """A database in a file. Writes that queue up during one commit share the next."""
 
+    string_aggregate = "group_concat"
+
     def __init__(self, path: Path, writer: _Connection, reader: _Connection) -> None:
         super().__init__()
         self.path = path
@@ -74,19 +76,25 @@ class SqliteDatabase(Database):
         self._rewritten_at = trio.current_time()
         self._changes_when_rewritten: int | None = None
 
-    async def scrub(self, *, at_once: bool = False) -> None:
+    async def scrub(self, *, at_once: bool = False) -> str | None:
         """`secure_delete` wipes a row, but not its copies in the log or in the gaps of pages."""
         try:
-            await self._rewrite_if_due(at_once)
+            fits = await self._rewrite_if_due(at_once)
             with trio.fail_after(_SCRUB_SECONDS):
                 while not await self._aside(self._empty_log):  # noqa: ASYNC110 (another program)
                     await trio.sleep(0.1)
         except (StorageError, trio.TooSlowError) as error:
             cause = str(error) or "another program is reading it"
             log.warning("scrub.delayed", path=str(self.path), cause=cause)
+            return f"old copies in {self.path}, until the daemon can wipe them: {cause}"
+        remedy = "stop the daemon, and run VACUUM on it with sqlite3"
+        return None if fits else f"stray copies in {self.path}, which is over 256 MiB; {remedy}"
 
-    async def _rewrite_if_due(self, at_once: bool) -> None:
-        """Writes wait meanwhile, about 10 ms for each MiB, so a larger file gets it more rarely."""
+    async def _rewrite_if_due(self, at_once: bool) -> bool:
+        """Writes wait meanwhile, about 10 ms for each MiB, so a larger file gets it more rarely.
+
+        Returns whether the file is small enough to get it at all.
+        """
         [(size,)] = await self.read(
             "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
         )
@@ -95,6 +103,7 @@ class SqliteDatabase(Database):
         if due and size <= _LARGEST_REWRITE and changes != self._changes_when_rewritten:
             await self._aside(lambda: self._connection.execute("VACUUM").fetchall())
             self._rewritten_at, self._changes_when_rewritten = trio.current_time(), changes
+        return bool(size <= _LARGEST_REWRITE)
 
     async def _aside(self, work: Callable[[], T]) -> T:
         """Between transactions, and on the reading thread, so that no read of ours is open."""

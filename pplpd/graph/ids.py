@@ -5,6 +5,7 @@ Errors here never repeat the id, since they may end up in a log.
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -49,6 +50,13 @@ class IdScheme:
                 if spelling.startswith(prefix):
                     return self.with_prefix(prefix, spelling.removeprefix(prefix))
         return self.with_prefix("", text)
+
+    def spellings(self, text: str) -> list[str]:
+        """Under which an id may have been saved, since a peer's ids are saved as it sent them."""
+        _check(text)
+        with suppress(InputError):
+            return list(dict.fromkeys([self.normalise(text), text]))
+        return [text]
 
     def with_prefix(self, prefix: str, text: str) -> str:
         """The agreed spelling of a bare id, as it stands in a graph file, behind `prefix`."""

@@ -1,7 +1,8 @@
 """An undirected simple graph in four flat arrays."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,19 @@ from numpy.typing import NDArray
 Nodes = NDArray[np.int32]
 
 NO_NODES: Nodes = np.empty(0, np.int32)
+
+
+@dataclass(frozen=True, repr=False)
+class ProtectedIds:
+    """The ids that have opted out, and that a graph leaves out."""
+
+    listed: frozenset[str] = frozenset()
+    guarded: frozenset[str] = frozenset()  # other spellings, with a spreadsheet's guard
+    # The listed ids that were no node of the file, each with its line.
+    unmatched: Mapping[str, int] = field(default_factory=dict)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.listed or name in self.guarded
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +38,7 @@ class Graph:
     name_offsets: NDArray[np.int64]
     offsets: NDArray[np.int64]
     targets: Nodes
+    protected: ProtectedIds = field(default_factory=ProtectedIds)
 
     @property
     def nodes(self) -> int:

@@ -9,6 +9,7 @@ import tomlkit
 from pplpd.config.daemon import Config
 from pplpd.config.files import (
     FORMAT_VERSION,
+    load,
     parse_table,
     read_small_text,
     rewrite,
@@ -175,4 +176,4 @@ def pair(
             "to its policy, add --replace"
         )
     pending.take_card(replace=replace)
-    return pending.change(changes) if changes else known
+    return pending.change(changes) if changes else load(pending.path, PeerSettings)

@@ -97,7 +97,7 @@ def cost_of(
         named: list[str] = []
         for pair in page:
             nodes = find(pair[0]), find(pair[1])
-            sums["unknown"] += None in nodes
+            sums["unknown"] += _has_unknown(pair, nodes, graph)
             if not options.asks_about_links and graph.linked(*nodes):
                 continue
             sets = sets_of(graph, *nodes)
@@ -138,12 +138,29 @@ def cost_of(
     )
 
 
+def _has_unknown(pair: tuple[str, str], nodes: tuple[int | None, ...], graph: Graph) -> bool:
+    """A protected id is no typo."""
+    return any(
+        node is None and name not in graph.protected for name, node in zip(pair, nodes, strict=True)
+    )
+
+
+def protected_warnings(job: JobSample, snapshot: Snapshot) -> list[str]:
+    refuses = bool(snapshot.withheld.listed)
+    is_protected = snapshot.withholds if refuses else snapshot.graph.protected.__contains__
+    found = sum(any(map(is_protected, pair)) for pair in chain(*job.pages))
+    if not (count := round(job.scale * found)):
+        return []
+    fate = "will be refused here" if refuses else "will be asked all the same"
+    return [f"{counted(count, 'pair')} with a protected id {fate}; see `protect_queries`"]
+
+
 def blind_cost_by_size(job: JobSample, graph: Graph, options: QueryOptions) -> dict[int, Cost]:
     """For each `blind_size`. Every query costs the same and names no node, even one too large."""
     find, unknown, needs = cache(graph.find), 0, []
     for x, y in chain(*job.pages):
         nodes = find(x), find(y)
-        unknown += None in nodes
+        unknown += _has_unknown((x, y), nodes, graph)
         if options.linked or not graph.linked(*nodes):
             needs.append(sum(len(subset.nodes) for subset in sets_of(graph, *nodes)[:3]))
         elif options.cover:
@@ -367,7 +384,10 @@ def forecast(
         usual = blind_costs[Policy().blind_size]
         cost = blind_costs.get(protocol.limit(terms), usual) if terms else usual
     else:
-        cost = cost_of(job.pages, job.scale, snapshot.graph, options, protocol, terms)
+        sent = [
+            [pair for pair in page if not any(map(snapshot.withholds, pair))] for page in job.pages
+        ]
+        cost = cost_of(sent, job.scale, snapshot.graph, options, protocol, terms)
     now, schedule, peer_set = time.time(), None, None
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])

@@ -61,7 +61,7 @@ def for_one_node(
         seen = f"the {chosen.sum():,} candidates nearest to x in our graph{_GAPS}"
     proposal.leak = _leak(peers, proposal, f"x and {seen}{_order(proposal)}")
     proposal.purpose, proposal.nodes = Purpose(top=params.top), None
-    proposal.note = unknown_note(x=x if x < graph.nodes else None)
+    proposal.note = unknown_note(graph, x=snapshot.ids.normalise(params.x))
     return proposal
 
 
@@ -76,7 +76,8 @@ def for_many_nodes(
         nodes = numbering.numbers(params.nodes)
     if not len(nodes):
         raise InputError("there are no nodes to recommend for; nothing was queued")
-    lacking = _lacking(numbering.unknown, len(nodes))
+    protected = sum(name in graph.protected for name in numbering.unknown)
+    lacking = _lacking([n for n in numbering.unknown if n not in graph.protected], len(nodes))
     params = _without_needless_cap(params, len(nodes), peers[0])
     kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
 
@@ -101,6 +102,7 @@ def for_many_nodes(
     proposal.purpose = Purpose(kind, params.top, len(nodes))
     notes = [
         lacking,
+        protected and f"{protected:,} of the nodes {'is' if protected == 1 else 'are'} protected",
         params.pairs and short and f"{counted(short, 'node')} will have under {params.top} rows",
         served < len(nodes) and f"no pair is asked for {counted(len(nodes) - served, 'node')}",
     ]

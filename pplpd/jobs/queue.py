@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby
+from weakref import WeakSet
 
 import msgspec
 import structlog
@@ -13,11 +14,12 @@ from msgspec.structs import replace
 
 from pplpd.errors import BadPairError, InputError, NotAllowedError, PplpdError, StorageError
 from pplpd.graph.ids import IdScheme
+from pplpd.jobs.erasing import ErasedIds
 from pplpd.jobs.pacing import Slots
 from pplpd.jobs.reading import JobReader
 from pplpd.jobs.run import JobRun
 from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import Caller, Purpose, StoredJob, StoredPair
+from pplpd.jobs.tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
 from pplpd.peer.asker import Asker
 from pplpd.peer.options import QueryOptions, checked_pair
 from pplpd.replies import QueueStatus
@@ -41,6 +43,7 @@ class Upload:
 
     job: int
     peers: Sequence[QueryOptions]
+    erased: ErasedIds
     pairs: int = 0
 
 
@@ -54,6 +57,8 @@ class JobQueue:
         self._nursery = nursery
         self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
         self._broken: set[int] = set()  # by a bug, so that only the next start takes them up
+        self._in_hand = WeakSet[ErasedIds]()
+        self._being_erased: list[Sequence[str]] = []
         self._draining = False
         asker.connections.on_new_terms.append(self._note_new_terms)
         asker.indexes.on_new_index = self._wake_at
@@ -71,18 +76,27 @@ class JobQueue:
             self.discard(job)
 
     async def begin(
-        self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose
+        self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose, erased: ErasedIds
     ) -> Upload:
         self._check_room(len(peers))
-        return Upload(await self.store.create(peers, caller, purpose), peers)
+        return Upload(await self.store.create(peers, caller, purpose), peers, erased)
 
     async def extend(self, upload: Upload, pairs: Sequence[tuple[str, str]]) -> None:
         if upload.pairs + len(pairs) > MAX_PAIRS:
             raise InputError(f"a job holds at most {MAX_PAIRS:,} pairs; split the file")
         ids = self._asker.snapshot().ids
         rows = await trio.to_thread.run_sync(_checked, ids, pairs, upload.pairs)
-        await self.store.add(upload.job, rows)
-        upload.pairs += len(rows)
+        await self.add(upload, rows)
+
+    async def add(
+        self, upload: Upload, pairs: Sequence[StoredPair], nodes: Sequence[StoredNode] = ()
+    ) -> None:
+        if upload.erased.ids:
+            blank = upload.erased.blank
+            pairs = [pair._replace(x=blank(pair.x), y=blank(pair.y)) for pair in pairs]
+            nodes = [node._replace(node=blank(node.node)) for node in nodes]
+        await self.store.add(upload.job, pairs, nodes)
+        upload.pairs += len(pairs)
 
     async def publish(self, upload: Upload) -> None:
         if not upload.pairs:
@@ -159,6 +173,21 @@ class JobQueue:
         await self.store.delete(parts[0].id)
         await self.store.scrub(at_once=True)
 
+    async def erase(self, ids: Sequence[str]) -> Counter[str]:
+        """From the store, and from the pairs that plans, uploads and runs have in hand."""
+        for erased in self._in_hand:
+            erased.ids.update(ids)
+        self._being_erased.append(ids)
+        try:
+            return await self.store.erase(frozenset(ids))
+        finally:
+            self._being_erased.remove(ids)
+
+    def watch_erasures(self) -> ErasedIds:
+        """It gains each id that is erased, for as long as the caller keeps it."""
+        self._in_hand.add(erased := ErasedIds(chain(*self._being_erased)))
+        return erased
+
     def status(self) -> QueueStatus:
         states = Counter(run.shown.state for run in self.runs.values())
         return QueueStatus(
@@ -211,7 +240,7 @@ class JobQueue:
         protocol = self._asker.likely_protocol(job.options)
         in_flight = protocol.profile.in_flight if protocol else 1
         slots = self._slots.setdefault((job.peer, in_flight), Slots(in_flight))
-        run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots)
+        run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots, self.watch_erasures())
         self._nursery.start_soon(self._run, run)
 
     async def _start_if_open(self, part: StoredJob) -> None:

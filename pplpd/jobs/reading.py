@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from pplpd.errors import InputError
 from pplpd.evaluation.live import measure
-from pplpd.jobs.store import PAGE, JobStore, decode_result
-from pplpd.jobs.tables import POSITION, Origin, StoredJob, StoredNode, StoredPair
+from pplpd.jobs.store import PAGE, JobStore
+from pplpd.jobs.tables import POSITION, Origin, StoredJob, StoredNode, StoredPair, decode_result
 from pplpd.peer.several import combined
 from pplpd.replies import LiveEvaluation, RankingsPage, ResultsPage
 from pplpd.results import Job, Result
@@ -119,13 +119,17 @@ class JobReader:
         """The ranked results, and the nodes that lack an answer."""
         ranked, missing = [], []
         for node, positions in nodes:
-            answers = []
+            if not node.node:  # it was erased
+                continue
+            answers, erased = [], 0
             for position in positions:
                 if any(results := [part.get(position) for part in stored]):
                     pair = decode_result(next(filter(None, results)))
-                    if (result := self._result(pair.x, pair.y, results)).is_answered:
+                    if not (pair.x and pair.y):
+                        erased += 1
+                    elif (result := self._result(pair.x, pair.y, results)).is_answered:
                         answers.append(result)
-            lacks_pairs = len(answers) < len(positions)
+            lacks_pairs = len(answers) + erased < len(positions)
             if lacks_pairs or not answers or any(each.partial for each in answers):
                 missing.append(node.node)
             # Its turn has not come, though it may share a few pairs with earlier nodes.
@@ -169,7 +173,7 @@ def _flipped(result: Result) -> Result:
     if terms:
         terms = terms | {"crossover1": terms["crossover2"], "crossover2": terms["crossover1"]}
     if note:
-        note = re.sub("^[xy](?= is)", lambda end: "y" if end[0] == "x" else "x", note)
+        note = re.sub(r"\b[xy](?= is)", lambda end: "y" if end[0] == "x" else "x", note)
     if peers:
         peers = {peer: _flipped(each) for peer, each in peers.items()}
     return replace(result, x=result.y, y=result.x, terms=terms, note=note, peers=peers)

@@ -13,6 +13,7 @@ import trio
 from msgspec.structs import replace
 
 from pplpd.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
+from pplpd.jobs.erasing import ERASED, ErasedIds
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import UNKNOWN_X, Origin, StoredJob, StoredPair
@@ -49,15 +50,18 @@ class RunState(NamedTuple):
 class JobRun:
     """Asks about a job's pairs. A sweep skips those that must wait, and the next takes them up."""
 
-    def __init__(self, job: StoredJob, store: JobStore, asker: Asker, slots: Slots) -> None:
+    def __init__(
+        self, job: StoredJob, store: JobStore, asker: Asker, slots: Slots, erased: ErasedIds
+    ) -> None:
         self.shown = RunState("queued")
         self.progress = JobProgress(job, store)
         self.scope = trio.CancelScope()
         self.ended = trio.Event()
         self.is_retried = False
+        self._erased = erased
         self._options = job.options
         self._store, self._asker, self._slots = store, asker, slots
-        self._degrees = JointDegrees(job, store)
+        self._degrees = JointDegrees(job, store, erased)
         self._backoff = JobBackoff()
         self._blind_pairs: dict[int, BlindPair] = {}  # that await a retry, by position
         self._woken = trio.Event()
@@ -238,12 +242,15 @@ class JobRun:
 
     def _check_still_ours(self, pair: StoredPair) -> None:
         """An id for which our graph chose pairs must not be sent once it has left."""
-        graph = self._asker.snapshot().graph
+        if pair.x in self._erased or pair.y in self._erased:
+            raise InputError(ERASED)
+        snapshot = self._asker.snapshot()
+        snapshot.check_may_send(*checked_pair(snapshot.ids, pair.x, pair.y))
         for end, name, was_in_graph in (
             ("y", pair.y, pair.origin & ~UNKNOWN_X != Origin.GIVEN),
             ("x", pair.x, self.progress.job.kind != "pairs" and not pair.origin & UNKNOWN_X),
         ):
-            if was_in_graph and graph.find(name) is None:
+            if was_in_graph and snapshot.graph.find(name) is None:
                 raise InputError(f"{end} was not asked about: it has opted out, or left our graph")
 
     async def _wait(self, cause: RetryCause) -> None:
@@ -370,8 +377,8 @@ class JobProgress:
 class JointDegrees:
     """A job's DegreeCache: it asks for each node's joint degree once, and stores it."""
 
-    def __init__(self, job: StoredJob, store: JobStore) -> None:
-        self._job, self._peer, self._store = job.id, job.peer, store
+    def __init__(self, job: StoredJob, store: JobStore, erased: ErasedIds) -> None:
+        self._job, self._peer, self._store, self._erased = job.id, job.peer, store, erased
         self._locks = WeakValueDictionary[str, trio.Lock]()
         # A node that is too large is charged each time it is refused, so it is not asked again.
         self.refusals: dict[str, Refusal] = {}
@@ -389,5 +396,6 @@ class JointDegrees:
                 if error.refusal.retry_after is None and len(self.refusals) < _MAX_DEGREE_REFUSALS:
                     self.refusals[node] = error.refusal
                 raise
-            await self._store.save_degree(self._job, node, degree)
+            if node not in self._erased:
+                await self._store.save_degree(self._job, node, degree)
             return degree

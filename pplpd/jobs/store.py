@@ -1,13 +1,15 @@
 """Reading and writing jobs, their pairs and their results."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from typing import TypeVar
 
 import msgspec
 
-from pplpd.database.base import Connection, Database, Row, marks, records
+from pplpd.database.base import Connection, Database, Row, marks, number_slices, records
 from pplpd.errors import PplpdError
+from pplpd.jobs.erasing import erase_nodes, erase_pairs, without_erased
 from pplpd.jobs.tables import (
     COUNTED,
     Caller,
@@ -16,13 +18,14 @@ from pplpd.jobs.tables import (
     StoredJob,
     StoredNode,
     StoredPair,
+    decode_result,
 )
 from pplpd.peer.options import QueryOptions
 from pplpd.results import Result
 
-PAGE = 1000
+T = TypeVar("T")
 
-decode_result = msgspec.json.Decoder(Result).decode
+PAGE = 1000
 
 _PARTS = "(id = ?1 OR part_of = ?1)"
 _VISIBLE = "state NOT IN ('hidden', 'deleted')"
@@ -158,10 +161,10 @@ class JobStore:
         """A pair keeps its first result, and the job ends in the same commit as its last."""
 
         def work(db: Connection) -> StoredJob | None:
-            by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
-            for position, result in results:
-                by_status[result.status].append((msgspec.json.encode(result), job, position))
             lock_job(db, job)
+            by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
+            for position, result in without_erased(db, job, results):
+                by_status[result.status].append((msgspec.json.encode(result), job, position))
             saved = Counter[str]()
             for status, rows in by_status.items():
                 saved[status] = db.executemany(
@@ -230,8 +233,26 @@ class JobStore:
                     pass
             await self._write_locked("DELETE FROM jobs WHERE id = ?", part)
 
-    async def scrub(self, *, at_once: bool = False) -> None:
-        await self._database.scrub(at_once=at_once)
+    async def erase(self, ids: Collection[str]) -> Counter[str]:
+        """Returns how many pairs named each id. A job for several peers has each pair as often."""
+
+        def locked(part: int, work: Callable[[Connection], T], db: Connection) -> T:
+            lock_job(db, part)
+            return work(db)
+
+        found, write = Counter[str](), self._database.write_transaction
+        for (part,) in await self._database.read("SELECT id FROM jobs ORDER BY id"):
+            # A write comes first, so that the reads see whatever was queued to be stored.
+            await write(partial(locked, part, partial(erase_nodes, part=part, ids=ids)))
+            async for bounds in number_slices(
+                self._database, "position", "pairs WHERE job = ?", part
+            ):
+                work = partial(erase_pairs, part=part, bounds=bounds, ids=ids)
+                found += await write(partial(locked, part, work))
+        return found
+
+    async def scrub(self, *, at_once: bool = False) -> str | None:
+        return await self._database.scrub(at_once=at_once)
 
     async def _write_parts(self, job: int, change: str, condition: str) -> list[int]:
         def work(db: Connection) -> list[int]:

@@ -7,8 +7,11 @@ pairs, and runs by itself. Users see only the number of the first.
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
+import msgspec
+
 from pplpd.database.sqlite import Schema
 from pplpd.peer.options import QueryOptions
+from pplpd.results import Result
 
 SCHEMA = Schema(
     application_id=int.from_bytes(b"pplJ"),
@@ -59,6 +62,8 @@ SCHEMA = Schema(
 # Each has a column of its own. The rest of a job's results are `ok`.
 COUNTED = ("linked_locally", "linked_at_peer", "refused", "failed")
 POSITION = "<i4"
+
+decode_result = msgspec.json.Decoder(Result).decode
 
 # What a job is for. `nodes` and `all` are recommendations for given nodes, and for all of ours.
 Kind = Literal["pairs", "nodes", "all", "evaluation"]
@@ -147,7 +152,7 @@ class StoredIdCheck(NamedTuple):
 
 
 class StoredPair(NamedTuple):
-    """One pair of a job, with its result once it has one."""
+    """One pair of a job, with its result once it has one. An erased id is ''."""
 
     position: int
     x: str

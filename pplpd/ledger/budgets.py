@@ -22,6 +22,7 @@ class Charge(NamedTuple):
     x: str | None
     y: str | None
     probes: int
+    links_at_risk: int = 0  # that a cheat could find with it, for the audit
 
     @property
     def is_id_check(self) -> bool:

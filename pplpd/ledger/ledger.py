@@ -3,6 +3,9 @@
 The table `charges` holds the window. `totals` holds its sums, so that a check costs the same
 however full the window is; its row for the node '' covers the peer as a whole. `accounts` holds
 what outlasts the window. A charge that names no node is stored with '' for its x.
+
+The charges of an erased id are stored under its keyed hash. While one of them counts, new queries
+about that id are charged to the hash too, and go into the audit without it.
 """
 
 from abc import ABC, abstractmethod
@@ -13,8 +16,10 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from pplpd.config.peers import LONGEST_WINDOW, Policy
-from pplpd.database.base import Connection, Database, Row, marks
+from pplpd.database.base import Connection, Database, Row, marks, number_slices
+from pplpd.ledger.audit import Audit
 from pplpd.ledger.budgets import Account, BudgetExceeded, Charge, Usage, is_id_check
+from pplpd.ledger.hashed_ids import hashed, key_for_erasing, read_keys
 
 _AUDIT_BATCH = 5000
 
@@ -54,18 +59,6 @@ class Receipt(NamedTuple):
     entry: int  # in the audit, where its outcome starts as "answered"
 
 
-class AuditRow(NamedTuple):
-    """One query in the audit."""
-
-    id: int
-    time: float
-    peer: str
-    kind: str
-    x: str | None
-    y: str | None
-    outcome: str
-
-
 class LedgerTime(NamedTuple):
     """The time by the ledger's two clocks."""
 
@@ -74,6 +67,8 @@ class LedgerTime(NamedTuple):
 
 
 Clock = Callable[[Connection], LedgerTime]
+# By peer and id, the keyed hashes under which an erased id has charges.
+Hashes = dict[tuple[str, str | None], list[str]]
 
 
 class _ChargeRequest(NamedTuple):
@@ -88,6 +83,7 @@ class Ledger(ABC):
     is_shared = False  # with other replicas, whose charges this one does not see coming
 
     def __init__(self, database: Database) -> None:
+        self.audit = Audit(database)
         self._database = database
 
     @abstractmethod
@@ -120,14 +116,32 @@ class Ledger(ABC):
         usage = Usage(**{key: int(used or 0) for key, used in sums.items()})
         return usage, None if oldest is None else oldest - start
 
-    async def audit(self, peer: str | None, after: int, limit: int) -> list[AuditRow]:
-        query = """SELECT id, time, peer, kind, nullif(x, '') AS x, y, outcome FROM audit
-                   WHERE id > ? AND peer = coalesce(?, peer) ORDER BY id LIMIT ?"""
-        return await self._database.read_records(AuditRow, query, after, peer, limit)
+    async def note_peers(self, peers: Iterable[str]) -> None:
+        """So that even one that never asks is on record, once it has been removed."""
+        known = {peer for (peer,) in await self._database.read("SELECT peer FROM accounts")}
+        if new := set(peers) - known:
+            await self._database.write_transaction(partial(open_accounts, new))
+
+    async def knows(self, peer: str) -> bool:
+        """Whether a peer of that name, which may have been removed since, is on record."""
+        query = """SELECT 1 WHERE EXISTS (SELECT 1 FROM accounts WHERE peer = ?1)
+                   OR EXISTS (SELECT 1 FROM audit WHERE peer = ?1)"""
+        return bool(await self._database.read(query, peer))
+
+    async def hash_ids(self, ids: Sequence[str]) -> Counter[str]:
+        """Hide them in the charges, which go on counting. Returns how many named each."""
+        found = Counter[str]()
+        async for bounds in number_slices(self._database, "id", "charges"):
+            found += await self._database.write_transaction(partial(_hash_ids, ids, bounds))
+        return found
+
+    async def scrub(self, *, at_once: bool = False) -> str | None:
+        return await self._database.scrub(at_once=at_once)
 
     async def tidy(self, policies: dict[str, Policy], retention: float) -> None:
         """Drop the charges and audit entries that are too old, in batches that let charges by."""
         now = await self.now()
+        await self.note_peers(policies)
         for (peer,) in await self._database.read("SELECT peer FROM accounts"):
             # A removed peer's charges stay, in case it is added again.
             window = policies[peer].window if peer in policies else LONGEST_WINDOW
@@ -139,7 +153,7 @@ class Ledger(ABC):
         cutoff = now.wall - retention
         while await self._database.write(f"DELETE FROM audit WHERE id IN ({old})", cutoff):
             pass
-        await self._database.scrub()
+        await self.scrub()
 
     def _pace(
         self, db: Connection, policies: Sequence[tuple[str, Policy]], now: float
@@ -169,18 +183,21 @@ def _charge(
     db: Connection, requests: list[_ChargeRequest], moment: LedgerTime, starts: dict[str, float]
 ) -> list[Receipt | ChargeDenied]:
     charges, now, wall = [request.charge for request in requests], moment.steady, moment.wall
-    accounts = _read_accounts(db, charges)
+    accounts, hashes = _read_accounts(db, charges)
     verdicts = [accounts[c.peer].charge(c, policy, wall) for c, policy, _ in requests]
     granted = [c for c, verdict in zip(charges, verdicts, strict=True) if type(verdict) is Usage]
-    add_charges(db, [(now, c.peer, c.x or "", c.y, c.probes) for c in granted])
+    add_charges(db, [(now, c.peer, *_hashed_ends(c, hashes), c.probes) for c in granted])
     add_to_lifetimes(db, Counter(charge.peer for charge in granted))
-    numbers = iter(_add_to_audit(db, [(charge, "answered") for charge in granted], wall))
+    numbers = iter(
+        _add_to_audit(db, [(c, "answered", c.links_at_risk) for c in granted], hashes, wall)
+    )
 
     @cache
     def denial(peer: str, exceeded: BudgetExceeded) -> ChargeDenied:
         if exceeded.amount is None:
             return ChargeDenied(exceeded.limit, None, exceeded.node)
-        frees_in = _time_of_charge_that_frees(db, peer, exceeded) - starts[peer]
+        names = [exceeded.node, *hashes.get((peer, exceeded.node), ())] if exceeded.node else []
+        frees_in = _time_of_charge_that_frees(db, peer, exceeded, names) - starts[peer]
         return ChargeDenied(exceeded.limit, frees_in, exceeded.node)
 
     return [
@@ -199,7 +216,47 @@ def _amend(db: Connection, outcomes: list[tuple[str, int]]) -> None:
 
 
 def _record(db: Connection, refusals: list[tuple[Charge, str, Clock]]) -> None:
-    _add_to_audit(db, [refusal[:2] for refusal in refusals], refusals[-1][2](db).wall)
+    _, hashes = _read_accounts(db, [refusal[0] for refusal in refusals])
+    entries = [(charge, outcome, None) for charge, outcome, _ in refusals]
+    _add_to_audit(db, entries, hashes, refusals[-1][2](db).wall)
+
+
+def _hashed_ends(charge: Charge, hashes: Hashes) -> tuple[str, str | None]:
+    x, y = (next(iter(hashes.get((charge.peer, n), ())), n) for n in (charge.x, charge.y))
+    return x or "", y
+
+
+def _blanked_ends(charge: Charge, hashes: Hashes) -> tuple[str, str | None]:
+    x, y = ("" if (charge.peer, name) in hashes else name for name in (charge.x, charge.y))
+    return x or "", y
+
+
+def _hash_ids(ids: Sequence[str], bounds: tuple[int, int], db: Connection) -> Counter[str]:
+    query = f"""SELECT id, peer, x, y, probes FROM charges WHERE id >= ? AND id < ?
+                AND (x IN ({marks(ids)}) OR y IN ({marks(ids)}))"""
+    locked: set[str] = set()
+    while True:  # until the rows were read under their peers' locks
+        old = {
+            number: rest for number, *rest in db.execute(query, [*bounds, *ids, *ids]).fetchall()
+        }
+        if not (unlocked := {peer for peer, *_ in old.values()} - locked):
+            break
+        lock_peers(db, unlocked)
+        locked |= unlocked
+    if not old:
+        return Counter()
+    key = key_for_erasing(db)
+    names = {name: hashed(key, name) for name in ids}
+    new = {
+        n: (peer, names.get(x, x), names.get(y, y), probes)
+        for n, (peer, x, y, probes) in old.items()
+    }
+    changes = [(x, y, number) for number, (_, x, y, _) in new.items()]
+    db.executemany("UPDATE charges SET x = ?, y = ? WHERE id = ?", changes)
+    _add_to_totals(db, old.values(), sign=-1)
+    _add_to_totals(db, new.values(), sign=1)
+    _drop_empty_totals(db, locked, ids)
+    return Counter(name for _, x, y, _ in old.values() for name in (x, y) if name in names)
 
 
 def lock_peers(db: Connection, peers: Iterable[str]) -> None:
@@ -216,43 +273,74 @@ def _expire_batch(db: Connection, window_starts: Mapping[str, float]) -> bool:
     if rows:
         db.execute(f"DELETE FROM charges WHERE id IN ({marks(rows)})", [row[0] for row in rows])
         _add_to_totals(db, (row[1:] for row in rows), sign=-1)
-        peers, nodes = list(window_starts), {"", *(node for row in rows for node in row[2:4])}
-        db.execute(
-            f"""DELETE FROM totals
-                WHERE peer IN ({marks(peers)}) AND node IN ({marks(nodes)}) AND pairs = 0""",
-            [*peers, *nodes],
-        )
+        _drop_empty_totals(db, window_starts, {"", *(node for row in rows for node in row[2:4])})
     return len(rows) == _EXPIRY_BATCH
 
 
-def _read_accounts(db: Connection, charges: Collection[Charge]) -> dict[str, Account]:
-    """With a subquery for each node, no planner can choose to scan all of a peer's totals."""
+def _drop_empty_totals(db: Connection, peers: Collection[str], nodes: Collection[str]) -> None:
+    db.execute(
+        f"""DELETE FROM totals
+            WHERE peer IN ({marks(peers)}) AND node IN ({marks(nodes)}) AND pairs = 0""",
+        [*peers, *nodes],
+    )
+
+
+def _read_accounts(
+    db: Connection, charges: Collection[Charge]
+) -> tuple[dict[str, Account], Hashes]:
+    """In one statement, unless an id has ever been erased."""
     accounts = {charge.peer: Account() for charge in charges}
-    keys = {(c.peer, node or "") for c in charges for node in (c.x, c.y)}
+    named = {(c.peer, node or "") for c in charges for node in (c.x, c.y)}
+    has_keys = False
     for peer, node, pairs, probes, checks in db.execute(
-        f"""SELECT column1, column2,
-                   (SELECT pairs FROM totals WHERE peer = column1 AND node = column2), 0, 0
-                FROM (VALUES {",".join(["(?,?)"] * len(keys))}) AS named WHERE column2 != ''
+        f"""{_totals_of(named)}
             UNION ALL SELECT peer, node, pairs, probes, checks FROM totals
                 WHERE peer IN ({marks(accounts)}) AND node = ''
             UNION ALL SELECT peer, NULL, total_pairs, 0, 0 FROM accounts
-                WHERE peer IN ({marks(accounts)})""",
-        [*chain(*keys), *accounts, *accounts],
+                WHERE peer IN ({marks(accounts)})
+            UNION ALL SELECT NULL, NULL, 0, 0, 0 FROM hash_keys""",
+        [*chain(*named), *accounts, *accounts],
     ).fetchall():
-        account = accounts[peer]
-        if node is None:
-            account.total_pairs = pairs
+        if peer is None:  # a row of `hash_keys`
+            has_keys = True
+        elif node is None:
+            accounts[peer].total_pairs = pairs
         elif node:
-            account.nodes[node] = pairs or 0
+            accounts[peer].nodes[node] = pairs or 0
         else:
+            account = accounts[peer]
             account.pairs, account.probes, account.checks = pairs, probes, checks
-    return accounts
+    return accounts, _add_hashed_totals(db, named, accounts) if has_keys else {}
+
+
+def _add_hashed_totals(
+    db: Connection, named: Collection[tuple[str, str]], accounts: dict[str, Account]
+) -> Hashes:
+    hashes: Hashes = {}
+    for key in read_keys(db):
+        ids = {(peer, hashed(key, name)): name for peer, name in named}
+        for peer, node, pairs, *_ in db.execute(_totals_of(ids), list(chain(*ids))).fetchall():
+            if pairs:
+                accounts[peer].nodes[ids[peer, node]] += pairs
+                hashes.setdefault((peer, ids[peer, node]), []).append(node)
+    return hashes
+
+
+def _totals_of(named: Collection[tuple[str, str]]) -> str:
+    """With a subquery for each node, no planner can choose to scan all of a peer's totals."""
+    return f"""SELECT column1, column2,
+                      (SELECT pairs FROM totals WHERE peer = column1 AND node = column2), 0, 0
+               FROM (VALUES {",".join(["(?,?)"] * len(named))}) AS named WHERE column2 != ''"""
 
 
 def add_charges(db: Connection, rows: Sequence[Row]) -> None:
     """Rows of time, peer, x, y and probes."""
     db.insert("charges (at, peer, x, y, probes)", rows)
     _add_to_totals(db, (row[1:] for row in rows), sign=1)
+
+
+def open_accounts(peers: Collection[str], db: Connection) -> None:
+    db.insert("accounts", [(peer, 0) for peer in sorted(peers)], "ON CONFLICT (peer) DO NOTHING")
 
 
 def add_to_lifetimes(db: Connection, pairs: Mapping[str, int]) -> None:
@@ -264,21 +352,27 @@ def add_to_lifetimes(db: Connection, pairs: Mapping[str, int]) -> None:
     )
 
 
-def _add_to_audit(db: Connection, entries: Sequence[tuple[Charge, str]], wall: float) -> list[int]:
-    rows = [(wall, c.peer, c.kind, c.x or "", c.y, outcome) for c, outcome in entries]
-    return db.insert_numbered("audit (time, peer, kind, x, y, outcome)", rows)
+def _add_to_audit(
+    db: Connection, entries: Sequence[tuple[Charge, str, int | None]], hashes: Hashes, wall: float
+) -> list[int]:
+    """Each with its outcome and, if it was charged, its links at risk."""
+    rows = [(wall, c.peer, c.kind, *_blanked_ends(c, hashes), *rest) for c, *rest in entries]
+    return db.insert_numbered("audit (time, peer, kind, x, y, outcome, links_at_risk)", rows)
 
 
-def _time_of_charge_that_frees(db: Connection, peer: str, exceeded: BudgetExceeded) -> float:
-    """Room for the refused charge comes when this one leaves the window."""
+def _time_of_charge_that_frees(
+    db: Connection, peer: str, exceeded: BudgetExceeded, names: Sequence[str]
+) -> float:
+    """Room for the refused charge comes when this one leaves the window. `names` are its node's."""
     weights = {"probes": "probes", "overlap": "CASE WHEN x = '' AND probes > 0 THEN 1 ELSE 0 END"}
     weight = weights.get(exceeded.limit, "1")
+    naming = f"AND (x IN ({marks(names)}) OR y IN ({marks(names)}))" if names else ""
     [(at,)] = db.execute(
         f"""SELECT at FROM (
                 SELECT at, sum({weight}) OVER (ORDER BY at ROWS UNBOUNDED PRECEDING) AS freed
-                FROM charges WHERE peer = ?1 AND (CAST(?2 AS TEXT) IS NULL OR ?2 IN (x, y))
-            ) AS in_turn WHERE freed >= ?3 LIMIT 1""",
-        (peer, exceeded.node, exceeded.amount),
+                FROM charges WHERE peer = ? {naming}
+            ) AS in_turn WHERE freed >= ? LIMIT 1""",
+        (peer, *names, *names, exceeded.amount),
     ).fetchall()
     return float(at)
 

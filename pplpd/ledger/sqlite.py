@@ -56,6 +56,10 @@ SCHEMA = Schema(
             WHERE (SELECT count(*) FROM accounts) = 1;
         CREATE TABLE identity AS SELECT hex(randomblob(16)) AS id
         """,
+        """
+        CREATE TABLE hash_keys (key TEXT PRIMARY KEY) WITHOUT ROWID;
+        ALTER TABLE audit ADD links_at_risk INTEGER
+        """,
     ],
 )
 

@@ -12,6 +12,7 @@ from pplpd.ledger.budgets import Charge
 from pplpd.peer.index_sender import IndexSender
 from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.policy.guard import Guard
+from pplpd.policy.risk import links_at_risk
 from pplpd.precomputed.indexes import OwnIndexes
 from pplpd.protocol.framing import MAX_MESSAGE
 from pplpd.protocol.interface import Query, QueryFootprint
@@ -78,7 +79,8 @@ class Answerer:
             return await self._workers.run(lane, responder.reply, responder.longest)
 
         x, y, *_ = *footprint.names, None, None
-        charge = Charge(peer.name, footprint.kind, x, y, footprint.probes)
+        at_risk = links_at_risk(footprint, policy)
+        charge = Charge(peer.name, footprint.kind, x, y, footprint.probes, at_risk)
         return await self._guard.answer(charge, footprint.requirements, policy, compute, offer)
 
     async def with_budget(self, peer: Peer, terms: Terms) -> Terms:

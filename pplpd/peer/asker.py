@@ -1,6 +1,5 @@
 """Asking: from a pair to a result, over connections that come and go."""
 
-import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
@@ -15,13 +14,14 @@ from pplpd.errors import (
     InputError,
     PeerError,
     PplpdError,
+    ProtectedError,
     ProtocolError,
 )
-from pplpd.peer.attempt import Attempt, RefusedError
+from pplpd.peer.attempt import Attempt, RefusedError, without_answer
 from pplpd.peer.blind_pair import BlindPair
 from pplpd.peer.index_copies import IndexCopies
 from pplpd.peer.index_reader import IndexReader
-from pplpd.peer.options import QueryOptions
+from pplpd.peer.options import QueryOptions, checked_pair
 from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.protocol.id_check import KnownShare
 from pplpd.protocol.interface import CountingProtocol
@@ -29,7 +29,6 @@ from pplpd.protocol.messages import Terms
 from pplpd.protocol.scores import SCORES, katz
 from pplpd.rate import Pacer
 from pplpd.results import Result
-from pplpd.text import timestamp
 from pplpd.transport.outbound import ConnectionPool, OutboundConnection
 from pplpd.workers import Workers
 
@@ -70,11 +69,17 @@ class Asker:
 
     async def query(self, options: QueryOptions, x: str, y: str) -> Result:
         """A single query, ahead of all jobs. Refusals and failures come back as results."""
+
+        def check() -> None:
+            snapshot = self.snapshot()
+            snapshot.check_may_send(*checked_pair(snapshot.ids, x, y))
+
         try:
+            check()
             if options.hides_pairs:
-                return await self.ask_blind(BlindPair(options, x, y), bulk=False)
-            return await self.ask(options, x, y, bulk=False)
-        except (RefusedError, PeerError) as error:
+                return await self.ask_blind(BlindPair(options, x, y, check), bulk=False)
+            return await self.ask(options, x, y, bulk=False, check=check)
+        except (RefusedError, PeerError, ProtectedError) as error:
             return self.unanswered(options, x, y, error)
 
     async def ask(
@@ -85,7 +90,7 @@ class Asker:
         *,
         bulk: bool,
         degrees: DegreeCache = _uncached,
-        check: Callable[[], None] = lambda: None,
+        check: Callable[[], None],
     ) -> Result:
         """Raises RefusedError or PeerError where there is no answer.
 
@@ -122,13 +127,7 @@ class Asker:
         )
 
     def unanswered(self, options: QueryOptions, x: str, y: str, error: PplpdError) -> Result:
-        suite = self._likely_suite(options)
-        result = Result(x, y, "failed", options.mode, reason=str(error), suite=suite)
-        if not isinstance(error, RefusedError):
-            return result
-        wait = error.refusal.retry_after
-        retry_at = None if wait is None else timestamp(time.time() + wait)
-        return replace(result, status="refused", limit=error.refusal.reason, retry_at=retry_at)
+        return replace(without_answer(x, y, options.mode, error), suite=self._likely_suite(options))
 
     async def check_ids(self, peer: str) -> KnownShare:
         return await self._try(peer, "overlap", False, Attempt.check_ids)
@@ -198,9 +197,10 @@ class Asker:
                     if bulk:
                         await pacer.wait_for_turn(partial(self._allowed_rate, peer))
                     async with self._connection(peer, bulk) as connection:
-                        check()
                         # A new snapshot, so that a node that has just opted out is already gone.
-                        attempt = Attempt(self.snapshot(), connection, self._workers, bulk=bulk)
+                        attempt = Attempt(
+                            self.snapshot(), connection, self._workers, bulk=bulk, check=check
+                        )
                         terms = connection.terms
                         try:
                             value = await run(attempt)

@@ -1,12 +1,14 @@
 """One round trip of the asker's, on one connection."""
 
+import time
+from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
 from msgspec.structs import replace
 
-from pplpd.errors import PolicyError, ProtocolError, UnreachableError
-from pplpd.peer.options import QueryOptions, unknown_note
+from pplpd.errors import PolicyError, PplpdError, ProtectedError, ProtocolError, UnreachableError
+from pplpd.peer.options import QueryOptions, protected_note, unknown_note
 from pplpd.peer.snapshot import Snapshot
 from pplpd.protocol.blind import BlindQuery, for_all_pairs
 from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
@@ -15,7 +17,7 @@ from pplpd.protocol.messages import IndexRequest, Linked, Message, Ping, Refusal
 from pplpd.protocol.registry import forbidden
 from pplpd.protocol.sets import longest_list
 from pplpd.results import Result
-from pplpd.text import printable
+from pplpd.text import printable, timestamp
 from pplpd.transport.outbound import OutboundConnection
 from pplpd.workers import Workers
 
@@ -37,12 +39,31 @@ class _LinkedAtPeer(ProtocolError):
     """The peer replied `linked`. That answers a query that names a pair, and no other."""
 
 
+def without_answer(x: str, y: str, mode: str, error: PplpdError) -> Result:
+    result = Result(x, y, "failed", mode, reason=str(error))
+    if isinstance(error, ProtectedError):
+        return replace(result, status="refused", limit=error.limit)
+    if not isinstance(error, RefusedError):
+        return result
+    wait = error.refusal.retry_after
+    retry_at = None if wait is None else timestamp(time.time() + wait)
+    return replace(result, status="refused", limit=error.refusal.reason, retry_at=retry_at)
+
+
 class Attempt:
     """It spends its masks, so a retry is a new attempt."""
 
     def __init__(
-        self, snapshot: Snapshot, connection: OutboundConnection, workers: Workers, *, bulk: bool
+        self,
+        snapshot: Snapshot,
+        connection: OutboundConnection,
+        workers: Workers,
+        *,
+        bulk: bool,
+        check: Callable[[], None] = lambda: None,
     ) -> None:
+        """`check` is called just before a query is sent, and may raise to prevent that."""
+        self._check = check
         self._snapshot, self._graph = snapshot, snapshot.graph
         self._connection, self._peer = connection, connection.peer.name
         self._workers = workers
@@ -63,7 +84,8 @@ class Attempt:
             count = await self.run(protocol.count, question, requirements)
         except _LinkedAtPeer:
             if not linked:  # the peer knows both ids, so neither is a typo
-                return replace(result, status="linked_at_peer")
+                note = protected_note(self._graph, x=x, y=y)
+                return replace(result, status="linked_at_peer", note=note)
             return replace(result, note=BOTH_LINK if options.linked else None)
         if linked and not options.linked:
             return result
@@ -76,7 +98,7 @@ class Attempt:
             paths=count.paths,
             epsilon=count.epsilon,
             delta=count.delta,
-            note=unknown_note(x=node_x, y=node_y),
+            note=unknown_note(self._graph, x=x, y=y),
         )
 
     async def degree(self, options: QueryOptions, name: str) -> int:
@@ -123,6 +145,7 @@ class Attempt:
         )
         role = round_trip.asker(self._snapshot.party(self._workers), question)
         query = role.query() if is_quick else await self._workers.run(lane, role.query, longest)
+        self._check()
         self._workers.expect_answer()
         answer = await self._request(query, round_trip.answer)
         longest = max(longest, answer.longest)

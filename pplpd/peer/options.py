@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
+from pplpd.graph.store import Graph
 from pplpd.peer.snapshot import Snapshot
 from pplpd.protocol.blind import BLIND
 from pplpd.protocol.interface import CountingProtocol
@@ -108,7 +109,18 @@ def checked_pair(ids: IdScheme, x: str, y: str) -> tuple[str, str]:
     return pair[0], pair[1]
 
 
-def unknown_note(**nodes: int | None) -> str | None:
-    unknown = [label for label, node in nodes.items() if node is None]
-    verb = "is" if len(unknown) == 1 else "are"
-    return f"{' and '.join(unknown)} {verb} not in our graph; check for a typo" if unknown else None
+def protected_note(graph: Graph, **names: str) -> str | None:
+    protected = [label for label, name in names.items() if name in graph.protected]
+    return f"{_are(protected)} protected, and so left out of our graph" if protected else None
+
+
+def unknown_note(graph: Graph, **names: str) -> str | None:
+    """Why our graph lacks some of these ids."""
+    others = {label: name for label, name in names.items() if name not in graph.protected}
+    unknown = [label for label, name in others.items() if graph.find(name) is None]
+    typo = unknown and f"{_are(unknown)} not in our graph; check for a typo"
+    return ". ".join(note for note in (protected_note(graph, **names), typo) if note) or None
+
+
+def _are(labels: list[str]) -> str:
+    return f"{' and '.join(labels)} {'is' if len(labels) == 1 else 'are'}"

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pplpd.errors import ProtectedError
 from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import Graph
+from pplpd.graph.store import Graph, ProtectedIds
 from pplpd.identity.trust_store import TrustStore
 from pplpd.precomputed.pool import MaskPool
 from pplpd.protocol.interface import LocalParty
@@ -19,10 +20,22 @@ class Snapshot(NamedTuple):
     ids: IdScheme
     graph: Graph
     masks: MaskPool
+    withheld: ProtectedIds  # the ids that no query may name: none, without `protect_queries`
 
     @property
     def hello(self) -> Hello:
         return Hello([VERSION], self.ids.name, list(self.ids.prefixes), follows_terms=True)
+
+    def withholds(self, name: str) -> bool:
+        """An id whose prefix an analyst has dropped would show just as much."""
+        return any(prefix + name in self.withheld for prefix in ("", *self.ids.prefixes))
+
+    def check_may_send(self, x: str, y: str) -> None:
+        for end, name in (("x", x), ("y", y)):
+            if self.withholds(name):
+                raise ProtectedError(
+                    f"{end} is protected, so the pair was not sent: we have protect_queries = true"
+                )
 
     def party(self, workers: Workers) -> LocalParty:
         return LocalParty(self.graph, self.masks, workers.parallel, workers.serial_yielding)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from pplpd.config.peers import Policy
 from pplpd.graph.store import Graph
 from pplpd.protocol.blind import answer_bits
-from pplpd.protocol.interface import CountingProtocol
+from pplpd.protocol.interface import CountingProtocol, QueryFootprint
 from pplpd.protocol.registry import PROTOCOLS, allowed_protocols
 from pplpd.protocol.sealed import DELTA
 from pplpd.protocol.sets import EMPTY_SETS, padded_sizes
 from pplpd.replies import Exposure
-from pplpd.text import duration
+from pplpd.text import duration, percent
 
 # The classes of the weighted scores single out matches, so reckon nearly three times the usual.
 _LINKS_LEAKED_WITH_CLASSES = 14
@@ -45,6 +45,14 @@ def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
 
 
+def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
+    """Of one query."""
+    if (protocol := footprint.requirements.protocol) is None:
+        return 0
+    tested = footprint.probes if protocol.profile.shows_members else 0
+    return links_leaked_per_pair(protocol, policy) + tested
+
+
 def _shows_paths(protocol: CountingProtocol, policy: Policy) -> bool:
     return policy.paths and "paths" in protocol.supported_flags
 
@@ -59,7 +67,7 @@ def risk(policy: Policy, graph: Graph) -> Risk:
     found = max(map(by_counts, allowed_protocols(policy)), default=0) + _probed(policy, graph)
     links = min(found, graph.edges)
     share = links / max(1, graph.edges)
-    amount = f"about {links:,} of our {graph.edges:,} links ({_percent(share)})"
+    amount = f"about {links:,} of our {graph.edges:,} links ({percent(share)})"
     if links == graph.edges:
         amount = f"all {links:,} of our links"
     sentence = f"in {duration(policy.window)}, a peer that cheats could find {amount}"
@@ -75,19 +83,23 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
             epsilon_per_link=None,
             delta_per_link=None,
             summary="This peer may not ask, and learns nothing.",
+            links=graph.edges,
+            possible_links=_possible_links(graph),
         )
 
     # A test is one yes or no, so a count is worth as many tests as it has bits.
     by_counts = answers * max(_bits(protocol, policy) for protocol in each)
     by_probes = _probed(policy, graph)
-    possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
+    possible = _possible_links(graph)
     tested = min(by_probes + by_counts, possible)
 
     at_risk = risk(policy, graph)
     probing = f"test {by_probes:,} links one by one, and " if by_probes else ""
     summary = (
         f"{at_risk.sentence[0].upper()}{at_risk.sentence[1:]}. It can {probing}get answers about "
-        f"{answers:,} pairs, with {'noisy' if policy.epsilon else 'exact'} counts."
+        f"{answers:,} pairs, with {'noisy' if policy.epsilon else 'exact'} counts. That is enough "
+        f"to test {percent(tested / possible)} of all {possible:,} pairs of our nodes for a link, "
+        "but a cheat tests the likely ones, so go by the links that it could find."
     )
     epsilon = delta = None
     if policy.epsilon is not None:
@@ -105,7 +117,14 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         delta_per_link=delta,
         summary=summary,
         links_at_risk=at_risk.links,
+        share_at_risk=at_risk.share,
+        links=graph.edges,
+        possible_links=possible,
     )
+
+
+def _possible_links(graph: Graph) -> int:
+    return max(1, graph.nodes * (graph.nodes - 1) // 2)
 
 
 def _answers(protocol: CountingProtocol, policy: Policy, graph: Graph) -> int:
@@ -128,10 +147,6 @@ def _probed(policy: Policy, graph: Graph) -> int:
         if protocol.profile.shows_members:
             return min(policy.probes, 3 * policy.max_list * _answers(protocol, policy, graph))
     return 0
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if 1e-6 <= share < 0.1 else f"{share:.0%}"
 
 
 def policy_warnings(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:

@@ -1,13 +1,14 @@
 """From a file, as its holder keeps it, to a `Graph`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import pyarrow as pa
 
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import Graph
+from pplpd.graph.store import Graph, ProtectedIds
 from pplpd.readers.batches import BadRows
 from pplpd.readers.building.folding import fold
 from pplpd.readers.building.numbering import Numbered, Numbering
@@ -39,9 +40,10 @@ def read_graph(
     report = GraphReport(ids=scheme.name, prefixes=settings.prefixes)
     bad = BadRows(Place(str(settings.path)), settings.skip_bad_rows)
     rows = _read_rows(Reading(settings, report, bad, settings.columns or ()), scheme, progress)
+    protected = ProtectedIds()
     if protection:
-        rows = protection.remove_from(rows, report)
-    graph = fold(rows, report)
+        rows, protected = protection.remove_from(rows, report)
+    graph = replace(fold(rows, report), protected=protected)
     del rows
     pa.default_memory_pool().release_unused()
     return graph, report

@@ -34,6 +34,8 @@ class GraphReport:
     skipped_rows: int = 0
     protected_nodes: int = 0
     protected_links: int = 0
+    # Those are rows, and these the distinct links among them.
+    protected_edges: int | None = None
     protected_not_found: int = 0
 
     # All that the holder should check: the choices made, and the warnings too.

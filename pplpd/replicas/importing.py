@@ -18,7 +18,8 @@ from pplpd.database.sqlite import Schema, inspect_database, open_database
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
 from pplpd.jobs.tables import StoredJob
-from pplpd.ledger.ledger import add_charges, add_to_lifetimes, lock_peers
+from pplpd.ledger.hashed_ids import add_keys, read_keys
+from pplpd.ledger.ledger import add_charges, add_to_lifetimes, lock_peers, open_accounts
 from pplpd.ledger.sqlite import SCHEMA as LEDGER_SCHEMA
 from pplpd.ledger.sqlite import check_ledger
 
@@ -116,7 +117,7 @@ class _Transfer:
 
 
 async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
-    columns = "time, peer, kind, x, y, outcome"
+    columns = "time, peer, kind, x, y, outcome, links_at_risk"
     imported.audit_entries = await transfer.copy_table(
         "audit", columns, lambda db, rows: db.insert(f"audit ({columns})", rows)
     )
@@ -125,8 +126,13 @@ async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
         lock_peers(db, [peer])
         add_to_lifetimes(db, Counter({peer: total - before}))
 
-    for peer, total in await transfer.source.read("SELECT peer, total_pairs FROM accounts"):
+    accounts = await transfer.source.read("SELECT peer, total_pairs FROM accounts")
+    await transfer.target.write_transaction(partial(open_accounts, [peer for peer, _ in accounts]))
+    for peer, total in accounts:
         await transfer.advance(f"total_pairs {peer}", total, partial(add_lifetime, peer, total))
+
+    keys = await transfer.source.read_transaction(read_keys)
+    await transfer.target.write_transaction(lambda db: add_keys(db, keys))
 
     # Each charge keeps its age, whatever the two clocks say.
     [(latest,)] = await transfer.source.read("SELECT coalesce(max(at), 0) FROM charges")

@@ -164,8 +164,9 @@ class OutboundConnection:
         except ClosedError:
             # In TLS 1.3 the client's handshake succeeds before the server has judged it.
             raise PeerError(
-                "it probably does not know our certificate; its holder must run "
-                '"pplpd pair" with our card, then "pplpd reload"'
+                "it probably does not know our certificate: it has ended the partnership, or has "
+                'not yet paired with us. If we are meant to be peers, its holder runs "pplpd pair" '
+                'with our card, then "pplpd reload"'
             ) from None
         if isinstance(greeting, Goodbye):
             raise PeerError(printable(greeting.detail))

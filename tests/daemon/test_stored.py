@@ -33,7 +33,7 @@ def restore_state(holder, version):
     now = time.time()  # or they would have aged out by today
     restore(holder, "jobs", version=version)
     renewal = f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}"
-    restore(holder, "ledger", renewal, min(version, "v2"))  # the ledger has no later one
+    restore(holder, "ledger", renewal, version)
 
 
 @pytest.fixture(params=["this SQLite", "SQLite 3.34"])
@@ -161,6 +161,38 @@ def test_the_second_schema_in_postgres_opens_whole(lab, database):
     abc.configure({"database": database})
     start(abc, xyz)
     check_jobs_of_version_3(abc)
+
+
+def check_ledger_of_version_3(abc, xyz):
+    """xyz has asked about (ann, di) and (bo, ann), and ann was then erased."""
+    entries = abc.client.call("audit")["entries"]
+    assert [(entry["x"], entry["y"]) for entry in entries] == [(None, "di"), ("bo", None)]
+    set_policy(abc, xyz, pairs_per_node=3)
+    assert [xyz.client.query("abc", "ann", "ed2").limit for _ in "12"] == [None, "pairs_per_node"]
+
+
+def test_the_ledger_of_version_3_opens_whole(lab, environment):
+    abc, xyz = lab.pair(FIRST, [("p", "q")], run=False)
+    restore_state(abc, "v3")
+    start(abc, xyz, environment=environment)
+    check_ledger_of_version_3(abc, xyz)
+    assert abc.client.call("audit_summary")[0]["links_disclosed"] == 1
+    assert abc.client.call("erase", ids=["bo"])["ids"][0]["charges"] == 1
+
+
+@pytest.mark.parametrize("source", ["a dump", "an import"])
+def test_the_third_schema_in_postgres_opens_whole(lab, database, source):
+    abc, xyz = lab.pair(FIRST, [("p", "q")], run=False)
+    abc.configure({"database": database})
+    if source == "a dump":
+        sql(database, (STORED.parent / "v4/postgres.sql").read_text())
+        sql(database, "UPDATE pplpd.charges SET at = %s", time.time())
+        sql(database, "UPDATE pplpd.audit SET time = %s", time.time())
+    else:
+        restore_state(abc, "v3")
+        pplpd("state", "import", holder=abc)
+    start(abc, xyz)
+    check_ledger_of_version_3(abc, xyz)
 
 
 def test_a_peer_file_that_pair_wrote_keeps_its_meaning():

@@ -50,7 +50,12 @@ def test_a_loss_of_links_is_told_and_with_max_shrink_refused(lab):
 
     (abc.folder / "protected").write_text("".join(f"a{n}\n" for n in range(30)))
     abc.configure({"graph": {"protected": "protected"}})
-    assert "from 50 to 20" in only(reload(50))
+    assert reload(50) == [] and not metric()  # an opt-out is no loss
+
+    # Nor does it hide one, however often the file repeats its links.
+    write_links(abc.graph, LINKS[:30] * 5)
+    with pytest.raises(InputError, match="from 50 to 30"):
+        abc.client.call("reload")
 
 
 def test_the_readers_and_the_policys_warnings_reach_every_command(command, lab):

@@ -12,6 +12,7 @@ from pplpd.database.sqlite import open_database
 from pplpd.errors import StorageError
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA, Caller, Purpose, StoredPair
+from pplpd.ledger.audit import Selection
 from pplpd.ledger.budgets import Charge
 from pplpd.ledger.sqlite import open_ledger
 from pplpd.peer.options import QueryOptions
@@ -68,7 +69,9 @@ async def test_the_audit_and_budgets_can_be_read_and_old_charges_do_not_count(tm
             mock_clock.jump(10)
         mock_clock.jump(75)
         usage = await beside_a_failing_write(ledger._database, lambda: ledger.usage("abc", policy))
-        audit = await beside_a_failing_write(ledger._database, lambda: ledger.audit("abc", 0, 9))
+        audit = await beside_a_failing_write(
+            ledger._database, lambda: ledger.audit.page(Selection("abc"), 0, 9)
+        )
     assert usage == ((2, 2, 96, 5), 5)
     assert [entry.x for entry in audit] == list("abaac")
 

@@ -40,12 +40,12 @@ async def prepared(url, holder="xyz"):
 
 
 @asynccontextmanager
-async def ledger_at(place, wall):
+async def ledger_at(place, wall, holder="xyz"):
     if isinstance(place, Path):
         async with open_ledger(place, wall) as ledger:
             yield ledger
     else:
-        async with prepared(place) as database:
+        async with prepared(place, holder) as database:
             yield LedgerOnOurClock(database, wall)
 
 

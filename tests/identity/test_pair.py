@@ -122,4 +122,20 @@ def test_writing_a_policy_again_says_what_it_changes(remarks, holders):
     remarks("pair", abc.card, holder=xyz)
     xyz.trust(abc, {"answer": {"total_pairs": 7}})
     said = remarks("pair", abc.card, "--replace", "--policy", "standard", holder=xyz)
-    assert "has changed: total_pairs from 7 to 5000." in said
+    assert "has changed:\n  total_pairs from 7 to 5000 (looser)\n" in said
+
+    xyz.trust(abc, {"answer": {"total_pairs": 4000}})
+    said = remarks("pair", abc.card, "--replace", "--policy", "wary", holder=xyz)
+    for change in (
+        'ask.mode from "psi" to "sealed"\n',
+        "window from 24 h to 30 days\n",
+        "epsilon from none to 0.5\n",
+        "total_pairs from 4000 to 20000 (looser)",
+        "this loosens pairs, probes and total_pairs;",
+    ):
+        assert change in said
+
+    said = remarks("pair", abc.card, "--replace", "--policy", "trusted", holder=xyz)
+    looser = said.partition("this loosens ")[2].partition(";")[0].replace(" and", ",").split(", ")
+    unchanged = {"blind_size", "expires"}
+    assert set(looser) == {field.name for field in fields(Policy)} - unchanged

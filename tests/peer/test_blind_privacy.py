@@ -180,6 +180,7 @@ def test_a_node_that_has_left_is_asked_as_nobody_and_not_again(abc, peer):
     next(each for each in abc.client.watch(plan.job) if each.limit == "pairs")
     write_links(abc.graph, OURS.subgraph(set(OURS) - {"ann"}))
     abc.client.call("reload", accept_shrink=True)
+    eventually(lambda: readings(abc)[-2:] == ["None"] * 2)
     answered = []
     peer.meddle = lambda request: request["type"] == "blind" and answered.append(request)
     for _ in range(2):
@@ -189,6 +190,18 @@ def test_a_node_that_has_left_is_asked_as_nobody_and_not_again(abc, peer):
     abc.client.call("reload")
     assert [(each.status, each.final) for each in results] == [("failed", True)] * 2
     assert len(answered) == 2 and readings(abc)[-4:] == ["None"] * 4
+
+
+def test_an_erasure_does_not_show_in_the_time_of_a_retry(abc, peer):
+    peer.meddle = refusing(range(1000), retry_after=3600)
+    job = abc.client.submit("xyz", [("cy", "bo")], mode="blind").job
+    next(each for each in abc.client.watch(job) if each.limit == "pairs")
+    abc.client.call("erase", ids=["cy"])
+    peer.meddle = lambda _: None
+    abc.client.retry(job)
+    [result] = abc.client.results(job, wait=True)
+    assert (result.x, result.status, result.final) == ("", "failed", True)
+    assert sorted(readings(abc)) == ["bo", "cy"]
 
 
 def test_a_forecast_has_finished_with_the_pairs_before_it_pings(abc, peer):

@@ -11,6 +11,7 @@ from trio.testing import wait_all_tasks_blocked
 
 from pplpd.config.peers import Policy
 from pplpd.errors import ProtocolError, StorageError
+from pplpd.ledger.audit import Selection
 from pplpd.ledger.budgets import Charge
 from pplpd.policy.guard import Guard
 from pplpd.protocol.dh_psi import DH_X25519
@@ -248,7 +249,7 @@ async def test_the_audit_has_each_outcome_and_old_rows_leave(path, mock_clock):
             await ask(guard, four, reply=ProtocolError())
         await ask(guard, four)
         await ask(guard, four, peer="removed")
-        entries = await guard.ledger.audit("abc", 0, 100)
+        entries = await guard.ledger.audit.page(Selection("abc"), 0, 100)
         assert entries[0][1:] == (NOON, "abc", "psi", "'; DROP TABLE audit; --", "b", "answered")
         assert [e.outcome for e in entries[1:]] == [
             "linked",

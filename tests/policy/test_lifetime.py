@@ -4,6 +4,7 @@ from datetime import UTC, date, datetime
 
 import trio
 
+from pplpd.ledger.audit import Selection
 from pplpd.ledger.budgets import Charge
 from tests.policy.test_guard import ANSWER, NOON, ask, guarding, policy
 
@@ -14,7 +15,7 @@ async def test_total_pairs_outlast_windows_restarts_retention_and_removal(path, 
             assert await ask(guard, policy()) is ANSWER  # counted before there is a limit
     async with guarding(path, lambda: NOON + 400 * 86400) as guard:
         await guard.tidy({}, retention=1)
-        assert await guard.ledger.audit(None, 0, 10) == []
+        assert await guard.ledger.audit.page(Selection(), 0, 10) == []
         three = policy(total_pairs=3, pairs=1)
         assert await ask(guard, three) is ANSWER
         refusal = await ask(guard, three, reply=AssertionError())
@@ -46,7 +47,12 @@ async def test_a_peer_gets_three_checks_of_ids_in_a_window(path, mock_clock):
             await ledger.charge(check, limits)
         assert await ledger.charge(check, limits) == ("overlap", 80, None)
         assert (await ledger.usage("abc", limits))[0] == (4, 1, 48 + 3 * 8256, 4)
-        assert (await ledger.audit("abc", 1, 1))[0][3:] == ("overlap", None, None, "answered")
+        assert (await ledger.audit.page(Selection("abc"), 1, 1))[0][3:] == (
+            "overlap",
+            None,
+            None,
+            "answered",
+        )
         assert await ask(guard, limits, "c", "d") is ANSWER
         mock_clock.jump(80)
         assert (await ledger.charge(check, limits)).usage.pairs == 4

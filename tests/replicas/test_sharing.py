@@ -8,6 +8,7 @@ import pytest
 import trio
 
 from pplpd.jobs.tables import Caller, Purpose, StoredPair
+from pplpd.ledger.audit import Selection
 from pplpd.peer.options import QueryOptions
 from pplpd.policy.guard import Guard
 from pplpd.replicas.stores import BLOCK, SharedJobStore, SharedLedger
@@ -84,7 +85,7 @@ async def test_a_replicas_own_clock_frees_nothing(database, monkeypatch, mock_cl
         monkeypatch.setattr(time, "time", lambda: now + 10**6)
         await guard.tidy({"abc": one}, retention=10_000)
         assert (await ask(guard, one)).reason == "pairs"
-        entries = await guard.ledger.audit(None, 0, 9)
+        entries = await guard.ledger.audit.page(Selection(), 0, 9)
         assert [abs(entry.time - now) < 1000 for entry in entries] == [True, True]
         sql(database, "UPDATE pplpd.charges SET at = at - 10000")
         assert await ask(guard, one) is ANSWER

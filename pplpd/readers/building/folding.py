@@ -14,7 +14,7 @@ Keys = NDArray[np.int64]
 
 
 def fold(rows: Numbered, report: GraphReport) -> Graph:
-    links = _distinct_links(rows.first, rows.second, report)
+    links = distinct_links(rows.first, rows.second, report)
     arcs = np.concatenate([links, links])
     turned = arcs[len(links) :]
     turned <<= 32
@@ -28,7 +28,7 @@ def fold(rows: Numbered, report: GraphReport) -> Graph:
     return Graph(names, name_offsets, arcs.searchsorted(starts), arcs.astype(np.int32))
 
 
-def _distinct_links(first: Nodes, second: Nodes, report: GraphReport) -> Keys:
+def distinct_links(first: Nodes, second: Nodes, report: GraphReport) -> Keys:
     """Each link once, as `low << 32 | high`."""
     keys = np.minimum(first, second).astype(np.int64)
     keys <<= 32

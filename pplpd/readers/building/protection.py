@@ -10,7 +10,9 @@ import pyarrow.compute as pc
 
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
+from pplpd.graph.store import ProtectedIds
 from pplpd.readers.batches import Pair
+from pplpd.readers.building.folding import distinct_links
 from pplpd.readers.building.numbering import Numbered
 from pplpd.readers.building.vocabulary import as_mask
 from pplpd.readers.lists import read_every_id
@@ -51,7 +53,7 @@ class Protection:
                 with suppress(InputError):
                     self._guarded[scheme.normalise(written)] = name
 
-    def remove_from(self, rows: Numbered, report: GraphReport) -> Numbered:
+    def remove_from(self, rows: Numbered, report: GraphReport) -> tuple[Numbered, ProtectedIds]:
         spellings = pa.array([*self._lines, *self._guarded], pa.large_string())
         leaving = pc.is_in(rows.names, spellings)
         kept = ~as_mask(leaving)
@@ -64,6 +66,8 @@ class Protection:
         report.protected_nodes = len(self._lines) - len(absent)
         report.protected_not_found = len(absent)
         report.protected_links = len(stays) - int(stays.sum())
+        lost = distinct_links(rows.first[~stays], rows.second[~stays], GraphReport())
+        report.protected_edges = len(lost)
         if absent:
             missing = (
                 f"{len(absent):,} protected id(s) are not in the graph, the first in "
@@ -77,7 +81,11 @@ class Protection:
             else:
                 report.notes.append(missing)
         names = rows.names.filter(pa.array(kept))
-        return Numbered(names, numbers[rows.first[stays]], numbers[rows.second[stays]])
+        unmatched = {name: self._lines[name] for name in absent}
+        return (
+            Numbered(names, numbers[rows.first[stays]], numbers[rows.second[stays]]),
+            ProtectedIds(frozenset(self._lines), frozenset(self._guarded), unmatched),
+        )
 
     def _refuse_rows_of_a_table(self, absent: list[str], rows: Numbered) -> None:
         """`ann,2024-01-31` is a possible id, but if `ann` is a node, she was the one meant."""

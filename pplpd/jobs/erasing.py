@@ -1,0 +1,82 @@
+"""Erasing ids from the saved jobs and their results.
+
+A pair keeps its place, with '' for the id, so that the other results still line up with what was
+submitted. Its result, if it has one, becomes a failure.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+
+import msgspec
+
+from pplpd.database.base import Connection, marks, records
+from pplpd.jobs.tables import COUNTED, StoredPair, decode_result
+from pplpd.results import Result
+
+ERASED = "an id of this pair was erased"
+
+
+class ErasedIds:
+    """The ids that have been erased since some pairs were taken in hand, to store or to ask."""
+
+    def __init__(self, ids: Iterable[str]) -> None:
+        self.ids = set(ids)
+
+    def __contains__(self, name: object) -> bool:
+        return not name or name in self.ids  # '' is what the store has for one
+
+    def blank(self, name: str) -> str:
+        return "" if name in self.ids else name
+
+
+def erased_result(pair: StoredPair, old: Result) -> Result:
+    """In `blind`, `retry` must send as many queries as it would have, so a gap stays one."""
+    return Result(pair.x, pair.y, "failed", old.mode, reason=ERASED, final=old.is_settled or None)
+
+
+def erase_pairs(
+    db: Connection, part: int, bounds: tuple[int, int], ids: Collection[str]
+) -> Counter[str]:
+    """Among some positions of a locked part. Returns how many pairs named each id."""
+    query = f"""SELECT position, x, y, result FROM pairs
+                WHERE job = ? AND position >= ? AND position < ?
+                AND (x IN ({marks(ids)}) OR y IN ({marks(ids)}))"""
+    found, changes, rows = Counter[str](), Counter[str](), []
+    for pair in records(StoredPair, db.execute(query, [part, *bounds, *ids, *ids])):
+        found.update(name for name in (pair.x, pair.y) if name in ids)
+        blank = pair._replace(x="" if pair.x in ids else pair.x, y="" if pair.y in ids else pair.y)
+        result = None
+        if pair.result:
+            result = msgspec.json.encode(erased_result(blank, old := decode_result(pair.result)))
+            changes[old.status] -= 1
+            changes["failed"] += 1
+        rows.append((blank.x, blank.y, result, part, pair.position))
+    if rows:
+        statement = "UPDATE pairs SET x = ?, y = ?, result = ? WHERE job = ? AND position = ?"
+        db.executemany(statement, rows)
+        counts = ", ".join(f"{status} = {status} + ?" for status in COUNTED)
+        db.execute(f"UPDATE jobs SET {counts} WHERE id = ?", [*(changes[s] for s in COUNTED), part])
+    return found
+
+
+def erase_nodes(db: Connection, part: int, ids: Collection[str]) -> None:
+    among = f"job = ? AND node IN ({marks(ids)})"
+    db.execute(f"DELETE FROM degrees WHERE {among}", [part, *ids])
+    db.execute(f"UPDATE nodes SET node = '' WHERE {among}", [part, *ids])
+
+
+def without_erased(
+    db: Connection, part: int, results: Sequence[tuple[int, Result]]
+) -> list[tuple[int, Result]]:
+    """For results about to be saved, whose pairs may have been erased while they were asked."""
+    positions = [position for position, _ in results]
+    query = """SELECT position, x, y FROM pairs
+               WHERE job = ? AND position >= ? AND position <= ? AND (x = '' OR y = '')"""
+    bounds = min(positions, default=0), max(positions, default=0)
+    blank = {
+        pair.position: pair for pair in records(StoredPair, db.execute(query, [part, *bounds]))
+    }
+    return [
+        (position, erased_result(blank[position], result) if position in blank else result)
+        for position, result in results
+    ]
