@@ -36,9 +36,7 @@ def summary(
     for (kind, outcome), count in sorted(tally.outcomes.items()):
         outcomes[kind][outcome] = count
     most = heapq.nsmallest(_MOST_NAMED, tally.nodes.items(), key=lambda item: (-item[1], item[0]))
-    at_risk = min(
-        tally.links_at_risk + _unrated_risk(tally, policy or Policy(), graph), graph.edges
-    )
+    at_risk = tally.links_at_risk + _unrated_risk(tally, policy or Policy(), graph)
     return AuditSummary(
         peer=peer,
         removed=policy is None,
@@ -52,7 +50,7 @@ def summary(
         most_named=[NamedNode(*item) for item in most],
         erased=tally.erased,
         links_disclosed=len(tally.links),
-        links_at_risk=max(at_risk, len(tally.links)),
+        links_at_risk=max(min(at_risk, graph.edges), len(tally.links)),
         links=graph.edges,
         first=timestamp(tally.first) if tally.outcomes else None,
         last=timestamp(tally.last) if tally.outcomes else None,

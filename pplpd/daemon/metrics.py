@@ -16,7 +16,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from pplpd.daemon.reports import Reports
-from pplpd.errors import StorageError
+from pplpd.errors import PplpdError
 from pplpd.ledger.budgets import Usage
 from pplpd.peer.snapshot import QueryEvent
 
@@ -135,7 +135,7 @@ def _state(reports: Reports) -> Iterable[Metric]:
 async def _budgets(reports: Reports) -> list[Metric]:
     left, allowed, labels = {}, {}, ["peer", "limit"]
     # `pplpd_ledger_failed` must get through.
-    with trio.move_on_after(_BUDGET_SECONDS), suppress(StorageError):
+    with trio.move_on_after(_BUDGET_SECONDS), suppress(PplpdError):
         for peer in reports.reloader.snapshot().trust_store.peers.values():
             budget = await reports.budget(peer.name)
             for key in Usage._fields:

@@ -61,14 +61,13 @@ class Reports:
             key: replies.BudgetUse(used=getattr(usage, key), limit=getattr(policy, key), left=left)
             for key, left in usage.left(policy).items()
         }
+        frees_at = None if frees_in is None else timestamp(time.time() + frees_in)
         return replies.BudgetReport(
             peer=peer,
             window_seconds=float(policy.window),
             **budgets,
             expires=policy.expires.isoformat() if policy.expires else None,
-            frees_at=timestamp(time.time() + frees_in)
-            if current and frees_in is not None
-            else None,
+            frees_at=frees_at if current else None,
             exposure=exposure(policy, self.reloader.snapshot().graph),
             removed=current is None,
         )
@@ -89,10 +88,8 @@ class Reports:
         if params.peer is not None:
             await self._policy_for(params.peer)
         selection, config, now = self._selection(params), self.reloader.config, time.time()
-        tallies, snapshot = (
-            await self.guard.ledger.audit.tallies(selection),
-            self.reloader.snapshot(),
-        )
+        tallies = await self.guard.ledger.audit.tallies(selection)
+        snapshot = self.reloader.snapshot()
         since = min(max(selection.since or 0, now - config.audit.retention, 0), now)
         until = min(max(now if selection.until is None else selection.until, since), now)
         scope = Scope(config.name, since, until, config.audit.retention)
@@ -108,11 +105,8 @@ class Reports:
     async def _policy_for(self, peer: str) -> Policy | None:
         """None for a peer that was removed, and an error for a name that we have never had."""
         trust_store = self.reloader.snapshot().trust_store
-        if (
-            peer not in trust_store.peers
-            and "\0" not in peer
-            and await self.guard.ledger.knows(peer)
-        ):
+        may_be_removed = peer not in trust_store.peers and "\0" not in peer  # no SQL takes a NUL
+        if may_be_removed and await self.guard.ledger.knows(peer):
             return None
         return trust_store.peer(peer).settings.answer
 
