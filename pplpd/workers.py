@@ -23,7 +23,7 @@ _LONGEST_ANSWER = 0.5
 _CHUNKS_TO_SHARE = 16
 # Longer lists take seconds. They have lanes of their own, so that no small query waits for one.
 _LONGEST_USUAL = 2048
-# Under constant load, a chunk of background work waits this long, and so gets about a tenth.
+# Under constant load, a chunk of background work waits this long, and then goes ahead.
 _LONGEST_BACKGROUND_WAIT = 0.03
 _MOST_BACKGROUND_THREADS = 8  # any more would only queue for the interpreter's lock
 _THREAD_STAT = Path("/proc/thread-self/stat")
