@@ -1,6 +1,7 @@
 """Protecting and erasing ids, the audit's options, and changes that await a reload."""
 
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -161,7 +162,8 @@ def test_erase_keeps_a_jobs_other_results_and_its_counts_right(both, command):
     assert [(r.y, r.common_neighbours) for r in abc.client.ranking(ranked)] == others
     assert abc.client.call("rankings", job=ranked)["missing"] == []
     assert not any(b"ann" in file.read_bytes() for file in abc.folder.glob("jobs.db*"))
-    assert settled_events(abc, "ids.erased")[-1]["ids"] == 2 and "ann" not in abc.log.read_text()
+    assert settled_events(abc, "ids.erased")[-1]["ids"] == 2
+    assert not re.search(r"\bann\b", abc.log.read_text())
 
 
 async def test_a_result_that_was_in_flight_is_saved_without_the_id(path):

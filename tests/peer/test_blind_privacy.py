@@ -1,7 +1,7 @@
 """Rule 9, and the asker's limits, against an answerer that chooses its index and its replies."""
 
 import threading
-from itertools import count
+from itertools import count, dropwhile
 
 import msgpack
 import networkx as nx
@@ -287,17 +287,19 @@ def test_a_transfer_resumes_and_the_copy_outlasts_a_restart_damage_and_a_full_di
 
     def fetched_after_a_restart():
         kill(abc)
-        peer.requests.clear()
+        peer.meddle = lambda _: None
+        seen = len(peer.requests)
         start(abc)
         assert outcomes([query(abc)]) == expected(OURS, THEIRS, PAIRS[:1])
-        return [request["offset"] for request in peer.requests if request["type"] == "index"]
+        # A request of the killed daemon may come late, so only those after a ping count.
+        later = dropwhile(lambda request: request["type"] != "ping", peer.requests[seen:])
+        return [request["offset"] for request in later if request["type"] == "index"]
 
     with BlindImpostor(xyz, indexed) as peer:
         peer.meddle = lambda r: (
             r.get("offset") == pieces[1] and {"type": "index_piece", "data": b""}
         )
         assert "is cut" in query(abc).reason
-        peer.meddle = lambda _: None
         assert len(pieces) == 3 and fetched_after_a_restart() == list(pieces[1:])
         assert fetched_after_a_restart() == []
 
