@@ -226,8 +226,9 @@ class JobRun:
             return self._asker.unanswered(options, pair.x, pair.y, error)
 
     def _blind_pair(self, pair: StoredPair, check: Callable[[], None]) -> BlindPair:
-        kept = self._blind_pairs
-        blind = kept.pop(pair.position, None) or BlindPair(self._options, pair.x, pair.y, check)
+        kept, ranks_links = self._blind_pairs, self.progress.job.kind != "pairs"
+        new = BlindPair(self._options, pair.x, pair.y, check, ranks_links=ranks_links)
+        blind = kept.pop(pair.position, new)
         if len(kept) >= _MAX_BLIND_PAIRS_KEPT:
             del kept[next(iter(kept))]
         kept[pair.position] = blind

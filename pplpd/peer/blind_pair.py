@@ -39,11 +39,20 @@ class BlindPair:
     """A pair, through all its attempts. They share one reading of the index, to give no new timing.
 
     `check` may raise InputError, if the pair is no longer to be asked about, or is not valid.
+    `ranks_links` gives our own count even for a disclosed link, which is ranked by it.
     """
 
-    def __init__(self, options: QueryOptions, x: str, y: str, check: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        options: QueryOptions,
+        x: str,
+        y: str,
+        check: Callable[[], None],
+        *,
+        ranks_links: bool = False,
+    ) -> None:
         self.options, self.x, self.y = options, x, y
-        self._check = check
+        self._check, self._ranks_links = check, ranks_links
         self._reading: _Reading | None = None
 
     async def ask(
@@ -86,7 +95,7 @@ class BlindPair:
         if tests.local is None:
             why = "in our graph, x and y together have more neighbours than that"
             return self._too_large(result, tests.size, why)
-        result = replace(result, local=count.local)
+        result = replace(result, local=count.local if self._ranks_links else None)
         if count.linked and result.status == "linked_locally":
             return replace(result, note=BOTH_LINK)
         if count.linked:  # the peer knows both ids, so neither is a typo
@@ -95,7 +104,7 @@ class BlindPair:
         if count.incomplete:
             why = "it says that x or y has too many neighbours there for that"
             return self._too_large(result, tests.size, why)
-        return replace(result, common_neighbours=count.common_neighbours)
+        return replace(result, common_neighbours=count.common_neighbours, local=count.local)
 
     def _too_large(self, result: Result, size: int, what: str) -> Result:
         """It advises no other mode: the peer may have forged this, to have us name the pair."""
