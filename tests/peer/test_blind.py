@@ -139,7 +139,10 @@ def test_recommendations_and_evaluations_are_those_of_psi(both, command):
         for mode in ("blind", "psi")
     ]
     assert tables[0] == tables[1] and len(tables[0]["y"]) == 6
-    plans = [abc.client.recommend("xyz", "n5", shortlist=12, mode=m) for m in ("blind", "psi")]
+    candidates = [*sorted(set(SECOND["n5"]) - set(FIRST["n5"]))[:4], "n18", "n19"]
+    plans = [
+        abc.client.recommend("xyz", "n5", candidates=candidates, mode=m) for m in ("blind", "psi")
+    ]
     blind, psi = ([(r.y, r.status, r.local) for r in abc.client.ranking(p.job)] for p in plans)
     assert blind == psi and "linked_at_peer" in psi[0]
     words = "evaluate", "--peer", "xyz", "--pairs", 30, "--json"
