@@ -12,8 +12,9 @@ from attacks.probing import BudgetSpent
 from attacks.weighing import NOBODY, Nodes
 from pplpd.config.peers import Policy
 from pplpd.crypto.batches import serial
-from pplpd.crypto.membership import ENTRY_SIZE, AskerMasker, public_key
+from pplpd.crypto.membership import ENTRY_SIZE, AskerMasker
 from pplpd.crypto.okvs import Okvs, cells_for
+from pplpd.crypto.secp256k1 import public_key
 from pplpd.ledger.budgets import Account, BudgetExceeded, Charge
 from pplpd.protocol import okvs_psi
 from pplpd.protocol.framing import encode

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 MAX_ID_BYTES = 1024
+DAY = 86400
 
 # Spreadsheets split on more than commas, and readers take # and % for comments.
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#%]')
@@ -43,7 +44,7 @@ def timestamp(seconds: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+    for unit, length in (("days", DAY), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
     return f"{seconds:.0f} s" if seconds >= 1 else f"{seconds:.1f} s"

@@ -1,8 +1,6 @@
 """`budget`, `audit` and `erase`: what peers may learn, what they have asked, and forgetting it."""
 
 import argparse
-import json
-import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,6 +13,7 @@ from pplpd.cli.output import (
     print_fields,
     print_json,
     print_json_array,
+    print_json_lines,
     print_table,
     remark,
 )
@@ -105,7 +104,7 @@ def audit(arguments: argparse.Namespace) -> None:
         if arguments.format == "csv":
             print_csv(columns, rows)
         elif arguments.format == "jsonl":
-            sys.stdout.writelines(json.dumps(row) + "\n" for row in rows)
+            print_json_lines(rows)
         elif arguments.json:
             print_json_array(rows)
         elif arguments.summary:

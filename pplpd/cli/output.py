@@ -33,6 +33,10 @@ def print_json_error(message: str, exit_status: int, **more: object) -> None:
         print_json({"error": complete_hints(message), "exit_status": exit_status, **more})
 
 
+def print_json_lines(values: Iterable[object]) -> None:
+    sys.stdout.writelines(json.dumps(value) + "\n" for value in values)
+
+
 def print_json_array(values: Iterable[object]) -> None:
     """One JSON array, of any length, without holding it in memory."""
     opening = "["

@@ -1,8 +1,6 @@
 """`results`: a job's results or its ranking, as a table, CSV or JSON."""
 
 import argparse
-import json
-import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -19,6 +17,7 @@ from pplpd.cli.output import (
     print_csv,
     print_json,
     print_json_array,
+    print_json_lines,
     print_table,
     remark,
     shown_score,
@@ -115,7 +114,7 @@ def _print_rows(
     rows: Iterable[Result], job: Job, arguments: argparse.Namespace, *, ranked: bool
 ) -> None:
     if arguments.format == "jsonl":
-        sys.stdout.writelines(json.dumps(row.as_dict()) + "\n" for row in rows)
+        print_json_lines(row.as_dict() for row in rows)
     elif arguments.json and not arguments.format:
         if ranked and not job.nodes:
             print_json(list(rows))  # on one line

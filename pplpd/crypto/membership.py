@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, random_rows, rows_in_chunks, sort_rows
+from pplpd.crypto.batches import ChunkRunner, Rows, random_rows, rows_in_chunks, sort_rows
 from pplpd.crypto.group import Masker
 from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, SCALAR_SIZE, UNIFORM_SIZE, Points
 
@@ -80,15 +80,6 @@ class AnswererMasker(_OnCurve):
 def _with_padding_filled(elements: Rows) -> Rows:
     """A row of zeros, which is no point, stands for padding. It takes the same work."""
     return np.where(elements.any(axis=1, keepdims=True), elements, _ANY_POINT)
-
-
-def public_key(key: bytes) -> bytes:
-    point = curve.times_base(as_rows(key, SCALAR_SIZE))
-    return curve.serialise(point, COMPRESSED_SIZE).tobytes()
-
-
-def read_public_key(encoded: bytes) -> Points:
-    return curve.parse(as_rows(encoded, COMPRESSED_SIZE))
 
 
 def make_entries(

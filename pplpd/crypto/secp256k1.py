@@ -72,6 +72,15 @@ def times_base(scalars: Rows) -> Points:
     return results
 
 
+def public_key(secret: bytes) -> bytes:
+    return serialise(times_base(as_rows(secret, SCALAR_SIZE)), COMPRESSED_SIZE).tobytes()
+
+
+def read_public_key(encoded: bytes) -> Points:
+    """Raises ProtocolError unless it is a point."""
+    return parse(as_rows(encoded, COMPRESSED_SIZE))
+
+
 def times(scalars: Rows, points: Points) -> Points:
     return parse(times_in_full(scalars, points))
 

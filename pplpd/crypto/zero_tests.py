@@ -42,7 +42,7 @@ Sums = Sequence[Ciphertexts]
 class _KeyPair:
     def __init__(self) -> None:
         self._secret = curve.random_scalars(1)
-        self.public = curve.serialise(curve.times_base(self._secret), COMPRESSED_SIZE).tobytes()
+        self.public = curve.public_key(self._secret.tobytes())
 
 
 class IndexKey(_KeyPair):
@@ -107,7 +107,7 @@ class QueryKey(_KeyPair):
 
 def asker_masks(public_key: bytes, count: int, run_chunks: ChunkRunner) -> Ciphertexts:
     """β·G ‖ β·K, which is all of a test that needs no pair."""
-    key = read_key(public_key)
+    key = curve.read_public_key(public_key)
 
     def work(rows: slice) -> Rows:
         beta = curve.random_scalars(rows.stop - rows.start)
@@ -137,11 +137,6 @@ def decode_rows(salt: bytes, names: Sequence[bytes], values: Rows) -> Ciphertext
 
 def negated(rows: Ciphertexts) -> Ciphertexts:
     return curve.negate(Points(rows.reshape(-1, POINT_SIZE))).reshape(rows.shape)
-
-
-def read_key(encoded: bytes) -> Points:
-    """Raises ProtocolError unless it is a point."""
-    return curve.parse(as_rows(encoded, COMPRESSED_SIZE))
 
 
 def read_tests(encoded: bytes) -> Ciphertexts:

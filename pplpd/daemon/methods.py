@@ -17,7 +17,7 @@ from pplpd.daemon.reload import Reloader
 from pplpd.daemon.reports import Reports
 from pplpd.errors import InputError, NotAllowedError, PplpdError
 from pplpd.jobs import planning
-from pplpd.jobs.forecast import Page
+from pplpd.jobs.cost import Page
 from pplpd.jobs.queue import JobQueue, Parts, Upload
 from pplpd.jobs.tables import Caller, Purpose
 from pplpd.peer.asker import Asker

@@ -7,15 +7,9 @@ from msgspec.structs import replace
 
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.errors import PeerError, ungrouped
+from pplpd.jobs.cost import JobSample, blind_cost_by_size, sampled_pages
 from pplpd.jobs.erasing import ErasedIds
-from pplpd.jobs.forecast import (
-    JobSample,
-    blind_cost_by_size,
-    forecast,
-    last_to_end,
-    protected_warnings,
-    sampled_pages,
-)
+from pplpd.jobs.forecast import forecast, last_to_end, protected_warnings
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Upload
 from pplpd.jobs.tables import Caller, StoredPair

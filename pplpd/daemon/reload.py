@@ -24,6 +24,7 @@ from pplpd.precomputed.indexes import OwnIndexes
 from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.protocol.blind import BLIND, answerer_batch
 from pplpd.replies import GraphSummary, ReloadReport
+from pplpd.text import DAY
 from pplpd.workers import Workers
 
 log = structlog.get_logger()
@@ -31,7 +32,6 @@ log = structlog.get_logger()
 _NEEDS_RESTART = ("listen", "state", "database", "socket", "metrics", "log")
 _PROGRESS_EVERY = 5
 _DISK_SECONDS = 5
-_DAY = 86400
 # A half-written graph file is the usual cause of a large loss of links.
 _SHRINK_TO_WARN_OF = 0.2
 _SHRINK_REMEDY = (
@@ -138,7 +138,7 @@ class Reloader:
     async def warn_of_expiry_daily(self) -> None:
         while True:
             self._log_expiry_warnings()
-            await trio.sleep(_DAY)
+            await trio.sleep(DAY)
 
     def _read_settings(self) -> tuple[Config, TrustStore]:
         config = load_config(self._path)

@@ -54,6 +54,11 @@ def marks(values: Sized) -> str:
     return ",".join("?" * len(values))
 
 
+def naming(ids: Sized) -> str:
+    """The condition that a row's pair has one of the ids, which must be passed twice."""
+    return f"(x IN ({marks(ids)}) OR y IN ({marks(ids)}))"
+
+
 def records(record: Callable[..., T], cursor: Cursor) -> list[T]:
     """A record for each row, with each column given by its name."""
     names = [column[0] for column in cursor.description or ()]

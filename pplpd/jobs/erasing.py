@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
-from pplpd.database.base import Connection, marks, records
+from pplpd.database.base import Connection, marks, naming, records
 from pplpd.jobs.tables import COUNTED, StoredPair, decode_result
 from pplpd.results import Result
 
@@ -39,8 +39,7 @@ def erase_pairs(
 ) -> Counter[str]:
     """Among some positions of a locked part. Returns how many pairs named each id."""
     query = f"""SELECT position, x, y, result FROM pairs
-                WHERE job = ? AND position >= ? AND position < ?
-                AND (x IN ({marks(ids)}) OR y IN ({marks(ids)}))"""
+                WHERE job = ? AND position >= ? AND position < ? AND {naming(ids)}"""
     found, changes, rows = Counter[str](), Counter[str](), []
     for pair in records(StoredPair, db.execute(query, [part, *bounds, *ids, *ids])):
         found.update(name for name in (pair.x, pair.y) if name in ids)

@@ -13,7 +13,7 @@ from pplpd.crypto.batches import random_order
 from pplpd.errors import BadPairError, InputError
 from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
 from pplpd.graph.store import Graph, Nodes
-from pplpd.jobs.forecast import NodeCosts
+from pplpd.jobs.cost import NodeCosts
 from pplpd.jobs.store import PAGE
 from pplpd.jobs.tables import POSITION, Origin, Purpose, StoredNode, StoredPair
 from pplpd.peer.options import QueryOptions

@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import Literal, NamedTuple
-from weakref import WeakValueDictionary
 
 import structlog
 import trio
@@ -14,27 +13,25 @@ from msgspec.structs import replace
 
 from pplpd.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
 from pplpd.jobs.erasing import ERASED, ErasedIds
+from pplpd.jobs.joint_degrees import JointDegrees
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
+from pplpd.jobs.progress import JobProgress
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import UNKNOWN_X, Origin, StoredJob, StoredPair
 from pplpd.peer.asker import Asker
 from pplpd.peer.attempt import RefusedError
 from pplpd.peer.blind_pair import BlindPair
 from pplpd.peer.options import checked_pair
-from pplpd.protocol.messages import Refusal
 from pplpd.protocol.registry import BLANKET_REASONS
 from pplpd.results import Result
 from pplpd.text import timestamp
 
 log = structlog.get_logger()
 
-# A crash loses the results of at most this long. Their pairs are simply asked again.
-_SAVE_EVERY = 0.1
 _LAST_SAVE_SECONDS = 3
 _PING_SECONDS = 3
 # How soon we look again when other replicas hold all the pairs that are left.
 _LOOK_AGAIN = 1.0
-_MAX_DEGREE_REFUSALS = 10_000
 _MAX_BLIND_PAIRS_KEPT = 64  # more than can be in flight; others may have gone to another replica
 
 
@@ -319,84 +316,3 @@ class PairCursor:
     def _resume_at(self, position: int | None) -> None:
         self._next_start, self._first_taken = position, None
         self._page.clear()
-
-
-class JobProgress:
-    """The job as it was last stored, and the pairs that are in flight or not yet saved."""
-
-    def __init__(self, job: StoredJob, store: JobStore) -> None:
-        self.job = job
-        self.in_flight: set[int] = set()
-        # It holds for every pair, so the remaining ones get it without being shown to the peer.
-        self.blanket_refusal: RefusedError | None = None
-        self._store = store
-        self._unsaved: dict[int, Result] = {}
-        self._has_unsaved = trio.Event()
-
-    @property
-    def pairs_left(self) -> int:
-        return max(0, self.job.pairs - self.job.done - len(self._unsaved))
-
-    @property
-    def unfinished(self) -> set[int]:
-        return {*self.in_flight, *self._unsaved}
-
-    def add(self, position: int, result: Result) -> None:
-        self._unsaved[position] = result
-        self._has_unsaved.set()
-
-    def forget_refusals(self) -> None:
-        self.blanket_refusal = None
-        self._unsaved = {place: each for place, each in self._unsaved.items() if each.is_settled}
-
-    async def save(self) -> None:
-        if saving := list(self._unsaved.items()):
-            reason = str(self.blanket_refusal) if self.blanket_refusal else None
-            self._update(await self._store.save(self.job.id, saving, reason))
-            for position, _ in saving:
-                self._unsaved.pop(position, None)
-
-    async def save_often(self) -> None:
-        while True:
-            await self._has_unsaved.wait()
-            await trio.sleep(_SAVE_EVERY)
-            self._has_unsaved = trio.Event()  # only here, or we could be left waiting on an old one
-            await self.save()
-
-    async def save_and_release(self) -> None:
-        """Before any wait, so that a replica that is stuck holds up no other."""
-        await self.save()
-        await self._store.release(self.job.id)
-
-    async def refresh(self) -> None:
-        self._update(await self._store.get(self.job.id))
-
-    def _update(self, stored: StoredJob | None) -> None:
-        self.job = stored or self.job._replace(state="cancelled")
-
-
-class JointDegrees:
-    """A job's DegreeCache: it asks for each node's joint degree once, and stores it."""
-
-    def __init__(self, job: StoredJob, store: JobStore, erased: ErasedIds) -> None:
-        self._job, self._peer, self._store, self._erased = job.id, job.peer, store, erased
-        self._locks = WeakValueDictionary[str, trio.Lock]()
-        # A node that is too large is charged each time it is refused, so it is not asked again.
-        self.refusals: dict[str, Refusal] = {}
-
-    async def __call__(self, node: str, ask: Callable[[], Awaitable[int]]) -> int:
-        lock = self._locks.setdefault(node, trio.Lock())
-        async with lock:
-            if node in self.refusals:
-                raise RefusedError(self._peer, self.refusals[node])
-            if (degree := await self._store.degree(self._job, node)) is not None:
-                return degree
-            try:
-                degree = await ask()
-            except RefusedError as error:
-                if error.refusal.retry_after is None and len(self.refusals) < _MAX_DEGREE_REFUSALS:
-                    self.refusals[node] = error.refusal
-                raise
-            if node not in self._erased:
-                await self._store.save_degree(self._job, node, degree)
-            return degree

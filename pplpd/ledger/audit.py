@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import trio
 
-from pplpd.database.base import Connection, Database, Row, marks, number_slices
+from pplpd.database.base import Connection, Database, Row, naming, number_slices
 from pplpd.errors import ungrouped
 from pplpd.replies import NODES_NAMED
 
@@ -46,12 +46,8 @@ class Selection(NamedTuple):
         given = {"peer = ?": self.peer, "time >= ?": self.since, "time < ?": self.until}
         tests: dict[str, Sequence[object]] = {t: [v] for t, v in given.items() if v is not None}
         if self.nodes:
-            tests[_naming(self.nodes)] = [*self.nodes] * 2
+            tests[naming(self.nodes)] = [*self.nodes] * 2
         return " AND ".join(["TRUE", *tests]), [v for values in tests.values() for v in values]
-
-
-def _naming(ids: Sequence[str]) -> str:
-    return f"(x IN ({marks(ids)}) OR y IN ({marks(ids)}))"
 
 
 class _Group(NamedTuple):
@@ -145,7 +141,7 @@ class Audit:
         """The rows stay, with the id blanked. Returns how many named each id."""
 
         def blank(bounds: tuple[int, int], db: Connection) -> list[Row]:
-            query = f"SELECT x, y, id FROM audit WHERE id >= ? AND id < ? AND {_naming(ids)}"
+            query = f"SELECT x, y, id FROM audit WHERE id >= ? AND id < ? AND {naming(ids)}"
             rows = db.execute(query, [*bounds, *ids, *ids]).fetchall()
             blanked = [("" if x in erased else x, "" if y in erased else y, n) for x, y, n in rows]
             db.executemany("UPDATE audit SET x = ?, y = ? WHERE id = ?", blanked)

@@ -16,7 +16,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from pplpd.config.peers import LONGEST_WINDOW, Policy
-from pplpd.database.base import Connection, Database, Row, marks, number_slices
+from pplpd.database.base import Connection, Database, Row, marks, naming, number_slices
 from pplpd.ledger.audit import Audit
 from pplpd.ledger.budgets import Account, BudgetExceeded, Charge, Usage, is_id_check
 from pplpd.ledger.hashed_ids import hashed, key_for_erasing, read_keys
@@ -233,7 +233,7 @@ def _blanked_ends(charge: Charge, hashes: Hashes) -> tuple[str, str | None]:
 
 def _hash_ids(ids: Sequence[str], bounds: tuple[int, int], db: Connection) -> Counter[str]:
     query = f"""SELECT id, peer, x, y, probes FROM charges WHERE id >= ? AND id < ?
-                AND (x IN ({marks(ids)}) OR y IN ({marks(ids)}))"""
+                AND {naming(ids)}"""
     locked: set[str] = set()
     while True:  # until the rows were read under their peers' locks
         old = {
@@ -366,11 +366,11 @@ def _time_of_charge_that_frees(
     """Room for the refused charge comes when this one leaves the window. `names` are its node's."""
     weights = {"probes": "probes", "overlap": "CASE WHEN x = '' AND probes > 0 THEN 1 ELSE 0 END"}
     weight = weights.get(exceeded.limit, "1")
-    naming = f"AND (x IN ({marks(names)}) OR y IN ({marks(names)}))" if names else ""
+    of_node = f"AND {naming(names)}" if names else ""
     [(at,)] = db.execute(
         f"""SELECT at FROM (
                 SELECT at, sum({weight}) OVER (ORDER BY at ROWS UNBOUNDED PRECEDING) AS freed
-                FROM charges WHERE peer = ? {naming}
+                FROM charges WHERE peer = ? {of_node}
             ) AS in_turn WHERE freed >= ? LIMIT 1""",
         (peer, *names, *names, exceeded.amount),
     ).fetchall()

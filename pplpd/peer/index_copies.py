@@ -19,12 +19,11 @@ from pplpd.protocol.messages import IndexOffer, Ping, Terms
 from pplpd.protocol.registry import forbidden
 from pplpd.rate import TokenBucket
 from pplpd.replies import IndexState, IndexStatus
-from pplpd.text import size, timestamp
+from pplpd.text import DAY, size, timestamp
 from pplpd.transport.outbound import ConnectionPool, OutboundConnection
 
 log = structlog.get_logger()
 
-_DAY = 86400
 # The seconds between two looks at the peer's index.
 _SHORTEST_PAUSE, _WHILE_BUILDING, _LONGEST_PAUSE = 0.1, 2, 900
 
@@ -195,7 +194,7 @@ class IndexCopy:
         return self._snapshot().trust_store.peer(self._peer).settings.ask
 
     def _full_allowance(self) -> TokenBucket:
-        return TokenBucket(self._settings.indexes_per_day / _DAY, self._settings.indexes_per_day)
+        return TokenBucket(self._settings.indexes_per_day / DAY, self._settings.indexes_per_day)
 
     def _prepare_masks(self) -> None:
         if index := self._index:

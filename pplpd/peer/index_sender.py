@@ -21,12 +21,12 @@ from pplpd.protocol.interface import Requirements
 from pplpd.protocol.messages import PIECE_SIZE, IndexPiece, IndexRequest, Refusal, Terms
 from pplpd.protocol.registry import forbidden, terms_of
 from pplpd.rate import TokenBucket
+from pplpd.text import DAY
 
 log = structlog.get_logger()
 
 _PIECES_PER_SECOND = 100
 _TRANSFERS_PER_DAY = 32  # of one index, which is enough for a peer with many replicas
-_DAY = 86400
 
 
 class _Grant(NamedTuple):
@@ -69,7 +69,7 @@ class IndexSender:
             if refusal := await self._guard.ended(peer.name, policy):
                 return refusal
             pieces = _TRANSFERS_PER_DAY * math.ceil(len(data) / PIECE_SIZE)
-            grant = _Grant(request.index, policy, TokenBucket(pieces / _DAY, pieces))
+            grant = _Grant(request.index, policy, TokenBucket(pieces / DAY, pieces))
             self._grants[peer.name] = grant
             log.info("index.sending", peer=peer.name, bytes=len(data))
         if wait := grant.pieces.take():

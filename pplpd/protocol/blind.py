@@ -21,13 +21,12 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
-from numpy.typing import NDArray
 
 from pplpd.config.peers import BLIND_SIZES, Policy
 from pplpd.crypto import zero_tests
 from pplpd.crypto.batches import Rows, as_rows, random_rows, sort_rows, split_rows
 from pplpd.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for
-from pplpd.crypto.secp256k1 import COMPRESSED_SIZE
+from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, read_public_key
 from pplpd.crypto.zero_tests import ENTRY_SIZE, TEST_SIZE, Ciphertexts, QueryKey
 from pplpd.errors import ProtocolError
 from pplpd.graph.store import NO_NODES, Graph, Nodes
@@ -64,7 +63,7 @@ _ONLY_Y, _ONLY_X, _BOTH = range(3)
 
 _SAMPLE_ROWS = 64
 _SAMPLE_TABLE = Okvs(bytes(SALT_SIZE), secrets.token_bytes(CELL_SIZE * cells_for(_SAMPLE_ROWS)))
-# The slowest rows, with the longest ids, take about 1.2 times as long as random ones.
+# A margin over the time of random rows, since those with the longest ids take a little longer.
 _SLOWEST = 1.5
 
 
@@ -220,13 +219,10 @@ class BlindAsker:
         if len(answer.entries) not in (ENTRY_SIZE * sum(sizes), ENTRY_SIZE * sum(sizes[:-1])):
             raise ProtocolError("the blind answer does not have an entry for each test")
         zeros = self._key.spend().zeros(as_rows(answer.entries, ENTRY_SIZE), self._party.parallel)
-        gains, repeats, large, linked = (int(each.sum()) for each in _lists(zeros, sizes))
+        lists = split_rows(zeros.view(np.uint8), sizes)
+        gains, repeats, large, linked = (int(each.sum()) for each in lists)
         local = self._tests.local or 0
         return CountResult(local + gains - repeats, local, linked=linked > 0, incomplete=large > 0)
-
-
-def _lists(zeros: NDArray[np.bool_], sizes: Sequence[int]) -> list[Rows]:
-    return split_rows(zeros.view(np.uint8), sizes)
 
 
 class BlindAnswerer:
@@ -240,7 +236,7 @@ class BlindAnswerer:
     def receive(self, query: BlindQuery) -> None:
         if _SIZE_BY_LENGTH[len(query.tests)] != self._policy.blind_size:
             raise ProtocolError("a blind query does not have the size of the index that it names")
-        self._their_key = zero_tests.read_key(query.key)
+        self._their_key = read_public_key(query.key)
         self._tests = zero_tests.read_tests(query.tests)
 
     def answer(self) -> BlindAnswer:

@@ -23,7 +23,7 @@ from pplpd.config.peers import BLIND_SIZES
 from pplpd.crypto import zero_tests
 from pplpd.crypto.batches import ChunkRunner, Rows, as_rows, cut, serial
 from pplpd.crypto.okvs import CELL_SIZE, SALT_SIZE, Layout, Okvs, cells_for
-from pplpd.crypto.secp256k1 import POINT_SIZE, Points
+from pplpd.crypto.secp256k1 import POINT_SIZE, Points, read_public_key
 from pplpd.crypto.zero_tests import Ciphertexts, IndexKey
 from pplpd.errors import PplpdError, ProtocolError
 from pplpd.graph.store import Graph, Nodes
@@ -61,7 +61,7 @@ class Index:
         if not shards or rest or cells < cells_for(0):
             raise ProtocolError("does not divide into the shards that its header states")
         try:
-            zero_tests.read_key(key)
+            read_public_key(key)
         except ProtocolError:
             raise ProtocolError("has a key that is not on the curve") from None
         self.data, self.id = data, index_id

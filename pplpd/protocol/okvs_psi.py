@@ -26,7 +26,7 @@ from pplpd.crypto.batches import (
     split_rows,
 )
 from pplpd.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for, rows_for
-from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, Points
+from pplpd.crypto.secp256k1 import COMPRESSED_SIZE, Points, public_key, read_public_key
 from pplpd.errors import ProtocolError
 from pplpd.protocol.interface import LocalParty
 from pplpd.protocol.sets import list_size, on_ladder, padded
@@ -64,7 +64,7 @@ class OkvsMessage(msgspec.Struct, frozen=True):
 
     def validated(self) -> "ReceivedSet":
         """Raises ProtocolError unless the key is a point. Any bytes make a valid OKVS."""
-        return ReceivedSet(membership.read_public_key(self.key), Okvs(self.salt, self.cells))
+        return ReceivedSet(read_public_key(self.key), Okvs(self.salt, self.cells))
 
 
 class ReceivedSet(NamedTuple):
@@ -107,7 +107,7 @@ def encode_set(
     noise = random_rows(size, CELL_SIZE)
     values = np.concatenate([points[:real], noise[real:]])
     okvs = Okvs.solve(_okvs_keys(names, padded(kinds, size)), values, size, run_chunks)
-    return OkvsMessage(membership.public_key(secret), okvs.salt, bytes(okvs.cells))
+    return OkvsMessage(public_key(secret), okvs.salt, bytes(okvs.cells))
 
 
 def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pplpd.config.peers import Policy
-from pplpd.jobs.forecast import Cost, NodeCosts, cost_of, node_schedule, outlook
+from pplpd.jobs.cost import Cost, NodeCosts, cost_of
+from pplpd.jobs.outlook import node_schedule, outlook
 from pplpd.peer.options import QueryOptions
 from pplpd.protocol.dh_psi import DH_X25519
 from pplpd.protocol.messages import BudgetLeft

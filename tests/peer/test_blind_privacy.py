@@ -30,7 +30,7 @@ OURS = star(ann=range(5), bo=range(3, 9), cy=[1, 2], hub=range(40))
 THEIRS = star(ann=[7, 20], bo=[20], cy=[4], large=range(17))
 PAIRS = [("ann", "bo"), ("hub", "bo"), ("large", "cy"), ("who", "else"), ("cy", "bo"), ("bo", "n9")]
 NOTE_EACH_STEP = """
-from pplpd.jobs import forecast
+from pplpd.jobs import cost
 from pplpd.peer.asker import Asker
 from pplpd.protocol import blind
 
@@ -41,7 +41,7 @@ def noting(owner, name, note):
     setattr(owner, name, noted)
 
 noting(blind, "read_end", lambda graph, index, pair, end: pair and pair[end])
-noting(forecast, "sets_of", lambda *_: "sets")
+noting(cost, "sets_of", lambda *_: "sets")
 noting(Asker, "terms", lambda *_: "ping")
 """
 

@@ -181,7 +181,7 @@ def test_a_separate_key_for_each_test_identifies_no_neighbour(
 def forged(query, zeros):
     """Anybody can make an entry that reads as zero, from T alone."""
     scalars = curve.random_scalars(TESTS)
-    shared = curve.serialise(curve.times(scalars, zero_tests.read_key(query.key)), 33)
+    shared = curve.serialise(curve.times(scalars, curve.read_public_key(query.key)), 33)
     checks = curve.digests(b"pplpd-V01-blind-entry", shared, 16) * np.uint8(zeros)[:, None]
     points = curve.serialise(curve.times_base(scalars), 65)
     return BlindAnswer(np.hstack([points, checks]).tobytes())
