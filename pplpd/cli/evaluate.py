@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from pplpd.cli import evaluate_peer
 from pplpd.cli.arguments import Commands, add_command, whole_number
-from pplpd.cli.graph import add_reading_options, graph_settings
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
+from pplpd.cli.reading_options import add_reading_options, graph_settings
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.rpc import MAX_TOP

@@ -1,17 +1,17 @@
 """`pplpd graph`, and the options that say how a graph file is read."""
 
 import argparse
-import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING
 
 import msgspec
 
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
-from pplpd.config.graph import DAEMON_KEYS, Format, GraphSettings, Scheme, Separator
+from pplpd.cli.reading_options import add_reading_options, graph_settings
+from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.text import csv_quoted, printable
 
@@ -29,64 +29,6 @@ def register(commands: Commands) -> None:
     parser.add_argument("file", metavar="FILE", type=Path)
     parser.add_argument("--edges", action="store_true", help="print the sorted edge list as CSV")
     add_reading_options(parser)
-
-
-def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    """Add one flag for each key of `[graph]` that says how to read the file."""
-    add = parser.add_argument_group("how the graph file is read").add_argument
-    add("--columns", metavar="A,B", type=parse_columns, help="the two ends, by name or position")
-    add("--ids", choices=get_args(Scheme), help="the id scheme (default: exact)")
-    add("--region", metavar="CC", help="the country of phone numbers that lack a +")
-    add("--prefixes", metavar="P,Q", type=_two, help="for two kinds of node whose ids collide")
-    add("--protected", metavar="FILE", type=Path, help="nodes to leave out, one id a line")
-    add("--format", metavar="F", choices=get_args(Format), help="one of %(choices)s")
-    add("--separator", metavar="S", choices=get_args(Separator), help="one of %(choices)s")
-    add("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
-    add("--comments", action=argparse.BooleanOptionalAction, help="# and %% begin comment lines")
-    add("--encoding", metavar="NAME", help="such as cp1252 (default: UTF-8, or as the file says)")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook that holds the links")
-    add("--node-names", metavar="NAME", help="id, label, or any attribute of the nodes")
-    add("--skip-bad-rows", action="store_true", default=None, help="count them, and read on")
-
-
-def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The options that were given, as they would stand in `[graph]`."""
-    keys = (key for key in GraphSettings.__struct_fields__ if key not in ("path", *DAEMON_KEYS))
-    options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
-    if "protected" in options:
-        options["protected"] = str(options["protected"].absolute())
-    return options
-
-
-def graph_settings(path: Path, arguments: argparse.Namespace) -> GraphSettings:
-    """The settings for reading `path` with the options that were given."""
-    options = reading_options(arguments) | {"protected": arguments.protected}
-    try:
-        return GraphSettings(path=path, **options)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-
-def _two(text: str) -> tuple[str, str]:
-    if text.count(",") != 1:
-        raise argparse.ArgumentTypeError("give two, with a comma between them")
-    first, second = text.split(",")
-    return first.strip(), second.strip()
-
-
-def parse_columns(text: str) -> tuple[str | int, str | int]:
-    """The value of `--columns` for a graph or for pairs."""
-    first, second = _two(text)
-    return _column(first), _column(second)
-
-
-def parse_id_columns(text: str) -> tuple[str | int, ...]:
-    """The value of `--columns` for a list of ids, where one column is enough."""
-    return parse_columns(text) if "," in text else (_column(text.strip()),)
-
-
-def _column(name: str) -> str | int:
-    return int(name) if re.fullmatch("[0-9]{1,9}", name) else name
 
 
 def show(arguments: argparse.Namespace) -> None:
@@ -109,8 +51,8 @@ def show(arguments: argparse.Namespace) -> None:
 
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
-    from pplpd.readers.bytes.place import UnclearError
     from pplpd.readers.graphs import CollidingIdsError, read_graph
+    from pplpd.readers.source.place import UnclearError
     from pplpd.readers.startup import keep_pandas_out
 
     keep_pandas_out()

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from msgspec.structs import asdict
 
 from pplpd.cli.arguments import Commands, add_command, add_group, given_config
-from pplpd.cli.graph import add_reading_options, reading_options
 from pplpd.cli.output import print_fields, print_json, reading_progress, remark
+from pplpd.cli.reading_options import add_reading_options, reading_options
 from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError, PplpdError

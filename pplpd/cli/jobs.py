@@ -18,7 +18,6 @@ from pplpd.cli.arguments import (
     job_number,
 )
 from pplpd.cli.forecasts import print_forecast, remark_on_forecast
-from pplpd.cli.graph import parse_columns
 from pplpd.cli.output import (
     complete_hints,
     print_fields,
@@ -28,6 +27,7 @@ from pplpd.cli.output import (
     remark,
     wait_for,
 )
+from pplpd.cli.reading_options import add_list_options, list_options
 from pplpd.cli.results import checked_status
 from pplpd.client import Client
 from pplpd.client.progress import summary
@@ -44,13 +44,12 @@ def register(commands: Commands) -> None:
     add = parser.add_argument
     add_peer_argument(parser)
     add("pairs", metavar="PAIRS", help="a file of pairs; - is standard input")
-    add("--columns", metavar="A,B", type=parse_columns, help="x and y, by name or position")
-    add("--encoding", metavar="NAME", help="of the file, if it is not UTF-8")
     _add_waiting_options(parser)
     add("--cover", action="store_true", help="ask about pairs that we link too, to hide the gaps")
     add_linked_option(parser)
     add("--dry-run", action="store_true", help="show the cost and when it would end, and stop")
     add_asking_options(parser)
+    add_list_options(parser, "pairs")
 
     parser = add_command(commands, "jobs", jobs, "list jobs, or show one")
     parser.add_argument("job", metavar="JOB", nargs="?", type=job_number)
@@ -133,7 +132,7 @@ def _read(arguments: argparse.Namespace) -> PlacedValues[tuple[str, str]]:
     recent_lines: deque[tuple[int, int]] = deque(maxlen=MAX_PAIRS_PER_CALL)
 
     def pairs() -> Iterator[tuple[str, str]]:
-        rows = read_pairs(path, arguments.encoding, columns=arguments.columns, on_note=remark)
+        rows = read_pairs(path, list_options(arguments), remark)
         for index, (line, x, y) in enumerate(rows):
             recent_lines.append((index, line))
             yield x, y

@@ -14,8 +14,8 @@ from pplpd.cli.arguments import (
     whole_number,
 )
 from pplpd.cli.forecasts import show_plan
-from pplpd.cli.graph import parse_id_columns
 from pplpd.cli.output import remark, wait_for
+from pplpd.cli.reading_options import add_list_options, list_options
 from pplpd.cli.results import print_ranking
 from pplpd.client.tables import PlacedValues
 from pplpd.errors import InputError
@@ -51,10 +51,6 @@ def register(commands: Commands) -> None:
         help="else, how many to pick for each node (default: 200 for X, and 25 for many)",
     )
     add(
-        "--columns", metavar="A", type=parse_id_columns, help="of those files, if they have several"
-    )
-    add("--encoding", metavar="NAME", help="of those files, if they are not UTF-8")
-    add(
         "--decoys",
         metavar="N",
         type=whole_number(0, MAX_CANDIDATES),
@@ -64,6 +60,7 @@ def register(commands: Commands) -> None:
     add("--dry-run", action="store_true", help="show the cost and when it would end, and stop")
     add_format_option(parser)
     add_asking_options(parser)
+    add_list_options(parser, "ids")
 
 
 def recommend(arguments: argparse.Namespace) -> int:
@@ -96,7 +93,7 @@ def _read_ids(arguments: argparse.Namespace, what: str, most: int) -> PlacedValu
     if (path := getattr(arguments, what)) is None:
         return None
     source = None if str(path) == "-" else path
-    ids = read_ids(source, arguments.encoding, columns=arguments.columns, on_note=remark)
+    ids = read_ids(source, list_options(arguments), remark)
     if len(rows := list(islice(ids, most + 1))) > most:
         raise InputError(f"{path} has more than {most:,} {what}; split it")
     return PlacedValues([name for _, name in rows], lambda index: f"{path}, line {rows[index][0]}")

@@ -127,7 +127,7 @@ def id_lists(**lists: Any) -> Iterator[dict[str, list[str] | None]]:
 
 
 def _ends(names: list[str]) -> tuple[int, int]:
-    from pplpd.readers.ends.column_names import named_ends, numbered_ends, twin_ends
+    from pplpd.readers.detect.column_names import named_ends, numbered_ends, twin_ends
 
     lowered = [name.lower() for name in names]
     for first, second in ("x", "y"), ("u", "v"), ("left", "right"):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import msgspec
 
@@ -29,9 +29,13 @@ Format = Literal[
 Separator = Literal[
     "comma", "tab", "semicolon", "pipe", "space", "ctrl-a", "unit", "colon", "tilde", "caret"
 ]
+ListSeparator = Literal["none", "comma", "semicolon", "pipe", "space", "ctrl-b"]
+Quote = Literal["double", "single"]
 Scheme = Literal["exact", "integer", "email", "phone"]
 
 MAX_PREFIX_LENGTH = 64
+MAX_COLUMNS = 4096
+MAX_SKIPPED_ROWS = 500  # as a title, and as a footer
 # These have no bearing on how the file is read.
 DAEMON_KEYS = ("max_shrink", "protect_queries")
 
@@ -47,18 +51,51 @@ class Share(float):
         return cls(float(match[1]) / 100)
 
 
-class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """The table `[graph]`. What is left at None is found from the file."""
+class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """How a graph, a file of pairs or a list of ids is written. What is None is detected."""
 
-    path: Path
     format: Format | None = None
     encoding: str | None = None
-    separator: Separator | None = None
-    header: bool | None = None
-    comments: bool | None = None
-    columns: tuple[str | int, str | int] | None = None
     sheet: str | None = None
+    separator: Separator | None = None
+    quote: Quote | None = None
+    backslashes: bool | None = None
+    apostrophes: bool | None = None
+    comments: bool | None = None
+    title: int | None = None
+    header: bool | None = None
+    row_names: bool | None = None
+    width: int | None = None
+    columns: tuple[str | int, ...] | None = None
+    lists: ListSeparator | None = None
+    footer: int | None = None
     node_names: str | None = None
+    positions: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            check_encoding(self.encoding)
+        if self.columns:
+            _check_columns(self.columns)
+        if self.node_names is not None and not self.node_names.strip():
+            raise ValueError("`node_names` is id, label, or the name of an attribute of the nodes")
+        for name, rows in (("title", self.title), ("footer", self.footer)):
+            if not 0 <= (rows or 0) <= MAX_SKIPPED_ROWS:
+                raise ValueError(f"`{name}` is a number of rows, from 0 to {MAX_SKIPPED_ROWS}")
+        if self.width is not None and not 1 <= self.width <= MAX_COLUMNS:
+            raise ValueError(f"`width` is a number of fields, from 1 to {MAX_COLUMNS}")
+
+    def given(self) -> dict[str, Any]:
+        """The reading options that are set."""
+        values = ((key, getattr(self, key)) for key in ReadingOptions.__struct_fields__)
+        return {key: value for key, value in values if value is not None}
+
+
+class GraphSettings(ReadingOptions, frozen=True, kw_only=True):
+    """The table `[graph]`."""
+
+    path: Path
+    columns: tuple[str | int, str | int] | None = None
     ids: Scheme = "exact"
     region: str | None = None
     prefixes: tuple[str, str] | None = None
@@ -68,12 +105,7 @@ class GraphSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_
     protect_queries: bool | None = None  # off if absent, but then `check` advises it
 
     def __post_init__(self) -> None:
-        if self.encoding is not None:
-            check_encoding(self.encoding)
-        if self.columns:
-            _check_columns(*self.columns)
-        if self.node_names is not None and not self.node_names.strip():
-            raise ValueError("`node_names` is id, label, or the name of an attribute of the nodes")
+        super().__post_init__()
         if self.prefixes:
             _check_prefixes(*self.prefixes)
         if self.region is not None and self.ids != "phone":
@@ -89,10 +121,10 @@ def check_encoding(name: str) -> None:
         raise ValueError(f"`encoding` {name} is unknown; try utf-8, utf-16 or cp1252") from None
 
 
-def _check_columns(first: str | int, second: str | int) -> None:
-    if first == second:
+def _check_columns(columns: tuple[str | int, ...]) -> None:
+    if len({*columns}) < len(columns):
         raise ValueError("`columns` names one column twice; give the two ends of a link")
-    if any(not c.strip() if isinstance(c, str) else c < 1 for c in (first, second)):
+    if any(not c.strip() if isinstance(c, str) else c < 1 for c in columns):
         raise ValueError("`columns` takes header names, or positions counted from 1")
 
 

@@ -19,8 +19,8 @@ import trio
 from pplpd.config.graph import DAEMON_KEYS, GraphSettings
 from pplpd.errors import PplpdError
 from pplpd.graph.store import Graph
-from pplpd.readers.bytes.parts import stamp
 from pplpd.readers.report import GraphReport
+from pplpd.readers.source.parts import stamp
 from pplpd.text import cause
 
 

@@ -9,17 +9,18 @@ from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import Graph, ProtectedIds
-from pplpd.readers.batches import BadRows
-from pplpd.readers.building.folding import fold
-from pplpd.readers.building.numbering import Numbered, Numbering
-from pplpd.readers.building.oddities import warnings_about
-from pplpd.readers.building.protection import Protection
-from pplpd.readers.bytes.place import Place
-from pplpd.readers.formats import delimited
-from pplpd.readers.formats.registry import read_batches
+from pplpd.readers.build.folding import fold
+from pplpd.readers.build.numbering import Numbered, Numbering
+from pplpd.readers.build.oddities import warnings_about
+from pplpd.readers.build.protection import Protection
+from pplpd.readers.detect.request import Request
 from pplpd.readers.limits import MAX_ROWS
-from pplpd.readers.reading import Reading
+from pplpd.readers.lists import read_protected
+from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.faults import Faults
+from pplpd.readers.reading import Reader
 from pplpd.readers.report import GraphReport
+from pplpd.readers.source.place import Place
 
 Progress = Callable[[int], object]
 
@@ -36,10 +37,10 @@ def read_graph(
     No error names a node, so that every error may be logged.
     """
     scheme = IdScheme.of(settings)
-    protection = settings.protected and Protection(settings.protected, settings.encoding, scheme)
+    listed = settings.protected
+    protection = listed and Protection(listed, read_protected(listed, settings.encoding), scheme)
     report = GraphReport(ids=scheme.name, prefixes=settings.prefixes)
-    bad = BadRows(Place(str(settings.path)), settings.skip_bad_rows)
-    rows = _read_rows(Reading(settings, report, bad, settings.columns or ()), scheme, progress)
+    rows = _read_rows(settings, scheme, report, progress)
     protected = ProtectedIds()
     if protection:
         rows, protected = protection.remove_from(rows, report)
@@ -49,11 +50,17 @@ def read_graph(
     return graph, report
 
 
-def _read_rows(reading: Reading, scheme: IdScheme, progress: Progress | None) -> Numbered:
-    whole = Place(str(reading.settings.path))
-    numbering = Numbering(scheme, reading.bad)
+def _read_rows(
+    settings: GraphSettings, scheme: IdScheme, report: GraphReport, progress: Progress | None
+) -> Numbered:
+    whole = Place(str(settings.path))
+    faults = Faults(whole, settings.skip_bad_rows)
+    reader, numbering = (
+        Reader(Request("graph", settings), faults, report),
+        Numbering(scheme, faults),
+    )
     count = 0
-    for batch in read_batches(reading, reading.settings.path, delimited.read):
+    for batch in reader.batches(settings.path):
         numbering.add(batch)
         count += len(batch.lines) if batch.links else 0
         if count > MAX_ROWS:
@@ -61,15 +68,15 @@ def _read_rows(reading: Reading, scheme: IdScheme, progress: Progress | None) ->
         if progress:
             progress(count)
     rows = numbering.finish()
-    _account_for(rows, reading, whole)
-    _check_kinds(rows, reading, whole)
+    _account_for(rows, faults, report, whole)
+    if not settings.prefixes and reader.request.first_part:
+        _check_kinds(rows, reader.request.first_part, report, whole)
     for warning in warnings_about(rows, numbering, scheme):
-        reading.report.warn(warning)
+        report.warn(warning)
     return rows
 
 
-def _account_for(rows: Numbered, reading: Reading, whole: Place) -> None:
-    report, bad = reading.report, reading.bad
+def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place) -> None:
     report.skipped_rows = bad.count
     report.rows = len(rows.first) + bad.count
     if not len(rows.first):
@@ -83,18 +90,18 @@ def _account_for(rows: Numbered, reading: Reading, whole: Place) -> None:
         report.notes.append(f"{bad.count:,} bad row(s) were skipped, the first in {place.at(line)}")
 
 
-def _check_kinds(rows: Numbered, reading: Reading, whole: Place) -> None:
-    if reading.settings.prefixes or not (reading.two_kinds or reading.perhaps_two_kinds):
+def _check_kinds(rows: Numbered, described: Description, report: GraphReport, whole: Place) -> None:
+    if not (described.two_kinds or described.perhaps_two_kinds):
         return
     at_first, at_second = rows.ends_in_use()
     shared = int((at_first & at_second).sum())
-    if shared and reading.two_kinds:
+    if shared and described.two_kinds:
         raise CollidingIdsError(
             f"{whole.name}: it has two kinds of node, and {shared:,} id(s) are used for both; "
             "set `prefixes` (--prefixes), such as user: and item:, the same as your peer does"
         )
     if shared:
-        reading.report.notes.append(
+        report.notes.append(
             f"{shared:,} id(s) stand in both columns; if those hold two kinds of node, "
             "set `prefixes`"
         )

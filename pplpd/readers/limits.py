@@ -12,5 +12,11 @@ MAX_DOCUMENT_BYTES = 2**30
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 32 * 2**20
 
+# How many rows detection judges by, and among how many it looks for a header.
+SAMPLE_ROWS = 1000
+MAX_TITLE_ROWS = 20
+# How many columns or attributes a message names.
+MAX_NAMES_LISTED = 30
+
 MAX_PARTS = 100_000
 MAX_FOLDER_DEPTH = 16

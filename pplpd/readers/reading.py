@@ -1,217 +1,150 @@
-"""What the reader of any format is handed."""
+"""Reading a file: each of its parts is opened, described, and then parsed as described."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import ClassVar
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
 
-from pplpd.config.graph import Format, GraphSettings, Separator
-from pplpd.readers.batches import BadRows, Batch, spread
-from pplpd.readers.bytes.place import Place
-from pplpd.readers.bytes.source import Source
-from pplpd.readers.ends import column_names
-from pplpd.readers.ends.cell_lists import ListStyle, likeliest_style
-from pplpd.readers.ends.column_names import Ends
-from pplpd.readers.ends.table import Table, positions
+from pplpd.readers.detect import documents
+from pplpd.readers.detect.ending import describe_ending
+from pplpd.readers.detect.formats import describe_format
+from pplpd.readers.detect.json_records import describe_records, is_json_lines, records_in
+from pplpd.readers.detect.layouts import describe_text
+from pplpd.readers.detect.request import Request
+from pplpd.readers.detect.sheets import describe_sheet
+from pplpd.readers.detect.shell_table import drawing_of
+from pplpd.readers.limits import SAMPLE_ROWS
+from pplpd.readers.parse import json_records, node_link, shell_table
+from pplpd.readers.parse.batches import Batch
+from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.document import Document
+from pplpd.readers.parse.faults import Faults
+from pplpd.readers.parse.registry import DOCUMENTS, parser_of
+from pplpd.readers.parse.rows import without_footer
 from pplpd.readers.report import GraphReport
-from pplpd.readers.rows.dialect import Row
-from pplpd.readers.rows.header_row import Heading, find_heading, looks_like_header
-from pplpd.readers.rows.layout import BROKEN_QUOTES, check_comment
-from pplpd.readers.rows.sample import Sample, take_sample, usual_width
+from pplpd.readers.source.parts import open_parts
+from pplpd.readers.source.place import EmptyError, Place
+from pplpd.readers.source.source import Block, Source
+from pplpd.readers.source.text import Text
+from pplpd.readers.source.workbook import open_workbook
 
-_SEPARATOR_OF: dict[Format | None, Separator] = {
-    "tsv": "tab",
-    "edgelist": "space",
-    "konect": "space",
-    "mtx": "space",
-}
-_UNLIKE = "its columns are not those of the parts before it; keep one table in a folder or archive"
+# It yields the batches of one part, and returns how it read them.
+PartReader = Generator[Batch, None, Description]
 
 
-@dataclass
-class Reading:
-    """A graph on its way in. The format's reader adds what it finds out.
+class Reader:
+    """Reads a graph, pairs or ids, and tells `report` how."""
 
-    The first part of a folder decides how all its parts are read. Files of pairs and of ids have
-    subclasses, with rules of their own for the header and the ends.
-    """
+    def __init__(self, request: Request, faults: Faults, report: GraphReport) -> None:
+        self.request, self._faults, self._report = request, faults, report
 
-    is_graph: ClassVar[bool] = True
-    holds_single_ids: ClassVar[bool] = False
-    if_header: ClassVar[str] = "was read as a link; if it is a header, set `header` to true"
-    if_no_header: ClassVar[str] = "was read as a header; if it is a link, set `header` to false"
-
-    settings: GraphSettings
-    report: GraphReport
-    bad: BadRows
-    # The columns that the holder chose.
-    columns: tuple[str | int, ...]
-    source: Source = field(init=False)
-    # Whether the two ends are different kinds of node: the file says so, or its header hints it.
-    two_kinds: bool = False
-    perhaps_two_kinds: bool = False
-    # What the first part settled.
-    announced: Format | None = None
-    layout: Format | None = None
-    first_table: Table | None = None
-    first_ends: Ends = (0, 1)
-    list_style: ListStyle | None = None
-
-    _sample: Sample | None = None
-    _noted: set[str] = field(default_factory=set)
-
-    @property
-    def has_cells(self) -> bool:
-        """Whether the rows come ready split, and not as delimited text."""
-        return self.announced in ("workbook", "table")
-
-    def begin(self, source: Source) -> None:
-        self.source, self._sample = source, None
-        # Not the source itself, which would keep its buffers alive with every batch.
-        self.bad.place = Place(source.name)
-
-    def count_in(self, unit: str) -> None:
-        """For formats that have rows or records, and no lines."""
-        self.source.unit = self.bad.place.unit = unit
-
-    @property
-    def sample(self) -> Sample:
-        """The file as rows of fields. A format that is not delimited text may supply its own."""
-        if self._sample is None:
-            settings, report = self.settings, self.report
-            named = settings.separator or _SEPARATOR_OF.get(settings.format or self.announced)
-            self._sample = take_sample(self.source, named or report.separator, settings.comments)
-            if self._sample.rows:
-                report.separator = self._sample.dialect.separator
-        return self._sample
-
-    @sample.setter
-    def sample(self, sample: Sample) -> None:
-        self._sample = sample
-
-    def filled_sample(self) -> Sample:
-        sample = self.sample
-        if sample.rows:
-            return sample
-        if sample.marked and self.settings.comments is None and not self.announced:
-            check_comment(self.source, sample.marked[-1], usual_width(sample.marked))
-        if sample.marked:
-            raise self.source.empty("it holds only comments or a header, and no links")
-        raise self.source.empty("the file is empty")
-
-    def uneven_rows(self) -> Iterator[Row]:
-        """All the rows, for layouts in which each has a length of its own."""
-        start = self.sample.rows[0].line
-        for row in self.sample.all_rows():
-            if row.marked:
-                if row.line > start and self.settings.comments is None:
-                    check_comment(self.source, row, len(row.fields))
-            elif row.fields:
-                yield row
-            else:
-                self.bad.add(row.line, BROKEN_QUOTES)
-
-    def finish_part(self) -> None:
-        if self._sample and (lines := self._sample.footer.lines):
-            what = "it and the lines below were" if lines[1:] else "it was"
-            self.note(lines[0], f"does not fit the table, so {what} passed over as a footer")
-
-    def note(self, line: int | None, text: str, *, warning: bool = False) -> None:
-        """Say something about a line or the file, but only once for all the parts of a folder."""
-        if text not in self._noted:
-            self._noted.add(text)
-            source = self.source
-            alone = f"{source.unit} {line}" if line else "the file"
-            where = alone if source.partition is None else source.at(line)
-            (self.report.warn if warning else self.report.notes.append)(f"{where} {text}")
-
-    def names_ends(self, names: list[str]) -> bool:
-        """Whether the row is surely the header of the table that is looked for."""
-        wanted = [column for column in self.columns if isinstance(column, str)]
-        if wanted:
-            return all(positions(name, names) for name in wanted)
-        return bool(column_names.named_ends(names))
-
-    def could_be_header(self, names: list[str], body: list[Row]) -> bool:
-        return bool(column_names.numbered_ends(names))
-
-    def find_heading(self, sample: Sample) -> Heading:
-        return find_heading(sample, looks_like_header, required=bool(self.settings.header))
-
-    def partition_ends(self, names: list[str]) -> dict[str, str]:
-        """The columns in the part's path that are ends of its links, and no dates or the like."""
-        partition = self.source.partition or {}
-        keys = [key for key in partition if key not in names]
-        if self.columns:
-            keys = [key for key in keys if key in self.columns]
-        elif self.names_ends(names):
-            keys = []
-        elif len(names) > 1:
-            keys = [key for key in keys if column_names.names_an_end(key)]
-            keys = keys if sum(map(column_names.names_an_end, names)) < 2 else []
-        return {key: partition[key] for key in keys}
-
-    def choose_ends(self, table: Table) -> Ends:
-        if self.first_table:
-            return self._ends_as_before(table, self.first_table)
-        ends = self.find_ends(table)
-        self.first_table, self.first_ends = table, ends
-        first, second = self.report.columns = self.bad.columns = table.titles(ends)
-        if isinstance(first, str) and isinstance(second, str):
-            self.two_kinds = column_names.are_two_kinds(first, second)
-            self.perhaps_two_kinds = not column_names.are_one_kind(first, second)
-        if table.guessed:
-            self.report.notes.append(
-                f"the columns {first} and {second} were taken for the two ends; `columns` chooses"
-            )
-        if self.settings.format == "adjlist":
-            self.list_style = likeliest_style(table.columns[ends[1]])
-        elif self.settings.format not in ("csv", "tsv", "edgelist") and ends[0] != ends[1]:
-            self.list_style = table.holds_lists(ends)
-            if self.list_style:
-                remedy = "; if each cell is one id, set `format` to csv" * table.has_layouts
-                self.note(
-                    None,
-                    f"was read as having lists of ids in column {second}{remedy * self.is_graph}",
+    def batches(self, path: Path | None) -> Iterator[Batch]:
+        emptiness: EmptyError | None = None
+        with open_parts(path, self.request.options.encoding) as sources:
+            for source in sources:
+                # Not the source itself, which would keep its buffers alive with every batch.
+                self._faults.place = Place(source.name)
+                try:
+                    described = yield from self._part(source)
+                except EmptyError as error:
+                    emptiness = emptiness or error
+                    continue
+                self._report.add_part(source, described.with_notes(*self._faults.warnings.values()))
+                self.request = replace(
+                    self.request, first_part=self.request.first_part or described
                 )
-        self.perhaps_two_kinds &= not self.list_style
-        return ends
+        if emptiness and not self.request.first_part:
+            raise emptiness
 
-    def find_ends(self, table: Table) -> Ends:
-        return table.ends(self.columns)
+    def _part(self, source: Source) -> PartReader:
+        described = describe_format(source, self.request)
+        if described.announced in DOCUMENTS:
+            document = Document(source, self._faults)
+            parser_of(described.announced).read(document)
+            return self._document(document, described)
+        match described.announced:
+            case "json":
+                return self._json(source, described)
+            case "parquet":
+                return self._parquet(source, described)
+            case "workbook":
+                return self._workbook(source, described)
+            case "table":
+                return self._shell_table(source, described)
+        return self._text(Text(source, source.blocks()), described)
 
-    def links_of(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """The same rows, with a link for each item if the second end is a list."""
-        for batch in batches:
-            if style := self.list_style:
-                yield from spread(
-                    (line, node, style.items(cell)) for line, node, cell in batch.rows()
+    def _text(
+        self, text: Text, described: Description, underlined: int | None = None
+    ) -> PartReader:
+        described = self._checked(describe_text(text, self.request, described, underlined))
+
+        def blocks() -> Iterator[Block]:
+            nonlocal described
+            yield from (block.from_line(described.first_line) for block in text.blocks())
+            described = describe_ending(text, self.request, described)
+            last = without_footer(text.last, described.dialect, described.options.footer)
+            yield last.from_line(described.first_line)
+
+        yield from parser_of(described.layout).read(blocks(), described, self._faults)
+        return described
+
+    def _workbook(self, source: Source, described: Description) -> PartReader:
+        source.unit = self._faults.place.unit = "row"
+        with open_workbook(source) as book:
+            described = describe_sheet(book, source, self.request, described)
+            text = Text.of_cells(source, book.rows(described.options.sheet or ""))
+            return (yield from self._text(text, described))
+
+    def _shell_table(self, source: Source, described: Description) -> PartReader:
+        if not (drawing := drawing_of(source.head, self.request.options.quote)):
+            raise source.error("it has no rule such as -----, as the table of a shell would")
+        text = Text.of_cells(source, shell_table.cells_of(source, drawing, self._faults))
+        return self._text(text, described.with_options(quote=drawing.quote), drawing.header)
+
+    def _parquet(self, source: Source, described: Description) -> PartReader:
+        from pplpd.readers.detect.parquet import describe_parquet
+        from pplpd.readers.parse.parquet import open_parquet
+
+        source.unit = self._faults.place.unit = "row"
+        with open_parquet(source) as file:
+            described = self._checked(describe_parquet(file, source, self.request, described))
+            yield from file.batches(described)
+        return described
+
+    def _json(self, source: Source, described: Description) -> PartReader:
+        if is_json_lines(source.head):
+            records = json_records.lines_of(source, self._faults)
+        else:
+            source.unit = self._faults.place.unit = "record"
+            first, *others = json_records.values_of(source)
+            if self.request.is_for_graph and not others and (lists := node_link.lists_in(first)):
+                document, keys = (
+                    Document(source, self._faults),
+                    documents.link_keys(lists[1], self.request),
                 )
-            else:
-                yield batch
+                node_link.read(document, *lists, keys)
+                return (yield from self._document(document, described.with_options(columns=keys)))
+            values = [first, *others] if others else records_in(first, source, self.request)
+            records = enumerate(values, 1)
+        start = list(islice(records, SAMPLE_ROWS))
+        described = self._checked(describe_records(start, source, self.request, described))
+        yield from json_records.read(chain(start, records), described, self._faults)
+        return described
 
-    def _ends_as_before(self, table: Table, first: Table) -> Ends:
-        if table.names and first.names:
-            wanted = [first.names[end] for end in self.first_ends if end < len(first.names)]
-            if table.names == first.names:
-                return self.first_ends
-            if len(wanted) == 2 and all(table.names.count(name) == 1 for name in wanted):
-                return table.names.index(wanted[0]), table.names.index(wanted[1])
-        elif not table.names and len(table.columns) == len(first.columns):
-            if first.names:
-                doubt = "lacks the header of the first part; check that it holds links too"
-                self.note(None, doubt, warning=True)
-            return self.first_ends
-        raise self.source.error(_UNLIKE)
+    def _document(self, document: Document, described: Description) -> PartReader:
+        if len({*(self._report.prefixes or ())}) > 1:
+            document.check_prefixes()
+        described = self._checked(documents.describe_nodes(document, self.request, described))
+        yield from document.batches(described)
+        return described
 
-    def refuse_options(self, *names: str) -> None:
-        """An option that had no effect would mislead."""
-        for name in names:
-            if getattr(self.settings, name) is not None:
-                raise self.source.error(
-                    f"`{name}` has no meaning in {self.report.format or 'delimited'} files"
-                )
-
-    def refuse_other_columns(self) -> None:
-        """For formats that put the two ends first."""
-        if self.settings.columns != (1, 2):
-            self.refuse_options("columns")
+    def _checked(self, described: Description) -> Description:
+        """Refuse an option that has no effect, since it would mislead."""
+        settled = described.options.given()
+        for name, value in self.request.options.given().items():
+            # The encoding is also that of the protected list.
+            if name not in settled and name != "encoding" and (name, value) != ("footer", 0):
+                kind = described.announced or described.options.format or "such"
+                raise self._faults.place.error(f"`{name}` has no meaning in {kind} files")
+        self._faults.columns = described.options.columns
+        return described

@@ -1,8 +1,10 @@
 """What reading a graph file found. It holds no node id, so all of it may be logged."""
 
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
-from pplpd.config.graph import Separator
+from pplpd.readers.parse.description import Description
+from pplpd.readers.source.source import Source
 
 
 @dataclass
@@ -16,11 +18,8 @@ class GraphReport:
     # How many parts were read, if it is a folder or an archive.
     files: int | None = None
     compression: str | None = None
-    encoding: str | None = None
-    separator: Separator | None = None
-    header: bool | None = None
-    columns: tuple[str | int, str | int] | None = None
-    node_names: str | None = None
+    # The reading options that describe the file, or the first part of a folder.
+    options: dict[str, Any] = field(default_factory=dict)
     ids: str = "exact"
     prefixes: tuple[str, str] | None = None
 
@@ -43,6 +42,25 @@ class GraphReport:
     # What is probably wrong.
     warnings: list[str] = field(default_factory=list)
 
+    # The options in which the parts of a folder differ.
+    varying: list[str] = field(default_factory=list)
+
+    def add_part(self, source: Source, described: Description) -> None:
+        options = described.options.given()
+        if not self.options:
+            self.format = described.announced if described.has_cells else options.get("format")
+            self.compression, self.options = source.compression, options
+        differing = {key for key, _ in self.options.items() ^ options.items()}
+        self.varying = sorted(differing.union(self.varying))
+        if source.partition is not None:
+            self.files = (self.files or 0) + 1
+        for line, text, is_warning in described.notes:
+            # Once for all the parts of a folder.
+            if not any(note.endswith(text) for note in self.notes):
+                alone = f"{source.unit} {line}" if line else "the file"
+                where = alone if source.partition is None else source.at(line)
+                (self.warn if is_warning else self.notes.append)(f"{where} {text}")
+
     def warn(self, message: str) -> None:
         self.notes.append(message)
         self.warnings.append(message)
@@ -52,8 +70,13 @@ class GraphReport:
         return [f"{'warning' if note in self.warnings else 'note'}: {note}" for note in self.notes]
 
     def summary(self) -> dict[str, object]:
+        fields = asdict(self)
+        options = fields.pop("options")
+        # A workbook or a shell's table has a layout of its own, which `format` names.
+        layout = options.pop("format", self.format)
+        first = {"format": self.format, "layout": None if layout == self.format else layout}
         return {
             key: list(value) if isinstance(value, tuple) else value
-            for key, value in asdict(self).items()
+            for key, value in (first | options | fields | {"varying": self.varying or None}).items()
             if value is not None
         }

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
-from pplpd.readers.building.vocabulary import _SETTLED, Vocabulary
+from pplpd.readers.build.vocabulary import _SETTLED, Vocabulary
 
 SPELLINGS = st.one_of(
     st.text(max_size=6),

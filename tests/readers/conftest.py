@@ -64,8 +64,10 @@ def refusal(load):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Make small files cross the borders of blocks, batches and rounds."""
-    monkeypatch.setattr("pplpd.readers.bytes.unpacking.CHUNK_BYTES", 199)
-    monkeypatch.setattr("pplpd.readers.batches.BATCH_ROWS", 7)
-    monkeypatch.setattr("pplpd.readers.building.vocabulary.BATCH_ROWS", 5)
-    monkeypatch.setattr("pplpd.readers.building.numbering.MIN_ROUND_BYTES", 0)
-    monkeypatch.setattr("pplpd.readers.building.numbering.ROUND_GROWTH", 1)
+    monkeypatch.setattr("pplpd.readers.source.unpacking.CHUNK_BYTES", 199)
+    monkeypatch.setattr("pplpd.readers.source.text._LAST_LINES", 30)
+    monkeypatch.setattr("pplpd.readers.parse.edge_list.FAST_PATH_BYTES", 0)
+    monkeypatch.setattr("pplpd.readers.parse.batches.BATCH_ROWS", 7)
+    monkeypatch.setattr("pplpd.readers.build.vocabulary.BATCH_ROWS", 5)
+    monkeypatch.setattr("pplpd.readers.build.numbering.MIN_ROUND_BYTES", 0)
+    monkeypatch.setattr("pplpd.readers.build.numbering.ROUND_GROWTH", 1)

@@ -102,10 +102,10 @@ def test_a_decompression_bomb_stops_early(refusal):
 @pytest.mark.parametrize(
     ("limit", "text"),
     [
-        ("bytes.unpacking.MAX_FILE_BYTES", "x,c\n" * 20),
+        ("source.unpacking.MAX_FILE_BYTES", "x,c\n" * 20),
         ("graphs.MAX_ROWS", "x,c\n" * 20),
-        ("bytes.source.MAX_DOCUMENT_BYTES", "graph [ node [ id 1 ] ]"),
-        ("rows.layout.MAX_COLUMNS", "x," * 20),
+        ("source.source.MAX_DOCUMENT_BYTES", "graph [ node [ id 1 ] ]"),
+        ("source.place.MAX_COLUMNS", "x," * 20),
     ],
 )
 def test_other_limits(refusal, monkeypatch, limit, text):

@@ -82,9 +82,9 @@ def test_a_number_that_a_workbook_rounded_is_a_warning(load):
     assert "exponent form" in loaded.report.warnings[0] and "row 3" in loaded.report.warnings[0]
 
 
-def test_no_protected_id_is_passed_over_as_a_footer(refusal, write):
+def test_no_protected_id_is_passed_over_as_a_footer(load, write):
     protected = write(workbook(ids=[[31], [29], [], ["Page"]]), "protected.xlsx")
-    assert "row 4: this could be an id" in refusal(ROWS, protected=protected)
+    assert load(ROWS + "Page,eve\n", protected=protected).equals(nx.Graph(WORDS))
 
 
 def test_a_small_workbook_cannot_ask_for_all_the_memory(refusal):
@@ -130,7 +130,7 @@ SWELLING = {
 
 @pytest.mark.parametrize("name", SWELLING)
 def test_the_limit_on_expansion_holds_for_every_container(refusal, monkeypatch, name):
-    monkeypatch.setattr("pplpd.readers.bytes.unpacking.FREE_EXPANSION_BYTES", 2**20)
+    monkeypatch.setattr("pplpd.readers.source.unpacking.FREE_EXPANSION_BYTES", 2**20)
     assert "expands to more than" in refusal(SWELLING[name]())
 
 
@@ -144,5 +144,5 @@ def test_parquet_cannot_repeat_a_long_value_without_limit(refusal):
 
 @pytest.mark.parametrize("limit", ["MAX_PARTS", "MAX_FOLDER_DEPTH"])
 def test_limits_of_a_folder(refusal, monkeypatch, limit):
-    monkeypatch.setattr(f"pplpd.readers.bytes.parts.{limit}", 2)
+    monkeypatch.setattr(f"pplpd.readers.source.parts.{limit}", 2)
     assert "limit" in refusal({"a/b/c/links.csv": ROWS})

@@ -82,7 +82,7 @@ def test_usual_headers_wherever_they_stand(load, header):
 def test_a_first_row_of_ids_is_a_link(load, first):
     loaded = load(f"{first}\nuser3,node3\ny,c\n")
     assert len(loaded.links) == 3
-    assert loaded.report.header is False
+    assert loaded.report.options["header"] is False
 
 
 @pytest.mark.parametrize("header", ["u,v", "giver,taker", "V1,V2"])
@@ -95,7 +95,7 @@ def test_words_above_numbers_are_a_header_with_a_note(load, header):
 @pytest.mark.parametrize("comment", ["# my small graph", "# first row weight", "#nodes 4 3"])
 def test_a_remark_is_no_header(load, comment):
     loaded = load(f"{comment}\n1 2 7\n2 3 8\n3 4 9\n")
-    assert (loaded.links, loaded.report.header) == (NUMBERS, False)
+    assert (loaded.links, loaded.report.options["header"]) == (NUMBERS, False)
 
 
 def test_columns_may_be_named_from_a_comment(load):

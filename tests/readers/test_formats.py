@@ -54,7 +54,7 @@ def test_ids_or_labels(load, name):
     assert load(LABELLED[name], node_names="label").links == {("ann", "bo")}
     usual = "label" if name in ("gml", "pajek") else "id"
     loaded = load(LABELLED[name])
-    assert loaded.report.node_names == usual
+    assert loaded.report.options["node_names"] == usual
     assert f"their {usual}s were used" in loaded.notes
 
 

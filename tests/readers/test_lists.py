@@ -9,10 +9,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from pplpd.config.graph import ReadingOptions
 from pplpd.errors import InputError
-from pplpd.readers.lists import read_ids, read_pairs
+from pplpd.readers import lists
 from pplpd.text import csv_quoted, spreadsheet_safe
 from tests.readers.exports import workbook, zipped
+
+
+def read_pairs(path, on_note=None, **options):
+    return lists.read_pairs(path, ReadingOptions(**options), on_note)
+
+
+def read_ids(path, on_note=None, **options):
+    return lists.read_ids(path, ReadingOptions(**options), on_note)
 
 
 @pytest.mark.parametrize(
@@ -47,8 +56,8 @@ def test_pairs(write, text, pairs):
         ("source,target\n", "no pairs"),
         ("ann,bo\ncy,\n", "line 2, column 2: the id is missing$"),
         ("ann,bo\nLee, Ann,bo\n", "line 2: 3 fields"),
-        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*quote"),
-        ("ann,knows,bo\n", "header x,y"),
+        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*comments"),
+        ("ann,knows,bo\n", "--columns"),
         ("ann," + "b" * 5000, "line 1: an id is longer"),
         ("*Vertices 2\n*Edges\n1 2\n", "two columns"),
     ],
@@ -68,7 +77,7 @@ def test_ids(write):
         (7, "007"),
     ]
     assert list(read_ids(write(""))) == []
-    assert list(read_ids(write("é".encode("cp1252")), "cp1252")) == [(1, "é")]
+    assert list(read_ids(write("é".encode("cp1252")), encoding="cp1252")) == [(1, "é")]
 
 
 def test_parquet(tmp_path):

@@ -14,12 +14,13 @@ import pytest
 
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
-from pplpd.readers.batches import BadRows
-from pplpd.readers.bytes.source import Block
 from pplpd.readers.graphs import read_graph
-from pplpd.readers.rows.dialect import SEPARATORS, Dialect
-from pplpd.readers.rows.fast_path import parse_plain
-from pplpd.readers.rows.layout import Layout
+from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.dialect import SEPARATORS, Dialect
+from pplpd.readers.parse.edge_list import pairs
+from pplpd.readers.parse.fast_path import parse_plain
+from pplpd.readers.parse.faults import Faults
+from pplpd.readers.source.source import Block
 
 ODD_IDS = [
     "007",
@@ -113,15 +114,17 @@ def test_the_fast_path_reads_as_the_slow_one_or_declines(separator):
     taken = 0
     for _ in range(1500):
         width = chance.randint(2, 3)
-        layout = Layout(Dialect(separator), 1, width=width, header=["b"] * width)
+        layout = Description(
+            None, dialect=Dialect(separator), width=width, names=("b",) * width, header_repeats=True
+        )
         lines = [between.join(chance.choices(fields, k=chance.randint(2, 3))) for _ in range(2)]
         block = Block(1, ("\n".join(lines) + "\n").encode())
         if batch := parse_plain(block, layout):
             taken += 1
             rows = zip(batch.lines, batch.first.to_pylist(), batch.second.to_pylist(), strict=True)
             fast = [(line, a.strip(), b.strip()) for line, a, b in rows if a.strip() and b.strip()]
-            bad = BadRows(None, skip=True)
-            assert fast == list(layout.pairs(block, iter(()), bad)), block
+            bad = Faults(None, skip=True)
+            assert fast == list(pairs(block, iter(()), layout, bad)), block
             assert bad.count == len(batch.lines) - len(fast), block
     assert taken > 50
 

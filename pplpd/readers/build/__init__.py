@@ -1,0 +1,1 @@
+"""From the ends of links, as they are spelt, to a `Graph`."""

@@ -1,0 +1,231 @@
+"""Ids that are odd among the rest. Each is a node all the same, but a peer will hardly have it.
+
+Every distinct id is looked at, in Arrow. The warnings say how many and where, and hold no id.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from pplpd.graph.ids import IdScheme
+from pplpd.readers.build.numbering import Numbered, Numbering
+from pplpd.readers.build.vocabulary import as_mask
+
+Mask = NDArray[np.bool_]
+# Which ids, what they do, and what that means or what would help.
+Finding = tuple[Mask, str, str]
+
+# A kind of id is the rule in a column, if at most this share of its ids differ.
+RARE = 0.05
+_FEWEST_TOKENS = 100
+
+_EXPORT_AS_TEXT = "export the ids as text"
+_UNSEEN = (
+    r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\xa0\xad"
+    r"\x{200b}\x{200e}\x{200f}\x{202a}-\x{202f}\x{2060}-\x{2069}\x{3164}\x{feff}]"
+)
+_QUOTE = r"""['"`\xab\xbb\x{2018}-\x{201e}]"""
+_LEFT_ON = ("have quote marks or brackets left on", "those count as part of the id")
+_WRAPPING = rf"^(?:{_QUOTE}|[\[<])+|(?:{_QUOTE}|[\]>]|\\[nrt]|&nbsp;)+$"
+_HALF_WRAPPED = r"""^("[^"]*|[^"']*"|\[[^\]]*|[^\[]*\]|'[^' ]*)$"""
+_DATE = r"^(\d\d?-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d( 00:00:00)?)$"
+_SPACED_PHONE = r"^(\+\d+[ (./-]|\(\d{3}\)|0\d{2,4} |\d{3}-\d{3}-)[\d ()./-]{4,}$"
+_PATTERNS = (
+    (
+        r"^[+-]?(\d+([.,]\d+)?[eE][+-]\d+|\d[.,]\d+[eE]\d+)$",
+        "are in exponent form",
+        f"they may have been rounded, which merges nodes; {_EXPORT_AS_TEXT}",
+    ),
+    (
+        r"^(NULL|null|\\N|None|NaN|nan|NA|N/A|n/a|<NA>|\(null\)|#(N/A|REF!|VALUE!|NAME\?))$",
+        "read like a database's word for no value",
+        "each counts as a node",
+    ),
+    (
+        rf"""^(b?{_QUOTE}.*{_QUOTE}|{_QUOTE}\+?\d+)$|\\["']""",
+        *_LEFT_ON,
+    ),
+    (
+        r"[a-z]\p{Cyrillic}|\p{Cyrillic}[a-z]",
+        "mix Latin and Cyrillic letters, which look alike",
+        "spell them in one script",
+    ),
+    (
+        r"\x{fffd}|[ÃÂ][\x80-\xbf]|â€",
+        "look garbled by a wrong encoding",
+        "export them again as UTF-8",
+    ),
+)
+_RULES = {"whole numbers": r"^[+-]?\d+$", "addresses": r"^\S+@\S+$"}
+_HEADERS = [("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2")]
+
+
+def warnings_about(rows: Numbered, numbering: Numbering, scheme: IdScheme) -> Iterator[str]:
+    ids = _Ids(rows, scheme)
+    unreported = ids.at_first | ids.at_second
+    for odd, what, advice in ids.findings(numbering.doubtful_ids()):
+        if count := int((odd := odd & unreported).sum()):
+            unreported &= ~odd
+            row = int((odd[rows.first] | odd[rows.second]).argmax())
+            yield f"{count:,} id(s) {what}, the first in {numbering.places.of(row)}; {advice}"
+
+
+class _Ids:
+    def __init__(self, rows: Numbered, scheme: IdScheme) -> None:
+        self._rows, self._scheme = rows, scheme
+        self.at_first, self.at_second = rows.ends_in_use()
+        # The ids without their prefixes, and the prefixes: ids of two kinds are never twins.
+        self._bare, self._kinds = rows.names, np.zeros(len(rows.names), bool)
+        for prefix in set(scheme.prefixes):
+            has_it = pc.starts_with(rows.names, prefix)
+            self._bare = pc.if_else(
+                has_it, pc.utf8_slice_codeunits(rows.names, len(prefix)), self._bare
+            )
+            self._kinds = as_mask(has_it)
+
+    def findings(self, doubtful: list[str]) -> Iterator[Finding]:
+        if self._scheme.name == "phone":
+            advice = f"they were read as numbers of {self._scheme.region}; write them with +"
+            odd = as_mask(pc.is_in(self._rows.names, pa.array(doubtful, pa.large_string())))
+            yield odd, "lack a + but may be foreign numbers", advice
+            return
+        digits = as_mask(pc.ascii_is_decimal(self._bare))
+        yield from self._about_numbers(digits)
+        if self._scheme.name == "exact" and not digits.all():
+            yield from self._about_text()
+
+    def _about_numbers(self, digits: Mask) -> Iterator[Finding]:
+        long = digits & (pc.binary_length(self._bare).to_numpy() > 15)
+        # Round numbers are seldom, unless they are the rule, as for times.
+        if (
+            long.sum() > 1
+            and (rounded := self._matching(r"^\d{15}0+$", long)).sum() > 0.9 * long.sum()
+        ):
+            odd = rounded if rounded.sum() > 3 else rounded & self._matching("000$", long)
+            yield (
+                odd,
+                "have only zeros after the 15th digit",
+                f"a spreadsheet rounds so; {_EXPORT_AS_TEXT}",
+            )
+        padded = as_mask(pc.starts_with(self._bare, "0")) | as_mask(pc.starts_with(self._bare, "+"))
+        twins = self._twins(
+            self._matching(r"^\+?\d+$", padded), lambda ids: _without(r"^\+?0*(\d)", ids, r"\1")
+        )
+        yield (
+            twins,
+            "differ from another only in leading zeros or a +",
+            "if those are one node, set `ids` to integer or phone",
+        )
+
+    def _about_text(self) -> Iterator[Finding]:
+        # Most patterns need a mark or an uncommon letter, which most ids lack.
+        marked = self._matching(r"[^\w.@-]")
+        suspects = self._matching("|".join(pattern for pattern, _, _ in _PATTERNS))
+        for pattern, what, advice in _PATTERNS:
+            yield self._matching(pattern, suspects), what, advice
+        # One id may well end in a quote mark. It is odd if others do, or if it has a twin without.
+        wrapped = self._matching(_WRAPPING, marked)
+        halves = self._matching(_HALF_WRAPPED, wrapped)
+        twins = self._twins(wrapped, lambda ids: _without(_WRAPPING, ids))
+        yield (twins | halves if halves.sum() > 1 else twins), *_LEFT_ON
+        if (dates := self._matching(_DATE)).sum() <= max(1, RARE * len(dates)):
+            yield dates, "look like a spreadsheet's dates", _EXPORT_AS_TEXT
+        yield (
+            self._twins(self._matching(_SPACED_PHONE), lambda ids: _without(r"[ ()./-]", ids)),
+            "differ from another only as phone numbers are written",
+            "if those are one node, set `ids` to phone",
+        )
+        decimals = self._matching(r"^[+-]?\d+[.,]\d+$")
+        whole = self._matching(r"\.0+$|,00?$", decimals)
+        if 2 * whole.sum() > decimals.sum():
+            yield (
+                whole,
+                "look like decimals",
+                f"to a peer 7.0 is not 7; {_EXPORT_AS_TEXT} or as integers",
+            )
+
+        unusual = self._matching(r"[^ -~]|  ", marked)
+        unseen = self._matching(_UNSEEN, unusual) | self._twins(unusual, _as_seen)
+        yield (
+            unseen,
+            "hold a character that cannot be seen, or look just like another id",
+            "remove it",
+        )
+        cased = as_mask(pc.not_equal(pc.utf8_lower(self._bare), self._bare))
+        # Tokens such as `aB3xQ` meet in all but case by chance.
+        is_token = self._matching(r"\d", self._matching("[a-z][A-Z]", cased))
+        if 10 * is_token.sum() < len(is_token) or is_token.sum() < _FEWEST_TOKENS:
+            yield (
+                self._twins(cased, pc.utf8_lower),
+                "differ from another only in case",
+                "each is a node of its own, unless they are addresses and `ids` is email",
+            )
+
+        yield (
+            self._headers(),
+            "are the names of a header, but were read as a link",
+            "keep one table in the file",
+        )
+        yield (
+            self._lists(marked),
+            "look like lists of other ids",
+            "if they are, set `format` to adjlist",
+        )
+        for kind, pattern in _RULES.items():
+            usual = self._matching(pattern)
+            odd = np.zeros(len(usual), bool)
+            for column in (self.at_first, self.at_second):
+                if (column & ~usual).sum() <= RARE * column.sum():
+                    odd |= column & ~usual
+            yield odd, f"are not {kind}, as the others in their column are", "check those rows"
+
+    def _matching(self, pattern: str, among: Mask | None = None) -> Mask:
+        if among is None or among.all():
+            return as_mask(pc.match_substring_regex(self._bare, pattern))
+        found = among.copy()
+        found[among] = as_mask(pc.match_substring_regex(self._bare.filter(among), pattern))
+        return found
+
+    def _twins(self, changed: Mask, fold: Any) -> Mask:
+        """Those of the `changed` ids that `fold` makes equal to another id."""
+        found = np.zeros(len(changed), bool)
+        for kind in (self._kinds, ~self._kinds):
+            if not (among := changed & kind).any():
+                continue
+            folded = pc.dictionary_encode(fold(self._bare.filter(among)))
+            codes = folded.indices.to_numpy()
+            plain = pc.index_in(self._bare.filter(kind & ~changed), folded.dictionary).drop_null()
+            found[among] = np.bincount(np.concatenate([codes, plain.to_numpy()]))[codes] > 1
+        return found
+
+    def _headers(self) -> Mask:
+        found = np.zeros(len(self._bare), bool)
+        words = self._matching(f"(?i)^({'|'.join(word for pair in _HEADERS for word in pair)})$")
+        if words.sum() > 1:
+            first, second = self._rows.first, self._rows.second
+            linked = np.flatnonzero(words[first] & words[second])[:100]
+            for ends in zip(first[linked], second[linked], strict=True):
+                if tuple(self._bare[end].as_py().lower() for end in ends) in _HEADERS:
+                    found[[*ends]] = True
+        return found
+
+    def _lists(self, among: Mask) -> Mask:
+        found = self._matching("[,;|]", among & ~self.at_first)
+        if found.any():
+            items = pc.split_pattern_regex(self._bare.filter(found), r"\s*[,;|]\s*")
+            known = as_mask(pc.is_in(items.flatten(), self._bare))
+            found[found] = np.bincount(pc.list_parent_indices(items).to_numpy(), ~known) == 0
+        return found
+
+
+def _without(pattern: str, ids: Any, replacement: str = "") -> Any:
+    return pc.replace_substring_regex(ids, pattern, replacement)
+
+
+def _as_seen(ids: Any) -> Any:
+    plain = _without(r"[\p{Cf}\x{fe00}-\x{fe0f}]", pc.utf8_normalize(ids, "NFKC"))
+    return pc.utf8_trim_whitespace(_without(r"[\s\p{Z}]+", plain, " ")).cast(pa.large_string())

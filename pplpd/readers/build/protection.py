@@ -1,0 +1,95 @@
+"""Protected nodes: people who opted out, and leave the graph with all their links."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pplpd.errors import InputError
+from pplpd.graph.ids import IdScheme
+from pplpd.graph.store import ProtectedIds
+from pplpd.readers.parse.batches import Pair
+from pplpd.readers.build.folding import distinct_links
+from pplpd.readers.build.numbering import Numbered
+from pplpd.readers.build.vocabulary import as_mask
+from pplpd.readers.report import GraphReport
+
+_SEPARATOR = re.compile("[,;|\t]")
+
+
+class Protection:
+    """A mistake here would silently protect nobody, so no line is ever skipped."""
+
+    def __init__(self, path: Path, listed: list[Pair], scheme: IdScheme) -> None:
+        self._path = path
+        self._scheme = scheme
+        self._lines: dict[str, int] = {}
+        # The graph may have an id with what looks like a spreadsheet's guard. That one leaves too.
+        self._guarded: dict[str, str] = {}
+        for line, text, written in listed:
+            try:
+                name = scheme.normalise(text)
+            except InputError as error:
+                raise self._error(line, str(error)) from None
+            if scheme.prefixes and not name.startswith(scheme.prefixes):
+                choice = " or ".join(dict.fromkeys(scheme.prefixes))
+                raise self._error(line, f"the id has no prefix; begin it with {choice}")
+            self._lines.setdefault(name, line)
+            if written != text:
+                with suppress(InputError):
+                    self._guarded[scheme.normalise(written)] = name
+
+    def remove_from(self, rows: Numbered, report: GraphReport) -> tuple[Numbered, ProtectedIds]:
+        spellings = pa.array([*self._lines, *self._guarded], pa.large_string())
+        leaving = pc.is_in(rows.names, spellings)
+        kept = ~as_mask(leaving)
+        found = {self._guarded.get(name, name) for name in rows.names.filter(leaving).to_pylist()}
+        absent = [name for name in self._lines if name not in found]
+        self._refuse_rows_of_a_table(absent, rows)
+        stays = kept[rows.first] & kept[rows.second]
+        numbers = np.cumsum(kept, dtype=np.int32) - 1
+
+        report.protected_nodes = len(self._lines) - len(absent)
+        report.protected_not_found = len(absent)
+        report.protected_links = len(stays) - int(stays.sum())
+        lost = distinct_links(rows.first[~stays], rows.second[~stays], GraphReport())
+        report.protected_edges = len(lost)
+        if absent:
+            missing = (
+                f"{len(absent):,} protected id(s) are not in the graph, the first in "
+                f"{self._path}, line {self._lines[absent[0]]}"
+            )
+            if report.protected_nodes < len(absent):
+                report.warn(
+                    f"{missing}; the list protects only {report.protected_nodes:,} of its "
+                    f"{len(self._lines):,}, so check that it spells ids as the graph does"
+                )
+            else:
+                report.notes.append(missing)
+        names = rows.names.filter(pa.array(kept))
+        unmatched = {name: self._lines[name] for name in absent}
+        return (
+            Numbered(names, numbers[rows.first[stays]], numbers[rows.second[stays]]),
+            ProtectedIds(frozenset(self._lines), frozenset(self._guarded), unmatched),
+        )
+
+    def _refuse_rows_of_a_table(self, absent: list[str], rows: Numbered) -> None:
+        """`ann,2024-01-31` is a possible id, but if `ann` is a node, she was the one meant."""
+        lines: dict[str, int] = {}
+        for name in filter(_SEPARATOR.search, absent):
+            for field in _SEPARATOR.split(name):
+                with suppress(InputError):
+                    lines.setdefault(self._scheme.normalise(field.strip('" ')), self._lines[name])
+        fields = pa.array(lines, pa.large_string())
+        if nodes := fields.filter(pc.is_in(fields, rows.names)).to_pylist():
+            raise self._error(
+                lines[nodes[0]],
+                "the line is not a node, but one of its fields is; write one id a line, "
+                "and nothing else",
+            )
+
+    def _error(self, line: int, message: str) -> InputError:
+        return InputError(f"{self._path}, line {line}: {message}")

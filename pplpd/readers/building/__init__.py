@@ -1,1 +1,0 @@
-"""Stage 5: from the ends as they are spelt to a `Graph`."""

@@ -1,0 +1,78 @@
+"""What kind of values a column holds."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+# The first that fits nine values in ten describes a column.
+_KINDS = {
+    "times": re.compile(
+        r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d)([T ].*)?"
+        r"|(\w+,? ){0,2}(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.? "
+        r"(\d\d?,? )?(19|20)\d\d\b.*"
+        r"|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?"
+    ),
+    # Seconds from 1995 to 2033, or their thousandths and finer; or 20240131 and 20240131235959.
+    "Unix times": re.compile(r"([89]\d{8}|1\d{9})(\d{3}){0,3}(\.\d+)?"),
+    "compact dates": re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{6})?"),
+    "whole numbers": re.compile(r"[+-]?\d+"),
+    "decimals": re.compile(r"[+-]?(\d+([.,]\d*)?|\.\d+)([eE][+-]?\d+)?"),
+    "phone numbers": re.compile(r"\+?[\d ()./-]{7,}"),
+    "addresses": re.compile(r"\S+@\S+"),
+}
+TIMES = ("times", "Unix times", "compact dates")
+NUMBERS = ("whole numbers", "decimals")
+MEASURES = (*TIMES, "decimals")
+
+
+@dataclass
+class Column:
+    """The filled cells of a column in the sample."""
+
+    values: list[str]
+
+    @cached_property
+    def kind(self) -> str:
+        if not self.values:
+            return "empty"
+        allowed_misfits = len(self.values) // 10
+        for kind, pattern in _KINDS.items():
+            misfits = (value for value in self.values if not pattern.fullmatch(value))
+            if not any(count >= allowed_misfits for count, _ in enumerate(misfits)):
+                return kind
+        return "text"
+
+    @cached_property
+    def distinct(self) -> frozenset[str]:
+        return frozenset(self.values)
+
+    def overlap(self, other: "Column") -> float:
+        ours, theirs = self.distinct, other.distinct
+        return len(ours & theirs) / max(len(ours | theirs), 1)
+
+    def counts_rows(self) -> bool:
+        """Whether it goes up by one from row to row."""
+        numbers = [int(value) for value in self.values if value.isdecimal() and len(value) < 20]
+        steps = {later - earlier for earlier, later in pairwise(numbers)}
+        return len(numbers) == len(self.values) > 2 and steps == {1}
+
+    def rises(self) -> bool:
+        """Whether it could be a clock or a row number."""
+        if self.kind != "whole numbers" or len(self.values) < 2:
+            return False
+        numbers = [int(value) for value in self.values if value.isdecimal() and len(value) < 20]
+        steps = [later - earlier for earlier, later in pairwise(numbers)]
+        return min(steps, default=-1) >= 0 and 2 * steps.count(0) < len(steps)
+
+
+def columns_of(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
+    return [
+        Column([row[column] for row in rows if column < len(row) and row[column]])
+        for column in range(width)
+    ]
+
+
+def is_word(value: str) -> bool:
+    return Column([value]).kind == "text"

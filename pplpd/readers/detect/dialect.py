@@ -1,0 +1,166 @@
+"""How delimited text separates and quotes its fields."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import pairwise
+
+from pplpd.config.graph import ReadingOptions, Separator
+from pplpd.readers.detect.column_names import named_ends
+from pplpd.readers.detect.footer import ROW_COUNT
+from pplpd.readers.limits import MAX_TITLE_ROWS
+from pplpd.readers.parse.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
+from pplpd.readers.source.place import Place
+from pplpd.readers.source.source import Block
+
+# Ids often hold these, so they separate only where nothing else does.
+_LAST_RESORTS = ("colon", "tilde", "caret")
+
+_SINGLE_QUOTED = re.compile(r"(^|[\t,;| ])'[^']*'($|[\t,;| ])")
+_ESCAPED_NUMBER = re.compile(r"""(^|[\t,;| "])'[0-9]+($|[\t,;| "])""")
+_DECIMAL_COMMA = re.compile(r"-?[\d.]+,\d+")
+
+
+def dialect_of(
+    start: Block, source: Place, separator: Separator | None, options: ReadingOptions
+) -> Dialect:
+    lines = [text for _, text in start.lines()]
+    is_single = options.quote == "single" if options.quote else _has_single_quotes(lines)
+    dialect = Dialect(separator or "space", "'" if is_single else '"', options.comments)
+    if not separator:
+        dialect = _choose_separator(source, start, dialect)
+    backslashes = options.backslashes
+    if backslashes is None:
+        backslashes = any(map(dialect.needs_backslashes, lines))
+    return replace(dialect, backslashes=backslashes, apostrophes=has_apostrophes(start, options))
+
+
+def has_apostrophes(start: Block, options: ReadingOptions) -> bool:
+    """A lone `'90` may be an id, so the apostrophe is an escape only where most lines have it."""
+    if options.apostrophes is not None:
+        return options.apostrophes
+    found = [bool(_ESCAPED_NUMBER.search(text)) for _, text in start.lines() if text]
+    return 2 * sum(found) >= len(found) > 0
+
+
+def usual_width(rows: Iterable[Row]) -> int:
+    """The most common number of fields; of equally common ones, the least above one."""
+    counts = Counter(len(row.fields) for row in rows if len(row.fields) > 1)
+    return min(counts, key=lambda width: (-counts[width], width), default=2)
+
+
+def _has_single_quotes(lines: list[str]) -> bool:
+    lines = [text for text in lines if text and text[0] not in COMMENT_MARKS]
+    quoted = [text for text in lines if _SINGLE_QUOTED.search(text) and not text.endswith("}")]
+    return 2 * len(quoted) > len(lines) and not any('"' in text for text in lines)
+
+
+def _choose_separator(source: Place, start: Block, spaced: Dialect) -> Dialect:
+    above, _, last = start.data.rstrip().rpartition(b"\n")
+    if above and last.startswith(b"(") and ROW_COUNT.match(last.decode()):
+        start = Block(start.first_line, above + b"\n")
+    splits: dict[Separator, list[Row]] = {}
+    for name, character in SEPARATORS.items():
+        if name == "space" or character.encode() in start.data:
+            rows = list(replace(spaced, separator=name).rows(start, iter(())))
+            splits[name] = [row for row in rows if not row.marked] or rows
+
+    usual = {name: rows for name, rows in splits.items() if name not in _LAST_RESORTS}
+    fitting = _by_header(usual) or _by_shape(usual)
+    if _share_split(splits[fitting[0]]) < 0.5 and _is_even(splits["space"]):
+        fitting = _by_shape(splits)
+    elif len(fitting) == 1 and _are_lists_after_colons(splits, fitting[0]):
+        fitting = ["colon"]
+    if len(fitting) > 1:
+        raise source.unclear(
+            f"the columns could be separated by {' or by '.join(fitting)}", "set `separator`"
+        )
+    return replace(spaced, separator=fitting[0])
+
+
+def _by_header(splits: dict[Separator, list[Row]]) -> list[Separator]:
+    """The separator under which an early row names both ends, and later rows split too."""
+    for name, rows in splits.items():
+        found = (i for i, row in enumerate(rows[:MAX_TITLE_ROWS]) if _cleanly_names_ends(row))
+        if (index := next(found, None)) is None or _share_split(rows[index:]) <= 0.5:
+            continue
+        # A title in words, such as "Calls from A to B", is no header.
+        if name != "space" or len(rows[index].fields) == usual_width(rows[index + 1 :]):
+            return [name]
+    return []
+
+
+def _cleanly_names_ends(row: Row) -> bool:
+    return bool(named_ends([field for field in row.fields if not re.search("[,;|]", field)]))
+
+
+def _by_shape(splits: dict[Separator, list[Row]]) -> list[Separator]:
+    """The separators that split the most rows. Space comes last, since ids often hold one."""
+    shares = {name: _share_split(rows) for name, rows in splits.items() if name != "space"}
+    best = max(shares.values(), default=0)
+    if best < 0.5 and best <= _share_split(splits["space"]):
+        return ["space"]
+    fitting: list[Separator] = [name for name, share in shares.items() if share == best]
+    spaced = splits["space"]
+
+    if "ctrl-a" in fitting or "unit" in fitting:
+        return [name for name in fitting if name in ("ctrl-a", "unit")]
+    if "tab" in fitting:
+        if _is_even(spaced) and not _is_even(splits["tab"]) and len(fitting) == 1:
+            return ["space"]
+        others = tuple(SEPARATORS[name] for name in fitting if name != "tab")
+        if not all(_tabs_only_pad(row, others) for row in splits["tab"]):
+            return ["tab"]
+        return [name for name in fitting if name != "tab"] or ["tab"]
+    if "comma" in fitting and len(fitting) > 1:
+        others_fitting: list[Separator] = [name for name in fitting if name != "comma"]
+        if all(_commas_belong_to_values(splits[name]) for name in others_fitting):
+            return others_fitting
+    if fitting == ["comma"] and all(_ends_in_decimal_commas(row) for row in spaced):
+        return ["comma", "space"]
+    # Lists within cells, as in `1 2,3,4` or `1;2,3,4`, make rows uneven under their own separator.
+    even = [name for name in fitting if _is_even(splits[name])]
+    if not even and _is_even(spaced) and all(_is_node_and_list(row) for row in spaced):
+        return ["space"]
+    return even if len(even) == 1 else fitting
+
+
+def _are_lists_after_colons(splits: dict[Separator, list[Row]], within: Separator) -> bool:
+    """As in `ann: bo, cy`. Rows that all have two fields are links, such as `user:1,2`."""
+    if within in ("space", "tab") or _is_even(splits[within]) or "colon" not in splits:
+        return False
+    heads = [row.fields[0] for row in splits["colon"] if _is_node_and_list(row)]
+    return len({*heads}) == len(splits["colon"])
+
+
+def _is_node_and_list(row: Row) -> bool:
+    return len(row.fields) == 2 and not re.search("[,;|]|:$", row.fields[0])
+
+
+def _share_split(rows: list[Row]) -> float:
+    return sum(len(row.fields) > 1 for row in rows) / max(len(rows), 1)
+
+
+def _is_even(rows: list[Row]) -> bool:
+    return len({len(row.fields) for row in rows}) == 1
+
+
+def _tabs_only_pad(row: Row, separators: tuple[str, ...]) -> bool:
+    fields = [field for field in row.fields if field]
+    return all(a.endswith(separators) or b.startswith(separators) for a, b in pairwise(fields))
+
+
+def _commas_belong_to_values(rows: list[Row]) -> bool:
+    """As in `Lee, Ann;Chen, Bo` and `ann;bo;0,5`."""
+    return all(
+        (column > 1 and _DECIMAL_COMMA.fullmatch(field)) or field.count(",") == field.count(", ")
+        for row in rows
+        for column, field in enumerate(row.fields)
+    ) and all(field.count(", ") < 2 for row in rows for field in row.fields[:2])
+
+
+def _ends_in_decimal_commas(row: Row) -> bool:
+    """As in `1 2 0,5`."""
+    ends, others = row.fields[:2], row.fields[2:]
+    return "," not in "".join(ends) and bool(others and _DECIMAL_COMMA.fullmatch(others[-1]))

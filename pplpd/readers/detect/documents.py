@@ -1,0 +1,76 @@
+"""What the nodes of a document go by: their ids, an attribute, or their positions."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from pplpd.readers.detect.column_names import named_ends, names_a_node
+from pplpd.readers.detect.columns import Column
+from pplpd.readers.detect.request import Request
+from pplpd.readers.limits import SAMPLE_ROWS
+from pplpd.readers.parse.description import Description, Note, doubt
+from pplpd.readers.parse.document import Document
+from pplpd.readers.parse.node_link import attributes
+
+_SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|_|node_?))?([0-9]{1,18})")
+
+
+def link_keys(links: list[Any], request: Request) -> tuple[str, ...]:
+    """Under which keys the links of a JSON graph have their two ends."""
+    keys = [*{key: None for link in links[:SAMPLE_ROWS] for key in attributes(link)}]
+    if request.columns:
+        return tuple(map(str, request.columns))
+    if "source" not in keys and (found := named_ends(keys)):
+        return tuple(keys[end] for end in found[0])
+    return "source", "target"
+
+
+def describe_nodes(document: Document, request: Request, described: Description) -> Description:
+    options = request.options
+    by_position = options.positions
+    if described.announced == "json":
+        if by_position is None:
+            by_position = not document.has_ids and all(
+                first in document.nodes for _, first, _ in document.links
+            )
+        described = described.with_options(positions=by_position)
+    if options.node_names or not (document.has_ids or by_position):
+        return described.with_options(node_names=options.node_names or "id")
+    # In these, the ids only number the nodes.
+    has_real_ids = document.has_ids and described.announced not in ("gml", "pajek")
+    is_labelled = any(node.get("label") for node in document.nodes.values())
+    used = "label" if is_labelled and not has_real_ids else "id"
+    return described.with_options(node_names=used).with_notes(*_notes(document, used))
+
+
+def _notes(document: Document, used: str) -> Iterator[Note]:
+    if any(node.get("label") not in (None, id_) for id_, node in document.nodes.items()):
+        yield Note(None, f"labels its nodes, and their {used}s were used; `node_names` chooses")
+    names = [*document.names_by(used).values()]
+    serials = [serial for name in names if (serial := _SERIAL.fullmatch(name))]
+    if not 1 < len(serials) == len(names):
+        return
+    rivals = _rivals(document, names)
+    # Nodes that were deleted leave gaps.
+    is_dense = max(int(serial[2]) for serial in serials) <= 2 * len(serials)
+    is_marked = all(serial[1] for serial in serials)
+    if is_dense + is_marked + bool(rivals) > 1:
+        choice = f"set `node_names` to {' or '.join(rivals)}" if rivals else "export real names"
+        yield doubt(
+            next(iter(document.nodes.values())).line,
+            f"has the first of {len(names):,} ids that are all serial numbers; if the exporter "
+            f"made them, your peer's will differ: {choice}. If both sides share them, set "
+            f"`node_names` to {used} to end this warning",
+        )
+
+
+def _rivals(document: Document, names: list[str]) -> list[str]:
+    """The attributes that tell all the nodes apart, as names would."""
+    rivals = []
+    for attribute in document.attribute_names():
+        values = [node.attributes.get(attribute, "") for node in document.nodes.values()]
+        kind = Column(values[:SAMPLE_ROWS]).kind
+        is_name = kind in ("text", "addresses", "phone numbers") or names_a_node(attribute)
+        if is_name and len({*values} - {""}) == len(values) and values != names:
+            rivals.append("label" if attribute == "NodeLabel" else attribute)
+    return rivals

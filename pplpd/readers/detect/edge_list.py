@@ -1,0 +1,151 @@
+"""A table with one link in each row: its header, its width and its two ends."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from pplpd.readers.detect.column_names import is_column_name, named_ends, numbered_ends
+from pplpd.readers.detect.columns import Column, columns_of
+from pplpd.readers.detect.dialect import usual_width
+from pplpd.readers.detect.endpoints import Table, describe_ends, partition_ends
+from pplpd.readers.detect.header import Heading, find_heading, looks_like_header
+from pplpd.readers.detect.request import Request
+from pplpd.readers.detect.sample import Sample
+from pplpd.readers.parse.description import Description, Note
+from pplpd.readers.parse.dialect import Row
+from pplpd.readers.source.place import UnclearError
+
+
+def describe_edge_list(sample: Sample, request: Request, described: Description) -> Description:
+    if constants := partition_ends(sample.rows[0].fields, sample.source, request):
+        sample = _with_constants(sample, constants)
+    header, body, has_row_names = heading = find_heading(sample, request)
+    if not body:
+        raise sample.source.empty("it holds only a header, and no links")
+    table = _table(sample, request, heading)
+    try:
+        described = describe_ends(table, request, replace(described, constants=constants))
+    except UnclearError as error:
+        error.first_row = "" if header else sample.text_of(body[0].line)
+        raise
+
+    title = sum(row.line < header.line for row in sample.rows) if header else 0
+    if title:
+        above = f"has {title} line(s) above the header, passed over as a title"
+        described = described.with_notes(Note(None, above))
+    if request.options.header is None and not (request.named_columns or request.first_part):
+        described = described.with_notes(*_notes_on_header(sample, request, heading))
+    numeric = all(table.columns[end].kind == "whole numbers" for end in described.ends)
+    first_line = header.next_line if header else sample.first_line
+    return replace(
+        described,
+        # Remarks such as `#nodes 34` often open a file of numbers.
+        first_line=body[0].line if numeric else first_line,
+        numeric=numeric,
+        header_repeats=bool(header and (numeric or _is_no_link(sample, header))),
+    ).with_options(
+        title=request.options.title or title,
+        header=bool(header),
+        row_names=has_row_names,
+        width=described.width,
+    )
+
+
+def only_weights_follow(body: list[Row]) -> bool:
+    """Whether all that follows the second field is clearly a weight or a time, and no id."""
+    further = Column([field for row in body for field in row.fields[2:] if field])
+    return further.kind in ("decimals", "times", "Unix times")
+
+
+def _with_constants(sample: Sample, constants: dict[str, str]) -> Sample:
+    """Put back an end of the links that stands in the name of the part's folder."""
+    top, *body = sample.rows
+    if not all(name.isidentifier() for name in top.fields):
+        raise sample.source.unclear(
+            "the name of its folder seems to hold an end of the links, but it has no header",
+            "export it with one; or, if the file holds both ends, choose them with `columns`",
+        )
+    body = [Row(line, [*fields, *constants.values()]) for line, fields, _ in body]
+    return replace(sample, rows=[Row(top.line, [*top.fields, *constants]), *body])
+
+
+def _table(sample: Sample, request: Request, heading: Heading) -> Table:
+    (header, body, _), options = heading, request.options
+    width = options.width or _width(heading, request)
+    sample.source.check_width(width)
+    columns = columns_of([row.fields for row in body], width)
+    table = Table(sample.source, header.fields if header else None, columns, has_layouts=True)
+    if header or options.width:
+        return table
+    if len(body[0].fields) == 1 and not _has_lists(table, request):
+        _refuse_lone_field(sample, request)
+    if not (request.columns or options.format) and (request.is_for_graph or _has_more_ends(body)):
+        _refuse_ragged(sample, width)
+    return table
+
+
+def _width(heading: Heading, request: Request) -> int:
+    header, body, _ = heading
+    # With these options, the holder vouches for rows of unusual width.
+    by_position = any(isinstance(column, int) for column in request.columns)
+    is_ragged = by_position or request.options.format == "edgelist"
+    width = usual_width(body)
+    if header:
+        named = len(header.fields)
+        unnamed_are_empty = not any(any(r.fields[named:]) for r in body if len(r.fields) == width)
+        return max(named, width) if is_ragged or unnamed_are_empty else named
+    if is_ragged or only_weights_follow(body):
+        return max(2, *(len(row.fields) for row in body))
+    return width
+
+
+def _has_lists(table: Table, request: Request) -> bool:
+    return bool(request.first_part and request.first_part.has_lists) or table.holds_lists((0, 1))
+
+
+def _is_no_link(sample: Sample, header: Row) -> bool:
+    is_usual = all(is_column_name(name) for name in header.fields if name)
+    return is_usual or header.line == sample.underlined or bool(named_ends(header.fields))
+
+
+def _notes_on_header(sample: Sample, request: Request, heading: Heading) -> Iterator[Note]:
+    header, body, _ = heading
+    if not header:
+        line, names, _ = body[0]
+        if numbered_ends(names) or (
+            not request.is_for_graph and looks_like_header(names, body[1:])
+        ):
+            yield Note(line, "was not read as a header; if it is one, set `header` to true")
+        return
+    values = {field for row in body if row.fields != header.fields for field in row.fields if field}
+    is_sure = header.marked or header.line == sample.underlined
+    if not (is_sure or (request.names_ends(header.fields) and values.isdisjoint(header.fields))):
+        yield Note(header.line, "was read as a header; if it holds ids, set `header` to false")
+
+
+def _refuse_lone_field(sample: Sample, request: Request) -> None:
+    """A first row with one field has likelier causes than a missing end."""
+    if all(len(row.fields) == 1 for row in sample.rows):
+        remedy = "separate the columns by commas, tabs, semicolons, pipes or spaces"
+    elif not getattr(request.options, "skip_bad_rows", False):
+        remedy = "if the line is a title, put # in front of it"
+    else:
+        return
+    raise sample.source.error(f"the second id is missing; {remedy}", sample.rows[0].line)
+
+
+def _has_more_ends(rows: list[Row]) -> bool:
+    """Pairs may be followed by a remark, but not by more ids."""
+    ends = {field for row in rows for field in row.fields[:2]}
+    return any(len(row.fields) > 2 and ends.issuperset(row.fields[2:]) for row in rows)
+
+
+def _refuse_ragged(sample: Sample, width: int) -> None:
+    """With no header to go by, uneven rows have too many readings to pick one."""
+    uneven = [row for row in sample.rows if 1 < len(row.fields) != width]
+    if uneven and 5 * len(uneven) > len(sample.rows) and not only_weights_follow(sample.rows):
+        raise sample.source.unclear(
+            f"{len(uneven[0].fields)} fields, where other rows have {width}",
+            f"quote ids that hold a {sample.dialect.separator}, choose two `columns`, "
+            "or set `format` to adjlist",
+            uneven[0].line,
+        )

@@ -1,0 +1,52 @@
+"""What is known before a file is looked at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from pplpd.config.graph import ReadingOptions
+from pplpd.readers.detect.column_names import named_ends, words, x_and_y
+from pplpd.readers.parse.description import Description
+
+Purpose = Literal["graph", "pairs", "ids", "protected"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the file is meant to hold, and the options that its holder gave."""
+
+    purpose: Purpose
+    options: ReadingOptions
+    # The first part of a folder decides how all its parts are read.
+    first_part: Description | None = None
+
+    @property
+    def is_for_graph(self) -> bool:
+        return self.purpose == "graph"
+
+    @property
+    def is_for_ids(self) -> bool:
+        return self.purpose in ("ids", "protected")
+
+    @property
+    def columns(self) -> tuple[str | int, ...]:
+        return self.options.columns or ()
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [column for column in self.columns if isinstance(column, str)]
+
+    def names_ends(self, names: Sequence[str]) -> bool:
+        """Whether the row is surely the header of the table that is looked for."""
+        if not self.is_for_graph and x_and_y(names):
+            return True
+        if self.named_columns:
+            return all(positions(name, names) for name in self.named_columns)
+        return bool(named_ends(names))
+
+
+def positions(wanted: str, names: Sequence[str]) -> list[int]:
+    """The columns with that name, or failing that, with that name but for case and marks."""
+    exact = [column for column, name in enumerate(names) if name == wanted]
+    loose = words(wanted)
+    return exact or [column for column, name in enumerate(names) if loose and words(name) == loose]

@@ -1,1 +1,0 @@
-"""Stage 4: which cells of a row are the ends of its links."""

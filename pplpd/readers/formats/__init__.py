@@ -1,1 +1,0 @@
-"""Stage 2: one module for each format. `registry` tells them apart, and states their interface."""

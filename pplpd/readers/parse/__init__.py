@@ -1,0 +1,1 @@
+"""From a file and its `Description` to links. Nothing here guesses."""

@@ -1,0 +1,204 @@
+"""Splitting lines into fields.
+
+The `csv` module cannot serve: it knows neither comments nor padding after a closing quote, and
+after a stray quote it cannot pick up again at the next line.
+"""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from pplpd.config.graph import Separator
+from pplpd.readers.limits import MAX_LINE_BYTES, MAX_QUOTED_LINES
+from pplpd.readers.parse.spreadsheet_escapes import unescaped
+from pplpd.readers.source.source import Block
+
+SEPARATORS: dict[Separator, str] = {
+    "tab": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "space": " ",
+    "ctrl-a": "\x01",
+    "unit": "\x1f",
+    "colon": ":",
+    "tilde": "~",
+    "caret": "^",
+}
+COMMENT_MARKS = "#%"
+PADDING = " \t"
+RULE_MARKS = "-=+_:"
+
+# Lines such as `-----,-----` and `=======`.
+RULE = re.compile(
+    rf"(?=.*(--|==|__|-[^-]-))[{RULE_MARKS}][{RULE_MARKS}{re.escape(''.join(SEPARATORS.values()))}]*"
+)
+
+_STROKE = re.compile("--+|==+")
+_NETWORKX_ATTRIBUTES = re.compile(r"[ \t,;|]\{('.*)?\}$")
+_ESCAPED = re.compile(r"""\\(["'\\])""")
+_TRAILING_COMMENT = re.compile(r"[ \t]#([ \t].*)?$")
+_CLEAR_COMMENT = re.compile(rf"[{COMMENT_MARKS}]+(\s|$)")
+_QUOTED_LINE = re.compile(r'"((?:[^"]|"")*+)"')
+
+
+class Row(NamedTuple):
+    """No fields at all means broken quotes. `marked` means that it begins like a comment."""
+
+    line: int
+    fields: list[str]
+    marked: bool = False
+
+    @property
+    def next_line(self) -> int:
+        return self.line + 1 + sum(field.count("\n") for field in self.fields)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The separator `space` stands for any run of spaces and tabs."""
+
+    separator: Separator = "comma"
+    quote: str = '"'
+    # With None there are comments, but one that could be a link is an error.
+    comments: bool | None = None
+    # Whether a quote within quotes has a backslash before it. If not, it is written twice.
+    backslashes: bool = False
+    # Whether numbers are kept as text by an apostrophe before them.
+    apostrophes: bool = False
+
+    def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
+        """The rows that are not blank. A quoted field may run on into `following` blocks."""
+        lines = deque(block.lines())
+        while lines:
+            number, text = lines.popleft()
+            start = text.lstrip(PADDING)[:1]
+            if not start or (start in RULE_MARKS and RULE.fullmatch(text.lstrip(PADDING))):
+                continue
+            marked = self.comments is not False and start in COMMENT_MARKS
+            fields = self.split(text)
+            if fields is None and not marked:
+                fields = self._split_across_lines(text, lines, following)
+            if not fields or (any(fields) and not _begins_with_strokes(fields)):
+                yield Row(number, fields or [], marked)
+
+    def split(self, text: str) -> list[str] | None:
+        """None if a quote is still open at the end, and no fields if a quote is misplaced."""
+        # Both tails hold separators, and neither is ever an end of the link.
+        tail = _NETWORKX_ATTRIBUTES.search(text) if text.endswith("}") else None
+        if not tail and self.separator == "space" and self.comments is not False and "#" in text:
+            tail = _TRAILING_COMMENT.search(text, 1)
+        if tail and (fields := self._split(text[: tail.start()])):
+            return fields
+        return self._split(text)
+
+    def _split(self, text: str) -> list[str] | None:
+        if self.quote in text:
+            fields = self._split_quoted(text.strip(PADDING) if self.separator == "space" else text)
+            if not fields and "\\" + self.quote in text:
+                fields = self._otherwise_escaped._split_quoted(text.strip(" ")) or fields
+        elif self.separator == "space":
+            fields = list(filter(None, text.replace("\t", " ").split(" ")))
+        else:
+            fields = [field.strip(PADDING) for field in text.split(SEPARATORS[self.separator])]
+        if fields and ("'" in text or '="' in text):
+            return [unescaped(field, numbers=self.apostrophes) for field in fields]
+        return fields
+
+    def needs_backslashes(self, text: str) -> bool:
+        """Whether the line has a meaning only if backslashes escape its quotes."""
+        return (
+            "\\" + self.quote in text
+            and not self._split_quoted(text.strip(" "))
+            and bool(self._otherwise_escaped._split_quoted(text.strip(" ")))
+        )
+
+    @cached_property
+    def _otherwise_escaped(self) -> "Dialect":
+        return replace(self, backslashes=not self.backslashes)
+
+    def _split_quoted(self, text: str) -> list[str] | None:
+        fields, position = [], 0
+        while match := self._field.match(text, position):
+            if match["open"] is not None:
+                return None
+            if (quoted := match["quoted"]) is None:
+                field = match["bare"]
+            elif self.backslashes:
+                field = _ESCAPED.sub(r"\1", quoted)
+            else:
+                field = quoted.replace(2 * self.quote, self.quote)
+            fields.append(field.strip(PADDING))
+            if match["separator"] is None:
+                return fields
+            position = match.end()
+        return []
+
+    def _split_across_lines(
+        self, text: str, lines: deque[tuple[int, str]], following: Iterator[Block]
+    ) -> list[str] | None:
+        """Take the further lines out of `lines`, but only if they complete the row."""
+        for ahead in range(MAX_QUOTED_LINES - 1):
+            if ahead == len(lines):
+                lines.extend(next(following, Block(0, b"")).lines())
+            if ahead == len(lines) or len(text) > MAX_LINE_BYTES:
+                break
+            _, more = lines[ahead]
+            text += "\n" + more
+            if self.quote in more and (fields := self._split(text)) is not None:
+                for _ in range(ahead + 1 if fields else 0):
+                    lines.popleft()
+                return fields
+        return None
+
+    @cached_property
+    def _field(self) -> re.Pattern[str]:
+        quote = self.quote
+        stops = PADDING if self.separator == "space" else re.escape(SEPARATORS[self.separator])
+        separator = f"[{stops}]+" if self.separator == "space" else f"[{stops}]"
+        padding = {"space": "", "tab": " *+"}.get(self.separator, f"[{PADDING}]*+")
+        inside = f"(?:[^{quote}]++|{quote}{quote})*+"
+        if self.backslashes:
+            inside = rf"(?:[^{quote}\\]++|\\(?s:.))*+"
+        bare = f"(?!{quote})[^{stops}]*+"
+        if self.separator == "tab":
+            # Many programs write tabs and never quote, so "Ann" Lee is an id as it stands.
+            bare += f"|{quote}[^{quote}\t\n]*+{quote}(?!{quote})[^\t]++"
+        return re.compile(
+            f"{padding}(?:=?{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
+            rf"|(?P<open>{quote}{inside}\Z))(?:(?P<separator>{separator})|\Z)"
+        )
+
+
+@dataclass(frozen=True)
+class WholeLines(Dialect):
+    """A list of ids: each line is one field, since an id may hold any separator."""
+
+    # For the protected list: no line is a rule, and a second field has the id as it is written.
+    verbatim: bool = False
+
+    def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
+        for number, line in block.lines():
+            text = line.strip()
+            if quoted := _QUOTED_LINE.fullmatch(text):
+                text = quoted[1].replace('""', '"')
+            elif not text or self._is_comment(text) or self._is_rule(text):
+                continue
+            name = unescaped(text, numbers=self.apostrophes)
+            yield Row(number, [name, text] if self.verbatim else [name])
+
+    def _is_rule(self, text: str) -> bool:
+        return not (self.verbatim or text.strip("-=")) and bool(RULE.fullmatch(text))
+
+    def _is_comment(self, text: str) -> bool:
+        if self.comments is None:
+            return bool(_CLEAR_COMMENT.match(text))
+        return self.comments and text[0] in COMMENT_MARKS
+
+
+def _begins_with_strokes(fields: list[str]) -> bool:
+    """A rule that a spreadsheet has taken for a row, and has quoted or added to."""
+    return len(fields) > 1 and bool(_STROKE.fullmatch(fields[0]) and _STROKE.fullmatch(fields[1]))

@@ -1,0 +1,108 @@
+"""JSON lines, or a document that holds records. A record is an object, or an array of cells.
+
+Arrow's JSON reader cannot serve: it rounds integers beyond 64 bits, takes text for times, and
+refuses a field that is 7 in one record and "7" in the next.
+"""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+from pplpd.readers.parse.batches import Batch, spread
+from pplpd.readers.parse.cell_lists import items
+from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.faults import Faults
+from pplpd.readers.source.source import Source
+
+# Fields within fields are named as in `source.id`, down to this depth.
+MAX_DEPTH = 4
+
+# Decimals keep their spelling, and Python's NaN is no value.
+_DECODER = json.JSONDecoder(parse_float=str, parse_constant=lambda _: None)
+_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_MORE = re.compile(r"[^\s\x1a\ufeff]")
+
+Record = dict[str, object]
+# A record's line or number, and its value.
+Numbered = tuple[int, object]
+
+
+def read(records: Iterable[Numbered], description: Description, faults: Faults) -> Iterator[Batch]:
+    return spread(_links(records, description, faults))
+
+
+def _links(
+    records: Iterable[Numbered], description: Description, faults: Faults
+) -> Iterator[tuple[int, str, list[str]]]:
+    first, second = (description.keys[end] for end in description.ends)
+    has_lists = description.has_lists
+    for line, value in islice(records, bool(description.options.header), None):
+        record = {**fields_of(value), **description.constants}
+        node, other = text_of(record.get(first)), record.get(second)
+        if isinstance(other, list):
+            others, has_lists = [text_of(item) for item in other], True
+        elif other is None and has_lists:
+            others = []
+        elif description.has_lists and isinstance(other, str):
+            others = items(other, description.options.lists)
+        else:
+            others = [text_of(other)]
+        if node and all(others):
+            yield line, node, others
+        else:
+            fault = "the id is missing, or is neither text nor a number"
+            faults.add(line, fault, end=1 if node else 0)
+
+
+def lines_of(source: Source, faults: Faults) -> Iterator[Numbered]:
+    for line, text in source.lines():
+        try:
+            values = _values(text)
+        except (ValueError, RecursionError):
+            faults.add(line, "the line is not one whole JSON record")
+        else:
+            yield from ((line, value) for value in values)
+
+
+def values_of(source: Source) -> list[Any]:
+    source.limit_to_document()
+    text = b"".join(data for _, data in source.text()).decode()
+    try:
+        return _values(text)
+    except (ValueError, RecursionError) as error:
+        line = f" in line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+        raise source.error(f"the JSON is broken or cut short{line}") from None
+
+
+def _values(text: str) -> list[Any]:
+    """One value, or several in a row, as jq prints them."""
+    values, position = [], 0
+    while start := _MORE.search(text, position):
+        value, position = _DECODER.raw_decode(text, start.start())
+        values.append(value)
+    if _SURROGATE.search(text):
+        # This fails on half a character, which the decoder lets through.
+        json.dumps(values, ensure_ascii=False).encode()
+    return values
+
+
+def fields_of(value: object, prefix: str = "", depth: int = 1) -> Record:
+    if isinstance(value, list):
+        return {str(position): cell for position, cell in enumerate(value, 1)}
+    fields: Record = {}
+    for key, cell in value.items() if isinstance(value, dict) else ():
+        if isinstance(cell, dict) and depth < MAX_DEPTH and not text_of(cell):
+            fields |= fields_of(cell, f"{prefix}{key}.", depth + 1)
+        else:
+            fields[prefix + key] = cell
+    return fields
+
+
+def text_of(value: object) -> str:
+    """Empty for what cannot be an id."""
+    # MongoDB wraps its ids and long integers.
+    if isinstance(value, dict) and len(value) == 1:
+        value = next((cell for key, cell in value.items() if key.startswith("$")), None)
+    return str(value).strip() if type(value) in (str, int) else ""

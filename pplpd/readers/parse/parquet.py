@@ -1,0 +1,174 @@
+"""Parquet tables."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from pplpd.readers.limits import MAX_ROWS, SAMPLE_ROWS
+from pplpd.readers.parse.batches import BATCH_ROWS, Batch
+from pplpd.readers.parse.cell_lists import split_lists
+from pplpd.readers.parse.description import Description
+from pplpd.readers.source.source import Source
+from pplpd.text import size
+
+_TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+# More than any batch of ids can fill.
+_MAX_BATCH_BYTES = 256 * 2**20
+# How much of a cell is looked at, to choose the columns.
+_EXAMPLE_BYTES = 2**16
+_ITEMS_JUDGED = 10
+_HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
+_UUID_DASHES = [8, 12, 16, 20]
+
+
+@contextmanager
+def open_parquet(source: Source) -> Iterator["Parquet"]:
+    try:
+        yield Parquet(source)
+    except (pa.ArrowException, OSError, UnicodeError):
+        # Arrow's own words may quote a value.
+        raise source.error(
+            "it is not a whole Parquet file, fails its checksums, or its ids are not UTF-8"
+        ) from None
+
+
+class Parquet:
+    """An open Parquet file."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        plain = pq.ParquetFile(source.seekable())
+        self._schema, metadata = plain.schema_arrow, plain.metadata
+        self.names: list[str] = self._schema.names
+        source.check_width(len(self.names))
+        if metadata.num_rows > MAX_ROWS:
+            raise source.error(f"it has more than {MAX_ROWS:,} rows, which is the limit")
+        if not metadata.num_rows:
+            raise source.empty("it holds no links")
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        source.allowance.spend(sum(group.total_byte_size for group in groups), source.name)
+        leaves = plain.schema
+        # A long value that many rows repeat stays one value, until its size has been checked.
+        self._file = pq.ParquetFile(
+            source.seekable(),
+            metadata=metadata,
+            read_dictionary=[leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"],
+            page_checksum_verification=True,
+        )
+        self._uuids = {
+            leaf.path.split(".")[0] for leaf in leaves if leaf.logical_type.type == "UUID"
+        }
+
+    def examples(self) -> list[list[str]]:
+        """The first values of each column, to judge it by."""
+        start = next(self._file.iter_batches(SAMPLE_ROWS))
+        return [*map(self._examples, self.names, start.columns)]
+
+    def batches(self, description: Description) -> Iterator[Batch]:
+        """Two columns as text, in which the integer 7 is `7` and a null is empty."""
+        first, second = (description.names[end] for end in description.ends)
+        constants = description.constants
+        stored = [name for name in dict.fromkeys((first, second)) if name not in constants]
+        for name in stored:
+            self._check_column(name, may_be_list=name != first)
+
+        def column(batch: Any, name: str) -> Any:
+            if name in constants:
+                return pa.repeat(pa.scalar(constants[name], pa.large_string()), len(batch))
+            return self._text(name, batch[name])
+
+        row = 1
+        for batch in self._file.iter_batches(BATCH_ROWS, columns=stored):
+            lines, nodes = range(row, row + len(batch)), column(batch, first)
+            row += len(batch)
+            if second in stored and _is_list(batch[second].type):
+                owners = pc.list_parent_indices(batch[second])
+                items = self._text(second, batch[second].flatten())
+                yield Batch(owners.to_numpy() + lines.start, nodes.take(owners), items)
+                yield Batch(lines, nodes, nodes, links=False)
+            else:
+                yield from split_lists([Batch(lines, nodes, column(batch, second))], description)
+
+    def _text(self, name: str, column: Any) -> Any:
+        if name in self._uuids:
+            column = _spelt_uuids(getattr(column, "storage", column))
+        text = self._expanded(column).cast(pa.large_string()).fill_null("")
+        # Parquet does not promise that text is valid UTF-8.
+        text.validate(full=True)
+        return text
+
+    def _expanded(self, column: Any) -> Any:
+        if not pa.types.is_dictionary(column.type):
+            return column
+        if column.type.value_type in _TEXT:
+            lengths = pc.binary_length(column.dictionary).take(column.indices)
+            if (pc.sum(lengths).as_py() or 0) > _MAX_BATCH_BYTES:
+                limit = size(_MAX_BATCH_BYTES)
+                raise self._source.error(
+                    f"{BATCH_ROWS:,} rows of a column expand to more than the limit, {limit}"
+                )
+        return column.dictionary_decode()
+
+    def _holds_ids(self, name: str, kind: Any) -> bool:
+        if pa.types.is_dictionary(kind):
+            kind = kind.value_type
+        if name in self._uuids and not pa.types.is_nested(kind):
+            return True
+        whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+        return bool(whole or kind in _TEXT or pa.types.is_null(kind))
+
+    def _check_column(self, name: str, *, may_be_list: bool) -> None:
+        if self.names.count(name) > 1:
+            raise self._source.error(f"several columns are named {name}")
+        kind = self._schema.field(name).type
+        if not self._holds_ids(name, kind.value_type if may_be_list and _is_list(kind) else kind):
+            raise self._source.error(
+                f"column {name} holds {kind}, but ids must be text, integers or UUIDs; "
+                "convert it, or choose other `columns`"
+            )
+
+    def _examples(self, name: str, column: Any) -> list[str]:
+        """Times are never made Python objects, which cannot hold them all."""
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if pa.types.is_temporal(kind):
+            return ["1970-01-01"]
+        is_list_of_ids = _is_list(kind) and self._holds_ids(name, kind.value_type)
+        if not is_list_of_ids and pa.types.is_nested(getattr(kind, "storage_type", kind)):
+            return ["nested"]
+        if kind in _TEXT:
+            cells = (
+                cell.value if isinstance(cell, pa.DictionaryScalar) else cell
+                for cell in column
+                if cell.is_valid
+            )
+            return [
+                cell.as_buffer()[:_EXAMPLE_BYTES].to_pybytes().decode(errors="replace")
+                for cell in cells
+            ]
+        if is_list_of_ids:
+            return [
+                f"[{', '.join(self._examples(name, cell.values[:_ITEMS_JUDGED]))}]"
+                for cell in column
+                if cell.is_valid
+            ]
+        return [str(value) for value in column.to_pylist() if value is not None]
+
+
+def _is_list(kind: Any) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind))
+
+
+def _spelt_uuids(column: Any) -> Any:
+    """As every database prints them: in lower case, with dashes."""
+    octets = np.frombuffer(
+        column.buffers()[1] or b"", np.uint8, 16 * len(column), 16 * column.offset
+    )
+    digits = _HEX_DIGITS[np.stack([octets >> 4, octets & 15], axis=1)].reshape(-1, 32)
+    spelt = pa.py_buffer(np.insert(digits, _UUID_DASHES, ord("-"), axis=1).tobytes())
+    whole = pa.Array.from_buffers(pa.binary(36), len(column), [None, spelt])
+    return pc.if_else(column.is_valid(), whole.cast(pa.large_binary()), None)

@@ -1,1 +1,0 @@
-"""Stage 3: from delimited text to rows of fields."""

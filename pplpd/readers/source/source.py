@@ -1,0 +1,205 @@
+"""Any input file as UTF-8 with plain line ends. Graphs, pairs and lists of ids all start here."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from io import SEEK_END, BytesIO
+from itertools import chain
+from typing import IO, NamedTuple
+
+from pplpd.config.graph import check_encoding
+from pplpd.errors import InputError
+from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
+from pplpd.readers.source.place import Place
+from pplpd.readers.source.unpacking import Allowance, Unpacker
+from pplpd.text import size
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_XML_DECLARATION = re.compile(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]{1,40})["']""")
+_BINARY = {
+    # PAR1 alone could be the name of a gene.
+    "parquet": rb"PAR1\x15",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+    "workbook": rb"\xd0\xcf\x11\xe0",
+}
+_UNREAD = {
+    "an archive, but not a zip; unpack it": rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar(\x00|  \x00)",
+    "compressed with zlib or Snappy; export it with gzip": rb"x\x9c|\xff\x06\x00\x00sNaPpY",
+    "an SQLite database; export the table as CSV": rb"SQLite format 3\x00",
+    "Arrow, Avro or ORC; export it as Parquet": rb"ARROW1\x00|Obj\x01.{1,2}avro|ORC(?s:.{,40})\x00",
+}
+
+
+class Block(NamedTuple):
+    """Whole lines, each with its line feed."""
+
+    first_line: int
+    data: bytes
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        return enumerate(self.data.decode().split("\n")[:-1], self.first_line)
+
+    def from_line(self, line: int) -> "Block":
+        line = max(line, self.first_line)
+        return Block(line, self.data.split(b"\n", line - self.first_line)[-1])
+
+    def before_line(self, line: int) -> "Block":
+        return Block(self.first_line, self.data.removesuffix(self.from_line(line).data))
+
+
+class Source(Place):
+    """An open file. `head` may be looked at freely; the rest can be read once, in one way."""
+
+    def __init__(
+        self,
+        file: IO[bytes],
+        name: str,
+        encoding: str | None,
+        allowance: Allowance,
+        *,
+        zipped: bool = False,
+    ) -> None:
+        super().__init__(name)
+        self._file = file
+        self._whole: IO[bytes] | None = None
+        self.allowance = allowance
+        self.given_encoding = encoding
+        # For a part of a folder, the columns whose values stand in its path.
+        self.partition: dict[str, str] | None = None
+        unpacker = Unpacker(file, name, allowance, zipped=zipped)
+        rest = unpacker.chunks()
+        self._raw_head = next(rest, b"")
+        self._chunks: Iterator[bytes] = chain([self._raw_head], rest)
+        self.compression = unpacker.compression
+        for description, magic in _UNREAD.items():
+            if re.match(magic, self._raw_head):
+                raise self.error(f"it is {description}")
+        kinds = (kind for kind, magic in _BINARY.items() if re.match(magic, self._raw_head))
+        self.binary = next(kinds, None)
+        self.encoding = self._choose_encoding(encoding)
+        text = self._raw_head[:65536].decode(self.encoding, "replace").lstrip("\ufeff")
+        self.head = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.is_blank = len(self._raw_head) < 65536 and not self.head.strip()
+
+    def looks_like_utf8(self) -> bool:
+        """Text in another encoding is hardly ever valid UTF-8, unless it is plain ASCII."""
+        text = self._raw_head.decode(errors="replace")
+        return not text.isascii() and "\ufffd" not in text[:-1]
+
+    def seekable(self) -> IO[bytes]:
+        """The whole of a binary file. It may be asked for more than once."""
+        if self._whole is None:
+            if self._file.seekable() and not self.compression:
+                self.allowance.packed += self._file.seek(0, SEEK_END) - len(self._raw_head)
+                self._whole = self._file
+            else:
+                self.limit_to_document()
+                self._whole = BytesIO(b"".join(self._chunks))
+        self._whole.seek(0)
+        return self._whole
+
+    def limit_to_document(self) -> None:
+        """Apply the lower limit of the formats that are held in memory."""
+
+        def limited(chunks: Iterator[bytes]) -> Iterator[bytes]:
+            total = 0
+            for chunk in chunks:
+                self.check_document_size(total := total + len(chunk))
+                yield chunk
+
+        self._chunks = limited(self._chunks)
+
+    def check_document_size(self, count: int) -> None:
+        if count > MAX_DOCUMENT_BYTES:
+            limit = size(MAX_DOCUMENT_BYTES)
+            raise self.error(f"the limit for this format is {limit}; export it as CSV")
+
+    def text(self) -> Iterator[Block]:
+        """The text in pieces that may end in the middle of a line."""
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        line, held = 1, b""
+        for chunk in chain(self._chunks, [b""]):
+            try:
+                data = held + decoder.decode(chunk, final=not chunk).encode()
+            except UnicodeError as error:
+                raise self._undecodable(line, held, error) from None
+            # A carriage return waits to see whether a line feed follows it.
+            data, held = (data[:-1], b"\r") if chunk and data.endswith(b"\r") else (data, b"")
+            data = _plain_line_ends(data)
+            if b"\0" in data:
+                raise self.error(
+                    "a NUL character, so this is not text, or `encoding` must name UTF-16",
+                    line + data.count(b"\n", 0, data.index(b"\0")),
+                )
+            yield Block(line, data)
+            line += data.count(b"\n")
+
+    def blocks(self) -> Iterator[Block]:
+        """The text in blocks of whole lines."""
+        line, unfinished = 1, b""
+        for piece in self.text():
+            line = piece.first_line
+            if len(unfinished) + len(piece.data.partition(b"\n")[0]) > MAX_LINE_BYTES:
+                raise self.error(f"the line is longer than the limit, {size(MAX_LINE_BYTES)}", line)
+            whole, line_feed, unfinished = (unfinished + piece.data).rpartition(b"\n")
+            if line_feed:
+                yield Block(line, _without_marks(whole + line_feed))
+        # DOS programs end a file with Ctrl-Z. The last piece is empty, so `line` is right.
+        if last := unfinished.removesuffix(b"\x1a"):
+            yield Block(line, _without_marks(last + b"\n"))
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        return chain.from_iterable(block.lines() for block in self.blocks())
+
+    def _choose_encoding(self, given: str | None) -> str:
+        head = self._raw_head
+        for mark, encoding in _BYTE_ORDER_MARKS.items():
+            if head.startswith(mark):
+                return encoding
+        if self.binary:
+            return "utf-8"
+        declared = _XML_DECLARATION.match(head)
+        name = given or _unmarked_utf16(head) or (declared[1].decode() if declared else "utf-8")
+        try:
+            check_encoding(name)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+        name = codecs.lookup(name).name
+        return (_unmarked_utf16(head) or "utf-16-le") if name == "utf-16" else name
+
+    def _undecodable(self, line: int, held: bytes, error: UnicodeError) -> InputError:
+        if isinstance(error, UnicodeDecodeError):
+            before = error.object[: error.start].decode(self.encoding, "replace").encode()
+            line += _plain_line_ends(held + before).count(b"\n")
+        return self.error(
+            f"the text is not {self.encoding.upper()}; save the file as UTF-8, or set `encoding` "
+            "(cp1252 for Windows in western Europe and the Americas)",
+            line,
+        )
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Separators and line ends are ASCII, so in UTF-16 NULs gather at every other byte."""
+    sample = head[:4096]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) < max(2, len(sample) / 16, 4 * min(even, odd)):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _plain_line_ends(data: bytes) -> bytes:
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _without_marks(lines: bytes) -> bytes:
+    """Files joined with `cat` have byte-order marks at the start of later lines too."""
+    if lines.isascii():
+        return lines
+    return lines.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
