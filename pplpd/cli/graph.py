@@ -1,6 +1,7 @@
 """`pplpd graph`, and the options that say how a graph file is read."""
 
 import argparse
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,10 +11,11 @@ import msgspec
 
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
-from pplpd.cli.reading_options import add_reading_options, graph_settings
+from pplpd.cli.reading_options import add_reading_options, graph_settings, reading_options
 from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
-from pplpd.text import csv_quoted, printable
+from pplpd.readers.startup import keep_pandas_out, without_collection
+from pplpd.text import csv_quoted, listed, printable
 
 if TYPE_CHECKING:
     from pplpd.graph.store import Graph
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 _LINKS_SHOWN = 5
 _ROW_SHOWN = 300
+_NOT_ASCII = re.compile(r"[^\n -~]")
 _STAND_IN_PREFIXES = ("left:", "right:")
 
 
@@ -28,13 +31,17 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "graph", show, "show how a graph file is read", configured=False)
     parser.add_argument("file", metavar="FILE", type=Path)
     parser.add_argument("--edges", action="store_true", help="print the sorted edge list as CSV")
+    parser.add_argument(
+        "--toml", action="store_true", help="print a [graph] table that leaves nothing to guess"
+    )
     add_reading_options(parser)
 
 
 def show(arguments: argparse.Namespace) -> None:
     """It needs no configuration. Each option is also a key of the `[graph]` table."""
-    if arguments.edges and arguments.json:
-        raise InputError("--edges prints CSV, so it does not go with --json")
+    outputs = [f"--{name}" for name in ("edges", "toml", "json") if getattr(arguments, name)]
+    if len(outputs) > 1:
+        raise InputError(f"{outputs[0]} does not go with {outputs[1]}")
     graph, report = _read(graph_settings(arguments.file, arguments))
     if arguments.json:
         found = {"degrees": _degree_spread(graph), "sample": _some_links(graph)}
@@ -42,6 +49,8 @@ def show(arguments: argparse.Namespace) -> None:
         return
     if arguments.edges:
         _print_edges(graph)
+    elif arguments.toml:
+        _print_toml(arguments, report)
     else:
         print_fields(_fields(graph, report))
         print()
@@ -52,10 +61,11 @@ def show(arguments: argparse.Namespace) -> None:
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
     from pplpd.readers.graphs import CollidingIdsError, read_graph
-    from pplpd.readers.source.place import UnclearError
-    from pplpd.readers.startup import keep_pandas_out
 
-    keep_pandas_out()
+    with without_collection():
+        keep_pandas_out()
+        from pplpd.readers.graphs import CollidingIdsError, read_graph
+        from pplpd.readers.source.place import UnclearError
     try:
         with reading_progress() as progress:
             return read_graph(settings, progress)
@@ -72,6 +82,29 @@ def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
         "the daemon needs `prefixes` (--prefixes), the same as your peer's"
     )
     return graph, report
+
+
+def _print_toml(arguments: argparse.Namespace, report: "GraphReport") -> None:
+    import tomlkit
+
+    given = reading_options(arguments)
+    table = tomlkit.table()
+    table["path"] = str(arguments.file.absolute())
+    for key, value in (given | report.settled_options()).items():
+        table[key] = value
+    if report.prefixes and "prefixes" not in given:
+        table["prefixes"] = report.prefixes
+        table["prefixes"].comment("stand-ins: use the same as your peer")
+    if varying := [key for key in report.varying if key not in given]:
+        table.add(
+            tomlkit.comment(f"The parts differ in these, so they are left out: {listed(varying)}.")
+        )
+    text = tomlkit.dumps({"graph": table})
+    # A terminal must not get a column's name as it is, and TOML has its own escapes.
+    print(
+        _NOT_ASCII.sub(lambda c: c[0] if c[0].isprintable() else f"\\U{ord(c[0]):08x}", text),
+        end="",
+    )
 
 
 def _fields(graph: "Graph", report: "GraphReport") -> Iterator[tuple[str, str]]:

@@ -12,6 +12,7 @@ Format = Literal[
     "tsv",
     "edgelist",
     "adjlist",
+    "multiline-adjlist",
     "mtx",
     "konect",
     "parquet",
@@ -31,7 +32,7 @@ Separator = Literal[
 ]
 ListSeparator = Literal["none", "comma", "semicolon", "pipe", "space", "ctrl-b"]
 Quote = Literal["double", "single"]
-Scheme = Literal["exact", "integer", "email", "phone"]
+Scheme = Literal["exact", "integer", "email", "phone", "hex"]
 
 MAX_PREFIX_LENGTH = 64
 MAX_COLUMNS = 4096

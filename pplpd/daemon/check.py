@@ -19,6 +19,7 @@ from pplpd.database.sqlite import check_library
 from pplpd.errors import InputError, PplpdError
 from pplpd.identity.trust_store import TrustStore
 from pplpd.policy.risk import ending_soon, exposure, oversized_nodes, policy_warnings
+from pplpd.readers.report import description_changes
 from pplpd.replies import CheckReport, GraphSummary, PolicyReport
 from pplpd.transport.listening import listen, listen_for_peers
 
@@ -44,6 +45,7 @@ def check(
     graph, report, *_ = trio.run(load_graph, config.graph, lambda _rows: None)
     if running and (in_use := graph_in_use()):
         check_shrink(in_use, report.summary(), config.graph)
+        warnings += description_changes(in_use, report.summary())
 
     before = protected_in_use() if running else None
     protected, doubts = opt_outs.compare(graph.protected, before, config.graph)

@@ -23,6 +23,7 @@ from pplpd.policy.risk import ending_soon, policy_warnings
 from pplpd.precomputed.indexes import OwnIndexes
 from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.protocol.blind import BLIND, answerer_batch
+from pplpd.readers.report import description_changes
 from pplpd.replies import GraphSummary, ReloadReport
 from pplpd.text import DAY
 from pplpd.workers import Workers
@@ -82,10 +83,9 @@ class Reloader:
                 config, trust_store = await trio.to_thread.run_sync(self._read_settings)
                 changed = source_of(config.graph) != self.loaded.source
                 loaded = await self._load_graph(config) if changed else self.loaded
+                old, new = self.loaded.report.summary(), loaded.report.summary()
                 if not accept_shrink:
-                    check_shrink(
-                        self.loaded.report.summary(), loaded.report.summary(), config.graph
-                    )
+                    check_shrink(old, new, config.graph)
                 protected, doubts = await trio.to_thread.run_sync(
                     opt_outs.compare,
                     loaded.graph.protected,
@@ -93,7 +93,7 @@ class Reloader:
                     config.graph,
                 )
                 self._adopt(config, trust_store, loaded)
-                self.shrinkage.record(loaded.report.summary(), accepted=accept_shrink)
+                self.shrinkage.record(new, accepted=accept_shrink)
             except PplpdError as error:
                 self.error = str(error)
                 log.error("reload.failed", error=self.error)
@@ -108,6 +108,7 @@ class Reloader:
         log.info("reload.done", nodes=nodes, edges=edges, peers=peers, graph_changed=changed)
         self._log_expiry_warnings()
         self._log_file_warnings()
+        doubts += description_changes(old, new)
         for warning in doubts:
             log.warning("graph.warning", detail=warning)
         return ReloadReport(nodes, edges, peers, changed, doubts + self.file_warnings(), protected)

@@ -15,6 +15,7 @@ from pplpd.text import MAX_ID_BYTES
 
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _EMAIL = re.compile(r'[^\s@<>,;:"]+@[^\s@<>,;:".]+(\.[^\s@<>,;:".]+)*')
+_HEX = re.compile(r"(?:0x|\\x|urn:uuid:)?([0-9a-f]+(?:-[0-9a-f]+)*)")
 
 # Left to itself, phonenumbers would spell letters as digits, and drop extensions.
 _PHONE = re.compile(r"(tel:)?[\d\s+()./\u2010-\u2015\u2212-]+")
@@ -69,6 +70,8 @@ class IdScheme:
                 text = _email(text)
             case "phone":
                 text = _phone(text, self.region)
+            case "hex":
+                text = _hex(text)
         _check(prefix + text)
         return prefix + text
 
@@ -101,6 +104,13 @@ def _email(text: str) -> str:
     if not (_EMAIL.fullmatch(text) and text.isprintable()):
         raise InputError("the id is not a bare address, as the id scheme `email` requires")
     return text
+
+
+def _hex(text: str) -> str:
+    bare = text[1:-1] if text[0] + text[-1] == "{}" else text
+    if not (match := _HEX.fullmatch(bare.lower())):
+        raise InputError("the id is not hexadecimal, as the id scheme `hex` requires")
+    return match[1].replace("-", "")
 
 
 def _phone(text: str, region: str | None) -> str:

@@ -44,6 +44,7 @@ def read_graph(
     protected = ProtectedIds()
     if protection:
         rows, protected = protection.remove_from(rows, report)
+    pa.default_memory_pool().release_unused()
     graph = replace(fold(rows, report), protected=protected)
     del rows
     pa.default_memory_pool().release_unused()
@@ -56,7 +57,7 @@ def _read_rows(
     whole = Place(str(settings.path))
     faults = Faults(whole, settings.skip_bad_rows)
     reader, numbering = (
-        Reader(Request("graph", settings), faults, report),
+        Reader(Request("graph", settings, settings.skip_bad_rows), faults, report),
         Numbering(scheme, faults),
     )
     count = 0
@@ -68,6 +69,7 @@ def _read_rows(
         if progress:
             progress(count)
     rows = numbering.finish()
+    reader.refuse_bad_rows(len(rows.first))
     _account_for(rows, faults, report, whole)
     if not settings.prefixes and reader.request.first_part:
         _check_kinds(rows, reader.request.first_part, report, whole)
@@ -77,8 +79,8 @@ def _read_rows(
 
 
 def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place) -> None:
-    report.skipped_rows = bad.count
-    report.rows = len(rows.first) + bad.count
+    report.skipped_rows = bad.count + bad.node_rows
+    report.rows = len(rows.first) + report.skipped_rows
     if not len(rows.first):
         raise whole.error(
             f"all its {bad.count:,} rows are bad; unset `skip_bad_rows` to see why"
@@ -86,8 +88,12 @@ def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place)
             else "it holds no links"
         )
     if bad.count and bad.first:
-        place, line = bad.first
-        report.notes.append(f"{bad.count:,} bad row(s) were skipped, the first in {place.at(line)}")
+        where = bad.first.place.at(bad.first.line)
+        skipped = f"{bad.count:,} bad row(s) were skipped, the first in {where}"
+        if bad.are_few(len(rows.first)):
+            report.notes.append(skipped)
+        else:
+            report.warn(f"{skipped}; that is over a tenth, so unset `skip_bad_rows` to see why")
 
 
 def _check_kinds(rows: Numbered, described: Description, report: GraphReport, whole: Place) -> None:

@@ -3,8 +3,9 @@
 Client commands use this module, so it imports Arrow and numpy only for a file that needs them.
 """
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
@@ -25,7 +26,7 @@ def read_pairs(
     path: Path | None, options: ReadingOptions, on_note: OnNote | None = None
 ) -> Iterator[Pair]:
     """Yield the line number, x and y of each pair. None reads standard input."""
-    rows = _read(path, Request("pairs", options), on_note)
+    rows = _read_for_command(path, Request("pairs", options), on_note)
     if not (first := next(rows, None)):
         name = path or "standard input"
         raise InputError(f"{name}: it holds no pairs: it is empty, or has only a header")
@@ -36,29 +37,59 @@ def read_ids(
     path: Path | None, options: ReadingOptions, on_note: OnNote | None = None
 ) -> Iterator[tuple[int, str]]:
     """Yield the line number and id of each row. None reads standard input."""
-    return ((line, name) for line, name, _ in _read(path, Request("ids", options), on_note))
+    rows = _read_for_command(path, Request("ids", options), on_note)
+    return ((line, name) for line, name, _ in rows)
 
 
 def read_protected(path: Path, graph_encoding: str | None) -> list[Pair]:
     """Each id without a spreadsheet's escape, and then as it is written. No line is a header."""
+
+    def read(encoding: str | None) -> list[Pair]:
+        request = Request("protected", ReadingOptions(encoding=encoding))
+        return list(_read(path, request, GraphReport()))
+
     try:
         # The list may well be UTF-8 although the graph is not, and only UTF-8 fails when wrong.
-        with suppress(InputError) if graph_encoding else nullcontext():
-            return list(_read(path, Request("protected", ReadingOptions())))
-        return list(_read(path, Request("protected", ReadingOptions(encoding=graph_encoding))))
+        if graph_encoding:
+            with suppress(InputError):
+                return read(None)
+        return read(graph_encoding)
     except UnclearError as error:
         raise InputError(f"{error.doubt}; write one id a line, and nothing else") from None
 
 
-def _read(path: Path | None, request: Request, on_note: OnNote | None = None) -> Iterator[Pair]:
-    report, faults = GraphReport(), Faults(Place(str(path)))
-    with suppress(EmptyError):
-        for batch in Reader(request, faults, report).batches(path):
-            for line, x, y in batch.rows() if batch.links else ():
-                yield line, _checked(faults.place, line, x), _checked(faults.place, line, y)
+def _read_for_command(
+    path: Path | None, request: Request, on_note: OnNote | None
+) -> Iterator[Pair]:
+    report = GraphReport()
+    try:
+        yield from _read(path, request, report)
+    except InputError as error:
+        raise InputError(_with_flags(str(error))) from None
     if on_note:
         for remark in report.remarks():
-            on_note(remark)
+            on_note(_with_flags(remark))
+
+
+def _with_flags(message: str) -> str:
+    """These files have no configuration, so their options are flags."""
+    message = re.sub(r"set `(\w+)` to true or false", r"give --\1 or --no-\1", message)
+    for value, flag in (("true", "--header"), ("false", "--no-header")):
+        message = re.sub(
+            rf"((set )?`header` |(?<=else )|(?<=or ))to {value}", f"give {flag}", message
+        )
+    return re.sub(r"`(\w+)`( \(--\w+\))?", lambda key: f"--{key[1].replace('_', '-')}", message)
+
+
+def _read(path: Path | None, request: Request, report: GraphReport) -> Iterator[Pair]:
+    faults, count = Faults(Place(str(path))), 0
+    reader = Reader(request, faults, report)
+    with suppress(EmptyError):
+        for batch in reader.batches(path):
+            count += len(batch.lines) * batch.links
+            for line, x, y in batch.rows() if batch.links and not faults.first else ():
+                yield line, _checked(faults.place, line, x), _checked(faults.place, line, y)
+    reader.refuse_bad_rows(count)
 
 
 def _checked(place: Place, line: int, text: str) -> str:

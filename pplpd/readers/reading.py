@@ -37,8 +37,21 @@ class Reader:
 
     def __init__(self, request: Request, faults: Faults, report: GraphReport) -> None:
         self.request, self._faults, self._report = request, faults, report
+        self._lines = range(0)
 
     def batches(self, path: Path | None) -> Iterator[Batch]:
+        """Call `refuse_bad_rows` afterwards."""
+        for batch in self._parts(path):
+            if batch.links and len(batch.lines):
+                self._lines = range(self._lines.start or batch.lines[0], batch.lines[-1])
+            yield batch
+
+    def refuse_bad_rows(self, good_rows: int) -> None:
+        # Among many parts, the lines say nothing of a title or a footer.
+        options = {} if (self._report.files or 1) > 1 else self._report.options
+        self._faults.check(good_rows, self._lines, options)
+
+    def _parts(self, path: Path | None) -> Iterator[Batch]:
         emptiness: EmptyError | None = None
         with open_parts(path, self.request.options.encoding) as sources:
             for source in sources:
@@ -53,7 +66,7 @@ class Reader:
                 self.request = replace(
                     self.request, first_part=self.request.first_part or described
                 )
-        if emptiness and not self.request.first_part:
+        if emptiness and not (self.request.first_part or self._faults.first):
             raise emptiness
 
     def _part(self, source: Source) -> PartReader:
@@ -93,7 +106,11 @@ class Reader:
         with open_workbook(source) as book:
             described = describe_sheet(book, source, self.request, described)
             text = Text.of_cells(source, book.rows(described.options.sheet or ""))
-            return (yield from self._text(text, described))
+            described = yield from self._text(text, described)
+        for row in filter(None, map(book.uncalculated.get, described.ends)):
+            never = "has formulas that were never calculated, and so read as 0 or as empty"
+            self._faults.warn(row, f"{never}; open the workbook in a spreadsheet, and save it")
+        return described
 
     def _shell_table(self, source: Source, described: Description) -> PartReader:
         if not (drawing := drawing_of(source.head, self.request.options.quote)):
@@ -116,12 +133,10 @@ class Reader:
             records = json_records.lines_of(source, self._faults)
         else:
             source.unit = self._faults.place.unit = "record"
-            first, *others = json_records.values_of(source)
+            first, *others = json_records.values_of(source) or [[]]
             if self.request.is_for_graph and not others and (lists := node_link.lists_in(first)):
-                document, keys = (
-                    Document(source, self._faults),
-                    documents.link_keys(lists[1], self.request),
-                )
+                document = Document(source, self._faults)
+                keys = documents.link_keys(lists[1], self.request)
                 node_link.read(document, *lists, keys)
                 return (yield from self._document(document, described.with_options(columns=keys)))
             values = [first, *others] if others else records_in(first, source, self.request)

@@ -1,8 +1,11 @@
 """What reading a graph file found. It holds no node id, so all of it may be logged."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from pplpd.config.graph import ReadingOptions
 from pplpd.readers.parse.description import Description
 from pplpd.readers.source.source import Source
 
@@ -61,6 +64,10 @@ class GraphReport:
                 where = alone if source.partition is None else source.at(line)
                 (self.warn if is_warning else self.notes.append)(f"{where} {text}")
 
+    def settled_options(self) -> dict[str, Any]:
+        """Those that read the file this way, with nothing guessed."""
+        return {key: value for key, value in self.options.items() if key not in self.varying}
+
     def warn(self, message: str) -> None:
         self.notes.append(message)
         self.warnings.append(message)
@@ -74,9 +81,27 @@ class GraphReport:
         options = fields.pop("options")
         # A workbook or a shell's table has a layout of its own, which `format` names.
         layout = options.pop("format", self.format)
-        first = {"format": self.format, "layout": None if layout == self.format else layout}
+        first = {"format": self.format}
+        if self.format in ("workbook", "table"):
+            first["layout"] = "csv" if layout == self.format else layout
         return {
             key: list(value) if isinstance(value, tuple) else value
             for key, value in (first | options | fields | {"varying": self.varying or None}).items()
             if value is not None
         }
+
+
+def description_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """A warning, if two summaries describe their files differently."""
+
+    def shown(value: object) -> str:
+        return json.dumps(value, ensure_ascii=False)
+
+    changes = [
+        f"`{key}` was {shown(old[key])} and is {shown(new[key])}"
+        for key in (*ReadingOptions.__struct_fields__, "layout")
+        if key in old and key in new and old[key] != new[key]
+    ]
+    advice = "Check it with `pplpd graph`, whose --toml prints options that end all guessing"
+    warning = f"the graph file is read differently now: {'; '.join(changes)}. {advice}"
+    return [warning] if changes else []

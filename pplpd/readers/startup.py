@@ -1,6 +1,9 @@
 """A quicker start for a process that is there only to read a graph."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class _WithoutPandas:
@@ -21,3 +24,14 @@ def keep_pandas_out() -> None:
         pyarrow.array([])
     finally:
         sys.meta_path.remove(finder)
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """For imports, whose objects all last. The collector would go through them again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -56,3 +56,17 @@ def test_a_slow_query_shows_that_it_is_waiting(pair):
         finally:
             xyz.process.send_signal(signal.SIGCONT)
         assert b"query: waiting for" in shown and b"have 0 common" in query.communicate()[0]
+
+
+def test_flags_say_how_pairs_and_candidates_are_read(run, path):
+    def size(*flags):
+        return json.loads(run("submit", "xyz", path, "--json", *flags).out)["pairs"]
+
+    path.write_text("a,b\nn1,n2\nn3,n4\n")
+    assert size() == 3
+    assert size("--header", "--footer", 1, "--format", "csv", "--separator", "comma") == 1
+    flags = "--candidates", path, "--title", 1, "--no-header", "--columns", 2, "--json"
+    assert {result["y"] for result in json.loads(run("recommend", "xyz", "q", *flags).out)} == {
+        "n2",
+        "n4",
+    }

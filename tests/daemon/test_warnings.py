@@ -97,3 +97,15 @@ def test_a_policy_that_has_run_out_is_told(command, lab):
     assert "after 2020-01-01" in only(
         json.loads(command("check", "--json", holder=xyz))["warnings"]
     )
+
+
+def test_a_reload_says_when_the_file_is_read_differently(lab):
+    abc = lab.holder("abc", LINKS)
+    abc.graph.write_text("src,dst\n" + "".join(f"{u},{v}\n" for u, v in LINKS))
+    start(abc)
+    abc.graph.write_text("src;dst\n" + "".join(f"{u};{v}\n" for u, v in LINKS) + "(100 rows)\n")
+    change = '`separator` was "comma" and is "semicolon"; `footer` was 0 and is 1'
+    assert change in only(json.loads(pplpd("check", "--json", holder=abc).stdout)["warnings"])
+    assert change in only(abc.client.call("reload")["warnings"])
+    assert change in only(settled_events(abc, "graph.warning"))["detail"]
+    assert abc.client.call("reload")["warnings"] == []

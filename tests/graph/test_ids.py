@@ -20,6 +20,7 @@ SPELLINGS = st.one_of(
     st.text("aA@. +e\u0301\u0130", max_size=7),
     st.from_regex(r" ?[aA.+]{1,2}@[bB-]{1,2}(\.c)?\n?", fullmatch=True),
     st.from_regex(r"(\+|00|0)?(1|44|45|55)? ?[0-9]{7,11}", fullmatch=True),
+    st.text("0aFx-{}g", max_size=6),
     st.integers(1020, 1026).map("1".__mul__),
 )
 
@@ -39,6 +40,14 @@ def scheme(ids="exact", **options):
         ("integer", "-0", "0"),
         ("integer", "9" * 30, "9" * 30),
         ("email", " Ann.Lee+x@Example.ORG", "ann.lee+x@example.org"),
+        ("hex", "{123E4567-E89B-12D3-A456-426614174000}", "123e4567e89b12d3a456426614174000"),
+        (
+            "hex",
+            "urn:uuid:123e4567-e89b-12d3-a456-426614174000",
+            "123e4567e89b12d3a456426614174000",
+        ),
+        ("hex", "0X00FF", "00ff"),
+        ("hex", "\\xDEADbeef", "deadbeef"),
         ("phone", "+1 (202) 555-0143", "+12025550143"),
         ("phone", "tel:+44-20-7946-0018", "+442079460018"),
     ],
@@ -54,6 +63,7 @@ def test_spellings(ids, text, expected):
         ("integer", ["7.0", "1e3", "1_000", "1,000", "\u0667", "NA", "-"]),
         ("email", ["ann", "a@b@c", "Ann <a@b.org>", "a b@c.org", "a@b..org", "@b.org"]),
         ("phone", ["2025550143", "+1 202 555 0143 x7", "+1 800 FLOWERS", "+", "+" + "1" * 16]),
+        ("hex", ["0x", "{}", "-1", "a--b", "{ab", "1.2E+17", "ab cd", "\uff11"]),
     ],
 )
 def test_refusals(ids, texts):
@@ -83,7 +93,7 @@ def test_a_prefix_is_kept_and_the_scheme_applies_to_the_rest():
 
 
 @pytest.mark.parametrize("prefix", ["", "U:"])
-@pytest.mark.parametrize("ids", ["exact", "integer", "email", "phone"])
+@pytest.mark.parametrize("ids", ["exact", "integer", "email", "phone", "hex"])
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(st.lists(SPELLINGS, min_size=1, max_size=12))
 def test_columns_agree_with_queries_and_twice_is_as_once(ids, prefix, spellings):

@@ -13,6 +13,7 @@ from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.readers.graphs import read_graph
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_LINE_BYTES
+from pplpd.readers.source.unpacking import zstd
 from pplpd.text import MAX_ID_BYTES
 
 TEXT = '"src","dst"\nJosé,bo\nbo,cy\n'
@@ -136,3 +137,9 @@ def test_a_file_may_be_replaced_by_renaming_while_it_is_read(write):
     path, newer = write("1,2\n"), write("1,2\n2,3\n", "newer")
     graph, _ = read_graph(GraphSettings(path=path), lambda _: newer.rename(path))
     assert graph.edges == 1 and not newer.exists()
+
+
+def test_zstd_with_the_widest_window(load):
+    """As `zstd --long=31` writes to a pipe, where it cannot know how little will follow."""
+    packer = zstd.ZstdCompressor(options={zstd.CompressionParameter.window_log: 31})
+    assert load(packer.compress(TEXT.encode()) + packer.flush()).links == LINKS

@@ -182,7 +182,7 @@ def test_times_and_other_tables_are_not_taken_for_links(refusal, text):
         ("x,\n", "line 1, column 2: the id is missing"),
         ("x,\ny,\n", "line 1, column 2: the id is missing"),
         ("x\ny\n", "line 1: the second id is missing"),
-        ("A title\nx,c\ny,c\n", "put # in front"),
+        ("A title\nx,c\ny,c\n", "set `title` to 1"),
         ("x,c\n\n# note\ny\nz,c\n", "line 4, column 2: the id is missing"),
         ("x,c\ny, \n", "line 2"),
         ("x,c\ny,\u00a0\n", "line 2"),

@@ -114,7 +114,7 @@ def test_films_and_their_ratings_are_not_taken_for_relations(refusal):
 
 def test_a_footer_gets_a_note_and_a_line_that_was_cut_is_no_footer(load, refusal):
     text = "src,dst\n" + lines("{},{}", NUMBERS)
-    assert "line 7 does not fit" in load(text + "Total,5\n").notes
+    assert "line 7 was read as the start of a footer" in load(text + "Total,5\n").notes
     assert "line 7, column dst: the id is missing" in refusal(text + "31")
 
 

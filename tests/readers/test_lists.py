@@ -33,6 +33,8 @@ def read_ids(path, on_note=None, **options):
             [(1, "ann", "bo"), (2, "1", "2"), (3, "1", "2"), (4, "3", "4")],
         ),
         ("x,y\nann,bo\n", [(2, "ann", "bo")]),
+        ("Y,X\nbo,ann\n", [(2, "ann", "bo")]),
+        ("y,x\nx,ann\n", [(1, "y", "x"), (2, "x", "ann")]),
         ("x,y\n", [(1, "x", "y")]),
         ("x,y\nx,y\nx,z\n", [(2, "x", "y"), (3, "x", "z")]),
         ("user1,user2\nann,bo\n", [(1, "user1", "user2"), (2, "ann", "bo")]),
@@ -54,9 +56,14 @@ def test_pairs(write, text, pairs):
     [
         ("", "no pairs"),
         ("source,target\n", "no pairs"),
-        ("ann,bo\ncy,\n", "line 2, column 2: the id is missing$"),
+        (
+            "ann,bo\ncy,\n",
+            "line 2, column 2: the id is missing; mend it; the file may be cut short",
+        ),
+        ("x,y\nEve Lee,\nFay Li,\n", "line 2, column y: the id is missing"),
+        ("x,y\n,Eve Lee\n,Total Recall\n", "line 2, column x: the id is missing"),
         ("ann,bo\nLee, Ann,bo\n", "line 2: 3 fields"),
-        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*comments"),
+        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*give --comments or --no-comments"),
         ("ann,knows,bo\n", "--columns"),
         ("ann," + "b" * 5000, "line 1: an id is longer"),
         ("*Vertices 2\n*Edges\n1 2\n", "two columns"),
@@ -151,3 +158,36 @@ def test_our_own_results_can_be_fed_back(write):
     rows = [",".join(csv_quoted(spreadsheet_safe(name)) for name in pair) for pair in pairs]
     path = write("x,y,status\n" + "".join(f"{row},ok\n" for row in rows))
     assert [pair[1:] for pair in read_pairs(path)] == pairs
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "ids"),
+    [
+        ("id\n71\n", {"header": False}, ["id", "71"]),
+        ("who\neve\n", {"header": True}, ["eve"]),
+        ("name, id\neve\n", {"header": False}, ["name, id", "eve"]),
+        ("My list\neve\n(1 row)\n", {"title": 1, "footer": 0}, ["eve", "(1 row)"]),
+        ("#tag\n# eve\nfay\nend\n", {"comments": True, "footer": 1}, ["fay"]),
+        ("# eve\n'90\n", {"comments": False, "apostrophes": False}, ["# eve", "'90"]),
+        ("5:71\n6:72\n", {"separator": "colon", "columns": (2,)}, ["71", "72"]),
+    ],
+)
+def test_options_settle_a_list_of_ids(write, text, options, ids):
+    assert [name for _, name in read_ids(write(text), **options)] == ids
+
+
+def test_a_separator_after_every_id_is_a_warning(write):
+    notes = []
+    assert len(list(read_ids(write("71,\n72,\n73\n"), notes.append))) == 3
+    assert "warning: line 1 ends in a separator" in notes[0]
+
+
+def test_a_doubt_about_pairs_names_a_flag(write):
+    path, notes = write("a,b\neve,fay\n"), []
+    assert len(list(read_pairs(path, notes.append))) == 2
+    assert notes == [
+        "warning: line 1 was not read as a header; give --header if it is one, and else give "
+        "--no-header"
+    ]
+    assert list(read_pairs(path, notes.append, header=True)) == [(2, "eve", "fay")]
+    assert len(notes) == 1

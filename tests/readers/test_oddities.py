@@ -96,3 +96,13 @@ def test_a_protected_id_leaves_though_it_looks_like_a_rule_or_a_guard(load, writ
     text = '*Vertices 5\n1 -----\n2 "\'@eve"\n3 @eve\n4 fay\n5 gus\n*Edgeslist\n4 1 2 3 5\n'
     loaded = load(text, protected=protected)
     assert loaded.links == {("fay", "gus")} and loaded.report.protected_not_found == 0
+
+
+def test_hashes_are_one_node_in_any_spelling_and_a_short_one_is_odd(load):
+    names = drawn("0123456789abcdef", 16, 50)
+    spelt = [
+        f"0x{name.upper()}" if n % 2 else f"{name[:8]}-{name[8:]}" for n, name in enumerate(names)
+    ]
+    loaded = load(path_through([*spelt, names[0], "7f"]), ids="hex")
+    assert loaded.equals(nx.path_graph([*names, names[0], "7f"]))
+    assert "1 id(s) are not as long" in loaded.report.warnings[0]

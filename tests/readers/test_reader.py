@@ -92,7 +92,7 @@ def test_random_files_against_networkx(load, write, small_blocks, seed):
 @pytest.mark.parametrize("separator", ["comma", "tab", "space"])
 def test_the_fast_path_reads_as_the_slow_one_or_declines(separator):
     chance = random.Random(separator)
-    fields = ["a", "b", "é", '"a"', '"a""b"'] * 6
+    fields = ["a", "b", "é", '"a"', '"a""b"', "ab", "1"] * 7
     fields += [
         "",
         " ",
@@ -108,14 +108,19 @@ def test_the_fast_path_reads_as_the_slow_one_or_declines(separator):
         "{}",
         "a\tb",
         "\n",
+        *("-", "--", "-1", "+1", "=", "_a", "%a", "'-1", ":"),
     ]
     between = SEPARATORS[separator]
     fields += [f'"a{between}b"', '"a\nb"']
     taken = 0
-    for _ in range(1500):
+    for _ in range(3000):
         width = chance.randint(2, 3)
         layout = Description(
-            None, dialect=Dialect(separator), width=width, names=("b",) * width, header_repeats=True
+            None,
+            dialect=Dialect(separator, backslashes=chance.random() < 0.2),
+            width=width,
+            names=("b",) * width,
+            header_repeats=True,
         )
         lines = [between.join(chance.choices(fields, k=chance.randint(2, 3))) for _ in range(2)]
         block = Block(1, ("\n".join(lines) + "\n").encode())

@@ -106,6 +106,7 @@ class Numbering:
 
     def finish(self) -> Numbered:
         self._encode_waiting()
+        pa.default_memory_pool().release_unused()
         first, second = _joined(self._firsts), _joined(self._seconds)
         ids = self._left.ids
         if self._right is not self._left:

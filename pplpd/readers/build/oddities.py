@@ -3,6 +3,8 @@
 Every distinct id is looked at, in Arrow. The warnings say how many and where, and hold no id.
 """
 
+import hashlib
+from base64 import b64encode
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,8 +24,11 @@ Finding = tuple[Mask, str, str]
 # A kind of id is the rule in a column, if at most this share of its ids differ.
 RARE = 0.05
 _FEWEST_TOKENS = 100
+# Hashes are often cut short, so they are known by so many first characters.
+_HASH_START = 12
 
 _EXPORT_AS_TEXT = "export the ids as text"
+_FALSE_HUB = "each counts as a node, and makes strangers look close, so remove those rows"
 _UNSEEN = (
     r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\xa0\xad"
     r"\x{200b}\x{200e}\x{200f}\x{202a}-\x{202f}\x{2060}-\x{2069}\x{3164}\x{feff}]"
@@ -41,11 +46,6 @@ _PATTERNS = (
         f"they may have been rounded, which merges nodes; {_EXPORT_AS_TEXT}",
     ),
     (
-        r"^(NULL|null|\\N|None|NaN|nan|NA|N/A|n/a|<NA>|\(null\)|#(N/A|REF!|VALUE!|NAME\?))$",
-        "read like a database's word for no value",
-        "each counts as a node",
-    ),
-    (
         rf"""^(b?{_QUOTE}.*{_QUOTE}|{_QUOTE}\+?\d+)$|\\["']""",
         *_LEFT_ON,
     ),
@@ -60,6 +60,23 @@ _PATTERNS = (
         "export them again as UTF-8",
     ),
 )
+_NO_VALUE = (
+    r"^(NULL|[Nn]ull|NONE|[Nn]one|nil|NaN|nan|NaT|NA|N/A|n/a|<NA>|[(<\[](?i:null|blank)[)>\]]|\\+N"
+    r"|(?i:unknown|undefined)|-|\?|#(N/A|REF!|VALUE!|NAME\?)|0{8}[0-]*)$"
+)
+# A program that hashes its ids hashes the missing ones too.
+_DIGESTS = [
+    hashlib.new(name, word.encode(), usedforsecurity=False).digest()
+    for name in ("md5", "sha1", "sha224", "sha256", "sha384", "sha512", "sha3_256", "blake2b")
+    for word in ("", " ", "\n", "NULL", "null", "None", "none", "nan", "NaN", "NA", "\\N")
+]
+_HASHED_NO_VALUE = [
+    spelt[:_HASH_START]
+    for digest in _DIGESTS
+    for spelt in (digest.hex(), digest.hex().upper(), f"0x{digest.hex()}", b64encode(digest).decode())
+]
+# Old and new ways to dial a mobile phone in Mexico, Argentina and Brazil.
+_EXTRA_DIGIT = r"^(?:(\+52)1|(\+54)9)(\d{10})$|^(\+55\d\d)9(\d{8})$"
 _RULES = {"whole numbers": r"^[+-]?\d+$", "addresses": r"^\S+@\S+$"}
 _HEADERS = [("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2")]
 
@@ -92,11 +109,33 @@ class _Ids:
             advice = f"they were read as numbers of {self._scheme.region}; write them with +"
             odd = as_mask(pc.is_in(self._rows.names, pa.array(doubtful, pa.large_string())))
             yield odd, "lack a + but may be foreign numbers", advice
+            yield (
+                self._twins(
+                    self._matching(_EXTRA_DIGIT), lambda ids: _without(_EXTRA_DIGIT, ids, r"\1\2\3\4\5")
+                ),
+                "differ from another only in the extra digit of a mobile number",
+                "if those are one node, write them alike, and as your peer does",
+            )
             return
         digits = as_mask(pc.ascii_is_decimal(self._bare))
+        yield self._placeholders(digits), "stand for no value", _FALSE_HUB
+        if self._scheme.name == "hex":
+            lengths = pc.binary_length(self._bare).to_numpy()
+            is_rare = np.bincount(lengths)[lengths] <= RARE * len(lengths)
+            yield is_rare, "are not as long as the others", "they may have lost leading zeros"
+            return
         yield from self._about_numbers(digits)
         if self._scheme.name == "exact" and not digits.all():
             yield from self._about_text()
+
+    def _placeholders(self, digits: Mask) -> Mask:
+        starts = pc.binary_slice(self._bare.cast(pa.large_binary()), 0, _HASH_START)
+        hashed = as_mask(pc.is_in(starts, pa.array(_HASHED_NO_VALUE, pa.large_binary())))
+        minus_one = (~digits).sum() == 1 and self._matching("^-1$", ~digits)
+        # Among numbers that are padded alike, the one of all zeros is a number too.
+        words = ~digits & (pc.binary_length(self._bare).to_numpy() < 10)
+        zeros = as_mask(pc.starts_with(self._bare, "00000000")) & ~digits.all()
+        return hashed | minus_one | self._matching(_NO_VALUE, words | zeros)
 
     def _about_numbers(self, digits: Mask) -> Iterator[Finding]:
         long = digits & (pc.binary_length(self._bare).to_numpy() > 15)
@@ -122,9 +161,10 @@ class _Ids:
         )
 
     def _about_text(self) -> Iterator[Finding]:
-        # Most patterns need a mark or an uncommon letter, which most ids lack.
-        marked = self._matching(r"[^\w.@-]")
-        suspects = self._matching("|".join(pattern for pattern, _, _ in _PATTERNS))
+        # Each pattern needs a mark, an uncommon letter or the look of a number. Most ids have none.
+        uncommon = self._matching(r"[^\w.@-]|^([\d.eE-]+|\d\d?-\w{3})$")
+        marked = self._matching(r"[^\w.@-]", uncommon)
+        suspects = self._matching("|".join(pattern for pattern, _, _ in _PATTERNS), uncommon)
         for pattern, what, advice in _PATTERNS:
             yield self._matching(pattern, suspects), what, advice
         # One id may well end in a quote mark. It is odd if others do, or if it has a twin without.
@@ -132,14 +172,14 @@ class _Ids:
         halves = self._matching(_HALF_WRAPPED, wrapped)
         twins = self._twins(wrapped, lambda ids: _without(_WRAPPING, ids))
         yield (twins | halves if halves.sum() > 1 else twins), *_LEFT_ON
-        if (dates := self._matching(_DATE)).sum() <= max(1, RARE * len(dates)):
+        if (dates := self._matching(_DATE, uncommon)).sum() <= max(1, RARE * len(dates)):
             yield dates, "look like a spreadsheet's dates", _EXPORT_AS_TEXT
         yield (
-            self._twins(self._matching(_SPACED_PHONE), lambda ids: _without(r"[ ()./-]", ids)),
+            self._twins(self._matching(_SPACED_PHONE, uncommon), lambda ids: _without(r"[ ()./-]", ids)),
             "differ from another only as phone numbers are written",
             "if those are one node, set `ids` to phone",
         )
-        decimals = self._matching(r"^[+-]?\d+[.,]\d+$")
+        decimals = self._matching(r"^[+-]?\d+[.,]\d+$", uncommon)
         whole = self._matching(r"\.0+$|,00?$", decimals)
         if 2 * whole.sum() > decimals.sum():
             yield (
@@ -162,7 +202,7 @@ class _Ids:
             yield (
                 self._twins(cased, pc.utf8_lower),
                 "differ from another only in case",
-                "each is a node of its own, unless they are addresses and `ids` is email",
+                "each is a node of its own, unless `ids` is email for addresses, or hex for hashes",
             )
 
         yield (
@@ -173,9 +213,16 @@ class _Ids:
         yield (
             self._lists(marked),
             "look like lists of other ids",
-            "if they are, set `format` to adjlist",
+            "if they are, set `lists` to what separates them",
         )
+        sample = np.zeros(len(marked), bool)
+        for column in (self.at_first, self.at_second):
+            members = np.flatnonzero(column)
+            sample[members[:: 1 + len(members) // 100]] = True
         for kind, pattern in _RULES.items():
+            # A kind that is absent from a sample is the rule in neither column.
+            if not self._matching(pattern, sample).any():
+                continue
             usual = self._matching(pattern)
             odd = np.zeros(len(usual), bool)
             for column in (self.at_first, self.at_second):
@@ -204,7 +251,8 @@ class _Ids:
 
     def _headers(self) -> Mask:
         found = np.zeros(len(self._bare), bool)
-        words = self._matching(f"(?i)^({'|'.join(word for pair in _HEADERS for word in pair)})$")
+        short = pc.binary_length(self._bare).to_numpy() <= 6
+        words = self._matching(f"(?i)^({'|'.join(word for pair in _HEADERS for word in pair)})$", short)
         if words.sum() > 1:
             first, second = self._rows.first, self._rows.second
             linked = np.flatnonzero(words[first] & words[second])[:100]

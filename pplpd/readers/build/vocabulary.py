@@ -19,11 +19,12 @@ _STABLE = (
     "!-~\u00a1-\u02ff\u0388-\u0482\u05d0-\u05ea\u0621-\u064a"
     "\u3041-\u3096\u30a1-\u30fc\u4e00-\u9fff\uac00-\ud7a3"
 )
-# Spellings that the scheme would leave as they are. All others go through `IdScheme` itself.
+# Spellings that `_plainly_normalised` is enough for. All others go through `IdScheme` itself.
 _SETTLED = {
     "exact": f"^[{_STABLE}]([ {_STABLE}]*[{_STABLE}])?$",
     "integer": r"^(0|-?[1-9][0-9]*)$",
-    "email": r"^[a-z0-9._+-]+@[a-z0-9-]+(\.[a-z0-9-]+)*$",
+    "email": r"^[A-Za-z0-9._+-]+@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*$",
+    "hex": r"^[[:xdigit:]]+(-[[:xdigit:]]+)*$",
 }
 
 
@@ -68,10 +69,10 @@ class Vocabulary:
         return ""
 
     def _normalised(self, spellings: Any) -> Any:
-        ids = spellings
+        ids = _plainly_normalised(spellings, self._scheme)
         if self._prefix:
             prefix, nothing = (pa.scalar(text, pa.large_string()) for text in (self._prefix, ""))
-            ids = pc.binary_join_element_wise(prefix, spellings, nothing)
+            ids = pc.binary_join_element_wise(prefix, ids, nothing)
         unsettled = np.ones(len(ids), bool)
         if pattern := _SETTLED.get(self._scheme.name):
             unsettled = ~as_mask(pc.match_substring_regex(spellings, pattern))
@@ -87,6 +88,12 @@ class Vocabulary:
             return self._scheme.with_prefix(self._prefix, spelling)
         except InputError:
             return None
+
+
+def _plainly_normalised(spellings: Any, scheme: IdScheme) -> Any:
+    if scheme.name == "hex":
+        spellings = pc.replace_substring(spellings, "-", "")
+    return pc.ascii_lower(spellings) if scheme.name in ("email", "hex") else spellings
 
 
 def as_mask(booleans: Any) -> NDArray[np.bool_]:

@@ -45,6 +45,11 @@ def are_lists(nodes: Column, cells: Column, name: str) -> bool:
     # A URL may hold any separator.
     if known.intersection(longer) or len({"://" in item for item in parts}) > 1:
         return False
+    # A list of one item looks like the items of the others. A title among titles does not.
+    shapes, singles = {*map(_shape, parts)}, cells.distinct.difference(longer, NO_LIST)
+    alike = sum(cell in known or _shape(cell) in shapes for cell in singles)
+    if not is_named and len(singles) > len(longer) and 10 * alike < 9 * len(singles):
+        return False
     if 2 * sum(item in known for item in parts) >= len(parts) and len(known & {*parts}) > 1:
         # Words of a phrase may be ids too, but then a node has a row for each of its links.
         return separator != "space" or one_row_each
@@ -53,12 +58,18 @@ def are_lists(nodes: Column, cells: Column, name: str) -> bool:
     if separator == "space":
         return is_named and all(map(str.isdecimal, parts))
     # Items such as `i7` or `ann@example.org`, which are all built alike.
-    shapes = {_shape(item) for item in parts}
     coded = len(shapes) == 1 and re.search("[9@]", min(shapes)) is not None
     if is_named:
         return coded or (one_row_each and varied)
     pairs_only = all(len(items(cell, separator)) == 2 for cell in longer)
     return coded and (not pairs_only or (varied and separator != "comma"))
+
+
+def may_be_ids(nodes: Column, cells: Column, separator: ListSeparator) -> bool:
+    """Whether few cells hold several items, and none of those is a known node."""
+    longer = [cell for cell in cells.values if MARKS[separator] in cell]
+    are_unknown = all(nodes.distinct.isdisjoint(items(cell, separator)) for cell in longer)
+    return 2 * len(longer) < len(cells.values) and are_unknown and not are_bracketed(cells)
 
 
 def are_bracketed(cells: Column) -> bool:

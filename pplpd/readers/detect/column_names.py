@@ -45,12 +45,23 @@ _ATTRIBUTES = _set(
     "rating value amount count duration length distance sign type kind label relation "
     "relationship interaction direction status note notes comment index row unnamed"
 )
+# These may be an end, but two such columns are no sign that the ends were mistaken.
+_QUANTITIES = _set(
+    "sent received in out bytes packets size calls delay age price cost balance total quantity "
+    "min max lat lon latitude longitude port cell tower"
+)
 _REMARKS = _set("remark remarks comments description memo details level")
 _NODES = _set(
     "id name node vertex user person people member friend contact customer client account "
     "employee manager author actor product item movie company group email phone number gene "
     "disease protein drug page parent child left right first second candidate msisdn uid uuid "
     "username userid"
+)
+# These name another node of the same kind.
+_RELATIONS = _set(
+    "friend contact parent child manager boss supervisor mentor follower followee following "
+    "follows neighbour neighbor colleague partner peer spouse referrer referred reports knows "
+    "coauthor related linked other target"
 )
 _LISTS = _set(
     "friends neighbours neighbors followers followees following follows contacts connections "
@@ -132,7 +143,7 @@ def is_built_like(value: str, name: str) -> bool:
 def x_and_y(names: Sequence[str]) -> Ends | None:
     """The columns of a file of pairs, and of our own results."""
     lowered = [name.lower() for name in names]
-    if "x" in lowered and "y" in lowered and lowered != ["y", "x"]:
+    if "x" in lowered and "y" in lowered:
         return lowered.index("x"), lowered.index("y")
     return None
 
@@ -170,6 +181,10 @@ def is_attribute(name: str) -> bool:
     return bool(parts) and (parts[-1] in _ATTRIBUTES or parts[0] in ("time", "timestamp", "date"))
 
 
+def is_quantity(name: str) -> bool:
+    return is_attribute(name) or not _QUANTITIES.isdisjoint(words(name))
+
+
 def is_remark(name: str) -> bool:
     return any(word in _REMARKS for word in words(name)[-1:])
 
@@ -184,6 +199,10 @@ def is_column_name(name: str) -> bool:
 
 def names_a_node(name: str) -> bool:
     return is_column_name(name) and not (is_attribute(name) or is_remark(name))
+
+
+def names_a_relation(name: str) -> bool:
+    return not _RELATIONS.isdisjoint(words(name))
 
 
 def names_ids(name: str) -> bool:

@@ -25,6 +25,8 @@ _KINDS = {
 TIMES = ("times", "Unix times", "compact dates")
 NUMBERS = ("whole numbers", "decimals")
 MEASURES = (*TIMES, "decimals")
+# Two columns share their values if at least this part of them is in both.
+SHARED = 0.1
 
 
 @dataclass
@@ -52,6 +54,25 @@ class Column:
         ours, theirs = self.distinct, other.distinct
         return len(ours & theirs) / max(len(ours | theirs), 1)
 
+    def is_category_beside(self, other: "Column") -> bool:
+        """Whether it has far fewer distinct values."""
+        return 2 * len(self.distinct) <= len(other.distinct)
+
+    def precedes(self, other: "Column") -> bool:
+        """Whether hardly any of its numbers is greater than the one beside it."""
+        if len(self.values) != len(other.values) or "text" in (self.kind, other.kind):
+            return True
+        pairs = zip(self.values, other.values, strict=True)
+        return 10 * sum((len(a), a) > (len(b), b) for a, b in pairs) <= len(self.values)
+
+    def shares_ids(self, other: "Column") -> bool:
+        """Unlike two columns of times, which are in order and repeat only where they are round."""
+        if other is self or self.overlap(other) < SHARED:
+            return False
+        is_round = all(value.endswith("00") for value in self.distinct)
+        repeats = 3 * len(self.distinct | other.distinct) <= len(self.values + other.values)
+        return (repeats and not is_round) or not (self.precedes(other) or other.precedes(self))
+
     def counts_rows(self) -> bool:
         """Whether it goes up by one from row to row."""
         numbers = [int(value) for value in self.values if value.isdecimal() and len(value) < 20]
@@ -74,5 +95,9 @@ def columns_of(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
     ]
 
 
+def kind_of(value: str) -> str:
+    return Column([value]).kind
+
+
 def is_word(value: str) -> bool:
-    return Column([value]).kind == "text"
+    return kind_of(value) == "text"

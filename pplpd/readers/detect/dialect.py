@@ -4,19 +4,22 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from pplpd.config.graph import ReadingOptions, Separator
 from pplpd.readers.detect.column_names import named_ends
-from pplpd.readers.detect.footer import ROW_COUNT
 from pplpd.readers.limits import MAX_TITLE_ROWS
 from pplpd.readers.parse.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
+from pplpd.readers.parse.multiline_adjacency_list import is_node_and_degree
 from pplpd.readers.source.place import Place
 from pplpd.readers.source.source import Block
 
 # Ids often hold these, so they separate only where nothing else does.
 _LAST_RESORTS = ("colon", "tilde", "caret")
 
+ROW_COUNT = re.compile(
+    r"(?i)\(\d[\d,.]* \w+[\w ()]*\)$|\[?\d[\d,.]* (rows?|records?|tuples?)(\(s\))?[ ,:].*\w"
+)
 _SINGLE_QUOTED = re.compile(r"(^|[\t,;| ])'[^']*'($|[\t,;| ])")
 _ESCAPED_NUMBER = re.compile(r"""(^|[\t,;| "])'[0-9]+($|[\t,;| "])""")
 _DECIMAL_COMMA = re.compile(r"-?[\d.]+,\d+")
@@ -66,6 +69,14 @@ def _choose_separator(source: Place, start: Block, spaced: Dialect) -> Dialect:
             rows = list(replace(spaced, separator=name).rows(start, iter(())))
             splits[name] = [row for row in rows if not row.marked] or rows
 
+    # networkx puts its separator before the attributes of a neighbour, too.
+    for name, rows in splits.items():
+        if (
+            name != "space"
+            and f"{SEPARATORS[name]}{{".encode() in start.data
+            and is_multiline(rows)
+        ):
+            return replace(spaced, separator=name)
     usual = {name: rows for name, rows in splits.items() if name not in _LAST_RESORTS}
     fitting = _by_header(usual) or _by_shape(usual)
     if _share_split(splits[fitting[0]]) < 0.5 and _is_even(splits["space"]):
@@ -77,6 +88,16 @@ def _choose_separator(source: Place, start: Block, spaced: Dialect) -> Dialect:
             f"the columns could be separated by {' or by '.join(fitting)}", "set `separator`"
         )
     return replace(spaced, separator=fitting[0])
+
+
+def is_multiline(rows: list[Row]) -> bool:
+    """Whether the rows are by turns a node with its degree, and so many lone neighbours."""
+    remaining = iter(rows)
+    return any(len(row.fields) == 1 for row in rows) and all(
+        is_node_and_degree(fields)
+        and all(len(row.fields) == 1 for row in islice(remaining, int(fields[1])))
+        for _, fields, _ in remaining
+    )
 
 
 def _by_header(splits: dict[Separator, list[Row]]) -> list[Separator]:

@@ -30,9 +30,14 @@ def describe_nodes(document: Document, request: Request, described: Description)
     by_position = options.positions
     if described.announced == "json":
         if by_position is None:
-            by_position = not document.has_ids and all(
-                first in document.nodes for _, first, _ in document.links
-            )
+            ends = {end for _, *both in document.links for end in both}
+            are_ids = document.has_ids and ends <= document.nodes.keys()
+            by_position = not are_ids and ends <= {*map(str, range(len(document.listed)))}
+            if by_position and document.has_ids:
+                text = "has links that give positions in its list of nodes; `positions` chooses"
+                described = described.with_notes(
+                    Note(None, text, not ends.isdisjoint(document.nodes))
+                )
         described = described.with_options(positions=by_position)
     if options.node_names or not (document.has_ids or by_position):
         return described.with_options(node_names=options.node_names or "id")
@@ -51,8 +56,10 @@ def _notes(document: Document, used: str) -> Iterator[Note]:
     if not 1 < len(serials) == len(names):
         return
     rivals = _rivals(document, names)
-    # Nodes that were deleted leave gaps.
-    is_dense = max(int(serial[2]) for serial in serials) <= 2 * len(serials)
+    numbers = [int(serial[2]) for serial in serials]
+    # Deleted nodes leave gaps, and Cytoscape numbers everything in a session in one series.
+    is_dense = max(numbers) <= 2 * len(numbers) or "SUID" in document.attribute_names()
+    is_dense |= bool(rivals) and max(numbers) - min(numbers) <= 10 * len(numbers)
     is_marked = all(serial[1] for serial in serials)
     if is_dense + is_marked + bool(rivals) > 1:
         choice = f"set `node_names` to {' or '.join(rivals)}" if rivals else "export real names"
@@ -71,6 +78,11 @@ def _rivals(document: Document, names: list[str]) -> list[str]:
         values = [node.attributes.get(attribute, "") for node in document.nodes.values()]
         kind = Column(values[:SAMPLE_ROWS]).kind
         is_name = kind in ("text", "addresses", "phone numbers") or names_a_node(attribute)
-        if is_name and len({*values} - {""}) == len(values) and values != names:
+        if (
+            is_name
+            and attribute != "SUID"
+            and len({*values} - {""}) == len(values)
+            and values != names
+        ):
             rivals.append("label" if attribute == "NodeLabel" else attribute)
     return rivals

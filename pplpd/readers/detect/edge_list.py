@@ -1,15 +1,17 @@
 """A table with one link in each row: its header, its width and its two ends."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
-from pplpd.readers.detect.column_names import is_column_name, named_ends, numbered_ends
+from pplpd.config.graph import MAX_COLUMNS
+from pplpd.readers.detect.column_names import is_column_name, named_ends, names_a_node
 from pplpd.readers.detect.columns import Column, columns_of
 from pplpd.readers.detect.dialect import usual_width
-from pplpd.readers.detect.endpoints import Table, describe_ends, partition_ends
-from pplpd.readers.detect.header import Heading, find_heading, looks_like_header
+from pplpd.readers.detect.endpoints import describe_ends, partition_ends
+from pplpd.readers.detect.header import Heading, find_heading, note_on_header
+from pplpd.readers.detect.likely_ends import TRANSPOSED
 from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sample import Sample
+from pplpd.readers.detect.table import Table
 from pplpd.readers.parse.description import Description, Note
 from pplpd.readers.parse.dialect import Row
 from pplpd.readers.source.place import UnclearError
@@ -22,6 +24,10 @@ def describe_edge_list(sample: Sample, request: Request, described: Description)
     if not body:
         raise sample.source.empty("it holds only a header, and no links")
     table = _table(sample, request, heading)
+    if request.options.header is None and not (request.named_columns or request.first_part):
+        note = note_on_header(sample, request, heading)
+        described = described.with_notes(*filter(None, [note]))
+        table = replace(table, names_may_be_ids=bool(note and note.is_warning))
     try:
         described = describe_ends(table, request, replace(described, constants=constants))
     except UnclearError as error:
@@ -32,19 +38,21 @@ def describe_edge_list(sample: Sample, request: Request, described: Description)
     if title:
         above = f"has {title} line(s) above the header, passed over as a title"
         described = described.with_notes(Note(None, above))
-    if request.options.header is None and not (request.named_columns or request.first_part):
-        described = described.with_notes(*_notes_on_header(sample, request, heading))
     numeric = all(table.columns[end].kind == "whole numbers" for end in described.ends)
+    others = [name for column, name in enumerate(described.names) if column not in described.ends]
+    header_is_comment, titles = header and header.marked, described.options.columns or ()
     first_line = header.next_line if header else sample.first_line
     return replace(
         described,
         # Remarks such as `#nodes 34` often open a file of numbers.
         first_line=body[0].line if numeric else first_line,
         numeric=numeric,
+        has_node_rows=request.is_for_graph and any(map(names_a_node, others)),
         header_repeats=bool(header and (numeric or _is_no_link(sample, header))),
     ).with_options(
         title=request.options.title or title,
-        header=bool(header),
+        # Only by its names can a header in a comment be found again.
+        header=bool(header) and (not header_is_comment or all(isinstance(c, str) for c in titles)),
         row_names=has_row_names,
         width=described.width,
     )
@@ -71,13 +79,19 @@ def _with_constants(sample: Sample, constants: dict[str, str]) -> Sample:
 def _table(sample: Sample, request: Request, heading: Heading) -> Table:
     (header, body, _), options = heading, request.options
     width = options.width or _width(heading, request)
+    if header and len(header.fields) > width:
+        fault = f"the header has {len(header.fields)} columns, but `width` is {width}"
+        raise sample.source.error(fault, header.line)
+    if width > MAX_COLUMNS and len(body) <= 3:
+        raise sample.source.error(TRANSPOSED)
     sample.source.check_width(width)
     columns = columns_of([row.fields for row in body], width)
-    table = Table(sample.source, header.fields if header else None, columns, has_layouts=True)
+    table = Table(sample.source, header.fields if header else [], columns, has_layouts=True)
     if header or options.width:
         return table
-    if len(body[0].fields) == 1 and not _has_lists(table, request):
-        _refuse_lone_field(sample, request)
+    if all(len(row.fields) == 1 for row in body) and not request.first_part:
+        remedy = "separate the columns by commas, tabs, semicolons, pipes or spaces"
+        raise sample.source.error(f"the second id is missing; {remedy}", body[0].line)
     if not (request.columns or options.format) and (request.is_for_graph or _has_more_ends(body)):
         _refuse_ragged(sample, width)
     return table
@@ -98,39 +112,9 @@ def _width(heading: Heading, request: Request) -> int:
     return width
 
 
-def _has_lists(table: Table, request: Request) -> bool:
-    return bool(request.first_part and request.first_part.has_lists) or table.holds_lists((0, 1))
-
-
 def _is_no_link(sample: Sample, header: Row) -> bool:
     is_usual = all(is_column_name(name) for name in header.fields if name)
     return is_usual or header.line == sample.underlined or bool(named_ends(header.fields))
-
-
-def _notes_on_header(sample: Sample, request: Request, heading: Heading) -> Iterator[Note]:
-    header, body, _ = heading
-    if not header:
-        line, names, _ = body[0]
-        if numbered_ends(names) or (
-            not request.is_for_graph and looks_like_header(names, body[1:])
-        ):
-            yield Note(line, "was not read as a header; if it is one, set `header` to true")
-        return
-    values = {field for row in body if row.fields != header.fields for field in row.fields if field}
-    is_sure = header.marked or header.line == sample.underlined
-    if not (is_sure or (request.names_ends(header.fields) and values.isdisjoint(header.fields))):
-        yield Note(header.line, "was read as a header; if it holds ids, set `header` to false")
-
-
-def _refuse_lone_field(sample: Sample, request: Request) -> None:
-    """A first row with one field has likelier causes than a missing end."""
-    if all(len(row.fields) == 1 for row in sample.rows):
-        remedy = "separate the columns by commas, tabs, semicolons, pipes or spaces"
-    elif not getattr(request.options, "skip_bad_rows", False):
-        remedy = "if the line is a title, put # in front of it"
-    else:
-        return
-    raise sample.source.error(f"the second id is missing; {remedy}", sample.rows[0].line)
 
 
 def _has_more_ends(rows: list[Row]) -> bool:
@@ -145,7 +129,7 @@ def _refuse_ragged(sample: Sample, width: int) -> None:
     if uneven and 5 * len(uneven) > len(sample.rows) and not only_weights_follow(sample.rows):
         raise sample.source.unclear(
             f"{len(uneven[0].fields)} fields, where other rows have {width}",
-            f"quote ids that hold a {sample.dialect.separator}, choose two `columns`, "
-            "or set `format` to adjlist",
+            f"if ids hold a {sample.dialect.separator}, quote them; if each row is a node and its "
+            "neighbours, set `format` to adjlist; if it is one link, choose two `columns`",
             uneven[0].line,
         )

@@ -1,159 +1,79 @@
-"""The last lines of a table that are no part of it: totals, a count of rows, a closing remark.
+"""Whether the last rows of a table are a footer.
 
-A link that is taken for a footer is lost, and a file that was cut short must still be refused.
-So a line counts as a footer only on evidence.
+A stray link changes no other pair's count, but a lost one does. So a last row that fits the table
+is a link, unless its numbers prove it a total. One that does not fit is a footer only if it reads
+like a remark. Else it is a bad row, and so a file that was cut short is refused.
 """
 
 import re
-from collections import Counter
-from math import isclose
+from typing import Literal
 
-from pplpd.readers.detect.columns import NUMBERS, Column, columns_of, is_word
-from pplpd.readers.parse.dialect import RULE, Dialect, Row
-from pplpd.readers.source.source import Block
-
-MAX_FOOTER_LINES = 6
-
-ROW_COUNT = re.compile(
-    r"(?i)\(\d[\d,.]* \w+[\w ()]*\)$|\[?\d[\d,.]* (rows?|records?|tuples?)(\(s\))?[ ,:].*\w"
+from pplpd.readers.detect.columns import NUMBERS, columns_of, is_word, kind_of
+from pplpd.readers.detect.remarks import (
+    CLOSING_WORD,
+    TOTAL,
+    counts_rows,
+    follows_gap,
+    summed_columns,
 )
-_MENTIONS_ROWS = re.compile(r"(?i)\b\d+ (row|record)s?\b(?! \w)")
-_TOTAL = re.compile(
-    r"(?i)\W*((grand|sub|overall)[ -]?)?(total[ste]?|totaal|totaux|sum|summe|summa|suma|somme|"
-    r"summary|gesamt\w*|insgesamt|i alt|razem|toplam|celkem|yhteensä|итого|всего|合计|合計|总计|"
-    r"總計|합계|all)\b"
-)
-_CLOSING_WORD = re.compile(
-    rf"{_TOTAL.pattern}|\W*(average|mean|count|rows?|records?|end|eof|trailer|footer|page|time|"
-    r"elapsed|completion|generated|exported|printed|created|source|note|only showing)\b"
-)
+from pplpd.readers.parse.description import Description, Note
+from pplpd.readers.parse.dialect import Row
+
+_THOUSANDS = re.compile(r"(?<=\d)[,. ](?=\d{3})")
+
+Verdict = Literal["footer", "probably a footer", "probably a link", "link"]
 
 
-def possible_footer(start: Block, dialect: Dialect, rows: list[Row]) -> int:
-    return len(footer_lines(start, dialect, rows))
+def describe_footer(
+    rows: list[Row], remarks: int, described: Description, *, is_whole: bool
+) -> Description:
+    """`rows` are the first and the last of the table, or all of them. So many are `remarks`."""
+    for count in range(min(remarks, len(rows) - 1), 0, -1):
+        verdict = _verdict(rows[: len(rows) - count + 1], described, is_whole=is_whole)
+        is_footer = verdict.endswith("footer")
+        if verdict != "link":
+            text = "was read as the start of a footer" if is_footer else "was read as a link"
+            text += f"; set `footer` to {count - 1} if it is a link, and else to {count}"
+            described = described.with_notes(Note(rows[-count].line, text, verdict != "footer"))
+        if is_footer:
+            return described.with_options(footer=count)
+    return described
 
 
-def footer_lines(last: Block, dialect: Dialect, sampled: list[Row]) -> list[int]:
-    above, *tail = last.data.rsplit(b"\n", 4 * MAX_FOOTER_LINES)
-    is_whole = b"\n" not in above
-    first_line = last.first_line + (0 if is_whole else above.count(b"\n") + 1)
-    texts = [line.decode() for line in ([above, *tail] if is_whole else tail)]
-    candidates: list[tuple[Row, str, bool]] = []
-    after_gap = False
-    for line, text in enumerate(texts, first_line):
-        row = next(dialect.rows(Block(line, text.encode() + b"\n"), iter(())), None)
-        if row and not row.marked:
-            candidates.append((row, text.strip(), after_gap))
-        after_gap = not row or bool(RULE.fullmatch(text.strip()))
-    for start in range(max(len(candidates) - MAX_FOOTER_LINES, 0), len(candidates)):
-        row, _, after_gap = candidates[start]
-        body = _Body(dialect, [earlier for earlier in sampled if earlier.line < row.line])
-        if body.is_closed_by([(row, text) for row, text, _ in candidates[start:]], after_gap):
-            return [row.line for row, _, _ in candidates[start:]]
-    return []
+def _verdict(rows: list[Row], described: Description, *, is_whole: bool) -> Verdict:
+    """On the last of the rows."""
+    *above, fields = (row.fields for row in rows)
+    new = {*fields}.difference(*above, [""])
+    is_total = any(map(TOTAL.fullmatch, new))
+    names_a_node = any(cell and cell not in new and kind_of(cell) not in NUMBERS for cell in fields)
+    if not (described.admits(len(fields)) and all(fields[end] for end in described.ends)):
+        return "footer" if not names_a_node else "probably a footer" if is_total else "link"
+
+    count = len(above) if is_whole else rows[-2].line - rows[0].line + 1
+    # A header may have been taken for a link.
+    counts = f"{count}" if described.names else f"({count}|{count - 1})"
+    if counts_rows(fields):
+        is_true = re.search(rf"\b{counts}\b|^\(\d+ row", _THOUSANDS.sub("", " ".join(fields)))
+        return "footer" if is_true else "probably a link"
+    summed = summed_columns(fields, above, is_whole=is_whole) if is_whole or is_total else []
+    numbers = [_THOUSANDS.sub("", fields[end]).lstrip("0") for end in described.ends]
+    is_proved = any(re.fullmatch(counts, n) for n in numbers) or {*summed} & {*described.ends}
+    if is_proved and any(map(TOTAL.match, new)):
+        return "footer" if is_total and (is_whole or not summed) else "probably a footer"
+
+    # Words that stand apart from the table, or are nothing like its ids, do not fit it either.
+    columns = columns_of(above, max(described.ends) + 1)
+    is_foreign = all(kind_of(fields[end]) != columns[end].kind for end in described.ends)
+    is_apart = follows_gap(rows, len(above)) or len(fields) < len(above[-1]) == described.width
+    is_sentence = _is_sentence(fields, is_spaced=described.dialect.separator == "space")
+    is_closing = is_sentence or any(map(CLOSING_WORD.fullmatch, new))
+    is_misfit = (is_closing and is_apart) or (is_sentence and is_foreign)
+    if (summed or is_misfit) and not names_a_node:
+        return "probably a footer"
+    return "probably a link" if summed or is_total or is_sentence else "link"
 
 
-class _Body:
-    """The rows above a line that may be a footer."""
-
-    def __init__(self, dialect: Dialect, rows: list[Row]) -> None:
-        self._is_spaced = dialect.separator == "space"
-        rows = [row for row in rows if row.fields]
-        widths = Counter(len(row.fields) for row in rows)
-        self._width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-        self._is_even = 5 * count >= 4 * len(rows) or len(rows) - count <= 2 < count + 1
-        usual = [row.fields for row in rows if len(row.fields) == self._width]
-        # The first may be a header.
-        self._rows = usual[1:] or usual
-        self._all_rows = usual
-        self._columns: list[Column] = []
-
-    def is_closed_by(self, lines: list[tuple[Row, str]], after_gap: bool) -> bool:
-        for row, text in lines:
-            if not self._ends_with(row, text, after_gap):
-                return False
-            if _counts_rows(text):
-                # A shell's next prompt may follow.
-                below = [later.fields for later, _ in lines if later.line > row.line]
-                if all(sum(map(bool, cells)) == 1 < self._width for cells in below):
-                    return True
-        return True
-
-    def _ends_with(self, row: Row, text: str, after_gap: bool) -> bool:
-        fields = row.fields
-        filled = [cell for cell in fields if cell]
-        if not self._rows or not filled or text.count('"') % 2:
-            return False
-        label, column = filled[0], fields.index(filled[0])
-        if _counts_rows(text) and (
-            len(filled) < 2 or len(fields) != self._width or (self._is_spaced and text[0] in "([")
-        ):
-            return True
-        if len(self._all_rows) < 2 and len(filled) == self._width:
-            return False
-        if not column and not is_word(label) and not any(map(_TOTAL.fullmatch, fields)):
-            return False
-        self._columns = self._columns or columns_of(self._rows, self._width)
-        if not column and not is_word(label):
-            is_new = not any(_TOTAL.fullmatch(cell) for cells in self._rows for cell in cells)
-            return is_new and self._holds_sums(fields)
-        if not is_word(label):
-            return column > 1 and (len(filled) == 1 or self._holds_sums(fields))
-        if any(label in cells for cells in self._all_rows):
-            return False
-        # The label stands where the other rows have numbers, times or addresses.
-        kind = self._columns[column].kind if column < self._width else "text"
-        out_of_place = kind not in ("text", "empty")
-        misshapen = self._width > 1 and (
-            len(filled) == 1 or (self._is_even and len(fields) != self._width)
-        )
-        is_prose = " " in label or (
-            self._is_spaced and len(filled) > 2 and all(map(is_word, filled[:2]))
-        )
-        ids_are_words = not any(" " in cells[0] for cells in self._rows)
-        if is_prose and ids_are_words and _MENTIONS_ROWS.search(text):
-            return True
-        if _CLOSING_WORD.match(label) and (self._width > 1 or after_gap):
-            return (
-                out_of_place
-                or (misshapen and (self._is_even or after_gap))
-                or self._has_gap(fields if _TOTAL.fullmatch(label.rstrip(":")) else fields[:2])
-                or (after_gap and label.endswith(":"))
-                or self._has_number_for_word(fields)
-                or (bool(_TOTAL.match(label)) and self._holds_sums(fields))
-            )
-        if self._has_gap(fields[:2]) and self._holds_sums(fields):
-            return True
-        if out_of_place:
-            lone_word = len(filled) == 1 < self._width and kind in NUMBERS
-            is_remark = is_prose and (misshapen or after_gap or all(map(is_word, filled)))
-            return is_remark or lone_word or self._holds_sums(fields)
-        return misshapen and is_prose and (after_gap or (len(filled) == 1 and ids_are_words))
-
-    def _has_gap(self, fields: list[str]) -> bool:
-        """Whether a cell is empty that is filled in every row above."""
-        cells = zip(fields, self._columns, strict=False)
-        return any(not cell and len(column.values) == len(self._rows) for cell, column in cells)
-
-    def _has_number_for_word(self, fields: list[str]) -> bool:
-        second = self._columns[1:2]
-        return any(
-            Column([cell]).kind in NUMBERS and all(map(is_word, column.values))
-            for cell, column in zip(fields[1:2], second, strict=False)
-        )
-
-    def _holds_sums(self, fields: list[str]) -> bool:
-        for index, cell in enumerate(fields[: self._width]):
-            total = _number(cell)
-            numbers = [n for cells in self._all_rows if (n := _number(cells[index])) is not None]
-            if total and len(numbers) > 2 and total not in numbers and isclose(total, sum(numbers)):
-                return True
-        return False
-
-
-def _counts_rows(text: str) -> bool:
-    return bool(ROW_COUNT.match(text.strip('",;')))
-
-
-def _number(cell: str) -> float | None:
-    return float(cell.replace(",", ".")) if re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", cell) else None
+def _is_sentence(fields: list[str], *, is_spaced: bool) -> bool:
+    if is_spaced:
+        return len(fields) > 2 and is_word(fields[1])
+    return len(fields[0].split()) > 3 or kind_of("".join(fields[1:2])) == "times"

@@ -16,6 +16,7 @@ from pplpd.readers.detect.dialect import usual_width
 from pplpd.readers.detect.request import Request, positions
 from pplpd.readers.detect.sample import Sample
 from pplpd.readers.limits import MAX_TITLE_ROWS
+from pplpd.readers.parse.description import Note, doubt
 from pplpd.readers.parse.dialect import COMMENT_MARKS, PADDING, Row
 
 _LETTER_NAMES = (["a", "b"], ["i", "j"], ["u", "v"], ["x", "y"])
@@ -61,6 +62,64 @@ def find_heading(sample: Sample, request: Request) -> Heading:
     return _promised(sample, request) if options.header and not heading.header else heading
 
 
+def note_on_header(sample: Sample, request: Request, heading: Heading) -> Note | None:
+    """What speaks against the guess about the first row."""
+    top, *body = [heading.header, *heading.body] if heading.header else heading.body
+    names = [name for name in top.fields if name]
+    values = {field for row in body if row.fields != top.fields for field in row.fields}
+    if not heading.header:
+        text = "was not read as a header; set `header` to true if it is one, and else to false"
+        if _may_be_header(top.fields, body, values):
+            return doubt(top.line, text)
+        return Note(top.line, text) if column_names.numbered_ends(names) else None
+    if top.marked or top.line == sample.underlined:
+        return None
+    text = "was read as a header; set `header` to false if it holds ids, and else to true"
+    if request.names_ends(top.fields):
+        ends = [end for pair in column_names.named_ends(top.fields) for end in pair]
+        ids = {row.fields[end] for row in body for end in ends if row.fields[end:] > []}
+        recurs = any(top.fields[end] in ids & values for end in ends)
+        return doubt(top.line, text) if recurs else None
+    return Note(top.line, text, is_warning=not _is_clear_header(top.fields, body))
+
+
+def _is_clear_header(names: list[str], body: list[Row]) -> bool:
+    """Words above two columns of numbers may be a link. Above weights or lists they are not."""
+    columns = columns_of([row.fields for row in body], len(names))
+    return bool(
+        not names[0]
+        or _begins_with_id(names)
+        or are_bracketed(columns[-1])
+        or any(is_word(names[c]) and columns[c].kind != "text" for c in range(2, len(names)))
+        or sum(map(column_names.is_usual, names)) > 1
+        or (len(names) > 2 and any(map(column_names.is_attribute, names)))
+        or names_axes(names[:2])
+        or column_names.twin_ends(names)
+        or column_names.numbered_ends(names)
+    )
+
+
+def _may_be_header(names: list[str], body: list[Row], values: set[str]) -> bool:
+    if _counts_columns(names):
+        # A graph that begins with the link from 0 to 1 goes on from there.
+        following = {*body[0].fields[:2]} if len(body) >= _ROWS_FOR_CONTRAST else {"0"}
+        return "0" not in following and following != {"1", "2"}
+    if not (body and values.isdisjoint(names) and all(map(is_word, names))):
+        return False
+    if names_axes(sorted(names[:2])):
+        return min(map(len, values - {""}), default=0) > 1
+    if column_names.numbered_ends(names):
+        return looks_like_header(names, body)
+    is_usual = len(body) >= _ROWS_FOR_CONTRAST and any(map(column_names.is_usual, names[:2]))
+    return is_usual or looks_like_header(names, body)
+
+
+def _counts_columns(names: list[str]) -> bool:
+    """pandas numbers the columns that have no names."""
+    further = (name == str(column) or is_word(name) for column, name in enumerate(names))
+    return names[:2] == ["0", "1"] and all(further)
+
+
 def _search(sample: Sample, request: Request, is_header: HeaderTest) -> Heading:
     """Look in the first row, below a title, and in the last comment above the rows."""
     rows = sample.rows
@@ -104,6 +163,12 @@ def _is_x_and_y_alone(rows: list[Row]) -> bool:
 
 def _heads_pairs(request: Request, names: list[str], body: list[Row]) -> bool:
     """Stricter than for graphs: a stray pair shows in the results, and a lost one does not."""
+    if [name.lower() for name in names] == ["y", "x"]:
+        # Among ids of one letter, or nodes of these names, it is a pair.
+        values = {field.lower() for row in body for field in row.fields}
+        return values.isdisjoint("xy") and any(
+            len(value) > 1 or value.isdigit() for value in values
+        )
     if request.names_ends(names):
         return True
     columns = columns_of([row.fields for row in body], len(names))
@@ -143,6 +208,8 @@ def looks_like_header(names: list[str], body: list[Row]) -> bool:
         return False
     if sum(map(column_names.is_column_name, filled)) >= min(2, len(filled)):
         return True
+    if _begins_with_id(names):
+        return True
     for first, second in column_names.twin_ends(names):
         below = columns[first].values + columns[second].values * column_names.is_symbol(
             names[first]
@@ -154,6 +221,11 @@ def looks_like_header(names: list[str], body: list[Row]) -> bool:
         return all(map(str.isidentifier, filled))
     nameable = min(map(len, filled)) > 1 or names_axes(filled)
     return contrasts >= 2 and nameable and len(body) >= _ROWS_FOR_CONTRAST
+
+
+def _begins_with_id(names: list[str]) -> bool:
+    """Beside short words, `id` may be a country or a state."""
+    return names[0].lower() == "id" and len(names) > 2 and min(map(len, names[1:])) > 3
 
 
 def names_axes(names: list[str]) -> bool:
@@ -190,7 +262,8 @@ def _promised(sample: Sample, request: Request) -> Heading:
         return Heading(comment, rows)
     for index in range(min(len(rows), MAX_TITLE_ROWS)):
         row, body, _ = heading = _heading_at(sample, request, index)
-        if row and _spans(sample, row, body):
+        # A row of numbers is no title, so the link below it must not be taken for the header.
+        if row and (_spans(sample, row, body) or all(map(str.isdecimal, row.fields))):
             return heading
     return Heading(None, rows)
 

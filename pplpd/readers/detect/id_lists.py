@@ -49,6 +49,9 @@ def describe_id_list(text: Text, request: Request, described: Description) -> De
         if has_header:
             note = Note(top.line, "was read as a header; if it is an id, set `header` to false")
             described = described.with_notes(note)
+    if body and all(row.fields[0].endswith((",", ";", "|")) for row in sample.rows[:-1]):
+        odd = "ends in a separator, like the lines below, and that counts as part of the id"
+        described = described.with_notes(Note(top.line, odd, is_warning=True))
     is_verbatim = is_protected and not described.has_cells
     return replace(
         described,

@@ -6,9 +6,10 @@ from typing import Any
 
 from pplpd.readers.detect.column_names import is_usual, named_ends, names_an_end, x_and_y
 from pplpd.readers.detect.columns import Column
-from pplpd.readers.detect.endpoints import Table, describe_ends, partition_ends
+from pplpd.readers.detect.endpoints import describe_ends, partition_ends
 from pplpd.readers.detect.header import names_only
 from pplpd.readers.detect.request import Request, positions
+from pplpd.readers.detect.table import Table
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.json_records import Numbered, Record, fields_of, text_of
 from pplpd.readers.source.source import Source
@@ -53,12 +54,12 @@ def describe_records(
     constants = partition_ends(keys, source, request)
     keys += constants
     examples = [[_example((record | constants).get(key)) for record in records] for key in keys]
-    names: list[str] | None = keys
+    names = keys
     if not is_named:
         top, has_header = [*map(_example, records[0].values())], request.options.header
         if has_header is None:
             has_header = request.names_ends(top) or names_only(top)
-        names, described = top if has_header else None, described.with_options(header=has_header)
+        names, described = top if has_header else [], described.with_options(header=has_header)
     table = Table(source, names, [Column([*filter(None, cells)]) for cells in examples])
     return describe_ends(table, request, replace(described, keys=(*keys,), constants=constants))
 

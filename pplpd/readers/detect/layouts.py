@@ -8,7 +8,7 @@ from pplpd.config.graph import Format, Separator
 from pplpd.readers.detect.cell_lists import likeliest_separator
 from pplpd.readers.detect.column_names import named_ends
 from pplpd.readers.detect.columns import Column, columns_of, is_word
-from pplpd.readers.detect.dialect import usual_width
+from pplpd.readers.detect.dialect import is_multiline, usual_width
 from pplpd.readers.detect.edge_list import describe_edge_list, only_weights_follow
 from pplpd.readers.detect.header import looks_like_header, names_only
 from pplpd.readers.detect.id_lists import describe_id_list, is_table
@@ -52,7 +52,7 @@ def describe_text(
 
     if layout == "matrix":
         return describe_matrix(sample, request, replace(described, layout=layout))
-    if layout in ("mtx", "konect", "sif") or (
+    if layout in ("mtx", "konect", "sif", "multiline-adjlist") or (
         layout == "adjlist" and not _has_lists(sample, request)
     ):
         return _describe_nodes_first(sample, request, described, layout)
@@ -87,6 +87,9 @@ def _layout(sample: Sample, request: Request, described: Description) -> Format 
     suffixes = _suffixes(sample)
     if ".mtx" in suffixes and _is_matrix_market(rows):
         return "mtx"
+    # A few rows may fit by chance, but networkx writes attributes, even if a link has none.
+    if (len(rows) > 4 or b"}\n" in sample.start.data) and is_multiline(sample.rows):
+        return "multiline-adjlist"
     if _is_sif(sample, named=".sif" in suffixes):
         return "sif"
     if _is_adjacency_list(sample, named=bool(suffixes & {".adjlist", ".adj"})):
@@ -111,11 +114,10 @@ def _describe_nodes_first(
         return replace(described, two_kinds=size.rows != size.columns)
 
     has_header = options.header
-    if layout == "sif":
+    if layout in ("sif", "multiline-adjlist"):
         described = replace(described, layout=layout)
-        if not (options.format or ".sif" in _suffixes(sample)):
-            note = Note(None, "has relations in its second column, it seems; `columns` chooses")
-            described = described.with_notes(note)
+        if layout == "sif" and not (options.format or ".sif" in _suffixes(sample)):
+            described = described.with_notes(_note_on_relations(sample))
     else:
         described = replace(described, layout="adjlist").with_options(lists="none")
         if has_header is None:
@@ -123,6 +125,17 @@ def _describe_nodes_first(
             has_header = names_only(top.fields) and all(names.isdisjoint(r.fields) for r in body)
     first_line = top.next_line if has_header else top.line
     return replace(described, first_line=first_line).with_options(header=bool(has_header))
+
+
+def _note_on_relations(sample: Sample) -> Note:
+    """Numbers on both sides of a word may as well be a user, an item and a rating."""
+    is_doubt = all(
+        row.fields[1] not in _USUAL_RELATIONS and not is_word(row.fields[2])
+        for row in sample.rows
+        if row.fields[2:]
+    )
+    text = "was read as having relations in its second column; set `format` to sif if so, and else "
+    return Note(None, f"{text}choose the two ends with `columns`, such as 1,2", is_doubt)
 
 
 def _suffixes(sample: Sample) -> set[str]:

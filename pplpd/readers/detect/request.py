@@ -17,6 +17,7 @@ class Request:
 
     purpose: Purpose
     options: ReadingOptions
+    skips_bad_rows: bool = False
     # The first part of a folder decides how all its parts are read.
     first_part: Description | None = None
 
@@ -36,9 +37,12 @@ class Request:
     def named_columns(self) -> list[str]:
         return [column for column in self.columns if isinstance(column, str)]
 
+    def names_x_and_y(self, names: Sequence[str]) -> bool:
+        return not self.is_for_graph and bool(x_and_y(names))
+
     def names_ends(self, names: Sequence[str]) -> bool:
         """Whether the row is surely the header of the table that is looked for."""
-        if not self.is_for_graph and x_and_y(names):
+        if self.names_x_and_y(names):
             return True
         if self.named_columns:
             return all(positions(name, names) for name in self.named_columns)

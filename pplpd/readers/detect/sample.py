@@ -6,7 +6,7 @@ from itertools import islice
 
 from pplpd.config.graph import Format, Separator
 from pplpd.readers.detect.dialect import dialect_of, has_apostrophes, usual_width
-from pplpd.readers.detect.footer import possible_footer
+from pplpd.readers.detect.remarks import count_remarks
 from pplpd.readers.detect.request import Request
 from pplpd.readers.limits import MAX_TITLE_ROWS, SAMPLE_ROWS
 from pplpd.readers.parse.description import Description
@@ -73,7 +73,7 @@ def take_sample(
     rows, marked = ([row for row in everything if row.marked is one] for one in (False, True))
     title, rows = rows[: options.title or 0], rows[options.title or 0 :]
     if options.footer is None:
-        rows = rows[: len(rows) - possible_footer(start, dialect, rows)]
+        rows = rows[: len(rows) - count_remarks(rows, dialect)]
     first_line = title[-1].next_line if title else start.first_line
     if not described.has_cells:
         underlined = _underlined(start, dialect, rows)

@@ -18,13 +18,18 @@ def describe_sheet(
         if wanted not in tops:
             raise source.unclear(f"no sheet is named {wanted}. {listed}", "mend `sheet`")
         return described.with_options(sheet=wanted)
-    named = [name for name, top in tops.items() if any(map(request.names_ends, top))]
-    named = named or [name for name, top in tops.items() if any(map(numbered_ends, top))]
     tables = [name for name, top in tops.items() if any(sum(map(bool, r)) > 1 for r in top)]
-    sheet, *others = named or tables or tops
+    wide_enough = [*tops] if request.is_for_ids else tables
+    # A hidden sheet counts only if no other could be meant.
+    shown = {name: top for name, top in tops.items() if name not in book.hidden}
+    shown = shown if any(name in shown for name in wide_enough) else tops
+    named = [name for name, top in shown.items() if any(map(request.names_ends, top))]
+    named = named or [name for name, top in shown.items() if any(map(numbered_ends, top))]
+    sheet, *others = named or [name for name in tables if name in shown] or shown
     if others:
         raise source.unclear(f"it is not clear which sheet to read. {listed}", "set `sheet`")
     if len(tops) > 1:
-        note = Note(None, f"has {len(tops)} sheets with cells, and only {sheet} was read")
+        text = f"has {len(tops)} sheets with cells, and only {sheet} was read; `sheet` chooses"
+        note = Note(None, text, is_warning=sheet in book.hidden)
         described = described.with_notes(note)
     return described.with_options(sheet=sheet)

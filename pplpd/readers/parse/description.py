@@ -10,7 +10,7 @@ from pplpd.config.graph import MAX_COLUMNS, Format, ReadingOptions
 from pplpd.readers.parse.dialect import Dialect
 
 # What a row of fields means. In `edges`, it holds one link, or a node and a list.
-Layout = Literal["edges", "adjlist", "matrix", "mtx", "sif"]
+Layout = Literal["edges", "adjlist", "multiline-adjlist", "matrix", "mtx", "sif"]
 # The columns of a link's two ends, from 0.
 Ends = tuple[int, int]
 
@@ -61,6 +61,8 @@ class Description:
     constants: Mapping[str, str] = field(default_factory=dict)
     # Whether a row with the header's names is a header again, as in files joined with `cat`.
     header_repeats: bool = False
+    # Whether a row with neither end describes a node, as in Neo4j's exports.
+    has_node_rows: bool = False
     # Whether both ends are whole numbers.
     numeric: bool = False
     size: MatrixSize | None = None

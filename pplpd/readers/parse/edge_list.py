@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pplpd.readers.parse.batches import Batch, Pair, batched
 from pplpd.readers.parse.cell_lists import split_lists
 from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.faults import Faults
+from pplpd.readers.parse.faults import MISSING_ID, Faults
 from pplpd.readers.parse.rows import BROKEN_QUOTES, check_comment
 from pplpd.readers.source.source import Block
 
@@ -49,12 +49,15 @@ def pairs(
         elif not fields:
             faults.add(line, BROKEN_QUOTES)
         elif first >= len(fields) or not fields[first]:
-            faults.add(line, "the id is missing", end=0)
+            if description.has_node_rows and len(fields) == width and not fields[second]:
+                faults.add_node_row(line)
+            else:
+                faults.add(line, MISSING_ID, end=0)
         elif second >= len(fields) or not fields[second]:
             if description.has_lists:
                 yield line, fields[first], ""
             else:
-                faults.add(line, "the id is missing", end=1)
+                faults.add(line, MISSING_ID, end=1)
         elif description.admits(len(fields)) or (width <= 2 and not any(fields[width:])):
             yield line, fields[first], fields[second]
         else:
@@ -62,6 +65,7 @@ def pairs(
                 line,
                 f"{len(fields)} fields, where the table has {width} "
                 f"(an id that holds a {dialect.separator} needs quotes)",
+                links=max(len(fields) - width, 1),
             )
 
 

@@ -1,92 +1,95 @@
-"""The fast way through a delimited file: Arrow parses each block that is plain enough."""
+"""The fast way through delimited text: numpy finds the fields of a block that is plain enough."""
 
 import re
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
 from pplpd.readers.parse.batches import Batch
 from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.dialect import (
-    COMMENT_MARKS,
-    PADDING,
-    RULE_MARKS,
-    SEPARATORS,
-    Dialect,
-    WholeLines,
-)
+from pplpd.readers.parse.dialect import COMMENT_MARKS, PADDING, RULE_MARKS, SEPARATORS, WholeLines
 from pplpd.readers.parse.spreadsheet_escapes import escape_pattern
 from pplpd.readers.source.source import Block
 
+# A line that begins with one of these, perhaps after a sign, may be blank, a comment or a rule.
+_UNCLEAR_STARTS = "".join([RULE_MARKS, COMMENT_MARKS, PADDING, '\n"', *SEPARATORS.values()])
+_IS_UNCLEAR = np.array([chr(byte) in _UNCLEAR_STARTS for byte in range(256)])
+_IS_SIGN = np.array([chr(byte) in "+-_" for byte in range(256)])
+
 
 def parse_plain(block: Block, description: Description) -> Batch | None:
-    """The block's rows, or None if Arrow might read them otherwise than `edge_list` does."""
-    dialect = description.dialect
-    if isinstance(dialect, WholeLines) or description.constants:
-        return None
-    data = _plain_text(block.data, dialect)
-    if data is None:
-        return None
+    """The block's rows, or None unless `edge_list` would surely read them alike."""
+    dialect, data = description.dialect, block.data
     width = len(dialect.split(data[: data.index(b"\n")].decode()) or [])
-    if not description.admits(width):
+    if isinstance(dialect, WholeLines) or description.constants or not description.admits(width):
         return None
-    names = [str(column) for column in range(width)]
-    wanted = [names[end] for end in description.ends]
-    try:
-        table = csv.read_csv(
-            pa.BufferReader(data),
-            csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
-            csv.ParseOptions(delimiter=SEPARATORS[dialect.separator], quote_char=dialect.quote),
-            csv.ConvertOptions(
-                include_columns=list(dict.fromkeys(wanted)),
-                column_types=dict.fromkeys(wanted, pa.large_string()),
-                check_utf8=False,
-            ),
-        ).combine_chunks()
-    except pa.ArrowInvalid:
+    if dialect.backslashes and (b"\\" in data or 2 * dialect.quote.encode() in data):
         return None
-    first, second = (table[name].chunk(0) for name in wanted)
-    if b"'" in data or b'="' in data:
+    ends = _ends(data, width, description)
+    if not ends and dialect.quote.encode() not in data:
+        ends = _ends(_unpadded(data, is_spaced=dialect.separator == "space"), width, description)
+    if not ends:
+        return None
+    # A search for one byte is many times faster than one for two.
+    if b"'" in data or (b"=" in data and b'="' in data):
         escape = escape_pattern(numbers=dialect.apostrophes)
-        first, second = (
-            pc.replace_substring_regex(end, escape, r"\1\2") for end in (first, second)
-        )
-    if description.header_repeats:
-        name = description.names[description.ends[0]]
-        if name.encode() in data and pc.index(pc.ascii_trim(first, PADDING), name).as_py() >= 0:
+        ends = [pc.replace_substring_regex(end, escape, r"\1\2") for end in ends]
+    # A header again, or a row of a node.
+    special = [description.names[description.ends[0]]] if description.header_repeats else []
+    for value in special + [""] * description.has_node_rows:
+        if pc.index(pc.ascii_trim(ends[0], PADDING), value).as_py() >= 0:
             return None
-    return Batch(range(block.first_line, block.first_line + len(table)), first, second)
+    return Batch(range(block.first_line, block.first_line + len(ends[0])), *ends)
 
 
-def _plain_text(data: bytes, dialect: Dialect) -> bytes | None:
-    if dialect.backslashes and b"\\" in data:
-        return None
-    if _is_plain(data, dialect):
-        return data
-    if dialect.separator != "space" or dialect.quote.encode() in data:
-        return None
+def _unpadded(data: bytes, *, is_spaced: bool) -> bytes:
+    if not is_spaced:
+        return re.sub(rb"\n +", b"\n", data).lstrip(b" ")
     data = data.replace(b"\t", b" ")
     while b"  " in data:
         data = data.replace(b"  ", b" ")
     data = data.replace(b"\n ", b"\n").replace(b" \n", b"\n").removeprefix(b" ")
-    data = data.replace(b" {}\n", b"\n")
-    return data if _is_plain(data, dialect) else None
+    return data.replace(b" {}\n", b"\n")
 
 
-def _is_plain(data: bytes, dialect: Dialect) -> bool:
-    """Whether each line is a row, and no blank, comment or rule, with quotes only round fields."""
-    quote, separator = dialect.quote, re.escape(SEPARATORS[dialect.separator])
-    inside = rf"(?:[^{quote}\n]|{quote}{quote})*{quote}"
-    solid = rf"[-=]*[^-={quote}{separator}{COMMENT_MARKS}\n\t ]"
-    marks = "".join(re.escape(mark) for mark in RULE_MARKS if mark != SEPARATORS[dialect.separator])
-    start = rf"[{marks}]*[^{marks}{quote}{separator}{COMMENT_MARKS}\n\t ,;|~^\x01\x1f]"
-    if dialect.separator == "space":
-        bare = rf"[^{quote}\n\t }}]*"
-        first, later = f"{start}{bare}", rf"[^{quote}#\n\t }}]{bare}"
-    else:
-        later = rf"[^{quote}{separator}\n}}]*"
-        first = f" *{start}{later}"
-    line = f"(?:{first}|{quote}{solid}{inside})(?:{separator}(?:{later}|{quote}{inside}))+"
-    text = pa.array([data], pa.large_binary())
-    return bool(pc.match_substring_regex(text, rf"^(?:{line}\n)+$")[0].as_py())
+def _ends(data: bytes, width: int, description: Description) -> list[Any] | None:
+    """Only if each line is a row of that width, with no attributes or comment after it."""
+    dialect, text = description.dialect, np.frombuffer(data, np.uint8)
+    separator, quote = ord(SEPARATORS[dialect.separator]), ord(dialect.quote)
+    is_border = text == ord("\n")
+    rows = np.count_nonzero(is_border)
+    is_border |= text == separator
+    stops = np.flatnonzero(is_border)
+    quotes = np.flatnonzero(text == quote) if quote in data else stops[:0]
+    if len(quotes):
+        # A quote opens or closes a field, or is doubled.
+        beside = text[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]
+        if not ((beside == separator) | (beside == ord("\n")) | (beside == quote)).all():
+            return None
+        stops = stops[quotes.searchsorted(stops) % 2 == 0]
+    line_ends = stops[width - 1 :: width]
+    if len(stops) != rows * width or (text[line_ends] != ord("\n")).any():
+        return None
+
+    starts = np.concatenate([[0], stops[:-1] + 1])
+    if b"}" in data and (text[line_ends - 1] == ord("}")).any():
+        return None
+    if dialect.separator == "space" and (
+        b"\t" in data or (starts == stops).any() or (b"#" in data and ord("#") in text[starts])
+    ):
+        return None
+    is_quoted = text[starts] == quote if len(quotes) else np.False_
+    # Arrow sees the text as it is, as fields and borders by turns.
+    offsets = np.stack([starts + is_quoted, stops - is_quoted], axis=1).ravel()
+    leads = offsets[:: 2 * width]
+    lead = text[leads + _IS_SIGN[text[leads]]]
+    if _IS_UNCLEAR[lead].any() or quote in lead:
+        return None
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
+    pieces = pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
+    ends = [pieces.take(np.arange(2 * end, len(pieces), 2 * width)) for end in description.ends]
+    if len(quotes) > 2 * is_quoted.sum():
+        return [pc.replace_substring(end, 2 * dialect.quote, dialect.quote) for end in ends]
+    return ends

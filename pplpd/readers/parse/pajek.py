@@ -14,6 +14,8 @@ _RELATION = re.compile(r"^[0-9]+\s*:")
 _LINK_SECTIONS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # A project file adds these, with one value for each vertex.
 _VALUE_SECTIONS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
+# Free text may follow these.
+_TITLE_SECTIONS = ("*network", "*description")
 
 
 class _Parser:
@@ -40,6 +42,8 @@ class _Parser:
                 self._add_link(line, fields[0], neighbour)
         elif self._section == "*matrix":
             self._add_matrix_row(line, fields)
+        elif self._section in _TITLE_SECTIONS and (self._vertices is None or not text[0].isdigit()):
+            pass
         elif self._section not in _VALUE_SECTIONS:
             raise self._source.error("expected *Vertices", line)
 
@@ -53,7 +57,7 @@ class _Parser:
                 raise self._source.error("*Vertices needs the number of vertices", line)
             self._vertices = int(counts[0])
             self._first_mode = int(counts[1]) if counts[1:] else 0
-        elif name not in ("*network", *_LINK_SECTIONS, *_VALUE_SECTIONS):
+        elif name not in (*_TITLE_SECTIONS, *_LINK_SECTIONS, *_VALUE_SECTIONS):
             raise self._source.error("this is not a section of a Pajek network", line)
         self._section, self._matrix_row = name, 0
 

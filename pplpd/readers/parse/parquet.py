@@ -66,8 +66,19 @@ class Parquet:
 
     def examples(self) -> list[list[str]]:
         """The first values of each column, to judge it by."""
-        start = next(self._file.iter_batches(SAMPLE_ROWS))
-        return [*map(self._examples, self.names, start.columns)]
+        found: list[list[str]] = [[] for _ in self.names]
+        count = 0
+        for batch in self._stored_batches(SAMPLE_ROWS, None):
+            for values, name, column in zip(found, self.names, batch.columns, strict=True):
+                values += self._examples(name, column)
+            if (count := count + len(batch)) >= SAMPLE_ROWS:
+                break
+        return found
+
+    def _stored_batches(self, rows: int, columns: list[str] | None) -> Iterator[Any]:
+        """Before version 27, Arrow cannot read lists of text across row groups."""
+        for group in range(self._file.num_row_groups):
+            yield from self._file.iter_batches(rows, row_groups=[group], columns=columns)
 
     def batches(self, description: Description) -> Iterator[Batch]:
         """Two columns as text, in which the integer 7 is `7` and a null is empty."""
@@ -83,7 +94,7 @@ class Parquet:
             return self._text(name, batch[name])
 
         row = 1
-        for batch in self._file.iter_batches(BATCH_ROWS, columns=stored):
+        for batch in self._stored_batches(BATCH_ROWS, stored):
             lines, nodes = range(row, row + len(batch)), column(batch, first)
             row += len(batch)
             if second in stored and _is_list(batch[second].type):

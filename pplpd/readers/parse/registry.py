@@ -10,6 +10,7 @@ from types import ModuleType
 _LAYOUTS = {
     "edges": "edge_list",
     "adjlist": "adjacency_list",
+    "multiline-adjlist": "multiline_adjacency_list",
     "matrix": "matrix",
     "mtx": "matrix_market",
     "sif": "sif",

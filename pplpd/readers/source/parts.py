@@ -101,7 +101,7 @@ def _listing(top: Path) -> list[Path]:
                 raise InputError(f"{top}: it holds more files than the limit, {MAX_PARTS:,}")
             if entry.name in _NOT_A_PLAIN_TABLE:
                 raise InputError(f"{top}: {_NOT_A_PLAIN_TABLE[entry.name]}")
-            if not _is_data(entry.name):
+            if not _is_data(entry.name, is_folder=entry.is_dir()):
                 continue
             if entry.is_dir():
                 folders.append(entry)
@@ -114,8 +114,9 @@ def _listing(top: Path) -> list[Path]:
     return sorted(files)
 
 
-def _is_data(name: str) -> bool:
-    return not _NOT_DATA.match(name)
+def _is_data(name: str, *, is_folder: bool) -> bool:
+    """The value in a folder's name, `key=value`, may end in anything."""
+    return (is_folder and "=" in name and name[0] != ".") or not _NOT_DATA.match(name)
 
 
 def _partition(steps: tuple[str, ...]) -> dict[str, str]:
@@ -152,7 +153,8 @@ def _members(source: Source, archive: zipfile.ZipFile) -> Iterator[Source]:
         steps = PurePosixPath(member.filename).parts
         for step in _NOT_A_PLAIN_TABLE.keys() & steps:
             raise source.error(_NOT_A_PLAIN_TABLE[step])
-        if not steps or member.is_dir() or not all(map(_is_data, steps)):
+        kept = (_is_data(step, is_folder=n < len(steps)) for n, step in enumerate(steps, 1))
+        if not steps or member.is_dir() or not all(kept):
             continue
         # zipfile expands the other methods without a bound.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):

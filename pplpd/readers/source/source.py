@@ -23,6 +23,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _XML_DECLARATION = re.compile(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]{1,40})["']""")
+# The lines that Markdown puts round a block of code.
+_FENCE = re.compile(rb"(?m)^(\xef\xbb\xbf)? *(```|~~~)[`~]* ?[a-z]* *$")
 _BINARY = {
     # PAR1 alone could be the name of a gene.
     "parquet": rb"PAR1\x15",
@@ -32,6 +34,8 @@ _BINARY = {
 _UNREAD = {
     "an archive, but not a zip; unpack it": rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar(\x00|  \x00)",
     "compressed with zlib or Snappy; export it with gzip": rb"x\x9c|\xff\x06\x00\x00sNaPpY",
+    "a NumPy array; save it as CSV, with one link in each row": rb"\x93NUMPY",
+    "a pickle or HDF5 file; export the links as CSV": rb"\x80[\x02-\x05][\x95(\]}c]|\x89HDF",
     "an SQLite database; export the table as CSV": rb"SQLite format 3\x00",
     "Arrow, Avro or ORC; export it as Parquet": rb"ARROW1\x00|Obj\x01.{1,2}avro|ORC(?s:.{,40})\x00",
 }
@@ -47,7 +51,8 @@ class Block(NamedTuple):
         return enumerate(self.data.decode().split("\n")[:-1], self.first_line)
 
     def from_line(self, line: int) -> "Block":
-        line = max(line, self.first_line)
+        if line <= self.first_line:
+            return self
         return Block(line, self.data.split(b"\n", line - self.first_line)[-1])
 
     def before_line(self, line: int) -> "Block":
@@ -86,7 +91,11 @@ class Source(Place):
         self.encoding = self._choose_encoding(encoding)
         text = self._raw_head[:65536].decode(self.encoding, "replace").lstrip("\ufeff")
         self.head = text.replace("\r\n", "\n").replace("\r", "\n")
-        self.is_blank = len(self._raw_head) < 65536 and not self.head.strip()
+        self.goes_on = len(self._raw_head) >= 65536
+        self._is_fenced = bool(_FENCE.search(self.head.encode()))
+        if self._is_fenced:
+            self.head = _FENCE.sub(b"", self.head.encode()).decode()
+        self.is_blank = not (self.goes_on or self.head.strip())
 
     def looks_like_utf8(self) -> bool:
         """Text in another encoding is hardly ever valid UTF-8, unless it is plain ASCII."""
@@ -127,7 +136,10 @@ class Source(Place):
         line, held = 1, b""
         for chunk in chain(self._chunks, [b""]):
             try:
-                data = held + decoder.decode(chunk, final=not chunk).encode()
+                is_plain = (
+                    self.encoding == "utf-8" and chunk.isascii() and not decoder.getstate()[0]
+                )
+                data = held + (chunk if is_plain else decoder.decode(chunk, not chunk).encode())
             except UnicodeError as error:
                 raise self._undecodable(line, held, error) from None
             # A carriage return waits to see whether a line feed follows it.
@@ -138,7 +150,7 @@ class Source(Place):
                     "a NUL character, so this is not text, or `encoding` must name UTF-16",
                     line + data.count(b"\n", 0, data.index(b"\0")),
                 )
-            yield Block(line, data)
+            yield Block(line, _FENCE.sub(b"", data) if self._is_fenced else data)
             line += data.count(b"\n")
 
     def blocks(self) -> Iterator[Block]:
@@ -146,11 +158,13 @@ class Source(Place):
         line, unfinished = 1, b""
         for piece in self.text():
             line = piece.first_line
-            if len(unfinished) + len(piece.data.partition(b"\n")[0]) > MAX_LINE_BYTES:
+            first_end, last_end = piece.data.find(b"\n"), piece.data.rfind(b"\n") + 1
+            if len(unfinished) + (first_end if last_end else len(piece.data)) > MAX_LINE_BYTES:
                 raise self.error(f"the line is longer than the limit, {size(MAX_LINE_BYTES)}", line)
-            whole, line_feed, unfinished = (unfinished + piece.data).rpartition(b"\n")
-            if line_feed:
-                yield Block(line, _without_marks(whole + line_feed))
+            if last_end:
+                yield Block(line, _without_marks(unfinished + memoryview(piece.data)[:last_end]))
+                unfinished = b""
+            unfinished += piece.data[last_end:]
         # DOS programs end a file with Ctrl-Z. The last piece is empty, so `line` is right.
         if last := unfinished.removesuffix(b"\x1a"):
             yield Block(line, _without_marks(last + b"\n"))
@@ -175,6 +189,8 @@ class Source(Place):
         return (_unmarked_utf16(head) or "utf-16-le") if name == "utf-16" else name
 
     def _undecodable(self, line: int, held: bytes, error: UnicodeError) -> InputError:
+        if b"\0" in self._raw_head and self.encoding == "utf-8":
+            return self.error("it is not text, nor in any format that is read; export it as CSV")
         if isinstance(error, UnicodeDecodeError):
             before = error.object[: error.start].decode(self.encoding, "replace").encode()
             line += _plain_line_ends(held + before).count(b"\n")

@@ -13,6 +13,7 @@ _ROWS_PER_BLOCK = 2**14
 # Enough for the longest footer, and some rows above it.
 _LAST_LINES = 600
 _FILLED_LINE = re.compile(rb"[\w\x80-\xff].*\n")
+_COMMENT = re.compile(rb"(?m)^[ \t]*[#%]|[ \t]#([ \t]|$)")
 _MORE_THAN_COMMENT = re.compile(rb"(?m)^[ \t]*+(?![#%]++\s)\S")
 
 
@@ -21,6 +22,8 @@ class Text:
 
     def __init__(self, source: Source, blocks: Iterator[Block]) -> None:
         self.source = source
+        self.has_comments = False
+        blocks = map(self._noting_comments, blocks)
         first = next(blocks, Block(1, b""))
         while not _MORE_THAN_COMMENT.search(first.data) and (further := next(blocks, None)):
             first = further
@@ -52,6 +55,11 @@ class Text:
                 yield held[0]
                 held = [later]
         self.last = _joined(held)
+
+    def _noting_comments(self, block: Block) -> Block:
+        if not self.has_comments and (b"#" in block.data or b"%" in block.data):
+            self.has_comments = bool(_COMMENT.search(block.data))
+        return block
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -2,9 +2,9 @@
 
 import bz2
 import gzip
-import io
 import lzma
 import re
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,7 +16,14 @@ from pplpd.errors import InputError
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_FILE_BYTES
 from pplpd.text import cause, size
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 CHUNK_BYTES = 2**20
+# The most that `zstd --long` allows. Memory is taken only as the window fills.
+MAX_WINDOW_LOG = 31
 
 _MAGIC_BYTES = 10
 _MAGIC = {
@@ -45,7 +52,7 @@ class Allowance:
             )
 
 
-class Unpacker(io.RawIOBase):
+class Unpacker:
     """Reads `file` once from its start and never seeks, so that a pipe will do."""
 
     def __init__(self, file: IO[bytes], name: str, allowance: Allowance, *, zipped: bool) -> None:
@@ -56,20 +63,16 @@ class Unpacker(io.RawIOBase):
         self._unread = b""
         self.compression = "zip" if zipped else None
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
+    def read(self, count: int) -> bytes:
         """Hand the decompressor the file's own bytes, and count them."""
-        data, self._unread = self._unread[: len(buffer)], self._unread[len(buffer) :]
-        data += self._file.read(len(buffer) - len(data))
-        buffer[: len(data)] = data
+        data, self._unread = self._unread[:count], self._unread[count:]
+        data += self._file.read(count - len(data))
         if not self._zipped:
             self._allowance.packed += len(data)
         elif self.compression != "zip":
             # Compressed twice: what lies between the two layers counts too.
             self._allowance.spend(len(data), self._name)
-        return len(data)
+        return data
 
     def chunks(self) -> Iterator[bytes]:
         """All but the last are full, so that the first is enough to judge the file by."""
@@ -77,23 +80,23 @@ class Unpacker(io.RawIOBase):
             self._unread = self._file.read(_MAGIC_BYTES)
             found = (name for name, magic in _MAGIC.items() if re.match(magic, self._unread))
             self.compression = next(found, self.compression)
-            held = bytearray()
+            held, length = [], 0
             for piece in self._pieces():
                 self._allowance.spend(len(piece), self._name)
-                held += piece
-                if len(held) >= CHUNK_BYTES:
-                    yield bytes(held)
-                    held.clear()
-            if held:
-                yield bytes(held)
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile) as error:
+                held.append(piece)
+                if (length := length + len(piece)) >= CHUNK_BYTES:
+                    yield b"".join(held)
+                    held, length = [], 0
+            if length:
+                yield b"".join(held)
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, BadZipFile) as error:
             damaged = f"its {self.compression} data is damaged or cut short"
             raise InputError(
                 f"{self._name}: {damaged if self.compression else cause(error)}"
             ) from None
 
     def _pieces(self) -> Iterator[bytes]:
-        stream: Any = io.BufferedReader(self)
+        stream: Any = self
         match self.compression:
             case "bzip2":
                 return _streams(stream, bz2.BZ2Decompressor)
@@ -102,15 +105,14 @@ class Unpacker(io.RawIOBase):
             case "gzip":
                 stream = gzip.GzipFile(fileobj=stream)
             case "zstd":
-                import pyarrow
-
-                stream = pyarrow.CompressedInputStream(stream, "zstd")
+                widest: dict[int, int] = {
+                    zstd.DecompressionParameter.window_log_max: MAX_WINDOW_LOG
+                }
+                return _streams(stream, partial(zstd.ZstdDecompressor, options=widest))
         return iter(partial(stream.read, CHUNK_BYTES), b"")
 
 
-def _streams(
-    packed: IO[bytes], begin: Callable[[], bz2.BZ2Decompressor | lzma.LZMADecompressor]
-) -> Iterator[bytes]:
+def _streams(packed: IO[bytes], begin: Callable[[], Any]) -> Iterator[bytes]:
     """Stream after stream, with NULs allowed between them.
 
     The file classes of `bz2` and `lzma` take padding or a damaged stream for the end of the file.

@@ -27,9 +27,13 @@ class Workbook:
         self._source, self._requests, self._replies = source, requests, replies
         self._send(source.seekable().read())
         self.tops: dict[str, list[list[str]]] = pickle.load(replies)
+        self.hidden: set[str] = pickle.load(replies)
+        # For each column of the sheet that was read, the first row with such a formula.
+        self.uncalculated: dict[int, int] = {}
 
     def rows(self, sheet: str) -> Iterator[list[str]]:
         self._send(sheet)
+        self.uncalculated = pickle.load(self._replies)
         while rows := pickle.load(self._replies):
             # A long text is stored once, however many cells show it.
             self._source.allowance.spend(sum(len("".join(row)) for row in rows), self._source.name)

@@ -2,19 +2,30 @@
 name of one and hands over its cells as text. On any fault it simply ends."""
 
 import pickle
+import re
 import resource
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from decimal import Decimal
+from functools import reduce
 from io import BytesIO
 from itertools import chain, islice, repeat
+from posixpath import join
+from xml.etree.ElementTree import Element, fromstring, iterparse
+from zipfile import BadZipFile, ZipFile
 
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pplpd.crypto.memory import forbid_dumps
 
 _TOP_ROWS = 20
 _CELLS_PER_MESSAGE = 2**14
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
+
+# The row and column of its first cell, and of its last.
+Range = tuple[tuple[int, int], tuple[int, int]]
 
 
 def _text(cell: object) -> str:
@@ -26,11 +37,58 @@ def _text(cell: object) -> str:
     return str(int(cell)) if cell.is_integer() else repr(cell)
 
 
-def _rows(sheet: CalamineSheet) -> Iterator[list[str]]:
+def _rows(sheet: CalamineSheet, merged: list[Range]) -> Iterator[list[str]]:
     """From the first row of the sheet, but only from the first column that is in use."""
-    top = sheet.start[0] if sheet.start else 0
-    filled = ([*map(_text, row)] for row in sheet.to_python())
-    return chain(repeat([], top), filled)
+    top, left = sheet.start or (0, 0)
+    cells = sheet.to_python()
+    # A cell that is merged downwards holds for each of its rows. One merged across is a title.
+    for (first, column), (last, right) in merged:
+        if first >= top and left <= column == right < left + sheet.width:
+            for row in cells[first - top + 1 : last - top + 1]:
+                if row[column - left] != "":
+                    break
+                row[column - left] = cells[first - top][column - left]
+    return chain(repeat([], top), ([*map(_text, row)] for row in cells))
+
+
+def _merged_in_ods(archive: ZipFile, sheet: str) -> Iterator[Range]:
+    """calamine knows the merged cells of the other formats only."""
+
+    def count(element: Element, what: str) -> int:
+        return max(int(element.get(f"{_ODS}number-{what}", 1)), 1)
+
+    content = archive.read("content.xml")
+    row, is_wanted = 0, False
+    events = iterparse(BytesIO(content), ("start", "end")) if b"rows-spanned" in content else ()
+    for event, element in events:
+        if (event, element.tag) == ("start", f"{_ODS}table"):
+            is_wanted = element.get(f"{_ODS}name") == sheet
+        elif (event, element.tag) == ("end", f"{_ODS}table-row"):
+            column = 0
+            for cell in element if is_wanted else ():
+                last, right = (
+                    row + count(cell, "rows-spanned"),
+                    column + count(cell, "columns-spanned"),
+                )
+                yield (row, column), (last - 1, right - 1)
+                column += count(cell, "columns-repeated")
+            row += count(element, "rows-repeated") * is_wanted
+            element.clear()
+
+
+def _uncalculated(archive: ZipFile, sheet: CalamineSheet) -> dict[int, int]:
+    """Libraries write formulas with no value or with 0, and leave the rest to a spreadsheet."""
+    book = fromstring(archive.read("xl/workbook.xml"))
+    entry = next(e for e in book.iterfind(".//{*}sheet") if e.get("name") == sheet.name)
+    relations = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(r.attrib["Target"] for r in relations if r.get("Id") in entry.attrib.values())
+    found: dict[int, int] = {}
+    for letters, row, value in _FORMULA.findall(archive.read(join("/xl", target)[1:])):
+        if value not in (b"", b"0"):
+            return {}
+        column = reduce(lambda number, letter: 26 * number + letter - 64, letters, 0) - 1
+        found.setdefault(column - (sheet.start or (0, 0))[1], int(row))
+    return found
 
 
 def _send(message: object) -> None:
@@ -39,18 +97,25 @@ def _send(message: object) -> None:
 
 
 def _converse() -> None:
-    workbook = CalamineWorkbook.from_filelike(BytesIO(pickle.load(sys.stdin.buffer)))
-    names = [
-        sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet
-    ]
-    sheets = {name: workbook.get_sheet_by_name(name) for name in names}
+    file = BytesIO(pickle.load(sys.stdin.buffer))
+    workbook = CalamineWorkbook.from_filelike(file)
+    listed = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    sheets = {sheet.name: workbook.get_sheet_by_name(sheet.name) for sheet in listed}
     tops = {
         name: [[*map(_text, row)] for row in sheet.to_python(nrows=_TOP_ROWS)]
         for name, sheet in sheets.items()
     }
     _send({name: top for name, top in tops.items() if top})
+    _send({sheet.name for sheet in listed if sheet.visible != SheetVisibleEnum.Visible})
     sheet = sheets[pickle.load(sys.stdin.buffer)]
-    remaining = _rows(sheet)
+    merged, uncalculated = sheet.merged_cell_ranges or [], {}
+    # Each of the two applies to one format, and the others lack its files.
+    with suppress(BadZipFile, KeyError):
+        uncalculated = _uncalculated(ZipFile(file), sheet)
+    with suppress(BadZipFile, KeyError):
+        merged += _merged_in_ods(ZipFile(file), sheet.name)
+    _send(uncalculated)
+    remaining = _rows(sheet, merged)
     while rows := list(islice(remaining, 1 + _CELLS_PER_MESSAGE // sheet.width)):
         _send(rows)
     _send([])

@@ -1,0 +1,201 @@
+"""Guessing which two columns of a table hold the ends of its links.
+
+Values count as well as names. Ends have many distinct values, often the same ones, and attributes
+have few.
+"""
+
+from itertools import combinations
+
+from pplpd.readers.detect import cell_lists, column_names
+from pplpd.readers.detect.column_names import names_a_node, words
+from pplpd.readers.detect.columns import MEASURES, NUMBERS, SHARED, TIMES, Column, is_word
+from pplpd.readers.detect.table import CHOOSE, Table
+from pplpd.readers.limits import MAX_NAMES_LISTED
+from pplpd.readers.parse.description import Ends
+
+TRANSPOSED = (
+    "it seems to have the ends of its links in two rows, as an edge_index does; "
+    "transpose it, so that each row is one link"
+)
+
+
+def likely_ends(table: Table) -> Ends:
+    names, columns = table.names, table.columns
+    ends = _by_names(table, names) if names else None
+    # A line of sizes, or of the columns' numbers, names nothing.
+    if not ends and all(name.isdecimal() for name in names[:2]):
+        ends = _by_values(table)
+    is_flat = len(columns) > 5 and all(len(column.values) <= 3 for column in columns)
+    is_named = ends and any(is_word(names[end]) for end in ends if end < len(names))
+    if is_flat and not is_named and len({column.kind for column in columns[1:]}) == 1:
+        raise table.source.error(TRANSPOSED)
+    if not ends:
+        raise table.unclear(
+            "it is not clear which two columns are the ends of a link", _remedy(table)
+        )
+    return ends
+
+
+def _by_names(table: Table, names: list[str]) -> Ends | None:
+    pairs = [
+        ends
+        for ends in column_names.named_ends(names) + column_names.numbered_ends(names)
+        if all(table.columns[end].kind != "times" for end in ends)
+        and not table.is_period(ends, TIMES)
+    ]
+    if len(pairs) > 1:
+        pairs = [ends for ends in pairs if names[ends[0]].lower() != "start"]
+    if pairs:
+        return pairs[0] if len(pairs) == 1 else None
+    left = [column for column in range(len(names)) if _could_be_end(table, column, names)]
+    if len(left) > 2:
+        left = [column for column in left if not column_names.is_remark(names[column])]
+    if ends := _node_and_list(table, names) or _id_and_reference(table, left, names):
+        return ends
+    if len(left) == 2:
+        return left[0], left[1]
+    pairs = [ends for ends in column_names.twin_ends(names) if set(ends) <= set(left)]
+    if not pairs and len(left) <= MAX_NAMES_LISTED:
+        pairs = [ends for ends in combinations(left, 2) if _stand_apart(table, ends, left, names)]
+    return pairs[0] if len(pairs) == 1 else None
+
+
+def _id_and_reference(table: Table, left: list[int], names: list[str]) -> Ends | None:
+    """As in `id,friend_id,context`, where `id` is a node's and not the link's own."""
+    own = [c for c, name in enumerate(names) if words(name) == ["id"] and c not in left]
+    if len(own) != 1 or not left:
+        return None
+    ids = table.columns[own[0]]
+    repeats = len(ids.distinct) < len(ids.values)
+
+    def evidence(column: int) -> tuple[int, float]:
+        shared = ids.overlap(table.columns[column])
+        # Numbers meet by chance, and other ids do not.
+        sharing = (shared >= SHARED) * (1 if ids.kind == "whole numbers" else 2)
+        return sharing + repeats + column_names.names_a_relation(names[column]), shared
+
+    best = max(left, key=evidence)
+    (signs, shared), cells = evidence(best), table.columns[best]
+    for column in {*left} - {best}:
+        other, is_node = table.columns[column], names_a_node(names[column])
+        is_category = other.is_category_beside(cells)
+        if other.overlap(cells) > shared or (is_node and not is_category):
+            return None
+        if other.kind == cells.kind and (is_node or not repeats):
+            signs -= other.kind != "text" or not is_category
+    return (own[0], best) if signs > 1 else None
+
+
+def _node_and_list(table: Table, names: list[str]) -> Ends | None:
+    """As in `id,name,friends`. The node is in the column that shares most with the lists."""
+    lists = [
+        column
+        for column, name in enumerate(names)
+        if column_names.names_a_list(name) and cell_lists.items_of(table.columns[column])
+    ]
+    if len(lists) != 1:
+        return None
+    items = cell_lists.items_of(table.columns[lists[0]])
+    nodes = [c for c, name in enumerate(names) if c != lists[0] and column_names.names_an_end(name)]
+    shared = {column: table.columns[column].overlap(Column(items)) for column in nodes}
+    if len(nodes) > 1 and not any(shared.values()):
+        nodes = [c for c in nodes if words(names[c])[-1] == "id"]
+        return (nodes[0], lists[0]) if len(nodes) == 1 else None
+    return (max(nodes, key=shared.__getitem__), lists[0]) if nodes else None
+
+
+def _stand_apart(table: Table, ends: Ends, candidates: list[int], names: list[str]) -> bool:
+    """Whether two columns are of a piece, by their names or values, and no other is."""
+    first, second = (table.columns[end] for end in ends)
+    others = [column for column in candidates if column not in ends]
+    if any(names_a_node(names[column]) for column in others):
+        return False
+    if all(names_a_node(names[end]) for end in ends):
+        if first.overlap(second):
+            return True
+        alike = not any(table.columns[end].counts_rows() for end in ends)
+    else:
+        kinds = {table.columns[column].kind for column in others}
+        alike = (
+            ends[1] == ends[0] + 1
+            and len({*first.values, *second.values}) > 2
+            and first.overlap(second) > 0
+            and (first.kind == "text" or first.kind not in kinds)
+        )
+    rest = (table.columns[column] for column in others)
+    return alike and not any(other.overlap(first) or other.overlap(second) for other in rest)
+
+
+def _could_be_end(table: Table, column: int, names: list[str]) -> bool:
+    name, kind = words(names[column]), table.columns[column].kind
+    if not name or column_names.is_attribute(names[column]) or kind == "times":
+        return False
+    if len(names) == 2:
+        return True
+    names_an_id = name[-1] == "name" and [*name[:-1], "id"] in map(words, names)
+    is_one_node = not column_names.names_a_list(names[column])
+    is_one_node &= column_names.is_column_name(names[column])
+    is_measure = kind in MEASURES and not is_one_node
+    if kind == "Unix times":
+        is_measure &= not any(
+            map(table.columns[column].shares_ids, table.columns[:MAX_NAMES_LISTED])
+        )
+    # A bare `id` is the link's own, as Gephi and Neptune have it.
+    return not (name == ["id"] or names_an_id or is_measure)
+
+
+def _by_values(table: Table) -> Ends | None:
+    """The first two columns, unless the values give a reason to doubt that."""
+    first, second, *rest = table.columns
+    rest = [column for column in rest if column.values]
+    kinds = {first.kind, second.kind}
+    shared = first.overlap(second)
+    if "times" in kinds or (len(kinds) == 2 and kinds & set(TIMES) and not shared):
+        return None
+    if rest and not shared and kinds & {"empty", *MEASURES}:
+        return None
+    for other in rest:
+        if other.kind in MEASURES and other.kind not in kinds:
+            continue
+        numeric = other.kind == "whole numbers"
+        if numeric and ("whole numbers" not in kinds or _is_constant(other)):
+            continue
+        rival = max(other.overlap(first), other.overlap(second))
+        if rival and rival >= shared:
+            return None
+        if not shared and not numeric:
+            return None
+        if shared < 0.05 and (first.rises() or (second.rises() and not _is_constant(first))):
+            return None
+    return 0, 1
+
+
+def _remedy(table: Table) -> str:
+    """Advice to choose two columns would lose links, if all the columns hold some."""
+    if not table.has_layouts:
+        return CHOOSE
+    remedies = []
+    if any(column.values for column in table.columns) and _could_be_adjacency_list(table):
+        remedies.append(
+            "if each row is a node and its neighbours, set `format` to adjlist"
+            if len(table.columns[0].values) != 2
+            else "if each column is one link, transpose the table"
+        )
+    if len(table.columns) > 2 and all(c.kind in (*NUMBERS, "empty") for c in table.columns[1:]):
+        remedies.append("if it is an adjacency matrix, set `format` to matrix")
+    condition = "if each row is one link, " if remedies else ""
+    return "; ".join([*remedies, condition + CHOOSE])
+
+
+def _could_be_adjacency_list(table: Table) -> bool:
+    """Whether each row could be a node of its own, and then its neighbours."""
+    heads, *rest = (column for column in table.columns if column.values)
+    return (
+        len(rest) > 1
+        and len(set(heads.values)) == len(heads.values)
+        and all(column.kind == heads.kind for column in rest)
+    )
+
+
+def _is_constant(column: Column) -> bool:
+    return len(column.values) > 1 and len(set(column.values)) == 1
