@@ -1,18 +1,21 @@
 """How fast graphs load, and in how much memory. Every run is a process of its own.
 
     python -m benchmarks.loading gowalla.txt.gz     # against networkx.read_edgelist
+    python -m benchmarks.loading gowalla.txt.gz --ids uuid      # the same links, with other ids
     python -m benchmarks.loading --scale            # random graphs of up to 20 million links
 
 It needs Linux, for the memory figures.
 """
 
 import argparse
+import gzip
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +25,10 @@ from pyarrow import csv
 
 LINKS_PER_NODE = 10
 ROWS_PER_WRITE = 10**6
+RESPELLINGS = {
+    "email": lambda name: f"user{name}@example.org",
+    "uuid": lambda name: str(uuid.uuid5(uuid.NAMESPACE_OID, name)),
+}
 
 READ_WITH_NETWORKX = """
 import json, sys, networkx
@@ -43,11 +50,10 @@ print(json.dumps({"nodes": graph.nodes, "edges": graph.edges, **memory}))
 
 def timed(*arguments: str | Path) -> tuple[float, dict[str, int]]:
     """Processor time, which other work on the machine disturbs less than it does the clock."""
-    before = os.times()
-    done = subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.PIPE)
-    after = os.times()
-    user = after.children_user - before.children_user
-    return user + after.children_system - before.children_system, json.loads(done.stdout)
+    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE) as child:
+        found = json.load(child.stdout)
+        usage = os.wait4(child.pid, 0)[2]
+    return usage.ru_utime + usage.ru_stime, found | {"peak": usage.ru_maxrss * 1024}
 
 
 def compare(path: Path, runs: int) -> None:
@@ -62,9 +68,19 @@ def compare(path: Path, runs: int) -> None:
             sys.exit(f"pplpd found {found['edges']} links, and networkx {expected['edges']}")
     our_time, their_time = statistics.median(ours), statistics.median(theirs)
     print(f"{path.name}: {found['edges']:,} links, median of {runs} runs")
-    print(f"pplpd graph             {our_time:6.2f} s")
-    print(f"networkx.read_edgelist  {their_time:6.2f} s")
+    print(f"pplpd graph             {our_time:6.2f} s {found['peak'] / 1e6:5.0f} MB")
+    print(f"networkx.read_edgelist  {their_time:6.2f} s {expected['peak'] / 1e6:5.0f} MB")
     print(f"ratio                   {their_time / our_time:6.1f}")
+
+
+def compare_respelt(path: Path, kind: str, runs: int) -> None:
+    respell, opener = RESPELLINGS[kind], gzip.open if path.suffix == ".gz" else open
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"{kind}.txt")
+        with opener(path, "rt") as lines, copy.open("w") as file:
+            rows = (line.split()[:2] for line in lines if not line.startswith("#"))
+            file.writelines(" ".join(map(respell, row)) + "\n" for row in rows)
+        compare(copy, runs)
 
 
 def write_random_graph(path: Path, links: int, id_length: int) -> None:
@@ -98,6 +114,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("file", nargs="?", type=Path, help="an edge list that networkx can read")
+    parser.add_argument("--ids", choices=RESPELLINGS, help="write its ids in this way first")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scale", action="store_true", help="generate graphs and load them")
     parser.add_argument("--links", type=int, default=20_000_000, help="of the largest graph")
@@ -105,7 +122,9 @@ def main() -> None:
     arguments = parser.parse_args()
     if not (arguments.file or arguments.scale):
         parser.error("give a file, or --scale")
-    if arguments.file:
+    if arguments.file and arguments.ids:
+        compare_respelt(arguments.file, arguments.ids, arguments.runs)
+    elif arguments.file:
         compare(arguments.file, arguments.runs)
     if arguments.scale:
         scale(arguments.links, arguments.id_length)

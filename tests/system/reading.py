@@ -2,8 +2,8 @@
 
     python -m tests.system.reading REVISION... [--tables 3000] [--show 5]
 
-It fails if a revision read a table rightly, and the working tree does so neither silently nor
-with a warning.
+It fails if a revision read a table rightly and the working tree does not. The one exception is a
+stray link with a warning: a last row that fits its table is now kept unless it is proved a total.
 """
 
 import argparse
