@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import NO_NODES, Nodes
+from pplpd.readers.build.vocabulary import Codes, Vocabulary, as_mask
 from pplpd.readers.parse.batches import Batch
 from pplpd.readers.parse.faults import Faults
-from pplpd.readers.build.vocabulary import Codes, Vocabulary, as_mask
 from pplpd.readers.source.place import Place
 
 # Text is encoded in rounds. Each hashes the known spellings again, so to keep the total work

@@ -73,7 +73,12 @@ _DIGESTS = [
 _HASHED_NO_VALUE = [
     spelt[:_HASH_START]
     for digest in _DIGESTS
-    for spelt in (digest.hex(), digest.hex().upper(), f"0x{digest.hex()}", b64encode(digest).decode())
+    for spelt in (
+        digest.hex(),
+        digest.hex().upper(),
+        f"0x{digest.hex()}",
+        b64encode(digest).decode(),
+    )
 ]
 # Old and new ways to dial a mobile phone in Mexico, Argentina and Brazil.
 _EXTRA_DIGIT = r"^(?:(\+52)1|(\+54)9)(\d{10})$|^(\+55\d\d)9(\d{8})$"
@@ -111,7 +116,8 @@ class _Ids:
             yield odd, "lack a + but may be foreign numbers", advice
             yield (
                 self._twins(
-                    self._matching(_EXTRA_DIGIT), lambda ids: _without(_EXTRA_DIGIT, ids, r"\1\2\3\4\5")
+                    self._matching(_EXTRA_DIGIT),
+                    lambda ids: _without(_EXTRA_DIGIT, ids, r"\1\2\3\4\5"),
                 ),
                 "differ from another only in the extra digit of a mobile number",
                 "if those are one node, write them alike, and as your peer does",
@@ -175,7 +181,9 @@ class _Ids:
         if (dates := self._matching(_DATE, uncommon)).sum() <= max(1, RARE * len(dates)):
             yield dates, "look like a spreadsheet's dates", _EXPORT_AS_TEXT
         yield (
-            self._twins(self._matching(_SPACED_PHONE, uncommon), lambda ids: _without(r"[ ()./-]", ids)),
+            self._twins(
+                self._matching(_SPACED_PHONE, uncommon), lambda ids: _without(r"[ ()./-]", ids)
+            ),
             "differ from another only as phone numbers are written",
             "if those are one node, set `ids` to phone",
         )
@@ -252,7 +260,9 @@ class _Ids:
     def _headers(self) -> Mask:
         found = np.zeros(len(self._bare), bool)
         short = pc.binary_length(self._bare).to_numpy() <= 6
-        words = self._matching(f"(?i)^({'|'.join(word for pair in _HEADERS for word in pair)})$", short)
+        words = self._matching(
+            f"(?i)^({'|'.join(word for pair in _HEADERS for word in pair)})$", short
+        )
         if words.sum() > 1:
             first, second = self._rows.first, self._rows.second
             linked = np.flatnonzero(words[first] & words[second])[:100]

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from pplpd.errors import InputError
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import ProtectedIds
-from pplpd.readers.parse.batches import Pair
 from pplpd.readers.build.folding import distinct_links
 from pplpd.readers.build.numbering import Numbered
 from pplpd.readers.build.vocabulary import as_mask
+from pplpd.readers.parse.batches import Pair
 from pplpd.readers.report import GraphReport
 
 _SEPARATOR = re.compile("[,;|\t]")
