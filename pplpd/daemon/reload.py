@@ -97,7 +97,8 @@ class Reloader:
             except PplpdError as error:
                 self.error = str(error)
                 log.error("reload.failed", error=self.error)
-                raise type(error)(f"{error}. The daemon keeps its old state") from None
+                kind = InputError if isinstance(error, InputError) else PplpdError
+                raise kind(f"{error}. The daemon keeps its old state") from None
             else:
                 self.error = None
             finally:

@@ -109,3 +109,9 @@ def test_a_reload_says_when_the_file_is_read_differently(lab):
     assert change in only(abc.client.call("reload")["warnings"])
     assert change in only(settled_events(abc, "graph.warning"))["detail"]
     assert abc.client.call("reload")["warnings"] == []
+
+    abc.configure({"graph": {"title": 0, "header": True, "columns": ["src", "dst"]}})
+    abc.graph.write_text("".join(f"{u},{v}\n" for u, v in LINKS))
+    with pytest.raises(InputError, match=r"no column is named src.*keeps its old state"):
+        abc.client.call("reload")
+    assert "a0" not in only(settled_events(abc, "reload.failed"))["error"].rpartition("/")[2]

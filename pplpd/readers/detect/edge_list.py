@@ -7,7 +7,7 @@ from pplpd.readers.detect.column_names import is_column_name, named_ends, names_
 from pplpd.readers.detect.columns import Column, columns_of
 from pplpd.readers.detect.dialect import usual_width
 from pplpd.readers.detect.endpoints import describe_ends, partition_ends
-from pplpd.readers.detect.header import Heading, find_heading, note_on_header
+from pplpd.readers.detect.header import Heading, find_heading, looks_like_header, note_on_header
 from pplpd.readers.detect.likely_ends import TRANSPOSED
 from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sample import Sample
@@ -28,10 +28,14 @@ def describe_edge_list(sample: Sample, request: Request, described: Description)
         note = note_on_header(sample, request, heading)
         described = described.with_notes(*filter(None, [note]))
         table = replace(table, names_may_be_ids=bool(note and note.is_warning))
+    elif header and not request.names_ends(header.fields) and request.named_columns:
+        # The options promise a header, but the export may have lost it.
+        table = replace(table, names_may_be_ids=not looks_like_header(header.fields, body))
     try:
         described = describe_ends(table, request, replace(described, constants=constants))
     except UnclearError as error:
-        error.first_row = "" if header else sample.text_of(body[0].line)
+        if table.names_may_be_ids or not header:
+            error.first_row = sample.text_of((header or body[0]).line)
         raise
 
     title = sum(row.line < header.line for row in sample.rows) if header else 0

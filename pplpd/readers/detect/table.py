@@ -54,9 +54,8 @@ class Table:
             return wanted - 1
         found = positions(wanted, self.names)
         if len(found) != 1:
-            raise self.unclear(
-                f"{'several columns are' if found else 'no column is'} named {wanted}"
-            )
+            cause = f"{'several columns are' if found else 'no column is'} named {wanted}"
+            raise self.unclear(cause, "check `columns` (--columns), and how the file is split")
         return found[0]
 
     def unclear(self, cause: str, remedy: str = CHOOSE) -> UnclearError:
