@@ -56,10 +56,8 @@ def _read_rows(
 ) -> Numbered:
     whole = Place(str(settings.path))
     faults = Faults(whole, settings.skip_bad_rows)
-    reader, numbering = (
-        Reader(Request("graph", settings, settings.skip_bad_rows), faults, report),
-        Numbering(scheme, faults),
-    )
+    reader = Reader(Request("graph", settings, settings.skip_bad_rows), faults, report)
+    numbering = Numbering(scheme, faults)
     count = 0
     for batch in reader.batches(settings.path):
         numbering.add(batch)

@@ -19,7 +19,11 @@ FIRST, SECOND = [("x", "a")], [("y", "a")]
     [
         ({"lisen": "x"}, {}, "unknown key `lisen`; did you mean `listen`?"),
         ({"graph": {"colums": [1, 2]}}, {}, "`graph.colums`; did you mean `columns`?"),
-        ({"graph": {"ids": "emial"}}, {}, "'emial' is not one of email, exact, integer, phone"),
+        (
+            {"graph": {"ids": "emial"}},
+            {},
+            "'emial' is not one of email, exact, hex, integer, phone",
+        ),
         ({"graph": {"path": "gone.csv"}}, {}, "gone.csv"),
         ({"listen": "7450"}, {}, "`listen`: expected HOST:PORT"),
         ({"masks": {"memory": "lots"}}, {}, "`masks.memory`: expected a size"),

@@ -33,7 +33,8 @@ def run(*command, **options):
 
 
 def pins_in(text):
-    return set(re.findall(r"^[\w.-]+==\S+", text.lower().replace("_", "-"), re.MULTILINE))
+    pins = re.findall(r"^([\w.-]+)==(\S+)", text.lower(), re.MULTILINE)
+    return {(re.sub("[._]", "-", name), version) for name, version in pins}
 
 
 @needs_systemd

@@ -175,10 +175,11 @@ def test_networkxs_multiline_adjacency_list(load, refusal, delimiter, weight):
     assert "the file ends before" in refusal("\n".join(rows[:2]), format="multiline-adjlist")
 
 
-def test_links_by_position_among_nodes_with_ids(load):
+def test_links_by_position_among_nodes_with_ids(load, refusal):
     links = [{"source": 0, "target": 1}, {"source": 2, "target": 1}]
     text = json.dumps({"nodes": [{"id": name} for name in ("eve", "fay", "gus")], "links": links})
     assert load(text).equals(nx.path_graph(["eve", "fay", "gus"]))
+    assert "not among the file's nodes" in refusal(text.replace("2", "3"))
     text = json.dumps({"nodes": [{"id": number} for number in (1, 2, 3)], "links": links})
     assert "`positions`" in load(text).report.warnings[0]
     assert load(text, positions=True).links == {("1", "2"), ("2", "3")}

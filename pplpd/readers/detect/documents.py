@@ -27,18 +27,9 @@ def link_keys(links: list[Any], request: Request) -> tuple[str, ...]:
 
 def describe_nodes(document: Document, request: Request, described: Description) -> Description:
     options = request.options
-    by_position = options.positions
     if described.announced == "json":
-        if by_position is None:
-            ends = {end for _, *both in document.links for end in both}
-            are_ids = document.has_ids and ends <= document.nodes.keys()
-            by_position = not are_ids and ends <= {*map(str, range(len(document.listed)))}
-            if by_position and document.has_ids:
-                text = "has links that give positions in its list of nodes; `positions` chooses"
-                described = described.with_notes(
-                    Note(None, text, not ends.isdisjoint(document.nodes))
-                )
-        described = described.with_options(positions=by_position)
+        described = _describe_positions(document, options.positions, described)
+    by_position = described.options.positions
     if options.node_names or not (document.has_ids or by_position):
         return described.with_options(node_names=options.node_names or "id")
     # In these, the ids only number the nodes.
@@ -46,6 +37,24 @@ def describe_nodes(document: Document, request: Request, described: Description)
     is_labelled = any(node.get("label") for node in document.nodes.values())
     used = "label" if is_labelled and not has_real_ids else "id"
     return described.with_options(node_names=used).with_notes(*_notes(document, used))
+
+
+def _describe_positions(
+    document: Document, given: bool | None, described: Description
+) -> Description:
+    """D3 and older networkx name a link's ends by their positions in the list of nodes."""
+    if given is not None:
+        return described.with_options(positions=given)
+    ends = {end for _, *both in document.links for end in both}
+    as_ids = len(ends.intersection(document.nodes)) * document.has_ids
+    as_positions = len(ends.intersection(map(str, range(len(document.listed)))))
+    # A few ends out of range are bad rows, unless others are ids.
+    fits = as_positions == len(ends) or (not as_ids and 2 * as_positions > len(ends))
+    by_position = fits and as_ids < len(ends)
+    if by_position and document.has_ids:
+        text = "has links that give positions in its list of nodes; `positions` chooses"
+        described = described.with_notes(Note(None, text, is_warning=as_ids > 0))
+    return described.with_options(positions=by_position)
 
 
 def _notes(document: Document, used: str) -> Iterator[Note]:
@@ -78,11 +87,7 @@ def _rivals(document: Document, names: list[str]) -> list[str]:
         values = [node.attributes.get(attribute, "") for node in document.nodes.values()]
         kind = Column(values[:SAMPLE_ROWS]).kind
         is_name = kind in ("text", "addresses", "phone numbers") or names_a_node(attribute)
-        if (
-            is_name
-            and attribute != "SUID"
-            and len({*values} - {""}) == len(values)
-            and values != names
-        ):
+        tells_apart = len({*values} - {""}) == len(values) and values != names
+        if is_name and tells_apart:
             rivals.append("label" if attribute == "NodeLabel" else attribute)
     return rivals

@@ -77,7 +77,7 @@ def note_on_header(sample: Sample, request: Request, heading: Heading) -> Note |
     text = "was read as a header; set `header` to false if it holds ids, and else to true"
     if request.names_ends(top.fields):
         ends = [end for pair in column_names.named_ends(top.fields) for end in pair]
-        ids = {row.fields[end] for row in body for end in ends if row.fields[end:] > []}
+        ids = {row.fields[end] for row in body for end in ends if end < len(row.fields)}
         recurs = any(top.fields[end] in ids & values for end in ends)
         return doubt(top.line, text) if recurs else None
     return Note(top.line, text, is_warning=not _is_clear_header(top.fields, body))

@@ -55,7 +55,7 @@ def describe_text(
     if layout in ("mtx", "konect", "sif", "multiline-adjlist") or (
         layout == "adjlist" and not _has_lists(sample, request)
     ):
-        return _describe_nodes_first(sample, request, described, layout)
+        return _describe_without_columns(sample, request, described, layout)
     return describe_edge_list(sample, request, described)
 
 
@@ -97,10 +97,9 @@ def _layout(sample: Sample, request: Request, described: Description) -> Format 
     return None
 
 
-def _describe_nodes_first(
+def _describe_without_columns(
     sample: Sample, request: Request, described: Description, layout: Format | None
 ) -> Description:
-    """For the layouts that have no columns to choose from."""
     options, (top, *body) = request.options, sample.rows
     described = described.with_options(title=options.title or 0)
     if options.columns == (1, 2) and layout != "sif":

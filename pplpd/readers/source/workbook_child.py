@@ -12,7 +12,7 @@ from functools import reduce
 from io import BytesIO
 from itertools import chain, islice, repeat
 from posixpath import join
-from xml.etree.ElementTree import Element, fromstring, iterparse
+from xml.etree.ElementTree import Element, ParseError, fromstring, iterparse
 from zipfile import BadZipFile, ZipFile
 
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
@@ -45,6 +45,7 @@ def _rows(sheet: CalamineSheet, merged: list[Range]) -> Iterator[list[str]]:
     for (first, column), (last, right) in merged:
         if first >= top and left <= column == right < left + sheet.width:
             for row in cells[first - top + 1 : last - top + 1]:
+                # pandas writes too long a span in ods.
                 if row[column - left] != "":
                     break
                 row[column - left] = cells[first - top][column - left]
@@ -66,11 +67,9 @@ def _merged_in_ods(archive: ZipFile, sheet: str) -> Iterator[Range]:
         elif (event, element.tag) == ("end", f"{_ODS}table-row"):
             column = 0
             for cell in element if is_wanted else ():
-                last, right = (
-                    row + count(cell, "rows-spanned"),
-                    column + count(cell, "columns-spanned"),
-                )
-                yield (row, column), (last - 1, right - 1)
+                if (height := count(cell, "rows-spanned")) > 1:
+                    right = column + count(cell, "columns-spanned") - 1
+                    yield (row, column), (row + height - 1, right)
                 column += count(cell, "columns-repeated")
             row += count(element, "rows-repeated") * is_wanted
             element.clear()
@@ -83,7 +82,8 @@ def _uncalculated(archive: ZipFile, sheet: CalamineSheet) -> dict[int, int]:
     relations = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     target = next(r.attrib["Target"] for r in relations if r.get("Id") in entry.attrib.values())
     found: dict[int, int] = {}
-    for letters, row, value in _FORMULA.findall(archive.read(join("/xl", target)[1:])):
+    for formula in _FORMULA.finditer(archive.read(join("/xl", target)[1:])):
+        letters, row, value = formula.groups(b"")
         if value not in (b"", b"0"):
             return {}
         column = reduce(lambda number, letter: 26 * number + letter - 64, letters, 0) - 1
@@ -110,9 +110,9 @@ def _converse() -> None:
     sheet = sheets[pickle.load(sys.stdin.buffer)]
     merged, uncalculated = sheet.merged_cell_ranges or [], {}
     # Each of the two applies to one format, and the others lack its files.
-    with suppress(BadZipFile, KeyError):
+    with suppress(BadZipFile, KeyError, ParseError, StopIteration):
         uncalculated = _uncalculated(ZipFile(file), sheet)
-    with suppress(BadZipFile, KeyError):
+    with suppress(BadZipFile, KeyError, ParseError):
         merged += _merged_in_ods(ZipFile(file), sheet.name)
     _send(uncalculated)
     remaining = _rows(sheet, merged)
