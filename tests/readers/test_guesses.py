@@ -135,6 +135,13 @@ def test_a_file_that_was_cut_in_its_last_line_is_refused(refusal, spell):
         assert "line 72" in refusal(text[:end])
 
 
+@pytest.mark.parametrize("title", ["Calls", "Calls;May", "Calls\nin May"])
+def test_a_short_table_is_no_footer_of_its_title(load, title):
+    links = [("Eve Lee", "Fay Li"), ("Gus Wu", "Hal Ng"), ("Ida Oh", "Jo Yu")]
+    text = f"{title}\n\nsource;target;n\n" + lines("{};{};1", links)
+    assert load(text).equals(nx.Graph(links))
+
+
 def test_a_total_in_any_language_is_known_by_its_sum(load):
     text = "src,dst,n\n" + lines("{},{},2", NAMES) + "Jumlah,,140\n"
     assert load(text).equals(nx.Graph(NAMES))

@@ -22,7 +22,8 @@ _MENTIONS_ROWS = re.compile(r"(?i)\b\d+ (row|record)s?\b(?! \w)|^\d+ (edge|link)
 
 
 def count_remarks(rows: list[Row], dialect: Dialect) -> int:
-    for start in range(max(len(rows) - MAX_REMARKS, 1), len(rows)):
+    # A title must not pass for the table, and all the rest for remarks.
+    for start in range(max(len(rows) - MAX_REMARKS, len(rows) // 3 + 1), len(rows)):
         for index in range(start, len(rows)):
             if not _is_remark(rows[index].fields, rows[:start], follows_gap(rows, start), dialect):
                 break
@@ -66,7 +67,7 @@ def _is_remark(fields: list[str], above: list[Row], is_apart: bool, dialect: Dia
     if isinstance(dialect, WholeLines) or (len(above) < 2 and len(filled) == width):
         return False
     new = {*filled}.difference(*(row.fields for row in above))
-    if width == 1 and len(fields) == 1 and not is_apart:
+    if all(len(row.fields) == 1 for row in above) and (len(fields) > 1 or not is_apart):
         return False
     if any(map(TOTAL.fullmatch, new)) or not (any(fields[:2]) or any(map(is_word, filled))):
         return True
