@@ -52,7 +52,9 @@ def test_a_staged_install_works_once_moved_into_place():
         top = Path(name)
         top.chmod(0o755)
         prefix, stage = top / "usr", top / "stage"
-        report = run("make", "-C", ROOT, "install", f"PREFIX={prefix}", f"DESTDIR={stage}")
+        # Compiling every module of every library would be a third of this test's time.
+        places = f"PREFIX={prefix}", f"DESTDIR={stage}"
+        report = run("make", "-C", ROOT, "install", *places, env=os.environ | {"PIP_COMPILE": "0"})
         (stage / prefix.relative_to("/")).rename(prefix)
         assert run("systemd-analyze", "verify", prefix / "lib/systemd/system/pplpd.service") == ""
         users = run(
