@@ -8,19 +8,14 @@ from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sample import start_of
 from pplpd.readers.parse.description import Description, Note, doubt
 from pplpd.readers.parse.dialect import Row
-from pplpd.readers.parse.rows import last_rows
-from pplpd.readers.source.source import Block
+from pplpd.readers.parse.rows import last_rows, unmarked_rows
 from pplpd.readers.source.text import Text
 
 
 def describe_ending(text: Text, request: Request, described: Description) -> Description:
-    options = request.options
-
-    def rows_of(block: Block) -> list[Row]:
-        return [row for row in described.dialect.rows(block, iter(())) if not row.marked]
-
-    last = last_rows(text.last, described.dialect, 2 * MAX_REMARKS)
-    first = rows_of(start_of(text.first))
+    options, dialect = request.options, described.dialect
+    last = last_rows(text.last, dialect, 2 * MAX_REMARKS)
+    first = unmarked_rows(start_of(text.first), dialect)
     rows = [row for row in first if not last or row.line < last[0].line] + last
     if described.options.separator and options.comments is None:
         described = described.with_options(comments=text.has_comments)
@@ -28,9 +23,8 @@ def describe_ending(text: Text, request: Request, described: Description) -> Des
         described = described.with_notes(*_doubt_sizes(rows, described))
     # A protected id that is taken for a footer would stay in the graph.
     may_have_footer = request.purpose != "protected" or described.announced == "table"
-    remarks = count_remarks(rows, described.dialect)
-    if options.footer is None and may_have_footer and remarks:
-        rows = rows_of(text.first) if text.is_short else rows
+    if options.footer is None and may_have_footer and (remarks := count_remarks(rows, dialect)):
+        rows = unmarked_rows(text.first, dialect) if text.is_short else rows
         rows = [row for row in rows if row.line >= described.first_line]
         return describe_footer(rows, remarks, described, is_whole=text.is_short)
     return described

@@ -28,8 +28,8 @@ def describe_ends(table: Table, request: Request, described: Description) -> Des
 
     ends = _column_of_ids(table, request) if request.is_for_ids else _two_ends(table, request)
     titles, lists = table.titles(ends), _list_separator(table, ends, request)
-    described = replace(described, ends=ends).with_options(lists=lists)
-    described = described.with_options(columns=(*dict.fromkeys(titles),))
+    columns = (*dict.fromkeys(titles),)
+    described = replace(described, ends=ends).with_options(columns=columns, lists=lists)
     if not (request.is_for_ids or request.columns or request.names_x_and_y(names)):
         described = described.with_notes(*notes_on_ends(table, ends))
     if lists != "none" and not (request.options.lists or request.options.format == "adjlist"):

@@ -21,7 +21,7 @@ TRANSPOSED = (
 
 def likely_ends(table: Table) -> Ends:
     names, columns = table.names, table.columns
-    ends = _by_names(table, names) if names else None
+    ends = _by_names(table) if names else None
     # A line of sizes, or of the columns' numbers, names nothing.
     if not ends and all(name.isdecimal() for name in names[:2]):
         ends = _by_values(table)
@@ -36,7 +36,8 @@ def likely_ends(table: Table) -> Ends:
     return ends
 
 
-def _by_names(table: Table, names: list[str]) -> Ends | None:
+def _by_names(table: Table) -> Ends | None:
+    names = table.names
     pairs = [
         ends
         for ends in column_names.named_ends(names) + column_names.numbered_ends(names)
@@ -47,21 +48,22 @@ def _by_names(table: Table, names: list[str]) -> Ends | None:
         pairs = [ends for ends in pairs if names[ends[0]].lower() != "start"]
     if pairs:
         return pairs[0] if len(pairs) == 1 else None
-    left = [column for column in range(len(names)) if _could_be_end(table, column, names)]
+    left = [column for column in range(len(names)) if _could_be_end(table, column)]
     if len(left) > 2:
         left = [column for column in left if not column_names.is_remark(names[column])]
-    if ends := _node_and_list(table, names) or _id_and_reference(table, left, names):
+    if ends := _node_and_list(table) or _id_and_reference(table, left):
         return ends
     if len(left) == 2:
         return left[0], left[1]
     pairs = [ends for ends in column_names.twin_ends(names) if set(ends) <= set(left)]
     if not pairs and len(left) <= MAX_NAMES_LISTED:
-        pairs = [ends for ends in combinations(left, 2) if _stand_apart(table, ends, left, names)]
+        pairs = [ends for ends in combinations(left, 2) if _stand_apart(table, ends, left)]
     return pairs[0] if len(pairs) == 1 else None
 
 
-def _id_and_reference(table: Table, left: list[int], names: list[str]) -> Ends | None:
+def _id_and_reference(table: Table, left: list[int]) -> Ends | None:
     """As in `id,friend_id,context`, where `id` is a node's and not the link's own."""
+    names = table.names
     own = [c for c, name in enumerate(names) if words(name) == ["id"] and c not in left]
     if len(own) != 1 or not left:
         return None
@@ -86,8 +88,9 @@ def _id_and_reference(table: Table, left: list[int], names: list[str]) -> Ends |
     return (own[0], best) if signs > 1 else None
 
 
-def _node_and_list(table: Table, names: list[str]) -> Ends | None:
+def _node_and_list(table: Table) -> Ends | None:
     """As in `id,name,friends`. The node is in the column that shares most with the lists."""
+    names = table.names
     lists = [
         column
         for column, name in enumerate(names)
@@ -104,8 +107,9 @@ def _node_and_list(table: Table, names: list[str]) -> Ends | None:
     return (max(nodes, key=shared.__getitem__), lists[0]) if nodes else None
 
 
-def _stand_apart(table: Table, ends: Ends, candidates: list[int], names: list[str]) -> bool:
+def _stand_apart(table: Table, ends: Ends, candidates: list[int]) -> bool:
     """Whether two columns are of a piece, by their names or values, and no other is."""
+    names = table.names
     first, second = (table.columns[end] for end in ends)
     others = [column for column in candidates if column not in ends]
     if any(names_a_node(names[column]) for column in others):
@@ -126,7 +130,8 @@ def _stand_apart(table: Table, ends: Ends, candidates: list[int], names: list[st
     return alike and not any(other.overlap(first) or other.overlap(second) for other in rest)
 
 
-def _could_be_end(table: Table, column: int, names: list[str]) -> bool:
+def _could_be_end(table: Table, column: int) -> bool:
+    names = table.names
     name, kind = words(names[column]), table.columns[column].kind
     if not name or column_names.is_attribute(names[column]) or kind == "times":
         return False

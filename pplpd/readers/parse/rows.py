@@ -37,12 +37,15 @@ def check_comment(place: Place, row: Row, width: int) -> None:
         )
 
 
+def unmarked_rows(block: Block, dialect: Dialect) -> list[Row]:
+    return [row for row in dialect.rows(block, iter(())) if not row.marked]
+
+
 def last_rows(block: Block, dialect: Dialect, count: int) -> list[Row]:
     """Only the end of the block is split, as far as it takes."""
     lines, total = 256, block.data.count(b"\n")
     while True:
-        end = block.from_line(block.first_line + total - lines)
-        rows = [row for row in dialect.rows(end, iter(())) if not row.marked]
+        rows = unmarked_rows(block.from_line(block.first_line + total - lines), dialect)
         if len(rows) > count or lines >= total:
             return rows[max(len(rows) - count, 0) :]
         lines *= 8
