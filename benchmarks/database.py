@@ -34,16 +34,19 @@ from pplpd.config.peers import Policy
 from pplpd.ledger.budgets import Charge
 from pplpd.ledger.ledger import Receipt
 from pplpd.replicas.stores import SharedLedger
+from pplpd.text import DAY
 from tests.helpers.holders import NO_LIMITS, Holder
 from tests.helpers.postgres import Postgres, sql
+from tests.helpers.proxy import Proxy
 from tests.helpers.stores import prepared
 from tests.helpers.support import Lab, start
 
 QUERIES = 50
 JOB_PAIRS, JOB_ROUNDS = 200, 3
 MANY_PEERS, NODES = 2000, 100_000
-# Once the first window has passed, each charge also removes an old one, as in steady use.
+# Once the first window has passed, as many charges are tidied away as are made, as in steady use.
 WINDOW, SECONDS = 2, 5
+DELAY = 0.002  # of a round trip to a database on another machine
 
 
 @contextmanager
@@ -98,9 +101,10 @@ class Load(NamedTuple):
     writers: int  # each a process with a connection of its own, as a replica is
     in_flight: int  # at each writer
     peers: int
+    delay: float
 
 
-async def write(url: str, load: Load, barrier: Barrier, granted: Any) -> None:
+async def write(url: str, load: Load, barrier: Barrier, granted: Any, tidies: bool) -> None:
     policy, chooser = Policy(**NO_LIMITS, window=WINDOW), random.Random(os.getpid())
 
     async def charge_forever(ledger: SharedLedger) -> None:
@@ -111,9 +115,16 @@ async def write(url: str, load: Load, barrier: Barrier, granted: Any) -> None:
                 raise SystemExit("a charge was refused")
             granted.value += 1
 
+    async def tidy_forever(ledger: SharedLedger) -> None:
+        while True:
+            await trio.sleep(WINDOW)
+            await ledger.tidy({f"peer{number}": policy for number in range(load.peers)}, DAY)
+
     async with prepared(url) as database, trio.open_nursery() as nursery:
         await trio.to_thread.run_sync(barrier.wait)
         ledger = SharedLedger(database)
+        if tidies:
+            nursery.start_soon(tidy_forever, ledger)
         for _ in range(load.in_flight):
             nursery.start_soon(charge_forever, ledger)
         await trio.to_thread.run_sync(barrier.wait)
@@ -137,22 +148,27 @@ def charge_rate(postgres: Postgres, load: Load) -> str:
     url, forking = postgres.new_database(), multiprocessing.get_context("fork")
     barrier = forking.Barrier(load.writers + 1, timeout=120)
     counters = [forking.RawValue("q") for _ in range(load.writers)]
+    proxy = Proxy(postgres.port, load.delay)
+    route = proxy.in_place_of_server(url) if load.delay else url
     writers = [
-        forking.Process(target=trio.run, args=(write, url, load, barrier, n), daemon=True)
+        forking.Process(
+            target=trio.run, args=(write, route, load, barrier, n, n is counters[0]), daemon=True
+        )
         for n in counters
     ]
     for writer in writers:
         writer.start()
-    barrier.wait()
-    readings = []
-    for pause in (WINDOW, SECONDS):
-        time.sleep(pause)
-        readings.append(
-            (time.monotonic(), sum(n.value for n in counters), server_seconds(postgres))
-        )
-    barrier.wait()
-    for writer in writers:
-        writer.join()
+    with proxy:  # whose thread must not be forked
+        barrier.wait()
+        readings = []
+        for pause in (WINDOW, SECONDS):
+            time.sleep(pause)
+            readings.append(
+                (time.monotonic(), sum(n.value for n in counters), server_seconds(postgres))
+            )
+        barrier.wait()
+        for writer in writers:
+            writer.join()
     seconds, charges, spent = (after - before for before, after in zip(*readings, strict=True))
     [(stored,)] = sql(url, "SELECT sum(total_pairs) FROM pplpd.accounts")
     if stored < sum(n.value for n in counters) or any(writer.exitcode for writer in writers):
@@ -164,15 +180,18 @@ def charges(postgres: Postgres) -> None:
     writers = (1, 4, 16)
     rows = [
         (
+            f"{1000 * delay:g} ms",
             f"{peers:,}",
             in_flight,
-            *(charge_rate(postgres, Load(n, in_flight, peers)) for n in writers),
+            *(charge_rate(postgres, Load(n, in_flight, peers, delay)) for n in writers),
         )
+        for delay in (0, DELAY)
         for in_flight in (16, 1)
         for peers in (1, MANY_PEERS)
     ]
     print("Charges a second, and the server's processor time for each.\n")
-    print_table(("peers", "in flight at each writer", *(f"writers: {n}" for n in writers)), rows)
+    titles = "delay", "peers", "in flight at each writer"
+    print_table((*titles, *(f"writers: {n}" for n in writers)), rows)
 
 
 def main() -> None:

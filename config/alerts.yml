@@ -25,7 +25,7 @@ groups:
       - alert: PplpdGraphShrank
         expr: pplpd_graph_shrunk == 1
         annotations:
-          summary: A reload lost over a fifth of the links, so counts may be too low. Run pplpd status.
+          summary: The graph has lost many links, so counts may be too low, or refused. Run pplpd status.
       - alert: PplpdCertificateExpiring
         expr: pplpd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:

@@ -53,6 +53,10 @@ class StorageError(PplpdError):
     """A database cannot be read or written."""
 
 
+class UncertainCommitError(StorageError):
+    """A write has failed, but the database may have it all the same."""
+
+
 class DaemonDownError(PplpdError):
     """Nothing answers on the Unix socket."""
 

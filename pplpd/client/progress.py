@@ -92,7 +92,7 @@ def _summary(job: Job, place: str) -> str:
     counts = ", ".join(f"{count:,} {status}" for status, count in outcomes.items() if count)
     share = f", with {job.done:,} of {job.pairs:,} pairs done" if job.done < job.pairs else ""
     text = f"Job {job.job} is {job.state}{place}{share}{counts and ': '}{counts}."
-    if job.state == "done" and job.reason:
+    if job.state in ("done", "cancelled") and job.reason:
         return f"{text} It ended early, since {job.reason}"
     return f"{text} Its results give each reason." if job.refused or job.failed else text
 

@@ -55,6 +55,7 @@ class Config(Settings, frozen=True, kw_only=True):
     advertise: Address | None = None
     state: Path = Path()
     database: DatabaseUrl | None = None
+    database_may_disable: tuple[Literal["fsync", "full_page_writes"], ...] = ()
     socket: Path = Path(_SOCKET)
     key: Path = Path("pplpd.key")
     certificate: Path = Path("pplpd.crt")

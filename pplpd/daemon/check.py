@@ -12,9 +12,8 @@ import trio
 from pplpd.config import unit
 from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
-from pplpd.daemon import opt_outs, state
+from pplpd.daemon import opt_outs, shrinkage, state
 from pplpd.daemon.loader import load_graph
-from pplpd.daemon.reload import check_shrink
 from pplpd.database.sqlite import check_library
 from pplpd.errors import InputError, PplpdError
 from pplpd.identity.trust_store import TrustStore
@@ -43,8 +42,8 @@ def check(
     running = trio.run(_check_state_and_ports, config, warnings)
     warnings += trio.run(state.check_database, config)
     graph, report, *_ = trio.run(load_graph, config.graph, lambda _rows: None)
+    warnings += _check_size(config, report.summary(), running)
     if running and (in_use := graph_in_use()):
-        check_shrink(in_use, report.summary(), config.graph)
         warnings += description_changes(in_use, report.summary())
 
     before = protected_in_use() if running else None
@@ -64,8 +63,17 @@ def check(
         peers=peers,
         warnings=warnings,
         protected=protected,
-        advice=opt_outs.advice(config.graph),
+        advice=opt_outs.advice(config.graph) + shrinkage.advice(config.graph),
     )
+
+
+def _check_size(config: Config, graph: GraphSummary, running: bool) -> list[str]:
+    sizes = shrinkage.Shrinkage(config.state)
+    sizes.recall()
+    if running:
+        sizes.check(graph, config.graph)
+    warning = sizes.out_of_service(graph, config.graph) or sizes.warning_for(graph)
+    return [warning] if warning else []
 
 
 async def _check_state_and_ports(config: Config, warnings: list[str]) -> bool:

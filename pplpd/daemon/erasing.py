@@ -6,12 +6,12 @@ import structlog
 
 from pplpd.config.daemon import Config
 from pplpd.daemon.reload import Reloader
-from pplpd.daemon.state import own_files
 from pplpd.errors import BadPairError, InputError
 from pplpd.graph.store import Graph
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.tables import Caller
 from pplpd.ledger.ledger import Ledger
+from pplpd.replicas.folder import StateFolder
 from pplpd.replies import ErasedId, EraseReport
 
 log = structlog.get_logger()
@@ -69,7 +69,8 @@ def _out_of_reach(config: Config) -> Iterator[str]:
     if config.database:
         yield "PostgreSQL's free space, log and backups, which keep deleted rows for a time"
         yield "a pair that another replica has in hand, unless protect_queries has stopped it there"
-        if files := [str(file) for file in own_files(config) if file.exists()]:
+        folder = StateFolder(config.state)
+        if files := [str(file) for file in (folder.ledger, folder.jobs) if file.exists()]:
             yield f"what is left from before `database` was set: {', '.join(files)}"
     yield "backups, old blocks of the disk, and audits, summaries and results saved elsewhere"
     yield "the graph file and the protected list"

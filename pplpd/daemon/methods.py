@@ -227,6 +227,7 @@ class Methods:
         cover: bool = False,
         linked: bool = False,
     ) -> list[QueryOptions]:
+        self._snapshot().require_in_service()
         peers = checked_peers(self._snapshot(), params.peer, params.mode, scores)
         for options in peers:
             if params.mode is None and not options.hides_pairs:

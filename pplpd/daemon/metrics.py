@@ -95,10 +95,11 @@ class _Families:
 def _state(reports: Reports) -> Iterable[Metric]:
     reloader, snapshot = reports.reloader, reports.reloader.snapshot()
     masks, queue = snapshot.masks.status(), reports.queue.status()
+    shrunk = snapshot.out_of_service or reloader.shrinkage.warning
     for name, meaning, value in (
         ("graph_nodes", "Nodes in the graph.", snapshot.graph.nodes),
         ("graph_edges", "Links in the graph.", snapshot.graph.edges),
-        ("graph_shrunk", "1 if a reload lost a fifth of them.", bool(reloader.shrinkage.warning)),
+        ("graph_shrunk", "1 if it has lost too many of them.", bool(shrunk)),
         ("masks_ready_ratio", "Share of nodes that have a mask.", masks.ready),
         ("masks_bytes", "Memory in the mask pool.", masks.memory),
         ("queue_pairs", "Pairs that jobs have yet to ask.", queue.pairs_left),

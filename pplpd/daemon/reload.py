@@ -8,11 +8,11 @@ import structlog
 import trio
 
 from pplpd.config.daemon import Config, load_config
-from pplpd.config.graph import GraphSettings
 from pplpd.crypto.avx512 import choose_backend
 from pplpd.daemon import opt_outs
 from pplpd.daemon.changed_files import changed_files
 from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
+from pplpd.daemon.shrinkage import Shrinkage
 from pplpd.daemon.systemd import Notifier
 from pplpd.errors import InputError, PplpdError
 from pplpd.graph.ids import IdScheme
@@ -24,20 +24,15 @@ from pplpd.precomputed.indexes import OwnIndexes
 from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.protocol.blind import BLIND, answerer_batch
 from pplpd.readers.report import description_changes
-from pplpd.replies import GraphSummary, ReloadReport
+from pplpd.replies import ReloadReport
 from pplpd.text import DAY
 from pplpd.workers import Workers
 
 log = structlog.get_logger()
 
-_NEEDS_RESTART = ("listen", "state", "database", "socket", "metrics", "log")
+_NEEDS_RESTART = ("listen", "state", "database", "database_may_disable", "socket", "metrics", "log")
 _PROGRESS_EVERY = 5
 _DISK_SECONDS = 5
-# A half-written graph file is the usual cause of a large loss of links.
-_SHRINK_TO_WARN_OF = 0.2
-_SHRINK_REMEDY = (
-    "Check that the graph file is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
-)
 
 
 class Reloader:
@@ -55,7 +50,7 @@ class Reloader:
         self.loaded: LoadedGraph
         self.loaded_at = time.time()
         self.error: str | None = None  # of the last reload
-        self.shrinkage = Shrinkage()
+        self.shrinkage = Shrinkage(config.state)
         self.after_reload: list[Callable[[], None]] = []
         self.indexes = OwnIndexes(workers, nursery)
         self.backend, self._why_backend = choose_backend()
@@ -71,8 +66,15 @@ class Reloader:
 
     async def start(self, trust_store: TrustStore) -> None:
         log.info("backend.chosen", backend=self.backend.name, reason=self._why_backend)
-        self._adopt(self.config, trust_store, await self._load_graph(self.config))
-        self.shrinkage.record(self.loaded.report.summary(), accepted=True)
+        await trio.to_thread.run_sync(self.shrinkage.recall)
+        loaded = await self._load_graph(self.config)
+        size = loaded.report.summary()
+        out_of_service = self.shrinkage.out_of_service(size, self.config.graph)
+        self._adopt(self.config, trust_store, loaded, out_of_service)
+        if out_of_service:
+            log.error("graph.out_of_service", detail=out_of_service)
+        else:
+            await self.shrinkage.record(size, accepted=False)
         self._log_file_warnings()
 
     async def reload(self, *, accept_shrink: bool = False) -> ReloadReport:
@@ -85,15 +87,15 @@ class Reloader:
                 loaded = await self._load_graph(config) if changed else self.loaded
                 old, new = self.loaded.report.summary(), loaded.report.summary()
                 if not accept_shrink:
-                    check_shrink(old, new, config.graph)
+                    self.shrinkage.check(new, config.graph)
                 protected, doubts = await trio.to_thread.run_sync(
                     opt_outs.compare,
                     loaded.graph.protected,
                     self.loaded.graph.protected.listed,
                     config.graph,
                 )
+                await self.shrinkage.record(new, accepted=accept_shrink)
                 self._adopt(config, trust_store, loaded)
-                self.shrinkage.record(new, accepted=accept_shrink)
             except PplpdError as error:
                 self.error = str(error)
                 log.error("reload.failed", error=self.error)
@@ -115,13 +117,15 @@ class Reloader:
         return ReloadReport(nodes, edges, peers, changed, doubts + self.file_warnings(), protected)
 
     def headline(self) -> str:
+        if why := self.snapshot().out_of_service:
+            return f"Not serving: {why}"
         graph, peers = self.loaded.graph, len(self.snapshot().trust_store.peers)
         failure = f"; the last reload failed: {self.error}" if self.error else ""
         return f"Serving {graph.nodes:,} nodes and {graph.edges:,} links; peers: {peers}{failure}"
 
     def file_warnings(self) -> list[str]:
         """What is probably wrong in the graph and the peers' files that are in use."""
-        shrunk = [self.shrinkage.warning] if self.shrinkage.warning else []
+        shrunk = filter(None, [self.snapshot().out_of_service, self.shrinkage.warning])
         return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings()]
 
     async def changed_files(self) -> list[str]:
@@ -164,7 +168,13 @@ class Reloader:
         log.info("graph.loaded", **loaded.report.summary(), seconds=seconds)
         return loaded
 
-    def _adopt(self, config: Config, trust_store: TrustStore, loaded: LoadedGraph) -> None:
+    def _adopt(
+        self,
+        config: Config,
+        trust_store: TrustStore,
+        loaded: LoadedGraph,
+        out_of_service: str | None = None,
+    ) -> None:
         """With no await in here, no query sees half of a change."""
         ids, graph = IdScheme.of(config.graph), loaded.graph
         plan = PoolPlan.of(config.masks.memory, (p.settings for p in trust_store.peers.values()))
@@ -177,12 +187,12 @@ class Reloader:
             self._filling = trio.CancelScope()
             self._nursery.start_soon(_fill, masks, self._filling)
         sizes = {p.blind_size for p in trust_store.policies.values() if BLIND.allowed_by(p)}
-        self.indexes.update(graph, sizes)
+        self.indexes.update(graph, set() if out_of_service else sizes)
         for size in sizes:
             masks.expect_batches(answerer_batch(size))
         self.config, self.loaded = config, loaded
         withheld = graph.protected if config.graph.protect_queries else ProtectedIds()
-        self._snapshot = Snapshot(trust_store, ids, graph, masks, withheld)
+        self._snapshot = Snapshot(trust_store, ids, graph, masks, withheld, out_of_service)
 
     def _policy_warnings(self) -> Iterator[str]:
         for name, policy in self.snapshot().trust_store.policies.items():
@@ -206,44 +216,3 @@ class Reloader:
 async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:
     with scope:
         await masks.fill()
-
-
-def _links_in_file(graph: GraphSummary) -> int:
-    """Those of protected nodes count too, so that an opt-out is never taken for a loss."""
-    return int(graph["edges"] + graph.get("protected_edges", 0))
-
-
-def check_shrink(old: GraphSummary, new: GraphSummary, settings: GraphSettings) -> None:
-    before, after = _links_in_file(old), _links_in_file(new)
-    if settings.max_shrink is not None and _lost(before, after) > settings.max_shrink:
-        limit = f"{100 * settings.max_shrink:g}%"
-        raise InputError(
-            f"this reload would lose {_describe(before, after)}, which is more than "
-            f'max_shrink = "{limit}". {_SHRINK_REMEDY}'
-        )
-
-
-class Shrinkage:
-    """The links that reloads have lost, until they are back or an operator accepts the loss."""
-
-    def __init__(self) -> None:
-        self._whole = self._links = 0
-
-    def record(self, graph: GraphSummary, *, accepted: bool) -> None:
-        self._links = _links_in_file(graph)
-        if accepted or not self.warning:
-            self._whole = self._links
-
-    @property
-    def warning(self) -> str | None:
-        if _lost(self._whole, self._links) <= _SHRINK_TO_WARN_OF:
-            return None
-        return f"a reload lost {_describe(self._whole, self._links)}. {_SHRINK_REMEDY}"
-
-
-def _lost(before: int, after: int) -> float:
-    return (before - after) / max(1, before)
-
-
-def _describe(before: int, after: int) -> str:
-    return f"{_lost(before, after):.0%} of the links, from {before:,} to {after:,}"

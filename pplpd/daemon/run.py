@@ -189,7 +189,8 @@ class Daemon:
     def _is_healthy(self) -> bool:
         """Whether a balancer should send peers here, and not to another replica."""
         lost_database = self._registry and self._registry.error
-        return not (self.until_told_to_stop.cancel_called or lost_database)
+        lacks_graph = self._reloader.snapshot().out_of_service
+        return not (self.until_told_to_stop.cancel_called or lost_database or lacks_graph)
 
     def _observe(self, event: QueryEvent) -> None:
         for observer in self._observers:
@@ -227,4 +228,5 @@ class Daemon:
                 await self._queue.store.scrub()  # in case `forget` could not
             except StorageError as error:
                 log.warning("ledger.failed", error=str(error))
-            await trio.sleep(min(max(retention, 1), _TIDY_EVERY))
+            shortest = min([retention, *(policy.window for policy in policies.values())])
+            await trio.sleep(min(max(shortest, 1), _TIDY_EVERY))

@@ -18,6 +18,7 @@ from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA
 from pplpd.ledger.ledger import Ledger
 from pplpd.ledger.sqlite import check_ledger, open_ledger
+from pplpd.replicas.folder import StateFolder
 from pplpd.replicas.importing import Imported, import_state
 from pplpd.replicas.registry import ReplicaRegistry
 from pplpd.rpc import socket_address
@@ -25,6 +26,8 @@ from pplpd.text import cause
 
 if TYPE_CHECKING:
     from pplpd.database.server import PostgresServer
+
+_NO_DATABASE = "`database` is not set"
 
 
 class AlreadyRunningError(PplpdError):
@@ -95,53 +98,52 @@ class Stores(NamedTuple):
 
 @asynccontextmanager
 async def open_stores(config: Config) -> AsyncIterator[Stores]:
-    ledger_file, jobs_file = own_files(config)
+    folder = StateFolder(config.state)
     if config.database is None:
-        async with open_ledger(ledger_file) as ledger, open_database(jobs_file, SCHEMA) as jobs:
+        folder.refuse_if_joined(_NO_DATABASE)
+        async with open_ledger(folder.ledger) as ledger, open_database(folder.jobs, SCHEMA) as jobs:
             yield Stores(ledger, JobStore(jobs))
         return
-    server = _server(config.database)
+    server = _server(config.database, config)
     from pplpd.replicas.stores import join
 
-    async with join(server, config.name, ledger_file, jobs_file) as (shared, store, registry):
+    async with join(server, config.name, folder) as (shared, store, registry):
         yield Stores(shared, store, registry)
 
 
 def check_files(config: Config) -> None:
     """For the holder of the state folder's lock."""
-    ledger_file, jobs_file = own_files(config)
-    check_ledger(ledger_file)
-    if jobs_file.exists():
-        inspect_database(jobs_file, SCHEMA, lambda _: None)
+    folder = StateFolder(config.state)
+    check_ledger(folder.ledger)
+    if folder.jobs.exists():
+        inspect_database(folder.jobs, SCHEMA, lambda _: None)
 
 
 async def check_database(config: Config) -> list[str]:
     """Returns the warnings."""
+    folder = StateFolder(config.state)
     if config.database is None:
+        folder.refuse_if_joined(_NO_DATABASE)
         return []
-    server = _server(config.database)
+    server = _server(config.database, config)
     from pplpd.replicas.stores import rehearse
 
-    return await rehearse(server, config.name, *own_files(config))
+    return await rehearse(server, config.name, folder)
 
 
 async def import_files(config: Config) -> Imported:
     if config.database is None:
         raise InputError("there is nowhere to import to; first set `database` in pplpd.toml")
-    server = _server(config.database)
+    server = _server(config.database, config)
     from pplpd.database.postgres import open_postgres
 
     with lock_state(config.state, "stop it first"):
         async with open_postgres(server) as database:
             await database.prepare(config.name)
-            return await import_state(database, *own_files(config))
+            return await import_state(database, StateFolder(config.state))
 
 
-def own_files(config: Config) -> tuple[Path, Path]:
-    return config.state / "ledger.db", config.state / "jobs.db"
-
-
-def _server(url: str) -> "PostgresServer":
+def _server(url: str, config: Config) -> "PostgresServer":
     try:
         import_module("psycopg")
     except ImportError:
@@ -151,4 +153,4 @@ def _server(url: str) -> "PostgresServer":
         ) from None
     from pplpd.database.server import PostgresServer
 
-    return PostgresServer(url)
+    return PostgresServer(url, config.database_may_disable)

@@ -3,8 +3,9 @@
 import queue
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence, Sized
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import trio
@@ -30,7 +31,10 @@ class Cursor(Protocol):
 
 
 class Connection(Protocol):
-    """Inside a transaction. Statements mark their values with `?`, or with `?1`, `?2` and so on."""
+    """Inside a transaction. Statements mark their values with `?`, or with `?1`, `?2` and so on.
+
+    Looking at a result may cost a round trip, which all the statements before it share.
+    """
 
     def execute(self, statement: str, values: Row = ..., /) -> Cursor: ...
 
@@ -39,11 +43,17 @@ class Connection(Protocol):
     def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
         """`table` may end in a list of columns."""
 
-    def insert_numbered(self, table: str, rows: Sequence[Row]) -> list[int]:
-        """Returns the `id` that each row was given."""
+    def insert_numbered(self, table: str, rows: Sequence[Row]) -> Iterator[int]:
+        """Returns the `id` that each row was given, which may also be read after the commit."""
 
-    def lock(self, names: Iterable[str]) -> None:
-        """Until the transaction ends, keep out every other that locks one of these names."""
+    def lock(self, names: Iterable[str], *, shared: bool = False) -> None:
+        """Until the transaction ends, keep out every other that locks one of these names.
+
+        Shared locks do not keep out each other.
+        """
+
+    def leave_room(self) -> None:
+        """Let the transaction fail, rather than grow into the space that is kept for the ledger."""
 
     def now(self) -> float:
         """By the wall clock of the database."""
@@ -65,7 +75,7 @@ def records(record: Callable[..., T], cursor: Cursor) -> list[T]:
     return [record(**dict(zip(names, row, strict=True))) for row in cursor.fetchall()]
 
 
-BatchWork = Callable[[Connection, list[Any]], Sequence[Any] | None]
+BatchWork = Callable[[Connection, list[Any]], Iterable[Any] | None]
 
 
 class Task:
@@ -87,11 +97,15 @@ def batches(group: list[Task]) -> Iterable[list[Task]]:
     return by_work.values()
 
 
-def perform(batch: list[Task], connection: Connection) -> None:
-    if wanted := [task for task in batch if not task.given_up]:
-        values = wanted[0].work(connection, [task.item for task in wanted])
-        for task, value in zip(wanted, values or (), strict=False):
-            task.value = value
+def perform(
+    batch: list[Task], connection: Connection, commit: Callable[[], None] = lambda: None
+) -> None:
+    """The work's values are read last, so that an iterator of them holds up no commit."""
+    wanted = [task for task in batch if not task.given_up]
+    values = wanted[0].work(connection, [task.item for task in wanted]) if wanted else None
+    commit()
+    for task, value in zip(wanted, values or (), strict=False):
+        task.value = value
 
 
 class Database(ABC):
@@ -110,7 +124,7 @@ class Database(ABC):
         return await self.write_batched(lambda db, _: [work(db)], None)
 
     async def write_batched(
-        self, work: Callable[[Connection, list[Item]], Sequence[T]], item: Item
+        self, work: Callable[[Connection, list[Item]], Iterable[T]], item: Item
     ) -> T:
         """As `write_transaction`, but one call of `work` takes all the items queued for it."""
         value: T = await self._outcome(self._writes, Task(work, item))
@@ -164,8 +178,15 @@ class Database(ABC):
     async def _wait_for(self, task: Task, *, is_write: bool) -> None:
         await task.ended.wait()
 
+    def _threads(self) -> list[Callable[[], None]]:
+        """What each does. The writing and the reading thread come first."""
+        return [
+            partial(_serve, self._writes, self._commit),
+            partial(_serve, self._reads, self._fetch),
+        ]
+
     async def _finish(self, threads: list[threading.Thread]) -> None:
-        """Given the writing and the reading thread, which have been told to end."""
+        """Once the writing and the reading thread have been told to end."""
         for thread in threads:
             await trio.to_thread.run_sync(thread.join)
 
@@ -180,10 +201,7 @@ class Database(ABC):
 
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
-        threads = [
-            threading.Thread(target=_serve, args=arguments, daemon=True)
-            for arguments in ((self._writes, self._commit), (self._reads, self._fetch))
-        ]
+        threads = [threading.Thread(target=work, daemon=True) for work in self._threads()]
         for thread in threads:
             thread.start()
         try:

@@ -1,13 +1,20 @@
 """A PostgreSQL server: reaching it, refusing one that could lose a commit, wording its errors."""
 
+import ipaddress
+import logging
+import math
 import os
 import re
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 from typing import Any
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
+from psycopg import errors
+from psycopg.conninfo import conninfo_attempts, conninfo_to_dict
 from psycopg.types.numeric import Int8BinaryDumper
 
 from pplpd.errors import InputError, StorageError
@@ -17,8 +24,14 @@ Session = psycopg.Connection[tuple[Any, ...]]
 
 PASSWORD_CREDENTIAL = "database-password"
 OLDEST_SERVER = 13
-_PREPARED_STATEMENTS = 300  # each size of a batch has its own
-_DEFAULTS = {"connect_timeout": 4, "target_session_attrs": "read-write"}
+HEAD_START_SECONDS = 1.0  # of each address over the next
+_PREPARED_STATEMENTS = 200  # each size of a small batch has its own
+_STANDBY_MEMORY_SECONDS = 15
+_DEFAULTS = {
+    "connect_timeout": 4,
+    "target_session_attrs": "read-write",
+    "fallback_application_name": "pplpd",
+}
 # A replica that freezes with a lock is thrown out before those behind it give up.
 # Every statement has an index to use, though statistics from empty tables would deny it.
 # So one plan serves all values, and planning would cost more than the work.
@@ -26,21 +39,36 @@ _SETTINGS = """
     SET statement_timeout = '6s'; SET idle_in_transaction_session_timeout = '4s';
     SET default_transaction_isolation = 'read committed'; SET search_path = pplpd;
     SET extra_float_digits = 3; SET enable_seqscan = off; SET jit = off;
-    SET plan_cache_mode = force_generic_plan
+    SET plan_cache_mode = force_generic_plan; SET client_min_messages = warning
 """
-# An operator can change these under a live connection, so each transaction looks again.
-UNSAFE_SETTINGS = """
-    SELECT string_agg(name, ' and ')
+SETTINGS_THAT_ARE_OFF = """
+    SELECT array_agg(name)
     FROM unnest(ARRAY['fsync', 'full_page_writes', 'synchronous_commit']) AS name
     WHERE current_setting(name) = 'off'
 """
+# With any of these, libpq makes sure who the server is.
+_VERIFYING = {
+    ("sslmode", "verify-full"),
+    ("sslmode", "verify-ca"),
+    ("channel_binding", "require"),
+    ("gssencmode", "require"),
+}
+# What comes of a session that changes under us, and so lacks our settings and statements.
+_LOST_STATEMENT = errors.DuplicatePreparedStatement | errors.InvalidSqlStatementName
+_LOST_SETTINGS = errors.UndefinedTable | errors.InvalidSchemaName
+
+logging.getLogger("psycopg").disabled = True  # its warnings quote rows
 
 
 class PostgresServer:
     """Where the database is. As text it names the host and the database, never the password."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, may_disable: Collection[str] = ()) -> None:
         self._parameters = _parse(url)
+        self._may_disable = may_disable
+        self._is_pooled = False
+        # What one connection has found out, for the others. On the monotonic clock.
+        self.fell_silent_at = self.lacked_standby_at = -math.inf
         self.password_in_url = "password" in self._parameters
         credential = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), PASSWORD_CREDENTIAL)
         if credential.is_absolute() and credential.exists():
@@ -51,16 +79,20 @@ class PostgresServer:
         place = f" at {host}{f':{port}' if port else ''}" if host else ""
         return printable(f"the database{f' {name}' if name else ''}{place}")
 
+    @property
+    def is_unverified(self) -> bool:
+        """Whether we would trust whoever answers at the address of another machine."""
+        defaults = psycopg.pq.Conninfo.get_defaults()  # which include those of the environment
+        options = {each.keyword.decode(): (each.val or b"").decode() for each in defaults}
+        options |= self._parameters
+        hosts = (options["hostaddr"] or options["host"]).split(",")
+        return not all(map(_is_local, hosts)) and _VERIFYING.isdisjoint(options.items())
+
     def connect(self, connected: Callable[[Session], None] = lambda _: None) -> Session:
         """`connected` gets the session before its first statement, so that it can end a wait."""
         parameters: dict[str, Any] = {**_DEFAULTS, **self._parameters, "client_encoding": "UTF8"}
         try:
-            session = psycopg.connect(
-                autocommit=True,
-                cursor_factory=psycopg.RawCursor,
-                fallback_application_name="pplpd",
-                **parameters,
-            )
+            session = _first_to_answer(conninfo_attempts(parameters))
         except psycopg.Error as error:
             raise self.failure("reach", error) from None
         try:
@@ -70,7 +102,10 @@ class PostgresServer:
             session.prepare_threshold, session.prepared_max = 1, _PREPARED_STATEMENTS
             self._require_fit(session)
             session.execute(_SETTINGS)
-            self.require_durable(session.execute(UNSAFE_SETTINGS).fetchall()[0][0])
+            query = f"SELECT pg_backend_pid(), ({SETTINGS_THAT_ARE_OFF})"
+            [(pid, settings_off)] = session.execute(query).fetchall()
+            self._is_pooled = pid != session.info.backend_pid
+            self.require_durable(settings_off)
         except BaseException as error:
             session.close()
             if isinstance(error, psycopg.Error):
@@ -78,24 +113,57 @@ class PostgresServer:
             raise
         return session
 
-    def require_durable(self, unsafe_settings: str | None) -> None:
-        if unsafe_settings:
-            raise StorageError(
-                f"{self} has {unsafe_settings} off, so a crash could lose a charge; turn that on "
-                "in postgresql.conf, or wherever the role or the database overrides it"
+    def require_durable(self, settings_off: list[str] | None) -> None:
+        unsafe = [name for name in settings_off or () if name not in self._may_disable]
+        if not unsafe:
+            return
+        remedy = (
+            "turn that on in postgresql.conf, or wherever the role or the database overrides it"
+        )
+        if "synchronous_commit" not in unsafe:
+            remedy += (
+                ". If its storage is safe without, as with Neon or ZFS, list that in "
+                "`database_may_disable` in pplpd.toml"
             )
+        raise StorageError(
+            f"{self} has {' and '.join(unsafe)} off, so a crash could lose a charge; {remedy}"
+        )
 
     def failure(self, action: str, error: psycopg.Error) -> StorageError:
         """The server's detail and context are left out, since they quote rows."""
+        if isinstance(error, errors.QueryCanceled) and self._lacks_standby:
+            return self.lacks_standby()
         said = error.diag.message_primary or str(error).strip().partition("\n")[0]
         said = printable(re.sub(r"^(connection[^\n]*? (failed|is bad): +)+(FATAL: +)?", "", said))
         if "password" in said:
             remedy = f"give it in ~/.pgpass, PGPASSWORD or the credential {PASSWORD_CREDENTIAL}"
-        elif isinstance(error, psycopg.errors.InsufficientPrivilege):
+        elif isinstance(error, errors.InsufficientPrivilege):
             remedy = "make our role the database's owner"
+        elif isinstance(error, _LOST_STATEMENT) or (
+            self._is_pooled and isinstance(error, _LOST_SETTINGS)
+        ):
+            remedy = (
+                "that comes of a pooler in transaction mode, such as PgBouncer. Connect to the "
+                "server directly, or set `pool_mode = session`"
+            )
         else:
             remedy = "check the server, and `database`"
         return StorageError(f"cannot {action} {self}: {said}; {remedy}")
+
+    def gave_no_answer(self, seconds: float) -> StorageError:
+        if self._lacks_standby:
+            return self.lacks_standby()
+        return StorageError(f"{self} gave no answer in {seconds:g} s; check the server")
+
+    def lacks_standby(self) -> StorageError:
+        return StorageError(
+            f"{self} is up, but no synchronous standby confirms its commits; start the standby, "
+            "or take it out of synchronous_standby_names"
+        )
+
+    @property
+    def _lacks_standby(self) -> bool:
+        return time.monotonic() < self.lacked_standby_at + _STANDBY_MEMORY_SECONDS
 
     def _require_fit(self, session: Session) -> None:
         if (version := session.info.server_version // 10000) < OLDEST_SERVER:
@@ -105,6 +173,52 @@ class PostgresServer:
                 f"{self} has the encoding {encoding}, which cannot hold every id; "
                 "make it again with `createdb --encoding UTF8 --template template0`"
             )
+
+
+def _first_to_answer(addresses: list[dict[str, Any]]) -> Session:
+    """They are tried in order, but the timeout of a silent one does not hold up the rest."""
+    untried, failures = addresses[::-1], []
+    trying: set[Future[Session]] = set()
+    while untried or trying:
+        if untried:
+            future = Future[Session]()
+            trying.add(future)
+            threading.Thread(target=_dial, args=(untried.pop(), future), daemon=True).start()
+        ended, _ = wait(trying, HEAD_START_SECONDS if untried else None, FIRST_COMPLETED)
+        for future in ended:
+            trying.remove(future)
+            if failure := future.exception():
+                failures.append(failure)
+                continue
+            for late in trying:
+                late.add_done_callback(_hang_up)
+            return future.result()
+    raise min(failures, key=lambda failure: isinstance(failure, errors.ConnectionTimeout))
+
+
+def _dial(address: dict[str, Any], outcome: Future[Session]) -> None:
+    try:
+        outcome.set_result(
+            psycopg.connect(
+                autocommit=True,
+                cursor_factory=psycopg.RawCursor,
+                **address,
+            )
+        )
+    except Exception as error:
+        outcome.set_exception(error)
+
+
+def _hang_up(outcome: Future[Session]) -> None:
+    if not outcome.exception():
+        outcome.result().close()
+
+
+def _is_local(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host in ("", "localhost") or host.startswith(("/", "@"))  # a Unix socket
 
 
 def _parse(url: str) -> dict[str, Any]:

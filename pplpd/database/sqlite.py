@@ -1,11 +1,11 @@
 """An SQLite file with a schema version."""
 
-import os
 import sqlite3
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ import structlog
 import trio
 
 from pplpd.database.base import Database, Row, Task, batches, marks, perform
+from pplpd.disk import NO_ROOM, rename_durably, spare_bytes
 from pplpd.errors import StorageError
 
 log = structlog.get_logger()
@@ -22,6 +23,7 @@ T = TypeVar("T")
 OLDEST_SQLITE = (3, 32)
 _BUSY_MS = 5000
 _SCRUB_SECONDS = 5
+_MOST_PAGES = 2**30 - 1
 _LARGEST_REWRITE = 256 * 2**20  # it is done in memory
 _SETTINGS = f"""
     PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
@@ -46,16 +48,34 @@ class Schema:
 
 
 class _Connection(sqlite3.Connection):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, isolation_level=None, check_same_thread=False)
+        self.is_leaving_room = False
+        self._path = path
+
     def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
         if rows:
             self.executemany(f"INSERT INTO {table} VALUES ({marks(rows[0])}) {on_conflict}", rows)
 
-    def insert_numbered(self, table: str, rows: Sequence[Row]) -> list[int]:
+    def insert_numbered(self, table: str, rows: Sequence[Row]) -> Iterator[int]:
         added = (self.execute(f"INSERT INTO {table} VALUES ({marks(row)})", row) for row in rows)
-        return [cursor.lastrowid or 0 for cursor in added]
+        return iter([cursor.lastrowid or 0 for cursor in added])
 
-    def lock(self, names: Iterable[str]) -> None:
+    def lock(self, names: Iterable[str], *, shared: bool = False) -> None:
         """Only one connection ever writes."""
+
+    def leave_room(self) -> None:
+        # A new page takes room twice: in the log, and then in the file.
+        largest = self._path.stat().st_size + spare_bytes(self._path.parent) // 2
+        self.is_leaving_room = True
+        _pragma(self, f"max_page_count = {max(1, largest // _pragma(self, 'page_size'))}")
+
+    def end_transaction(self) -> None:
+        with suppress(sqlite3.Error):  # SQLite rolls back by itself on some errors
+            self.rollback()
+        if self.is_leaving_room:
+            self.is_leaving_room = False
+            _pragma(self, f"max_page_count = {_MOST_PAGES}")
 
     def now(self) -> float:
         return time.time()
@@ -79,7 +99,7 @@ class SqliteDatabase(Database):
     async def scrub(self, *, at_once: bool = False) -> str | None:
         """`secure_delete` wipes a row, but not its copies in the log or in the gaps of pages."""
         try:
-            fits = await self._rewrite_if_due(at_once)
+            obstacle = await self._rewrite_if_due(at_once)
             with trio.fail_after(_SCRUB_SECONDS):
                 while not await self._aside(self._empty_log):  # noqa: ASYNC110 (another program)
                     await trio.sleep(0.1)
@@ -87,23 +107,26 @@ class SqliteDatabase(Database):
             cause = str(error) or "another program is reading it"
             log.warning("scrub.delayed", path=str(self.path), cause=cause)
             return f"old copies in {self.path}, until the daemon can wipe them: {cause}"
-        remedy = "stop the daemon, and run VACUUM on it with sqlite3"
-        return None if fits else f"stray copies in {self.path}, which is over 256 MiB; {remedy}"
+        return obstacle and f"stray copies in {self.path}, {obstacle}"
 
-    async def _rewrite_if_due(self, at_once: bool) -> bool:
+    async def _rewrite_if_due(self, at_once: bool) -> str | None:
         """Writes wait meanwhile, about 10 ms for each MiB, so a larger file gets it more rarely.
 
-        Returns whether the file is small enough to get it at all.
+        Returns why the file cannot get it at all, if that is so.
         """
         [(size,)] = await self.read(
             "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
         )
+        if size > _LARGEST_REWRITE:
+            return "which is over 256 MiB; stop the daemon, and run VACUUM on it with sqlite3"
+        if size > await self._aside(partial(spare_bytes, self.path.parent)):
+            return "until the disk has room for a copy of it"
         due = at_once or trio.current_time() >= self._rewritten_at + 60 * (size // 2**20)
         changes = self._connection.total_changes
-        if due and size <= _LARGEST_REWRITE and changes != self._changes_when_rewritten:
+        if due and changes != self._changes_when_rewritten:
             await self._aside(lambda: self._connection.execute("VACUUM").fetchall())
             self._rewritten_at, self._changes_when_rewritten = trio.current_time(), changes
-        return bool(size <= _LARGEST_REWRITE)
+        return None
 
     async def _aside(self, work: Callable[[], T]) -> T:
         """Between transactions, and on the reading thread, so that no read of ours is open."""
@@ -129,9 +152,15 @@ class SqliteDatabase(Database):
                 for batch in batches(group):
                     perform(batch, self._connection)
                 self._connection.execute("COMMIT")
+            except sqlite3.OperationalError as error:
+                is_full = error.sqlite_errorcode == sqlite3.SQLITE_FULL
+                if is_full and self._connection.is_leaving_room:
+                    remedy = "free some space, or forget some jobs"
+                    problem = f"cannot write {self.path.name}: {NO_ROOM}; {remedy}"
+                    raise StorageError(problem) from None
+                raise
             finally:
-                with suppress(sqlite3.Error):  # SQLite rolls back by itself on some errors
-                    self._connection.rollback()
+                self._connection.end_transaction()
             self.after_commit(self._connection)
 
     def _fetch(self, group: list[Task]) -> None:
@@ -200,7 +229,7 @@ def _prepare(path: Path, schema: Schema) -> None:
 
 def _connect(path: Path, schema: Schema) -> _Connection:
     try:
-        connection = _Connection(path, isolation_level=None, check_same_thread=False)
+        connection = _Connection(path)
         connection.executescript(_SETTINGS)
     except sqlite3.Error as error:
         raise _unusable(path, schema, error) from None
@@ -224,12 +253,7 @@ def _create(path: Path, schema: Schema) -> None:
             f"PRAGMA auto_vacuum = FULL; PRAGMA application_id = {schema.application_id};"
         )
         _migrate(connection, schema)
-    draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    rename_durably(draft, path)
 
 
 def _verify(connection: sqlite3.Connection, path: Path, schema: Schema) -> None:

@@ -58,6 +58,10 @@ class JobProgress:
         await self.save()
         await self._store.release(self.job.id)
 
+    async def give_up(self, reason: str) -> None:
+        await self._store.give_up(self.job.id, reason)
+        await self.refresh()
+
     async def refresh(self) -> None:
         self._update(await self._store.get(self.job.id))
 

@@ -12,7 +12,14 @@ import structlog
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import BadPairError, InputError, NotAllowedError, PplpdError, StorageError
+from pplpd.errors import (
+    BadPairError,
+    InputError,
+    NotAllowedError,
+    PplpdError,
+    StorageError,
+    UncertainCommitError,
+)
 from pplpd.graph.ids import IdScheme
 from pplpd.jobs.erasing import ErasedIds
 from pplpd.jobs.pacing import Slots
@@ -56,7 +63,7 @@ class JobQueue:
         self._asker = asker
         self._nursery = nursery
         self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
-        self._broken: set[int] = set()  # by a bug, so that only the next start takes them up
+        self._undeleted: set[int] = set()  # uploads that were discarded while the store failed
         self._in_hand = WeakSet[ErasedIds]()
         self._being_erased: list[Sequence[str]] = []
         self._draining = False
@@ -72,7 +79,7 @@ class JobQueue:
             self.runs[number].wake()
 
     async def drop_abandoned(self, silence: float) -> None:
-        for job in await self.store.abandoned(silence):
+        for job in self._undeleted.union(await self.store.abandoned(silence)):
             self.discard(job)
 
     async def begin(
@@ -99,9 +106,14 @@ class JobQueue:
         upload.pairs += len(pairs)
 
     async def publish(self, upload: Upload) -> None:
-        if not upload.pairs:
-            raise InputError("there are no pairs to ask about; nothing was queued")
-        for part in await self.store.publish(upload.job, upload.pairs):
+        try:
+            parts = await self._publish_or_find_out(upload)
+        except UncertainCommitError:
+            raise
+        except PplpdError:
+            self.discard(upload.job)
+            raise
+        for part in parts:
             fields = {"peer": part.peer, "pairs": part.pairs, "user": part.user}
             log.info("job.submitted", job=part.number, **fields)
             self._start(part)
@@ -110,8 +122,12 @@ class JobQueue:
         """Delete an upload, in the background."""
 
         async def delete() -> None:
-            with suppress(StorageError):  # `drop_abandoned` will find it
+            self._undeleted.discard(job)
+            try:
                 await self.store.delete(job)
+            except StorageError:
+                self._undeleted.add(job)
+            await self.store.scrub()  # which frees the room that the log has taken
 
         self._nursery.start_soon(delete)
 
@@ -150,7 +166,6 @@ class JobQueue:
         """Ask again about the pairs that were refused or failed, or that a cancellation left."""
         self._check_room(sum(part.id not in self.runs for part in parts))
         for part in parts:
-            self._broken.discard(part.id)
             if run := self.runs.get(part.id):
                 run.forget_refusals()
             try:
@@ -211,6 +226,19 @@ class JobQueue:
         for run in runs:
             await run.ended.wait()
 
+    async def _publish_or_find_out(self, upload: Upload) -> Parts:
+        if not upload.pairs:
+            raise InputError("there are no pairs to ask about; nothing was queued")
+        with suppress(UncertainCommitError):
+            return await self.store.publish(upload.job, upload.pairs)
+        try:
+            return await self.store.publish(upload.job, upload.pairs)
+        except StorageError as error:
+            raise UncertainCommitError(
+                f"job {upload.job} may have been queued, so look at `pplpd jobs` before you submit "
+                f"it again: {error}"
+            ) from None
+
     def _note_new_terms(self, peer: str) -> None:
         for run in self._runs_at(peer):
             run.note_new_terms()
@@ -235,7 +263,7 @@ class JobQueue:
         return msgspec.convert(part._asdict() | fields | live | derived, Job)
 
     def _start(self, job: StoredJob) -> None:
-        if self._draining or job.id in self.runs or job.id in self._broken:
+        if self._draining or job.id in self.runs:
             return
         protocol = self._asker.likely_protocol(job.options)
         in_flight = protocol.profile.in_flight if protocol else 1
@@ -254,9 +282,6 @@ class JobQueue:
     async def _run(self, run: JobRun) -> None:
         try:
             await run.run()
-        except Exception:
-            self._broken.add(run.progress.job.id)
-            log.exception("internal_error", job=run.progress.job.number)
         finally:
             del self.runs[run.progress.job.id]
         part = run.progress.job

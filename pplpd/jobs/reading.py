@@ -20,6 +20,9 @@ from pplpd.results import Job, Result
 
 _NODES_AT_A_TIME = 200
 _PAIRS_AT_A_TIME = 5 * PAGE
+_POSITIONS_SEARCHED = 50 * PAGE  # for the results of one page
+
+_Row = tuple[StoredPair, list[bytes | None]]  # a pair, with what each part has stored for it
 
 
 class JobReader:
@@ -32,8 +35,8 @@ class JobReader:
 
     async def results(self, start: int) -> ResultsPage[object]:
         """The pairs that have a result so far. Those of a cancelled job all have one."""
-        pages = await self._pages(start)
         is_cancelled = any(part.state == "cancelled" for part in self._parts)
+        rows, after = await self._page(start, with_unanswered=is_cancelled)
 
         def join() -> list[object]:
             return [
@@ -41,12 +44,10 @@ class JobReader:
                 msgspec.Raw(stored[0])
                 if len(stored) == 1 and stored[0]
                 else self._result(pair.x, pair.y, stored)
-                for pair, stored in pages
-                if is_cancelled or any(stored)
+                for pair, stored in rows
             ]
 
-        results = await trio.to_thread.run_sync(join)
-        return ResultsPage(results, next=pages[-1][0].position + 1 if len(pages) == PAGE else None)
+        return ResultsPage(await trio.to_thread.run_sync(join), next=after)
 
     async def ranking(self) -> list[Result]:
         """Of a recommendation for one node."""
@@ -91,19 +92,35 @@ class JobReader:
         """Of all the pairs that were answered, a page at a time."""
 
         def join() -> list[tuple[Origin, Result]]:
-            results = ((pair, self._result(pair.x, pair.y, stored)) for pair, stored in pages)
+            results = ((pair, self._result(pair.x, pair.y, stored)) for pair, stored in rows)
             return [(Origin(pair.origin), each) for pair, each in results if each.is_answered]
 
-        start = 0
-        while pages := await self._pages(start):
+        start: int | None = 0
+        while start is not None:
+            rows, start = await self._page(start)
             yield await trio.to_thread.run_sync(join)
-            start = pages[-1][0].position + 1
 
-    async def _pages(self, start: int) -> list[tuple[StoredPair, list[bytes | None]]]:
-        """Each pair, with what each part has stored for it."""
-        pages = [await self._store.page(part.id, start) for part in self._parts]
-        # They differ in length only while the job is being forgotten.
-        return [(row[0], [pair.result for pair in row]) for row in zip(*pages, strict=False)]
+    async def _page(
+        self, start: int, *, with_unanswered: bool = False
+    ) -> tuple[list[_Row], int | None]:
+        """The pairs that have a result in any part, and where the next page starts."""
+        stop, pages = start + _POSITIONS_SEARCHED, []
+        for part in self._parts:
+            if with_unanswered:
+                page = await self._store.page(part.id, start)
+            else:
+                page = await self._store.answered(part.id, start, stop)
+            if len(page) == PAGE:
+                stop = min(stop, page[-1].position + 1)
+            pages.append({pair.position: pair for pair in page})
+        pairs = {position: pair for page in pages for position, pair in page.items()}
+        if len(positions := sorted(each for each in pairs if each < stop)) > PAGE:
+            stop = positions[PAGE]
+        rows = [
+            (pairs[each], [page[each].result if each in page else None for page in pages])
+            for each in positions[:PAGE]
+        ]
+        return rows, stop if stop < self._job.pairs else None
 
     def _result(self, x: str, y: str, stored: Sequence[bytes | None]) -> Result:
         return combined(

@@ -32,6 +32,8 @@ _LAST_SAVE_SECONDS = 3
 _PING_SECONDS = 3
 # How soon we look again when other replicas hold all the pairs that are left.
 _LOOK_AGAIN = 1.0
+_BUG = "it met an internal error; the daemon's log has more"
+_BUGS_TO_GIVE_UP = 3  # since each try may be charged
 _MAX_BLIND_PAIRS_KEPT = 64  # more than can be in flight; others may have gone to another replica
 
 
@@ -88,16 +90,29 @@ class JobRun:
     async def run(self) -> None:
         try:
             with self.scope:
-                while self._goes_on:
-                    try:
-                        await self.progress.save()
-                        await self._sweep_and_save()
-                    except StorageError as error:
-                        await self._wait(RetryCause(str(error)))
+                await self._sweep_until_it_ends()
         finally:
-            with trio.move_on_after(_LAST_SAVE_SECONDS, shield=True), suppress(StorageError):
+            # Pairs whose results are lost here are asked again, as after a crash.
+            with trio.move_on_after(_LAST_SAVE_SECONDS, shield=True), suppress(Exception):
                 await self.progress.save_and_release()
             self.ended.set()
+
+    async def _sweep_until_it_ends(self) -> None:
+        obstacle, bugs = None, 0
+        while self._goes_on:
+            try:
+                if obstacle:
+                    await self._wait(RetryCause(obstacle))
+                if bugs >= _BUGS_TO_GIVE_UP:
+                    await self.progress.give_up(_BUG)
+                elif not (obstacle := self._asker.snapshot().out_of_service):
+                    await self.progress.save()
+                    await self._sweep_and_save()
+            except StorageError as error:
+                obstacle = str(error)
+            except Exception:
+                log.exception("internal_error", job=self.progress.job.number)
+                obstacle, bugs = _BUG, bugs + 1
 
     @property
     def _goes_on(self) -> bool:

@@ -66,6 +66,7 @@ class JobStore:
         self, job: int, pairs: Sequence[StoredPair], nodes: Sequence[StoredNode] = ()
     ) -> None:
         def work(db: Connection) -> bool:
+            db.leave_room()
             for part in (parts := _touch_upload(db, job)):
                 db.insert("pairs", [(part, *pair) for pair in pairs])
             if parts:
@@ -76,10 +77,12 @@ class JobStore:
             raise _given_up(job)
 
     async def publish(self, job: int, pairs: int) -> list[StoredJob]:
+        """After an UncertainCommitError, calling it again settles the matter."""
+
         def work(db: Connection) -> list[StoredJob]:
-            if not _touch_upload(db, job):
-                return []
-            db.execute(f"UPDATE jobs SET state = 'open', pairs = ?2 WHERE {_PARTS}", (job, pairs))
+            if _touch_upload(db, job):
+                statement = f"UPDATE jobs SET state = 'open', pairs = ?2 WHERE {_PARTS}"
+                db.execute(statement, (job, pairs))
             return _visible_parts(db, job)
 
         if published := await self._database.write_transaction(work):
@@ -124,6 +127,10 @@ class JobStore:
     async def page(self, job: int, start: int) -> list[StoredPair]:
         return await self._pairs(job, start, "TRUE")
 
+    async def answered(self, job: int, start: int, stop: int) -> list[StoredPair]:
+        """A page of the pairs that have a result, from those before `stop`."""
+        return await self._pairs(job, start, "position < ? AND result IS NOT NULL", stop)
+
     async def results_at(self, part: int, positions: Sequence[int]) -> dict[int, bytes]:
         """Of those pairs that have one."""
         results: dict[int, bytes] = {}
@@ -146,13 +153,14 @@ class JobStore:
     async def release(self, job: int) -> None:
         """Leave all that we took to the other replicas, of which a lone daemon has none."""
 
-    async def _pairs(self, job: int, start: int, condition: str) -> list[StoredPair]:
+    async def _pairs(self, job: int, start: int, condition: str, *values: int) -> list[StoredPair]:
         return await self._database.read_records(
             StoredPair,
             f"""SELECT position, x, y, origin, result FROM pairs
                 WHERE job = ? AND position >= ? AND {condition} ORDER BY position LIMIT {PAGE}""",
             job,
             start,
+            *values,
         )
 
     async def save(
@@ -161,6 +169,7 @@ class JobStore:
         """A pair keeps its first result, and the job ends in the same commit as its last."""
 
         def work(db: Connection) -> StoredJob | None:
+            db.leave_room()
             lock_job(db, job)
             by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
             for position, result in without_erased(db, job, results):
@@ -218,15 +227,21 @@ class JobStore:
         checks = await self._database.read_records(StoredIdCheck, "SELECT * FROM id_checks")
         return {check.peer: check for check in checks}
 
+    async def give_up(self, part: int, reason: str) -> None:
+        statement = (
+            "UPDATE jobs SET state = 'cancelled', reason = ?2 WHERE id = ?1 AND state = 'open'"
+        )
+        await self._write_locked(statement, part, reason)
+
     async def cancel(self, job: int) -> None:
         await self._write_parts(job, "state = 'cancelled'", "state = 'open'")
 
     async def delete(self, job: int) -> None:
-        """In slices, so that other jobs go on meanwhile."""
+        """In slices, so that other jobs go on meanwhile, and a nearly full disk has room."""
         # The first part goes last, since `abandoned` finds the others by it.
         for part in reversed(await self._write_parts(job, "state = 'deleted'", "TRUE")):
             for table, key in (("pairs", "position"), ("degrees", "node"), ("nodes", "number")):
-                first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {10 * PAGE}"
+                first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {PAGE}"
                 statement = f"""DELETE FROM {table}
                     WHERE job = ?1 AND {key} <= (SELECT max({key}) FROM ({first}) AS slice)"""
                 while await self._write_locked(statement, part):

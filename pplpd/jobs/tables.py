@@ -121,7 +121,7 @@ class StoredJob(NamedTuple):
     linked: int
     linked_locally: int
     linked_at_peer: int
-    reason: str | None  # the refusal that ended it early
+    reason: str | None  # the refusal, or the bug, that ended it early
     part_of: int | None  # the id of the first part, unless this is it
     kind: Kind
     nodes: int | None

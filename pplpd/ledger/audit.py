@@ -7,7 +7,7 @@ else and meets no timeout.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from pplpd.database.base import Connection, Database, Row, naming, number_slices
 from pplpd.errors import ungrouped
 from pplpd.replies import NODES_NAMED
 
+COLUMNS = "time, peer, kind, x, y, outcome, links_at_risk"
 _SEPARATOR = "\x1f"
 _ROWS_AT_A_TIME = 250
 
@@ -97,6 +98,20 @@ class Tally:
         self.first, self.last = min(self.first, group.first), max(self.last, group.last)
 
 
+def add_entries(db: Connection, rows: Sequence[Row]) -> Iterator[int]:
+    """Rows of `COLUMNS`. Returns their ids."""
+    if rows:
+        db.lock(["audit"], shared=True)
+    return db.insert_numbered(f"audit ({COLUMNS})", rows)
+
+
+def _last_settled_id(db: Connection) -> int:
+    """Replicas commit their entries out of order, so wait for any that has drawn a lower id."""
+    [(last,)] = db.execute("SELECT coalesce(max(id), 0) FROM audit").fetchall()
+    db.lock(["audit"])
+    return int(last)
+
+
 class Audit:
     """The table `audit`, which the ledger writes. Coroutines raise StorageError if it fails."""
 
@@ -104,10 +119,12 @@ class Audit:
         self._database = database
 
     async def page(self, selection: Selection, after: int, limit: int) -> list[AuditRow]:
+        """No entry can appear later with an id below those of the page."""
+        last = await self._database.read_transaction(_last_settled_id)
         condition, values = selection.condition()
         query = f"""SELECT id, time, peer, kind, nullif(x, '') AS x, nullif(y, '') AS y, outcome
-                    FROM audit WHERE id > ? AND {condition} ORDER BY id LIMIT ?"""
-        return await self._database.read_records(AuditRow, query, after, *values, limit)
+                    FROM audit WHERE id > ? AND id <= ? AND {condition} ORDER BY id LIMIT ?"""
+        return await self._database.read_records(AuditRow, query, after, last, *values, limit)
 
     async def tallies(self, selection: Selection) -> dict[str, Tally]:
         """By peer."""

@@ -9,6 +9,7 @@ from pplpd.rate import TokenBucket
 
 # Each id check lets a malicious peer test whether one id exists.
 CHECKS_PER_WINDOW = 3
+_LOW_AT_SHARE = 0.8
 
 
 class Charge(NamedTuple):
@@ -47,6 +48,16 @@ class Usage(NamedTuple):
             key: None if (limit := getattr(policy, key)) is None else max(0, limit - used)
             for key, used in self._asdict().items()
         }
+
+    def running_low(self, policy: Policy) -> list[str]:
+        """The keys of the budgets that are mostly used."""
+        return [
+            key
+            for key, used in zip(self._fields, self, strict=True)
+            if used
+            and (limit := getattr(policy, key)) is not None
+            and used >= _LOW_AT_SHARE * limit
+        ]
 
 
 class BudgetExceeded(NamedTuple):

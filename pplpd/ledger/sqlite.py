@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
@@ -60,6 +60,7 @@ SCHEMA = Schema(
         CREATE TABLE hash_keys (key TEXT PRIMARY KEY) WITHOUT ROWID;
         ALTER TABLE audit ADD links_at_risk INTEGER
         """,
+        "CREATE TABLE clock_jumps (since REAL NOT NULL, until REAL NOT NULL)",
     ],
 )
 
@@ -144,6 +145,10 @@ async def open_ledger(
         async with open_database(path, SCHEMA) as database:
             [(latest,)] = await database.read("SELECT coalesce(max(at), 0) FROM charges")
             database.after_commit = partial(_write_mark, mark)
-            yield SqliteLedger(database, latest, wall)
+            ledger = SqliteLedger(database, latest, wall)
+            await ledger.watch_clock()
+            yield ledger
+            with suppress(StorageError):  # the next start would take a jump for time that passed
+                await ledger.watch_clock()
     finally:
         os.close(mark)

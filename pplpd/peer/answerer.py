@@ -38,6 +38,7 @@ from pplpd.workers import Workers
 
 _BUDGET_READS_PER_SECOND = 20
 HEARTBEAT_SECONDS = 3
+_OUT_OF_SERVICE = Refusal("graph", "its graph is out of service", retry_after=30.0)
 
 
 def _checked_footprint(query: Query) -> QueryFootprint:
@@ -70,6 +71,8 @@ class Answerer:
     async def answer(self, peer: Peer, query: Query, footprint: QueryFootprint) -> Reply:
         self._workers.expect_work()
         snapshot, policy = self.snapshot(), peer.settings.answer
+        if snapshot.out_of_service:
+            return _OUT_OF_SERVICE
         built, offer = self.indexes.built(policy), self.indexes.offer(policy)
 
         async def compute() -> Reply:

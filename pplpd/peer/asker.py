@@ -130,6 +130,7 @@ class Asker:
         return replace(without_answer(x, y, options.mode, error), suite=self._likely_suite(options))
 
     async def check_ids(self, peer: str) -> KnownShare:
+        self.snapshot().require_in_service()
         return await self._try(peer, "overlap", False, Attempt.check_ids)
 
     async def terms(self, peer: str) -> Terms:

@@ -3,6 +3,7 @@
 An index is always fetched whole, since a part that was fetched on demand would show the pair.
 """
 
+import errno
 import os
 import re
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 import structlog
 import trio
 
+from pplpd.disk import NO_ROOM, spare_bytes
 from pplpd.errors import ProtocolError, UnreachableError
 from pplpd.peer.attempt import request
 from pplpd.protocol.index import Index, id_of
@@ -84,10 +86,12 @@ class IndexTransfer:
         if self._is_saved:
             try:
                 self._path.parent.mkdir(0o700, exist_ok=True)
+                if len(piece) > spare_bytes(self._path.parent):
+                    raise OSError(errno.ENOSPC, NO_ROOM)
                 with open(self._path, "r+b", opener=_open_or_create) as file:
                     file.seek(self.received)
                     file.write(piece)
-            except OSError as error:  # the copy in memory will do, and the ledger needs the room
+            except OSError as error:  # the copy in memory will do
                 log.warning("index.unsaved", path=str(self._path), cause=cause(error))
                 self._is_saved = False
                 _delete(self._path)

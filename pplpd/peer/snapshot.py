@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pplpd.errors import ProtectedError
+from pplpd.errors import PplpdError, ProtectedError
 from pplpd.graph.ids import IdScheme
 from pplpd.graph.store import Graph, ProtectedIds
 from pplpd.identity.trust_store import TrustStore
@@ -21,6 +21,7 @@ class Snapshot(NamedTuple):
     graph: Graph
     masks: MaskPool
     withheld: ProtectedIds  # the ids that no query may name: none, without `protect_queries`
+    out_of_service: str | None = None  # why nothing may be answered from this graph
 
     @property
     def hello(self) -> Hello:
@@ -36,6 +37,10 @@ class Snapshot(NamedTuple):
                 raise ProtectedError(
                     f"{end} is protected, so the pair was not sent: we have protect_queries = true"
                 )
+
+    def require_in_service(self) -> None:
+        if self.out_of_service:
+            raise PplpdError(self.out_of_service)
 
     def party(self, workers: Workers) -> LocalParty:
         return LocalParty(self.graph, self.masks, workers.parallel, workers.serial_yielding)

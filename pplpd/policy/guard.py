@@ -21,7 +21,6 @@ from pplpd.text import duration, timestamp
 
 log = structlog.get_logger()
 
-_WARN_AT_SHARE = 0.8
 _WARN_EVERY = 600.0
 _NO_LEDGER = Refusal("ledger", "its ledger cannot be written", retry_after=5.0)
 _COMMIT_SECONDS = 60  # longer than any wait for the ledger
@@ -100,15 +99,14 @@ class Guard:
                 self._warn_if_low(charge.peer, receipt.usage, policy)
                 if not head_start:
                     await held.run()
-        if held.outcome != "answered":
-            self.ledger.amend(receipt, held.outcome)
+        if held.outcome != "answered":  # the audit must not lack a link that was disclosed
+            await self.ledger.amend(receipt, held.outcome)
         return held.reply()
 
     def _warn_if_low(self, peer: str, usage: Usage, policy: Policy) -> None:
-        for limit, used in zip(Usage._fields, usage, strict=True):
-            allowed = allowance(limit, policy)
-            if used and allowed is not None and used >= _WARN_AT_SHARE * allowed:
-                self._warnings.warn("budget.low", peer, limit, used=used, allowed=allowed)
+        for limit in usage.running_low(policy):
+            used, allowed = getattr(usage, limit), allowance(limit, policy)
+            self._warnings.warn("budget.low", peer, limit, used=used, allowed=allowed)
 
     def _over_rate(self, peer: str, policy: Policy) -> Refusal | None:
         """Among replicas this only spares the ledger a flood, and the ledger has the last word."""

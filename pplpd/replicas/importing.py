@@ -18,10 +18,12 @@ from pplpd.database.sqlite import Schema, inspect_database, open_database
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
 from pplpd.jobs.tables import StoredJob
+from pplpd.ledger import audit
 from pplpd.ledger.hashed_ids import add_keys, read_keys
-from pplpd.ledger.ledger import add_charges, add_to_lifetimes, lock_peers, open_accounts
 from pplpd.ledger.sqlite import SCHEMA as LEDGER_SCHEMA
 from pplpd.ledger.sqlite import check_ledger
+from pplpd.ledger.tables import add_charges, add_to_lifetimes, lock_peers, open_accounts
+from pplpd.replicas.folder import StateFolder
 
 _SLICE = 2000
 _LAST_NUMBER = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = ?"
@@ -48,17 +50,18 @@ def not_imported(path: Path, schema: Schema, table: str, imports: Sequence[Row])
     return inspect_database(path, schema, read) if path.exists() else 0
 
 
-async def import_state(target: Database, ledger_file: Path, jobs_file: Path) -> Imported:
-    check_ledger(ledger_file)
+async def import_state(target: Database, folder: StateFolder) -> Imported:
+    check_ledger(folder.ledger)
     imported = Imported()
     for path, schema, copy in (
-        (jobs_file, JOBS_SCHEMA, _copy_jobs),
-        (ledger_file, LEDGER_SCHEMA, _copy_ledger),
+        (folder.jobs, JOBS_SCHEMA, _copy_jobs),
+        (folder.ledger, LEDGER_SCHEMA, _copy_ledger),
     ):
         if path.exists():
             async with open_database(path, schema) as source:
                 [(name,)] = await source.read("SELECT id FROM identity")
                 await copy(_Transfer(name, source, target), imported)
+    folder.note_joined()
     return imported
 
 
@@ -117,10 +120,9 @@ class _Transfer:
 
 
 async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
-    columns = "time, peer, kind, x, y, outcome, links_at_risk"
-    imported.audit_entries = await transfer.copy_table(
-        "audit", columns, lambda db, rows: db.insert(f"audit ({columns})", rows)
-    )
+    jumps = await transfer.source.read("SELECT since, until FROM clock_jumps")
+    await transfer.target.write_transaction(lambda db: db.insert("clock_jumps", jumps))
+    imported.audit_entries = await transfer.copy_table("audit", audit.COLUMNS, audit.add_entries)
 
     def add_lifetime(peer: str, total: int, db: Connection, before: int) -> None:
         lock_peers(db, [peer])

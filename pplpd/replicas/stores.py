@@ -1,8 +1,7 @@
 """The ledger and the jobs that replicas share, and what a replica checks before it uses them."""
 
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
-from pathlib import Path
 
 import structlog
 import trio
@@ -19,6 +18,7 @@ from pplpd.ledger.budgets import Charge, rate_bucket
 from pplpd.ledger.ledger import ChargeDenied, Clock, Ledger, LedgerTime, Receipt
 from pplpd.ledger.sqlite import SCHEMA as LEDGER_SCHEMA
 from pplpd.ledger.sqlite import check_ledger
+from pplpd.replicas.folder import StateFolder
 from pplpd.replicas.importing import not_imported
 from pplpd.replicas.registry import ReplicaRegistry
 from pplpd.text import counted
@@ -76,17 +76,18 @@ class SharedLedger(Ledger):
         return lambda db: LedgerTime(now := db.now(), now)
 
     def _pace(
-        self, db: Connection, policies: Sequence[tuple[str, Policy]], now: float
+        self, db: Connection, policies: Sequence[tuple[str, Policy]], now: Callable[[], LedgerTime]
     ) -> list[float]:
         latest = dict(policies)
         query = f"SELECT peer, tokens, at FROM rates WHERE peer IN ({marks(latest)})"
         buckets = {peer: rate_bucket(policy) for peer, policy in latest.items()}
-        for peer, tokens, at in db.execute(query, list(latest)).fetchall():
+        stored, moment = db.execute(query, list(latest)), now().steady  # in one round trip
+        for peer, tokens, at in stored.fetchall():
             buckets[peer].tokens, buckets[peer].updated = tokens, at
-        waits = [buckets[peer].take(now) for peer, _ in policies]
+        waits = [buckets[peer].take(moment) for peer, _ in policies]
         db.insert(
             "rates",
-            [(peer, float(bucket.tokens), now) for peer, bucket in buckets.items()],
+            [(peer, float(bucket.tokens), moment) for peer, bucket in buckets.items()],
             "ON CONFLICT (peer) DO UPDATE SET tokens = excluded.tokens, at = excluded.at",
         )
         return waits
@@ -139,56 +140,49 @@ class SharedJobStore(JobStore):
 
 @asynccontextmanager
 async def join(
-    server: PostgresServer, name: str, ledger_file: Path, jobs_file: Path
+    server: PostgresServer, name: str, folder: StateFolder
 ) -> AsyncIterator[tuple[SharedLedger, SharedJobStore, ReplicaRegistry]]:
     """The jobs get connections of their own, so that no upload delays a charge."""
+    for warning in await rehearse(server, name, folder):
+        log.warning("database.warning", detail=warning)
     async with open_postgres(server) as for_ledger, open_postgres(server) as for_jobs:
         if await for_ledger.prepare(name):
             log.warning("ledger.created", path=str(server), note="every budget starts full")
-        for warning in await _inspect(server, for_ledger, ledger_file, jobs_file):
-            log.warning("database.warning", detail=warning)
-        registry = ReplicaRegistry(for_ledger)
+        await trio.to_thread.run_sync(folder.note_joined)
+        ledger, registry = SharedLedger(for_ledger), ReplicaRegistry(for_ledger)
+        await ledger.watch_clock()
         try:
-            yield SharedLedger(for_ledger), SharedJobStore(for_jobs, registry.own_id), registry
+            yield ledger, SharedJobStore(for_jobs, registry.own_id), registry
         finally:
             await registry.leave()
 
 
-async def rehearse(
-    server: PostgresServer, name: str, ledger_file: Path, jobs_file: Path
-) -> list[str]:
-    """Raises what `join` would, changes nothing, and returns the warnings."""
+async def rehearse(server: PostgresServer, name: str, folder: StateFolder) -> list[str]:
+    """Raises what would keep a replica from joining, changes nothing, and returns the warnings."""
     async with open_postgres(server) as database:
-        is_new = await database.prepare(name, keep=False)
-        return await _inspect(server, database, ledger_file, jobs_file, has_tables=not is_new)
-
-
-async def _inspect(
-    server: PostgresServer,
-    database: Database,
-    ledger_file: Path,
-    jobs_file: Path,
-    has_tables: bool = True,
-) -> list[str]:
-    imports = await database.read("SELECT * FROM imports") if has_tables else []
-    await trio.to_thread.run_sync(check_ledger, ledger_file)
+        if is_new := await database.prepare(name, keep=False):
+            await trio.to_thread.run_sync(folder.refuse_if_joined, f"{server} is empty")
+        imports = [] if is_new else await database.read("SELECT * FROM imports")
+        [(standbys,)] = await database.read(_UNWAITED_STANDBYS)
+    await trio.to_thread.run_sync(check_ledger, folder.ledger)
     charges, jobs = [
         await trio.to_thread.run_sync(not_imported, path, schema, table, imports)
         for path, schema, table in (
-            (ledger_file, LEDGER_SCHEMA, "charges"),
-            (jobs_file, JOBS_SCHEMA, "jobs"),
+            (folder.ledger, LEDGER_SCHEMA, "charges"),
+            (folder.jobs, JOBS_SCHEMA, "jobs"),
         )
     ]
     if charges:
         raise StorageError(
-            f"{ledger_file} has counted {counted(charges, 'charge')} that {server} lacks, so peers "
-            "would get those budgets back. Run `pplpd state import`"
+            f"{folder.ledger} has counted {counted(charges, 'charge')} that {server} lacks, so "
+            "peers would get those budgets back. Run `pplpd state import`"
         )
-    [(standbys,)] = await database.read(_UNWAITED_STANDBYS)
     warnings = {
-        f"{jobs_file} has jobs that {server} lacks; `pplpd state import` copies them": jobs,
+        f"{folder.jobs} has jobs that {server} lacks; `pplpd state import` copies them": jobs,
         "`database` holds a password, and every analyst can read pplpd.toml; move it to "
         "~/.pgpass or a systemd credential": server.password_in_url,
+        f"nothing verifies {server}, so whoever is in between can read pairs and reset budgets; "
+        "add `sslmode=verify-full` and `sslrootcert` to `database`": server.is_unverified,
         f"commits in {server} wait for no standby, so a failover can undo the last charges; "
         "set synchronous_standby_names": standbys,
     }

@@ -15,8 +15,14 @@ import pytest
 
 from pplpd import InputError
 from pplpd.config.peers import Policy, load_peer_settings
+from pplpd.daemon.shrinkage import Shrinkage
+from pplpd.errors import StorageError
 from pplpd.ledger.sqlite import open_ledger
+from pplpd.replicas.folder import StateFolder
+from pplpd.replicas.importing import import_state
+from pplpd.text import DAY
 from tests.helpers.postgres import sql
+from tests.helpers.stores import count, ledger_at, prepared
 from tests.helpers.support import ROOT, outcomes, pplpd, set_policy, start
 
 STORED = ROOT / "tests/stored/v1"
@@ -193,6 +199,36 @@ def test_the_third_schema_in_postgres_opens_whole(lab, database, source):
         pplpd("state", "import", holder=abc)
     start(abc, xyz)
     check_ledger_of_version_3(abc, xyz)
+
+
+@pytest.mark.parametrize("source", ["a file", "a dump", "an import"])
+async def test_a_ledger_of_version_4_keeps_the_jump_of_its_clock(tmp_path, database, source):
+    """Its two entries were a day old when the clock jumped 100 days."""
+    folder = StateFolder(tmp_path)
+    with closing(sqlite3.connect(folder.ledger)) as file:
+        file.executescript((STORED.parent / "v4/ledger.sql").read_text())
+        [(jumped_to,)] = file.execute("SELECT until FROM clock_jumps")
+    if source == "a dump":
+        sql(database, (STORED.parent / "v5/postgres.sql").read_text())
+    elif source == "an import":
+        async with prepared(database, "abc") as target:
+            await import_state(target, folder)
+    place = folder.ledger if source == "a file" else database
+    async with ledger_at(place, lambda: jumped_to, "abc") as ledger:
+        for retention, entries in ((2 * DAY, 2), (DAY / 2, 0)):
+            await ledger.tidy({}, retention)
+            assert count(place, "audit") == entries
+        assert (await ledger.usage("xyz", Policy()))[0].total_pairs == 2
+
+
+def test_the_size_of_a_graph_is_recalled_unless_it_is_newer_or_damaged(tmp_path):
+    path, shrinkage = Path(shutil.copy(STORED / "graph-size.json", tmp_path)), Shrinkage(tmp_path)
+    shrinkage.recall()
+    assert "from 100 to 60" in shrinkage.warning
+    for text, message in (('{"version": 2}', "from a newer pplpd"), ("", "delete it")):
+        path.write_text(text)
+        with pytest.raises(StorageError, match=message):
+            shrinkage.recall()
 
 
 def test_a_peer_file_that_pair_wrote_keeps_its_meaning():

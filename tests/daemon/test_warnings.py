@@ -6,9 +6,17 @@ from datetime import date
 
 import pytest
 
-from pplpd import InputError
+from pplpd import InputError, PplpdError
 from pplpd.loopback import free_port
-from tests.helpers.support import events, pplpd, settled_events, start, write_links
+from tests.helpers.support import (
+    events,
+    eventually,
+    outcomes,
+    pplpd,
+    settled_events,
+    start,
+    write_links,
+)
 
 LINKS = [(f"a{n}", f"b{n}") for n in range(100)]
 
@@ -36,7 +44,7 @@ def test_a_loss_of_links_is_told_and_with_max_shrink_refused(lab):
     assert "from 100 to 39" in only(abc.client.call("status")["warnings"]) and metric()
     assert "from 100 to 39" in only(settled_events(abc, "graph.shrunk"))["detail"]
     assert "from 100 to 60" in only(reload(60))
-    assert "warning: a reload lost 40%" in pplpd("reload", holder=abc).stderr
+    assert "warning: the graph has lost 40%" in pplpd("reload", holder=abc).stderr
     assert reload(100) == [] and not metric()
 
     abc.configure({"graph": {"max_shrink": "10%"}})
@@ -56,6 +64,48 @@ def test_a_loss_of_links_is_told_and_with_max_shrink_refused(lab):
     write_links(abc.graph, LINKS[:30] * 5)
     with pytest.raises(InputError, match="from 50 to 30"):
         abc.client.call("reload")
+
+
+def test_a_restart_on_a_half_written_graph_warns_or_answers_nothing(lab, command):
+    links = [(end, f"b{n}") for n in range(50) for end in "xy"]
+    abc, xyz = lab.pair(links, [("p", "q")])
+    assert "max_shrink" in only(json.loads(command("check", "--json", holder=abc))["advice"])
+
+    abc.stop()
+    write_links(abc.graph, links[:60])
+    warning = only(json.loads(command("check", "--json", holder=abc))["warnings"])
+    assert "lost 40% of the links, from 100 to 60" in warning
+    start(abc)
+    assert abc.client.call("status")["warnings"] == [warning]
+    abc.configure({"graph": {"max_shrink": "10%"}})
+    abc.client.call("reload")
+    assert xyz.client.query("abc", "x", "y").common_neighbours == 30
+    xyz.stop()
+    ours = abc.client.submit("xyz", [("x", "y")]).job
+    abc.stop()
+    start(xyz)
+    write_links(abc.graph, links[:20])
+    assert "from 60 to 20" in command("check", "--json", holder=abc)
+    start(abc)
+
+    assert "from 60 to 20" in only(events(abc, "graph.out_of_service"))["detail"]
+    theirs = xyz.client.submit("abc", [("x", "y")]).job
+    eventually(lambda: xyz.client.job(theirs).limit == "graph")
+    eventually(lambda: "answers nothing" in (abc.client.job(ours).reason or ""))
+    for call in (
+        lambda: abc.client.query("xyz", "x", "y"),
+        lambda: abc.client.call("overlap", peer="xyz"),
+        lambda: abc.client.call("reload"),
+    ):
+        with pytest.raises(PplpdError, match="from 60 to 20"):
+            call()
+    assert abc.client.call("budget")[0]["pairs"]["used"] == 1
+
+    abc.client.call("reload", accept_shrink=True)
+    for holder, job in ((abc, ours), (xyz, theirs)):
+        assert outcomes(holder.client.results(job, wait=True)) == [("ok", 10)]
+    abc.stop()
+    assert json.loads(command("check", "--json", holder=abc))["warnings"] == []
 
 
 def test_the_readers_and_the_policys_warnings_reach_every_command(command, lab):

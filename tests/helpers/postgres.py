@@ -114,6 +114,20 @@ class Postgres:
         self.start()
 
     @contextmanager
+    def setting(self, name, value):
+        def change(statement, wanted):
+            self.admin(f"ALTER SYSTEM {statement}")
+            self.admin("SELECT pg_reload_conf()")
+            eventually(lambda: self.admin(f"SHOW {name}") == [(wanted,)])
+
+        [(usual,)] = self.admin(f"SHOW {name}")
+        try:
+            change(f"SET {name} = '{value}'", value)
+            yield
+        finally:
+            change(f"RESET {name}", usual)
+
+    @contextmanager
     def away(self):
         self.crash()
         try:

@@ -91,6 +91,8 @@ async def test_decisions_match_a_plain_list_of_charges(path, mock_clock, seed):
                 *usage(trio.current_time()),
                 len(granted),
             )
+            if chooser.random() < 0.03:
+                await guard.tidy({"abc": limits}, retention=100)
             x, y = chooser.sample("abcdef", 2)
             charge = (
                 trio.current_time(),
@@ -105,6 +107,21 @@ async def test_decisions_match_a_plain_list_of_charges(path, mock_clock, seed):
             else:
                 assert not fits(charge[0] + reply.retry_after - 0.5, *charge[1:])
     assert 50 < len(granted) < 250
+
+
+async def test_a_query_leaves_aged_charges_to_the_tidying_and_counts_none(path, mock_clock, logs):
+    five = policy(pairs=5, pairs_per_node=5, probes=5 * 48)
+    async with guarding(path) as guard:
+        for _ in range(5):
+            await ask(guard, policy())
+        mock_clock.jump(100)
+        for _ in range(3):
+            assert await ask(guard, five) is ANSWER
+        assert count(path, "charges") == 8
+        assert not [event for event in logs if event["event"] == "budget.low"]
+        assert [await ask(guard, five) is ANSWER for _ in range(3)] == [True, True, False]
+        await guard.tidy({"abc": five}, retention=100)
+        assert count(path, "charges") == 5
 
 
 @pytest.mark.parametrize("step", [-(10**7), -50, 10**7])
@@ -169,6 +186,7 @@ async def test_the_charge_is_on_disk_before_the_reply_is_released(path, reply):
         for charges in range(1, 30):
             assert await ask(guard, policy(), reply=reply) is reply
             assert count(path, "charges") == charges
+            assert count(path, "audit WHERE outcome = 'linked'") == charges * (reply is not ANSWER)
 
 
 @only_sqlite

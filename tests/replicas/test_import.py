@@ -5,12 +5,15 @@ import sqlite3
 from contextlib import closing, suppress
 
 import pytest
+from msgspec.structs import replace
 
-from pplpd.daemon.state import lock_state
-from pplpd.database.postgres import PostgresConnection
+from pplpd.config.daemon import load_config
+from pplpd.daemon.state import check_database, import_files, lock_state, open_stores
+from pplpd.database.postgres_statements import PostgresConnection
 from pplpd.errors import StorageError
 from pplpd.ledger.sqlite import SCHEMA
 from pplpd.replicas import importing
+from pplpd.replicas.folder import StateFolder
 from tests.daemon.test_stored import restore_state
 from tests.helpers.postgres import sql
 from tests.helpers.stores import prepared
@@ -61,24 +64,24 @@ def test_a_folder_moves_in_whole_and_once(abc, command, database, version):
 async def test_an_import_that_is_cut_off_anywhere_goes_on(abc, database, monkeypatch):
     restore_state(abc, "v1")
     monkeypatch.setattr(importing, "_SLICE", 2)
-    insert, failed_at = PostgresConnection.insert, set()
+    insert, failed_at = PostgresConnection._insert, set()
 
     def fail_once_at_each(connection, table, rows, *rest):
         place = table.split()[0], str([row[1:3] for row in rows])
         if place not in failed_at:
             failed_at.add(place)
             raise StorageError("cut off")
-        insert(connection, table, rows, *rest)
+        return insert(connection, table, rows, *rest)
 
-    monkeypatch.setattr(PostgresConnection, "insert", fail_once_at_each)
-    ledger, jobs = abc.folder / "ledger.db", abc.folder / "jobs.db"
+    monkeypatch.setattr(PostgresConnection, "_insert", fail_once_at_each)
+    folder = StateFolder(abc.folder)
     async with prepared(database) as target:
         for _ in range(100):
             with suppress(StorageError):
-                await importing.import_state(target, ledger, jobs)
+                await importing.import_state(target, folder)
                 break
             marks = await target.read("SELECT * FROM imports")
-            assert importing.not_imported(ledger, SCHEMA, "charges", marks) == 2
+            assert importing.not_imported(folder.ledger, SCHEMA, "charges", marks) == 2
     assert {table for table, _ in failed_at} >= {"pairs", "audit", "accounts", "charges"}
     assert in_database(database) == in_files(abc)
 
@@ -122,3 +125,25 @@ def test_an_import_needs_a_database_and_a_stopped_daemon(lab, abc, command):
     assert "first set `database`" in command("state", "import", holder=lab.holder("xyz"), status=2)
     with lock_state(abc.folder):
         assert "stop it first" in command("state", "import", holder=abc, status=1)
+
+
+@pytest.mark.parametrize("joined_by", ["a start", "an import"])
+async def test_leaving_the_database_is_refused_until_it_is_meant(abc, database, joined_by):
+    async def start_on(url):
+        config = replace(load_config(abc.config), database=url)
+        try:
+            await check_database(config)
+        finally:
+            async with open_stores(config):
+                pass
+
+    await (start_on(database) if joined_by == "a start" else import_files(load_config(abc.config)))
+    await start_on(database)
+    sql(database, "DROP SCHEMA pplpd CASCADE")
+    for url, problem in ((None, "`database` is not set"), *[(database, "is empty")] * 2):
+        with pytest.raises(StorageError, match=f"{problem}, so peers.*joined-database") as refusal:
+            await start_on(url)
+        assert str(refusal.value.__context__) == str(refusal.value)  # `check` says the same
+    assert not (abc.folder / "ledger.db").exists()
+    (abc.folder / "joined-database").unlink()
+    await start_on(None)

@@ -1,40 +1,28 @@
 """Reaching PostgreSQL: its schema, its settings, its password, and its absence."""
 
+import re
 import sys
-from contextlib import contextmanager
+from unittest.mock import patch
 
 import psycopg
 import pytest
 import trio
 
+from pplpd.config.daemon import load_config
+from pplpd.daemon.state import open_stores
 from pplpd.database import postgres as driver
 from pplpd.database.postgres import open_postgres
 from pplpd.database.server import PASSWORD_CREDENTIAL, PostgresServer
-from pplpd.errors import StorageError
+from pplpd.errors import InputError, StorageError
 from pplpd.loopback import free_port
 from pplpd.policy.guard import Guard
+from pplpd.replicas.folder import StateFolder
 from pplpd.replicas.stores import SharedLedger, rehearse
 from tests.helpers.postgres import sql
 from tests.helpers.stores import count, prepared
-from tests.helpers.support import eventually
 from tests.policy.test_guard import ANSWER, ask, policy
 
 SECRET = "s3cr3t"
-
-
-@contextmanager
-def turned_off(postgres, setting):
-    def reload(wanted):
-        postgres.admin("SELECT pg_reload_conf()")
-        eventually(lambda: postgres.admin(f"SHOW {setting}") == [(wanted,)])
-
-    postgres.admin(f"ALTER SYSTEM SET {setting} = off")
-    try:
-        reload("off")
-        yield
-    finally:
-        postgres.admin(f"ALTER SYSTEM RESET {setting}")
-        reload("on")
 
 
 async def test_replicas_that_start_together_make_the_schema_once(database):
@@ -48,7 +36,7 @@ async def test_replicas_that_start_together_make_the_schema_once(database):
         for _ in range(6):
             nursery.start_soon(start)
     assert sorted(made) == [False] * 5 + [True]
-    assert sql(database, "SELECT * FROM pplpd.holder") == [("xyz", 3)]
+    assert sql(database, "SELECT * FROM pplpd.holder") == [("xyz", 4)]
 
 
 async def test_a_newer_schema_is_refused_by_a_running_replica_too(database):
@@ -74,11 +62,55 @@ async def test_no_answer_leaves_while_a_commit_could_be_lost(postgres, database,
     async with prepared(database) as own:
         guard = Guard(SharedLedger(own))
         assert await ask(guard, policy()) is ANSWER
-        with turned_off(postgres, setting):
+        with postgres.setting(setting, "off"):
             assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
             with pytest.raises(StorageError, match=f"has {setting} off"):
                 PostgresServer(database).connect()
         assert await ask(guard, policy()) is ANSWER
+
+
+async def test_an_operator_can_accept_one_setting_and_not_another(lab, postgres, database):
+    holder = lab.holder("abc", database=database, database_may_disable=["full_page_writes"])
+    with postgres.setting("full_page_writes", "off"):
+        async with open_stores(load_config(holder.config)) as stores:
+            guard = Guard(stores.ledger)
+            assert await ask(guard, policy()) is ANSWER
+            with postgres.setting("fsync", "off"):
+                assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
+    assert re.search("has fsync off.*database_may_disable", guard.ledger_error)
+    holder.configure({"database_may_disable": ["synchronous_commit"]})
+    with pytest.raises(InputError, match="database_may_disable"):
+        load_config(holder.config)
+
+
+@pytest.mark.parametrize(
+    ("place", "environment", "unverified"),
+    [
+        ("db.example.org/x", {}, True),
+        ("db.example.org/x?sslmode=require", {}, True),
+        ("localhost,db.example.org/x", {}, True),
+        ("localhost/x?hostaddr=192.0.2.1", {}, True),
+        ("/x", {"PGHOST": "db.example.org"}, True),
+        ("db.example.org/x?sslmode=verify-full", {}, False),
+        ("db.example.org/x?channel_binding=require", {}, False),
+        ("db.example.org/x", {"PGSSLMODE": "verify-full"}, False),
+        ("localhost,127.0.0.1,[::1],%2Frun/x", {}, False),
+        ("/x", {}, False),
+    ],
+)
+def test_another_host_must_be_verified(monkeypatch, place, environment, unverified):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    assert PostgresServer(f"postgresql://{place}").is_unverified == unverified
+
+
+async def test_an_unverified_host_is_warned_of(database, tmp_path):
+    # The name is never looked up, since it has an address.
+    server = PostgresServer(database.replace("127.0.0.1", "db.invalid") + "&hostaddr=127.0.0.1")
+    assert await rehearse(server, "xyz", StateFolder(tmp_path)) == []
+    with patch.object(PostgresServer, "is_unverified", True):
+        [warning] = await rehearse(server, "xyz", StateFolder(tmp_path))
+    assert "sslmode=verify-full" in warning
 
 
 async def test_a_crash_of_the_server_loses_no_charge_and_needs_no_restart(postgres, database):
@@ -101,8 +133,8 @@ async def test_a_silent_server_is_given_up_on_and_charges_nothing_later(
     async with prepared(database) as own:
         guard = Guard(SharedLedger(own))
         assert await ask(guard, policy()) is ANSWER
-        with postgres.frozen(), monkeypatch.context() as patch:
-            patch.setattr(driver, "WAIT_SECONDS", 0.1)
+        with postgres.frozen(), monkeypatch.context() as brief:
+            brief.setattr(driver, "WAIT_SECONDS", 0.1)
             for _ in range(2):
                 assert (await ask(guard, policy(), reply=AssertionError())).reason == "ledger"
             with pytest.raises(StorageError, match="gave no answer"):
@@ -118,7 +150,7 @@ def test_check_connects_and_makes_nothing(lab, command, database):
 
 
 async def test_a_standby_that_commits_do_not_wait_for_is_warned_of(postgres, database, tmp_path):
-    arguments = PostgresServer(database), "xyz", tmp_path / "ledger.db", tmp_path / "jobs.db"
+    arguments = PostgresServer(database), "xyz", StateFolder(tmp_path)
     assert await rehearse(*arguments) == []
     with psycopg.connect(postgres.url("postgres", "admin"), replication="database"):
         [warning] = await rehearse(*arguments)

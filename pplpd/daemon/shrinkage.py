@@ -1,0 +1,115 @@
+"""Noticing that the graph has lost many links, which usually means a half-written file."""
+
+from pathlib import Path
+
+import msgspec
+import structlog
+import trio
+
+from pplpd.config.graph import GraphSettings
+from pplpd.disk import write_durably
+from pplpd.errors import InputError, StorageError
+from pplpd.replies import GraphSummary
+from pplpd.text import cause
+
+log = structlog.get_logger()
+
+_FORMAT_VERSION = 1
+_SHRINK_TO_WARN_OF = 0.2
+_REMEDY = (
+    "Check that the graph file is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
+)
+
+
+class _Sizes(msgspec.Struct):
+    version: int
+    in_use: int = 0  # links
+    whole: int = 0  # before the loss that is still warned of, if there is one
+
+
+class Shrinkage:
+    """The links that the graph has lost, until they are back or an operator accepts the loss."""
+
+    def __init__(self, state: Path) -> None:
+        self._path = state / "graph-size.json"
+        self._sizes = _Sizes(_FORMAT_VERSION)
+
+    def recall(self) -> None:
+        """Go on from where the last daemon on this state folder left off."""
+        try:
+            sizes = msgspec.json.decode(self._path.read_bytes(), type=_Sizes)
+        except FileNotFoundError:
+            return
+        except (OSError, msgspec.DecodeError) as error:
+            raise StorageError(
+                f"cannot read {self._path}: {cause(error)}; delete it to accept the graph as it is"
+            ) from None
+        if sizes.version > _FORMAT_VERSION:
+            raise StorageError(
+                f"{self._path} has version {sizes.version}, from a newer pplpd; this one reads up "
+                f"to {_FORMAT_VERSION}. Upgrade pplpd"
+            )
+        self._sizes = sizes
+
+    def check(self, graph: GraphSummary, settings: GraphSettings) -> None:
+        """Before a reload."""
+        if loss := self._excessive_loss(graph, settings):
+            raise InputError(f"this reload would lose {loss}. {_REMEDY}")
+
+    def out_of_service(self, graph: GraphSummary, settings: GraphSettings) -> str | None:
+        """Why a start must not answer from this graph, if that is so."""
+        loss = self._excessive_loss(graph, settings)
+        return loss and f"the daemon answers nothing, as its graph has lost {loss}. {_REMEDY}"
+
+    async def record(self, graph: GraphSummary, *, accepted: bool) -> None:
+        """Of a graph that is now in use."""
+        links, before = _links_in_file(graph), self._sizes
+        whole = before.whole if self.warning_for(graph) and not accepted else links
+        self._sizes = _Sizes(_FORMAT_VERSION, links, whole)
+        try:
+            await trio.to_thread.run_sync(
+                write_durably, self._path, msgspec.json.encode(self._sizes)
+            )
+        except OSError as error:
+            detail = f"cannot write {self._path}: {cause(error)}, so the next start may misjudge it"
+            log.warning("graph.warning", detail=detail)
+
+    @property
+    def warning(self) -> str | None:
+        return self._warning(self._sizes.in_use)
+
+    def warning_for(self, graph: GraphSummary) -> str | None:
+        return self._warning(_links_in_file(graph))
+
+    def _warning(self, links: int) -> str | None:
+        if _lost(self._sizes.whole, links) <= _SHRINK_TO_WARN_OF:
+            return None
+        return f"the graph has lost {_describe(self._sizes.whole, links)}. {_REMEDY}"
+
+    def _excessive_loss(self, graph: GraphSummary, settings: GraphSettings) -> str | None:
+        before, after, limit = self._sizes.in_use, _links_in_file(graph), settings.max_shrink
+        if limit is None or _lost(before, after) <= limit:
+            return None
+        return f'{_describe(before, after)}, which is more than max_shrink = "{100 * limit:g}%"'
+
+
+def advice(settings: GraphSettings) -> list[str]:
+    if settings.max_shrink is not None:
+        return []
+    return [
+        "a half-written graph file would give counts that are too low; to refuse one, set "
+        '`max_shrink = "20%"` under [graph]'
+    ]
+
+
+def _links_in_file(graph: GraphSummary) -> int:
+    """Those of protected nodes count too, so that an opt-out is never taken for a loss."""
+    return int(graph["edges"] + graph.get("protected_edges", 0))
+
+
+def _lost(before: int, after: int) -> float:
+    return (before - after) / max(1, before)
+
+
+def _describe(before: int, after: int) -> str:
+    return f"{_lost(before, after):.0%} of the links, from {before:,} to {after:,}"
