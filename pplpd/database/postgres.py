@@ -152,6 +152,7 @@ class PostgresDatabase(Database):
 
         with PostgresTransaction(session, self._server, check_is_awaited) as transaction:
             perform(batch, transaction, transaction.commit)
+        self._server.lacked_standby_at = -math.inf
 
     def _read(self, task: Task, session: Session) -> None:
         perform([task], PostgresConnection(session))
