@@ -8,8 +8,8 @@ REVISION ?= $(RELEASES)
 # Modules are compiled at their first import, and not again in each daemon that the tests start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick lint bench avx512 install constraints check-compatibility check-reading \
-	check-service
+.PHONY: demo test test-quick lint bench avx512 install constraints check-compatibility check-lowest \
+	check-reading check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -35,6 +35,10 @@ bench: .venv/has-bench avx512
 ## A daemon of each release, or of REVISION, and one from this tree answer each other.
 check-compatibility: .venv/has-dev
 	$(BIN)/python -m tests.system.compatibility $(REVISION)
+
+## The tests, on the lowest versions that pyproject.toml allows. Use Python 3.11.
+check-lowest: .venv/has-dev
+	$(BIN)/python -m tests.system.lowest
 
 ## Each release, or REVISION, and this tree read the same generated tables.
 check-reading: .venv/has-dev
