@@ -65,6 +65,7 @@ def test_unknown_fields_are_ignored_for_the_sake_of_later_versions():
         frame(psi_query(lists=["AAAA"] * 3)),
         frame({"type": "refusal", "reason": "", "detail": "", "retry_after": float("nan")}),
     ],
+    ids=lambda _: "",  # some are random, and every worker must collect the same names
 )
 def test_malformed_input_is_the_peers_fault(data):
     with pytest.raises(ProtocolError):
