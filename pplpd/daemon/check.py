@@ -12,6 +12,7 @@ import trio
 from pplpd.config import unit
 from pplpd.config.daemon import Config, load_config
 from pplpd.crypto.avx512 import choose_backend
+from pplpd.crypto.self_test import check_arithmetic
 from pplpd.daemon import opt_outs, shrinkage, state
 from pplpd.daemon.loader import load_graph
 from pplpd.database.sqlite import check_library
@@ -37,6 +38,7 @@ def check(
     """Raises what `run` would raise or, if a daemon is running, what `reload` would."""
     config = load_config(path)
     trust_store = TrustStore(config)
+    check_arithmetic()
     backend, why = choose_backend()
     warnings = check_sandbox(path, config)
     running = trio.run(_check_state_and_ports, config, warnings)

@@ -1,0 +1,49 @@
+"""Trying the arithmetic libraries, since a wrong version may load and then lack a function."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pplpd.crypto import secp256k1 as curve
+from pplpd.crypto.group import Group
+from pplpd.crypto.modp import Modp2048
+from pplpd.crypto.x25519 import X25519, Portable
+from pplpd.errors import PplpdError
+
+_IDS = [b"x", b"y"]
+
+
+def check_arithmetic() -> None:
+    """Raises PplpdError, which names the library, unless every group computes rightly."""
+    tests: dict[str, Callable[[], bool]] = {
+        "btclib-secp256k1": _multiples_cancel,
+        "gmpy2": lambda: _key_is_undone(Modp2048()),
+        "PyNaCl or gmpy2": lambda: _key_is_undone(X25519(Portable())),
+    }
+    for library, test in tests.items():
+        try:
+            fault = None if test() else "a wrong result"
+        except (AttributeError, TypeError, ValueError, PplpdError) as error:
+            fault = str(error)
+        if fault:
+            raise PplpdError(
+                f"the arithmetic of {library} does not work here: {fault}; install pplpd again, "
+                "so that pip brings the versions that it needs"
+            )
+
+
+def _multiples_cancel() -> bool:
+    """P + a·bG + (−ab)G = P, through every function of the library that we use."""
+    a, b, points = curve.random_scalars(1), curve.random_scalars(1), curve.hash_ids(_IDS[:1])
+    product = curve.times(a, curve.decode(curve.encode(curve.times_base(b))))
+    opposite = curve.times_base(curve.negated_products(a, b))
+    ends = curve.add(points, product, opposite), curve.negate(curve.negate(points))
+    return np.array_equal(*(curve.serialise(end, curve.COMPRESSED_SIZE) for end in ends))
+
+
+def _key_is_undone(group: Group) -> bool:
+    # The first key also clears the cofactor, which no key brings back.
+    [elements] = group.mask([(group.new_key(), group.hash_ids(_IDS))])
+    [masked] = group.mask([(key := group.new_key(), elements)])
+    [restored] = group.mask([(group.inverse(key), masked)])
+    return np.array_equal(restored, elements) and not np.array_equal(masked, elements)
