@@ -18,7 +18,7 @@ from cryptography.x509.oid import NameOID
 
 from pplpd.errors import InputError
 from pplpd.replies import CertificateInfo
-from pplpd.text import cause, timestamp
+from pplpd.text import cause, printable, timestamp
 
 LIFETIME = timedelta(days=730)
 WARNING_DAYS = 30
@@ -40,10 +40,22 @@ class Certificate:
     def days_left(self) -> float:
         return (self.expires - time.time()) / 86400
 
+    @property
+    def has_expired(self) -> bool:
+        return self.days_left <= 0
+
+    @property
+    def subject(self) -> str:
+        return x509.load_der_x509_certificate(self.der).subject.rfc4514_string()
+
+    @property
+    def issuer(self) -> str:
+        return x509.load_der_x509_certificate(self.der).issuer.rfc4514_string()
+
     def expiry_warning(self) -> str | None:
         if self.days_left > WARNING_DAYS:
             return None
-        return f"{'expires' if self.days_left > 0 else 'expired'} at {timestamp(self.expires)}"
+        return f"{'expired' if self.has_expired else 'expires'} at {timestamp(self.expires)}"
 
     def describe(self) -> CertificateInfo:
         return CertificateInfo(self.fingerprint, timestamp(self.expires))
@@ -61,6 +73,43 @@ def parse_certificates(pem: str, origin: object) -> list[Certificate]:
         ]
     except (ValueError, x509.InvalidVersion):
         raise InputError(f"{origin} holds no readable PEM certificate; copy it again") from None
+
+
+class Chain(NamedTuple):
+    """A certificate of ours, and its issuers. Peers pin only the first, but check every date."""
+
+    path: Path
+    certificate: Certificate
+    authorities: list[Certificate]
+
+    @classmethod
+    def parse(cls, pem: str, path: Path) -> "Chain":
+        first, *others = parse_certificates(pem, path)
+        # Of two with one subject, OpenSSL takes the one that is still valid.
+        by_subject = {each.subject: each for each in sorted(others, key=lambda each: each.expires)}
+        chain = [first]
+        while by_subject and (issuer := by_subject.pop(chain[-1].issuer, None)):
+            chain.append(issuer)
+        return cls(path, first, chain[1:])
+
+    def why_expired(self) -> str | None:
+        """Which certificate has expired, if any has, and the remedy."""
+        if self.certificate.has_expired:
+            return (
+                f"our certificate {self.path} {self.certificate.expiry_warning()}; run "
+                "`pplpd cert renew`, reload, and send each peer the new card"
+            )
+        return next((self._warning(each) for each in self.authorities if each.has_expired), None)
+
+    def authority_warnings(self) -> list[str]:
+        return [self._warning(each) for each in self.authorities if each.expiry_warning()]
+
+    def _warning(self, authority: Certificate) -> str:
+        return (
+            f"our authority's certificate {printable(authority.subject)} in {self.path} "
+            f"{authority.expiry_warning()}; replace it there, or delete it, since peers need only "
+            "the first certificate. Then reload"
+        )
 
 
 def generate(name: str) -> tuple[str, str]:
@@ -127,9 +176,9 @@ def make_contexts(key: Path, certificate: Path, pins: Iterable[Certificate]) -> 
     return contexts
 
 
-def rehearse(key: Path, path: Path, certificate: Certificate) -> None:
+def rehearse(key: Path, chain: Chain) -> None:
     """Shake hands with ourselves, to find now what peers would reject later."""
-    contexts = make_contexts(key, path, [certificate])
+    contexts = make_contexts(key, chain.path, [chain.certificate])
     to_server, to_client = ssl.MemoryBIO(), ssl.MemoryBIO()
     client = contexts.client.wrap_bio(to_client, to_server)
     server = contexts.server.wrap_bio(to_server, to_client, server_side=True)
@@ -139,8 +188,9 @@ def rehearse(key: Path, path: Path, certificate: Certificate) -> None:
                 side.do_handshake()
     except ssl.SSLError as error:
         raise InputError(
-            f"peers would reject {path}: {tls_reason(error)}. It must be valid today, for both "
-            "server and client use; `pplpd cert renew` makes one that is"
+            chain.why_expired()
+            or f"peers would reject {chain.path}: {tls_reason(error)}. It and its authorities must "
+            "be valid today, for both server and client use; `pplpd cert renew` makes one that is"
         ) from None
 
 

@@ -25,7 +25,7 @@ from pplpd.config.files import (
     write_atomically,
 )
 from pplpd.errors import InputError
-from pplpd.identity.certificates import Certificate, generate, parse_certificates, rehearse
+from pplpd.identity.certificates import Certificate, Chain, generate, parse_certificates, rehearse
 from pplpd.text import cause
 
 # A renewal that nobody activated takes over by itself this long before the old one expires.
@@ -40,9 +40,11 @@ class Credential(NamedTuple):
     key: Path
     certificate: Path
 
+    def read_chain(self) -> Chain:
+        return Chain.parse(read_small_text(self.certificate), self.certificate)
+
     def read_certificate(self) -> Certificate:
-        """The first in the file; an authority's chain may follow it."""
-        return parse_certificates(read_small_text(self.certificate), self.certificate)[0]
+        return self.read_chain().certificate
 
     def check(self) -> None:
         try:
@@ -57,12 +59,12 @@ class Credential(NamedTuple):
             raise InputError(
                 f"others can read or change the key (mode {mode:04o}); run `chmod 600 {self.key}`"
             )
-        rehearse(self.key, self.certificate, self.read_certificate())
+        rehearse(self.key, self.read_chain())
 
     def create(self, name: str, brought: "Credential | None") -> None:
         """Write a new key and certificate, or copies of those that the holder brings."""
         if brought:
-            rehearse(brought.key, brought.certificate, brought.read_certificate())
+            rehearse(brought.key, brought.read_chain())
         key, certificate = map(read_small_text, brought) if brought else generate(name)
         write_atomically(self.key, key, 0o600)
         write_atomically(self.certificate, certificate)
@@ -146,7 +148,7 @@ def read_card(path: Path) -> tuple[Card, list[Certificate]]:
         raise InputError(f"{path} is a PEM file, not a card; ask the peer for its NAME.card")
     card = load(path, Card)
     pins = parse_certificates(card.certificate, path)
-    if all(pin.days_left <= 0 for pin in pins):
+    if all(pin.has_expired for pin in pins):
         raise InputError(f"the certificate on {path} has expired; ask for a new card")
     return card, pins
 

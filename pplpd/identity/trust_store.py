@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pplpd.config.daemon import Config
 from pplpd.config.peers import PeerSettings, Policy, load_peer_settings
 from pplpd.errors import InputError
-from pplpd.identity.certificates import Certificate, Contexts, make_contexts
+from pplpd.identity.certificates import Certificate, Chain, Contexts, make_contexts
 from pplpd.identity.holder import credentials, is_due
 from pplpd.identity.pairing import check_modes, pinned, unknown_peer
 
@@ -23,14 +23,18 @@ class Peer(NamedTuple):
 
     def accepts(self, der: bytes) -> bool:
         # A pinned authority would admit whatever it signs, so the bytes must match too.
-        return any(pin.der == der and pin.days_left > 0 for pin in self.pins)
+        return any(pin.der == der and not pin.has_expired for pin in self.pins)
 
 
 class LocalIdentity(NamedTuple):
     """A certificate of ours, and the TLS contexts that present it."""
 
-    certificate: Certificate
+    chain: Chain
     contexts: Contexts
+
+    @property
+    def certificate(self) -> Certificate:
+        return self.chain.certificate
 
 
 class TrustStore:
@@ -55,7 +59,7 @@ class TrustStore:
             credential.check()
             self._own.append(
                 LocalIdentity(
-                    credential.read_certificate(),
+                    credential.read_chain(),
                     make_contexts(credential.key, credential.certificate, owners),
                 )
             )
@@ -85,4 +89,4 @@ class TrustStore:
         if warning := self.own.certificate.expiry_warning():
             step = "renew" if self.own is self._own[-1] else "activate"
             warnings.insert(0, f"our certificate {warning}; run `pplpd cert {step}`")
-        return warnings
+        return warnings + self.own.chain.authority_warnings()

@@ -139,7 +139,8 @@ class Server:
         try:
             certificate = await socket.handshake(self._snapshot().trust_store.own.contexts.server)
         except OSError as error:
-            raise PeerError(explain_failure(error)) from None
+            peers = self._snapshot().trust_store.peers.values()
+            raise PeerError(explain_failure(error, peers)) from None
         if (peer := self._snapshot().trust_store.identify(certificate)) is None:
             raise PeerError("unknown certificate, on no card that we added")
         channel = Channel(socket)

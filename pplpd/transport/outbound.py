@@ -66,7 +66,9 @@ class OutboundConnection:
                 await self._connect_and_converse()
         except PeerError as error:
             if self._pending or not self._channel or isinstance(error, ProtocolError):
-                self.failure = str(error)
+                # A peer that rejects our certificate only hangs up, and does not say why.
+                expired = self._own.chain.why_expired() if isinstance(error, ClosedError) else None
+                self.failure = expired or str(error)
                 log.warning("link.failed", peer=self.peer.name, cause=self.failure)
         except Exception:  # a bug should cost this connection, not the daemon
             self.failure = "an internal error; see the log"
@@ -154,7 +156,7 @@ class OutboundConnection:
         try:
             self.certificate = await socket.handshake(self._own.contexts.client)
         except OSError as error:
-            raise PeerError(explain_failure(error)) from None
+            raise PeerError(explain_failure(error, [self.peer])) from None
         if not self.peer.accepts(self.certificate):
             raise PeerError("its certificate is not the one on its card; check the address")
         channel = Channel(socket)
@@ -163,7 +165,7 @@ class OutboundConnection:
             greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message
         except ClosedError:
             # In TLS 1.3 the client's handshake succeeds before the server has judged it.
-            raise PeerError(
+            raise ClosedError(
                 "it probably does not know our certificate: it has ended the partnership, or has "
                 'not yet paired with us. If we are meant to be peers, its holder runs "pplpd pair" '
                 'with our card, then "pplpd reload"'

@@ -6,12 +6,13 @@ the event loop. With trio's, an `x25519` query about nodes of ten neighbours tak
 
 import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import ExitStack
 
 import trio
 
 from pplpd.identity.certificates import tls_reason
+from pplpd.identity.trust_store import Peer
 
 _EXPIRED = 10
 _NOT_YET_VALID = 9
@@ -97,13 +98,13 @@ class TlsSocket:
             self._waiting.pop(wait).set()
 
 
-def explain_failure(error: OSError) -> str:
-    """Why a handshake failed."""
+def explain_failure(error: OSError, peers: Iterable[Peer]) -> str:
+    """Why a handshake failed, with one of these peers or with a stranger."""
     if isinstance(error, ssl.SSLCertVerificationError):
         if error.verify_code == _EXPIRED:
-            return "its certificate has expired; it must renew it and send a new card"
+            return _what_expired(peers)
         if error.verify_code == _NOT_YET_VALID:
-            return "its certificate is not valid yet; check both clocks"
+            return "its certificate, or its authority's, is not valid yet; check both clocks"
         return f"unknown certificate, on no card that we added ({error.verify_message})"
     known = {
         "PEER_DID_NOT_RETURN_A_CERTIFICATE": "it sent no certificate",
@@ -114,3 +115,21 @@ def explain_failure(error: OSError) -> str:
     if isinstance(error, ssl.SSLEOFError | ssl.SSLZeroReturnError | ConnectionError):
         return "it closed the connection during the TLS handshake"
     return known.get(getattr(error, "reason", ""), f"TLS failed: {tls_reason(error)}")
+
+
+def _what_expired(peers: Iterable[Peer]) -> str:
+    """Python shows nothing of a chain that has failed, so this goes by the dates of our pins."""
+    expired = [
+        f"that of {peer.name}, which {peer.latest_pin.expiry_warning()}"
+        for peer in peers
+        if peer.latest_pin.has_expired
+    ]
+    if expired:
+        return (
+            f"it sent an expired certificate, probably {', or '.join(expired)}; it must renew it "
+            "and send a new card"
+        )
+    return (
+        "it sent an expired certificate, probably an authority's, since its card is still valid; "
+        '"pplpd check" tells its holder which'
+    )

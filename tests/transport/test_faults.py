@@ -120,7 +120,7 @@ def test_an_expired_pin_and_a_pinned_authoritys_child_are_turned_away(pair, lab)
     issue(child.folder, issuer=authority)
     xyz.trust(child, {"certificate": authority.pem})
     xyz.client.call("reload")
-    for holder, cause in ((old, "expired"), (child, "unknown certificate")):
+    for holder, cause in ((old, "that of old, which expired at"), (child, "unknown certificate")):
         with one_complaint(pair, cause), Wire.dial(xyz.port, holder, hello=False) as wire:
             assert wire.receive() is None
 
