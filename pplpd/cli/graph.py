@@ -60,8 +60,6 @@ def show(arguments: argparse.Namespace) -> None:
 
 
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
-    from pplpd.readers.graphs import CollidingIdsError, read_graph
-
     with without_collection():
         keep_pandas_out()
         from pplpd.readers.graphs import CollidingIdsError, read_graph

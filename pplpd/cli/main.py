@@ -28,6 +28,7 @@ from pplpd.cli.output import hinting, print_json_error, remark
 from pplpd.client.timeouts import time_limit
 from pplpd.crypto.memory import forbid_dumps
 from pplpd.errors import InputError, PplpdError, TimedOutError
+from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.text import cause
 from pplpd.version import VERSION
 
@@ -96,7 +97,7 @@ def _run(argv: Sequence[str]) -> int:
         arguments = build_parser().parse_args(argv)
         config, as_json = getattr(arguments, "config", None), getattr(arguments, "json", False)
         hints.enter_context(hinting(config, arguments.configured_commands))
-        with time_limit(getattr(arguments, "timeout", None)):
+        with time_limit(getattr(arguments, "timeout", None)), reporting_lack_of_memory():
             status: int | None = arguments.handler(arguments)
         sys.stdout.flush()
     except TimedOutError as error:

@@ -16,6 +16,7 @@ from pplpd.readers.build.protection import Protection
 from pplpd.readers.detect.request import Request
 from pplpd.readers.limits import MAX_ROWS
 from pplpd.readers.lists import read_protected
+from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.faults import Faults
 from pplpd.readers.reading import Reader
@@ -36,6 +37,11 @@ def read_graph(
 
     No error names a node, so that every error may be logged.
     """
+    with reporting_lack_of_memory(settings.path):
+        return _read_graph(settings, progress)
+
+
+def _read_graph(settings: GraphSettings, progress: Progress | None) -> tuple[Graph, GraphReport]:
     scheme = IdScheme.of(settings)
     listed = settings.protected
     protection = listed and Protection(listed, read_protected(listed, settings.encoding), scheme)

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pplpd.readers.limits import MAX_ROWS, SAMPLE_ROWS
+from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.readers.parse.batches import BATCH_ROWS, Batch
 from pplpd.readers.parse.cell_lists import split_lists
 from pplpd.readers.parse.description import Description
@@ -29,7 +30,8 @@ _UUID_DASHES = [8, 12, 16, 20]
 @contextmanager
 def open_parquet(source: Source) -> Iterator["Parquet"]:
     try:
-        yield Parquet(source)
+        with reporting_lack_of_memory(source.name):
+            yield Parquet(source)
     except (pa.ArrowException, OSError, UnicodeError):
         # Arrow's own words may quote a value.
         raise source.error(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from pplpd.readers.limits import MAX_LINE_BYTES
+from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.readers.parse.document import Document
 from pplpd.text import size
 
@@ -37,7 +38,8 @@ class _Parser:
         fed = 0
         try:
             for line, data in self._source.text():
-                self._expat.Parse(data)
+                with reporting_lack_of_memory(self._source.name):
+                    self._expat.Parse(data)
                 fed += len(data)
                 if fed - self._expat.CurrentByteIndex > 2 * MAX_LINE_BYTES:
                     limit = size(2 * MAX_LINE_BYTES)

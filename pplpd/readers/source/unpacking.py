@@ -14,6 +14,7 @@ from zipfile import BadZipFile
 
 from pplpd.errors import InputError
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_FILE_BYTES
+from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.text import cause, size
 
 if sys.version_info >= (3, 14):
@@ -81,12 +82,13 @@ class Unpacker:
             found = (name for name, magic in _MAGIC.items() if re.match(magic, self._unread))
             self.compression = next(found, self.compression)
             held, length = [], 0
-            for piece in self._pieces():
-                self._allowance.spend(len(piece), self._name)
-                held.append(piece)
-                if (length := length + len(piece)) >= CHUNK_BYTES:
-                    yield b"".join(held)
-                    held, length = [], 0
+            with reporting_lack_of_memory(self._name):
+                for piece in self._pieces():
+                    self._allowance.spend(len(piece), self._name)
+                    held.append(piece)
+                    if (length := length + len(piece)) >= CHUNK_BYTES:
+                        yield b"".join(held)
+                        held, length = [], 0
             if length:
                 yield b"".join(held)
         except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, BadZipFile) as error:
