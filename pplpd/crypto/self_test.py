@@ -37,8 +37,9 @@ def _multiples_cancel() -> bool:
     a, b, points = curve.random_scalars(1), curve.random_scalars(1), curve.hash_ids(_IDS[:1])
     product = curve.times(a, curve.decode(curve.encode(curve.times_base(b))))
     opposite = curve.times_base(curve.negated_products(a, b))
-    ends = curve.add(points, product, opposite), curve.negate(curve.negate(points))
-    return np.array_equal(*(curve.serialise(end, curve.COMPRESSED_SIZE) for end in ends))
+    total = curve.add(curve.negate(curve.negate(points)), product, opposite)
+    size = curve.COMPRESSED_SIZE
+    return np.array_equal(curve.serialise(total, size), curve.serialise(points, size))
 
 
 def _key_is_undone(group: Group) -> bool:
