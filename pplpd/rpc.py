@@ -130,6 +130,7 @@ class RankingParams(ScoreParams, kw_only=True):
     decoys: Annotated[int, Meta(ge=0, le=MAX_CANDIDATES)] = 0
     pairs: Annotated[int, Meta(ge=1, le=MAX_PAIRS)] | None = None
     dry_run: bool = False
+    parts: _Number = 0
 
     def __post_init__(self) -> None:
         if self.candidates is not None and self.shortlist is not None:
@@ -146,6 +147,14 @@ class PredictParams(RankingParams, kw_only=True):
     """Of `predict`."""
 
     nodes: Annotated[list[str], Meta(max_length=MAX_NODES)] | None = None
+
+
+class PartParams(Params):
+    """Of `send_part`."""
+
+    part: _Number
+    nodes: Annotated[list[str], Meta(max_length=MAX_NODES)] | None = None
+    candidates: Annotated[list[str], Meta(max_length=MAX_CANDIDATES)] | None = None
 
 
 class EvaluateParams(AskParams, kw_only=True):

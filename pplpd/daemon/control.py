@@ -6,7 +6,7 @@ import socket
 import struct
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 import msgspec
@@ -14,20 +14,24 @@ import structlog
 import trio
 
 from pplpd import rpc
+from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, LineReader
 from pplpd.daemon.methods import Methods
-from pplpd.errors import BadPairError, InputError, NotAllowedError, PolicyError, PplpdError
+from pplpd.errors import (
+    BadPairError,
+    InputError,
+    NotAllowedError,
+    PolicyError,
+    PplpdError,
+    StorageError,
+)
 from pplpd.jobs.tables import Caller
 
 log = structlog.get_logger()
 
 MAX_CONNECTIONS_PER_USER = 256
-IDLE_SECONDS = 3600
 SEND_SECONDS = 60
-_CREDENTIALS = struct.Struct("iII")
-
-
 MAX_BATCH = 100
-
+_CREDENTIALS = struct.Struct("iII")
 
 _Id = str | int | float | None
 
@@ -40,6 +44,7 @@ class ControlServer:
         self._stopping = False
         self._connections = Counter[int]()
         self._calls_in_flight = 0
+        self._lines_limit = BufferLimit(MAX_UNFINISHED_LINES)
 
     async def handle(self, stream: trio.SocketStream) -> None:
         credentials = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
@@ -62,21 +67,33 @@ class ControlServer:
             await trio.sleep(0.02)
 
     async def _serve(self, stream: trio.SocketStream, caller: Caller) -> None:
-        methods, buffer = self._methods_for(caller), bytearray()
+        lines = LineReader(stream, caller.uid, self._lines_limit)
+        with closing(self._methods_for(caller)) as methods:
+            while await self._serve_line(stream, lines, methods):
+                pass
+
+    async def _serve_line(
+        self, stream: trio.SocketStream, lines: LineReader, methods: Methods
+    ) -> bool:
+        """Whether to go on. By returning, it frees the line before the connection falls idle."""
         try:
-            while (line := await _read_line(stream, buffer)) and not self._stopping:
-                if len(line) > rpc.MAX_LINE:
-                    limit = f"the line is longer than the limit of {rpc.MAX_LINE:,} bytes"
-                    await _send(stream, _error_line(rpc.INVALID_REQUEST, limit))
-                    return
-                self._calls_in_flight += 1
-                try:
-                    if not line.isspace() and (reply := await _respond(line, methods)):
-                        await _send(stream, reply)
-                finally:
-                    self._calls_in_flight -= 1
+            line = await lines.read()
+        except PplpdError as error:
+            await _send(stream, _error_line(rpc.FAILED, str(error)))
+            return False
+        if not line or self._stopping:
+            return False
+        if len(line) > rpc.MAX_LINE:
+            limit = f"the line is longer than the limit of {rpc.MAX_LINE:,} bytes"
+            await _send(stream, _error_line(rpc.INVALID_REQUEST, limit))
+            return False
+        self._calls_in_flight += 1
+        try:
+            if not line.isspace() and (reply := await _respond(line, methods)):
+                await _send(stream, reply)
         finally:
-            methods.drop_upload()
+            self._calls_in_flight -= 1
+        return True
 
 
 def _identify(uid: int) -> Caller:
@@ -85,20 +102,6 @@ def _identify(uid: int) -> Caller:
     except KeyError:
         user = str(uid)
     return Caller(uid, user, is_operator=uid in (0, os.geteuid()))
-
-
-async def _read_line(stream: trio.SocketStream, buffer: bytearray) -> bytes:
-    """The next line; or what there is, at the end of the stream or past the limit."""
-    searched = 0
-    with trio.fail_after(IDLE_SECONDS):
-        while (end := buffer.find(b"\n", searched)) < 0 and len(buffer) <= rpc.MAX_LINE:
-            searched = len(buffer)
-            if not (data := await stream.receive_some()):
-                break
-            buffer += data
-    line = bytes(buffer[: end + 1] if end >= 0 else buffer)
-    del buffer[: len(line)]
-    return line
 
 
 async def _send(stream: trio.SocketStream, reply: bytes) -> None:
@@ -162,6 +165,8 @@ async def _call(request: _Request, number: _Id, methods: Methods) -> dict[str, A
         return _error(number, rpc.NOT_ALLOWED, str(error))
     except PolicyError as error:
         return _error(number, rpc.REFUSED, str(error))
+    except StorageError as error:
+        return _error(number, rpc.FAILED, str(error), data={"storage": True})
     except PplpdError as error:
         return _error(number, rpc.FAILED, str(error))
     except Exception:

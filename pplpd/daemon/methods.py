@@ -1,7 +1,7 @@
 """The methods of the Unix socket."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import msgspec
 import trio
 
 from pplpd import replies, rpc
+from pplpd.daemon.buffers import ListParts
 from pplpd.daemon.changed_files import check_blind_is_in_force
 from pplpd.daemon.erasing import erase
 from pplpd.daemon.id_checks import IdChecks
@@ -48,6 +49,7 @@ class Methods:
         self._asker, self._queue, self._id_checks, self._reports = asker, queue, id_checks, reports
         self._planner, self._caller = planner, caller
         self._upload: Upload | None = None
+        self._list_parts = ListParts(caller.uid, planner.parts_limit)
         self._table: dict[str, tuple[type[rpc.Params], Callable[[Any], Awaitable[object]]]] = {
             "query": (rpc.QueryParams, self._query),
             "submit": (rpc.SubmitParams, self._submit),
@@ -59,6 +61,7 @@ class Methods:
             "retry": (rpc.JobParams, self._retry),
             "cancel": (rpc.JobParams, self._cancel),
             "forget": (rpc.JobParams, self._forget),
+            "send_part": (rpc.PartParams, self._send_part),
             "recommend": (rpc.RecommendParams, self._recommend),
             "ranking": (rpc.JobParams, self._ranking),
             "predict": (rpc.PredictParams, self._predict),
@@ -83,7 +86,12 @@ class Methods:
         kind, method = self._table[name]
         return lambda raw: method(rpc.parse_params(raw, kind))
 
-    def drop_upload(self) -> None:
+    def close(self) -> None:
+        """Discard what the caller has left unfinished."""
+        self._drop_upload()
+        self._list_parts.clear()
+
+    def _drop_upload(self) -> None:
         if self._upload:
             self._queue.discard(self._upload.job)
             self._upload = None
@@ -99,7 +107,7 @@ class Methods:
         return combined(results)
 
     async def _submit(self, params: rpc.SubmitParams) -> replies.JobSize:
-        self.drop_upload()
+        self._drop_upload()
         peers = self._peers(params, params.scores, cover=params.cover, linked=params.linked)
         self._upload = await self._queue.begin(
             peers, self._caller, Purpose(), self._queue.watch_erasures()
@@ -136,10 +144,15 @@ class Methods:
         await self._queue.forget(await self._find(params.job))
         return replies.Forgotten(params.job)
 
+    async def _send_part(self, params: rpc.PartParams) -> None:
+        self._list_parts.add(params)
+
     async def _recommend(self, params: rpc.RecommendParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
-        propose = partial(planning.for_one_node, self._snapshot(), peers, params)
-        return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+        async with self._planner.turns if params.parts else nullcontext():
+            self._list_parts.move_into(params)
+            propose = partial(planning.for_one_node, self._snapshot(), peers, params)
+            return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
     async def _ranking(self, params: rpc.JobParams) -> list[Result]:
         return await self._queue.reader(await self._find(params.job)).ranking()
@@ -147,6 +160,7 @@ class Methods:
     async def _predict(self, params: rpc.PredictParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
         async with self._planner.turns:
+            self._list_parts.move_into(params)
             propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
             return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
@@ -254,6 +268,6 @@ class Methods:
                 self._upload = None
                 await self._queue.publish(upload)
         except Exception:
-            self.drop_upload()
+            self._drop_upload()
             raise
         return replies.JobSize(upload.job, upload.pairs)

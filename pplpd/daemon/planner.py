@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import trio
 from msgspec.structs import replace
 
+from pplpd.daemon.buffers import MAX_UNUSED_PARTS, BufferLimit
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.errors import PeerError, ungrouped
 from pplpd.jobs.cost import JobSample, blind_cost_by_size, sampled_pages
@@ -27,7 +28,8 @@ class Planner:
 
     def __init__(self, asker: Asker, queue: JobQueue, id_checks: IdChecks) -> None:
         self._asker, self._queue, self._id_checks = asker, queue, id_checks
-        self.turns = trio.Semaphore(_PLANS_AT_ONCE)  # for the plans with many nodes
+        self.turns = trio.Semaphore(_PLANS_AT_ONCE)  # for the plans with many ids
+        self.parts_limit = BufferLimit(MAX_UNUSED_PARTS)
 
     async def forecast_upload(self, upload: Upload) -> Forecast:
         store = self._queue.store
