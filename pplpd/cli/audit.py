@@ -18,6 +18,7 @@ from pplpd.cli.output import (
     remark,
 )
 from pplpd.client import Client
+from pplpd.client.uploads import chunks
 from pplpd.rpc import MAX_ERASED
 from pplpd.text import counted, duration, percent, printable
 
@@ -180,10 +181,8 @@ def erase(arguments: argparse.Namespace) -> None:
     ids = list(dict.fromkeys(arguments.ids))
     with connect(arguments, progress=True) as client:
         reports = [
-            msgspec.convert(
-                client.call("erase", ids=ids[at : at + MAX_ERASED]), replies.EraseReport
-            )
-            for at in range(0, len(ids), MAX_ERASED)
+            msgspec.convert(client.call("erase", ids=some), replies.EraseReport)
+            for some in chunks(ids, MAX_ERASED)
         ]
     report = replies.EraseReport(
         ids=[each for report in reports for each in report.ids],

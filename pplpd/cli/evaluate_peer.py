@@ -15,6 +15,7 @@ from pplpd.cli.forecasts import show_plan
 from pplpd.cli.output import print_json, print_table, remark, wait_for
 from pplpd.client import Client
 from pplpd.client.jobs import first_reason
+from pplpd.client.outages import outlasting_database
 from pplpd.client.progress import summary
 from pplpd.errors import InputError, PolicyError, PplpdError
 from pplpd.replies import Comparison, LiveEvaluation
@@ -43,7 +44,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with connect(arguments) as client:
+    with connect(arguments) as client, outlasting_database():
         if (number := arguments.job or _start(client, arguments)) is None:
             return 0
         if client.job(number).kind != "evaluation":

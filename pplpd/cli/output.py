@@ -12,6 +12,7 @@ import msgspec
 
 from pplpd.client import Client
 from pplpd.client.jobs import until_settled
+from pplpd.client.outages import outlasting_database
 from pplpd.client.progress import QUIET_SECONDS, Bar, follow
 from pplpd.config.unit import in_journal, with_priority
 from pplpd.results import Job
@@ -109,7 +110,8 @@ def complete_hints(text: str) -> str:
 def wait_for(client: Client, number: int, to_resume: str, *, patient: bool = True) -> Job:
     advice = f"Come back with `{to_resume}`, or `pplpd cancel {number}`."
     try:
-        return follow(until_settled(client.call, number, advice, patient=patient), 0, remark)
+        with outlasting_database():
+            return follow(until_settled(client.call, number, advice, patient=patient), 0, remark)
     except KeyboardInterrupt:
         remark(f"Job {number} goes on. {advice}")
         raise

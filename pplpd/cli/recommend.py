@@ -17,6 +17,7 @@ from pplpd.cli.forecasts import show_plan
 from pplpd.cli.output import remark, wait_for
 from pplpd.cli.reading_options import add_list_options, list_options
 from pplpd.cli.results import print_ranking
+from pplpd.client.outages import outlasting_database
 from pplpd.client.tables import PlacedValues
 from pplpd.errors import InputError
 from pplpd.rpc import MAX_CANDIDATES, MAX_NODES, MAX_PAIRS, MAX_TOP
@@ -73,7 +74,7 @@ def recommend(arguments: argparse.Namespace) -> int:
     keys = "top", "pairs", "shortlist", "decoys", "mode", "scores", "dry_run"
     options = {key: getattr(arguments, key) for key in keys}
     options["candidates"] = _read_ids(arguments, "candidates", MAX_CANDIDATES)
-    with connect(arguments, progress=True) as client:
+    with connect(arguments, progress=True) as client, outlasting_database():
         if arguments.x is None:
             plan = client.recommend_many(arguments.peer, nodes, **options)
         else:

@@ -25,6 +25,7 @@ from pplpd.cli.output import (
 )
 from pplpd.client import Client
 from pplpd.client.jobs import columns_of, first_reason, ranked_results
+from pplpd.client.outages import outlasting_database
 from pplpd.client.progress import missing_sentence, summary
 from pplpd.client.tables import flattened
 from pplpd.errors import InputError
@@ -57,8 +58,9 @@ def register(commands: Commands) -> None:
 def results(arguments: argparse.Namespace) -> int:
     """CSV, in the order submitted. --json gives one array; JSON keeps ids exactly."""
     number, status = arguments.job, 0
-    with connect(arguments) as client:
-        if arguments.wait or (arguments.ranked and not arguments.so_far):
+    waits = arguments.wait or (arguments.ranked and not arguments.so_far)
+    with connect(arguments) as client, outlasting_database(waits):
+        if waits:
             to_resume = f"pplpd results {number} --wait{' --ranked' * arguments.ranked}"
             job = wait_for(client, number, to_resume)
         else:

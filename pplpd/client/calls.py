@@ -1,18 +1,18 @@
 """What a program can ask of its daemon."""
 
-import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import msgspec
 
-from pplpd import rpc
 from pplpd.client.connection import NoSuchMethodError, SocketConnection
 from pplpd.client.jobs import columns_of, ranked_results, states_of, until_settled
+from pplpd.client.outages import call_through_outage, outlasting_database
 from pplpd.client.progress import (
     QUIET_SECONDS,
     follow,
@@ -20,6 +20,7 @@ from pplpd.client.progress import (
     missing_sentence,
     pending,
     summary,
+    warn,
 )
 from pplpd.client.tables import (
     Id,
@@ -38,15 +39,14 @@ from pplpd.client.tables import (
     result_table,
     score_names,
 )
-from pplpd.client.timeouts import deadline_after, time_limit
+from pplpd.client.timeouts import deadline_after, time_limit, until
+from pplpd.client.uploads import call_with_lists, chunks
 from pplpd.config.daemon import config_path, socket_path
 from pplpd.replies import JobSize, ResultsPage
 from pplpd.results import Forecast, Job, Plan, Result
 from pplpd.text import counted
 
 _PAIRS_PER_CALL = 2000
-
-_warn = logging.getLogger("pplpd").warning
 
 
 class Client:
@@ -119,7 +119,7 @@ class Client:
         columns = result_columns(scores, peers)
         if is_empty(pairs):
             return beside(pairs, result_table([], columns))
-        with time_limit(timeout):
+        with time_limit(timeout), outlasting_database():
             job = self.submit(
                 peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
             )
@@ -128,12 +128,12 @@ class Client:
             table = result_table(self.results(job.job), columns)
         for name in peers if linked else ():
             if halted := links_without_count(table, f"{name}." if job.peers else ""):
-                _warn(
+                warn(
                     f"{name} gave no count for {counted(halted, 'pair')} that it links itself; "
                     'it would with direct_links = "hide" in its policy'
                 )
         if replaced := in_both(pairs, table):
-            _warn(f"in the table returned, the results replace your {', '.join(replaced)}")
+            warn(f"in the table returned, the results replace your {', '.join(replaced)}")
         return beside(pairs, table)
 
     def predict(
@@ -155,7 +155,7 @@ class Client:
         It spends at most `pairs` pairs. Nodes in pandas or polars give a table of that library,
         and any others an Arrow table.
         """
-        with time_limit(timeout):
+        with time_limit(timeout), outlasting_database():
             plan = self.recommend_many(
                 peer,
                 nodes,
@@ -169,7 +169,7 @@ class Client:
             )
             assert plan.job and plan.forecast
             if plan.note:
-                _warn(plan.note)
+                warn(plan.note)
             _warn_of(plan.forecast)
             self._wait(plan.job, f"table({plan.job}, ranked=True, wait=False)", patient=False)
             return in_library_of(nodes, self.table(plan.job, ranked=True, wait=False))
@@ -181,7 +181,7 @@ class Client:
 
         `ranked` gives a recommendation's ranking instead. Without `wait`, it has what there is.
         """
-        with time_limit(timeout):
+        with time_limit(timeout), outlasting_database(wait):
             to_resume = f"table({job}{', ranked=True' * ranked})"
             state = self._wait(job, to_resume) if wait else self.job(job)
             if not state.scores:  # a daemon older than this client does not say which it has
@@ -212,7 +212,8 @@ class Client:
                     with suppress(NoSuchMethodError):
                         on_forecast(msgspec.convert(self.call("forecast", job=job), Forecast))
                 self.call("submit_more", job=job)
-            return self.job(job)
+            with outlasting_database():  # an error now would have the caller queue it again
+                return self.job(job)
 
     def forecast(
         self,
@@ -239,7 +240,7 @@ class Client:
         job = msgspec.convert(self.call("submit", more=True, **options), JobSize).job
         try:
             with rows.placing_errors():
-                for chunk in _chunks(rows.values):
+                for chunk in chunks(rows.values, _PAIRS_PER_CALL):
                     self.call("submit_more", job=job, pairs=chunk, more=True)
             yield job
         except BaseException:
@@ -260,12 +261,15 @@ class Client:
         self, job: int, *, wait: bool = False, timeout: float | None = None
     ) -> Iterator[Result]:
         """The results so far, in the order submitted; with `wait`, all of them."""
+        deadline = deadline_after(timeout if wait else None)
         if wait:
-            with time_limit(timeout):
+            with until(deadline), outlasting_database():
                 self._wait(job, f"results({job}, wait=True)")
         start: int | None = 0
         while start is not None:
-            page = msgspec.convert(self.call("results", job=job, start=start), ResultsPage[Result])
+            with until(deadline), outlasting_database(wait):
+                reply = self.call("results", job=job, start=start)
+            page = msgspec.convert(reply, ResultsPage[Result])
             yield from page.results
             start = page.next
 
@@ -298,7 +302,7 @@ class Client:
         """Start a job that scores candidates for x. `ranking(plan.job)` gives the best."""
         params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
         with time_limit(timeout), id_lists(candidates=candidates) as ids:
-            plan = self._call("recommend", {"x": as_id(x, "x"), **ids, **params})
+            plan = call_with_lists(self.call, "recommend", ids, {"x": as_id(x, "x"), **params})
         return msgspec.convert(plan, Plan)
 
     def recommend_many(
@@ -319,11 +323,11 @@ class Client:
         """Start the job of `predict`, or only plan it. `table(plan.job, ranked=True)` reads it."""
         params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
         with time_limit(timeout), id_lists(nodes=nodes, candidates=candidates) as ids:
-            return msgspec.convert(self._call("predict", {**ids, **params}), Plan)
+            return msgspec.convert(call_with_lists(self.call, "predict", ids, params), Plan)
 
     def ranking(self, job: int, *, wait: bool = True, timeout: float | None = None) -> list[Result]:
         """Wait for a recommendation, and return its results: node after node, best first."""
-        with time_limit(timeout):
+        with time_limit(timeout), outlasting_database(wait):
             return list(self._ranked(self._wait(job, f"ranking({job})") if wait else self.job(job)))
 
     def call(self, method: str, /, *, timeout: float | None = None, **params: object) -> Any:
@@ -333,13 +337,14 @@ class Client:
 
     def _call(self, method: str, params: dict[str, object]) -> Any:
         with pending(method, self._progress_after) as on_wait:
-            return self._connection.call(method, params, on_wait)
+            call = partial(self._connection.call, method, params, on_wait)
+            return call_through_outage(call, method, params.get("job"))
 
     def _wait(self, job: int, to_resume: str, *, patient: bool = True) -> Job:
         advice = f"Come back with client.{to_resume}, or client.cancel({job})."
         try:
             states = until_settled(self.call, job, advice, patient=patient)
-            return follow(states, self._progress_after, _warn)
+            return follow(states, self._progress_after, warn)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(f"Job {job} goes on. {advice}") from None
 
@@ -348,7 +353,7 @@ class Client:
         yield from ranked_results(self.call, job, missing)
         if missing:
             _warn_of_gaps(job)
-            _warn(missing_sentence(missing, job))
+            warn(missing_sentence(missing, job))
 
 
 def _options(
@@ -369,21 +374,9 @@ def _ranking(
 
 def _warn_of(forecast: Forecast) -> None:
     for warning in forecast.warnings:
-        _warn(warning)
+        warn(warning)
 
 
 def _warn_of_gaps(job: Job) -> None:
     if job.refused or job.failed or job.done < job.pairs:
-        _warn(summary(job))
-
-
-def _chunks(pairs: Iterable[tuple[str, str]]) -> Iterator[list[tuple[str, str]]]:
-    chunk, characters = [], 0
-    for pair in pairs:
-        chunk.append(pair)
-        characters += len(str(pair))
-        if len(chunk) == _PAIRS_PER_CALL or characters > rpc.MAX_LINE // 16:
-            yield chunk
-            chunk, characters = [], 0
-    if chunk:
-        yield chunk
+        warn(summary(job))

@@ -1,8 +1,6 @@
 """JSON-RPC over the Unix socket, from the caller's side."""
 
 import json
-import select
-import socket
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from pathlib import Path
@@ -10,6 +8,8 @@ from time import monotonic
 from typing import Any
 
 from pplpd import rpc
+from pplpd.client.outages import FreezeWatch
+from pplpd.client.stream import Stream
 from pplpd.client.timeouts import seconds_left
 from pplpd.config.unit import how_to_start
 from pplpd.errors import (
@@ -19,14 +19,14 @@ from pplpd.errors import (
     NotAllowedError,
     PolicyError,
     PplpdError,
+    StorageError,
     TimedOutError,
 )
 from pplpd.text import cause
 
 _REPLY_SECONDS = 3600
-_TICK_SECONDS = 0.5
 # A timeout ends the wait for a job. It leaves each call this long to queue the job, or to read it.
-_QUEUING = ("submit_more", "forecast", "recommend", "predict", "evaluate", "retry")
+_QUEUING = ("submit_more", "send_part", "forecast", "recommend", "predict", "evaluate", "retry")
 _READING = ("submit", "jobs", "wake", "results", "ranking", "rankings", "evaluation")
 _GRACE_SECONDS = dict.fromkeys(_QUEUING, 30) | dict.fromkeys(_READING, 2)
 _UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
@@ -36,12 +36,16 @@ class NoSuchMethodError(PplpdError):
     """The daemon lacks a method, probably because it is older than this client."""
 
 
+class LineTooLongError(InputError):
+    """The request does not fit a line, and was not sent."""
+
+
 class SocketConnection:
     """A connection that opens at the first call, and again after the daemon has hung up."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._stream: _Stream | None = None
+        self._stream: Stream | None = None
 
     def close(self) -> None:
         if self._stream:
@@ -56,7 +60,7 @@ class SocketConnection:
         except UnicodeEncodeError:
             raise InputError("the request holds text that is not valid Unicode") from None
         if len(line) > rpc.MAX_LINE:
-            raise InputError(f"the request is over the limit of {rpc.MAX_LINE:,} bytes")
+            raise LineTooLongError(f"the request is over the limit of {rpc.MAX_LINE:,} bytes")
         allowed = max(seconds_left(), _GRACE_SECONDS.get(method, 0))
         try:
             received = self._exchange(line, monotonic() + min(allowed, _REPLY_SECONDS), on_wait)
@@ -80,12 +84,19 @@ class SocketConnection:
         self, line: bytes, deadline: float, on_wait: Callable[[], object]
     ) -> bytes | None:
         """None if the deadline passes."""
+        watch = FreezeWatch(self._path, deadline)
+
+        def tick() -> None:
+            on_wait()
+            watch.check()
+
         try:
-            if not (self._stream and self._stream.send(line, deadline)):
+            if not (self._stream and self._stream.send(line, deadline, tick)):
                 self.close()
-                self._stream = _Stream(self._path)
-                self._stream.send(line, deadline)
-            reply = self._stream.read_line(deadline, on_wait)
+                self._stream = Stream()
+                self._stream.connect(self._path, deadline, tick)
+                self._stream.send(line, deadline, tick)
+            reply = self._stream.read_line(deadline, tick)
         except TimeoutError:
             return None
         except PermissionError:
@@ -102,40 +113,6 @@ class SocketConnection:
         return reply
 
 
-class _Stream:
-    def __init__(self, path: Path) -> None:
-        self._socket = socket.socket(socket.AF_UNIX)
-        self._reader = self._socket.makefile("rb")
-        try:
-            with rpc.socket_address(path) as address:
-                self._socket.connect(address)
-        except OSError:
-            self.close()
-            raise
-        self._poll = select.poll()
-        self._poll.register(self._socket, select.POLLIN)
-
-    def send(self, line: bytes, deadline: float) -> bool:
-        """False if the daemon has closed its end, so that it cannot have acted on the line."""
-        self._socket.settimeout(max(deadline - monotonic(), _TICK_SECONDS))
-        try:
-            self._socket.sendall(line, socket.MSG_NOSIGNAL)
-        except BrokenPipeError:
-            return False
-        return True
-
-    def read_line(self, deadline: float, on_wait: Callable[[], object]) -> bytes:
-        while not self._poll.poll(1000 * min(max(0, deadline - monotonic()), _TICK_SECONDS)):
-            if monotonic() >= deadline:
-                raise TimeoutError
-            on_wait()
-        return self._reader.readline()
-
-    def close(self) -> None:
-        self._reader.close()
-        self._socket.close()
-
-
 def _plain(value: object) -> object:
     """What JSON can hold, for numpy's integers and arrays."""
     if isinstance(value, Integral):
@@ -148,6 +125,8 @@ def _plain(value: object) -> object:
 def _as_exception(error: dict[str, Any]) -> PplpdError:
     if "index" in error.get("data", ()):
         return BadPairError(error["message"], error["data"]["index"])
+    if "storage" in error.get("data", ()):
+        return StorageError(error["message"])
     kinds = {
         rpc.INVALID_PARAMS: InputError,
         rpc.NOT_ALLOWED: NotAllowedError,

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from pplpd.client.outages import outlasting_database
 from pplpd.client.tables import result_columns
 from pplpd.client.timeouts import deadline_after, until
 from pplpd.errors import DaemonDownError, TimedOutError
@@ -31,21 +32,22 @@ def states_of(call: Call, number: int, deadline: float, advice: str = "") -> Ite
 
     def look() -> Job:
         try:
-            with until(deadline):
+            with until(deadline), outlasting_database():
                 return msgspec.convert(call("jobs", job=number), Job)
-        except TimedOutError:
-            raise timed_out("with no word from the daemon") from None
+        except TimedOutError as error:
+            raise error if error.job else timed_out("with no word from the daemon") from None
 
-    job, last_seen = look(), monotonic()
+    job, given_up_at = look(), math.inf
     yield job
     while job.state not in ("done", "cancelled"):
         if monotonic() >= deadline:
             raise timed_out(f"with {job.done:,} of {job.pairs:,} pairs done")
         sleep(_POLL_SECONDS)
         try:
-            job, last_seen = look(), monotonic()
+            job, given_up_at = look(), math.inf
         except DaemonDownError:
-            if monotonic() > last_seen + _RESTART_SECONDS:
+            given_up_at = min(given_up_at, monotonic() + _RESTART_SECONDS)
+            if monotonic() > given_up_at:
                 raise
         yield job
 

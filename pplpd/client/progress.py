@@ -1,5 +1,6 @@
 """Showing on standard error that a long call is alive. A short one never imports tqdm."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +19,17 @@ _NOTEBOOKS = ("ipykernel", "marimo")
 def is_watched() -> bool:
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
     return in_terminal or any(name in sys.modules for name in _NOTEBOOKS)
+
+
+def warn(text: str) -> None:
+    """To the logger `pplpd`, which writes on standard error unless the program has set it up."""
+    say_above_bars(logging.getLogger("pplpd").warning, text)
+
+
+def say_above_bars(say: Callable[[str], object], text: str) -> None:
+    tqdm = sys.modules.get("tqdm")
+    with tqdm.tqdm.external_write_mode() if tqdm else nullcontext():
+        say(printable(text))
 
 
 class Bar:
@@ -54,10 +66,6 @@ class Bar:
             self._delay = self.seconds + _SECONDS_BETWEEN_LINES
             print(self._line.format(n=done), file=sys.stderr)
 
-    def say(self, say: Callable[[str], object], text: str) -> None:
-        with nullcontext() if self._shown is None else self._shown.external_write_mode():
-            say(printable(text))
-
 
 @contextmanager
 def pending(what: str, delay: float) -> Iterator[Callable[[], None]]:
@@ -77,7 +85,7 @@ def follow(states: Iterator[Job], delay: float, say: Callable[[str], object]) ->
             bar.update(job.done)
             parts = {part.peer: part for part in job.parts if part.state == "waiting"}
             for part in (parts[peer] for peer in parts if peer not in waiting):
-                bar.say(say, f"Job {job.job} is waiting until {part.until}: {part.reason}")
+                say_above_bars(say, f"Job {job.job} is waiting until {part.until}: {part.reason}")
             waiting = set(parts)
     return job
 

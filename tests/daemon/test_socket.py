@@ -2,14 +2,20 @@
 
 import json
 import os
+import select
 import socket
+from contextlib import ExitStack
 
 import pytest
 
+from pplpd import Client, InputError, PplpdError, rpc
+from pplpd.client.connection import NoSuchMethodError
+from pplpd.client.uploads import call_with_lists
+from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, ListParts
 from pplpd.loopback import running
 from pplpd.rpc import MAX_LINE
 from tests.helpers.holders import Holder
-from tests.helpers.support import write_links
+from tests.helpers.support import eventually, write_links
 from tests.system import fuzz
 
 QUERY = {
@@ -75,6 +81,66 @@ def test_a_bad_line_gets_its_error_and_the_next_is_served(pair, data, code):
 def test_an_oversized_line_ends_the_connection(pair):
     [reply] = exchange(pair[0], b"x" * (MAX_LINE + 1))
     assert "longer than the limit" in reply["error"]["message"]
+
+
+def test_unfinished_lines_are_capped_and_shut_out_no_other_call(pair):
+    abc, fitting = pair[0], MAX_UNFINISHED_LINES // MAX_LINE
+    with ExitStack() as stack:
+        small, *long = (
+            stack.enter_context(socket.socket(socket.AF_UNIX)) for _ in range(fitting + 5)
+        )
+        for connection in small, *long:
+            connection.connect(str(abc.folder / "pplpd.sock"))
+            connection.sendall(line(QUERY)[:20] if connection is small else b" " * MAX_LINE)
+        eventually(lambda: select.select(long, [], [], 0)[0] == long[:4])
+        assert b"passed the limit of 64" in long[0].recv(1000)
+        [whole] = exchange(abc, b" " * (MAX_LINE - 1000) + line(QUERY))
+        small.sendall(line(QUERY)[20:])
+        assert json.loads(small.recv(1000))["result"] == whole["result"]
+
+
+def test_the_user_who_holds_the_most_loses_the_oldest_parts():
+    limit, part = BufferLimit(35_000), rpc.PartParams(part=0, candidates=["c" * 10_000])
+    others, first, second, third = (ListParts(uid, limit) for uid in (1, 2, 2, 2))
+    for parts in others, first, second, third:
+        parts.add(part)
+    params = rpc.RecommendParams(peer="xyz", x="x", candidates=["last"], parts=1)
+    with pytest.raises(PplpdError, match="yours took the most"):
+        first.move_into(params)
+    others.move_into(params)
+    assert params.candidates == [*part.candidates, "last"]
+
+
+def test_lists_longer_than_a_line_go_in_parts(pair, command):
+    client, ids = pair[0].client, [f"{number:01000}" for number in range(5000)]
+    assert client.recommend("xyz", "x", candidates=ids, dry_run=True).candidates == 5000
+    assert client.recommend_many("xyz", ids, candidates=["a"], dry_run=True).nodes == 5000
+    with pytest.raises(InputError, match="row 5000: the id is longer"):
+        client.recommend_many("xyz", ["x"], candidates=[*ids, "c" * 2000])
+    with pytest.raises(InputError, match="more than 50,000 candidates"):
+        client.recommend("xyz", "x", candidates=["c" * 90] * 50_001)
+    escaped = (f"{number:\1>1000}" for number in range(750))
+    assert len(json.loads(command("erase", *escaped, "--json", holder=pair[0]))["ids"]) == 750
+
+
+def test_no_job_gets_half_of_its_list(pair):
+    with Client(config=pair[0].config) as client:
+        client.call("send_part", part=0, candidates=["a"])
+        client.close()
+        with pytest.raises(InputError, match="start again"):
+            client.call("recommend", peer="xyz", x="x", candidates=["b"], parts=1)
+
+
+def test_a_daemon_without_parts_is_told_from_a_wrong_list(pair):
+    def call_released(method, **params):
+        if method == "send_part" or "parts" in params:
+            raise NoSuchMethodError
+        return pair[0].client.call(method, **params)
+
+    params = {"peer": "xyz", "x": "x", "dry_run": True}
+    assert call_with_lists(call_released, "recommend", {"candidates": ["y"]}, params)["pairs"] == 1
+    with pytest.raises(InputError, match="upgrade the daemon"):
+        call_with_lists(call_released, "recommend", {"candidates": ["c" * 1000] * 5000}, params)
 
 
 def test_an_upload_that_is_never_finished_is_no_job(pair):
