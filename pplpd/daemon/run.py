@@ -14,6 +14,7 @@ import structlog
 import trio
 
 from pplpd.config.daemon import Config, load_config
+from pplpd.crypto.self_test import check_arithmetic
 from pplpd.daemon import state
 from pplpd.daemon.control import ControlServer
 from pplpd.daemon.id_checks import IdChecks
@@ -66,6 +67,7 @@ async def _run(path: Path, config: Config) -> None:
             trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
         )
         # What fails fast comes before the graph, which may take minutes.
+        check_arithmetic()
         trust_store = TrustStore(config)
         stack.enter_context(state.lock_state(config.state))
         state.check_socket_is_free(config.socket)
