@@ -75,6 +75,10 @@ class NotAllowedError(PplpdError):
     """Only the daemon's own user, or root, may do that."""
 
 
+def may_have_been_queued(job: int, why: Exception) -> str:
+    return f"job {job} may have been queued, so look at `pplpd jobs` before you repeat it: {why}"
+
+
 @contextmanager
 def ungrouped() -> Iterator[None]:
     """Around a nursery: raise the first of our errors by itself, unless a bug came with it."""

@@ -42,6 +42,7 @@ from pplpd.client.tables import (
 from pplpd.client.timeouts import deadline_after, time_limit, until
 from pplpd.client.uploads import call_with_lists, chunks
 from pplpd.config.daemon import config_path, socket_path
+from pplpd.errors import DaemonDownError, may_have_been_queued
 from pplpd.replies import JobSize, ResultsPage
 from pplpd.results import Forecast, Job, Plan, Result
 from pplpd.text import counted
@@ -211,7 +212,10 @@ class Client:
                 if on_forecast:
                     with suppress(NoSuchMethodError):
                         on_forecast(msgspec.convert(self.call("forecast", job=job), Forecast))
-                self.call("submit_more", job=job)
+                try:
+                    self.call("submit_more", job=job)
+                except DaemonDownError as error:
+                    raise DaemonDownError(may_have_been_queued(job, error)) from None
             with outlasting_database():  # an error now would have the caller queue it again
                 return self.job(job)
 

@@ -19,6 +19,7 @@ from pplpd.errors import (
     PplpdError,
     StorageError,
     UncertainCommitError,
+    may_have_been_queued,
 )
 from pplpd.graph.ids import IdScheme
 from pplpd.jobs.erasing import ErasedIds
@@ -234,10 +235,7 @@ class JobQueue:
         try:
             return await self.store.publish(upload.job, upload.pairs)
         except StorageError as error:
-            raise UncertainCommitError(
-                f"job {upload.job} may have been queued, so look at `pplpd jobs` before you submit "
-                f"it again: {error}"
-            ) from None
+            raise UncertainCommitError(may_have_been_queued(upload.job, error)) from None
 
     def _note_new_terms(self, peer: str) -> None:
         for run in self._runs_at(peer):

@@ -10,6 +10,7 @@ import pytest
 from pplpd import Client, PplpdError
 from pplpd.cli.main import main
 from pplpd.client import outages
+from pplpd.client.stream import Stream
 from tests.helpers.support import (
     eventually,
     set_policy,
@@ -127,3 +128,15 @@ def test_a_timeout_holds_while_the_backlog_is_full(tmp_path):
         first.connect(path)
         with pytest.raises(TimeoutError):
             Client(path).call("status", timeout=0.1)
+
+
+def test_a_submit_that_loses_the_daemon_at_its_last_call_says_what_may_have_happened(
+    pair, monkeypatch
+):
+    client = pair[0].client
+
+    def lose_the_next_reply(_forecast):
+        monkeypatch.setattr(Stream, "read_line", lambda *_: b"")
+
+    with pytest.raises(PplpdError, match=r"job \d+ may have been queued.*the daemon stopped"):
+        client.submit("xyz", PAIRS, on_forecast=lose_the_next_reply)
