@@ -14,6 +14,7 @@ import structlog
 import trio
 
 from pplpd.config.daemon import Config, load_config
+from pplpd.crypto.memory import release_free_memory
 from pplpd.crypto.self_test import check_arithmetic
 from pplpd.daemon import state
 from pplpd.daemon.control import ControlServer
@@ -230,5 +231,7 @@ class Daemon:
                 await self._queue.store.scrub()  # in case `forget` could not
             except StorageError as error:
                 log.warning("ledger.failed", error=str(error))
+            # A scrub copies a whole database in memory, and so leaves more free each time.
+            await trio.to_thread.run_sync(release_free_memory)
             shortest = min([retention, *(policy.window for policy in policies.values())])
             await trio.sleep(min(max(shortest, 1), _TIDY_EVERY))
