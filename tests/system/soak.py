@@ -4,6 +4,8 @@
 
 FILE is a plain edge list, which is split between the daemons. The oracle is networkx.
 With `--minutes` the run ends early if it must, and what was answered by then is checked.
+Memory is judged over the second half, so a run of much under 100,000 pairs fails: SQLite's page
+caches are then still filling.
 """
 
 import argparse
@@ -12,7 +14,7 @@ import random
 import sys
 import time
 from pathlib import Path
-from statistics import median
+from statistics import linear_regression
 from tempfile import TemporaryDirectory
 
 import networkx as nx
@@ -26,8 +28,8 @@ STEPS = 100
 # A kill wipes the memory that we want to watch, so all of them come in the first steps.
 UNSETTLED_STEPS = 20
 STEPS_BETWEEN_RELOADS = 5
-# From the third quarter of the unkilled stretch to the last.
-LEVEL_MEGABYTES = 1.0
+# Less than one Python object for each pair.
+LEVEL_BYTES_PER_PAIR = 25
 # Pairs in flight and results not yet saved are asked again.
 WASTE_FOR_EACH_KILL = 100
 _STALL_SECONDS = 1800
@@ -38,7 +40,7 @@ class Side:
 
     def __init__(self, holder: Holder, graph: nx.Graph, file: Path) -> None:
         self.holder, self.graph, self._file = holder, graph, file
-        self.memory: list[float] = []
+        self.memory: dict[int, float] = {}  # megabytes, by the pairs that both sides have done
         self.kills = self.reloads = 0
         self._spent_before = 0.0
 
@@ -87,11 +89,10 @@ class Side:
         tally.holds(what, answers <= charges <= most, f"it should be from {answers:,} to {most:,}")
         tally.equal(f"{name} met no bug", events(self.holder, "internal_error"), [])
 
-        unkilled = self.memory[UNSETTLED_STEPS:]
-        quarter = len(unkilled) // 4
-        growth = median(unkilled[-quarter:]) - median(unkilled[-2 * quarter : -quarter])
-        what = f"{name}'s memory is level: {growth:+.2f} MB in the last quarter"
-        tally.holds(what, growth <= LEVEL_MEGABYTES, [round(size, 1) for size in unkilled])
+        settled = list(self.memory)[max(UNSETTLED_STEPS, len(self.memory) // 2) :]
+        growth = 1e6 * linear_regression(settled, [self.memory[n] for n in settled]).slope
+        what = f"{name}'s memory is level: {growth:+.0f} bytes a pair after {settled[0]:,}"
+        tally.holds(what, growth <= LEVEL_BYTES_PER_PAIR, f"the most is {LEVEL_BYTES_PER_PAIR}")
 
 
 def choose_pairs(union: nx.Graph, count: int, seed: str) -> list[tuple[str, str]]:
@@ -119,14 +120,15 @@ def soak(sides: list[Side], total: int, deadline: float) -> None:
         # Never before there is an unkilled stretch to judge.
         if time.monotonic() > deadline and step > UNSETTLED_STEPS + 8:
             return
-        wait_for(sides, total * step // STEPS)
+        wait_for(sides, pairs := total * step // STEPS)
         for side in sides:
-            side.memory.append(megabytes(side.holder))
-        print(f"{step}%", *(f"{side.memory[-1]:.1f} MB" for side in sides), file=sys.stderr)
+            side.memory[pairs] = megabytes(side.holder)
+        print(f"{pairs:,}", *(f"{side.memory[pairs]:.1f} MB" for side in sides), file=sys.stderr)
         if step <= UNSETTLED_STEPS and step % 2 == 0:
             sides[step // 2 % 2].kill()
         elif step % STEPS_BETWEEN_RELOADS == 1:
-            for side in sides:
+            # A reload drops the masks, which would hide their growth. So one side is soon spared.
+            for side in sides if step <= UNSETTLED_STEPS else sides[:1]:
                 side.reload()
 
 
@@ -136,9 +138,10 @@ def report(sides: list[Side], seconds: float) -> None:
     print(
         f"{kills} kills and {reloads} reloads in {seconds:.0f} s; the daemons spent {spent:.0f} s"
     )
+    shown = list(sides[0].memory)[9::10]
     print_table(
-        ("done", *(f"{step}%" for step in range(10, len(sides[0].memory) + 1, 10))),
-        [(f"{s.holder.name}, MB", *(f"{size:.1f}" for size in s.memory[9::10])) for s in sides],
+        ("pairs", *(f"{pairs:,}" for pairs in shown)),
+        [(f"{s.holder.name}, MB", *(f"{s.memory[pairs]:.1f}" for pairs in shown)) for s in sides],
     )
 
 
