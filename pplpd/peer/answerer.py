@@ -14,6 +14,7 @@ from pplpd.peer.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.policy.guard import Guard
 from pplpd.policy.risk import links_at_risk
 from pplpd.precomputed.indexes import OwnIndexes
+from pplpd.precomputed.pool import PeerMasks
 from pplpd.protocol.framing import MAX_MESSAGE
 from pplpd.protocol.interface import Query, QueryFootprint
 from pplpd.protocol.messages import (
@@ -76,7 +77,9 @@ class Answerer:
         built, offer = self.indexes.built(policy), self.indexes.offer(policy)
 
         async def compute() -> Reply:
-            party = snapshot.party(self._workers)._replace(index_key=built.key if built else None)
+            party = snapshot.party(self._workers)._replace(
+                masks=PeerMasks(snapshot.masks, peer.name), index_key=built.key if built else None
+            )
             responder = Responder(party, policy, query, footprint)
             lane = (peer.name, "answer", footprint.requirements.protocol, query.bulk)
             return await self._workers.run(lane, responder.reply, responder.longest)

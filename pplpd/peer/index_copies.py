@@ -142,8 +142,7 @@ class IndexCopy:
         return self._index is not None
 
     async def _drop_all_but(self, offer: IndexOffer | None) -> None:
-        if index := self._index:
-            self._snapshot().masks.drop_batches(asker_batch(index.public_key, index.size))
+        self._snapshot().masks.drop_batches(self._peer)
         self._index = None
         if self._transfer and self._transfer.offer != offer:
             self._transfer = None
@@ -198,7 +197,8 @@ class IndexCopy:
 
     def _prepare_masks(self) -> None:
         if index := self._index:
-            self._snapshot().masks.expect_batches(asker_batch(index.public_key, index.size))
+            kind = asker_batch(index.public_key, index.size)
+            self._snapshot().masks.expect_batches(kind, self._peer)
 
     async def _sleep(self, seconds: float) -> None:
         if not self._index or self._error:  # so that no peer can keep us redialling at full speed
@@ -239,6 +239,7 @@ class IndexCopies:
                 copy.follow_reload()
             else:
                 self._by_peer.pop(name).scope.cancel()
+                self._snapshot().masks.drop_batches(name)
                 wanted.discard(name)
         for name, peer in peers.items():
             if peer.settings.ask.mode == BLIND.mode:

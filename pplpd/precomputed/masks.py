@@ -1,25 +1,22 @@
-"""The masks of one kind: where they are kept, how they are handed out, and which come next."""
+"""The masks of one kind: how they are handed out, and which come next."""
 
 import threading
-from collections import OrderedDict
-from collections.abc import Iterator, Sequence
-from functools import partial
-from itertools import islice
+from collections import OrderedDict, defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import trio
-from numpy.typing import NDArray
 
-from pplpd.crypto.batches import Rows, as_rows, split_rows
+from pplpd.crypto.batches import Rows, serial, split_rows
 from pplpd.crypto.group import Group, Masker
 from pplpd.crypto.x25519 import Backend
 from pplpd.graph.store import Graph, Nodes
+from pplpd.precomputed.store import MaskLayout, MaskStore, Owner
 from pplpd.protocol.interface import Mask, MaskKind, Once, OneTimeMask
-from pplpd.protocol.sets import SMALLEST_SIZE, padded, padded_sizes
+from pplpd.protocol.sets import padded
 from pplpd.workers import Workers
 
 MAX_SPARES_PER_NODE = 32
-_SPARE_OVERHEAD = 320  # Python's objects around a spare's bytes
 
 _MAX_WANTED = 4096
 _MAX_DUMMIES = 16384
@@ -86,116 +83,15 @@ class CachedElements:
         return np.concatenate([ready, self.masker.random_elements(count - len(ready))])
 
 
-class MaskLayout:
-    """Where each node's rows would lie, if every node had a mask."""
-
-    def __init__(self, graph: Graph, masker: Masker, *, padded: bool) -> None:
-        self.key_size, self.row_size = masker.key_size, masker.masked_size
-        self.offsets = graph.offsets
-        self.needed = np.ones(graph.nodes, np.bool_)
-        if padded:
-            sizes = padded_sizes(graph.degrees())
-            self.needed = sizes > SMALLEST_SIZE
-            self.offsets = np.concatenate([[0], (sizes * self.needed).cumsum()])
-
-    def rows(self, node: int) -> int:
-        return self.offsets.item(node + 1) - self.offsets.item(node)
-
-    def running_costs(self) -> NDArray[np.int64]:
-        return self.offsets * self.row_size + np.arange(len(self.offsets)) * self.key_size
-
-
-class MaskStore:
-    """An array with one slot for each of the first nodes, as many as fit, and some spare masks.
-
-    The array is laid out like the graph's own, so it costs nothing but the elements and keys.
-    Spares serve busy nodes, and nodes that have no slot. Only the event loop calls into a store.
-    """
-
-    def __init__(self, layout: MaskLayout, slot_memory: int, memory: int) -> None:
-        self._layout = layout
-        cost = layout.running_costs()
-        slots = int(cost.searchsorted(slot_memory, "right")) - 1
-        self._elements = np.empty((layout.offsets[slots], layout.row_size), np.uint8)
-        self._keys = np.empty((slots, layout.key_size), np.uint8)
-        self._filled = ~layout.needed[:slots]
-        self._ready_without_slot = int(np.count_nonzero(~layout.needed[slots:]))
-        self._slots_used = 0
-        self._spares: OrderedDict[int, list[bytes]] = OrderedDict()
-        self.spare_room = memory - int(cost[slots])
-        self._spares_used = 0
-
-    @property
-    def memory_used(self) -> int:
-        return self._slots_used + self._spares_used
-
-    @property
-    def nodes_ready(self) -> int:
-        only_spare = sum(not self._in_slot(node) for node in self._spares)
-        return int(np.count_nonzero(self._filled)) + only_spare + self._ready_without_slot
-
-    def count(self, node: int) -> int:
-        return self._in_slot(node) + len(self._spares.get(node, ()))
-
-    def has_slot(self, node: int) -> bool:
-        return node < len(self._filled)
-
-    def empty_slots(self, limit: int) -> Iterator[int]:
-        if not self._filled.all():
-            first = int(self._filled.argmin())
-            window = self._filled[first : first + 16 * limit]
-            yield from islice((np.flatnonzero(~window) + first).tolist(), limit)
-
-    def cost(self, node: int) -> int:
-        return self._layout.key_size + self._layout.rows(node) * self._layout.row_size
-
-    def spare_cost(self, node: int) -> int:
-        return self.cost(node) + _SPARE_OVERHEAD
-
-    def take(self, node: int) -> Mask | None:
-        """Remove a mask for good."""
-        if node in self._spares:
-            spare, key_size = self._pop_spare(node), self._layout.key_size
-            return Mask(spare[:key_size], as_rows(spare[key_size:], self._layout.row_size))
-        if not self._in_slot(node):
-            return None
-        mask = Mask(self._keys[node].tobytes(), self._slot(node).copy())
-        self._filled[node] = False
-        self._keys[node] = 0
-        self._slots_used -= self.cost(node)
-        return mask
-
-    def put(self, nodes: Sequence[int], keys: Sequence[bytes], masked: Sequence[Rows]) -> None:
-        for node, key, elements in zip(nodes, keys, masked, strict=True):
-            if self.has_slot(node) and not self._filled[node]:
-                self._slot(node)[:] = elements
-                self._keys[node] = np.frombuffer(key, np.uint8)
-                self._filled[node] = True
-                self._slots_used += self.cost(node)
-            else:
-                self._spares.setdefault(node, []).append(key + elements.tobytes())
-                self._spares.move_to_end(node)
-                self._spares_used += self.spare_cost(node)
-                while self._spares_used > self.spare_room:
-                    self._pop_spare(next(iter(self._spares)))
-
-    def _in_slot(self, node: int) -> bool:
-        return self.has_slot(node) and bool(self._filled[node])
-
-    def _slot(self, node: int) -> Rows:
-        offsets = self._layout.offsets
-        return self._elements[offsets.item(node) : offsets.item(node + 1)]
-
-    def _pop_spare(self, node: int) -> bytes:
-        spare = self._spares[node].pop()
-        if not self._spares[node]:
-            del self._spares[node]
-        self._spares_used -= self.spare_cost(node)
-        return spare
+def whole_size(graph: Graph, kind: MaskKind, backend: Backend) -> int:
+    """The bytes of one mask for every node."""
+    assert kind.masker
+    layout = MaskLayout(graph, kind.masker(backend, serial), padded=kind.padded)
+    return int(layout.running_costs()[-1])
 
 
 class MaskCache:
-    """Hands out the masks of one kind, and decides which to make next, once it has memory."""
+    """Hands out the masks of one kind, and decides which to make next."""
 
     def __init__(
         self,
@@ -204,6 +100,9 @@ class MaskCache:
         backend: Backend,
         workers: Workers,
         hashed_ids: dict[str, HashedIds],
+        *,
+        memory: int,
+        every_node: bool,
     ) -> None:
         assert kind.masker
         self._graph = graph
@@ -214,12 +113,8 @@ class MaskCache:
             hashed_ids[self._masker.name] = HashedIds(graph, self._masker.element_size)
         self._hashed_ids = hashed_ids[self._masker.name]
         self._layout = MaskLayout(graph, self._masker, padded=kind.padded)
-        self._wanted: OrderedDict[int, int] = OrderedDict()
-        self.whole_size = int(self._layout.running_costs()[-1])
-        self.give_memory(0, every_node=False)
+        self._wanted = defaultdict[Owner, OrderedDict[int, int]](OrderedDict)
 
-    def give_memory(self, memory: int, *, every_node: bool) -> None:
-        """Start again, within a new limit."""
         size = self._masker.element_size
         has_dummies = isinstance(self._masker, Group)
         dummies = min(_MAX_DUMMIES * 32, memory // 16) // size if has_dummies else 0
@@ -236,53 +131,63 @@ class MaskCache:
     def share_ready(self) -> float:
         return self._store.nodes_ready / self._graph.nodes if self._graph.nodes else 1.0
 
-    def take(self, node: int | None) -> tuple[OneTimeMask, bool]:
+    def take(self, node: int | None, owner: Owner) -> tuple[OneTimeMask, bool]:
         """A mask, and whether it was ready or is never precomputed. A miss waits for nothing."""
         if node is None or not self._layout.needed[node]:
             return Once(Mask(self._masker.new_key())), True
-        mask = self._store.take(node)
-        self.want(node, 1)
+        mask = self._store.take(node, owner)
+        self.want(node, 1, owner)
         return Once(mask or Mask(self._masker.new_key())), mask is not None
 
     def has_short_lists_ready(self, nodes: Sequence[int | None]) -> bool:
-        """Whether these nodes have few neighbours, and their masks and dummies are at hand."""
+        """Whether these nodes have few neighbours, and our masks and dummies are at hand."""
         return self._dummies.count >= 4 * _SHORT_LIST and all(
             node is not None
             and len(self._graph.neighbours(node)) <= _SHORT_LIST
-            and self._store.count(node)
+            and self._store.count(node, None)
             for node in nodes
         )
 
-    def want(self, node: int, count: int) -> None:
-        """Put a node first in line, for so many masks. The oldest such request may be dropped."""
+    def want(self, node: int, count: int, owner: Owner) -> None:
+        """Put a node first in its owner's line, for so many masks. The last may be dropped."""
         if not self._layout.needed[node]:
             return
-        self._wanted[node] = min(max(count, self._wanted.pop(node, 0)), MAX_SPARES_PER_NODE)
-        if len(self._wanted) > _MAX_WANTED:
-            self._wanted.popitem(last=False)
+        wanted = self._wanted[owner]
+        wanted[node] = min(max(count, wanted.pop(node, 0)), MAX_SPARES_PER_NODE)
+        if len(wanted) > _MAX_WANTED:
+            wanted.popitem(last=False)
 
     async def fill_some(self) -> bool:
         """Do one batch of the most urgent work. False means that there was none."""
         room = self._dummies.capacity - self._dummies.count
         if self._dummies.count < self._dummies.capacity // 8:
             await self._make_dummies(room)
-        elif nodes := self._wanted_batch() or self._empty_slot_batch():
+        elif batch := self._next_batch():
+            nodes, owner = batch
             keys, masked = await trio.to_thread.run_sync(self._make_masks, nodes)
-            self._store.put(nodes, keys, masked)
+            self._store.put(nodes, keys, masked, owner)
         elif room > self._dummies.capacity // 8:
             await self._make_dummies(room)
         else:
             return False
         return True
 
-    def _wanted_batch(self) -> list[int]:
+    def _next_batch(self) -> tuple[list[int], Owner] | None:
+        """The owners take turns. Empty slots come after all that they want."""
+        for owner in list(self._wanted):
+            if nodes := self._wanted_batch(owner):
+                self._wanted[owner] = self._wanted.pop(owner)
+                return nodes, owner
+        return (nodes, None) if (nodes := self._empty_slot_batch()) else None
+
+    def _wanted_batch(self, owner: Owner) -> list[int]:
         batch: list[int] = []
-        size, store = 0, self._store
-        while self._wanted and len(batch) < _BATCH_NODES and size < _BATCH_BYTES:
-            node, count = self._wanted.popitem()
+        size, store, wanted = 0, self._store, self._wanted[owner]
+        while wanted and len(batch) < _BATCH_NODES and size < _BATCH_BYTES:
+            node, count = wanted.popitem()
             # One node may not crowd all others out of the spares.
             room = store.has_slot(node) + store.spare_room // (2 * store.spare_cost(node))
-            lacking = max(0, min(count, room) - store.count(node))
+            lacking = max(0, min(count, room) - store.count(node, owner))
             batch += [node] * lacking
             size += lacking * store.cost(node)
         return batch
@@ -309,5 +214,4 @@ class MaskCache:
     async def _make_dummies(self, room: int) -> None:
         assert isinstance(self._idle_masker, Group)
         count = min(room, _BATCH_BYTES // self._idle_masker.element_size // 4)
-        dummies, make = self._dummies, partial(self._idle_masker.random_elements, count)
-        dummies.add(await trio.to_thread.run_sync(make))  # the old stack, if the limit has changed
+        self._dummies.add(await trio.to_thread.run_sync(self._idle_masker.random_elements, count))

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from pplpd.crypto.elgamal import PRECOMPUTED_CELL_SIZE, PrecomputedFilter
 from pplpd.crypto.x25519 import Backend
 from pplpd.graph.store import Graph
 from pplpd.precomputed.batches import BatchCache
-from pplpd.precomputed.masks import CachedElements, HashedIds, MaskCache
+from pplpd.precomputed.masks import CachedElements, HashedIds, MaskCache, whole_size
+from pplpd.precomputed.store import Owner
 from pplpd.protocol.interface import BatchKind, MaskKind, Once, OneTimeBatch, OneTimeMask
 from pplpd.protocol.registry import PROTOCOLS, allowed_protocols, choose_protocol
 from pplpd.protocol.sealed import FILTERS, filter_cells
@@ -22,11 +24,11 @@ from pplpd.protocol.sets import padded_size
 from pplpd.replies import MaskStatus
 from pplpd.workers import Workers
 
-_SLOW_KINDS = {
+_NODE_KINDS = {
     kind
     for protocol in PROTOCOLS
     for kind in (protocol.profile.asker_masks, protocol.profile.answerer_masks)
-    if kind and kind.slow and kind.masker
+    if kind and kind.masker
 }
 _FILTERS_KEPT = 4
 _BATCH_CELLS = 2048
@@ -68,8 +70,8 @@ class HitCounter:
 class MaskPool:
     """A cache for each kind of mask, which share the memory and are filled in idle time.
 
-    A kind outside the plan joins it at its first use. A slow kind does not: it has a small share
-    of the memory set aside, for the nodes that were asked about last. So have the batches.
+    The memory is divided once, so a kind outside the plan takes none from the others when it starts
+    at its first use. A slow one then serves only the nodes that were asked about last.
     """
 
     def __init__(
@@ -83,22 +85,19 @@ class MaskPool:
         self._has_work = trio.Event()
         self._hashed_ids: dict[str, HashedIds] = {}  # by the group's name
         self._caches: dict[MaskKind, MaskCache] = {}
-        self._for_every_node: list[MaskCache] = []
 
-        self._set_aside = plan.memory // 32
-        for_filters = plan.memory // 4 if FILTERS in plan.kinds else self._set_aside
+        small_share = plan.memory // 32
+        for_filters = plan.memory // 4 if FILTERS in plan.kinds else small_share
         self._filters = FilterCache(graph, workers, for_filters, in_use=FILTERS in plan.kinds)
-        self._batches = BatchCache(workers, self._set_aside)
-        small_shares = 1 + len(_SLOW_KINDS - plan.kinds)
-        self._shared = plan.memory - for_filters - self._set_aside * small_shares
-        for kind in sorted(plan.kinds - {FILTERS}):
-            self._cache(kind)
+        self._batches = BatchCache(workers, small_share)
+        self._shares = self._divide(plan.memory - for_filters - small_share, small_share)
+        self._planned = [self._cache(kind) for kind in sorted(plan.kinds - {FILTERS})]
 
     def elements(self, kind: MaskKind) -> CachedElements:
         return self._cache(kind).elements
 
-    def take(self, kind: MaskKind, node: int | None) -> OneTimeMask:
-        mask, hit = self._cache(kind).take(node)
+    def take(self, kind: MaskKind, node: int | None, owner: Owner = None) -> OneTimeMask:
+        mask, hit = self._cache(kind).take(node, owner)
         if node is not None:
             self._hit_counter.count(hit)
         self._has_work.set()
@@ -119,23 +118,24 @@ class MaskPool:
         self._has_work.set()
         return taken
 
-    def expect_batches(self, kind: BatchKind) -> None:
-        self._batches.want(kind)
+    def expect_batches(self, kind: BatchKind, owner: Owner = None) -> None:
+        self._batches.want(kind, owner)
         self._has_work.set()
 
-    def drop_batches(self, kind: BatchKind) -> None:
-        self._batches.drop(kind)
+    def drop_batches(self, owner: Owner) -> None:
+        self._batches.drop(owner)
+        self._has_work.set()
 
     def expect(self, kind: MaskKind, nodes: list[tuple[int, int]]) -> None:
         """Queued queries will use each of these nodes so many times, the first ones soonest."""
         for node, uses in reversed(nodes):
-            self._cache(kind).want(node, uses)
+            self._cache(kind).want(node, uses, None)
         self._has_work.set()
 
     def status(self) -> MaskStatus:
         used = sum(cache.memory_used for cache in self._caches.values())
         return MaskStatus(
-            ready=min((cache.share_ready for cache in self._for_every_node), default=1.0),
+            ready=min((cache.share_ready for cache in self._planned), default=1.0),
             sealed_ready=self._filters.ready,
             memory=used + self._filters.memory_used + self._batches.memory_used,
             memory_limit=self.plan.memory,
@@ -155,20 +155,44 @@ class MaskPool:
 
     def _cache(self, kind: MaskKind) -> MaskCache:
         if kind not in self._caches:
-            self._caches[kind] = self._new_cache(kind)
+            self._caches[kind] = MaskCache(
+                self.graph,
+                kind,
+                self._backend,
+                self._workers,
+                self._hashed_ids,
+                memory=self._shares[kind],
+                every_node=self._covers_every_node(kind),
+            )
         return self._caches[kind]
 
-    def _new_cache(self, kind: MaskKind) -> MaskCache:
-        cache = MaskCache(self.graph, kind, self._backend, self._workers, self._hashed_ids)
-        if kind.slow and kind not in self.plan.kinds:
-            cache.give_memory(self._set_aside, every_node=False)
-            return cache
-        # Shares follow the sizes, so that every kind covers about the same part of the graph.
-        self._for_every_node.append(cache)
-        whole = sum(each.whole_size + 1 for each in self._for_every_node)
-        for each in self._for_every_node:
-            each.give_memory(self._shared * (each.whole_size + 1) // whole, every_node=True)
-        return cache
+    def _covers_every_node(self, kind: MaskKind) -> bool:
+        return kind in self.plan.kinds or not kind.slow
+
+    def _divide(self, memory: int, least: int) -> dict[MaskKind, int]:
+        """Every kind gets `least`. The plan comes first for the rest, and then all kinds alike."""
+        shares = dict.fromkeys(_NODE_KINDS, least)
+        # A quarter more, as some of each share goes on spares and dummies.
+        needs = {
+            kind: whole_size(self.graph, kind, self._backend) * 5 // 4 + 1
+            for kind in filter(self._covers_every_node, _NODE_KINDS)
+        }
+        planned = {kind: need for kind, need in needs.items() if kind in self.plan.kinds}
+        for weights, most in ((planned, sum(planned.values())), (needs, memory)):
+            amount = min(most, memory - sum(shares.values()))
+            for kind, weight in weights.items():
+                shares[kind] += amount * weight // sum(weights.values())
+        return shares
+
+
+class PeerMasks:
+    """The pool as one peer's queries use it: the spares that they take and want are that peer's."""
+
+    def __init__(self, pool: MaskPool, peer: str) -> None:
+        self.take = partial(pool.take, owner=peer)
+        self.elements = pool.elements
+        self.take_filter = pool.take_filter
+        self.take_batch = pool.take_batch
 
 
 class FilterCache:

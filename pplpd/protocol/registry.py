@@ -58,11 +58,14 @@ class Responder:
         self.longest = max(footprint.requirements.longest, min(self._own_longest, limit))
         round_trips = self._protocol.round_trips if self._protocol else [ID_CHECK]
         [round_trip] = (each for each in round_trips if isinstance(query, each.query))
-        self._role = round_trip.answerer(party, self._nodes, policy)
+        self._early = self._early_reply()
+        # An early reply uses no mask, so its role is told of no node, and takes none.
+        nodes = [None] * len(self._nodes) if self._early else self._nodes
+        self._role = round_trip.answerer(party, nodes, policy)
 
     def reply(self) -> Reply:
         self._role.receive(self._query)
-        return self._early_reply() or self._role.answer()
+        return self._early or self._role.answer()
 
     def _early_reply(self) -> Reply | None:
         """These say something of our graph, so they are charged as an answer is."""

@@ -5,13 +5,16 @@ import networkx as nx
 import pytest
 import trio
 
-from pplpd.crypto.batches import cut
+from pplpd.crypto.batches import cut, random_rows
 from pplpd.crypto.x25519 import X25519, Portable
-from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
-from pplpd.protocol.dh_psi import DH_X25519
+from pplpd.precomputed import masks
+from pplpd.precomputed.pool import HitCounter, MaskPool, PeerMasks, PoolPlan
+from pplpd.protocol.dh_psi import DH_MODP2048, DH_X25519
+from pplpd.protocol.interface import BatchKind
 from pplpd.protocol.sealed import FILTERS
 from pplpd.protocol.strict import ANSWERER_MASKS, ASKER_MASKS
 from pplpd.workers import Workers
+from tests.helpers.in_memory import answer, new_asker, party_of
 from tests.helpers.support import store_of
 
 GRAPH = store_of(nx.relabel_nodes(nx.random_regular_graph(8, 200, seed=1), str))
@@ -44,19 +47,34 @@ async def until_idle(pool):
     await until(lambda: pool._has_work.statistics().tasks_waiting)
 
 
+def is_ready(source, node):
+    return source.take(KIND, node).spend().elements is not None
+
+
+def batch_kind(key):
+    return BatchKind(lambda _, rows, __: random_rows(rows, 128), 4, (key,))
+
+
+def batches_ready(pool, kind):
+    hits = pool.status().hits
+    for _ in range(20):
+        pool.take_batch(kind)
+    return pool.status().hits - hits
+
+
 async def test_every_node_gets_a_right_mask_once():
     async with filling() as (pool, _):
         await until_idle(pool)
         assert pool.status().ready == 1
-        masks = [pool.take(KIND, node).spend() for node in range(GRAPH.nodes)]
+        taken = [pool.take(KIND, node).spend() for node in range(GRAPH.nodes)]
         again = pool.take(KIND, 0).spend()
         status = pool.status()
         assert (status.ready, status.hits, status.misses) == (0, GRAPH.nodes, 1)
         await until_idle(pool)
         assert pool.status().ready == 1
     assert again.elements is None
-    assert len({mask.key for mask in [*masks, again]}) == GRAPH.nodes + 1
-    for node, mask in enumerate(masks):
+    assert len({mask.key for mask in [*taken, again]}) == GRAPH.nodes + 1
+    for node, mask in enumerate(taken):
         points = GROUP.hash_ids([GRAPH.encoded_name(n) for n in GRAPH.neighbours(node)])
         assert mask.elements.tobytes() == GROUP.mask([(mask.key, points)])[0].tobytes()
 
@@ -86,19 +104,80 @@ async def test_queued_nodes_come_first_and_busy_ones_get_several():
         assert pool.take(KIND, 0).spend().elements is None
 
 
-async def test_strict_joins_the_plan_at_its_first_use_and_prepares_no_small_node():
+async def test_strict_starts_at_its_first_use_and_prepares_no_small_node():
     stars = store_of(nx.relabel_nodes(nx.complete_bipartite_graph(3, 17), "{:02}".format))
     async with filling(2**20, graph=stars) as (pool, _):
         await until_idle(pool)
         for kind in (ASKER_MASKS, ANSWERER_MASKS):
             assert pool.take(kind, 0).spend().elements is None
-        assert pool.status().ready < 1
         await until_idle(pool)
-        assert pool.status().ready == 1
         for kind in (ASKER_MASKS, ANSWERER_MASKS):
             hub, *others = (pool.take(kind, n).spend().elements for n in (1, 7, None))
             assert len(hub) == 24 and others == [None, None]
         assert pool.status().misses == 2
+
+
+@pytest.mark.parametrize("memory", [8_000, 2**17], ids=["too little memory", "enough"])
+async def test_a_kind_outside_the_plan_takes_nothing_from_the_others(memory):
+    stars = store_of(nx.relabel_nodes(nx.complete_bipartite_graph(8, 17), "{:02}".format))
+    async with filling(memory, graph=stars) as (pool, _):
+        await until_idle(pool)
+        for kind in (ANSWERER_MASKS, ASKER_MASKS, DH_MODP2048.profile.answerer_masks):
+            before = pool.status()
+            PeerMasks(pool, "xyz").take(kind, None)
+            assert pool.status() == before
+            if not kind.slow:  # whose dummies take long
+                await until_idle(pool)
+                assert before.memory <= pool.status().memory <= memory
+        assert is_ready(pool, 0)
+
+
+@pytest.mark.parametrize("memory", [0, 1000, 2**16, 2**30])
+@pytest.mark.parametrize("kinds", [[], [KIND], [KIND, ANSWERER_MASKS, ASKER_MASKS, FILTERS]])
+def test_all_the_shares_together_keep_the_limit(memory, kinds):
+    with closing(Workers()) as workers:
+        plan = PoolPlan(memory, frozenset(kinds))
+        pool = MaskPool(GRAPH, plan, Portable(), workers, HitCounter())
+    filters = memory // (4 if FILTERS in kinds else 32)
+    assert 0 <= memory - (sum(pool._shares.values()) + filters + pool._batches._memory) < 8
+
+
+async def test_a_peer_pushes_out_and_takes_no_spares_but_its_own(monkeypatch):
+    monkeypatch.setattr(masks, "_MAX_WANTED", 20)
+    async with filling(30_000) as (pool, _):
+        quiet, busy = PeerMasks(pool, "quiet"), PeerMasks(pool, "busy")
+        pool.expect(KIND, [(199, 1)])
+        assert not is_ready(quiet, 198)
+        for nodes in (range(100, 150), range(150, 200)):
+            assert not any(is_ready(busy, node) for node in nodes)
+            await until_idle(pool)
+            assert pool.status().memory <= 30_000
+        assert is_ready(pool, 199) and is_ready(quiet, 198)
+        assert 0 < sum(is_ready(busy, node) for node in range(100, 200)) < 20
+
+
+@pytest.mark.parametrize("policy", [{"direct_links": "disclose"}, {"max_list": 16}])
+def test_a_reply_without_a_count_takes_no_mask(policy):
+    query = new_asker(DH_X25519.count, party_of(nx.Graph())).query()
+    answering = party_of(nx.star_graph(["x", "y", *"abcdefghijklmnopq"]), KIND)
+    before = answering.masks.status()
+    assert type(answer(answering, query, **policy)).__name__ in ("Linked", "Refusal")
+    assert answering.masks.status() == before
+
+
+async def test_no_peer_pushes_the_batches_of_another_below_an_equal_share():
+    ours, theirs, others = (batch_kind(key) for key in (b"ours", b"theirs", b"others"))
+    async with filling(32 * 6 * 512) as (pool, _):  # room for six batches
+        pool.expect_batches(ours)
+        pool.expect_batches(theirs, "xyz")
+        await until_idle(pool)
+        pool.expect_batches(theirs, "copier")
+        pool.drop_batches("copier")
+        pool.expect_batches(others, "copier")
+        pool.take_batch(batch_kind(b"of an index that is gone"))
+        assert [batches_ready(pool, kind) for kind in (ours, theirs)] == [2, 2]
+        await until_idle(pool)
+        assert [batches_ready(pool, kind) for kind in (ours, theirs, others)] == [2, 2, 2]
 
 
 async def test_filling_stands_still_while_a_query_runs():
