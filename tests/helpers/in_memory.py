@@ -20,7 +20,8 @@ class Inline:
 def party_of(graph, precomputed=None):
     """For a networkx graph. `precomputed` is a kind of mask to make for every node."""
     store = store_of(graph)
-    masks = MaskPool(store, PoolPlan(2**18, frozenset()), Portable(), Inline, HitCounter())
+    plan = PoolPlan(2**18, frozenset([precomputed] if precomputed else []))
+    masks = MaskPool(store, plan, Portable(), Inline, HitCounter())
 
     async def fill():
         while await masks._cache(precomputed).fill_some():
