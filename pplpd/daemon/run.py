@@ -110,6 +110,7 @@ class Daemon:
         self.until_told_to_stop = trio.CancelScope()
         self._notifier, self._nursery, self._registry = notifier, nursery, stores.registry
         self._observers = [log_query]
+        self._token = trio.lowlevel.current_trio_token()
         # One waiting SIGHUP stands for any number.
         self._hang_up, self._hang_ups = trio.open_memory_channel[None](1)
 
@@ -151,7 +152,7 @@ class Daemon:
         if self._registry:
             await self._heartbeat(self._registry)
             self._nursery.start_soon(self._heartbeat_forever, self._registry)
-            self._nursery.start_soon(self._resume_jobs_forever)
+            self._nursery.start_soon(self._follow_database_forever)
         else:
             await self._queue.drop_abandoned(-math.inf)  # no upload can be under way
             await self._queue.resume()
@@ -196,8 +197,9 @@ class Daemon:
         return not (self.until_told_to_stop.cancel_called or lost_database or lacks_graph)
 
     def _observe(self, event: QueryEvent) -> None:
+        """In the next turn of the event loop, by when the reply has left."""
         for observer in self._observers:
-            observer(event)
+            self._token.run_sync_soon(observer, event)
 
     async def _heartbeat(self, registry: ReplicaRegistry) -> None:
         await registry.heartbeat(self._reloader.config, self._reloader.snapshot())
@@ -211,9 +213,10 @@ class Daemon:
             await trio.sleep(HEARTBEAT_SECONDS)
             await self._heartbeat(registry)
 
-    async def _resume_jobs_forever(self) -> None:
+    async def _follow_database_forever(self) -> None:
         while True:
             with suppress(StorageError):  # the heartbeat reports it
+                await self._guard.ledger.watch_clock()
                 await self._queue.resume()
             await trio.sleep(HEARTBEAT_SECONDS)
 
@@ -222,6 +225,9 @@ class Daemon:
             await self._guard.ledger.note_peers(self._reloader.snapshot().trust_store.peers)
 
     async def _tidy_forever(self) -> None:
+        await self._note_peers()
+        if self._registry:  # the others may be about to record that the clock has jumped
+            await trio.sleep(3 * HEARTBEAT_SECONDS)
         while True:
             policies = self._reloader.snapshot().trust_store.policies
             retention = self._reloader.config.audit.retention

@@ -139,8 +139,11 @@ async def import_files(config: Config) -> Imported:
 
     with lock_state(config.state, "stop it first"):
         async with open_postgres(server) as database:
+            folder = StateFolder(config.state)
+            if await database.prepare(config.name, keep=False):
+                folder.refuse_if_joined(f"{server} is empty")
             await database.prepare(config.name)
-            return await import_state(database, StateFolder(config.state))
+            return await import_state(database, folder)
 
 
 def _server(url: str, config: Config) -> "PostgresServer":

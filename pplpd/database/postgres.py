@@ -25,15 +25,16 @@ STALL_SECONDS = 4.0  # for a backend that holds locks; shorter than that
 WATCH_SECONDS = 0.5
 _RECONNECT_AFTER = 0.25
 
-# No timeout of the server ends these two waits, and both keep their locks: that for a standby, and
-# that for a replica which has stopped in the middle of what it was sending.
+# No timeout of the server ends these waits, and they keep their locks: that for a standby, and
+# those for a replica which has stopped in the middle of a round trip.
 _END_STALLS = """
     SELECT wait_event, CASE WHEN wait_event = 'SyncRep' THEN pg_cancel_backend(pid)
                             ELSE pg_terminate_backend(pid) END
     FROM pg_stat_activity
     WHERE (datname, usename) = (current_database(), current_user)
-    AND application_name = current_setting('application_name')
-    AND state = 'active' AND wait_event IN ('SyncRep', 'ClientRead')
+    AND state = 'active' AND wait_event IN ('SyncRep', 'ClientRead', 'ClientWrite')
+    AND (pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND granted)
+         OR (wait_event, application_name) = ('SyncRep', current_setting('application_name')))
     AND query_start < clock_timestamp() - make_interval(secs => $1)
 """
 

@@ -4,6 +4,7 @@ An entry's time is evidence, and never changes. So the table `clock_jumps` holds
 wall clock has skipped, and they do not count towards an age.
 """
 
+import math
 from collections.abc import Iterable
 
 import structlog
@@ -22,15 +23,17 @@ class Retention:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._offset: float | None = None  # of the wall clock from trio's, when we last looked
+        self._first_offset = self._last_offset = math.nan  # of the wall clock from trio's
 
     async def watch_clock(self, wall: float) -> None:
-        """Record any jump since the last call."""
+        """Record any jump since the last call. To correct a clock that was set back is none."""
         offset = wall - trio.current_time()
-        if self._offset is not None and (jump := offset - self._offset) > _SMALLEST_JUMP:
+        if math.isnan(self._first_offset):
+            self._first_offset = offset
+        elif (jump := offset - max(self._first_offset, self._last_offset)) > _SMALLEST_JUMP:
             await self._database.write("INSERT INTO clock_jumps VALUES (?, ?)", wall - jump, wall)
             log.warning("clock.jumped", seconds=round(jump))
-        self._offset = offset
+        self._last_offset = offset
 
     async def prune(self, wall: float, retention: float) -> None:
         """In batches that let charges by."""

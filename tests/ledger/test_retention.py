@@ -43,6 +43,16 @@ async def test_a_jump_forward_ages_no_entry_even_after_a_restart(path, mock_cloc
     assert [e["seconds"] for e in logs if e["event"] == "clock.jumped"] == [100 * DAY]
 
 
+async def test_a_clock_that_is_set_back_and_corrected_keeps_no_entry_longer(path, mock_clock):
+    wall = Wall()
+    async with guarding(path, wall) as guard:
+        await ask(guard, policy())
+        for days, error, left in ((89, 0, ["a"]), (0, -100 * DAY, ["a"]), (2, 0, [])):
+            wall.error = error
+            mock_clock.jump(days * DAY)
+            assert await kept(guard) == left
+
+
 @only_sqlite
 async def test_a_jump_between_a_start_and_a_stop_is_noticed_without_any_tidying(path, mock_clock):
     wall = Wall()

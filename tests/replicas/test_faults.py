@@ -26,6 +26,7 @@ from tests.helpers.support import eventually
 from tests.policy.test_guard import ANSWER, ask, policy
 from tests.replicas.test_sharing import ANN
 
+PATIENCE = "SET LOCAL idle_in_transaction_session_timeout = 0"
 LOCKS = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND granted = %s"
 
 
@@ -66,9 +67,11 @@ async def test_no_answer_leaves_without_the_standby_and_no_lock_stays(
         guard = Guard(SharedLedger(own))
         with postgres.setting("synchronous_standby_names", "absent"):
             # The setting takes hold only once the checkpointer has heard of it.
-            while "no synchronous standby" not in (guard.ledger_error or ""):
-                reply = await ask(guard, policy())
-            assert reply.reason == "ledger"
+            await trio.to_thread.run_sync(postgres.admin, "CHECKPOINT")
+            for _ in range(3):
+                assert await ask(guard, policy()) is not ANSWER
+            while "no synchronous standby" not in guard.ledger_error:  # a slow turn is ended too
+                assert await ask(guard, policy()) is not ANSWER
             await until(lambda: sql(database, LOCKS, True) == [(0,)])
             await until(lambda: "no synchronous standby" in str(own._server.gave_no_answer(8)))
         while await ask(guard, policy()) is not ANSWER:
@@ -85,7 +88,8 @@ async def test_a_replica_that_freezes_in_mid_sentence_loses_its_lock(
         with pytest.raises(StorageError):
             await frozen.write_transaction(lambda db: (lock_peers(db, ["abc"]), thawed.wait()))
 
-    async with prepared(database) as own, prepared(database) as other, trio.open_nursery() as tasks:
+    labelled = f"{database}&application_name=another"
+    async with prepared(database) as own, prepared(labelled) as other, trio.open_nursery() as tasks:
         tasks.start_soon(freeze, other)
         await until(lambda: sql(database, LOCKS, True) == [(1,)])
         monkeypatch.setattr(driver, "STALL_SECONDS", 0.2)
@@ -108,6 +112,7 @@ async def test_a_task_that_gave_up_in_the_queue_cuts_no_connection(database, mon
     began, released = threading.Event(), threading.Event()
 
     def slow(db):
+        db.execute(PATIENCE)
         before = db.execute("SELECT pg_backend_pid()").fetchall()
         began.set()
         released.wait(40)
@@ -197,6 +202,7 @@ async def test_a_page_of_the_audit_waits_for_an_entry_with_a_lower_id(database):
     added, released = threading.Event(), threading.Event()
 
     def commit_late(db):
+        db.execute(PATIENCE)
         list(add_entries(db, [entry]))
         added.set()
         released.wait(40)

@@ -140,6 +140,8 @@ async def test_leaving_the_database_is_refused_until_it_is_meant(abc, database, 
     await (start_on(database) if joined_by == "a start" else import_files(load_config(abc.config)))
     await start_on(database)
     sql(database, "DROP SCHEMA pplpd CASCADE")
+    with pytest.raises(StorageError, match="is empty"):
+        await import_files(load_config(abc.config))
     for url, problem in ((None, "`database` is not set"), *[(database, "is empty")] * 2):
         with pytest.raises(StorageError, match=f"{problem}, so peers.*joined-database") as refusal:
             await start_on(url)
