@@ -29,6 +29,7 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+## make bench [GRAPH=edges.txt], which is the graph of the job on real degrees
 bench: .venv/has-bench avx512
 	$(BIN)/python -m benchmarks.speed
 

@@ -6,7 +6,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 from tests.helpers.holders import NO_LIMITS, Holder, two_holders
 
 Link = tuple[str, str]
+
+PAUSE = 0.1  # before each single query, as users send them: the processor is asleep and cold
 
 
 class Degrees(NamedTuple):
@@ -67,14 +69,21 @@ def write_links(path: Path, links: Iterable[Link]) -> Path:
     return path
 
 
-@contextmanager
 def daemons_for(
-    cases: Sequence[Case],
+    cases: Sequence[Case], *, background: Sequence[Link] = (), **options: Any
+) -> AbstractContextManager[tuple[Holder, Holder]]:
+    sides = [[*(link for case in cases for link in case.links(s)), *background] for s in (0, 1)]
+    return daemons_on(sides, **options)
+
+
+@contextmanager
+def daemons_on(
+    sides: Sequence[Iterable[Link]],
     *,
     masks: bool = True,
     backend: str = "",
     ask: dict[str, Any] | None = None,
-    background: Sequence[Link] = (),
+    environment: dict[str, str] | None = None,
 ) -> Iterator[tuple[Holder, Holder]]:
     """Two daemons with TLS, padding and a ledger on disk, and their limits raised.
 
@@ -86,22 +95,27 @@ def daemons_for(
         answer = {**answer, "modes": ["blind"]}
     with TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        first, second = (
-            write_links(
-                folder / f"{side}.csv",
-                [*(link for case in cases for link in case.links(side)), *background],
-            )
-            for side in (0, 1)
-        )
+        first, second = (write_links(folder / f"{n}.csv", side) for n, side in enumerate(sides))
         with two_holders(
             folder,
             first,
             second,
             peer={"answer": answer, "ask": ask},
             settings={} if masks else {"masks": {"memory": 0}},
-            environment={"PPLPD_BACKEND": backend},
+            environment={"PPLPD_BACKEND": backend, **(environment or {})},
         ) as holders:
             yield holders
+
+
+def long_job(abc: Holder, xyz: Holder, cases: list[Case]) -> tuple[float, float]:
+    """Wall and processor seconds for each pair."""
+    started, processor = time.perf_counter(), processor_seconds(abc, xyz)
+    job = abc.client.submit("xyz", [(case.x, case.y) for case in cases]).job
+    counts = [result.common_neighbours for result in abc.client.results(job, wait=True)]
+    seconds, processor = time.perf_counter() - started, processor_seconds(abc, xyz) - processor
+    if counts != [case.count for case in cases]:
+        raise SystemExit("a count of the long job is wrong")
+    return seconds / len(cases), processor / len(cases)
 
 
 def processor_seconds(*holders: Holder) -> float:
@@ -142,6 +156,10 @@ def noting_stolen_time() -> Iterator[None]:
     yield
     busy, stolen = (after - first for after, first in zip(busy_and_stolen(), before, strict=True))
     print(f"The hypervisor took {stolen / (busy + stolen):.0%} of the time wanted.\n", flush=True)
+
+
+def ms(seconds: float) -> str:
+    return f"{1000 * seconds:,.{1 if seconds < 0.1 else 0}f} ms"
 
 
 def print_hardware() -> None:

@@ -7,18 +7,20 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median, quantiles
 
-from benchmarks import baselines, index
+from benchmarks import baselines, fixed_cost, index
 from benchmarks.common import (
+    PAUSE,
     Case,
     Degrees,
     Link,
     daemons_for,
+    long_job,
     make_cases,
     megabytes,
+    ms,
     noting_stolen_time,
     print_hardware,
     print_table,
-    processor_seconds,
     wait_until_idle,
 )
 from pplpd.config.peers import Policy
@@ -41,10 +43,6 @@ def backends() -> list[Backend]:
     return [best, Portable()]
 
 
-def ms(seconds: float) -> str:
-    return f"{1000 * seconds:,.{1 if seconds < 0.1 else 0}f} ms"
-
-
 def psi() -> None:
     columns = {"`strict`": psi_column(STRICT, "", lambda: baselines.strict_arithmetic(CASES[0]))}
     for backend in backends():
@@ -64,7 +62,7 @@ def psi_column(
         if any(each.client.call("status")["masks"]["misses"] for each in (abc, xyz)):
             raise SystemExit("a mask was not ready")
     with daemons_for(CASES, ask=ask, backend=backend, masks=False) as (abc, xyz):
-        cold = median(case.timed(abc) for case in CASES)
+        cold = median(time.sleep(PAUSE) or case.timed(abc) for case in CASES[:50])
         per_pair, processor = long_job(
             abc, xyz, CASES * max(2, int(JOB_SECONDS / cold / len(CASES)))
         )
@@ -89,21 +87,10 @@ def psi_column(
 def in_turns(abc: Holder) -> tuple[float, float]:
     """The baseline's median and ours. They take turns, as a shared machine's speed drifts."""
     theirs, ours = [], []
-    for start in range(0, len(CASES), 20):
+    for start in range(0, len(CASES) // 2, 10):
         theirs.append(baselines.openmined_seconds(CASES[start : start + 5]))
-        ours += [case.timed(abc) for case in CASES[start : start + 20]]
+        ours += [time.sleep(PAUSE) or case.timed(abc) for case in CASES[start : start + 10]]
     return median(theirs), median(ours)
-
-
-def long_job(abc: Holder, xyz: Holder, cases: list[Case]) -> tuple[float, float]:
-    """Wall and processor seconds for each pair."""
-    started, processor = time.perf_counter(), processor_seconds(abc, xyz)
-    job = abc.client.submit("xyz", [(case.x, case.y) for case in cases]).job
-    counts = [result.common_neighbours for result in abc.client.results(job, wait=True)]
-    seconds, processor = time.perf_counter() - started, processor_seconds(abc, xyz) - processor
-    if counts != [case.count for case in cases]:
-        raise SystemExit("a count of the long job is wrong")
-    return seconds / len(cases), processor / len(cases)
 
 
 def kilobytes(abc: Holder, xyz: Holder, cases: list[Case]) -> str:
@@ -253,7 +240,8 @@ def filling() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (psi, blind, others, growth, filling)
+    f.__name__: f
+    for f in (psi, fixed_cost.empty_query, fixed_cost.real_job, blind, others, growth, filling)
 }
 
 if __name__ == "__main__":
