@@ -28,9 +28,8 @@ class StoredAccounts:
         self._named = {(c.peer, name) for c in charges for name in (c.x, c.y) if name}
         self._cursor = self._send_query()
 
-    @cached_property
     def by_peer(self) -> dict[str, Account]:
-        """They still count the charges that have left the window and await tidying."""
+        """New copies. They still count the charges that have left the window and await tidying."""
         accounts = {peer: Account() for peer in self._peers}
         for (peer, node), (pairs, probes, checks) in self._totals.items():
             account = accounts[peer]
@@ -42,9 +41,9 @@ class StoredAccounts:
                 account.nodes[self._ids[peer, node]] += pairs
         return accounts
 
-    def subtract_aged(self, window_starts: Mapping[str, float]) -> None:
-        """Makes the accounts of those peers exact, at the cost of reading each such charge."""
-        accounts, cursors = self.by_peer, {}
+    def without_aged(self, window_starts: Mapping[str, float]) -> dict[str, Account]:
+        """As `by_peer`, but exact for those peers, at the cost of reading each such charge."""
+        accounts, cursors = self.by_peer(), {}
         for peer, start in window_starts.items():
             nodes = ["", *(node for owner, node in self._ids if owner == peer)]
             x, y = (f"CASE WHEN {end} IN ({marks(nodes)}) THEN {end} END" for end in "xy")
@@ -60,6 +59,7 @@ class StoredAccounts:
                 account.probes -= int(probes)
                 account.checks -= checks
                 account.nodes -= Counter({self._ids[peer, end]: pairs for end in ends if end})
+        return accounts
 
     def time_of_charge_that_frees(
         self, peer: str, exceeded: BudgetExceeded, window_start: float

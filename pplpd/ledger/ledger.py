@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import deepcopy
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from pplpd.database.base import Connection, Database, number_slices
 from pplpd.ledger import tables
 from pplpd.ledger.accounts import StoredAccounts
 from pplpd.ledger.audit import Audit, add_entries
-from pplpd.ledger.budgets import BudgetExceeded, Charge, Usage
+from pplpd.ledger.budgets import Account, BudgetExceeded, Charge, Usage
 from pplpd.ledger.retention import Retention
 
 # Charges that have left the window are subtracted here, not deleted, so that this needs no write.
@@ -174,19 +173,17 @@ def _charge(
 ) -> Iterator[Receipt | ChargeDenied]:
     starts = {charge.peer: now.steady - policy.window for charge, policy, _ in requests}
 
-    def decide() -> list[tuple[Charge, Policy, Usage | BudgetExceeded]]:
-        used = deepcopy(accounts.by_peer)
+    def decide(used: dict[str, Account]) -> list[tuple[Charge, Policy, Usage | BudgetExceeded]]:
         return [(c, policy, used[c.peer].charge(c, policy, now.wall)) for c, policy, _ in requests]
 
     # Charges that await tidying only matter where a budget seems to run low.
-    verdicts = decide()
+    verdicts = decide(accounts.by_peer())
     if short := {
         charge.peer: starts[charge.peer]
         for charge, policy, verdict in verdicts
         if isinstance(verdict, BudgetExceeded) or verdict.running_low(policy)
     }:
-        accounts.subtract_aged(short)
-        verdicts = decide()
+        verdicts = decide(accounts.without_aged(short))
 
     granted = [charge for charge, _, verdict in verdicts if isinstance(verdict, Usage)]
     rows = [(now.steady, c.peer, *accounts.hashed_ends(c), c.probes) for c in granted]

@@ -82,12 +82,15 @@ class Answerer:
             )
             responder = Responder(party, policy, query, footprint)
             lane = (peer.name, "answer", footprint.requirements.protocol, query.bulk)
-            return await self._workers.run(lane, responder.reply, responder.longest)
+            small = not query.bulk and footprint.requirements.is_small(responder.longest)
+            return await self._workers.run(lane, responder.reply, responder.longest, small=small)
 
         x, y, *_ = *footprint.names, None, None
         at_risk = links_at_risk(footprint, policy)
         charge = Charge(peer.name, footprint.kind, x, y, footprint.probes, at_risk)
-        return await self._guard.answer(charge, footprint.requirements, policy, compute, offer)
+        return await self._guard.answer(
+            charge, footprint.requirements, policy, compute, offer, bulk=query.bulk
+        )
 
     async def with_budget(self, peer: Peer, terms: Terms) -> Terms:
         """Adds what the peer has left. That follows from the ledger alone, never from the graph."""

@@ -23,6 +23,7 @@ log = structlog.get_logger()
 
 _WARN_EVERY = 600.0
 _NO_LEDGER = Refusal("ledger", "its ledger cannot be written", retry_after=5.0)
+_LONGEST_GATHERING = 0.05
 _COMMIT_SECONDS = 60  # longer than any wait for the ledger
 
 Compute = Callable[[], Awaitable[Reply]]
@@ -39,6 +40,7 @@ class Guard:
         self._audited_refusals = defaultdict[str, TokenBucket](lambda: TokenBucket(1, 1000))
         self._bounds = defaultdict[str, UsageUpperBound](UsageUpperBound)
         self._warnings = _ThrottledWarnings()
+        self._commit_due = _CommitDue()
 
     async def answer(
         self,
@@ -47,6 +49,8 @@ class Guard:
         policy: Policy,
         compute: Compute,
         index: IndexOffer | None = None,
+        *,
+        bulk: bool = False,
     ) -> Reply:
         """Run `compute` if the policy allows, and release its reply once the charge is on disk."""
         if refusal := self._over_rate(charge.peer, policy):
@@ -54,7 +58,7 @@ class Guard:
         if refusal := forbidden(requirements, terms_of(policy, index=index)):
             return self._refuse(charge, refusal)
         try:
-            return await self._charge_and_compute(charge, policy, compute)
+            return await self._charge_and_compute(charge, policy, compute, bulk)
         except StorageError as error:
             self.ledger_error = str(error)
             self._warnings.warn("ledger.failed", charge.peer, "ledger", error=str(error))
@@ -77,8 +81,10 @@ class Guard:
             with self._bounds[peer].renewing() as bound:
                 bound.learn((await self.ledger.usage(peer, policy))[0])
 
-    async def _charge_and_compute(self, charge: Charge, policy: Policy, compute: Compute) -> Reply:
-        bound, held = self._bounds[charge.peer], _HeldReply(compute)
+    async def _charge_and_compute(
+        self, charge: Charge, policy: Policy, compute: Compute, bulk: bool
+    ) -> Reply:
+        bound, held = self._bounds[charge.peer], _HeldReply(compute, self._commit_due)
         with ungrouped():
             async with trio.open_nursery() as nursery:
                 with bound.claim(charge, policy) as sure_to_fit:
@@ -86,11 +92,13 @@ class Guard:
                     # could time our work without being charged.
                     if head_start := sure_to_fit and not self.ledger_error:
                         nursery.start_soon(held.run)
+                        if bulk:
+                            await self._commit_due.wait()
                     receipt = await self.ledger.charge(charge, policy)
                 if isinstance(receipt, ChargeDenied):
                     if receipt.limit == "pairs_per_second":
                         return self._slow_down(charge.peer, policy, receipt.frees_in)
-                    if head_start:  # the bounds missed a charge, such as a cancelled query's
+                    if head_start:  # the bounds missed a charge
                         bound.known = False
                         nursery.cancel_scope.cancel()
                     return self._refuse(charge, _over_budget(receipt, policy))
@@ -128,11 +136,27 @@ class Guard:
         return refusal
 
 
+class _CommitDue:
+    """Gathers the charges of jobs' queries until a reply is ready, so that they share a commit."""
+
+    def __init__(self) -> None:
+        self._event = trio.Event()
+
+    def set(self) -> None:
+        self._event.set()
+        self._event = trio.Event()
+
+    async def wait(self) -> None:
+        # Shielded, so that hanging up escapes no charge for work that has begun.
+        with trio.move_on_after(_LONGEST_GATHERING, shield=True):
+            await self._event.wait()
+
+
 class _HeldReply:
     """Holds a reply, or the peer's fault, until the charge is settled."""
 
-    def __init__(self, compute: Compute) -> None:
-        self._compute = compute
+    def __init__(self, compute: Compute, commit_due: _CommitDue) -> None:
+        self._compute, self._commit_due = compute, commit_due
         self._result: Reply | ProtocolError
 
     async def run(self) -> None:
@@ -140,6 +164,7 @@ class _HeldReply:
             self._result = await self._compute()
         except ProtocolError as error:
             self._result = error
+        self._commit_due.set()
 
     @property
     def outcome(self) -> str:
@@ -224,6 +249,9 @@ class UsageUpperBound:
                 and time.time() + _COMMIT_SECONDS < policy.ends
                 and all(room is None or needed[key] <= room for key, room in left.items())
             )
+        except BaseException:  # the charge may land all the same, and no receipt will show it
+            self.known = False
+            raise
         finally:
             self._pairs_in_flight -= 1
             self._probes_in_flight -= charge.probes

@@ -11,6 +11,7 @@ from pplpd.crypto.batches import Rows, serial, split_rows
 from pplpd.crypto.group import Group, Masker
 from pplpd.crypto.x25519 import Backend
 from pplpd.graph.store import Graph, Nodes
+from pplpd.precomputed.small_nodes import SmallNodeMasks, small_nodes_size
 from pplpd.precomputed.store import MaskLayout, MaskStore, Owner
 from pplpd.protocol.interface import Mask, MaskKind, Once, OneTimeMask
 from pplpd.protocol.sets import padded
@@ -86,8 +87,9 @@ class CachedElements:
 def whole_size(graph: Graph, kind: MaskKind, backend: Backend) -> int:
     """The bytes of one mask for every node."""
     assert kind.masker
-    layout = MaskLayout(graph, kind.masker(backend, serial), padded=kind.padded)
-    return int(layout.running_costs()[-1])
+    masker = kind.masker(backend, serial)
+    size = int(MaskLayout(graph, masker, padded=kind.padded).running_costs()[-1])
+    return size + small_nodes_size(graph, masker) if kind.padded else size
 
 
 class MaskCache:
@@ -120,32 +122,46 @@ class MaskCache:
         dummies = min(_MAX_DUMMIES * 32, memory // 16) // size if has_dummies else 0
         self._dummies = DummyStack(dummies, size)
         memory -= dummies * size
-        self._store = MaskStore(self._layout, memory * 7 // 8 if every_node else 0, memory)
+        slot_memory = memory * 7 // 8 if every_node else 0
+        self._small_nodes, for_small_nodes = None, 0
+        if kind.padded and whole_size(graph, kind, backend) <= slot_memory:
+            self._small_nodes = SmallNodeMasks(graph, self._idle_masker)
+            for_small_nodes = small_nodes_size(graph, self._masker)
+        self._store = MaskStore(
+            self._layout, slot_memory - for_small_nodes, memory - for_small_nodes
+        )
         self.elements = CachedElements(self._masker, self._hashed_ids, self._dummies)
 
     @property
     def memory_used(self) -> int:
-        return self._store.memory_used + self._dummies.count * self._masker.element_size
+        dummies = self._dummies.count * self._masker.element_size
+        small_nodes = self._small_nodes.memory_used if self._small_nodes else 0
+        return self._store.memory_used + small_nodes + dummies
 
     @property
     def share_ready(self) -> float:
         return self._store.nodes_ready / self._graph.nodes if self._graph.nodes else 1.0
 
-    def take(self, node: int | None, owner: Owner) -> tuple[OneTimeMask, bool]:
-        """A mask, and whether it was ready or is never precomputed. A miss waits for nothing."""
-        if node is None or not self._layout.needed[node]:
-            return Once(Mask(self._masker.new_key())), True
-        mask = self._store.take(node, owner)
-        self.want(node, 1, owner)
-        return Once(mask or Mask(self._masker.new_key())), mask is not None
+    def take(self, nodes: Sequence[int | None], owner: Owner) -> list[tuple[OneTimeMask, bool]]:
+        """Each node's mask, and whether its own slot or spare lacked it. That waits for nothing."""
+        small = [node for node in nodes if node is None or not self._layout.needed[node]]
+        of_small = iter(self._small_nodes.take(small) if self._small_nodes else ())
+        taken = []
+        for node in nodes:
+            if node is None or node in small:
+                mask, missed = next(of_small, None), False
+            else:
+                missed = (mask := self._store.take(node, owner)) is None
+                self.want(node, 1, owner)
+            taken.append((Once(mask or Mask(self._masker.new_key())), missed))
+        return taken
 
     def has_short_lists_ready(self, nodes: Sequence[int | None]) -> bool:
         """Whether these nodes have few neighbours, and our masks and dummies are at hand."""
         return self._dummies.count >= 4 * _SHORT_LIST and all(
-            node is not None
-            and len(self._graph.neighbours(node)) <= _SHORT_LIST
-            and self._store.count(node, None)
+            len(self._graph.neighbours(node)) <= _SHORT_LIST and self._store.count(node, None)
             for node in nodes
+            if node is not None
         )
 
     def want(self, node: int, count: int, owner: Owner) -> None:
@@ -169,7 +185,7 @@ class MaskCache:
         elif room > self._dummies.capacity // 8:
             await self._make_dummies(room)
         else:
-            return False
+            return bool(self._small_nodes and await self._small_nodes.fill_some())
         return True
 
     def _next_batch(self) -> tuple[list[int], Owner] | None:

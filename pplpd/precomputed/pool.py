@@ -96,12 +96,15 @@ class MaskPool:
     def elements(self, kind: MaskKind) -> CachedElements:
         return self._cache(kind).elements
 
-    def take(self, kind: MaskKind, node: int | None, owner: Owner = None) -> OneTimeMask:
-        mask, hit = self._cache(kind).take(node, owner)
-        if node is not None:
-            self._hit_counter.count(hit)
+    def take(
+        self, kind: MaskKind, nodes: Sequence[int | None], owner: Owner = None
+    ) -> list[OneTimeMask]:
+        taken = self._cache(kind).take(nodes, owner)
+        for node, (_, missed) in zip(nodes, taken, strict=True):
+            if node is not None:
+                self._hit_counter.count(not missed)
         self._has_work.set()
-        return mask
+        return [mask for mask, _ in taken]
 
     def has_short_lists_ready(self, kind: MaskKind, nodes: Sequence[int | None]) -> bool:
         return self._cache(kind).has_short_lists_ready(nodes)

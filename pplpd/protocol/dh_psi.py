@@ -83,6 +83,10 @@ class PsiAnswer(Reply, frozen=True, tag="psi_answer"):
     local2: Count
     paths: PathsShown = UNSET
 
+    @property
+    def longest(self) -> int:
+        return max(map(len, self.tags)) // TAG_SIZE
+
 
 class DegreeQuery(Query, frozen=True, tag="degree"):
     """The asker's neighbours of one node, masked."""
@@ -104,6 +108,10 @@ class DegreeAnswer(Reply, frozen=True, tag="degree_answer"):
     tags: bytes
     degree: Count
 
+    @property
+    def longest(self) -> int:
+        return len(self.tags) // TAG_SIZE
+
 
 class _Role:
     """What both roles have: the group, and a mask for each node."""
@@ -111,7 +119,7 @@ class _Role:
     def __init__(self, suite: Suite, party: LocalParty, nodes: Sequence[int | None]) -> None:
         self._suite, self._graph, self._nodes = suite, party.graph, nodes
         self._elements = party.masks.elements(_MASKS[suite])
-        self._masks = [party.masks.take(_MASKS[suite], node) for node in nodes]
+        self._masks = party.masks.take(_MASKS[suite], nodes)
         assert isinstance(self._elements.masker, Group)
         self._group = self._elements.masker
 
@@ -296,6 +304,7 @@ def _protocol(suite: Suite, *, in_flight: int, seconds_per_neighbour: float) -> 
             asker_masks=_MASKS[suite],
             answerer_masks=_MASKS[suite],
             in_flight=in_flight,
+            quick_when_small=suite == "x25519",
             quick_with_masks=True,
             probes=lambda sets: sum(sets.list_sizes()),
             degree_probes=padded_size,

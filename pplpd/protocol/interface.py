@@ -21,7 +21,7 @@ from pplpd.crypto.x25519 import Backend
 from pplpd.crypto.zero_tests import IndexKey, Sums
 from pplpd.graph.store import Graph, Nodes
 from pplpd.protocol.messages import Message, Reply, Terms
-from pplpd.protocol.sets import Sets
+from pplpd.protocol.sets import SMALLEST_SIZE, Sets
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -57,8 +57,8 @@ class MaskKind(NamedTuple):
 
     name: str
     masker: Callable[[Backend, ChunkRunner], Masker] | None = None
-    # A padded mask has a row for each entry of the padded list. Nodes of up to 16 neighbours get
-    # no such mask in advance, so that they take as long as unknown ids.
+    # A padded mask has a row for each entry of the padded list. Nodes of up to 16 neighbours
+    # have theirs ready only when unknown ids do, so that both take equally long.
     padded: bool = False
     slow: bool = False  # so slow that a peer's queries must not start it for every node
 
@@ -96,7 +96,8 @@ class MaskSource(Protocol):
 
     def elements(self, kind: MaskKind, /) -> GroupElements: ...
 
-    def take(self, kind: MaskKind, node: int | None, /) -> OneTimeMask: ...
+    def take(self, kind: MaskKind, nodes: Sequence[int | None], /) -> list[OneTimeMask]:
+        """For all the nodes of one query, which differ."""
 
     def take_filter(self, cells: int, /) -> Once[PrecomputedFilter]: ...
 
@@ -141,6 +142,15 @@ class Requirements(NamedTuple):
     flags: tuple[str, ...] = ()  # the policy's keys that must be true
     longest: int = 0  # of the asker's padded lists
     index_id: str | None = None  # that the answerer's index must have
+
+    def is_small(self, other_longest: int) -> bool:
+        """Whether each step takes only milliseconds, given the longest list of the other side."""
+        return bool(
+            self.protocol
+            and self.protocol.profile.quick_when_small
+            and max(self.longest, other_longest) <= SMALLEST_SIZE
+            and "paths" not in self.flags  # which are counted over the whole graph
+        )
 
 
 class QueryFootprint(NamedTuple):
@@ -227,6 +237,7 @@ class ProtocolProfile:
     asker_masks: MaskKind | None
     answerer_masks: MaskKind | None
     in_flight: int  # of a job's pairs; a few slow ones are enough to fill the cores
+    quick_when_small: bool = False  # with the shortest lists, a step takes under some 4 ms
     quick_with_masks: bool = False  # with its masks ready, a query is only selected and sorted
     # The asker reads the peer's terms first, since a version 0.1 peer would hang up on the query,
     # or since the query is too slow to waste on a refusal.

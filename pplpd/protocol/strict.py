@@ -17,7 +17,7 @@ crossovers, and those of the kind `both` are the overlap.
 """
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
 from msgspec import UNSET, Meta
@@ -36,6 +36,7 @@ from pplpd.protocol.interface import (
     LocalParty,
     MaskKind,
     Once,
+    OneTimeMask,
     ProtocolProfile,
     Query,
     QueryFootprint,
@@ -92,7 +93,7 @@ class StrictAsker:
 
     def __init__(self, party: LocalParty, question: Question) -> None:
         self._party, self._question = party, question
-        self._x, self._y = (_AskerSet(party, node) for node in question.nodes)
+        self._x, self._y = _AskerSet.of(party, question.nodes)
 
     def query(self) -> StrictQuery:
         question, (x, y) = self._question, self._question.names
@@ -130,7 +131,7 @@ class StrictAnswerer:
 
     def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
         self._party, self._nodes = party, nodes
-        self._x, self._y = (_AnswererSet(party, node) for node in nodes)
+        self._x, self._y = _AnswererSet.of(party, nodes)
 
     def receive(self, query: StrictQuery) -> None:
         self._their_x, self._their_y = (table.validated() for table in query.tables)
@@ -184,7 +185,7 @@ class StrictDegreeAsker:
 
     def __init__(self, party: LocalParty, question: Question) -> None:
         self._party, self._question = party, question
-        self._own = _AskerSet(party, question.nodes[0])
+        [self._own] = _AskerSet.of(party, question.nodes)
 
     def query(self) -> StrictDegreeQuery:
         table = self._own.encode(in_both=np.zeros(len(self._own.neighbours), np.bool_))
@@ -201,7 +202,7 @@ class StrictDegreeAnswerer:
     """Looks all its neighbours of the node up in the asker's set."""
 
     def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
-        self._party, self._own = party, _AnswererSet(party, nodes[0])
+        self._party, [self._own] = party, _AnswererSet.of(party, nodes)
 
     def receive(self, query: StrictDegreeQuery) -> None:
         self._theirs = query.table.validated()
@@ -218,11 +219,16 @@ class _MaskedSet:
 
     _mask_kind: MaskKind
 
-    def __init__(self, party: LocalParty, node: int | None) -> None:
+    def __init__(self, party: LocalParty, node: int | None, mask: OneTimeMask) -> None:
         self.neighbours = party.graph.neighbours(node)
         self._party = party
         self._masker = party.masks.elements(self._mask_kind).masker
-        self._mask = party.masks.take(self._mask_kind, node)
+        self._mask = mask
+
+    @classmethod
+    def of(cls, party: LocalParty, nodes: Sequence[int | None]) -> list[Self]:
+        masks = party.masks.take(cls._mask_kind, nodes)
+        return [cls(party, node, mask) for node, mask in zip(nodes, masks, strict=True)]
 
     def _spend(self) -> tuple[bytes, list[bytes], Rows]:
         """The key, the padded names, and a masked row for each name."""
@@ -275,6 +281,7 @@ STRICT = CountingProtocol(
         asker_masks=ASKER_MASKS,
         answerer_masks=ANSWERER_MASKS,
         in_flight=8,
+        quick_when_small=True,
         checks_terms_first=True,
         probes=lambda sets: sum(map(cells_for, sets.padded_degrees())),
         degree_probes=lambda degree: cells_for(padded_size(degree)),

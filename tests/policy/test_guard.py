@@ -211,6 +211,42 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
 
 
 @only_sqlite
+async def test_a_jobs_charges_wait_for_the_first_reply_but_not_for_ever(path, mock_clock):
+    ready = trio.Event()
+
+    async def compute():
+        await ready.wait()
+        return ANSWER
+
+    async def one(guard, compute):
+        reply = await guard.answer(CHARGE, requirements_of(CHARGE), policy(), compute, bulk=True)
+        assert reply is ANSWER and count(path, "charges")
+
+    async def queued(guard):
+        await wait_all_tasks_blocked()
+        await guard.ledger._database.write_transaction(lambda _: None)
+        return count(path, "charges")
+
+    async with guarding(path) as guard:
+        await guard.tidy({"abc": policy()}, retention=100)
+        async with trio.open_nursery() as nursery:
+            for _ in range(5):
+                nursery.start_soon(one, guard, compute)
+            assert await queued(guard) == 0
+            ready.set()
+        assert count(path, "charges") == 5
+
+        # Neither slow work nor hanging up escapes the charge.
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(one, guard, trio.sleep_forever)
+            await wait_all_tasks_blocked()
+            nursery.cancel_scope.cancel()
+            mock_clock.jump(0.05)
+        assert await queued(guard) == 6
+        assert not guard._bounds["abc"].known
+
+
+@only_sqlite
 async def test_a_failed_commit_holds_the_answer_back(path):
     async with guarding(path) as guard:
         await guard.tidy({"abc": policy()}, retention=100)  # so that there is a head start

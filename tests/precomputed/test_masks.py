@@ -48,7 +48,7 @@ async def until_idle(pool):
 
 
 def is_ready(source, node):
-    return source.take(KIND, node).spend().elements is not None
+    return source.take(KIND, [node])[0].spend().elements is not None
 
 
 def batch_kind(key):
@@ -66,8 +66,8 @@ async def test_every_node_gets_a_right_mask_once():
     async with filling() as (pool, _):
         await until_idle(pool)
         assert pool.status().ready == 1
-        taken = [pool.take(KIND, node).spend() for node in range(GRAPH.nodes)]
-        again = pool.take(KIND, 0).spend()
+        taken = [pool.take(KIND, [node])[0].spend() for node in range(GRAPH.nodes)]
+        again = pool.take(KIND, [0])[0].spend()
         status = pool.status()
         assert (status.ready, status.hits, status.misses) == (0, GRAPH.nodes, 1)
         await until_idle(pool)
@@ -88,7 +88,7 @@ async def test_a_small_pool_keeps_its_limit_and_favours_wanted_nodes():
             await until_idle(pool)
             assert pool.status().memory <= 30_000
         ready = [
-            pool.take(KIND, node).spend().elements is not None for node in (199, 199, 199, 150)
+            pool.take(KIND, [node])[0].spend().elements is not None for node in (199, 199, 199, 150)
         ]
         assert ready == [True, True, False, False]
 
@@ -100,21 +100,54 @@ async def test_queued_nodes_come_first_and_busy_ones_get_several():
         put = store.put
         store.put = lambda *batch: put(*batch) or first_batch.set()
         await first_batch.wait()
-        assert all(pool.take(KIND, 199).spend().elements is not None for _ in range(5))
-        assert pool.take(KIND, 0).spend().elements is None
+        assert all(pool.take(KIND, [199])[0].spend().elements is not None for _ in range(5))
+        assert pool.take(KIND, [0])[0].spend().elements is None
 
 
-async def test_strict_starts_at_its_first_use_and_prepares_no_small_node():
+async def test_strict_starts_at_its_first_use():
     stars = store_of(nx.relabel_nodes(nx.complete_bipartite_graph(3, 17), "{:02}".format))
     async with filling(2**20, graph=stars) as (pool, _):
         await until_idle(pool)
         for kind in (ASKER_MASKS, ANSWERER_MASKS):
-            assert pool.take(kind, 0).spend().elements is None
+            assert pool.take(kind, [0])[0].spend().elements is None
         await until_idle(pool)
         for kind in (ASKER_MASKS, ANSWERER_MASKS):
-            hub, *others = (pool.take(kind, n).spend().elements for n in (1, 7, None))
-            assert len(hub) == 24 and others == [None, None]
+            assert len(pool.take(kind, [1])[0].spend().elements) == 24
         assert pool.status().misses == 2
+
+
+@pytest.mark.parametrize("kind", [ASKER_MASKS, ANSWERER_MASKS], ids=["asker", "answerer"])
+@pytest.mark.parametrize("memory", [2**17, 2**21], ids=["too little memory", "enough"])
+async def test_a_small_node_has_a_mask_ready_exactly_when_an_unknown_id_would(kind, memory):
+    """Rule 4, in time: with any small node in place of any unknown id, the pool acts the same."""
+    stars = store_of(nx.relabel_nodes(nx.complete_bipartite_graph(2, 40), "{:02}".format))
+    keys = []
+
+    async def history(x, y):
+        seen = []
+        async with filling(memory, graph=stars) as (pool, _):
+            for idle, nodes in (
+                (False, [x, y]),
+                (True, [x, y]),
+                (False, [x, y]),
+                (True, [x]),
+                (False, [y, 0]),
+                (True, [1, x]),
+            ):
+                if idle:
+                    await until_idle(pool)
+                taken = [mask.spend() for mask in pool.take(kind, nodes)]
+                ready = [
+                    m.elements for m in taken if m.elements is not None and len(m.elements) == 16
+                ]
+                keys.extend(rows.tobytes() for rows in ready)
+                seen.append((len(ready), pool.status().memory))
+        return seen
+
+    unknown = await history(None, None)
+    assert await history(7, 9) == await history(None, 9) == unknown
+    assert [ready for ready, _ in unknown] == ([0, 2, 0, 1, 0, 1] if memory > 2**20 else [0] * 6)
+    assert len(set(keys)) == len(keys)
 
 
 @pytest.mark.parametrize("memory", [8_000, 2**17], ids=["too little memory", "enough"])
@@ -124,7 +157,7 @@ async def test_a_kind_outside_the_plan_takes_nothing_from_the_others(memory):
         await until_idle(pool)
         for kind in (ANSWERER_MASKS, ASKER_MASKS, DH_MODP2048.profile.answerer_masks):
             before = pool.status()
-            PeerMasks(pool, "xyz").take(kind, None)
+            PeerMasks(pool, "xyz").take(kind, [None])
             assert pool.status() == before
             if not kind.slow:  # whose dummies take long
                 await until_idle(pool)
@@ -198,7 +231,7 @@ async def test_no_dummy_is_handed_out_twice(memory):
             await until_idle(pool)
             taken = await workers.run("lane", lambda: pool.elements(KIND).dummies(200))
             dummies += cut(taken.tobytes(), 32)
-            pool.take(KIND, 0)
+            pool.take(KIND, [0])
     assert len(set(dummies)) == 600
 
 

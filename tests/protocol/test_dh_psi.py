@@ -104,8 +104,10 @@ def test_the_ladder():
 
 def test_neither_a_mask_nor_an_asker_serves_twice():
     party = party_of(star(x=[1], y=[2]))
-    taken = {node: party.masks.take(MASKS, node) for node in range(party.graph.nodes)}
-    same_masks = SimpleNamespace(elements=party.masks.elements, take=lambda _, node: taken[node])
+    taken = {node: party.masks.take(MASKS, [node])[0] for node in range(party.graph.nodes)}
+    same_masks = SimpleNamespace(
+        elements=party.masks.elements, take=lambda _, nodes: [taken[node] for node in nodes]
+    )
     asker, second = (new_asker(DH_X25519.count, party._replace(masks=same_masks)) for _ in range(2))
     reply = answer(party, asker.query())
     asker.receive(reply)
