@@ -23,6 +23,7 @@ from pplpd.peer.attempt import RefusedError
 from pplpd.peer.blind_pair import BlindPair
 from pplpd.peer.options import checked_pair
 from pplpd.protocol.registry import BLANKET_REASONS
+from pplpd.protocol.sets import longest_list
 from pplpd.results import Result
 from pplpd.text import timestamp
 
@@ -32,6 +33,7 @@ _LAST_SAVE_SECONDS = 3
 _PING_SECONDS = 3
 # How soon we look again when other replicas hold all the pairs that are left.
 _LOOK_AGAIN = 1.0
+_QUICKER_THAN_A_HOP = 2048  # neighbours, to count those in common
 _BUG = "it met an internal error; the daemon's log has more"
 _BUGS_TO_GIVE_UP = 3  # since each try may be charged
 _MAX_BLIND_PAIRS_KEPT = 64  # more than can be in flight; others may have gone to another replica
@@ -251,7 +253,10 @@ class JobRun:
         if self.progress.job.kind == "pairs":
             return None
         graph = self._asker.snapshot().graph
-        return await trio.to_thread.run_sync(graph.common_neighbours, graph.find(x), graph.find(y))
+        nodes = graph.find(x), graph.find(y)
+        if longest_list(graph, nodes) <= _QUICKER_THAN_A_HOP:
+            return graph.common_neighbours(*nodes)
+        return await trio.to_thread.run_sync(graph.common_neighbours, *nodes)
 
     def _check_still_ours(self, pair: StoredPair) -> None:
         """An id for which our graph chose pairs must not be sent once it has left."""
