@@ -18,13 +18,11 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import eigsh
-from sklearn.ensemble import HistGradientBoostingClassifier
 
 from attacks.disclosure import policy_of, report
+from attacks.predictor import Adjacency, Links, Predictor, own_graph
 from attacks.probing import answerer_for
+from attacks.weighing import Reals
 from benchmarks.common import write_links
 from pplpd.crypto.batches import as_rows, random_rows, serial
 from pplpd.crypto.zero_tests import ENTRY_SIZE, QueryKey, asker_masks
@@ -35,18 +33,12 @@ from pplpd.protocol.index import NAME_SIZE, digests_of, link_names, read_rows
 from tests.helpers.blind import fetch_index
 from tests.helpers.wire import Wire
 
-Links = NDArray[np.intp]  # a row for each
-Reals = NDArray[np.float64]
 # For some groups of links, whether all in each exist. It costs one query.
 Oracle = Callable[[list[Links]], list[bool]]
 
-KNOWN_SHARE = 2 / 3
-_HELD_OUT = 0.1  # of the known links, to train on
-_TRAINING_ROUNDS = 6
 _CANDIDATES = 100_000
 _MODESTY, _SUREST = 0.9, 0.85  # the model overrates its best guesses
 _LEAST_CHANCE = 0.38
-_RANK = 128
 
 
 def weights(size: int) -> list[list[int]]:
@@ -54,7 +46,7 @@ def weights(size: int) -> list[list[int]]:
     return [[2**bit for bit in range((n + 1).bit_length() - 1)] for n in list_sizes(size)]
 
 
-def in_the_clear(truth: NDArray[np.bool_]) -> Oracle:
+def in_the_clear(truth: Adjacency) -> Oracle:
     return lambda groups: [bool(truth[*group.T].all()) for group in groups]
 
 
@@ -79,37 +71,15 @@ def on_the_wire(wire: Wire, names: list[str]) -> Oracle:
     return ask
 
 
-def _features(known: NDArray[np.bool_]) -> tuple[Links, NDArray[np.float32]]:
-    """Of each unlinked pair that has a common neighbour."""
-    links = csr_array(known, dtype=np.float32)
-    degrees = links.sum(axis=1).clip(1)
-    common = (links @ links).toarray()
-    x, y = np.nonzero(np.triu((common > 0) & ~known, 1))
-    cosine = common / np.sqrt(np.outer(degrees, degrees))
-    np.fill_diagonal(cosine, 0)
-    columns = [common[x, y], cosine[x, y], ((links / degrees) @ links).toarray()[x, y]]
-    ends = [(degrees[x], degrees[y]), (common[x, y] / degrees[x], common[x, y] / degrees[y])]
-    for power in (2, 8):  # of the nodes that resemble one end, the share that link the other
-        alike = cosine**power
-        shares = (links @ alike) / alike.sum(axis=0).clip(1e-12)
-        ends.append((shares[x, y], shares[y, x]))
-    values, vectors = eigsh(links, min(_RANK, len(known) // 4), which="LA", v0=degrees)
-    for rank in (len(values) // 4, len(values)):
-        columns.append(((vectors * values)[:, -rank:] @ vectors[:, -rank:].T)[x, y])
-    columns += [pick(*pair) for pair in ends for pick in (np.minimum, np.maximum)]
-    return np.column_stack([x, y]), np.column_stack(columns).astype(np.float32)
-
-
 class Liar:
     """It tests groups of its best guesses, and halves those that fail."""
 
-    def __init__(self, known: NDArray[np.bool_], size: int, seed: int) -> None:
+    def __init__(self, known: Adjacency, size: int, seed: int) -> None:
         self.known = known
         self._tests = sum(map(len, weights(size)))
-        self._random = np.random.default_rng(seed)
         self._spent = np.zeros_like(known)  # the guesses that are in a failed group
         self._failed: list[Links] = []  # groups that are still worth halving
-        self._model = self._trained(seed)
+        self._predictor = Predictor(known, seed)
 
     def spend(self, queries: int, oracle: Oracle) -> None:
         guesses, chances = self._guesses()
@@ -132,22 +102,9 @@ class Liar:
             if len(failed) > 2:  # a fresh group is worth more than a pair
                 self._failed.append(failed)
 
-    def _trained(self, seed: int) -> HistGradientBoostingClassifier:
-        features, labels = [], []
-        for _ in range(_TRAINING_ROUNDS):
-            hidden = np.triu(self.known & (self._random.random(self.known.shape) < _HELD_OUT))
-            pairs, rows = _features(self.known & ~hidden & ~hidden.T)
-            features.append(rows)
-            labels.append(hidden[*pairs.T])
-        model = HistGradientBoostingClassifier(max_iter=150, max_leaf_nodes=15, random_state=seed)
-        return model.fit(np.concatenate(features), np.concatenate(labels))
-
     def _guesses(self) -> tuple[Links, Reals]:
         """The best first, with the chance that each is a link."""
-        pairs, features = _features(self.known)
-        # In training, even a sure link that was not given was seldom one of those held out.
-        sure = KNOWN_SHARE * _HELD_OUT / (1 - KNOWN_SHARE * (1 - _HELD_OUT))
-        scores = self._model.predict_proba(features)[:, 1] / sure
+        pairs, scores = self._predictor.scores(self.known)
         best = np.argsort(-scores, kind="stable")[:_CANDIDATES]
         return pairs[best], (_MODESTY * scores[best]).clip(max=_SUREST)
 
@@ -165,8 +122,7 @@ def play(
 ) -> list[int]:
     """The links that are proved in each window."""
     truth, policy = nx.to_numpy_array(graph, dtype=np.bool_), policy_of(table)
-    known = np.triu(truth & (np.random.default_rng(seed).random(truth.shape) < KNOWN_SHARE))
-    liar, found = Liar(known | known.T, policy.blind_size, seed + 1), []
+    liar, found = Liar(own_graph(truth, seed), policy.blind_size, seed + 1), []
     oracle = on_the_wire(wire, list(graph)) if wire else in_the_clear(truth)
     for _ in range(windows):
         before = liar.known.sum()
