@@ -1,6 +1,6 @@
 """How many links a liar proves in mode `blind`, under the policy of `pplpd pair --blind`.
 
-    python -m attacks.blind FILE [--seeds 3] [--windows 1] [--daemon]
+    python -m attacks.blind FILE [--seeds 3] [--windows 1] [--pairs N] [--daemon]
 
 FILE is a plain edge list. The liar starts with two thirds of its links, and guesses the rest with
 a model trained on those. A sum of link rows is zero only if all the links exist, so one test can
@@ -147,12 +147,14 @@ def main() -> None:
     parser.add_argument("file", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--windows", type=int, default=1, help="`total_pairs` allows 10")
+    parser.add_argument("--pairs", type=int, help="in a window, if not as the policy has it")
     parser.add_argument("--daemon", action="store_true", help="repeat the first window of seed 0")
     options = parser.parse_args()
 
     graph = nx.read_edgelist(options.file)
     graph.remove_edges_from(list(nx.selfloop_edges(graph)))
     table = preset("standard", graph.number_of_edges(), blind=True)["answer"]
+    table["pairs"] = options.pairs or table["pairs"]
     policy, runs = policy_of(table), []
     for seed in range(options.seeds):
         runs.append(play(graph, table, seed, options.windows))

@@ -64,6 +64,7 @@ class Liar:
         self._policy, self._classes = policy, classes
         self._random = np.random.default_rng(seed)
         self.guesses = Guesses(classes, self._random)
+        self.links = self.guesses.links
         self._paths = Paths(self.guesses)
 
     def spend_window(self, answers: Answers) -> None:

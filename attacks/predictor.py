@@ -33,7 +33,10 @@ class Predictor:
             pairs, rows = _features(known & ~hidden & ~hidden.T)
             features.append(rows)
             labels.append(hidden[*pairs.T])
-        model = HistGradientBoostingClassifier(max_iter=150, max_leaf_nodes=15, random_state=seed)
+        # Links are rare, so without the penalty a few of them would decide the best guesses.
+        model = HistGradientBoostingClassifier(
+            max_iter=150, max_leaf_nodes=15, l2_regularization=100, random_state=seed
+        )
         self._model = model.fit(np.concatenate(features), np.concatenate(labels))
 
     def scores(self, known: Adjacency) -> tuple[Links, Reals]:

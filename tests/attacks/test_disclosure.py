@@ -31,6 +31,6 @@ def test_a_scale_finds_a_set_with_fewer_counts_than_nodes(members):
 @pytest.mark.slow
 def test_a_daemon_gives_up_the_same_links_as_the_model(extras):
     table = standard(pairs=25, neighbour_degrees=extras, paths=extras)
-    [links] = in_the_model(GRAPH, table, seed=1, windows=1)
+    [links] = in_the_model("stranger", GRAPH, table, seed=1, windows=1)
     assert len(links) > 10
-    assert through_a_daemon(GRAPH, table, seed=1) == links
+    assert through_a_daemon("stranger", GRAPH, table, seed=1) == links
