@@ -10,7 +10,8 @@ from pplpd.protocol.registry import PROTOCOLS
 
 Tables = dict[str, dict[str, Any]]
 
-# With one pair for so many of our links, a malicious peer finds about 1% of them in a window.
+# With one pair for so many of our links, a malicious peer that has a graph of its own finds 2 to 4%
+# of them in a window.
 _LINKS_FOR_EACH_PAIR, _LINKS_FOR_EACH_BLIND_PAIR = 500, 2500
 _FEWEST_PAIRS = 500
 _WINDOWS_IN_A_LIFE = 10

@@ -18,10 +18,10 @@ from pplpd.protocol.sets import EMPTY_SETS, padded_sizes
 from pplpd.replies import Exposure
 from pplpd.text import duration, percent
 
-# The classes of the weighted scores single out matches, so reckon nearly three times the usual.
-_LINKS_LEAKED_WITH_CLASSES = 14
+# The classes of the weighted scores split each count, so one query tests several groups of links.
+_LINKS_LEAKED_WITH_CLASSES = 35
 # `paths` is one more count beside the three intersections, and is never split by class.
-_LINKS_LEAKED_BY_PATHS = 2
+_LINKS_LEAKED_BY_PATHS = 5
 _BITS_OF_PATHS = 8  # its highest bits and their place take fewer than 256 values
 
 HIGH_SHARE = 0.1

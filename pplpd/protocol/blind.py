@@ -262,6 +262,6 @@ BLIND = CountingProtocol(
         in_flight=4,
         probes=lambda _: 0,
         seconds_per_neighbour=8e-4,
-        links_leaked_per_pair=30,
+        links_leaked_per_pair=75,
     ),
 )

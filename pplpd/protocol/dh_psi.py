@@ -309,7 +309,7 @@ def _protocol(suite: Suite, *, in_flight: int, seconds_per_neighbour: float) -> 
             probes=lambda sets: sum(sets.list_sizes()),
             degree_probes=padded_size,
             seconds_per_neighbour=seconds_per_neighbour,
-            links_leaked_per_pair=5,
+            links_leaked_per_pair=25,
             shows_members=True,
         ),
     )

@@ -223,6 +223,6 @@ SEALED = CountingProtocol(
         checks_terms_first=True,
         probes=lambda _: 0,
         seconds_per_neighbour=6e-3,
-        links_leaked_per_pair=2,
+        links_leaked_per_pair=15,
     ),
 )

@@ -286,6 +286,6 @@ STRICT = CountingProtocol(
         probes=lambda sets: sum(map(cells_for, sets.padded_degrees())),
         degree_probes=lambda degree: cells_for(padded_size(degree)),
         seconds_per_neighbour=2e-4,
-        links_leaked_per_pair=5,
+        links_leaked_per_pair=25,
     ),
 )

@@ -239,12 +239,12 @@ def test_the_summary_rates_each_pair_as_it_was_asked_and_outlasts_the_peer(lab, 
         [summary] = xyz.client.call("audit_summary", peer="abc")
         return [summary[key] for key in ("pairs", "spent", "links_at_risk", "nodes", "erased")]
 
-    assert figures() == [4, 3, (5 + 48) + 18 + 5, 4, 0]
+    assert figures() == [4, 3, (25 + 48) + 45 + 25, 4, 0]
     for peer in ("abc", "uvw"):
         command("peer", "remove", peer, holder=xyz)
     xyz.client.call("reload")
     xyz.client.call("erase", ids=["bo"])
-    assert figures() == [4, 3, (5 + 48) + 18 + 5, 3, 3]
+    assert figures() == [4, 3, (25 + 48) + 45 + 25, 3, 3]
     assert "It spent 0 pairs" in command("budget", "uvw", holder=xyz)  # it never asked
     assert "uvw, which was removed" in command("audit", "uvw", "--summary", holder=xyz)
 

@@ -25,14 +25,15 @@ def settings(holder):
     return load_peer_settings(holder.folder / "peers")
 
 
-def test_the_standard_policy_is_spelt_out_and_its_risk_is_stated(command, remarks, holders):
-    abc, xyz = holders
+def test_the_standard_policy_is_spelt_out_and_its_risk_is_stated(lab, command, remarks):
+    too_large_to_warn = nx.relabel_nodes(nx.complete_graph(540), str)
+    abc, xyz = lab.holder("abc", too_large_to_warn), lab.holder("xyz")
     said = remarks("pair", xyz.card, holder=abc)
-    assert "about 2,500 of our 31,125 links (8%)" in said and "warning" not in said
+    assert "about 12,500 of our 145,530 links (8.6%)" in said and "warning" not in said
     assert "`overlap = true`" in said and "needs a pplpd that has" in said
     report = json.loads(command("pair", xyz.card, "--json", holder=abc))
     shown = json.loads(command("cert", "show", "--json", holder=xyz))
-    assert (report["name"], report["links_at_risk"]) == ("xyz", 2500)
+    assert (report["name"], report["links_at_risk"]) == ("xyz", 12_500)
     assert report["fingerprint"] == shown["fingerprint"]
 
     written = tomllib.loads((abc.folder / "peers/xyz.toml").read_text())

@@ -20,13 +20,14 @@ def holders(lab):
 def test_it_sets_up_both_directions_and_says_what_each_side_gives(command, remarks, holders):
     abc, xyz = holders
     said = remarks("pair", xyz.card, "--blind", holder=abc)
-    assert "about 15,000 of our 31,125 links (48%)" in said and "a high share" in said
+    assert "all 31,125 of our links" in said and "a high share" in said
+    assert "reckon 75 links for each pair" in said
     for fact in ("not about whom", "`pairs_per_node` cannot", "our whole graph, of 12.0 MiB"):
         assert fact in said
     peer = settings(abc)["xyz"]
     assert (peer.ask.mode, peer.answer.modes) == ("blind", ("psi", "sealed", "blind"))
     report = json.loads(command("pair", xyz.card, "--blind", "--json", holder=abc))
-    assert report["links_at_risk"] == 15_000
+    assert report["links_at_risk"] == 31_125
 
 
 @pytest.mark.parametrize(("links", "pairs"), [(10, 500), (1_250_000, 500), (5_000_000, 2000)])
@@ -86,6 +87,6 @@ def test_no_estimate_of_risk_counts_on_pairs_per_node_or_probes():
     graph, limits = store_of(LARGE), {"pairs": 100, "pairs_per_node": 0, "probes": 0}
     assert risk(Policy(modes=("psi",), **limits), graph).links == 0
     usual, wide = (Policy(modes=("psi", "blind"), blind_size=n, **limits) for n in (256, 4096))
-    assert (risk(usual, graph).links, risk(wide, graph).links) == (3000, 4300)
+    assert (risk(usual, graph).links, risk(wide, graph).links) == (7500, 10_600)
     assert exposure(usual, graph).links_tested == 100 * 20
     assert exposure(usual, store_of(nx.Graph())).links_at_risk == 0

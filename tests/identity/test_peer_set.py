@@ -10,7 +10,7 @@ from pplpd.config.peers import load_peer_settings
 
 @pytest.fixture
 def abc(lab, command):
-    abc = lab.holder("abc", nx.complete_graph(200))
+    abc = lab.holder("abc", nx.complete_graph(250))
     command("pair", lab.holder("xyz").card, holder=abc)
     abc.peer_file = abc.folder / "peers/xyz.toml"
     return abc
@@ -27,7 +27,7 @@ def test_it_keeps_comments_and_says_what_is_at_risk(abc, command):
     )
     report = json.loads(command("peer", "set", "xyz", *changes, "--json", holder=abc))
 
-    assert report["links_at_risk"] == 1000 * 7 and len(report["warnings"]) == 1
+    assert report["links_at_risk"] == 1000 * 30 and len(report["warnings"]) == 1
     assert report["changes"]["answer.pairs"] == {"before": "500", "after": "1000"}
     assert set(comments) <= set(abc.peer_file.read_text().splitlines())
     settings = load_peer_settings(abc.peer_file.parent)["xyz"]

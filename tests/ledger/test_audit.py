@@ -71,10 +71,10 @@ def summed_up(policy, **unrated):
 
 def test_answers_from_before_the_upgrade_are_rated_by_the_worst_that_the_policy_allows():
     strict = Policy(suites=("strict",), pairs_per_node=1)
-    assert summed_up(strict, psi=100, degree=10, sealed=50, overlap=3) == 5 * 110 + 2 * 50
+    assert summed_up(strict, psi=100, degree=10, sealed=50, overlap=3) == 25 * 110 + 15 * 50
     assert summed_up(None) == 0
     # In x25519 it could have tested a link with each probe of two windows.
-    assert summed_up(Policy(probes=6000), psi=100) == 500 + 2 * 6000
+    assert summed_up(Policy(probes=6000), psi=100) == 2500 + 2 * 6000
     assert summed_up(None, psi=100) == GRAPH.edges - 7
 
 

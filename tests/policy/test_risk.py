@@ -22,15 +22,15 @@ def warnings(graph=GRAPH, **policy):
     ("policy", "links"),
     [
         ({}, 40_000),
-        (STRICT, 2500),
-        (STRICT | {"neighbour_degrees": True}, 7000),
-        (STRICT | {"paths": True}, 3500),
-        (STRICT | {"neighbour_degrees": True, "paths": True}, 8000),
-        (STRICT | {"total_pairs": 10}, 50),
-        (STRICT | {"modes": ("psi",), "probes": 10 * 192}, 50),
-        ({"modes": ("psi",), "probes": 480}, 480 + 50),
-        ({"modes": ("sealed",), "pairs": 500}, 1000),
-        ({"modes": ("sealed",), "pairs": 500, "paths": True}, 1000),
+        (STRICT, 12_500),
+        (STRICT | {"neighbour_degrees": True}, 17_500),
+        (STRICT | {"paths": True}, 15_000),
+        (STRICT | {"neighbour_degrees": True, "paths": True}, 20_000),
+        (STRICT | {"total_pairs": 10}, 250),
+        (STRICT | {"modes": ("psi",), "probes": 10 * 192}, 250),
+        ({"modes": ("psi",), "probes": 480}, 480 + 250),
+        ({"modes": ("sealed",), "pairs": 500}, 7500),
+        ({"modes": ("sealed",), "pairs": 500, "paths": True}, 7500),
         ({"modes": ("psi",), "suites": ()}, 0),
         ({"modes": ()}, 0),
     ],
@@ -50,8 +50,8 @@ def test_following_the_advice_ends_the_warning(policy):
 
 
 def test_a_tenth_is_the_most_that_passes():
-    assert not warnings(**STRICT | {"pairs": 800})
-    assert "high share" in warnings(**STRICT | {"pairs": 801})[0]
+    assert not warnings(**STRICT | {"pairs": 160})
+    assert "high share" in warnings(**STRICT | {"pairs": 161})[0]
     assert "too small" in warnings(store_of(nx.Graph(["ab"])), **STRICT)[0]
     assert not warnings(store_of(nx.Graph()))
 
