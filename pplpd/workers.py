@@ -109,9 +109,10 @@ def _check_cancelled() -> None:
 def _bounds(count: int, size: int, threads: int) -> list[tuple[int, int]]:
     """Long ones come first, as each has its overhead. Short ones let the threads end together."""
     bounds, start = [], 0
+    shortest = min(_CHUNKS_TO_SHARE, math.ceil(count / size / threads))
     while start < count:
         chunks = math.ceil((count - start) / size / (2 * threads - 1))
-        stop = min(count, start + size * min(max(chunks, _CHUNKS_TO_SHARE // 4), _CHUNKS_AT_ONCE))
+        stop = min(count, start + size * min(max(chunks, shortest), _CHUNKS_AT_ONCE))
         bounds.append((start, start := stop))
     return bounds
 

@@ -21,6 +21,7 @@ _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]{1,253})
 
 FORMAT_VERSION = 1
 MAX_FILE_SIZE = 2**20
+_USUAL_FILE_SIZE = 2**14
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -107,7 +108,9 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=
 def read_small_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_SIZE + 1)
+            data = file.read(_USUAL_FILE_SIZE)  # a query reads one, and a large buffer is slow
+            if len(data) == _USUAL_FILE_SIZE:
+                data += file.read(MAX_FILE_SIZE)
         if len(data) > MAX_FILE_SIZE:
             raise InputError(f"{path} is larger than the limit of 1 MiB; is it the right file?")
         # Windows editors and shells add byte-order marks and CRLF, and some write UTF-16.

@@ -3,7 +3,7 @@
 import json
 import re
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 import networkx as nx
 import pytest
@@ -185,7 +185,7 @@ async def test_a_result_that_was_in_flight_is_saved_without_the_id(path):
 
 @pytest.mark.parametrize("method", ["erase", "audit_summary", "protected"])
 async def test_only_the_operator_may(method):
-    methods = Methods(*[SimpleNamespace(snapshot=None)] * 6, Caller(7, "eve", is_operator=False))
+    methods = Methods(*[Mock()] * 6, Caller(7, "eve", is_operator=False))
     with pytest.raises(NotAllowedError):
         await methods.find(method)(b'{"ids": ["ann"]}' if method == "erase" else b"{}")
 
@@ -278,7 +278,8 @@ holding(planning, "for_many_nodes")
 
 
 def test_an_opt_out_overtakes_a_query_that_is_being_computed_and_a_plan(lab):
-    abc, xyz = lab.pair(OURS, THEIRS, run=False)
+    friends = [("ann", f"friend{n}") for n in range(17)]  # too many for the event loop
+    abc, xyz = lab.pair([*OURS, *friends], THEIRS, run=False)
     abc.trust(xyz, {"ask": {"suite": "strict"}})
     notes = start_watched(abc, HOLD_STEPS)
     start(xyz)

@@ -90,13 +90,13 @@ async def test_an_index_is_finished_even_if_the_queries_never_stop(own, monkeypa
 
 async def test_rule_1_a_batch_is_handed_out_once_and_the_memory_is_kept():
     kind, cache = answerer_batch(16), BatchCache(Inline, memory=4 * 51 * 128)
-    cache.want(kind)
+    cache.want(kind, None)
     while await cache.fill_some():
         pass
     taken = [cache.take(kind) for _ in range(3)]
     assert [was_ready for _, was_ready in taken] == [True, True, False]
     assert len({once.spend()(serial).tobytes() for once, _ in taken}) == 3
     for size in (16, 24, 32, 48, 4096):
-        cache.want(answerer_batch(size))
+        cache.want(answerer_batch(size), None)
         while await cache.fill_some():
             assert 0 < cache.memory_used <= 4 * 51 * 128
