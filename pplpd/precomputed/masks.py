@@ -23,6 +23,7 @@ _MAX_WANTED = 4096
 _MAX_DUMMIES = 16384
 _SHORT_LIST = 256
 _BATCH_NODES = 64
+_BATCH_IDS = 2048
 _BATCH_BYTES = 2**17
 
 
@@ -33,6 +34,17 @@ class HashedIds:
         self._graph = graph
         self._rows = np.empty((graph.nodes, element_size), np.uint8)
         self._known = np.zeros(graph.nodes, np.bool_)
+        self._hashed_up_to = 0
+
+    @property
+    def is_complete(self) -> bool:
+        return self._hashed_up_to == self._graph.nodes
+
+    async def fill_some(self, masker: Masker) -> None:
+        stop = min(self._hashed_up_to + _BATCH_IDS, self._graph.nodes)
+        nodes = np.arange(self._hashed_up_to, stop, dtype=np.int32)
+        await trio.to_thread.run_sync(self.of, nodes, masker)
+        self._hashed_up_to = stop
 
     def of(self, nodes: Nodes, masker: Masker) -> Rows:
         # Threads that race here write the same bytes, and mark them known only afterwards.
@@ -72,6 +84,10 @@ class CachedElements:
         self.masker = masker
         self._hashed_ids = hashed_ids
         self._dummies = dummies
+
+    @property
+    def has_hashed_all(self) -> bool:
+        return self._hashed_ids.is_complete
 
     def hashed_ids(self, nodes: Nodes) -> Rows:
         return self._hashed_ids.of(nodes, self.masker)
@@ -178,6 +194,8 @@ class MaskCache:
         room = self._dummies.capacity - self._dummies.count
         if self._dummies.count < self._dummies.capacity // 8:
             await self._make_dummies(room)
+        elif self._padded and not self._hashed_ids.is_complete:
+            await self._hashed_ids.fill_some(self._idle_masker)
         elif batch := self._next_batch():
             nodes, owner = batch
             keys, masked = await trio.to_thread.run_sync(self._make_masks, nodes)

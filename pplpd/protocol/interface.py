@@ -84,6 +84,10 @@ class GroupElements(Protocol):
     @property
     def masker(self) -> Masker: ...
 
+    @property
+    def has_hashed_all(self) -> bool:
+        """Whether `hashed_ids` only looks them up, for any nodes."""
+
     def hashed_ids(self, nodes: Nodes) -> Rows:
         """The nodes' ids, hashed to the group."""
 

@@ -222,7 +222,7 @@ class _MaskedSet:
     def __init__(self, party: LocalParty, node: int | None, mask: OneTimeMask) -> None:
         self.neighbours = party.graph.neighbours(node)
         self._party = party
-        self._masker = party.masks.elements(self._mask_kind).masker
+        self._elements = party.masks.elements(self._mask_kind)
         self._mask = mask
 
     @classmethod
@@ -236,9 +236,14 @@ class _MaskedSet:
         names = self._party.graph.encoded_names(self.neighbours)
         names = okvs_psi.padded_names(names, padded_size(len(names)))
         if rows is None:
-            # Hashed anew: hits in the cache of hashed ids would show which neighbours nodes share.
-            [rows] = self._masker.mask([(key, self._masker.hash_ids(names))])
+            [rows] = self._elements.masker.mask([(key, self._hashed(names))])
         return key, names, rows
+
+    def _hashed(self, names: list[bytes]) -> Rows:
+        if self._elements.has_hashed_all:
+            return padded(self._elements.hashed_ids(self.neighbours))
+        # Hashed anew: hits in a cache that has gaps would show which neighbours nodes share.
+        return self._elements.masker.hash_ids(names)
 
 
 class _AskerSet(_MaskedSet):

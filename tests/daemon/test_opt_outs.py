@@ -279,7 +279,7 @@ holding(planning, "for_many_nodes")
 
 def test_an_opt_out_overtakes_a_query_that_is_being_computed_and_a_plan(lab):
     friends = [("ann", f"friend{n}") for n in range(17)]  # too many for the event loop
-    abc, xyz = lab.pair([*OURS, *friends], THEIRS, run=False)
+    abc, xyz = lab.pair([*OURS.edges, *friends], THEIRS, run=False)
     abc.trust(xyz, {"ask": {"suite": "strict"}})
     notes = start_watched(abc, HOLD_STEPS)
     start(xyz)

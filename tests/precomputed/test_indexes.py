@@ -89,7 +89,7 @@ async def test_an_index_is_finished_even_if_the_queries_never_stop(own, monkeypa
 
 
 async def test_rule_1_a_batch_is_handed_out_once_and_the_memory_is_kept():
-    kind, cache = answerer_batch(16), BatchCache(Inline, memory=4 * 51 * 128)
+    kind, cache = answerer_batch(16), BatchCache(Inline, memory=2 * 51 * 128)
     cache.want(kind, None)
     while await cache.fill_some():
         pass
@@ -99,4 +99,4 @@ async def test_rule_1_a_batch_is_handed_out_once_and_the_memory_is_kept():
     for size in (16, 24, 32, 48, 4096):
         cache.want(answerer_batch(size), None)
         while await cache.fill_some():
-            assert 0 < cache.memory_used <= 4 * 51 * 128
+            assert 0 < cache.memory_used <= 2 * 51 * 128

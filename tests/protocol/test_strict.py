@@ -162,14 +162,15 @@ def test_padding_never_matches_even_if_its_name_and_point_were_known(monkeypatch
     assert not matches(key, b"".join(reply.lists))
 
 
-def test_the_arithmetic_follows_the_padded_sizes_alone(monkeypatch):
+@pytest.mark.parametrize("ready", [None, ASKER_MASKS, ANSWERER_MASKS], ids=lambda k: k and k.name)
+def test_the_arithmetic_follows_the_padded_sizes_alone(monkeypatch, ready):
     """Neither the exact degree, nor an unknown id, nor what was asked before changes it."""
 
     def operations(degree, y):
+        party = party_of(star(x=range(degree), y=range(3)), ready)
         rows.clear()
-        party = party_of(star(x=range(degree), y=range(3)))
-        for _ in range(2):
-            run(STRICT.count, party, party, ("x", y))
+        for _ in range(2):  # the second time, no mask is left
+            assert run(STRICT.count, party, party, ("x", y)).common_neighbours == 3 * (y == "y")
         return dict(rows)
 
     def counting(name, function):
