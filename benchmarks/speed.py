@@ -181,7 +181,10 @@ def growth() -> None:
         with daemons_for(every_case, ask=ask, masks=mode == "psi") as pair:
             wait_until_idle(*pair)
             pair[0].client.call("ping", peer="xyz")
-            times = [median(case.timed(pair[0]) for case in cases) for cases in groups]
+            times = [
+                median(wait_until_idle(*pair) or case.timed(pair[0]) for case in cases)
+                for cases in groups
+            ]
         rows = [
             ("one query", *map(ms, times)),
             (

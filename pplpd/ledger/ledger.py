@@ -31,6 +31,9 @@ _USAGE = """
            (SELECT total_pairs FROM accounts WHERE peer = ?1) AS total_pairs,
            (SELECT min(at) FROM charges WHERE peer = ?1 AND at > ?2) AS oldest
 """
+_OLDEST_CHARGES = """
+    SELECT peer, (SELECT min(at) FROM charges WHERE charges.peer = accounts.peer) FROM accounts
+"""
 
 
 class ChargeDenied(NamedTuple):
@@ -103,12 +106,11 @@ class Ledger(ABC):
         usage = Usage(**{key: int(used or 0) for key, used in sums.items()})
         return usage, None if oldest is None else oldest - start
 
-    async def note_peers(self, peers: Iterable[str]) -> set[str]:
-        """So that even one that never asks is on record, once removed. Returns all on record."""
+    async def note_peers(self, peers: Iterable[str]) -> None:
+        """So that even one that never asks is on record, once it has been removed."""
         known = {peer for (peer,) in await self._database.read("SELECT peer FROM accounts")}
         if new := set(peers) - known:
             await self._database.write_transaction(partial(tables.open_accounts, new))
-        return known | new
 
     async def knows(self, peer: str) -> bool:
         """Whether a peer of that name, which may have been removed since, is on record."""
@@ -134,12 +136,14 @@ class Ledger(ABC):
         """Drop the charges and audit entries that are too old, in batches that let charges by."""
         now = await self.now()
         await self._retention.prune(now.wall, retention)
-        for peer in await self.note_peers(policies):
+        await self.note_peers(policies)
+        for peer, oldest in await self._database.read(_OLDEST_CHARGES):
             # A removed peer's charges stay, in case it is added again.
             window = policies[peer].window if peer in policies else LONGEST_WINDOW
             expire = partial(tables.expire, peer, now.steady - window)
-            while await self._database.write_transaction(expire):
-                pass
+            is_due = oldest is not None and oldest <= now.steady - window
+            while is_due:
+                is_due = await self._database.write_transaction(expire)
         await self.scrub()
 
     def _pace(
