@@ -21,6 +21,7 @@ from pplpd.client.connection import NoSuchMethodError
 from pplpd.config.daemon import load_config
 from pplpd.errors import PplpdError
 from pplpd.protocol.messages import BudgetLeft
+from pplpd.readers.startup import without_collection
 from pplpd.text import counted, size
 
 
@@ -37,7 +38,8 @@ def register(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """It logs to standard error. SIGHUP reloads; SIGTERM and Ctrl-C stop it in good order."""
-    from pplpd.daemon.run import run
+    with without_collection():
+        from pplpd.daemon.run import run
 
     run(given_config(arguments))
 

@@ -1,4 +1,4 @@
-"""A quicker start for a process that is there only to read a graph."""
+"""A quicker start for a process that reads a graph, or serves one."""
 
 import gc
 import sys

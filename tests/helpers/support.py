@@ -23,6 +23,7 @@ from tests.helpers.holders import NO_LIMITS, Holder
 
 ROOT = Path(__file__).parents[2]
 TRUSTING = {**NO_LIMITS, "trusted": True}
+SMALL_POOL = {"memory": "8 MiB"}  # filling the usual one would be a third of a daemon's work
 
 
 def store_of(graph):
@@ -206,8 +207,9 @@ def set_policy(holder, peer, **answer):
 class Lab:
     """Makes holders, stops their daemons at the end, and fails if one logged a bug."""
 
-    def __init__(self, folder, postgres=None):
+    def __init__(self, folder, postgres=None, **settings):
         self.folder = folder
+        self._settings = settings  # of each holder, unless it is given others
         self._postgres = postgres  # if given, each holder gets a database there
         self._holders = []
 
@@ -226,6 +228,7 @@ class Lab:
 
     def holder(self, name, links=(("p", "q"),), **settings):
         graph = write_links(self.folder / f"{name}.csv", links)
+        settings = self._settings | settings
         if self._postgres:
             settings.setdefault("database", self._postgres.new_database())
         holder = Holder(self.folder / name, name, graph, settings)

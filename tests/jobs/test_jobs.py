@@ -16,6 +16,7 @@ import pytest
 from pplpd import InputError, PplpdError
 from tests.helpers.stores import count
 from tests.helpers.support import (
+    SMALL_POOL,
     Lab,
     events,
     eventually,
@@ -42,13 +43,13 @@ def server(request):
 
 @pytest.fixture(scope="module")
 def pair(server, tmp_path_factory):
-    with Lab(tmp_path_factory.mktemp("lab"), server) as lab:
+    with Lab(tmp_path_factory.mktemp("lab"), server, masks=SMALL_POOL) as lab:
         yield lab.pair(FIRST, SECOND)
 
 
 @pytest.fixture
 def either_lab(server, tmp_path):
-    with Lab(tmp_path, server) as lab:
+    with Lab(tmp_path, server, masks=SMALL_POOL) as lab:
         yield lab
 
 
@@ -65,7 +66,10 @@ def finished(holder, job):
 
 
 def test_a_job_from_submit_to_forget(pair):
-    abc, pairs = pair[0], some_pairs(FIRST, SECOND, 1100)
+    # Our own links need no query, and so fill more than a page cheaply.
+    abc, chooser = pair[0], random.Random(1)
+    pairs = some_pairs(FIRST, SECOND, 300) + chooser.choices(list(FIRST.edges), k=800)
+    chooser.shuffle(pairs)
     done = pplpd("submit", "xyz", "-", "--wait", "--json", holder=abc, input=as_text(pairs))
     job = json.loads(done.stdout)["job"]
     assert json.loads(done.stdout) == {"job": job, "pairs": 1100}
@@ -120,8 +124,8 @@ def test_jobs_share_a_peer_and_a_query_goes_ahead(pair):
 
 
 def test_kills_on_either_side_lose_and_double_nothing(lab):
-    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=150, pairs=200)
-    pairs, chooser = some_pairs(FIRST, SECOND, 1500), random.Random(1)
+    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=150, pairs=80)
+    pairs, chooser = some_pairs(FIRST, SECOND, 700), random.Random(1)
     job = abc.client.submit("xyz", pairs)
     # The budget grows in steps, so that however slow a start is, the job outlasts the kills.
     for step, victim in enumerate((abc, xyz, abc, xyz, xyz, abc), 2):
@@ -129,7 +133,7 @@ def test_kills_on_either_side_lose_and_double_nothing(lab):
         start(victim)
         done = abc.client.job(job.job).done
         assert done < len(pairs)
-        set_policy(xyz, abc, pairs=200 * step)
+        set_policy(xyz, abc, pairs=80 * step)
         abc.client.call("reload")  # which ends a job's wait
         enough = done + chooser.randrange(15)
         eventually(lambda enough=enough: abc.client.job(job.job).done > enough)

@@ -49,7 +49,7 @@ def pair(shared_lab):
 
 def test_both_ask_at_once_over_one_connection_each(pair):
     abc, xyz = pair
-    pairs = [*some_pairs(FIRST, SECOND, 120), ("ours", "theirs"), ("nobody", "else"), ("n0", "n1")]
+    pairs = [*some_pairs(FIRST, SECOND, 60), ("ours", "theirs"), ("nobody", "else"), ("n0", "n1")]
 
     def ask(holder, peer):
         with package.Client(holder.folder / "pplpd.sock") as client:
