@@ -8,16 +8,21 @@ REVISION ?= $(RELEASES)
 # Modules are compiled at their first import, and not again in each daemon that the tests start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick lint bench avx512 install constraints check-compatibility check-lowest \
-	check-reading check-service
+.PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
+	check-compatibility check-lowest check-reading check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
 	$(BIN)/pplpd demo $(FILES)
 
-test: lint
-	tests/helpers/programs.sh .venv
+test: .venv/has-dev
+	$(MAKE) --no-print-directory --jobs=2 --output-sync lint prepare-tests
 	$(BIN)/pytest -q -n 4 --dist worksteal
+
+# Collecting the tests compiles their libraries, which each of the four workers would do at once.
+prepare-tests: .venv/has-dev
+	tests/helpers/programs.sh .venv
+	$(BIN)/pytest --collect-only -q | tail -n 1
 
 ## The tests that start no daemon and no PostgreSQL.
 test-quick: .venv/has-dev

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from pplpd.crypto.memory import forbid_dumps
 from pplpd.errors import PplpdError
-from pplpd.readers.graphs import read_graph
-from pplpd.readers.startup import keep_pandas_out
+from pplpd.readers.startup import keep_pandas_out, without_collection
 
 
 def _send(message: object) -> None:
@@ -20,7 +19,9 @@ if __name__ == "__main__":
     with suppress(OSError):  # if memory runs out, the kernel is to kill us and not the daemon
         Path("/proc/self/oom_score_adj").write_text("1000")
     forbid_dumps()  # second, as it gives that file to root
-    keep_pandas_out()
+    with without_collection():
+        keep_pandas_out()
+        from pplpd.readers.graphs import read_graph
     try:
         _send(read_graph(pickle.load(sys.stdin.buffer), _send))
     except PplpdError as error:

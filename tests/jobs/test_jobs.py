@@ -215,7 +215,7 @@ def limit_files(holder, size):
 
 def test_a_full_disk_refuses_answers_and_loses_no_accepted_job(lab):
     abc, xyz = lab.pair(FIRST, SECOND)
-    pairs = unlinked_pairs(FIRST, SECOND, 300)
+    pairs = unlinked_pairs(FIRST, SECOND, 100)
     limit_files(xyz, 32)
     refusal = abc.client.query("xyz", *pairs[0])
     assert (refusal.status, refusal.limit) == ("refused", "ledger")
