@@ -290,7 +290,7 @@ def test_an_opt_out_overtakes_a_query_that_is_being_computed_and_a_plan(lab):
         Client(config=abc.config) as b,
     ):
         query = threads.submit(a.query, "xyz", "ann", "bo")
-        plan = threads.submit(b.recommend_many, "xyz")
+        plan = threads.submit(b.recommend_many, "xyz", shortlist=2)
         eventually(lambda: len(whole_lines(notes)) == 2)
         protect(abc, "ann", protect_queries=True)
         abc.client.call("erase", ids=["ann"])

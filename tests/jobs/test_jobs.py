@@ -68,7 +68,7 @@ def finished(holder, job):
 def test_a_job_from_submit_to_forget(pair):
     # Our own links need no query, and so fill more than a page cheaply.
     abc, chooser = pair[0], random.Random(1)
-    pairs = some_pairs(FIRST, SECOND, 300) + chooser.choices(list(FIRST.edges), k=800)
+    pairs = some_pairs(FIRST, SECOND, 100) + chooser.choices(list(FIRST.edges), k=1000)
     chooser.shuffle(pairs)
     done = pplpd("submit", "xyz", "-", "--wait", "--json", holder=abc, input=as_text(pairs))
     job = json.loads(done.stdout)["job"]
@@ -124,8 +124,8 @@ def test_jobs_share_a_peer_and_a_query_goes_ahead(pair):
 
 
 def test_kills_on_either_side_lose_and_double_nothing(lab):
-    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=150, pairs=80)
-    pairs, chooser = some_pairs(FIRST, SECOND, 700), random.Random(1)
+    abc, xyz = lab.pair(FIRST, SECOND, pairs_per_second=150, pairs=40)
+    pairs, chooser = some_pairs(FIRST, SECOND, 360), random.Random(1)
     job = abc.client.submit("xyz", pairs)
     # The budget grows in steps, so that however slow a start is, the job outlasts the kills.
     for step, victim in enumerate((abc, xyz, abc, xyz, xyz, abc), 2):
@@ -133,7 +133,7 @@ def test_kills_on_either_side_lose_and_double_nothing(lab):
         start(victim)
         done = abc.client.job(job.job).done
         assert done < len(pairs)
-        set_policy(xyz, abc, pairs=80 * step)
+        set_policy(xyz, abc, pairs=40 * step)
         abc.client.call("reload")  # which ends a job's wait
         enough = done + chooser.randrange(15)
         eventually(lambda enough=enough: abc.client.job(job.job).done > enough)

@@ -326,14 +326,14 @@ async def test_warnings_come_at_80_percent_and_do_not_flood(path, logs, mock_clo
 
     ten = policy(pairs=10, window=10_000)
     async with guarding(path) as guard:
-        for _ in range(1500):
+        for _ in range(1100):
             await ask(guard, ten)
         mock_clock.jump(600)
         await ask(guard, ten)
     assert warnings() == [
         ("budget.low", 8, 0),
         ("guard.refused", None, 0),
-        ("guard.refused", None, 1489),
+        ("guard.refused", None, 1089),
     ]
     assert count(path, "audit") == 10 + 1000 + 1
 

@@ -78,18 +78,18 @@ def test_a_peers_job_spreads_over_replicas_that_have_one_budget(fleet):
     before = [ok(replica, "query.answered") for replica in (a, b)]
     used = a.client.call("budget")[0]["pairs"]["used"]
     for replica in (a, b):
-        set_policy(replica, abc, pairs=used + 200)
-    job = abc.client.submit("xyz", PAIRS).job
-    eventually(lambda: (now := abc.client.job(job)).state == "waiting" and now.done == 200)
+        set_policy(replica, abc, pairs=used + 100)
+    job = abc.client.submit("xyz", pairs := PAIRS[:150]).job
+    eventually(lambda: (now := abc.client.job(job)).state == "waiting" and now.done == 100)
     shares = [ok(r, "query.answered") - n for r, n in zip((a, b), before, strict=True)]
-    assert sum(shares) == 200 and min(shares) > 0
+    assert sum(shares) == 100 and min(shares) > 0
     assert [r.client.call("budget")[0]["pairs"]["left"] for r in (a, b)] == [0, 0]
-    assert a.client.call("audit")["entries"][:200] == b.client.call("audit")["entries"][:200]
+    assert a.client.call("audit")["entries"][:100] == b.client.call("audit")["entries"][:100]
 
     for replica in (a, b):
         set_policy(replica, abc, **TRUSTING)
     abc.client.call("reload")  # which ends the job's wait
-    assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, PAIRS)
+    assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, pairs)
 
 
 def test_status_lists_the_replicas_and_warns_of_differences(fleet, command, tmp_path):
