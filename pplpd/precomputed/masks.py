@@ -12,7 +12,7 @@ from pplpd.crypto.group import Group, Masker
 from pplpd.crypto.x25519 import Backend
 from pplpd.graph.store import Graph, Nodes
 from pplpd.precomputed.small_nodes import SmallNodeMasks, small_nodes_size
-from pplpd.precomputed.store import MaskLayout, MaskStore, Owner
+from pplpd.precomputed.store import MaskLayout, MaskStore, Owner, reserve_rows
 from pplpd.protocol.interface import Mask, MaskKind, Once, OneTimeMask
 from pplpd.protocol.sets import padded
 from pplpd.workers import Workers
@@ -32,7 +32,7 @@ class HashedIds:
 
     def __init__(self, graph: Graph, element_size: int) -> None:
         self._graph = graph
-        self._rows = np.empty((graph.nodes, element_size), np.uint8)
+        self._rows = reserve_rows(graph.nodes, element_size)
         self._known = np.zeros(graph.nodes, np.bool_)
         self._hashed_up_to = 0
 
@@ -60,7 +60,7 @@ class DummyStack:
     """A stack of random elements. Each leaves it once."""
 
     def __init__(self, capacity: int, element_size: int) -> None:
-        self._stack = np.empty((capacity, element_size), np.uint8)
+        self._stack = reserve_rows(capacity, element_size)
         self._lock = threading.Lock()
         self.count = 0
         self.capacity = capacity

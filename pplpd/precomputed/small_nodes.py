@@ -13,6 +13,7 @@ import trio
 from pplpd.crypto.batches import Rows, as_rows
 from pplpd.crypto.group import Masker
 from pplpd.graph.store import Graph
+from pplpd.precomputed.store import reserve_rows
 from pplpd.protocol.interface import Mask
 from pplpd.protocol.okvs_psi import padded_names
 from pplpd.protocol.sets import SMALLEST_SIZE
@@ -38,7 +39,7 @@ class SmallNodeMasks:
         self._graph, self._masker = graph, idle_masker
         small = np.flatnonzero(graph.degrees() <= SMALLEST_SIZE)
         self._nodes = np.concatenate([np.arange(-_UNKNOWN_SLOTS, 0), small])  # by slot
-        self._slots = np.empty((len(self._nodes), _slot_size(idle_masker)), np.uint8)
+        self._slots = reserve_rows(len(self._nodes), _slot_size(idle_masker))
         self._empty: Sequence[int] = range(len(self._nodes))
 
     @property

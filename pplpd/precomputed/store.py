@@ -1,5 +1,6 @@
 """Where the masks of one kind are kept, within a limit of memory."""
 
+import mmap
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -17,6 +18,12 @@ _SPARE_OVERHEAD = 320  # Python's objects around a spare's bytes
 
 # On whose account a mask is kept: a peer's, by its name, or None for our own.
 Owner = str | None
+
+
+def reserve_rows(count: int, width: int) -> Rows:
+    """They take memory only once written, and give it all back at a reload, unlike the heap's."""
+    pages = mmap.mmap(-1, max(1, count * width), mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, np.uint8, count * width).reshape(count, width)
 
 
 class MaskLayout:
@@ -51,8 +58,8 @@ class MaskStore:
         self._layout = layout
         cost = layout.running_costs()
         slots = int(cost.searchsorted(slot_memory, "right")) - 1
-        self._elements = np.empty((layout.offsets[slots], layout.row_size), np.uint8)
-        self._keys = np.empty((slots, layout.key_size), np.uint8)
+        self._elements = reserve_rows(layout.offsets.item(slots), layout.row_size)
+        self._keys = reserve_rows(slots, layout.key_size)
         self._filled = ~layout.needed[:slots]
         self._ready_without_slot = int(np.count_nonzero(~layout.needed[slots:]))
         self._slots_used = 0

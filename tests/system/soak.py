@@ -71,9 +71,9 @@ class Side:
         name, done = self.holder.name, self.done()
         results = list(self.holder.client.results(self._job))
         pairs, submitted = [(result.x, result.y) for result in results], iter(self._pairs)
-        serial_yielding = all(pair in submitted for pair in pairs)
+        in_order = all(pair in submitted for pair in pairs)
         what = f"{name} has {len(pairs):,} results of {len(self._pairs):,}, in the order submitted"
-        tally.holds(what, serial_yielding and len(pairs) >= done, f"its job says {done:,}")
+        tally.holds(what, in_order and len(pairs) >= done, f"its job says {done:,}")
         wanted = expected(self.graph, other.graph, pairs)
         wrong = [
             r
