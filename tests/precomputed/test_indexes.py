@@ -1,3 +1,4 @@
+import threading
 import weakref
 
 import networkx as nx
@@ -39,11 +40,14 @@ def own(nursery):
 
 async def test_a_changed_graph_drops_the_key_at_once(own):
     own.update(graph := store_of(GRAPH), {16})
-    key, offer = weakref.ref((await own.next()).key), own.offer(POLICY)
+    freed = threading.Event()
+    weakref.finalize((await own.next()).key, freed.set)
+    offer = own.offer(POLICY)
     own.update(graph, {16})
-    assert own.offer(POLICY) == offer and key()
+    assert own.offer(POLICY) == offer and not freed.is_set()
     own.update(store_of(GRAPH), {16})
-    assert own.offer(POLICY) is None and key() is None
+    # The thread that built it may not have let go yet. The event loop gets no turn meanwhile.
+    assert own.offer(POLICY) is None and freed.wait(timeout=30)
     await own.next()
     assert own.offer(POLICY).id != offer.id
 
