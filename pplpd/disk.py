@@ -1,4 +1,4 @@
-"""The state folder's disk: the room that is kept for the ledger, and files that outlast a crash."""
+"""The disk: the room that is kept for the ledger, and files that outlast a crash."""
 
 import os
 import shutil
@@ -14,17 +14,25 @@ def spare_bytes(folder: Path) -> int:
     return max(0, disk.free - min(_RESERVE, disk.total // 2))
 
 
-def write_durably(path: Path, content: bytes) -> None:
-    draft = path.with_name(path.name + ".new")
-    with draft.open("wb") as file:
-        file.write(content)
+def write_atomically(path: Path, text: str, mode: int = 0o644) -> None:
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with open(draft, "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, mode)) as file:
+        os.fchmod(file.fileno(), mode)
+        file.write(text)
         file.flush()
         os.fsync(file.fileno())
-    rename_durably(draft, path)
-
-
-def rename_durably(draft: Path, path: Path) -> None:
     draft.replace(path)
+
+
+def write_durably(path: Path, text: str) -> None:
+    """For the state folder, whose files are private and must outlast a power cut."""
+    write_atomically(path, text, 0o600)
+    sync_name(path)
+
+
+def sync_name(path: Path) -> None:
+    """A new name is on disk only once its folder is."""
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 import msgspec
 import msgspec.inspect
 
+from pplpd.disk import write_atomically
 from pplpd.errors import InputError
 from pplpd.text import cause
 
@@ -169,17 +170,6 @@ def rewrite(path: Path, text: str) -> None:
     for owner in ((-1, old.st_gid), (old.st_uid, -1)):
         with suppress(PermissionError):
             os.chown(path, *owner)
-
-
-def write_atomically(path: Path, text: str, mode: int = 0o644) -> None:
-    draft = path.with_name(f".{path.name}.new")
-    draft.unlink(missing_ok=True)
-    with open(draft, "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, mode)) as file:
-        os.fchmod(file.fileno(), mode)
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
 
 
 def _explain(error: str, struct: type[msgspec.Struct]) -> str:

@@ -68,7 +68,7 @@ class Shrinkage:
         self._sizes = _Sizes(_FORMAT_VERSION, links, whole)
         try:
             await trio.to_thread.run_sync(
-                write_durably, self._path, msgspec.json.encode(self._sizes)
+                write_durably, self._path, msgspec.json.encode(self._sizes).decode()
             )
         except OSError as error:
             detail = f"cannot write {self._path}: {cause(error)}, so the next start may misjudge it"

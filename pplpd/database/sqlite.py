@@ -13,7 +13,7 @@ import structlog
 import trio
 
 from pplpd.database.base import Database, Row, Task, batches, marks, perform
-from pplpd.disk import NO_ROOM, rename_durably, spare_bytes
+from pplpd.disk import NO_ROOM, spare_bytes, sync_name
 from pplpd.errors import StorageError
 
 log = structlog.get_logger()
@@ -253,7 +253,8 @@ def _create(path: Path, schema: Schema) -> None:
             f"PRAGMA auto_vacuum = FULL; PRAGMA application_id = {schema.application_id};"
         )
         _migrate(connection, schema)
-    rename_durably(draft, path)
+    draft.replace(path)
+    sync_name(path)
 
 
 def _verify(connection: sqlite3.Connection, path: Path, schema: Schema) -> None:

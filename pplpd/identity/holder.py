@@ -22,8 +22,8 @@ from pplpd.config.files import (
     load,
     read_small_text,
     validate,
-    write_atomically,
 )
+from pplpd.disk import write_atomically
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, Chain, generate, parse_certificates, rehearse
 from pplpd.text import cause

@@ -14,9 +14,9 @@ from pplpd.config.files import (
     read_small_text,
     rewrite,
     validate,
-    write_atomically,
 )
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
+from pplpd.disk import write_atomically
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, parse_certificates
 from pplpd.identity.holder import Card, contact_lines, own_certificates, read_card

@@ -19,7 +19,7 @@ class StateFolder:
     def note_joined(self) -> None:
         try:
             if not self._marker.exists():
-                write_durably(self._marker, _NOTE.encode())
+                write_durably(self._marker, _NOTE)
         except OSError as error:
             raise StorageError(f"cannot write {self._marker}: {cause(error)}") from None
 
