@@ -10,13 +10,7 @@ from typing import TypeVar
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import (
-    InputError,
-    PeerError,
-    PplpdError,
-    ProtectedError,
-    ProtocolError,
-)
+from pplpd.errors import InputError, PeerError, PplpdError, ProtectedError
 from pplpd.peer.attempt import Attempt, RefusedError, without_answer
 from pplpd.peer.blind_pair import BlindPair
 from pplpd.peer.index_copies import IndexCopies
@@ -207,9 +201,6 @@ class Asker:
                             value = await run(attempt)
                         except RefusedError as error:
                             await backoff.wait_out(error, terms_changed=connection.terms != terms)
-                        except ProtocolError as error:
-                            connection.reject(error)
-                            raise ProtocolError(f"{peer} broke the protocol: {error}") from None
                         else:
                             outcome = value.status if isinstance(value, Result) else "ok"
                             return value

@@ -12,7 +12,7 @@ from pplpd.peer.options import QueryOptions, protected_note, unknown_note
 from pplpd.peer.snapshot import Snapshot
 from pplpd.protocol.blind import BlindQuery, for_all_pairs
 from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
-from pplpd.protocol.interface import CountingProtocol, Question, Requirements, RoundTrip
+from pplpd.protocol.interface import CountingProtocol, Query, Question, Requirements, RoundTrip
 from pplpd.protocol.messages import IndexRequest, Linked, Message, Ping, Refusal, Reply, Terms
 from pplpd.protocol.registry import forbidden
 from pplpd.protocol.sets import longest_list
@@ -167,10 +167,14 @@ async def request(
     reply, peer = await connection.request(number, message), connection.peer.name
     if isinstance(reply, expected):
         return reply
-    if isinstance(reply, Refusal) and reply.reason == "stopping":
+    if not isinstance(reply, Refusal) or isinstance(message, Ping):  # a ping is never refused
+        fault = _LinkedAtPeer if isinstance(reply, Linked) else ProtocolError
+        raise fault(f"{reply!r} is no answer to {message!r}")
+    if reply.reason == "stopping":
         raise UnreachableError(f"{peer} is shutting down; ask again once it is back")
-    if isinstance(reply, Refusal):
-        is_blind = isinstance(message, BlindQuery | IndexRequest)
-        raise RefusedError(peer, for_all_pairs(reply) if is_blind else reply)
-    fault = _LinkedAtPeer if isinstance(reply, Linked) else ProtocolError
-    raise fault(f"{reply!r} is no answer to {message!r}")
+    # A job skips the pairs of a refusal's node. If the peer could name any node, it could tell
+    # from the requests that follow whether the job has that node.
+    if not isinstance(message, Query) or reply.node not in message.footprint().names:
+        reply = replace(reply, node=None)
+    is_blind = isinstance(message, BlindQuery | IndexRequest)
+    raise RefusedError(peer, for_all_pairs(reply) if is_blind else reply)

@@ -85,10 +85,6 @@ class OutboundConnection:
         self.ended, self.failure = True, why
         self._scope.cancel()
 
-    def reject(self, error: ProtocolError) -> None:
-        log.warning("link.failed", peer=self.peer.name, cause=str(error))
-        self.close(str(error))
-
     def serves(self, peer: Peer, own: LocalIdentity, hello: Hello) -> bool:
         """Whether a new query may use this connection, after any reloads since."""
         if self.ended or self._asked_to_redial:
@@ -249,12 +245,16 @@ class ConnectionPool:
     async def borrow(
         self, trust_store: TrustStore, hello: Hello, peer: str, *, bulk: bool = False
     ) -> AsyncIterator[OutboundConnection]:
-        """A connection that is ready, and that we will not hang up on meanwhile."""
+        """Lend a connection that is ready. We hang up meanwhile only for a ProtocolError."""
         connection = self._choose(trust_store, hello, peer, bulk)
         self._borrowers[connection] += 1
         try:
             await connection.ready()
             yield connection
+        except ProtocolError as error:
+            log.warning("link.failed", peer=peer, cause=str(error))
+            connection.close(str(error))
+            raise PeerError(f"{peer} broke the protocol: {error}") from None
         finally:
             self._borrowers[connection] -= 1
             if not self._borrowers[connection]:

@@ -148,6 +148,7 @@ class Impostor(Listener):
 
     def __init__(self, holder, reply):
         self.requests = []
+        self.greeting = {"type": "welcome", "version": 1}
         self._reply = reply
         self._context = tls_context(holder, server=True)
         super().__init__(holder.port)
@@ -155,7 +156,7 @@ class Impostor(Listener):
     def handle(self, connection):
         with Wire(self._context.wrap_socket(connection, server_side=True)) as wire:
             wire.receive()
-            wire.send({"type": "welcome", "version": 1})
+            wire.send(self.greeting)
             while request := wire.receive():
                 self.requests.append(request)
                 if (reply := self._reply(request)) is None:

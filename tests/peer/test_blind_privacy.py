@@ -7,6 +7,7 @@ import msgpack
 import networkx as nx
 import pytest
 
+from pplpd.errors import PolicyError
 from pplpd.protocol.blind import BlindQuery
 from pplpd.protocol.index import id_of
 from pplpd.protocol.messages import PIECE_SIZE, IndexOffer
@@ -51,7 +52,7 @@ def holders(shared_lab):
     """Only abc runs."""
     abc, xyz = shared_lab.pair(OURS, THEIRS, run=False)
     abc.trust(uvw := shared_lab.holder("uvw"))
-    abc.trust(xyz, {"ask": {"indexes_per_day": 1000}})
+    abc.trust(xyz, {"ask": {"indexes_per_day": 1000, "suite": "auto"}})
     abc.notes = start_watched(abc, NOTE_EACH_STEP)
     return abc, xyz, uvw
 
@@ -66,7 +67,8 @@ def abc(holders):
 
 
 @pytest.fixture
-def peer(holders):
+def peer(holders, abc):
+    eventually(lambda: not any(each["outgoing"] for each in abc.client.call("status")["peers"]))
     with BlindImpostor(holders[1], Indexed(THEIRS)) as impostor:
         yield impostor
 
@@ -90,11 +92,11 @@ def readings(abc):
     return [note for note in whole_lines(abc.notes) if note not in ("sets", "ping")]
 
 
-def refusing(numbers, **fields):
-    """Refuses the queries that come in these places."""
+def refusing(numbers, kind="blind", **fields):
+    """Refuses the requests of one type that come in these places."""
     places = count()
     refusal = {"type": "refusal", "reason": "pairs", "detail": "use --mode psi"} | fields
-    return lambda request: request["type"] == "blind" and next(places) in numbers and refusal
+    return lambda request: request["type"] == kind and next(places) in numbers and refusal
 
 
 def test_every_pair_is_sent_once_at_one_length_and_without_an_id(abc, peer):
@@ -128,14 +130,72 @@ def test_a_refusal_holds_all_pairs_alike_and_a_retry_reads_no_row_again(abc, pee
     assert len({each["key"] for each in peer.queries}) == len(peer.queries) == len(pairs) + 4
 
 
-def test_a_skipped_link_does_not_let_more_pairs_out_before_the_first_reply(abc, peer):
-    query(abc)
-    peer.meddle, before = refusing(range(1000), retry_after=3600), len(settled_events(abc))
-    job = abc.client.submit("xyz", [("ann", "n1"), *PAIRS], mode="blind").job
+def until_it_waits(abc, pairs, **options):
+    """Submit a job. Returns why it waits, and how many queries it had logged by then.
+
+    The last query may be logged just after the wait.
+    """
+    before = len(settled_events(abc))
+    job = abc.client.submit("xyz", pairs, **options).job
     waiting = next(each for each in abc.client.watch(job) if each.state == "waiting")
     logged = [event.get("outcome") or event["event"] for event in events(abc)[before:]]
-    assert logged[: logged.index("job.waiting")].count("refused") == 1
-    assert "psi" not in waiting.reason
+    tried = logged[: logged.index("job.waiting")]
+    return waiting.reason, tried.count("refused") + tried.count("failed")
+
+
+def test_a_skipped_link_does_not_let_more_pairs_out_before_the_first_reply(abc, peer):
+    query(abc)
+    peer.meddle = refusing(range(1000), retry_after=3600)
+    reason, tries = until_it_waits(abc, [("ann", "n1"), *PAIRS], mode="blind")
+    assert tries == 1 and "psi" not in reason
+
+
+@pytest.mark.parametrize(
+    ("kind", "terms_in_welcome"),
+    [("ping", False), ("ping", True), ("index", True), ("blind", True)],
+    ids=["ping for the terms", "ping for the index", "index", "blind"],
+)
+def test_no_refusal_makes_a_blind_job_skip_the_pairs_of_a_node(abc, peer, kind, terms_in_welcome):
+    """A job that skipped them would go on to the other pairs, and the peer could count those."""
+    if terms_in_welcome:
+        peer.greeting["terms"] = peer.honest({"type": "ping"})
+    peer.meddle = refusing(range(1000), kind, node="bo", retry_after=3600)
+    reason, tries = until_it_waits(abc, PAIRS, mode="blind")
+    eventually(lambda: kind in {request["type"] for request in peer.requests})
+    assert tries <= 1 and "psi" not in reason
+    if kind == "ping":
+        eventually(lambda: "xyz broke the protocol" in abc.client.jobs()[-1].reason)
+
+
+@pytest.mark.parametrize(
+    ("kind", "suite", "options"),
+    [
+        ("ping", "strict", {"mode": "sealed"}),
+        ("psi", "x25519", {}),
+        ("degree", "x25519", {"scores": ["jaccard"]}),
+        ("strict", "strict", {}),
+        ("strict_degree", "strict", {"scores": ["jaccard"]}),
+        ("sealed", "strict", {"mode": "sealed"}),
+    ],
+)
+def test_a_refusal_cannot_put_off_a_node_that_its_request_did_not_name(
+    abc, peer, kind, suite, options
+):
+    terms = peer.honest({"type": "ping"})
+    terms |= {"modes": ["psi", "sealed"], "suites": [suite], "degrees": True}
+    if kind != "ping":
+        peer.greeting["terms"] = terms
+    peer.meddle = refusing(range(1000), kind, node="cy", retry_after=3600)
+    assert until_it_waits(abc, PAIRS, **options)[1] <= 1
+    assert kind in {request["type"] for request in peer.requests}
+
+
+def test_a_refused_id_check_is_only_an_error_whatever_node_it_names(abc, peer):
+    peer.greeting["terms"] = peer.honest({"type": "ping"}) | {"overlap": True}
+    peer.meddle = refusing({0}, "overlap", node="bo", retry_after=3600)
+    with pytest.raises(PolicyError, match="xyz refused"):
+        abc.client.call("overlap", peer="xyz")
+    assert outcomes(run_job(abc, PAIRS[:1])[1]) == expected(OURS, THEIRS, PAIRS[:1])
 
 
 def test_retry_asks_only_about_pairs_that_had_no_reply(abc, peer):
