@@ -1,8 +1,8 @@
 PYTHON ?= python3
 PREFIX ?= /usr/local
 BIN := .venv/bin
-# The commit of each release, oldest first: 0.1 and 0.2.
-RELEASES := 349a087 64784ef
+# The commit of each release, oldest first: 0.1, 0.2 and 0.3.
+RELEASES := 349a087 64784ef 217f5f2
 REVISION ?= $(RELEASES)
 
 # Modules are compiled at their first import, and not again in each daemon that the tests start.
