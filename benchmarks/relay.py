@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 import trio
 
 from pplpd.identity.certificates import generate, make_contexts, parse_certificates
-from pplpd.transport.tls_socket import TlsSocket
+from pplpd.transport.handshake import handshake
 
 MESSAGE = bytes(2000)  # about as long as a query in `x25519` about two unknown nodes
 
@@ -55,17 +55,16 @@ def relay() -> Iterator[Callable[[], float]]:
                 process.kill()
 
 
-async def _secured(plain: socket.socket, context: ssl.SSLContext) -> TlsSocket:
-    peer = TlsSocket(trio.SocketStream(trio.socket.from_stdlib_socket(plain)))
-    await peer.handshake(context)
+async def _secured(plain: socket.socket, context: ssl.SSLContext) -> trio.abc.Stream:
+    peer, _ = await handshake(trio.SocketStream(trio.socket.from_stdlib_socket(plain)), context, [])
     return peer
 
 
 async def _ask(analyst_end: socket.socket, plain: socket.socket, context: ssl.SSLContext) -> None:
     analyst, peer = trio.socket.from_stdlib_socket(analyst_end), await _secured(plain, context)
     while line := await analyst.recv(1):
-        peer.send_now(memoryview(MESSAGE))
-        await peer.receive(len(MESSAGE))
+        await peer.send_all(MESSAGE)
+        await peer.receive_some(len(MESSAGE))
         await analyst.send(line)
 
 
@@ -75,6 +74,6 @@ async def _answer(plain: socket.socket, context: ssl.SSLContext, path: Path) -> 
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE charges (at)"
     )
     peer = await _secured(plain, context)
-    while await peer.receive(len(MESSAGE)):
+    while await peer.receive_some(len(MESSAGE)):
         await trio.to_thread.run_sync(ledger.execute, "INSERT INTO charges VALUES (0)")
-        peer.send_now(memoryview(MESSAGE))
+        await peer.send_all(MESSAGE)

@@ -217,13 +217,12 @@ class InboundConnection:
         try:
             reply = await self._answerer.answer(peer, query, footprint)
             ready = trio.current_time()  # now, since the write may hand our core to the asker
-            outcome, written = _outcome(reply), self._channel.post(number, reply)
+            outcome = _outcome(reply)
+            await self._channel.send(number, reply)
         finally:
             seconds = (ready or trio.current_time()) - started
             event = QueryEvent("answered", self.name, number, footprint.kind, outcome, seconds)
             self._answerer.observe(event)
-        if written is not None:
-            await written.wait()
 
 
 def _outcome(reply: Reply) -> str:

@@ -2,7 +2,6 @@
 
 import resource
 from collections import Counter
-from contextlib import closing
 
 import structlog
 import trio
@@ -13,9 +12,9 @@ from pplpd.protocol.messages import VERSION, Goodbye, Hello, Welcome
 from pplpd.rate import TokenBucket
 from pplpd.text import printable
 from pplpd.transport.channel import Channel, ClosedError, SilenceError
+from pplpd.transport.handshake import handshake
 from pplpd.transport.listening import remote_host
 from pplpd.transport.outbound import MAX_CONNECTIONS_PER_PEER
-from pplpd.transport.tls_socket import TlsSocket, explain_failure
 
 log = structlog.get_logger()
 
@@ -41,12 +40,8 @@ class Server:
 
     async def handle(self, transport: trio.SocketStream) -> None:
         host = remote_host(transport)
-        with closing(TlsSocket(transport)) as socket:
-            await self._serve(socket, host)
-
-    async def _serve(self, socket: TlsSocket, host: str) -> None:
         try:
-            connection = await self._admit_in_time(socket, host)
+            connection = await self._admit_in_time(transport, host)
         except PeerError as error:
             self._warn("connection.rejected", address=host, cause=str(error))
             return
@@ -122,28 +117,28 @@ class Server:
             log.warning(event, **fields, suppressed=self._unlogged)
             self._unlogged = 0
 
-    async def _admit_in_time(self, socket: TlsSocket, host: str) -> InboundConnection:
+    async def _admit_in_time(self, transport: trio.SocketStream, host: str) -> InboundConnection:
         if len(self._handshakes) >= self._max_handshakes:
             self.make_room()
         with trio.move_on_after(HANDSHAKE_SECONDS) as scope:
             self._handshakes[scope] = host
             try:
-                return await self._admit(socket)
+                return await self._admit(transport)
             finally:
                 crowded_out = self._handshakes.pop(scope, None) is None
         if crowded_out:
             raise PeerError("silent client, dropped to make room for others")
         raise PeerError(f"silent client: timed out after {HANDSHAKE_SECONDS} s without a hello")
 
-    async def _admit(self, socket: TlsSocket) -> InboundConnection:
-        try:
-            certificate = await socket.handshake(self._snapshot().trust_store.own.contexts.server)
-        except OSError as error:
-            peers = self._snapshot().trust_store.peers.values()
-            raise PeerError(explain_failure(error, peers)) from None
+    async def _admit(self, transport: trio.SocketStream) -> InboundConnection:
+        trust_store = self._snapshot().trust_store
+        stream, certificate = await handshake(
+            transport, trust_store.own.contexts.server, trust_store.peers.values()
+        )
+        # A reload may have come during the handshake.
         if (peer := self._snapshot().trust_store.identify(certificate)) is None:
             raise PeerError("unknown certificate, on no card that we added")
-        channel = Channel(socket)
+        channel = Channel(stream)
         try:
             hello = (await channel.receive(lambda: HANDSHAKE_SECONDS)).message
             if not isinstance(hello, Hello):

@@ -1,8 +1,7 @@
-"""Messages over one TLS socket, in both directions at once."""
+"""Messages over one TLS stream, in both directions at once."""
 
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 
 import trio
 
@@ -10,7 +9,6 @@ from pplpd.errors import PeerError, ProtocolError
 from pplpd.protocol.framing import MAX_FRAME, Decoder, Received, encode
 from pplpd.protocol.messages import Message
 from pplpd.text import cause
-from pplpd.transport.tls_socket import TlsSocket
 
 STALL_SECONDS = 20
 
@@ -24,12 +22,12 @@ class SilenceError(PeerError):
 
 
 class Channel:
-    """Sends and receives messages. One task finishes what `post` leaves, so no frame is torn."""
+    """Sends and receives messages. One task does all the writing, so that no frame is torn."""
 
-    def __init__(self, socket: TlsSocket) -> None:
-        self._socket = socket
+    def __init__(self, stream: trio.abc.Stream) -> None:
+        self._stream = stream
         self._decoder = Decoder()
-        self._short: deque[tuple[memoryview, trio.Event]] = deque()
+        self._short: deque[tuple[bytes, trio.Event]] = deque()
         self._long: deque[tuple[deque[bytes], trio.Event]] = deque()
         self._posted = trio.Event()
         self._waiting = trio.CancelScope()
@@ -38,40 +36,34 @@ class Channel:
     def in_message(self) -> bool:
         return self._decoder.in_message
 
-    def post(self, number: int, message: Message) -> trio.Event | None:
-        """Write a message now, or queue it and return an event for when it has been written."""
-        frames = encode(number, message)
-        rest = memoryview(frames[0])
-        if len(frames) == 1 and not (self._short or self._long):
-            with suppress(OSError):  # `write_posted` will meet it too, and report it
-                if not (rest := self._socket.send_now(rest)):
-                    return None
-        written = trio.Event()
+    def post(self, number: int, message: Message) -> trio.Event:
+        """Queue a message, and return an event for when it has been written."""
+        frames, written = encode(number, message), trio.Event()
         if len(frames) == 1:
-            self._short.append((rest, written))
+            self._short.append((frames[0], written))
         else:
             self._long.append((deque(frames), written))
         self._posted.set()
         return written
 
     async def send(self, number: int, message: Message) -> None:
-        if (written := self.post(number, message)) is not None:
-            await written.wait()
+        await self.post(number, message).wait()
 
     async def send_greeting(self, message: Message) -> None:
         """Only for use before `write_posted` runs."""
-        await self._write(memoryview(b"".join(encode(0, message))))
+        await self._write(b"".join(encode(0, message)))
 
     async def write_posted(self) -> None:
         """Short messages slip in between the parts of a long one."""
         while True:
             await self._posted.wait()
             for _ in range(len(self._short)):
-                await self._write(self._short[0][0])
-                self._short.popleft()[1].set()
+                frame, written = self._short.popleft()
+                await self._write(frame)
+                written.set()
             if self._long:
                 frames, written = self._long[0]
-                await self._write(memoryview(frames.popleft()))
+                await self._write(frames.popleft())
                 if not frames:
                     self._long.popleft()
                     written.set()
@@ -83,8 +75,8 @@ class Channel:
         while (received := self._decoder.next_message()) is None:
             with trio.move_on_after(longest_silence()) as self._waiting:
                 try:
-                    data = await self._socket.receive(MAX_FRAME)
-                except OSError:
+                    data = await self._stream.receive_some(MAX_FRAME)
+                except trio.BrokenResourceError:
                     data = b""
             if self._waiting.cancelled_caught:
                 raise SilenceError("it has gone silent" + " in mid-frame" * self.in_message)
@@ -98,11 +90,11 @@ class Channel:
     def shorten_wait(self, seconds: float) -> None:
         self._waiting.deadline = min(self._waiting.deadline, trio.current_time() + seconds)
 
-    async def _write(self, data: memoryview) -> None:
+    async def _write(self, data: bytes) -> None:
         try:
             with trio.fail_after(STALL_SECONDS):
-                await self._socket.send_all(data)
+                await self._stream.send_all(data)
         except trio.TooSlowError:
             raise PeerError(f"it has not read what we send for {STALL_SECONDS} s") from None
-        except OSError as error:
-            raise ClosedError(f"the connection broke: {cause(error)}") from None
+        except trio.BrokenResourceError as error:
+            raise ClosedError(f"the connection broke: {cause(error.__cause__ or error)}") from None

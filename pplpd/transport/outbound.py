@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from functools import partial
 
 import structlog
@@ -13,7 +13,7 @@ from pplpd.identity.trust_store import LocalIdentity, Peer, TrustStore
 from pplpd.protocol.messages import VERSION, Goodbye, Hello, Message, Reply, Terms, Welcome, Working
 from pplpd.text import cause, printable
 from pplpd.transport.channel import Channel, ClosedError
-from pplpd.transport.tls_socket import TlsSocket, explain_failure
+from pplpd.transport.handshake import handshake
 
 log = structlog.get_logger()
 
@@ -140,10 +140,10 @@ class OutboundConnection:
             raise PeerError(
                 f"{_why_not(error)}; is its daemon running, and the port open?"
             ) from None
-        with closing(TlsSocket(transport)) as socket:
+        with transport.socket:
             try:
                 with trio.fail_at(deadline):
-                    channel = await self._greet(socket)
+                    channel = await self._greet(transport)
             except trio.TooSlowError:
                 raise PeerError(f"no greeting in {CONNECT_SECONDS} s; is that a pplpd?") from None
             self._channel = channel
@@ -153,14 +153,13 @@ class OutboundConnection:
                 nursery.start_soon(channel.write_posted)
                 await self._read_replies(channel)
 
-    async def _greet(self, socket: TlsSocket) -> Channel:
-        try:
-            self.certificate = await socket.handshake(self._own.contexts.client)
-        except OSError as error:
-            raise PeerError(explain_failure(error, [self.peer])) from None
+    async def _greet(self, transport: trio.SocketStream) -> Channel:
+        stream, self.certificate = await handshake(
+            transport, self._own.contexts.client, [self.peer]
+        )
         if not self.peer.accepts(self.certificate):
             raise PeerError("its certificate is not the one on its card; check the address")
-        channel = Channel(socket)
+        channel = Channel(stream)
         try:
             await channel.send_greeting(self._hello)
             greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message

@@ -1,7 +1,6 @@
 """Whichever certificate has expired is the one that is named."""
 
 import re
-from contextlib import closing
 
 import pytest
 import trio
@@ -11,8 +10,8 @@ from pplpd.errors import PeerError
 from pplpd.identity import holder as holder_files
 from pplpd.identity.trust_store import TrustStore
 from pplpd.protocol.messages import VERSION, Hello
+from pplpd.transport.handshake import handshake
 from pplpd.transport.outbound import ConnectionPool
-from pplpd.transport.tls_socket import TlsSocket
 from tests.helpers.certificates import issue
 from tests.helpers.support import events, eventually, start
 
@@ -50,8 +49,8 @@ async def dialled_by(asker, holder, store):
     """The asker's reason, when it meets the holder's certificates."""
 
     async def greet(stream):
-        with closing(TlsSocket(stream)) as socket, pytest.raises(OSError):
-            await socket.handshake(store.own.contexts.server)
+        with pytest.raises(PeerError):
+            await handshake(stream, store.own.contexts.server, [])
 
     listeners = await trio.open_tcp_listeners(holder.port, host="127.0.0.1")
     async with trio.open_nursery() as nursery:
