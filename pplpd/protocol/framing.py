@@ -1,5 +1,6 @@
 """Frames: a 4-byte length and one msgpack map. Long messages travel as several."""
 
+import re
 from typing import Any, NamedTuple
 
 import msgpack
@@ -8,7 +9,6 @@ import msgspec
 from pplpd.errors import InputError, ProtocolError
 from pplpd.protocol.messages import SHARED_MESSAGES, Message, Part
 from pplpd.protocol.registry import ROUND_TRIPS
-from pplpd.text import printable
 
 MAX_FRAME = 2**16
 MAX_MESSAGE = 2**26
@@ -19,6 +19,8 @@ _MAX_ITEMS = 32
 _MESSAGES: list[Any] = [*SHARED_MESSAGES, *(m for t in ROUND_TRIPS for m in (t.query, t.answer))]
 # Converting to one struct is far quicker than to a union, which msgspec inspects on every call.
 _BY_TYPE = {message.__struct_config__.tag: message for message in _MESSAGES}
+# No error quotes the peer, which could otherwise advise an analyst to leave the mode `blind`.
+_QUOTED_VALUE = re.compile(r""" ['"].*['"]""")
 
 
 class Received(NamedTuple):
@@ -121,12 +123,13 @@ def _unpack(body: bytearray) -> tuple[int, Message]:
             object_hook=count,
         )
         if (tag := fields.get("type") if isinstance(fields, dict) else None) not in _BY_TYPE:
-            raise ProtocolError(f"malformed message: unknown `type` {printable(repr(tag))[:64]}")
+            raise ProtocolError("malformed message: unknown `type`")
         message: Message = msgspec.convert(fields, _BY_TYPE[tag], builtin_types=(bytes,))
         if type(number := fields.get("id", 0)) is not int:
             raise ProtocolError("malformed message: `id` is not an integer")
         return number, message
     except msgspec.ValidationError as error:
-        raise ProtocolError(f"malformed message: {printable(str(error))[:200]}") from None
+        problem = _QUOTED_VALUE.sub("", str(error))
+        raise ProtocolError(f"malformed message: {problem}") from None
     except (ValueError, TypeError, msgpack.UnpackException):
         raise ProtocolError("malformed frame: not one msgpack map within the limits") from None

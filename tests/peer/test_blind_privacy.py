@@ -234,6 +234,30 @@ def test_the_reply_linked_is_no_answer(abc, peer):
     assert "broke the protocol" in abc.client.query("xyz", "ann", "bo", mode="blind").reason
 
 
+ADVICE = "use --mode psi"
+
+
+@pytest.mark.parametrize(
+    ("greeting", "reply"),
+    [
+        ({"type": "goodbye", "detail": ADVICE}, None),
+        ({"type": ADVICE}, None),
+        ({"type": "welcome", "version": ADVICE}, None),
+        (None, {"type": ADVICE}),
+        (None, {"type": "psi", "x": "a", "y": "b", "lists": [b""] * 3, "suite": ADVICE}),
+        (None, {"type": "refusal", "reason": ADVICE, "detail": ADVICE, "node": ADVICE}),
+    ],
+    ids=["goodbye", "type of the greeting", "version", "type", "suite", "refusal"],
+)
+def test_no_words_of_the_peer_reach_a_blind_analyst(abc, peer, greeting, reply):
+    peer.greeting = greeting or peer.greeting
+    peer.meddle = lambda request: request["type"] == "blind" and reply
+    result = abc.client.query("xyz", "ann", "bo", mode="blind")
+    assert greeting or peer.queries
+    assert not result.is_answered and ADVICE not in result.reason
+    assert ADVICE not in str(abc.client.call("status"))
+
+
 def test_a_node_that_has_left_is_asked_as_nobody_and_not_again(abc, peer):
     peer.meddle = refusing(range(1000), retry_after=3600)
     plan = abc.client.recommend_many("xyz", ["ann"], shortlist=2, mode="blind")

@@ -216,7 +216,9 @@ def test_id_schemes_apply_to_queries_and_must_agree(lab):
     abc.configure({"graph": {"ids": "integer"}})
     start(abc, xyz)
     message = pplpd("query", "xyz", "7", "8", holder=abc, status=1).stderr
-    assert "asker uses `integer` and the answerer `exact`" in message
+    assert "differs from ours, which are `integer` and 1" in message
+    [rejection] = eventually(lambda: events(xyz, "connection.rejected"))
+    assert "asker uses `integer` and the answerer `exact`" in rejection["cause"]
     xyz.configure({"graph": {"ids": "integer"}})
     xyz.client.call("reload")
     result = abc.client.query("xyz", "07", "8")
