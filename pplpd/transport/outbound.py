@@ -11,7 +11,7 @@ import trio
 from pplpd.errors import PeerError, ProtocolError, UnreachableError, ungrouped
 from pplpd.identity.trust_store import LocalIdentity, Peer, TrustStore
 from pplpd.protocol.messages import VERSION, Goodbye, Hello, Message, Reply, Terms, Welcome, Working
-from pplpd.text import cause, printable
+from pplpd.text import cause
 from pplpd.transport.channel import Channel, ClosedError
 from pplpd.transport.handshake import handshake
 
@@ -21,6 +21,9 @@ CONNECT_SECONDS = 8
 SILENCE_SECONDS = 10
 ANSWER_SECONDS = 600
 IDLE_SECONDS = 300
+# A firewall may forget an idle connection and tell neither side. A query that is lost there cannot
+# be sent again, since it may have been charged. So after this long, a query gets a new connection.
+REUSE_SECONDS = 5
 MAX_IN_FLIGHT = 64
 MAX_CONNECTIONS_PER_PEER = 8  # what we open to a peer, and what we admit from one
 
@@ -44,6 +47,7 @@ class OutboundConnection:
         self.terms: Terms | None = None  # always current; version 0.1 sends none
         self.certificate = b""
         self.replicas = 1  # behind the peer's address, by its own word
+        self.heard_at = trio.current_time()
         self.ended = False
         self.failure: str | None = None
         self._own = own
@@ -171,7 +175,12 @@ class OutboundConnection:
                 'with our card, then "pplpd reload"'
             ) from None
         if isinstance(greeting, Goodbye):
-            raise PeerError(printable(greeting.detail))
+            # The peer's own words stay out, as they could tell an analyst to leave mode `blind`.
+            raise PeerError(
+                "it turned us down, so its id scheme or its protocol version differs from ours, "
+                f"which are `{self._hello.ids}` and {VERSION}. Its log names both. Agree on one "
+                "`ids` in [graph], or upgrade the older daemon"
+            )
         if not isinstance(greeting, Welcome) or greeting.version != VERSION:
             raise ProtocolError(f"it did not agree to protocol version {VERSION}")
         self.replicas = greeting.replicas
@@ -187,6 +196,7 @@ class OutboundConnection:
 
     async def _read_replies(self, channel: Channel) -> None:
         while True:
+            self.heard_at = trio.current_time()
             number, message, _ = await channel.receive(
                 lambda: SILENCE_SECONDS if self._pending else IDLE_SECONDS
             )
@@ -272,9 +282,11 @@ class ConnectionPool:
     ) -> OutboundConnection:
         peer, usable = trust_store.peer(name), []
         for connection in self._by_peer.get(name, ()):
-            if connection.serves(peer, trust_store.own, hello):
+            is_lent = connection in self._borrowers
+            is_recent = trio.current_time() < connection.heard_at + REUSE_SECONDS
+            if (is_lent or is_recent) and connection.serves(peer, trust_store.own, hello):
                 usable.append(connection)
-            elif connection not in self._borrowers:
+            elif not is_lent:
                 connection.close("we hung up")
         connections = self._by_peer[name] = [c for c in self._by_peer.get(name, ()) if not c.ended]
         # A balancer gives each connection to one replica, so only more of them reach the others.

@@ -1,12 +1,18 @@
-"""Which addresses a listener takes."""
+"""Which addresses a listener takes, and which connection a query takes."""
 
 import contextlib
 import socket
 
 import pytest
+import trio
 
+from pplpd.config.daemon import load_config
+from pplpd.identity.trust_store import TrustStore
 from pplpd.loopback import free_port
+from pplpd.protocol.messages import VERSION, Hello, Ping
+from pplpd.transport.outbound import REUSE_SECONDS, ConnectionPool
 from tests.helpers.support import events, start
+from tests.helpers.wire import Impostor
 
 
 def has_ipv6():
@@ -48,3 +54,26 @@ def test_a_taken_ipv4_port_leaves_ipv6_and_a_warning(lab):
         start(abc)
     assert accepts("::1", abc.port)
     assert "IPv6 only" in events(abc, "listen.ipv6_only")[0]["detail"]
+
+
+async def test_a_query_is_not_sent_over_a_connection_that_a_firewall_may_have_forgotten(
+    lab, mock_clock
+):
+    abc, xyz = lab.pair([("x", "a")], [("y", "a")], run=False)
+
+    async def ping():
+        async with pool.borrow(store, Hello([VERSION], "exact"), "xyz") as connection:
+            await connection.request(connection.next_number(), Ping())
+            return connection
+
+    with Impostor(xyz, lambda _: {"type": "linked"}):
+        store = TrustStore(load_config(abc.config))
+        async with trio.open_nursery() as nursery:
+            pool = ConnectionPool(nursery)
+            first = await ping()
+            for _ in range(3):
+                mock_clock.jump(REUSE_SECONDS - 1)
+                assert await ping() is first
+            mock_clock.jump(REUSE_SECONDS + 1)
+            assert await ping() is not first and not first.connected
+            nursery.cancel_scope.cancel()
