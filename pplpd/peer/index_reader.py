@@ -51,29 +51,43 @@ class IndexReader:
         return await self._workers.run(lane, partial(blind.tests_of, index, ends[0], ends[1]))
 
     def in_fixed_time(self, read_end: Callable[[], T], size: int) -> T:
-        seconds = blind.samples_per_end(size) * self._sample_seconds()
-        deadline = time.thread_time() + seconds
+        tick = _wait_for_tick()
+        seconds = blind.samples_per_end(size) * self._sample_seconds(tick)
+        deadline = time.thread_time() + tick + seconds
         result = read_end()
         self.overruns += time.thread_time() > deadline
-        _stay_busy_until(deadline)
+        _stay_busy_until(deadline, tick)
         return result
 
-    def _sample_seconds(self) -> float:
+    def _sample_seconds(self, tick: float) -> float:
         """Taken anew each time, since a peer could outrun a constant by loading our processor."""
-        started = time.thread_time()
-        blind.read_sample()
-        self._samples.append(seconds := time.thread_time() - started)
+        started, count, elapsed = time.thread_time(), 0, 0.0
+        while not elapsed:
+            blind.read_sample()
+            count, elapsed = count + 1, time.thread_time() - started
+        self._samples.append(seconds := (elapsed + tick) / count)
         usual = median(self._samples.copy())
         return min(max(seconds, usual), _WORST_LOAD * usual)
 
 
-def _stay_busy_until(deadline: float) -> None:
+def _wait_for_tick() -> float:
+    """Wait until the thread's clock moves, and return its step. Any reading may lag by that much.
+
+    The step is usually under a microsecond, but under gVisor it is 10 ms: longer than a sample.
+    """
+    before = time.thread_time()
+    while (now := time.thread_time()) == before:
+        pass
+    return now - before
+
+
+def _stay_busy_until(deadline: float, tick: float) -> None:
     # Each step halves what is left. So the interpreter's lock is let go equally often every time.
     rounds = 100
     for _ in range(_PADDING_STEPS):
         began = time.perf_counter()
         hashlib.pbkdf2_hmac("sha256", b"", b"", rounds)
         per_round = (time.perf_counter() - began) / rounds
-        rounds = max(1, int((deadline - time.thread_time()) / per_round / 2))
+        rounds = max(1, int((deadline - tick - time.thread_time()) / per_round / 2))
     while time.thread_time() < deadline:
         pass

@@ -19,8 +19,10 @@ class Processor:
     """It has no `sleep`, and a reading of its clock takes one tick."""
 
     def __init__(self, monkeypatch):
-        self.now, self.load, self.calls = 0.0, 1, 0
-        clock = SimpleNamespace(thread_time=self._read, perf_counter=self._read)
+        self.now, self.load, self.calls, self.step = 0.0, 1, 0, TICK / 1000
+        clock = SimpleNamespace(
+            thread_time=lambda: self._read() // self.step * self.step, perf_counter=self._read
+        )
         monkeypatch.setattr(index_reader, "time", clock)
         monkeypatch.setattr(index_reader, "hashlib", SimpleNamespace(pbkdf2_hmac=self._hash))
         monkeypatch.setattr(blind, "read_sample", lambda: self.spend(SAMPLE))
@@ -53,6 +55,17 @@ def test_slow_rows_and_quick_ones_take_the_same_time_and_steps(processor):
     times, calls = zip(*seen, strict=True)
     assert max(times) - min(times) < 30 * TICK and len(set(calls)) == 1
     assert reader.overruns == 0
+
+
+@pytest.mark.parametrize("step", [0.001, 0.004, 0.01])
+def test_a_coarse_clock_pads_all_rows_to_one_time_too(processor, step):
+    """Under gVisor, the clock of a thread moves in steps of 10 ms."""
+    processor.step, usual, times = step, 514 / 64 * SAMPLE, []
+    for slowness in (0.5, 1, 1.4):
+        processor.now, reader = step / 3, IndexReader(None)
+        times.append(processor.time_of(reader, usual * slowness))
+        assert reader.overruns == 0
+    assert max(times) - min(times) < 30 * TICK
 
 
 def test_the_time_follows_the_load_but_not_one_odd_sample(processor):
