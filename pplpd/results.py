@@ -79,6 +79,7 @@ class Job(_Record, frozen=True):
     kind: str = "pairs"  # or `nodes` or `all`, for many nodes; or `evaluation`
     nodes: int | None = None  # of a recommendation for many
     peers: "dict[str, Job] | None" = None
+    warning: str | None = None  # if it is unfinished, and names pairs that we now mean to hide
 
     @property
     def parts(self) -> "list[Job]":

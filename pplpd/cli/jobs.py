@@ -101,7 +101,14 @@ def retry(arguments: argparse.Namespace) -> int:
                 )
         elif not arguments.check:
             print_json(job)
+        _show_warnings([job])
         return _wait_if_asked(client, job, arguments)
+
+
+def _show_warnings(listed: list[Job]) -> None:
+    for job in listed:
+        if job.warning:
+            remark(f"warning: {job.warning}")
 
 
 def _say_queued(sentence: str, job: Job) -> None:
@@ -156,6 +163,7 @@ def jobs(arguments: argparse.Namespace) -> None:
         print_table(("job", "peer", "user", "submitted", "done", "state"), rows)
     else:
         remark("There are no jobs. Queue one with `pplpd submit`.")
+    _show_warnings(listed)
 
 
 def _job_row(job: Job) -> tuple[object, ...]:

@@ -87,6 +87,8 @@ def pair(arguments: argparse.Namespace) -> None:
     _print_peer(arguments, pending, {"links_at_risk": at_risk.links, "changes": changes})
     if pending.known:
         _say_what_changed(pending.card.name, changes, arguments.policy)
+        if "ask.mode" in changes and settings.ask.mode == "blind":
+            remark(f"warning: {_open_jobs_warning(pending.card.name)}")
     remark(f"Under this policy, {at_risk.sentence}.")
     if at_risk.share > HIGH_SHARE and not settings.answer.trusted:
         remark(
@@ -111,6 +113,13 @@ def _say_what_changed(name: str, changes: dict[str, "Change"], policy: str | Non
         remark(f"warning: {name} will now see the pairs that we ask. {remedy}")
 
 
+def _open_jobs_warning(name: str) -> str:
+    return (
+        f"unfinished jobs keep their mode, and so go on showing {name} their pairs; "
+        "`pplpd jobs` lists them, and `pplpd cancel JOB` stops one"
+    )
+
+
 def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
     from pplpd.policy.risk import links_leaked_per_pair
     from pplpd.protocol.blind import BLIND
@@ -131,6 +140,12 @@ def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
         "If it can guess nearly all our links, as from an old copy, one pair confirms hundreds.",
     ):
         remark(line)
+    if policy.direct_links == "disclose":
+        remark(
+            f"  - Even if {name} is honest, it is told outright when we link a pair that it asks "
+            "about. If a link is sensitive, such as a patient's diagnosis, run "
+            f"`pplpd peer set {name} answer.direct_links=hide`."
+        )
 
 
 def _explain(name: str, settings: PeerSettings) -> None:
@@ -160,6 +175,8 @@ def set_peer(arguments: argparse.Namespace) -> None:
     policy = edit.settings.answer
     at_risk = risk(policy, graph)
     warnings = [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
+    if "ask.mode" in edit.changes and edit.settings.ask.mode == "blind":
+        warnings.append(_open_jobs_warning(name))
     if arguments.json:
         fields = {"name": name, "policy": str(edit.path), "changes": edit.changes}
         print_json({**fields, "links_at_risk": at_risk.links, "warnings": warnings})

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 import trio
+from msgspec.structs import replace
 
 from pplpd import replies, rpc
 from pplpd.daemon.buffers import ListParts
@@ -100,10 +101,12 @@ class Methods:
         x, y = checked_pair(self._snapshot().ids, params.x, params.y)
         peers = self._peers(params, params.scores, linked=params.linked)
         results = await query_each(self._asker, peers, x, y)
-        for peer, result in results.items():
+        for options in peers:
+            result = results[options.peer]
+            notes = [options.naming_warning(self._snapshot()), result.note]
             if result.common_neighbours is not None:
-                note = ". ".join(filter(None, [result.note, *self._id_checks.warnings(peer)]))
-                results[peer] = msgspec.structs.replace(result, note=note or None)
+                notes += self._id_checks.warnings(options.peer)
+            results[options.peer] = replace(result, note=". ".join(filter(None, notes)) or None)
         return combined(results)
 
     async def _submit(self, params: rpc.SubmitParams) -> replies.JobSize:
@@ -231,7 +234,8 @@ class Methods:
 
     async def _reload(self, params: rpc.ReloadParams) -> replies.ReloadReport:
         self._require_operator("reload")
-        return await self._reloader.reload(accept_shrink=params.accept_shrink)
+        report = await self._reloader.reload(accept_shrink=params.accept_shrink)
+        return replace(report, warnings=report.warnings + self._queue.warnings())
 
     def _peers(
         self,

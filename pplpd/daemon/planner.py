@@ -90,8 +90,9 @@ class Planner:
             expected = await trio.to_thread.run_sync(
                 forecast, sample, self._asker.snapshot(), options, reply, others, blind_costs
             )
-            warnings = self._id_checks.warnings(options.peer) + protected + expected.warnings
-            forecasts[options.peer] = replace(expected, warnings=warnings)
+            naming = filter(None, [options.naming_warning(snapshot)])
+            warnings = [*naming, *self._id_checks.warnings(options.peer), *protected]
+            forecasts[options.peer] = replace(expected, warnings=warnings + expected.warnings)
 
         await self._id_checks.refresh()
         with ungrouped():

@@ -126,7 +126,7 @@ class Reports:
         peers = [self._peer(peer) for peer in snapshot.trust_store.peers.values()]
         jobs = self.queue.status()
         warnings = [*snapshot.trust_store.expiry_warnings(), *reloader.ending_policies()]
-        warnings += spent + changed
+        warnings += spent + changed + self.queue.warnings()
         return replies.Status(
             name=reloader.config.name,
             version=VERSION,

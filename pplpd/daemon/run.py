@@ -130,7 +130,7 @@ class Daemon:
         methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports)
         self._control = ControlServer(methods)
         reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
-        reloader.after_reload.append(lambda: nursery.start_soon(self._note_peers))
+        reloader.after_reload += [queue.log_warnings, lambda: nursery.start_soon(self._note_peers)]
         reloader.indexes.after_build.append(server.tell_new_terms)
 
     def listeners_for(
@@ -156,6 +156,7 @@ class Daemon:
         else:
             await self._queue.drop_abandoned(-math.inf)  # no upload can be under way
             await self._queue.resume()
+        self._queue.log_warnings()
         self._nursery.start_soon(self._tidy_forever)
         self._nursery.start_soon(self._reloader.warn_of_expiry_daily)
 

@@ -153,6 +153,7 @@ class JobQueue:
             mode=",".join(dict.fromkeys(job.mode for job in each)),
             state=min((job.state for job in each), key=_PRECEDENCE.index),
             peers={job.peer: job for job in each},
+            warning=next((job.warning for job in each if job.warning), None),
         )
 
     def reader(self, parts: Parts) -> JobReader:
@@ -216,6 +217,15 @@ class JobQueue:
     def pairs_left_at(self, peer: str) -> list[int]:
         return [run.progress.pairs_left for run in self._runs_at(peer)]
 
+    def warnings(self) -> list[str]:
+        """A job keeps the mode with which it was queued, whatever a reload has changed since."""
+        parts = (run.progress.job for run in self.runs.values())
+        return [warning for part in parts if (warning := self._warning_for(part))]
+
+    def log_warnings(self) -> None:
+        for warning in self.warnings():
+            log.warning("job.warning", detail=warning)
+
     def wake_all(self) -> None:
         for run in self.runs.values():
             run.wake()
@@ -258,7 +268,16 @@ class JobQueue:
         state = "queued" if part.state == "open" else part.state
         fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
         derived = {"outcomes": part.outcomes, "scores": part.options.scores}
-        return msgspec.convert(part._asdict() | fields | live | derived, Job)
+        warning = {"warning": self._warning_for(part)}
+        return msgspec.convert(part._asdict() | fields | live | derived | warning, Job)
+
+    def _warning_for(self, part: StoredJob) -> str | None:
+        naming = part.state == "open" and part.options.naming_warning(self._asker.snapshot())
+        if not naming:
+            return None
+        return (
+            f"job {part.number} is unfinished, and {naming}; `pplpd cancel {part.number}` stops it"
+        )
 
     def _start(self, job: StoredJob) -> None:
         if self._draining or job.id in self.runs:

@@ -71,6 +71,16 @@ class QueryOptions(NamedTuple):
         """Whether a pair that we link ourselves goes to the peer."""
         return self.cover or self.linked
 
+    def naming_warning(self, snapshot: Snapshot) -> str | None:
+        """Warn if these options name the pairs to a peer from which our file would hide them."""
+        peer = snapshot.trust_store.peers.get(self.peer)
+        if self.hides_pairs or not peer or peer.settings.ask.mode != BLIND.mode:
+            return None
+        return (
+            f"mode {self.mode} shows {self.peer} each pair, though our file for it asks in mode "
+            "blind"
+        )
+
     def protocol(self, snapshot: Snapshot, terms: Terms | None) -> CountingProtocol:
         suite = snapshot.trust_store.peer(self.peer).settings.ask.suite
         return choose_protocol(self.mode, suite, self.required_flags, terms)

@@ -8,7 +8,7 @@ import pytest
 from pplpd.config.peers import Policy
 from pplpd.policy.presets import preset
 from pplpd.policy.risk import exposure, risk
-from tests.helpers.support import store_of
+from tests.helpers.support import events, start, store_of
 from tests.identity.test_pair import LARGE, settings
 
 
@@ -24,6 +24,7 @@ def test_it_sets_up_both_directions_and_says_what_each_side_gives(command, remar
     assert "reckon 75 links for each pair" in said
     for fact in ("not about whom", "`pairs_per_node` cannot", "our whole graph, of 12.0 MiB"):
         assert fact in said
+    assert "it is told outright when we link a pair" in said and "unfinished jobs" not in said
     peer = settings(abc)["xyz"]
     assert (peer.ask.mode, peer.answer.modes) == ("blind", ("psi", "sealed", "blind"))
     report = json.loads(command("pair", xyz.card, "--blind", "--json", holder=abc))
@@ -43,11 +44,41 @@ def test_a_known_peer_keeps_the_rest_of_its_policy(command, remarks, holders):
     assert "add --replace" in command("pair", xyz.card, "--blind", holder=abc, status=2)
     said = remarks("pair", xyz.card, "--blind", "--replace", holder=abc)
     assert 'ask.mode from "psi" to "blind"' in said and "pairs from 900 to 500" in said
+    assert "unfinished jobs keep their mode" in said
     assert settings(abc)["xyz"].answer.total_pairs == 70
 
     assert "stays as it was" in remarks("pair", xyz.card, "--replace", holder=abc)
     said = remarks("pair", xyz.card, "--replace", "--policy", "standard", holder=abc)
-    assert "xyz will now see the pairs that we ask" in said
+    assert "xyz will now see the pairs that we ask" in said and "unfinished jobs" not in said
+
+    changes = "ask.mode=blind", "answer.direct_links=hide"
+    assert "unfinished jobs keep their mode" in remarks("peer", "set", "xyz", *changes, holder=abc)
+    assert "told outright" not in remarks("pair", xyz.card, "--blind", "--replace", holder=abc)
+
+
+def test_whatever_still_names_pairs_to_a_blind_peer_is_warned_of(command, remarks, lab):
+    abc, xyz = lab.pair([("x", "a"), ("b", "c")], [("y", "a")], run=False)
+    start(abc)
+    job = abc.client.submit("xyz", [("x", "y")]).job
+    naming = "mode psi shows xyz each pair, though our file for it asks in mode blind"
+    assert naming not in command("status", holder=abc)
+
+    command("pair", xyz.card, "--blind", "--replace", holder=abc)
+    unfinished = f"job {job} is unfinished, and {naming}"
+    for words in (["reload"], ["jobs"], ["retry", job]):
+        assert unfinished in remarks(*words, holder=abc)
+    assert unfinished in command("status", holder=abc)
+    assert unfinished in events(abc, "job.warning")[0]["detail"]
+    abc.client.cancel(job)
+    assert abc.client.job(job).warning is None
+
+    for mode in ("psi", None):
+        said = [
+            abc.client.query("xyz", "x", "y", mode=mode).note,
+            abc.client.forecast("xyz", [("x", "y")], mode=mode).warnings,
+            abc.client.recommend("xyz", "x", mode=mode, dry_run=True).forecast.warnings,
+        ]
+        assert [naming in str(each) for each in said] == [mode == "psi"] * 3
 
 
 def test_noise_excludes_the_mode(command, holders):
