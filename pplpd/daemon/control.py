@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import select
 import socket
 import struct
 from collections import Counter
@@ -15,7 +16,7 @@ import trio
 
 from pplpd import rpc
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, LineReader
-from pplpd.daemon.methods import Methods
+from pplpd.daemon.methods import ENDING_WITH_THE_CALLER, Methods
 from pplpd.errors import (
     BadPairError,
     InputError,
@@ -32,6 +33,7 @@ MAX_CONNECTIONS_PER_USER = 256
 SEND_SECONDS = 60
 MAX_BATCH = 100
 _CREDENTIALS = struct.Struct("iII")
+_POLL_SECONDS = 0.1
 
 _Id = str | int | float | None
 
@@ -89,7 +91,7 @@ class ControlServer:
             return False
         self._calls_in_flight += 1
         try:
-            if not line.isspace() and (reply := await _respond(line, methods)):
+            if not line.isspace() and (reply := await _respond(line, methods, stream)):
                 await _send(stream, reply)
         finally:
             self._calls_in_flight -= 1
@@ -116,7 +118,7 @@ class _Request(msgspec.Struct):
     id: _Id | msgspec.UnsetType = msgspec.UNSET
 
 
-async def _respond(line: bytes, methods: Methods) -> bytes:
+async def _respond(line: bytes, methods: Methods, stream: trio.SocketStream) -> bytes:
     """The reply, or nothing if the line held only notifications."""
     try:
         # Raw values are checked but not built, so no line costs more memory than it has bytes.
@@ -129,7 +131,7 @@ async def _respond(line: bytes, methods: Methods) -> bytes:
         return _error_line(rpc.PARSE_ERROR, f"not JSON: {error}")
     if not 0 < len(requests) <= MAX_BATCH:
         return _error_line(rpc.INVALID_REQUEST, f"a batch has 1 to {MAX_BATCH} requests")
-    replies = [reply for each in requests if (reply := await _reply(each, methods))]
+    replies = [reply for each in requests if (reply := await _reply(each, methods, stream))]
     if not replies:
         return b""
     return msgspec.json.encode(replies if is_batch else replies[0]) + b"\n"
@@ -139,7 +141,9 @@ def _error_line(code: int, message: str) -> bytes:
     return msgspec.json.encode(_error(None, code, message)) + b"\n"
 
 
-async def _reply(raw: msgspec.Raw, methods: Methods) -> dict[str, Any] | None:
+async def _reply(
+    raw: msgspec.Raw, methods: Methods, stream: trio.SocketStream
+) -> dict[str, Any] | None:
     try:
         request = msgspec.json.decode(raw, type=_Request)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
@@ -147,8 +151,28 @@ async def _reply(raw: msgspec.Raw, methods: Methods) -> dict[str, Any] | None:
     number = None if request.id is msgspec.UNSET else request.id
     if request.jsonrpc != "2.0":
         return _error(number, rpc.INVALID_REQUEST, '`jsonrpc` must be "2.0"')
-    reply = await _call(request, number, methods)
-    return None if request.id is msgspec.UNSET else reply
+    if request.id is msgspec.UNSET:  # a notification, whose sender need not stay
+        await _call(request, number, methods)
+        return None
+    if request.method not in ENDING_WITH_THE_CALLER:
+        return await _call(request, number, methods)
+    reply = None
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_cancel_at_hang_up, stream, nursery.cancel_scope)
+        reply = await _call(request, number, methods)
+        nursery.cancel_scope.cancel()
+    return reply
+
+
+async def _cancel_at_hang_up(stream: trio.SocketStream, scope: trio.CancelScope) -> None:
+    """A caller that has closed only its sending side, as socat does, is still there."""
+    poll = select.poll()
+    poll.register(stream.socket, select.POLLHUP)
+    while True:
+        await trio.lowlevel.wait_readable(stream.socket)
+        if poll.poll(0):
+            scope.cancel()
+        await trio.sleep(_POLL_SECONDS)  # the socket stays readable from now on
 
 
 async def _call(request: _Request, number: _Id, methods: Methods) -> dict[str, Any]:

@@ -30,6 +30,9 @@ from pplpd.results import Forecast, Job, Plan, Result
 
 Method = Callable[[msgspec.Raw], Awaitable[object]]
 
+# These can take minutes. Once their caller has gone, nobody would hear of the job that they queue.
+ENDING_WITH_THE_CALLER = ("forecast", "recommend", "predict", "evaluate")
+
 _LEFT_SECONDS = 1
 
 
@@ -152,7 +155,7 @@ class Methods:
 
     async def _recommend(self, params: rpc.RecommendParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
-        async with self._planner.turns if params.parts else nullcontext():
+        async with self._planner.large_plans if params.parts else nullcontext():
             self._list_parts.move_into(params)
             propose = partial(planning.for_one_node, self._snapshot(), peers, params)
             return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
@@ -162,7 +165,7 @@ class Methods:
 
     async def _predict(self, params: rpc.PredictParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
-        async with self._planner.turns:
+        async with self._planner.large_plans:
             self._list_parts.move_into(params)
             propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
             return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)

@@ -1,6 +1,7 @@
 """Forecasting a job for each of its peers, and queuing the jobs that the daemon plans itself."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar, TypeVarTuple
 
 import trio
 from msgspec.structs import replace
@@ -19,8 +20,14 @@ from pplpd.peer.options import QueryOptions
 from pplpd.protocol.messages import Terms
 from pplpd.results import Forecast, Plan
 
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
 _PEER_SECONDS = 3
-_PLANS_AT_ONCE = 2  # since a large one takes hundreds of megabytes
+_LARGE_PLANS_AT_ONCE = 2  # since each takes hundreds of megabytes
+# Planning holds the interpreter's lock, so each further thread slows our answers to peers. One
+# thread more than the large plans can take keeps a small plan from waiting for them.
+_THREADS = _LARGE_PLANS_AT_ONCE + 1
 
 
 class Planner:
@@ -28,8 +35,9 @@ class Planner:
 
     def __init__(self, asker: Asker, queue: JobQueue, id_checks: IdChecks) -> None:
         self._asker, self._queue, self._id_checks = asker, queue, id_checks
-        self.turns = trio.Semaphore(_PLANS_AT_ONCE)  # for the plans with many ids
+        self.large_plans = trio.Semaphore(_LARGE_PLANS_AT_ONCE)
         self.parts_limit = BufferLimit(MAX_UNUSED_PARTS)
+        self._threads = trio.CapacityLimiter(_THREADS)
 
     async def forecast_upload(self, upload: Upload) -> Forecast:
         store = self._queue.store
@@ -46,8 +54,8 @@ class Planner:
     ) -> Plan:
         """`propose` runs on a thread. Unless it is a dry run, the job is queued."""
         erased = self._queue.watch_erasures()
-        proposal = await trio.to_thread.run_sync(propose)
-        expected = await self._forecast(peers, await trio.to_thread.run_sync(_sample_of, proposal))
+        proposal = await self._in_turn(propose)
+        expected = await self._forecast(peers, await self._in_turn(_sample_of, proposal))
         job = None if dry_run else await self._queue_up(proposal, peers, caller, erased)
         return Plan(
             job=job,
@@ -64,30 +72,32 @@ class Planner:
     async def _queue_up(
         self, proposal: Proposal, peers: Sequence[QueryOptions], caller: Caller, erased: ErasedIds
     ) -> int:
-        upload = await self._queue.begin(peers, caller, proposal.purpose, erased)
+        """Queue the job. If this is cancelled before the last commit, nothing of it remains."""
+        with trio.CancelScope(shield=True):
+            upload = await self._queue.begin(peers, caller, proposal.purpose, erased)
         slices = proposal.slices()
         try:
-            while rows := await trio.to_thread.run_sync(next, slices, None):
+            while rows := await self._in_turn(lambda: next(slices, None)):
                 await self._queue.add(upload, *rows)
-        except Exception:
+            await trio.lowlevel.checkpoint()
+        except BaseException:
             self._queue.discard(upload.job)
             raise
-        await self._queue.publish(upload)
+        with trio.CancelScope(shield=True):
+            await self._queue.publish(upload)
         return upload.job
 
     async def _forecast(self, peers: Sequence[QueryOptions], sample: JobSample) -> Forecast:
         forecasts: dict[str, Forecast] = {}
         snapshot, blind_costs = self._asker.snapshot(), None
-        protected = await trio.to_thread.run_sync(protected_warnings, sample, snapshot)
+        protected = await self._in_turn(protected_warnings, sample, snapshot)
         if peers[0].hides_pairs:
             # Before any ping, or a peer could choose its terms and time our work on the pairs.
-            blind_costs = await trio.to_thread.run_sync(
-                blind_cost_by_size, sample, snapshot.graph, peers[0]
-            )
+            blind_costs = await self._in_turn(blind_cost_by_size, sample, snapshot.graph, peers[0])
 
         async def at(options: QueryOptions) -> None:
             reply, others = await self._terms(options.peer), self._queue.pairs_left_at(options.peer)
-            expected = await trio.to_thread.run_sync(
+            expected = await self._in_turn(
                 forecast, sample, self._asker.snapshot(), options, reply, others, blind_costs
             )
             naming = filter(None, [options.naming_warning(snapshot)])
@@ -101,6 +111,9 @@ class Planner:
                     nursery.start_soon(at, options)
         return last_to_end({options.peer: forecasts[options.peer] for options in peers})
 
+    async def _in_turn(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        return await trio.to_thread.run_sync(work, *arguments, limiter=self._threads)
+
     async def _terms(self, peer: str) -> Terms | PeerError:
         """That is all the peer is asked for. It sees no pair."""
         try:
@@ -111,7 +124,8 @@ class Planner:
 
 def _sample_of(proposal: Proposal) -> JobSample:
     pages = [_ends(proposal.page(start)) for start in sampled_pages(len(proposal.pairs))]
-    return JobSample(pages, len(proposal.pairs), proposal.nodes and proposal.nodes.costs)
+    costs = proposal.nodes.costs if proposal.nodes and proposal.purpose.nodes else None
+    return JobSample(pages, len(proposal.pairs), costs)
 
 
 def _ends(page: list[StoredPair]) -> list[tuple[str, str]]:

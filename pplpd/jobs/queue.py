@@ -38,6 +38,8 @@ from pplpd.text import timestamp
 log = structlog.get_logger()
 
 MAX_OPEN_JOBS = 1000
+# Checking pairs and reading results hold the interpreter's lock, which our answers need too.
+_THREADS = 2
 
 # A job's state is the first that any of its parts has.
 _PRECEDENCE = ("running", "queued", "waiting", "cancelled", "done")
@@ -68,6 +70,7 @@ class JobQueue:
         self._in_hand = WeakSet[ErasedIds]()
         self._being_erased: list[Sequence[str]] = []
         self._draining = False
+        self._threads = trio.CapacityLimiter(_THREADS)
         asker.connections.on_new_terms.append(self._note_new_terms)
         asker.indexes.on_new_index = self._wake_at
 
@@ -93,7 +96,9 @@ class JobQueue:
         if upload.pairs + len(pairs) > MAX_PAIRS:
             raise InputError(f"a job holds at most {MAX_PAIRS:,} pairs; split the file")
         ids = self._asker.snapshot().ids
-        rows = await trio.to_thread.run_sync(_checked, ids, pairs, upload.pairs)
+        rows = await trio.to_thread.run_sync(
+            _checked, ids, pairs, upload.pairs, limiter=self._threads
+        )
         await self.add(upload, rows)
 
     async def add(
@@ -157,7 +162,9 @@ class JobQueue:
         )
 
     def reader(self, parts: Parts) -> JobReader:
-        return JobReader(self.store, parts, [self._describe_part(part) for part in parts])
+        return JobReader(
+            self.store, parts, [self._describe_part(part) for part in parts], self._threads
+        )
 
     def wake(self, parts: Parts) -> None:
         for part in parts:

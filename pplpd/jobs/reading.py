@@ -28,7 +28,14 @@ _Row = tuple[StoredPair, list[bytes | None]]  # a pair, with what each part has 
 class JobReader:
     """Joins the results of a job's parts. `states` say why a part lacks one."""
 
-    def __init__(self, store: JobStore, parts: Sequence[StoredJob], states: Sequence[Job]) -> None:
+    def __init__(
+        self,
+        store: JobStore,
+        parts: Sequence[StoredJob],
+        states: Sequence[Job],
+        threads: trio.CapacityLimiter,
+    ) -> None:
+        self._threads = threads
         self._store, self._parts, self._states = store, parts, states
         self._job = parts[0]
         self._first_score = next(iter(self._job.options.scores), "")
@@ -47,7 +54,7 @@ class JobReader:
                 for pair, stored in rows
             ]
 
-        return ResultsPage(await trio.to_thread.run_sync(join), next=after)
+        return ResultsPage(await trio.to_thread.run_sync(join, limiter=self._threads), next=after)
 
     async def ranking(self) -> list[Result]:
         """Of a recommendation for one node."""
@@ -55,10 +62,15 @@ class JobReader:
             raise InputError(f"job {self._job.id} is no recommendation, so it has no ranking")
         if self._job.nodes:
             raise InputError(f"job {self._job.id} has many nodes; read it with `rankings`")
+        # Ties keep the order of the shortlist if that was stored, and otherwise go by id.
+        stored = b"".join(node.pairs for node in await self._store.nodes(self._job.id, 0, 1))
+        ranks = {each: rank for rank, each in enumerate(np.frombuffer(stored, POSITION).tolist())}
         best: list[Result] = []
+        rank_of: dict[str, int] = {}
         async for page in self._answers():
-            best += (each for origin, each in page if origin != Origin.DECOY)
-            best = self._best(sorted(best, key=lambda result: result.y))
+            rank_of |= {pair.y: ranks[pair.position] for pair, _ in page if pair.position in ranks}
+            best += (each for pair, each in page if pair.origin != Origin.DECOY)
+            best = self._best(sorted(best, key=lambda each: (rank_of.get(each.y, 0), each.y)))
         return best
 
     async def rankings(self, start: int) -> RankingsPage:
@@ -72,7 +84,9 @@ class JobReader:
                 nodes.append((node, np.frombuffer(node.pairs, POSITION).tolist()))
                 wanted.update(nodes[-1][1])
         stored = [await self._store.results_at(part.id, sorted(wanted)) for part in self._parts]
-        results, missing = await trio.to_thread.run_sync(self._rank_each, nodes, stored)
+        results, missing = await trio.to_thread.run_sync(
+            self._rank_each, nodes, stored, limiter=self._threads
+        )
         after = start + len(nodes)
         return RankingsPage(results, missing, next=after if after < self._job.nodes else None)
 
@@ -81,24 +95,24 @@ class JobReader:
             raise InputError(f"job {self._job.id} is no evaluation")
         samples = defaultdict[Origin, list[Result]](list)
         async for page in self._answers():
-            for origin, result in page:
-                samples[origin].append(result)
+            for pair, result in page:
+                samples[Origin(pair.origin)].append(result)
         links, far, near = (samples[each] for each in (Origin.LINK, Origin.RANDOM, Origin.TWO_HOPS))
         return await trio.to_thread.run_sync(
-            measure, self._job.id, self._job.pairs, links, far, near
+            measure, self._job.id, self._job.pairs, links, far, near, limiter=self._threads
         )
 
-    async def _answers(self) -> AsyncIterator[list[tuple[Origin, Result]]]:
+    async def _answers(self) -> AsyncIterator[list[tuple[StoredPair, Result]]]:
         """Of all the pairs that were answered, a page at a time."""
 
-        def join() -> list[tuple[Origin, Result]]:
+        def join() -> list[tuple[StoredPair, Result]]:
             results = ((pair, self._result(pair.x, pair.y, stored)) for pair, stored in rows)
-            return [(Origin(pair.origin), each) for pair, each in results if each.is_answered]
+            return [(pair, each) for pair, each in results if each.is_answered]
 
         start: int | None = 0
         while start is not None:
             rows, start = await self._page(start)
-            yield await trio.to_thread.run_sync(join)
+            yield await trio.to_thread.run_sync(join, limiter=self._threads)
 
     async def _page(
         self, start: int, *, with_unanswered: bool = False
