@@ -39,14 +39,16 @@ def kinds_of(graph: Graph, prefixes: Sequence[str], unknown: Sequence[str] = ())
     return np.concatenate([np.arange(graph.nodes) >= first, others])
 
 
-def by_common_neighbours(graph: Graph, node: int, size: int) -> Shortlists:
+def by_common_neighbours(
+    graph: Graph, node: int, size: int, *, most_neighbours: int | None = None
+) -> Shortlists:
     """The nodes that share most neighbours with one, and then the best connected of the rest."""
     shared = np.zeros(graph.nodes)
     for neighbour in _neighbours(graph, node).tolist():
         shared[graph.neighbours(neighbour)] += 1
     reached = np.flatnonzero(shared).astype(np.int32)
     nodes, everyone = np.array([node], np.int32), np.ones(graph.nodes, np.bool_)
-    return _best(graph, nodes, size, [(reached, shared[reached])], [everyone])
+    return _best(graph, nodes, size, [(reached, shared[reached])], [everyone], most_neighbours)
 
 
 def by_walks(
@@ -56,6 +58,7 @@ def by_walks(
     *,
     allowed: Mask | None = None,
     kinds: Mask | None = None,
+    most_neighbours: int | None = None,
     checkpoint: Callable[[], object] = lambda: None,
 ) -> Shortlists:
     """By resource allocation over walks of two and of three links: A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A.
@@ -69,7 +72,7 @@ def by_walks(
     else:
         for_kind = allowed & kinds[: graph.nodes], allowed & ~kinds[: graph.nodes]
         masks = [for_kind[kind] for kind in kinds[nodes].tolist()]
-    return _best(graph, nodes, size, _walk(graph, nodes, checkpoint), masks)
+    return _best(graph, nodes, size, _walk(graph, nodes, checkpoint), masks, most_neighbours)
 
 
 def _walk(
@@ -117,9 +120,15 @@ def _best(
     size: int,
     merits: Iterable[tuple[Nodes, NDArray[np.float64]]],
     masks: list[Mask],
+    most_neighbours: int | None,
 ) -> Shortlists:
-    """`masks` has each node's possible candidates. Of equal merits, the higher degree wins."""
-    by_degree = np.argsort(-graph.degrees(), kind="stable").astype(np.int32)
+    """Choose each node's candidates from its mask. Of equal merits, the higher degree wins.
+
+    A candidate that has over `most_neighbours` together with the node is taken only if there is
+    no other, so that the length of a list says nothing of the node's degree.
+    """
+    degrees = graph.degrees()
+    by_degree = np.argsort(-degrees, kind="stable").astype(np.int32)
     # Too small to change an order, but above the error of rounding.
     tie_breakers = np.empty(graph.nodes)
     tie_breakers[by_degree] = np.linspace(1 + 1e-7, 1, graph.nodes)
@@ -134,16 +143,27 @@ def _best(
         near = _neighbours(graph, node)
         enough = size + len(near) + 1
         order = -merit * tie_breakers[reached] * mask[reached]
+        fillers = [ranked := best_connected[id(mask)]]
+        if most_neighbours is not None and (room := most_neighbours - len(near)) >= 0:
+            order *= _further_neighbours(graph, near, reached) <= room
+            fillers.insert(0, ranked[bisect_left(ranked.data, -room, key=lambda n: -degrees[n]) :])
         top = order.argpartition(enough)[:enough] if len(order) > enough else np.arange(len(order))
         top = top[order[top].argsort()]
         top = top[(order[top] < 0) & (reached[top] != node) & ~among(reached[top], near)][:size]
         chosen = reached[top]
-        if len(chosen) < size:
-            rest = best_connected[id(mask)][:enough]
-            rest = rest[~among(rest, np.sort(np.concatenate([chosen, near, [node]])))]
-            chosen = np.concatenate([chosen, rest])[:size]
+        for rest in (each[:enough] for each in fillers):
+            if len(chosen) < size:
+                is_new = ~among(rest, np.sort(np.concatenate([chosen, near, [node]])))
+                chosen = np.concatenate([chosen, rest[is_new]])[:size]
         lists.candidates[row, : len(chosen)], lists.merits[row, : len(top)] = chosen, merit[top]
     return lists
+
+
+def _further_neighbours(graph: Graph, near: Nodes, nodes: Nodes) -> NDArray[np.int64]:
+    """Count the neighbours of each node that are not among `near`."""
+    two_hops = np.sort(np.concatenate([NO_NODES, *map(graph.neighbours, near.tolist())]))
+    shared = two_hops.searchsorted(nodes, "right") - two_hops.searchsorted(nodes, "left")
+    return graph.degrees_of(nodes) - shared
 
 
 def within_budget(

@@ -41,18 +41,23 @@ def for_one_node(
     numbering, graph = NodeNumbers(snapshot), snapshot.graph
     x = numbering.number(snapshot.ids.normalise(params.x))
     params = _without_needless_cap(params, 1, peers[0])
-    if params.candidates is None:
-        lists = shortlists.by_common_neighbours(graph, x, params.shortlist or SHORTLIST_FOR_ONE)
-    else:
-        lists = _given_candidates(numbering, np.array([x], np.int32), peers[0], params)
+    size, most = params.shortlist or SHORTLIST_FOR_ONE, _most_neighbours(snapshot, peers)
+    nodes, kinds = np.array([x], np.int32), None
+    if params.candidates is not None:
+        lists = _given_candidates(numbering, nodes, peers[0], params, most)
+    elif (kinds := kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)) is None:
+        lists = shortlists.by_common_neighbours(graph, x, size, most_neighbours=most)
+    else:  # only a node of x's own kind can share a neighbour with it
+        lists = shortlists.by_walks(graph, nodes, size, kinds=kinds, most_neighbours=most)
     lists = _within_budget(lists, peers[0], params)
-    proposal = lay_out(numbering, lists, peers[0], params)
+    proposal = lay_out(numbering, lists, peers[0], params, kinds)
 
     chosen = lists.candidates != EMPTY
     if params.candidates is None:
         near = int(np.count_nonzero(lists.merits[chosen]))
+        hops = "two" if kinds is None else "three"
         seen = (
-            f"the shortlist: {counted(near, 'node')} two hops from x in our graph and "
+            f"the shortlist: {counted(near, 'node')} {hops} hops from x in our graph and "
             f"{chosen.sum() - near:,} of our best connected, none of them linked to x"
         )
     elif params.pairs is None:
@@ -60,7 +65,9 @@ def for_one_node(
     else:
         seen = f"the {chosen.sum():,} candidates nearest to x in our graph{_GAPS}"
     proposal.leak = _leak(peers, proposal, f"x and {seen}{_order(proposal)}")
-    proposal.purpose, proposal.nodes = Purpose(top=params.top), None
+    proposal.purpose = Purpose(top=params.top)
+    # Between two kinds of node most counts are 0, so the order of the shortlist is kept for ties.
+    proposal.nodes = None if kinds is None else proposal.nodes
     proposal.note = unknown_note(graph, x=snapshot.ids.normalise(params.x))
     return proposal
 
@@ -81,12 +88,15 @@ def for_many_nodes(
     params = _without_needless_cap(params, len(nodes), peers[0])
     kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
 
+    most = _most_neighbours(snapshot, peers)
     if params.candidates is None:
         size = params.shortlist or SHORTLIST_FOR_MANY
         _check_size(len(nodes), min(size, graph.nodes) + params.decoys)
-        lists = shortlists.by_walks(graph, nodes, size, kinds=kinds, checkpoint=_checkpoint)
+        lists = shortlists.by_walks(
+            graph, nodes, size, kinds=kinds, most_neighbours=most, checkpoint=_checkpoint
+        )
     else:
-        lists = _given_candidates(numbering, nodes, peers[0], params)
+        lists = _given_candidates(numbering, nodes, peers[0], params, most)
     lists = _within_budget(lists, peers[0], params)
     proposal = lay_out(numbering, lists, peers[0], params, kinds)
     proposal.origins[proposal.pairs[:, 0] >= graph.nodes] += UNKNOWN_X
@@ -132,6 +142,16 @@ def for_evaluation(
     return proposal
 
 
+def _most_neighbours(snapshot: Snapshot, peers: Sequence[QueryOptions]) -> int | None:
+    """In `blind`, a pair with more neighbours than this would be refused, and still be charged.
+
+    The size is from our own files. A peer that could choose it could steer our choice of pairs.
+    """
+    if not peers[0].hides_pairs:
+        return None
+    return min(snapshot.trust_store.peer(each.peer).settings.answer.blind_size for each in peers)
+
+
 def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
     """The example gives away a typo, or a header that was taken for an id."""
     if not unknown:
@@ -151,7 +171,11 @@ def _without_needless_cap(params: _Params, nodes: int, options: QueryOptions) ->
 
 
 def _given_candidates(
-    numbering: NodeNumbers, nodes: Nodes, options: QueryOptions, params: rpc.RankingParams
+    numbering: NodeNumbers,
+    nodes: Nodes,
+    options: QueryOptions,
+    params: rpc.RankingParams,
+    most_neighbours: int | None,
 ) -> Shortlists:
     """All of them for each node, unless a budget makes our graph choose."""
     graph, given = numbering.graph, numbering.numbers(params.candidates or ())
@@ -165,7 +189,12 @@ def _given_candidates(
         allowed = np.zeros(graph.nodes, np.bool_)
         allowed[known] = True
         best = shortlists.by_walks(
-            graph, nodes, len(known), allowed=allowed, checkpoint=_checkpoint
+            graph,
+            nodes,
+            len(known),
+            allowed=allowed,
+            most_neighbours=most_neighbours,
+            checkpoint=_checkpoint,
         )
         if options.hides_pairs:
             _add_links(graph, best, allowed)

@@ -213,7 +213,13 @@ def test_with_two_kinds_of_node_our_own_order_stands_and_decoys_are_of_the_other
             y: merit for y, merit in walk_merits(graph, row["x"]).items() if y[0] != row["x"][0]
         }
         assert merits[row["y"]] == pytest.approx(sorted(merits.values())[-row["rank"]])
-    assert len(table) == 6 and all(x[0] != y[0] for x, y in audited_pairs(xyz))
+    assert len(table) == 6
+    for x in ("user:u1", "item:i21"):
+        plan = abc.client.recommend("xyz", x, top=3, shortlist=5, decoys=4)
+        alone = [result.y for result in abc.client.ranking(plan.job)]
+        assert alone == [row["y"] for row in table.to_pylist() if row["x"] == x]
+        assert "three hops from x" in plan.leak and plan.forecast.nodes is None
+    assert all(x[0] != y[0] for x, y in audited_pairs(xyz))
 
 
 def test_no_nodes_are_not_taken_for_all_nodes(pair):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pplpd.graph import shortlists
-from pplpd.graph.shortlists import EMPTY, by_walks, kinds_of, within_budget
+from pplpd.graph.shortlists import EMPTY, by_common_neighbours, by_walks, kinds_of, within_budget
 from tests.helpers.support import store_of, walk_merits
 
 
@@ -72,6 +72,23 @@ def test_with_two_kinds_of_node_a_candidate_is_of_the_other_kind():
     lists = for_all(store, 4, kinds=kinds_of(store, ("user:", "item:")))
     for x, chosen in named(store, lists).items():
         assert len(chosen) == 4 and all(y[:4] != x[:4] for y in chosen)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("most", [2, 6, 12])
+def test_candidates_that_are_too_large_come_last_and_no_list_gets_shorter(seed, most):
+    graph = random_graph(seed)
+    store = store_of(graph)
+    usual = named(store, for_all(store, 20))
+    for x, chosen in named(store, for_all(store, 20, most_neighbours=most)).items():
+        merits = walk_merits(graph, x)
+        fitting = {y: merit for y, merit in merits.items() if len({*graph[x], *graph[y]}) <= most}
+        best = sorted(fitting.values(), reverse=True)[:20]
+        assert [fitting[y] for y in chosen[: len(best)]] == pytest.approx(best)
+        assert len(set(chosen)) == len(usual[x]) and set(chosen) <= set(merits)
+
+        alone = by_common_neighbours(store, store.find(x), 20, most_neighbours=most)
+        assert set(named(store, alone)[x][: len(best)]) <= set(fitting)
 
 
 @pytest.mark.parametrize("budget", [1, 30, 64, 150, 400])

@@ -18,6 +18,7 @@ from tests.helpers.support import (
     expected,
     kill,
     outcomes,
+    set_policy,
     settled_events,
     start,
     start_watched,
@@ -274,6 +275,25 @@ def test_a_node_that_has_left_is_asked_as_nobody_and_not_again(abc, peer):
     abc.client.call("reload")
     assert [(each.status, each.final) for each in results] == [("failed", True)] * 2
     assert len(answered) == 2 and readings(abc)[-4:] == ["None"] * 4
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_our_own_size_chooses_a_shortlist_and_the_peers_does_not(abc, peer, holders, many):
+    """The peer's size is 16. The hub is the best connected node, and has 40 neighbours."""
+
+    def shortlist(size):
+        set_policy(abc, holders[1], blind_size=size)
+        options = {"shortlist": 3, "mode": "blind"}
+        plan = (
+            abc.client.recommend_many("xyz", ["cy"], **options)
+            if many
+            else abc.client.recommend("xyz", "cy", **options)
+        )
+        return {result.y: result.status for result in abc.client.results(plan.job, wait=True)}
+
+    small, usual = shortlist(24), shortlist(256)
+    assert len(small) == len(usual) == 3
+    assert "refused" not in small.values() and usual["hub"] == "refused"
 
 
 def test_an_erasure_does_not_show_in_the_time_of_a_retry(abc, peer):
