@@ -284,10 +284,12 @@ def ping(arguments: argparse.Namespace) -> None:
     print_fields(
         (f"  {key}", _in_words(value))
         for key, value in terms.items()
-        if value is not None and key not in ("left", "prefixes_differ", "index", "index_progress")
+        if value is not None and not key.startswith(("left", "used", "prefixes_differ", "index"))
     )
     if index := terms.get("index"):
         print(f"Its index for mode blind has {size(index['bytes'])}.")
+    elif terms.get("index_failed"):
+        print("It has failed to build its index for mode blind.")
     elif (progress := terms.get("index_progress")) is not None:
         print(f"It is building its index for mode blind ({progress:.0%}).")
     print(f"Left: {describe_left(msgspec.convert(terms.get('left'), BudgetLeft | None))}.")

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import structlog
@@ -83,8 +84,8 @@ class Reloader:
             self._notifier.reloading()
             try:
                 config, trust_store = await trio.to_thread.run_sync(self._read_settings)
-                changed = source_of(config.graph) != self.loaded.source
-                loaded = await self._load_graph(config) if changed else self.loaded
+                loaded = await self._reload_graph(config)
+                changed = loaded.graph is not self.loaded.graph
                 old, new = self.loaded.report.summary(), loaded.report.summary()
                 if not accept_shrink:
                     self.shrinkage.check(new, config.graph)
@@ -126,7 +127,8 @@ class Reloader:
     def file_warnings(self) -> list[str]:
         """What is probably wrong in the graph and the peers' files that are in use."""
         shrunk = filter(None, [self.snapshot().out_of_service, self.shrinkage.warning])
-        return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings()]
+        outrun = self.indexes.warnings()
+        return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings(), *outrun]
 
     async def changed_files(self) -> list[str]:
         """Warnings for the changes that await a reload."""
@@ -152,6 +154,17 @@ class Reloader:
             if getattr(config, key) != getattr(self.config, key):
                 raise InputError(f"`{key}` has changed, which takes a restart, not a reload")
         return config, TrustStore(config)
+
+    async def _reload_graph(self, config: Config) -> LoadedGraph:
+        """Keep the old arrays if a new export has the same links, and so keep their index too."""
+        if source_of(config.graph) == self.loaded.source:
+            return self.loaded
+        old, loaded = self.loaded.graph, await self._load_graph(config)
+        if not await trio.to_thread.run_sync(old.has_same_links, loaded.graph):
+            return loaded
+        protected = loaded.graph.protected
+        graph = old if protected == old.protected else replace(old, protected=protected)
+        return loaded._replace(graph=graph)
 
     async def _load_graph(self, config: Config) -> LoadedGraph:
         started = logged = trio.current_time()
@@ -205,6 +218,8 @@ class Reloader:
             log.warning("graph.warning", detail=warning)
         for warning in self._policy_warnings():
             log.warning("policy.warning", detail=warning)
+        for warning in self.indexes.warnings():
+            log.warning("index.warning", detail=warning)
 
     def _log_expiry_warnings(self) -> None:
         for warning in self.snapshot().trust_store.expiry_warnings():

@@ -48,6 +48,12 @@ class Graph:
     def edges(self) -> int:
         return len(self.targets) // 2
 
+    def has_same_links(self, other: "Graph") -> bool:
+        return self.names == other.names and all(
+            np.array_equal(getattr(self, key), getattr(other, key))
+            for key in ("name_offsets", "offsets", "targets")
+        )
+
     def encoded_name(self, node: int) -> bytes:
         return self.names[self.name_offsets.item(node) : self.name_offsets.item(node + 1)]
 

@@ -206,6 +206,6 @@ def policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: float
         needs["total_pairs"] = cost.pairs, left.total_pairs
     for key, (needed, room) in needs.items():
         if needed > room:
-            used = getattr(terms, key) - getattr(left, key)
+            used = getattr(terms.used, key, getattr(terms, key) - getattr(left, key))
             changes.append(f"answer.{key}={used + math.ceil(spare * needed)}")
     return changes

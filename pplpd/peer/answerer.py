@@ -19,6 +19,7 @@ from pplpd.protocol.framing import MAX_MESSAGE
 from pplpd.protocol.interface import Query, QueryFootprint
 from pplpd.protocol.messages import (
     BudgetLeft,
+    BudgetUsed,
     Goodbye,
     Hello,
     IndexRequest,
@@ -100,7 +101,8 @@ class Answerer:
         except StorageError:
             return terms
         left = usage.left(peer.settings.answer) | {"frees_in": frees_in}
-        return replace(terms, left=msgspec.convert(left, BudgetLeft))
+        used = msgspec.convert(usage._asdict(), BudgetUsed)
+        return replace(terms, left=msgspec.convert(left, BudgetLeft), used=used)
 
 
 class InboundConnection:

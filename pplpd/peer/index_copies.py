@@ -137,6 +137,11 @@ class IndexCopy:
             self._built = None if offer else terms.index_progress or 0.0
             if offer:
                 await self._fetch(offer, connection)
+            elif terms.index_failed:
+                raise UnreachableError(
+                    f"{self._peer} has failed to build its index, and tries again every minute; "
+                    '"pplpd status" tells its operator why'
+                )
             else:
                 self._error = None
         return self._index is not None

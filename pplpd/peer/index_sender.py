@@ -46,7 +46,9 @@ class IndexSender:
 
     def with_progress(self, policy: Policy, terms: Terms) -> Terms:
         own = self._indexes.under(policy)
-        return replace(terms, index_progress=own.progress) if own and not own.built else terms
+        if not own or own.built:
+            return terms
+        return replace(terms, index_progress=own.progress, index_failed=bool(own.error) or None)
 
     @asynccontextmanager
     async def turn(self, peer: str) -> AsyncIterator[None]:

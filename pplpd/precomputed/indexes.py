@@ -15,6 +15,7 @@ from pplpd.protocol.blind import BLIND
 from pplpd.protocol.index import Index, IndexBuilder, UnluckySaltError, index_bytes
 from pplpd.protocol.messages import IndexOffer
 from pplpd.replies import IndexStatus
+from pplpd.text import counted
 from pplpd.workers import Workers
 
 log = structlog.get_logger()
@@ -38,8 +39,9 @@ class OwnIndex:
         self.graph = graph
         self.built: BuiltIndex | None = None
         self.progress = 0.0
+        self.error: str | None = None
+        self.abandoned = 0  # the buildings in a row before this one that a reload has cut short
         self._size, self._workers = size, workers
-        self._error: str | None = None
         self._scope = trio.CancelScope()
 
     async def build(self, on_built: Callable[[], None]) -> None:
@@ -49,12 +51,12 @@ class OwnIndex:
                     with suppress(UnluckySaltError):
                         await self._build_once()
                 except* MemoryError:
-                    self._error = "there is too little memory to build it"
-                    log.error("index.unbuilt", blind_size=self._size, error=self._error)
+                    self.error = "there is too little memory to build it"
+                    log.error("index.unbuilt", blind_size=self._size, error=self.error)
                 except* Exception:  # a bug should cost this mode, not the daemon
-                    self._error = "an internal error; see the log"
+                    self.error = "an internal error; see the log"
                     log.exception("internal_error")
-                if self._error:
+                if self.error:
                     await trio.sleep(_RETRY_SECONDS)
             on_built()
 
@@ -66,16 +68,16 @@ class OwnIndex:
     def status(self) -> IndexStatus:
         return IndexStatus(
             peer=None,
-            state="ready" if self.built else "failed" if self._error else "building",
+            state="ready" if self.built else "failed" if self.error else "building",
             progress=self.progress,
             bytes=index_bytes(self.graph.edges),
             blind_size=self._size,
             large_nodes=self.built.large_nodes if self.built else None,
-            error=self._error,
+            error=self.error,
         )
 
     async def _build_once(self) -> None:
-        started, workers, self._error = trio.current_time(), self._workers, None
+        started, workers, self.error = trio.current_time(), self._workers, None
         self.progress = 0.0
         async with workers.ahead_of_masks:
             builder = await trio.to_thread.run_sync(
@@ -118,12 +120,26 @@ class OwnIndexes:
         self._by_size: dict[int, OwnIndex] = {}
 
     def update(self, graph: Graph, sizes: set[int]) -> None:
-        for size, index in list(self._by_size.items()):
-            if index.graph is not graph or size not in sizes:
-                self._by_size.pop(size).drop()
-        for size in sorted(sizes - self._by_size.keys()):
+        for size in self._by_size.keys() - sizes:
+            self._by_size.pop(size).drop()
+        for size in sorted(sizes):
+            old = self._by_size.get(size)
+            if old and old.graph.targets is graph.targets:
+                continue
             index = self._by_size[size] = OwnIndex(graph, size, self._workers)
+            if old:
+                index.abandoned = 0 if old.built else old.abandoned + 1
+                old.drop()
             self._nursery.start_soon(index.build, self._tell)
+
+    def warnings(self) -> list[str]:
+        return [
+            f"the graph has changed {counted(index.abandoned, 'time')} before its index for "
+            f"blind_size = {size} was built, and no peer can ask in mode blind until it is; "
+            "reload a changed graph less often"
+            for size, index in self._by_size.items()
+            if index.abandoned and not index.built
+        ]
 
     def under(self, policy: Policy) -> OwnIndex | None:
         return self._by_size.get(policy.blind_size) if BLIND.allowed_by(policy) else None

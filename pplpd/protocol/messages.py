@@ -52,6 +52,15 @@ class BudgetLeft(msgspec.Struct, frozen=True):
         return self.pairs if self.total_pairs is None else min(self.pairs, self.total_pairs)
 
 
+class BudgetUsed(msgspec.Struct, frozen=True):
+    """What the asker has used. That can be more than a limit, if the limit was lowered since."""
+
+    pairs: Count
+    pairs_per_node: Count
+    probes: Count
+    total_pairs: Count
+
+
 class IndexOffer(msgspec.Struct, frozen=True):
     """The index that the answerer has for mode `blind`."""
 
@@ -86,6 +95,9 @@ class Terms(Reply, frozen=True, tag="terms"):
     blind_size: Count | None = None
     index: IndexOffer | None = None
     index_progress: Share | None = None  # in reply to a ping, while there is no index yet
+    # Nor does version 0.3 send these, which are only in the reply to a ping.
+    index_failed: bool | None = None  # the last try at building it failed
+    used: BudgetUsed | None = None  # with `left`
 
 
 class Hello(Message, frozen=True, tag="hello", omit_defaults=True):

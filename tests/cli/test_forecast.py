@@ -103,6 +103,16 @@ def test_submit_says_at_once_that_a_job_can_never_finish(pair, run, path):
     assert "can never finish" in said and "leaves 10 and never renews" in said
 
 
+@pytest.mark.parametrize("key", ["pairs", "probes", "total_pairs"])
+def test_the_advised_limit_is_enough_even_if_more_than_the_limit_is_used(pair, run, path, key):
+    abc, xyz = pair
+    run("submit", "xyz", path, "--check")
+    set_policy(xyz, abc, **{key: 1 if key != "probes" else 5000})
+    *_, change = abc.client.forecast("xyz", PAIRS).peer_set.split()
+    set_policy(xyz, abc, **{key: int(change.removeprefix(f"answer.{key}="))})
+    assert abc.client.forecast("xyz", PAIRS).warnings == []
+
+
 def test_pairs_that_are_too_large_are_counted_and_the_limit_s_owner_is_named(pair, run, path):
     abc, xyz = pair
     set_policy(xyz, abc, max_list=16)

@@ -206,6 +206,43 @@ def test_only_pairs_and_total_pairs_limit_it_and_a_job_waits_for_them(both):
     assert outcomes(abc.client.results(job, wait=True)) == expected(FIRST, SECOND, pairs)
 
 
+def test_a_new_export_of_the_same_links_keeps_the_index(both):
+    abc, xyz = both
+
+    def index_after_a_reload():
+        return xyz.client.call("reload")["graph_changed"], abc.client.call("ping", peer="xyz")[
+            "terms"
+        ]["index"]
+
+    _, index = index_after_a_reload()
+    write_links(xyz.graph, [(y, x) for x, y in reversed(list(SECOND.edges))])
+    assert index and index_after_a_reload() == (False, index)
+    (xyz.folder / "out.txt").write_text("no-node\n")
+    xyz.configure({"graph": {"protected": "out.txt"}})
+    assert index_after_a_reload() == (True, index)
+    assert xyz.client.call("protected") == ["no-node"]
+
+
+FAIL_TO_BUILD = """
+from pplpd.precomputed import indexes
+
+def exhausted(*_):
+    raise MemoryError
+
+indexes.IndexBuilder = exhausted
+"""
+
+
+def test_the_asker_is_told_that_the_building_has_failed(lab, command):
+    abc, xyz = lab.pair([("x", "a")], [("y", "a")], run=False, **POLICY)
+    start(abc)
+    start_watched(xyz, FAIL_TO_BUILD)
+    eventually(lambda: index_states(xyz)[None]["state"] == "failed")
+    assert "xyz has failed to build" in abc.client.query("xyz", "x", "y", mode="blind").reason
+    assert index_states(abc)["xyz"]["state"] == "failed"
+    assert "failed to build its index" in command("peer", "ping", "xyz", holder=abc)
+
+
 def test_rule_7_another_index_is_refused_uncharged_and_a_bad_query_is_charged(both):
     abc, xyz = both
     with Wire.dial(xyz.port, abc) as wire:

@@ -52,6 +52,16 @@ async def test_a_changed_graph_drops_the_key_at_once(own):
     assert own.offer(POLICY).id != offer.id
 
 
+async def test_changes_that_outrun_the_building_are_warned_of_until_it_ends(own):
+    own.update(store_of(GRAPH), {16})
+    await own.next()
+    for warning in (None, "changed 1 time before", "changed 2 times before"):
+        own.update(store_of(GRAPH), {16})
+        assert [warning in each for each in own.warnings()] == [True] * bool(warning)
+    await own.next()
+    assert own.warnings() == []
+
+
 async def test_only_a_policy_that_names_the_mode_gets_an_index(own):
     own.update(graph := store_of(GRAPH), {16})
     await own.next()
