@@ -17,6 +17,7 @@ from pplpd.database.sqlite import Schema, inspect_database, open_database
 from pplpd.errors import StorageError
 from pplpd.ledger.budgets import Charge
 from pplpd.ledger.ledger import ChargeDenied, Clock, Ledger, LedgerTime, Receipt
+from pplpd.ledger.retention import steady_time
 
 log = structlog.get_logger()
 
@@ -75,7 +76,7 @@ class SqliteLedger(Ledger):
         self._wall = wall
         # The ledger's time starts at the wall's, or at the last charge if that is later, and
         # then follows the monotonic clock. Setting the wall clock frees nothing.
-        self._offset = max(wall(), latest_charge) - trio.current_time()
+        self._offset = max(wall(), latest_charge) - steady_time()
         self._catching_up = trio.Lock()
 
     async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
@@ -91,7 +92,7 @@ class SqliteLedger(Ledger):
         return lambda _: moment
 
     def _moment(self) -> LedgerTime:
-        return LedgerTime(self._offset + trio.current_time(), self._wall())
+        return LedgerTime(self._offset + steady_time(), self._wall())
 
     async def _catch_up(self) -> None:
         if self._lag() > _CLOCK_STEP:
@@ -104,7 +105,7 @@ class SqliteLedger(Ledger):
                         self._offset += lag
 
     def _lag(self) -> float:
-        return self._wall() - self._offset - trio.current_time()
+        return self._wall() - self._offset - steady_time()
 
 
 def _charges_ever(db: Connection) -> int:

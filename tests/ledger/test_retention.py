@@ -1,6 +1,7 @@
 """The audit keeps an entry for as long as it was promised, whatever the wall clock does."""
 
 import random
+import time
 
 import pytest
 import trio
@@ -9,7 +10,7 @@ from pplpd.ledger.audit import Selection
 from pplpd.ledger.retention import _counting_back
 from pplpd.text import DAY
 from tests.helpers.stores import only_sqlite
-from tests.policy.test_guard import NOON, ask, guarding, policy
+from tests.policy.test_guard import ANSWER, NOON, ask, guarding, policy
 
 
 class Wall:
@@ -41,6 +42,56 @@ async def test_a_jump_forward_ages_no_entry_even_after_a_restart(path, mock_cloc
             mock_clock.jump(days * DAY)
             assert await kept(guard) == left
     assert [e["seconds"] for e in logs if e["event"] == "clock.jumped"] == [100 * DAY]
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+@pytest.mark.parametrize("tidied", [False, True], ids=["as version 0.3 left it", "tidied"])
+async def test_a_start_with_the_clock_far_ahead_keeps_the_audit(
+    path, mock_clock, logs, corrected, tidied
+):
+    wall = Wall()
+    async with guarding(path, wall) as guard:
+        await ask(guard, policy())
+        assert not tidied or await kept(guard) == ["a"]
+    wall.error = 100 * DAY
+    for _ in range(2):
+        async with guarding(path, wall) as guard:
+            assert await kept(guard) == ["a"]
+    wall.error *= not corrected
+    async with guarding(path, wall) as guard:
+        for days, left in ((0, ["a"]), (89, ["a"]), (2, [])):
+            mock_clock.jump(days * DAY)
+            assert await kept(guard) == left
+    [jump] = (event for event in logs if event["event"] == "clock.jumped")
+    assert jump["seconds"] == 100 * DAY and "the audit is kept" in jump["detail"]
+
+
+async def test_short_stops_of_a_daemon_that_nobody_asks_keep_no_entry_longer(
+    path, mock_clock, logs
+):
+    wall, seen = Wall(), []
+    async with guarding(path, wall) as guard:
+        await ask(guard, policy())
+    for _ in range(3):
+        async with guarding(path, wall) as guard:
+            await kept(guard)
+            mock_clock.jump(29.7 * DAY)
+            seen.append(await kept(guard))
+        mock_clock.jump(0.5 * DAY)
+    assert seen == [["a"], ["a"], []]
+    assert "clock.jumped" not in {event["event"] for event in logs}
+
+
+@only_sqlite
+async def test_the_time_of_a_suspended_machine_has_passed(path, mock_clock, monkeypatch, logs):
+    wall, one = Wall(), policy(pairs=1)
+    async with guarding(path, wall) as guard:
+        await ask(guard, one)
+        wall.error = 100 * DAY
+        monkeypatch.setattr(time, "clock_gettime", lambda _: time.monotonic() + 100 * DAY)
+        assert await ask(guard, one, "new") is ANSWER
+        assert await kept(guard) == ["new"]
+    assert "clock.jumped" not in {event["event"] for event in logs}
 
 
 async def test_a_clock_that_is_set_back_and_corrected_keeps_no_entry_longer(path, mock_clock):
