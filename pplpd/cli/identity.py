@@ -12,6 +12,7 @@ from pplpd.cli.output import print_fields, print_json, reading_progress, remark
 from pplpd.cli.reading_options import add_reading_options, reading_options
 from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
 from pplpd.config.graph import GraphSettings
+from pplpd.disk import locked
 from pplpd.errors import InputError, PplpdError
 from pplpd.replies import CertificateInfo
 
@@ -129,8 +130,10 @@ def renew(arguments: argparse.Namespace) -> None:
     """The new card holds both certificates, so peers can add it whenever they like."""
     from pplpd.identity import holder
 
-    holder.renew(load_config(given_config(arguments)), _brought(arguments))
-    rewrite_card(arguments)
+    config = load_config(given_config(arguments))
+    with locked(config.peers):
+        holder.renew(config, _brought(arguments))
+        rewrite_card(arguments)
     remark(
         'Run `pplpd reload`, and send the card to each peer for "pplpd pair --replace". '
         "Once all have it, run `pplpd cert activate`."
@@ -141,8 +144,10 @@ def activate(arguments: argparse.Namespace) -> None:
     """Do this once every peer has added the card that `renew` wrote."""
     from pplpd.identity import holder
 
-    holder.activate(load_config(given_config(arguments)))
-    rewrite_card(arguments)
+    config = load_config(given_config(arguments))
+    with locked(config.peers):
+        holder.activate(config)
+        rewrite_card(arguments)
     remark(
         f"{RELOAD} The card now holds the new certificate alone: send it out once more, "
         "as peers trust the old key until they add it."

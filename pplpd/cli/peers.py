@@ -19,6 +19,7 @@ from pplpd.cli.identity import RELOAD, print_with_certificates
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.daemon import load_config
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
+from pplpd.disk import locked
 from pplpd.protocol.messages import BudgetLeft
 from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
 from pplpd.text import duration, listed, size
@@ -77,10 +78,12 @@ def pair(arguments: argparse.Namespace) -> None:
 
     config = load_config(given_config(arguments))
     options = {"replace": arguments.replace, "blind": arguments.blind}
-    pending = check_pairing(config, arguments.card, **options)
+    check_pairing(config, arguments.card, **options)  # now too, as the graph may take minutes
     with reading_progress() as progress:
         graph, _ = read_graph(config.graph, progress)
-    settings = pair(pending, arguments.policy, graph.edges, **options)
+    with locked(config.peers):
+        pending = check_pairing(config, arguments.card, **options)
+        settings = pair(pending, arguments.policy, graph.edges, **options)
     at_risk = risk(settings.answer, graph)
 
     changes = changes_between(pending.known, settings) if pending.known else {}
@@ -168,10 +171,12 @@ def set_peer(arguments: argparse.Namespace) -> None:
     from pplpd.readers.graphs import read_graph
 
     config, name = load_config(given_config(arguments)), arguments.name
-    edit = PeerEdit(config, name, arguments.changes)
+    PeerEdit(config, name, arguments.changes)  # checked now too, as the graph may take minutes
     with reading_progress() as progress:
         graph, _ = read_graph(config.graph, progress)
-    edit.save()
+    with locked(config.peers):
+        edit = PeerEdit(config, name, arguments.changes)
+        edit.save()
     policy = edit.settings.answer
     at_risk = risk(policy, graph)
     warnings = [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
@@ -196,13 +201,15 @@ def add_peer(arguments: argparse.Namespace) -> None:
     from pplpd.identity.pairing import PendingPeer
     from pplpd.policy.presets import PLAIN_POLICY
 
-    pending = PendingPeer.of(load_config(given_config(arguments)), arguments.card)
-    if pending.known:
-        pending.take_card(replace=arguments.replace)
-    else:
-        if arguments.replace:
-            pending.refuse_twin()
-        pending.write(PLAIN_POLICY)
+    config = load_config(given_config(arguments))
+    with locked(config.peers):
+        pending = PendingPeer.of(config, arguments.card)
+        if pending.known:
+            pending.take_card(replace=arguments.replace)
+        else:
+            if arguments.replace:
+                pending.refuse_twin()
+            pending.write(PLAIN_POLICY)
     _print_peer(arguments, pending, {})
     if pending.twin:
         remark(f"warning: {pending.twin_problem()}")

@@ -136,8 +136,10 @@ def parse_table(text: str, path: Path) -> dict[str, Any]:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+    except ValueError:
+        raise InputError(f"{path} has a number with thousands of digits") from None
     version = table.pop("version", FORMAT_VERSION)
-    if type(version) is not int or version < 1:
+    if type(version) is not int or not 1 <= version < 2**63:
         raise InputError(f"{path}: `version`: expected a whole number from 1, without quotes")
     if version > FORMAT_VERSION:
         raise InputError(

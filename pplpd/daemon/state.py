@@ -1,6 +1,5 @@
 """What only one daemon may hold: the state folder with its stores, and the socket file."""
 
-import fcntl
 import os
 import socket
 from collections.abc import AsyncIterator, Iterator
@@ -13,6 +12,7 @@ import trio
 
 from pplpd.config.daemon import Config
 from pplpd.database.sqlite import inspect_database, open_database
+from pplpd.disk import try_to_lock
 from pplpd.errors import InputError, PplpdError
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA
@@ -36,7 +36,6 @@ class AlreadyRunningError(PplpdError):
 
 @contextmanager
 def lock_state(folder: Path, remedy: str = "stop it, or change `state`") -> Iterator[None]:
-    """The kernel drops the lock with the process, so it is never stale."""
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
@@ -45,12 +44,8 @@ def lock_state(folder: Path, remedy: str = "stop it, or change `state`") -> Iter
             f"cannot use the state folder {folder}: {cause(error)}; check its owner, or `state`"
         ) from None
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise AlreadyRunningError(
-                f"another pplpd is already running on {folder}; {remedy}"
-            ) from None
+        if not try_to_lock(descriptor):
+            raise AlreadyRunningError(f"another pplpd is already running on {folder}; {remedy}")
         yield
     finally:
         os.close(descriptor)

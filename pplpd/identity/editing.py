@@ -16,6 +16,7 @@ from pplpd.config.peers import PeerSettings, Policy
 from pplpd.errors import InputError
 from pplpd.identity.pairing import check_modes, existing_file, pinned
 
+_LONGEST_VALUE = 1000
 _DEFAULTS = {f"answer.{field.name}": field.default for field in msgspec.structs.fields(Policy)}
 
 
@@ -64,6 +65,8 @@ def _split(assignment: str) -> tuple[str, str]:
     key, _, value = (part.strip() for part in assignment.partition("="))
     if not value:
         raise InputError(f"{assignment[:64]} has no value; write it like answer.pairs=5000")
+    if len(value) > _LONGEST_VALUE:
+        raise InputError(f"the value of {key[:64]} has over {_LONGEST_VALUE:,} characters")
     if key != "address" and key.rpartition(".")[0] not in ("ask", "answer"):
         guess = f"did you mean answer.{key}?" if f"answer.{key}" in _DEFAULTS else None
         remedy = guess or "a key is `address`, or begins with `ask.` or `answer.`"

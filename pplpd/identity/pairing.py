@@ -16,7 +16,7 @@ from pplpd.config.files import (
     validate,
 )
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
-from pplpd.disk import write_atomically
+from pplpd.disk import locked, write_atomically
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, parse_certificates
 from pplpd.identity.holder import Card, contact_lines, own_certificates, read_card
@@ -104,7 +104,8 @@ class PendingPeer(NamedTuple):
 
 
 def remove_peer(config: Config, name: str) -> None:
-    existing_file(config, name).unlink()
+    with locked(config.peers):
+        existing_file(config, name).unlink()
 
 
 def existing_file(config: Config, name: str) -> Path:

@@ -5,7 +5,9 @@ import json
 import networkx as nx
 import pytest
 
+from pplpd import disk
 from pplpd.config.peers import load_peer_settings
+from pplpd.readers import graphs
 
 
 @pytest.fixture
@@ -47,6 +49,8 @@ def test_one_wrong_change_leaves_the_file_as_it_was(abc, command):
         ("pairs=1", "did you mean answer.pairs"),
         ("answer.pairs", "has no value"),
         ("answer.epsilon=0.5", "epsilon"),
+        ("answer.pairs=" + "9" * 5000, "over 1,000 characters"),
+        ("answer.pairs=0x" + "f" * 990, "pairs"),
         ("certificate=other", "cannot set"),
         ("answer.pairs=1\ntrusted = true", "pairs"),
     ):
@@ -54,3 +58,47 @@ def test_one_wrong_change_leaves_the_file_as_it_was(abc, command):
         assert cause in command(*words, holder=abc, status=2)
         assert abc.peer_file.read_bytes() == before
     assert "who" in command("peer", "set", "who", "answer.pairs=1", holder=abc, status=2)
+
+
+@pytest.mark.parametrize(
+    "line", ["version = " + "9" * 5000, "version = 0x" + "f" * 5000], ids=["decimal", "hex"]
+)
+def test_a_file_with_a_huge_number_is_named(abc, command, line):
+    abc.peer_file.write_text(abc.peer_file.read_text().replace("version = 1", line))
+    assert "xyz.toml" in command("peer", "list", holder=abc, status=2)
+
+
+@pytest.mark.parametrize("slow", ["peer set", "pair"])
+def test_a_change_that_comes_while_a_command_reads_the_graph_is_kept(
+    abc, command, monkeypatch, slow
+):
+    def read_graph(*arguments, real=graphs.read_graph):
+        monkeypatch.undo()
+        command("peer", "set", "xyz", "answer.pairs=7", "answer.modes=sealed", holder=abc)
+        return real(*arguments)
+
+    monkeypatch.setattr(graphs, "read_graph", read_graph)
+    words = {
+        "peer set": ["peer", "set", "xyz", "ask.mode=blind"],
+        "pair": ["pair", abc.card.parents[1] / "xyz/xyz.card", "--replace", "--blind"],
+    }
+    command(*words[slow], holder=abc)
+    settings = load_peer_settings(abc.peer_file.parent)["xyz"]
+    assert (settings.answer.pairs, settings.ask.mode) == (7, "blind")
+    assert "psi" not in settings.answer.modes
+
+
+def test_no_command_changes_a_file_while_another_holds_the_lock(abc, command, monkeypatch):
+    monkeypatch.setattr(disk, "_LOCK_SECONDS", 0)
+    card, before = abc.card.parents[1] / "xyz/xyz.card", abc.peer_file.read_bytes()
+    with disk.locked(abc.peer_file.parent):
+        for words in (
+            ("peer", "set", "xyz", "answer.pairs=7"),
+            ("pair", card, "--replace", "--blind"),
+            ("peer", "add", card, "--replace"),
+            ("peer", "remove", "xyz"),
+            ("cert", "renew"),
+            ("cert", "activate"),
+        ):
+            assert "nothing was changed" in command(*words, holder=abc, status=1)
+    assert abc.peer_file.read_bytes() == before
