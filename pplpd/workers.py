@@ -5,15 +5,18 @@ import os
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import structlog
 import trio
 
 from pplpd.rate import TokenBucket
+
+log = structlog.get_logger()
 
 T = TypeVar("T")
 
@@ -32,9 +35,25 @@ _LONGEST_USUAL = 2048
 # Under constant load, a chunk of background work waits this long, and then goes ahead.
 _LONGEST_BACKGROUND_WAIT = 0.03
 _MOST_BACKGROUND_THREADS = 8  # any more would only queue for the interpreter's lock
+_RESTART_SECONDS = 5
 _THREAD_STAT = Path("/proc/thread-self/stat")
 
 _this_thread = threading.local()  # has the `step` that it is running
+
+
+async def restarting(upkeep: Callable[[], Awaitable[object]]) -> None:
+    """Run background work, and again after a failure such as a thread that could not start.
+
+    An exception from such work would otherwise end the daemon.
+    """
+    while True:
+        try:
+            await upkeep()
+        except Exception:
+            log.exception("internal_error")
+            await trio.sleep(_RESTART_SECONDS)
+        else:
+            return
 
 
 class _Step:
@@ -85,10 +104,11 @@ class _Lane:
 
     def add(self, step: _Step) -> None:
         with self._lock:
-            self._steps.append(step)
             if self._spare_threads:
                 trio.lowlevel.start_thread_soon(self._drain, lambda _: None)
                 self._spare_threads -= 1
+            # If no thread could start, nobody waits for the step, so it must not be queued.
+            self._steps.append(step)
 
     def _drain(self) -> None:
         while True:
@@ -196,8 +216,10 @@ class Workers:
                 results[start] = work(start, stop)
 
         others = list(self._helpers.keys() - {_current_core()})[:helpers] if helpers else []
-        helping = [self._helpers[core].submit(take_chunks) for core in others]
+        helping = []
         try:
+            for core in others:
+                helping.append(self._helpers[core].submit(take_chunks))
             take_chunks()
         finally:
             for _ in unclaimed:  # after a failure or a cancellation, leave the helpers nothing

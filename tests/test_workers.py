@@ -6,7 +6,7 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
-from pplpd.workers import Workers
+from pplpd.workers import Workers, restarting
 
 
 async def test_parallel_keeps_order_and_passes_errors_on():
@@ -63,3 +63,27 @@ async def test_a_lane_works_off_its_queue_without_the_event_loop_and_holds_up_no
             assert await workers.run("other", released.is_set) is False
             released.set()
             assert all(ended.acquire(timeout=40) for _ in range(steps))
+
+
+def no_thread(*_, **__):
+    raise RuntimeError("can't start new thread")
+
+
+async def test_a_step_whose_thread_could_not_start_is_never_run(monkeypatch):
+    ran = []
+    with closing(Workers()) as workers:
+        with monkeypatch.context() as exhausted, pytest.raises(RuntimeError):
+            exhausted.setattr(trio.lowlevel, "start_thread_soon", no_thread)
+            await workers.run("lane", lambda: ran.append("failed"))
+        assert await workers.run("lane", lambda: ran.append("next") or 7) == 7
+    assert ran == ["next"]
+
+
+async def test_background_work_is_started_again_until_it_ends(autojump_clock, logs):
+    tries = [lambda: None, no_thread, no_thread]
+
+    async def upkeep():
+        tries.pop()()
+
+    await restarting(upkeep)
+    assert not tries and [event["event"] for event in logs] == ["internal_error"] * 2

@@ -27,7 +27,7 @@ from pplpd.protocol.blind import BLIND, answerer_batch
 from pplpd.readers.report import description_changes
 from pplpd.replies import ReloadReport
 from pplpd.text import DAY
-from pplpd.workers import Workers
+from pplpd.workers import Workers, restarting
 
 log = structlog.get_logger()
 
@@ -230,4 +230,4 @@ class Reloader:
 
 async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:
     with scope:
-        await masks.fill()
+        await restarting(masks.fill)

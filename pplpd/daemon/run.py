@@ -36,7 +36,7 @@ from pplpd.policy.guard import Guard
 from pplpd.replicas.registry import HEARTBEAT_SECONDS, ReplicaRegistry
 from pplpd.transport.listening import accept_forever, listen, listen_for_peers
 from pplpd.version import VERSION
-from pplpd.workers import Workers
+from pplpd.workers import Workers, restarting
 
 log = structlog.get_logger()
 
@@ -151,13 +151,13 @@ class Daemon:
         await self._id_checks.load()
         if self._registry:
             await self._heartbeat(self._registry)
-            self._nursery.start_soon(self._heartbeat_forever, self._registry)
-            self._nursery.start_soon(self._follow_database_forever)
+            self._nursery.start_soon(restarting, partial(self._heartbeat_forever, self._registry))
+            self._nursery.start_soon(restarting, self._follow_database_forever)
         else:
             await self._queue.drop_abandoned(-math.inf)  # no upload can be under way
             await self._queue.resume()
         self._queue.log_warnings()
-        self._nursery.start_soon(self._tidy_forever)
+        self._nursery.start_soon(restarting, self._tidy_forever)
         self._nursery.start_soon(self._reloader.warn_of_expiry_daily)
 
     async def serve(self, listeners: list[Listener], socket: trio.SocketListener) -> None:
@@ -172,8 +172,11 @@ class Daemon:
             log.info("daemon.ready", name=config.name, version=VERSION, listen=str(config.listen))
             self._notifier.ready(self._reloader.headline())
             async for _ in self._hang_ups:
-                with suppress(PplpdError):  # `reload` has logged it
-                    await self._reloader.reload()
+                await restarting(self._reload)
+
+    async def _reload(self) -> None:
+        with suppress(PplpdError):  # `reload` has logged it
+            await self._reloader.reload()
 
     async def watch(self, signals: AsyncIterator[int]) -> None:
         async for number in signals:

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from psycopg.conninfo import conninfo_attempts, conninfo_to_dict
 from psycopg.types.numeric import Int8BinaryDumper
 
 from pplpd.errors import InputError, StorageError
-from pplpd.text import printable
+from pplpd.text import cause, printable
 
 Session = psycopg.Connection[tuple[Any, ...]]
 
@@ -92,26 +93,33 @@ class PostgresServer:
         """`connected` gets the session before its first statement, so that it can end a wait."""
         parameters: dict[str, Any] = {**_DEFAULTS, **self._parameters, "client_encoding": "UTF8"}
         try:
-            session = _first_to_answer(conninfo_attempts(parameters))
+            with ExitStack() as on_failure:
+                session = _first_to_answer(conninfo_attempts(parameters))
+                on_failure.callback(session.close)
+                connected(session)
+                self._set_up(session)
+                on_failure.pop_all()
         except psycopg.Error as error:
             raise self.failure("reach", error) from None
-        try:
-            connected(session)
-            # With one type for all integers, a statement is prepared once.
-            session.adapters.register_dumper(int, Int8BinaryDumper)
-            session.prepare_threshold, session.prepared_max = 1, _PREPARED_STATEMENTS
-            self._require_fit(session)
-            session.execute(_SETTINGS)
-            query = f"SELECT pg_backend_pid(), ({SETTINGS_THAT_ARE_OFF})"
-            [(pid, settings_off)] = session.execute(query).fetchall()
-            self._is_pooled = pid != session.info.backend_pid
-            self.require_durable(settings_off)
-        except BaseException as error:
-            session.close()
-            if isinstance(error, psycopg.Error):
-                raise self.failure("reach", error) from None
-            raise
+        except (OSError, RuntimeError) as error:  # such as no descriptor, or no thread
+            raise StorageError(f"cannot reach {self}: {cause(error)}") from None
+        except UnicodeError:  # its words could quote the password
+            raise StorageError(
+                f"cannot reach {self}: its host's name, or another part of `database`, has a "
+                "character that is not allowed there"
+            ) from None
         return session
+
+    def _set_up(self, session: Session) -> None:
+        # With one type for all integers, a statement is prepared once.
+        session.adapters.register_dumper(int, Int8BinaryDumper)
+        session.prepare_threshold, session.prepared_max = 1, _PREPARED_STATEMENTS
+        self._require_fit(session)
+        session.execute(_SETTINGS)
+        query = f"SELECT pg_backend_pid(), ({SETTINGS_THAT_ARE_OFF})"
+        [(pid, settings_off)] = session.execute(query).fetchall()
+        self._is_pooled = pid != session.info.backend_pid
+        self.require_durable(settings_off)
 
     def require_durable(self, settings_off: list[str] | None) -> None:
         unsafe = [name for name in settings_off or () if name not in self._may_disable]

@@ -4,7 +4,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
-from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,7 +50,7 @@ class Schema:
 class _Connection(sqlite3.Connection):
     def __init__(self, path: Path) -> None:
         super().__init__(path, isolation_level=None, check_same_thread=False)
-        self.is_leaving_room = False
+        self.left_room = False  # in the latest transaction
         self._path = path
 
     def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
@@ -67,14 +67,17 @@ class _Connection(sqlite3.Connection):
     def leave_room(self) -> None:
         # A new page takes room twice: in the log, and then in the file.
         largest = self._path.stat().st_size + spare_bytes(self._path.parent) // 2
-        self.is_leaving_room = True
+        self.left_room = True
         _pragma(self, f"max_page_count = {max(1, largest // _pragma(self, 'page_size'))}")
+
+    def begin_transaction(self) -> None:
+        self.left_room = False
+        self.execute("BEGIN IMMEDIATE")
 
     def end_transaction(self) -> None:
         with suppress(sqlite3.Error):  # SQLite rolls back by itself on some errors
             self.rollback()
-        if self.is_leaving_room:
-            self.is_leaving_room = False
+        if self.left_room:
             _pragma(self, f"max_page_count = {_MOST_PAGES}")
 
     def now(self) -> float:
@@ -146,39 +149,53 @@ class SqliteDatabase(Database):
             self._connection.execute(f"PRAGMA busy_timeout = {_BUSY_MS}")
 
     def _commit(self, group: list[Task]) -> None:
-        with self._ending(group, "write"), self._writing:
-            try:
-                self._connection.execute("BEGIN IMMEDIATE")
-                for batch in batches(group):
-                    perform(batch, self._connection)
-                self._connection.execute("COMMIT")
-            except sqlite3.OperationalError as error:
-                is_full = error.sqlite_errorcode == sqlite3.SQLITE_FULL
-                if is_full and self._connection.is_leaving_room:
-                    remedy = "free some space, or forget some jobs"
-                    problem = f"cannot write {self.path.name}: {NO_ROOM}; {remedy}"
-                    raise StorageError(problem) from None
-                raise
-            finally:
-                self._connection.end_transaction()
-            self.after_commit(self._connection)
+        try:
+            with self._writing:
+                self._transact(group)
+        except Exception as error:
+            if _is_full(error) and len(apart := list(batches(group))) > 1:
+                # A write that needs no room, such as cancelling, must not fail with one that does.
+                for batch in apart:
+                    self._commit(batch)
+            else:
+                self._end(group, self._explained(error, "write"))
+        else:
+            self._end(group, None)
+
+    def _transact(self, group: list[Task]) -> None:
+        try:
+            self._connection.begin_transaction()
+            for batch in batches(group):
+                perform(batch, self._connection)
+            self._connection.execute("COMMIT")
+        finally:
+            self._connection.end_transaction()
+        self.after_commit(self._connection)
 
     def _fetch(self, group: list[Task]) -> None:
         for task in group:
-            with self._ending([task], "read"):
+            try:
                 perform([task], self._reader)
+            except Exception as error:
+                self._end([task], self._explained(error, "read"))
+            else:
+                self._end([task], None)
 
-    @contextmanager
-    def _ending(self, tasks: list[Task], action: str) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            problem = f"cannot {action} {self.path.name}: {error}; check the disk"
-            self._end(tasks, StorageError(problem))
-        except Exception as error:
-            self._end(tasks, error)
+    def _explained(self, error: Exception, action: str) -> Exception:
+        """Turn a failure of the store into a StorageError, and leave a bug as it is."""
+        if _is_full(error) and action == "write" and self._connection.left_room:
+            problem = f"{NO_ROOM}; free some space, or forget some jobs"
+        elif isinstance(error, MemoryError):  # which is how SQLite reports its own lack
+            problem = "there is too little memory"
+        elif isinstance(error, sqlite3.Error | OSError):
+            problem = f"{error}; check the disk"
         else:
-            self._end(tasks, None)
+            return error
+        return StorageError(f"cannot {action} {self.path.name}: {problem}")
+
+
+def _is_full(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
 
 
 def check_library() -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -21,6 +22,7 @@ from pplpd.rate import TokenBucket
 from pplpd.replies import IndexState, IndexStatus
 from pplpd.text import DAY, size, timestamp
 from pplpd.transport.outbound import ConnectionPool, OutboundConnection
+from pplpd.workers import restarting
 
 log = structlog.get_logger()
 
@@ -249,9 +251,8 @@ class IndexCopies:
         for name, peer in peers.items():
             if peer.settings.ask.mode == BLIND.mode:
                 self.of(name)
-        self._nursery.start_soon(
-            trio.to_thread.run_sync, delete_files, self._folder, lambda name, _: name not in wanted
-        )
+        delete = partial(delete_files, self._folder, lambda name, _: name not in wanted)
+        self._nursery.start_soon(restarting, partial(trio.to_thread.run_sync, delete))
 
     def status(self) -> list[IndexStatus]:
         return [copy.status() for copy in self._by_peer.values()]

@@ -6,8 +6,10 @@ import time
 
 import pytest
 import trio
+from trio.testing import wait_all_tasks_blocked
 
 from pplpd.config.peers import Policy
+from pplpd.database import sqlite
 from pplpd.database.sqlite import open_database
 from pplpd.errors import StorageError
 from pplpd.jobs.store import JobStore
@@ -97,6 +99,47 @@ async def test_a_failed_read_says_so_and_costs_no_write(tmp_path):
         with pytest.raises(StorageError, match=r"cannot read jobs\.db"):
             await database.read("SELECT * FROM nowhere")
         assert await JobStore(database).degree(1, "x") == 7
+
+
+async def test_a_save_that_finds_no_room_does_not_take_a_cancellation_with_it(
+    tmp_path, monkeypatch
+):
+    held, released = threading.Event(), threading.Event()
+
+    async def save():
+        with pytest.raises(StorageError, match="kept for the ledger"):
+            await store.save(job, [(0, Result("x", "y", "failed", "psi", reason="?" * 10**5))])
+
+    async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
+        store = JobStore(database)
+        job = await store.create([QueryOptions("xyz", "psi")], Caller(0, "root", True), Purpose())
+        await store.add(job, [StoredPair(0, "x", "y")])
+        await store.publish(job, 1)
+        monkeypatch.setattr(sqlite, "spare_bytes", lambda _: 0)
+        async with trio.open_nursery() as nursery:
+            # The two writes queue up behind this one, and so come to share a transaction.
+            nursery.start_soon(
+                database.write_transaction, lambda _: (held.set(), released.wait(40))
+            )
+            await trio.to_thread.run_sync(held.wait)
+            nursery.start_soon(save)
+            nursery.start_soon(store.cancel, job)
+            await wait_all_tasks_blocked()
+            released.set()
+        assert (await store.get(job)).state == "cancelled"
+
+
+async def test_too_little_memory_for_a_rewrite_only_delays_it(tmp_path, logs):
+    async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
+
+        def execute(statement, real=database._connection.execute):
+            if statement == "VACUUM":
+                raise MemoryError
+            return real(statement)
+
+        database._connection.execute = execute
+        assert "too little memory" in await database.scrub(at_once=True)
+    assert [event["event"] for event in logs] == ["scrub.delayed"]
 
 
 def on_disk(folder, word):

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import psycopg
 import pytest
@@ -102,6 +102,19 @@ def test_another_host_must_be_verified(monkeypatch, place, environment, unverifi
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     assert PostgresServer(f"postgresql://{place}").is_unverified == unverified
+
+
+@pytest.mark.parametrize(
+    "error",
+    [OSError(24, "Too many open files"), UnicodeEncodeError("idna", SECRET, 0, 1, SECRET)],
+    ids=["OSError", "UnicodeError"],
+)
+async def test_any_failure_to_connect_is_a_storage_error(monkeypatch, error):
+    monkeypatch.setattr(psycopg, "connect", Mock(side_effect=error))
+    async with open_postgres(PostgresServer("postgresql://127.0.0.1:1/x")) as own:
+        with pytest.raises(StorageError, match="cannot reach the database x") as raised:
+            await own.read("SELECT 1")
+    assert SECRET not in str(raised.value)
 
 
 async def test_an_unverified_host_is_warned_of(database, tmp_path):
