@@ -24,6 +24,7 @@ UNIFORM_SIZE = 64
 
 _HASH_DOMAIN = b"pplpd-V01-secp256k1-id"
 POINT_SIZE: int = ffi.sizeof("secp256k1_pubkey")
+_UNCOMPRESSED = 4  # the first byte of such a point; 6 and 7 mark the hybrid form
 _NO_FLAGS, _FLAG_OF_SIZE = 1, {COMPRESSED_SIZE: 258, FULL_SIZE: 2}
 
 # Finite points in the library's own form, which means nothing outside this process.
@@ -89,7 +90,7 @@ def times_in_full(scalars: Rows, points: Points) -> Rows:
     """The products, uncompressed. A single row on either side stands for every row."""
     count = len(points) if len(scalars) == 1 else len(scalars)
     # ECDH is the constant-time multiplication. It writes x and y, here one byte into each row.
-    results = np.full(count * FULL_SIZE + 1, 4, np.uint8)
+    results = np.full(count * FULL_SIZE + 1, _UNCOMPRESSED, np.uint8)
     _call(
         lib.secp256k1_ecdh,
         _bytes(results[1:].reshape(count, FULL_SIZE), FULL_SIZE),
@@ -118,6 +119,8 @@ def negate(points: Points) -> Points:
 def parse(encoded: Rows) -> Points:
     """From SEC 1, of either size. Raises ProtocolError unless all are finite points."""
     results, size = _new_points(len(encoded)), encoded.shape[1]
+    if encoded[:, 0].max(initial=0) > _UNCOMPRESSED:  # the library accepts hybrid points
+        raise ProtocolError("invalid point: neither compressed nor uncompressed")
     parser, rows = lib.secp256k1_ec_pubkey_parse, _bytes(encoded, size)
     if not all(map(parser, repeat(_CONTEXT), _points(results), rows, repeat(size))):
         raise ProtocolError("invalid point: not on secp256k1")

@@ -15,7 +15,7 @@ from typing import Any
 
 import psycopg
 from psycopg import errors
-from psycopg.conninfo import conninfo_attempts, conninfo_to_dict
+from psycopg.conninfo import conninfo_attempts, conninfo_to_dict, make_conninfo
 from psycopg.types.numeric import Int8BinaryDumper
 
 from pplpd.errors import InputError, StorageError
@@ -83,9 +83,11 @@ class PostgresServer:
     @property
     def is_unverified(self) -> bool:
         """Whether we would trust whoever answers at the address of another machine."""
-        defaults = psycopg.pq.Conninfo.get_defaults()  # which include those of the environment
-        options = {each.keyword.decode(): (each.val or b"").decode() for each in defaults}
-        options |= self._parameters
+        # Only a connection has the options that libpq takes from the environment and a `service`.
+        # With the port 0 it fails at once, before any lookup or packet.
+        conninfo = make_conninfo(**self._parameters | {"port": "0"})
+        found = psycopg.pq.PGconn.connect_start(os.fsencode(conninfo)).info
+        options = {each.keyword.decode(): os.fsdecode(each.val or b"") for each in found}
         hosts = (options["hostaddr"] or options["host"]).split(",")
         return not all(map(_is_local, hosts)) and _VERIFYING.isdisjoint(options.items())
 

@@ -11,6 +11,7 @@ from pplpd.crypto import okvs
 from pplpd.crypto import secp256k1 as curve
 from pplpd.crypto.batches import as_rows, cut, serial
 from pplpd.crypto.okvs import Okvs, cells_for
+from pplpd.errors import ProtocolError
 
 # The first rows of BIP 324's ellswift_decode_test_vectors.csv, where u is 0: t, and the point.
 # The parity of y is from libsecp256k1's own tests.
@@ -48,6 +49,14 @@ def test_the_arithmetic_matches_coincurve(scalars):
     assert compressed(ours) == [public_key.from_secret(n.to_bytes(32)).format() for n in totals]
     full = curve.serialise(ours, 65)
     assert cut(curve.compress(full).tobytes(), 33) == compressed(curve.parse(full))
+
+
+def test_a_point_has_one_long_form():
+    rows = curve.serialise(curve.times_base(curve.scalars_of([1, 2])), 65)
+    for first_byte in set(range(256)) - {4}:
+        rows[1, 0] = first_byte
+        with pytest.raises(ProtocolError, match="invalid point"):
+            curve.parse(rows)
 
 
 def test_the_same_point_never_encodes_to_the_same_bytes():

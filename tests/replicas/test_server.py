@@ -96,9 +96,17 @@ async def test_an_operator_can_accept_one_setting_and_not_another(lab, postgres,
         ("db.example.org/x", {"PGSSLMODE": "verify-full"}, False),
         ("localhost,127.0.0.1,[::1],%2Frun/x", {}, False),
         ("/x", {}, False),
+        ("db.example.org/x?sslrootcert=system", {}, False),
+        ("/x?service=far", {}, True),
+        ("/x", {"PGSERVICE": "far"}, True),
+        ("/x?service=far&sslmode=verify-full", {}, False),
+        ("db.example.org/x?service=verified", {}, False),
     ],
 )
-def test_another_host_must_be_verified(monkeypatch, place, environment, unverified):
+def test_another_host_must_be_verified(monkeypatch, tmp_path, place, environment, unverified):
+    services = tmp_path / "services"
+    services.write_text("[far]\nhost=db.example.org\n[verified]\nsslmode=verify-full\n")
+    monkeypatch.setenv("PGSERVICEFILE", str(services))
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     assert PostgresServer(f"postgresql://{place}").is_unverified == unverified
