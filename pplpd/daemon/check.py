@@ -18,7 +18,13 @@ from pplpd.daemon.loader import load_graph
 from pplpd.database.sqlite import check_library
 from pplpd.errors import InputError, PplpdError
 from pplpd.identity.trust_store import TrustStore
-from pplpd.policy.risk import ending_soon, exposure, oversized_nodes, policy_warnings
+from pplpd.policy.risk import (
+    blind_size_advice,
+    ending_soon,
+    exposure,
+    oversized_nodes,
+    policy_warnings,
+)
 from pplpd.readers.report import description_changes
 from pplpd.replies import CheckReport, GraphSummary, PolicyReport
 from pplpd.transport.listening import listen, listen_for_peers
@@ -51,10 +57,11 @@ def check(
     before = protected_in_use() if running else None
     protected, doubts = opt_outs.compare(graph.protected, before, config.graph)
     warnings += trust_store.expiry_warnings() + doubts + report.warnings
-    peers = []
+    peers, advice = [], opt_outs.advice(config.graph) + shrinkage.advice(config.graph)
     for name, policy in trust_store.policies.items():
         warnings += [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
         peers.append(PolicyReport(name, exposure(policy, graph), oversized_nodes(policy, graph)))
+        advice += blind_size_advice(name, policy, graph)
     return CheckReport(
         name=config.name,
         running=running,
@@ -65,7 +72,7 @@ def check(
         peers=peers,
         warnings=warnings,
         protected=protected,
-        advice=opt_outs.advice(config.graph) + shrinkage.advice(config.graph),
+        advice=advice,
     )
 
 

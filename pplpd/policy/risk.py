@@ -5,18 +5,20 @@
 
 import math
 import time
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pplpd.config.peers import Policy
+from pplpd.config.peers import BLIND_SIZES, Policy
 from pplpd.graph.store import Graph
-from pplpd.protocol.blind import answer_bits
+from pplpd.protocol.blind import BLIND, answer_bits
+from pplpd.protocol.colouring import count_large
 from pplpd.protocol.interface import CountingProtocol, QueryFootprint
 from pplpd.protocol.registry import PROTOCOLS, allowed_protocols
 from pplpd.protocol.sealed import DELTA
 from pplpd.protocol.sets import EMPTY_SETS, padded_sizes
 from pplpd.replies import Exposure
-from pplpd.text import duration, percent
+from pplpd.text import counted, duration, percent
 
 # The classes of the weighted scores split each count, so one query tests several groups of links.
 _LINKS_LEAKED_WITH_CLASSES = 35
@@ -200,14 +202,31 @@ def safer(policy: Policy, graph: Graph) -> str:
 
 
 def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
-    """For each limit on a list, the number of our nodes that it bars from all its protocols."""
-    sizes, protocols = padded_sizes(graph.degrees()), allowed_protocols(policy)
-    return {
-        key: int(
-            (
-                sizes
-                > max(protocol.limit(policy) for protocol in protocols if protocol.limit_key == key)
-            ).sum()
+    """For each limit on a size, count our nodes that it bars from all its protocols."""
+    sizes, counts = padded_sizes(graph.degrees()), dict[str, int]()
+    for protocol in allowed_protocols(policy):
+        key, limit = protocol.limit_key, protocol.limit(policy)
+        barred = count_large(graph, limit) if protocol.hides_pair else int((sizes > limit).sum())
+        counts[key] = min(barred, counts.get(key, barred))
+    return counts
+
+
+def blind_size_advice(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
+    """Name a `blind_size` at which no node is large, if some are now."""
+    if not (BLIND.allowed_by(policy) and count_large(graph, policy.blind_size)):
+        return
+    least = max(policy.blind_size + 1, int(graph.degrees().max()))
+    sizes = [size for size in BLIND_SIZES if size >= least]
+    enough = bisect_left(sizes, True, key=lambda size: not count_large(graph, size))
+    if enough < len(sizes):
+        yield (
+            f"no node would be too large for {peer} with blind_size = {sizes[enough]}, but each "
+            f"query would take {sizes[enough] / policy.blind_size:.3g} times as long, and let a "
+            "peer that cheats find more links"
         )
-        for key in dict.fromkeys(protocol.limit_key for protocol in protocols)
-    }
+    else:
+        largest = BLIND_SIZES[-1]
+        yield (
+            f"even the largest blind_size, {largest}, would leave "
+            f"{counted(count_large(graph, largest), 'node')} too large for {peer}"
+        )

@@ -4,14 +4,14 @@ Two nodes with a common neighbour then both have it in the same place, which is 
 index line up. Packing sparse rows by colour follows Curtis, Powell and Reid (1974).
 """
 
-from functools import reduce
+from functools import cache, reduce
 from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.crypto.batches import ChunkRunner, random_order
+from pplpd.crypto.batches import ChunkRunner, random_order, serial
 from pplpd.graph.store import Graph
 
 _NODES_AT_A_TIME = 64
@@ -51,6 +51,11 @@ def colour(graph: Graph, count: int, run_chunks: ChunkRunner) -> Colouring:
     run_chunks(work, graph.nodes, _NODES_AT_A_TIME)
     # Greed gives the low colours to the best connected nodes, and a cheat must not know which.
     return Colouring(random_order((count,))[colours], large)
+
+
+@cache  # It takes seconds for a million links. Only `check` calls it, so no graph is kept for long.
+def count_large(graph: Graph, size: int) -> int:
+    return int(colour(graph, size, serial).large.sum())
 
 
 def _bits(masks: list[int], count: int) -> NDArray[np.bool_]:

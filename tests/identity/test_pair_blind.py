@@ -1,13 +1,16 @@
 """`pair --blind`, and where the mode is refused."""
 
 import json
+import re
 
 import networkx as nx
 import pytest
 
-from pplpd.config.peers import Policy
+from pplpd.config.peers import BLIND_SIZES, Policy
+from pplpd.crypto.batches import serial
 from pplpd.policy.presets import preset
-from pplpd.policy.risk import exposure, risk
+from pplpd.policy.risk import blind_size_advice, exposure, risk
+from pplpd.protocol.index import IndexBuilder
 from tests.helpers.support import events, start, store_of
 from tests.identity.test_pair import LARGE, settings
 
@@ -79,6 +82,29 @@ def test_whatever_still_names_pairs_to_a_blind_peer_is_warned_of(command, remark
             abc.client.recommend("xyz", "x", mode=mode, dry_run=True).forecast.warnings,
         ]
         assert [naming in str(each) for each in said] == [mode == "psi"] * 3
+
+
+def test_check_counts_the_large_nodes_of_the_index_and_names_a_size_without_any(command, lab):
+    links = nx.bipartite.random_graph(60, 60, 0.2, seed=1).edges
+    graph = nx.Graph((f"u{x}", f"i{y}") for x, y in links)
+    abc, _ = lab.pair(graph, [("x", "y")], run=False)
+    command("peer", "set", "xyz", "answer.modes=blind", "answer.blind_size=24", holder=abc)
+    report = json.loads(command("check", "--json", holder=abc))
+
+    def large_in_index(size):
+        return IndexBuilder(store_of(graph), size, serial).large_nodes
+
+    assert max(degree for _, degree in graph.degree) <= 24 and large_in_index(24)
+    assert report["peers"][0]["oversized_nodes"] == {"blind_size": large_in_index(24)}
+    [size] = map(int, re.findall(r"with blind_size = (\d+)", str(report["advice"])))
+    assert not large_in_index(size) and large_in_index(BLIND_SIZES[BLIND_SIZES.index(size) - 1])
+    assert "nodes are too large for its blind_size" in command("check", holder=abc)
+
+
+def test_no_size_is_advised_if_none_would_do():
+    graph = store_of(nx.star_graph(map(str, range(5000))))
+    [advice] = blind_size_advice("xyz", Policy(modes=("blind",)), graph)
+    assert "4096, would leave 1 node too large" in advice
 
 
 def test_noise_excludes_the_mode(command, holders):
