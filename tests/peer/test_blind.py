@@ -251,7 +251,7 @@ def test_rule_7_another_index_is_refused_uncharged_and_a_bad_query_is_charged(bo
         query = msgspec.to_builtins(query, builtin_types=(bytes,)) | {"id": 1}
         assert wire.ask(query)["type"] == "blind_answer"
         before = charged(xyz)
-        write_links(xyz.graph, SECOND)
+        write_links(xyz.graph, [*SECOND.edges, ("one", "more")])
         assert xyz.client.call("reload")["graph_changed"]
         piece = {"type": "index", "id": 1, "index": index.id, "offset": 0}
         assert [wire.ask(each)["reason"] for each in (query, piece)] == ["index"] * 2

@@ -74,8 +74,9 @@ def test_rule_1_the_asker_reuses_nothing_through_failures_retries_and_reloads(ho
     def ask(number):
         with Client(config=xyz.config) as client:
             if number % 15 == 7:
-                write_links(xyz.folder / f"{number}.csv", GRAPH).replace(xyz.graph)
-                client.call("reload")
+                links = [*GRAPH.edges, ("one", f"more{number}")]
+                write_links(xyz.folder / f"{number}.csv", links).replace(xyz.graph)
+                assert client.call("reload")["graph_changed"]
             return client.query("abc", "x", "y").status
 
     with Impostor(abc, unreliable) as impostor, ThreadPoolExecutor(4) as pool:

@@ -211,7 +211,12 @@ def check_added_peers(tally: Tally, old: Side, new: Side) -> None:
     # An old peer would hang up on a message of this mode, which `check` looks for.
     new.set("answer", modes=["psi", "sealed", "blind"], direct_links="disclose")
     Direction(tally, old, old, new).check_counts("beside blind")
-    Direction(tally, new, new, old).check_refusal("blind is refused", "newer pplpd", mode="blind")
+    advice = "pair --replace --blind" if old.has_blind else "newer pplpd"
+    Direction(tally, new, new, old).check_refusal("blind is refused", advice, mode="blind")
+    if old.has_blind:
+        old.set("answer", modes=["blind"])
+        for caller, asker, answerer in ((old, old, new), (new, new, old), (old, new, old)):
+            Direction(tally, caller, asker, answerer).check_counts("blind", mode="blind")
 
 
 def check(tally: Tally, earlier: Path, policy: str | None) -> None:

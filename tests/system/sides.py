@@ -35,6 +35,10 @@ class Side:
         """It came with the command `pair`, after version 0.1."""
         return self.command(self, "pair", "--help").returncode == 0
 
+    @property
+    def has_blind(self) -> bool:
+        return "--blind" in self.command(self, "pair", "--help").stdout
+
     def add(self, other: "Side", policy: str | None = None) -> None:
         command = ("pair", "--policy", policy) if policy else ("peer", "add")
         run(*self._pplpd, *command, other.folder / f"{other.name}.card")
