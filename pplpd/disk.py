@@ -1,18 +1,11 @@
-"""The disk: the room that is kept for the ledger, files that outlast a crash, and locks."""
+"""The disk: the room that is kept for the ledger, and files that outlast a crash."""
 
-import fcntl
 import os
 import shutil
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-
-from pplpd.errors import PplpdError
 
 NO_ROOM = "the disk is nearly full, and the rest is kept for the ledger"
 _RESERVE = 64 * 2**20  # since peers are refused once the ledger cannot grow
-_LOCK_SECONDS = 10
 
 
 def spare_bytes(folder: Path) -> int:
@@ -45,30 +38,3 @@ def sync_name(path: Path) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Wait for other commands that hold the folder's lock, so that no change to a file is lost."""
-    folder.mkdir(exist_ok=True)
-    descriptor, deadline = os.open(folder, os.O_RDONLY), time.monotonic() + _LOCK_SECONDS
-    try:
-        while not try_to_lock(descriptor):
-            if time.monotonic() > deadline:
-                raise PplpdError(
-                    f"another program has kept {folder} locked for {_LOCK_SECONDS} s, so nothing "
-                    "was changed; `lslocks` names it"
-                )
-            time.sleep(0.01)
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def try_to_lock(descriptor: int) -> bool:
-    """The kernel drops the lock with the process, so it is never stale."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True

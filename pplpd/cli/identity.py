@@ -12,8 +12,8 @@ from pplpd.cli.output import print_fields, print_json, reading_progress, remark
 from pplpd.cli.reading_options import add_reading_options, reading_options
 from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
 from pplpd.config.graph import GraphSettings
-from pplpd.disk import locked
 from pplpd.errors import InputError, PplpdError
+from pplpd.locks import locked
 from pplpd.replies import CertificateInfo
 
 if TYPE_CHECKING:

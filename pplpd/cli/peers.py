@@ -19,7 +19,7 @@ from pplpd.cli.identity import RELOAD, print_with_certificates
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.daemon import load_config
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
-from pplpd.disk import locked
+from pplpd.locks import locked
 from pplpd.protocol.messages import BudgetLeft
 from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
 from pplpd.text import duration, listed, size

@@ -12,12 +12,12 @@ import trio
 
 from pplpd.config.daemon import Config
 from pplpd.database.sqlite import inspect_database, open_database
-from pplpd.disk import try_to_lock
 from pplpd.errors import InputError, PplpdError
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA
 from pplpd.ledger.ledger import Ledger
 from pplpd.ledger.sqlite import check_ledger, open_ledger
+from pplpd.locks import try_to_lock
 from pplpd.replicas.folder import StateFolder
 from pplpd.replicas.importing import Imported, import_state
 from pplpd.replicas.registry import ReplicaRegistry

@@ -16,10 +16,11 @@ from pplpd.config.files import (
     validate,
 )
 from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
-from pplpd.disk import locked, write_atomically
+from pplpd.disk import write_atomically
 from pplpd.errors import InputError
 from pplpd.identity.certificates import Certificate, parse_certificates
 from pplpd.identity.holder import Card, contact_lines, own_certificates, read_card
+from pplpd.locks import locked
 from pplpd.policy.presets import Tables, blind_changes, preset
 
 _HEADINGS = {

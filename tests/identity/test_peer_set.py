@@ -5,7 +5,7 @@ import json
 import networkx as nx
 import pytest
 
-from pplpd import disk
+from pplpd import locks
 from pplpd.config.peers import load_peer_settings
 from pplpd.readers import graphs
 
@@ -89,9 +89,9 @@ def test_a_change_that_comes_while_a_command_reads_the_graph_is_kept(
 
 
 def test_no_command_changes_a_file_while_another_holds_the_lock(abc, command, monkeypatch):
-    monkeypatch.setattr(disk, "_LOCK_SECONDS", 0)
+    monkeypatch.setattr(locks, "_LOCK_SECONDS", 0)
     card, before = abc.card.parents[1] / "xyz/xyz.card", abc.peer_file.read_bytes()
-    with disk.locked(abc.peer_file.parent):
+    with locks.locked(abc.peer_file.parent):
         for words in (
             ("peer", "set", "xyz", "answer.pairs=7"),
             ("pair", card, "--replace", "--blind"),
