@@ -22,9 +22,13 @@ _SMALLEST_JUMP = 60  # far more than it can take to read a server's clock
 _LONGEST_STOP = DAY
 _MARK_EVERY = 3600
 _BATCH = 5000
+# Entries may carry the dates of a wrong clock. So they serve only if there is no mark, as in a
+# ledger of version 0.3.
 _LAST_SIGN_OF_LIFE = """
     SELECT max(moment) FROM (
-        SELECT max(until) AS moment FROM clock_jumps UNION ALL SELECT max(time) FROM audit) AS signs
+        SELECT until AS moment FROM clock_jumps
+        UNION ALL SELECT time FROM audit WHERE id = (SELECT max(id) FROM audit)
+        AND NOT EXISTS (SELECT 1 FROM clock_jumps WHERE since >= until)) AS signs
 """
 
 
@@ -44,7 +48,7 @@ class Retention:
     async def watch_clock(self, wall: float) -> None:
         """Record any jump since the last call. To correct a clock that was set back is none.
 
-        The first call takes any long time since a daemon last ran for a jump.
+        The first call treats a stop of over a day as a jump.
         """
         offset = wall - steady_time()
         if math.isnan(self._first_offset):

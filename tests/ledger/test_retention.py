@@ -66,6 +66,20 @@ async def test_a_start_with_the_clock_far_ahead_keeps_the_audit(
     assert jump["seconds"] == 100 * DAY and "the audit is kept" in jump["detail"]
 
 
+async def test_a_clock_that_is_ahead_at_every_start_keeps_the_audit(path, mock_clock):
+    wall = Wall()
+    async with guarding(path, wall) as guard:
+        await ask(guard, policy(), "old")
+    for name in ("first", "second"):
+        wall.error = 100 * DAY
+        async with guarding(path, wall) as guard:
+            assert "old" in await kept(guard)
+            await ask(guard, policy(), name)
+            wall.error = 0
+            assert "old" in await kept(guard)
+        mock_clock.jump(0.1 * DAY)
+
+
 async def test_short_stops_of_a_daemon_that_nobody_asks_keep_no_entry_longer(
     path, mock_clock, logs
 ):
