@@ -1,8 +1,9 @@
 """`pair`, `peer` and `overlap`: whom we talk to, and on what terms."""
 
 import argparse
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import msgspec
 
@@ -18,7 +19,7 @@ from pplpd.cli.forecasts import describe_left
 from pplpd.cli.identity import RELOAD, print_with_certificates
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.config.daemon import load_config
-from pplpd.config.peers import PRESETS, PeerSettings, load_peer_settings
+from pplpd.config.peers import PRESETS, Mode, PeerSettings, Suite, load_peer_settings
 from pplpd.locks import locked
 from pplpd.protocol.messages import BudgetLeft
 from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
@@ -287,10 +288,10 @@ def ping(arguments: argparse.Namespace) -> None:
     report = msgspec.convert(reply, PingReport)
     terms = report.terms
     print(f"{arguments.name} answered in {report.ms} ms. Its terms for us:")
-    terms |= {"window": duration(terms["window"]), "epsilon": terms.get("epsilon") or "off"}
+    special = {"window": duration(terms["window"]), "epsilon": terms.get("epsilon") or "off"}
     print_fields(
-        (f"  {key}", _in_words(value))
-        for key, value in terms.items()
+        (f"  {key}", special.get(key) or _in_words(value))
+        for key, value in (terms | special).items()
         if value is not None and not key.startswith(("left", "used", "prefixes_differ", "index"))
     )
     if index := terms.get("index"):
@@ -306,7 +307,13 @@ def ping(arguments: argparse.Namespace) -> None:
 
 
 def _in_words(value: object) -> str:
-    return ", ".join(value) or "none" if isinstance(value, list) else str(value).lower()
+    """Show only text that we know, since the peer's own could advise leaving the mode `blind`."""
+    if isinstance(value, list):
+        return ", ".join(map(_in_words, value)) or "none"
+    known = *get_args(Mode), *get_args(Suite), "disclose", "hide"
+    if isinstance(value, str) and value not in known and not re.fullmatch("[0-9-]+", value):
+        return "(unknown)"
+    return str(value).lower()
 
 
 def overlap(arguments: argparse.Namespace) -> None:

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 from pplpd.errors import PolicyError, PplpdError, ProtectedError, ProtocolError, UnreachableError
 from pplpd.peer.options import QueryOptions, protected_note, unknown_note
 from pplpd.peer.snapshot import Snapshot
-from pplpd.protocol.blind import BlindQuery, for_all_pairs
+from pplpd.protocol.blind import for_all_pairs
 from pplpd.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
 from pplpd.protocol.interface import CountingProtocol, Query, Question, Requirements, RoundTrip
-from pplpd.protocol.messages import IndexRequest, Linked, Message, Ping, Refusal, Reply, Terms
+from pplpd.protocol.messages import Linked, Message, Ping, Refusal, Reply, Terms
 from pplpd.protocol.registry import forbidden
 from pplpd.protocol.sets import longest_list
 from pplpd.results import Result
@@ -172,9 +172,8 @@ async def request(
         raise fault(f"{reply!r} is no answer to {message!r}")
     if reply.reason == "stopping":
         raise UnreachableError(f"{peer} is shutting down; ask again once it is back")
+    if not (names := message.footprint().names if isinstance(message, Query) else ()):
+        raise RefusedError(peer, for_all_pairs(reply))
     # A job skips the pairs of a refusal's node. If the peer could name any node, it could tell
     # from the requests that follow whether the job has that node.
-    if not isinstance(message, Query) or reply.node not in message.footprint().names:
-        reply = replace(reply, node=None)
-    is_blind = isinstance(message, BlindQuery | IndexRequest)
-    raise RefusedError(peer, for_all_pairs(reply) if is_blind else reply)
+    raise RefusedError(peer, reply if reply.node in names else replace(reply, node=None))

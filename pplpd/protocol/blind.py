@@ -72,21 +72,27 @@ _REFUSALS = {
     "pairs_per_second": "we ask faster than its pairs_per_second",
     "total_pairs": "our budget of total_pairs there is spent, and only its operator can raise it",
     "expires": "its policy for us has ended",
-    "modes": "mode blind is not among the `modes` of its policy",
+    "modes": "the `modes` of its policy do not allow that",
     "index": "it has replaced that index",
     "transfers": "we have fetched its index too often",
     "ledger": "its ledger cannot be written",
-    "other": "it gave a reason that does not apply in mode blind",
+    "graph": "its graph is out of service",
+    "other": "it gave a reason that does not apply to this request",
+}
+_ID_CHECK_REFUSALS = {
+    "overlap": "it allows no more checks of ids in this window",
+    "probes": "our budget of probes there is too small",
 }
 
 
 def for_all_pairs(refusal: Refusal) -> Refusal:
-    """A peer's refusal without its node and its words.
+    """Take the node and the peer's words out of the refusal of a request that names no node.
 
     A job would skip the pairs of that node, which tests an id. The words could advise another mode.
     """
     reason, wait = refusal.reason if refusal.reason in _REFUSALS else "other", refusal.retry_after
-    detail = _REFUSALS[reason] + ("" if wait is None else f"; try again in {duration(wait)}")
+    words = _ID_CHECK_REFUSALS.get(refusal.reason, _REFUSALS[reason])
+    detail = words + ("" if wait is None else f"; try again in {duration(wait)}")
     return Refusal(reason, detail, wait, per_second=refusal.per_second)
 
 

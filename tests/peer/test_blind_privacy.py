@@ -194,8 +194,9 @@ def test_a_refusal_cannot_put_off_a_node_that_its_request_did_not_name(
 def test_a_refused_id_check_is_only_an_error_whatever_node_it_names(abc, peer):
     peer.greeting["terms"] = peer.honest({"type": "ping"}) | {"overlap": True}
     peer.meddle = refusing({0}, "overlap", node="bo", retry_after=3600)
-    with pytest.raises(PolicyError, match="xyz refused"):
+    with pytest.raises(PolicyError, match="xyz refused") as raised:
         abc.client.call("overlap", peer="xyz")
+    assert "psi" not in str(raised.value)
     assert outcomes(run_job(abc, PAIRS[:1])[1]) == expected(OURS, THEIRS, PAIRS[:1])
 
 
@@ -257,6 +258,18 @@ def test_no_words_of_the_peer_reach_a_blind_analyst(abc, peer, greeting, reply):
     assert greeting or peer.queries
     assert not result.is_answered and ADVICE not in result.reason
     assert ADVICE not in str(abc.client.call("status"))
+
+
+def test_a_ping_shows_no_words_of_the_peer(abc, peer, command):
+    texts = {
+        "modes": ["blind", ADVICE],
+        "suites": [ADVICE],
+        "direct_links": ADVICE,
+        "expires": ADVICE,
+    }
+    peer.meddle = lambda request: request["type"] == "ping" and peer.honest(request) | texts
+    shown = command("peer", "ping", "xyz", holder=abc)
+    assert ADVICE not in shown and "blind, (unknown)" in shown
 
 
 def test_a_node_that_has_left_is_asked_as_nobody_and_not_again(abc, peer):
