@@ -33,7 +33,7 @@ Method = Callable[[msgspec.Raw], Awaitable[object]]
 # These can take minutes. Once their caller has gone, nobody would hear of the job that they queue.
 ENDING_WITH_THE_CALLER = ("forecast", "recommend", "predict", "evaluate")
 
-_LEFT_SECONDS = 1
+_LEFT_SECONDS = 2  # enough for a new connection to a distant peer
 
 
 class Methods:
@@ -182,6 +182,7 @@ class Methods:
         return await self._queue.reader(await self._find(params.job)).evaluation()
 
     async def _ping(self, params: rpc.PeerParams) -> replies.PingReport:
+        await self._asker.connect(params.peer)  # so that the time is that of one round trip
         started = trio.current_time()
         terms = await self._asker.terms(params.peer)
         milliseconds = round(1000 * (trio.current_time() - started), 2)

@@ -127,6 +127,10 @@ class Asker:
         self.snapshot().require_in_service()
         return await self._try(peer, "overlap", False, Attempt.check_ids)
 
+    async def connect(self, peer: str) -> None:
+        async with self._connection(peer):
+            pass
+
     async def terms(self, peer: str) -> Terms:
         """With what is left of our budgets, unless the peer runs version 0.1."""
         async with self._connection(peer) as connection:

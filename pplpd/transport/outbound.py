@@ -51,7 +51,7 @@ class OutboundConnection:
         self.ended = False
         self.failure: str | None = None
         self._own = own
-        self._asked_to_redial = False
+        self._asked_to_redial = self._is_replaced = False
         self._warned_of_prefixes = False
         self._channel: Channel | None = None
         self._settled = trio.Event()
@@ -82,12 +82,17 @@ class OutboundConnection:
             self._settled.set()
             for pending in self._pending.values():
                 pending.settled.set()
-            if self._channel:
+            if not self._is_replaced:
                 self._on_terms(None)
 
     def close(self, why: str) -> None:
         self.ended, self.failure = True, why
         self._scope.cancel()
+
+    def give_way(self) -> None:
+        """Close in favour of another connection, which will hear of any change in the terms."""
+        self._is_replaced = True
+        self.close("we hung up")
 
     def serves(self, peer: Peer, own: LocalIdentity, hello: Hello) -> bool:
         """Whether a new query may use this connection, after any reloads since."""
@@ -287,7 +292,7 @@ class ConnectionPool:
             if (is_lent or is_recent) and connection.serves(peer, trust_store.own, hello):
                 usable.append(connection)
             elif not is_lent:
-                connection.close("we hung up")
+                connection.give_way()
         connections = self._by_peer[name] = [c for c in self._by_peer.get(name, ()) if not c.ended]
         # A balancer gives each connection to one replica, so only more of them reach the others.
         best = min(usable, key=lambda c: (not c.connected, self._borrowers[c]), default=None)

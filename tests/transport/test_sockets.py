@@ -3,13 +3,16 @@
 import contextlib
 import socket
 
+import msgspec
 import pytest
 import trio
 
 from pplpd.config.daemon import load_config
+from pplpd.config.peers import Policy
 from pplpd.identity.trust_store import TrustStore
 from pplpd.loopback import free_port
 from pplpd.protocol.messages import VERSION, Hello, Ping
+from pplpd.protocol.registry import terms_of
 from pplpd.transport.outbound import REUSE_SECONDS, ConnectionPool
 from tests.helpers.support import events, start
 from tests.helpers.wire import Impostor
@@ -66,14 +69,17 @@ async def test_a_query_is_not_sent_over_a_connection_that_a_firewall_may_have_fo
             await connection.request(connection.next_number(), Ping())
             return connection
 
-    with Impostor(xyz, lambda _: {"type": "linked"}):
+    with Impostor(xyz, lambda _: {"type": "linked"}) as impostor:
+        impostor.greeting["terms"] = msgspec.to_builtins(terms_of(Policy()))
         store = TrustStore(load_config(abc.config))
         async with trio.open_nursery() as nursery:
             pool = ConnectionPool(nursery)
-            first = await ping()
+            first, news = await ping(), []
+            pool.on_new_terms.append(news.append)
             for _ in range(3):
                 mock_clock.jump(REUSE_SECONDS - 1)
                 assert await ping() is first
             mock_clock.jump(REUSE_SECONDS + 1)
             assert await ping() is not first and not first.connected
+            assert not news  # which would wake the jobs that wait for a budget
             nursery.cancel_scope.cancel()
