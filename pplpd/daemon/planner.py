@@ -25,8 +25,8 @@ Arguments = TypeVarTuple("Arguments")
 
 _PEER_SECONDS = 3
 _LARGE_PLANS_AT_ONCE = 2  # since each takes hundreds of megabytes
-# Planning holds the interpreter's lock, so each further thread slows our answers to peers. One
-# thread more than the large plans can take keeps a small plan from waiting for them.
+# Planning holds the interpreter's lock, so each further thread slows our answers to peers. There
+# is one more than the large plans can take, which leaves a thread for the others to share.
 _THREADS = _LARGE_PLANS_AT_ONCE + 1
 
 

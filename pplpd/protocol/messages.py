@@ -96,7 +96,7 @@ class Terms(Reply, frozen=True, tag="terms"):
     index: IndexOffer | None = None
     index_progress: Share | None = None  # in reply to a ping, while there is no index yet
     # Nor does version 0.3 send these, which are only in the reply to a ping.
-    index_failed: bool | None = None  # the last try at building it failed
+    index_failed: bool | None = None  # building it has failed, and is not yet being tried again
     used: BudgetUsed | None = None  # with `left`
 
 

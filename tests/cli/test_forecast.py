@@ -107,7 +107,7 @@ def test_submit_says_at_once_that_a_job_can_never_finish(pair, run, path):
 def test_the_advised_limit_is_enough_even_if_more_than_the_limit_is_used(pair, run, path, key):
     abc, xyz = pair
     run("submit", "xyz", path, "--check")
-    set_policy(xyz, abc, **{key: 1 if key != "probes" else 5000})
+    set_policy(xyz, abc, **{key: budget(xyz, "used")[key] // 2})
     *_, change = abc.client.forecast("xyz", PAIRS).peer_set.split()
     set_policy(xyz, abc, **{key: int(change.removeprefix(f"answer.{key}="))})
     assert abc.client.forecast("xyz", PAIRS).warnings == []
