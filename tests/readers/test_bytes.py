@@ -4,6 +4,9 @@ import bz2
 import gzip
 import lzma
 import os
+import subprocess
+import sys
+from importlib import import_module
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,7 +16,7 @@ from pplpd.config.graph import GraphSettings
 from pplpd.errors import InputError
 from pplpd.readers.graphs import read_graph
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_LINE_BYTES
-from pplpd.readers.source.unpacking import zstd
+from pplpd.readers.source.unpacking import _ZSTD_MODULE
 from pplpd.text import MAX_ID_BYTES
 
 TEXT = '"src","dst"\nJosé,bo\nbo,cy\n'
@@ -141,5 +144,26 @@ def test_a_file_may_be_replaced_by_renaming_while_it_is_read(write):
 
 def test_zstd_with_the_widest_window(load):
     """As `zstd --long=31` writes to a pipe, where it cannot know how little will follow."""
+    zstd = import_module(_ZSTD_MODULE)
     packer = zstd.ZstdCompressor(options={zstd.CompressionParameter.window_log: 31})
     assert load(packer.compress(TEXT.encode()) + packer.flush()).links == LINKS
+
+
+WITHOUT_DECOMPRESSORS = """
+import sys
+sys.modules.update(dict.fromkeys(["_bz2", "_lzma", "_zstd", "backports.zstd._zstd"]))
+for name in ("bz2", "lzma"):
+    sys.modules.pop(name, None)
+from pplpd.cli.main import main
+print([main(["graph", "--edges", path]) for path in sys.argv[1:]])
+"""
+
+
+@pytest.mark.slow
+def test_a_missing_decompressor_stops_only_the_files_that_need_it(write):
+    packed = [write(compress(TEXT.encode()), name) for name, compress in COMPRESSORS.items()]
+    command = [sys.executable, "-c", WITHOUT_DECOMPRESSORS, write(TEXT), *packed]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stdout.endswith("[0, 0, 2, 2, 2]\n")
+    for module, line in zip(("_bz2", "_lzma", "_zstd"), done.stderr.splitlines(), strict=True):
+        assert "this Python lacks the module" in line and module in line

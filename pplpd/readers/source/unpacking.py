@@ -1,14 +1,13 @@
 """A file's bytes, decompressed if they need it, whatever the file is called."""
 
-import bz2
 import gzip
-import lzma
 import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import IO, Any
 from zipfile import BadZipFile
 
@@ -17,15 +16,11 @@ from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_FILE_B
 from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.text import cause, size
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
-
 CHUNK_BYTES = 2**20
 # The most that `zstd --long` allows. Memory is taken only as the window fills.
 MAX_WINDOW_LOG = 31
 
+_ZSTD_MODULE = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
 _MAGIC_BYTES = 10
 _MAGIC = {
     "gzip": rb"\x1f\x8b",
@@ -91,30 +86,40 @@ class Unpacker:
                         held, length = [], 0
             if length:
                 yield b"".join(held)
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, BadZipFile) as error:
+        except ImportError as error:
+            raise InputError(
+                f"{self._name}: it is compressed with {self.compression}, and this Python lacks "
+                f"the module {error.name}; decompress the file, or use gzip"
+            ) from None
+        except (OSError, EOFError, zlib.error, BadZipFile) as error:
             damaged = f"its {self.compression} data is damaged or cut short"
             raise InputError(
                 f"{self._name}: {damaged if self.compression else cause(error)}"
             ) from None
 
     def _pieces(self) -> Iterator[bytes]:
+        """Import a decompressor only on need, since Python can be built without it."""
         stream: Any = self
         match self.compression:
             case "bzip2":
-                return _streams(stream, bz2.BZ2Decompressor)
+                return _streams(stream, import_module("bz2").BZ2Decompressor, OSError)
             case "xz":
-                return _streams(stream, partial(lzma.LZMADecompressor, lzma.FORMAT_XZ))
+                lzma = import_module("lzma")
+                begin = partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)
+                return _streams(stream, begin, lzma.LZMAError)
             case "gzip":
                 stream = gzip.GzipFile(fileobj=stream)
             case "zstd":
-                widest: dict[int, int] = {
-                    zstd.DecompressionParameter.window_log_max: MAX_WINDOW_LOG
-                }
-                return _streams(stream, partial(zstd.ZstdDecompressor, options=widest))
+                zstd = import_module(_ZSTD_MODULE)
+                widest = {zstd.DecompressionParameter.window_log_max: MAX_WINDOW_LOG}
+                begin = partial(zstd.ZstdDecompressor, options=widest)
+                return _streams(stream, begin, zstd.ZstdError)
         return iter(partial(stream.read, CHUNK_BYTES), b"")
 
 
-def _streams(packed: IO[bytes], begin: Callable[[], Any]) -> Iterator[bytes]:
+def _streams(
+    packed: IO[bytes], begin: Callable[[], Any], fault: type[Exception]
+) -> Iterator[bytes]:
     """Stream after stream, with NULs allowed between them.
 
     The file classes of `bz2` and `lzma` take padding or a damaged stream for the end of the file.
@@ -127,6 +132,9 @@ def _streams(packed: IO[bytes], begin: Callable[[], Any]) -> Iterator[bytes]:
         while not stream.eof:
             if stream.needs_input and not (data := data or packed.read(CHUNK_BYTES)):
                 raise EOFError
-            yield stream.decompress(data, CHUNK_BYTES)
+            try:
+                yield stream.decompress(data, CHUNK_BYTES)
+            except fault as error:
+                raise OSError(error) from None
             data = b""
         data = stream.unused_data
