@@ -102,6 +102,15 @@ def test_uuids_and_lists_in_parquet(load):
     assert load(parquet({"id": list(graph), "friends": friends})).equals(graph)
 
 
+def test_the_type_of_a_parquet_column_counts_and_not_its_name(load):
+    ids = [uuid.UUID(int=n) for n in range(2)]
+    column = pa.array([name.bytes for name in ids], pa.uuid())
+    assert load(parquet({"e.src": column[:1], "e.dst": column[1:]})).equals(nx.path_graph(ids))
+    views = pa.array([b"eve", b"fay"], pa.binary_view())
+    table = {"src": views[:1], "dst": views[1:], "src.key": column[:1]}
+    assert load(parquet(table)).links == {("eve", "fay")}
+
+
 def test_other_columns_of_parquet_may_hold_anything(load):
     columns = {
         "times": pa.array([[2**62]], pa.list_(pa.timestamp("us"))),

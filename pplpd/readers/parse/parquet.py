@@ -17,7 +17,10 @@ from pplpd.readers.parse.description import Description
 from pplpd.readers.source.source import Source
 from pplpd.text import size
 
-_TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+_TEXT = (
+    *(pa.string(), pa.large_string(), pa.string_view()),
+    *(pa.binary(), pa.large_binary(), pa.binary_view()),
+)
 # More than any batch of ids can fill.
 _MAX_BATCH_BYTES = 256 * 2**20
 # How much of a cell is looked at, to choose the columns.
@@ -62,17 +65,14 @@ class Parquet:
             read_dictionary=[leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"],
             page_checksum_verification=True,
         )
-        self._uuids = {
-            leaf.path.split(".")[0] for leaf in leaves if leaf.logical_type.type == "UUID"
-        }
 
     def examples(self) -> list[list[str]]:
         """The first values of each column, to judge it by."""
         found: list[list[str]] = [[] for _ in self.names]
         count = 0
         for batch in self._stored_batches(SAMPLE_ROWS, None):
-            for values, name, column in zip(found, self.names, batch.columns, strict=True):
-                values += self._examples(name, column)
+            for values, column in zip(found, batch.columns, strict=True):
+                values += self._examples(column)
             if (count := count + len(batch)) >= SAMPLE_ROWS:
                 break
         return found
@@ -93,7 +93,7 @@ class Parquet:
         def column(batch: Any, name: str) -> Any:
             if name in constants:
                 return pa.repeat(pa.scalar(constants[name], pa.large_string()), len(batch))
-            return self._text(name, batch[name])
+            return self._text(batch[name])
 
         row = 1
         for batch in self._stored_batches(BATCH_ROWS, stored):
@@ -101,15 +101,15 @@ class Parquet:
             row += len(batch)
             if second in stored and _is_list(batch[second].type):
                 owners = pc.list_parent_indices(batch[second])
-                items = self._text(second, batch[second].flatten())
+                items = self._text(batch[second].flatten())
                 yield Batch(owners.to_numpy() + lines.start, nodes.take(owners), items)
                 yield Batch(lines, nodes, nodes, links=False)
             else:
                 yield from split_lists([Batch(lines, nodes, column(batch, second))], description)
 
-    def _text(self, name: str, column: Any) -> Any:
-        if name in self._uuids:
-            column = _spelt_uuids(getattr(column, "storage", column))
+    def _text(self, column: Any) -> Any:
+        if column.type == pa.uuid():
+            column = _spelt_uuids(column.storage)
         text = self._expanded(column).cast(pa.large_string()).fill_null("")
         # Parquet does not promise that text is valid UTF-8.
         text.validate(full=True)
@@ -127,30 +127,22 @@ class Parquet:
                 )
         return column.dictionary_decode()
 
-    def _holds_ids(self, name: str, kind: Any) -> bool:
-        if pa.types.is_dictionary(kind):
-            kind = kind.value_type
-        if name in self._uuids and not pa.types.is_nested(kind):
-            return True
-        whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
-        return bool(whole or kind in _TEXT or pa.types.is_null(kind))
-
     def _check_column(self, name: str, *, may_be_list: bool) -> None:
         if self.names.count(name) > 1:
             raise self._source.error(f"several columns are named {name}")
         kind = self._schema.field(name).type
-        if not self._holds_ids(name, kind.value_type if may_be_list and _is_list(kind) else kind):
+        if not _holds_ids(kind.value_type if may_be_list and _is_list(kind) else kind):
             raise self._source.error(
                 f"column {name} holds {kind}, but ids must be text, integers or UUIDs; "
                 "convert it, or choose other `columns`"
             )
 
-    def _examples(self, name: str, column: Any) -> list[str]:
+    def _examples(self, column: Any) -> list[str]:
         """Times are never made Python objects, which cannot hold them all."""
         kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         if pa.types.is_temporal(kind):
             return ["1970-01-01"]
-        is_list_of_ids = _is_list(kind) and self._holds_ids(name, kind.value_type)
+        is_list_of_ids = _is_list(kind) and _holds_ids(kind.value_type)
         if not is_list_of_ids and pa.types.is_nested(getattr(kind, "storage_type", kind)):
             return ["nested"]
         if kind in _TEXT:
@@ -165,11 +157,18 @@ class Parquet:
             ]
         if is_list_of_ids:
             return [
-                f"[{', '.join(self._examples(name, cell.values[:_ITEMS_JUDGED]))}]"
+                f"[{', '.join(self._examples(cell.values[:_ITEMS_JUDGED]))}]"
                 for cell in column
                 if cell.is_valid
             ]
         return [str(value) for value in column.to_pylist() if value is not None]
+
+
+def _holds_ids(kind: Any) -> bool:
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+    return bool(whole or kind in (*_TEXT, pa.uuid(), pa.null()))
 
 
 def _is_list(kind: Any) -> bool:
