@@ -1,14 +1,30 @@
 """Putting other people's text, and our own numbers, in front of a reader."""
 
+import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
+
+from charset_normalizer import CharsetMatch, from_bytes
 
 MAX_ID_BYTES = 1024
 DAY = 86400
 
 # Spreadsheets split on more than commas, and readers take # and % for comments.
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#%]')
+_LINES = re.compile(r"[\r\n]|^[ -~]+$")
+
+
+def as_unicode(data: bytes) -> CharsetMatch | None:
+    """Decode bytes in the Unicode encoding that they have, if any.
+
+    Code pages are never tried, since a wrong guess would change ids. Ids are no prose, so no
+    reading is dropped for looking messy. Almost any bytes are valid UTF-16, so without a mark it
+    must have a NUL, and give lines or plain ASCII.
+    """
+    encodings = ["utf_8", "utf_16", "utf_32", *["utf_16_le", "utf_16_be"] * (b"\0" in data)]
+    matches = from_bytes(data, cp_isolation=encodings, threshold=math.inf)
+    return next((m for m in matches if m.encoding in encodings[:3] or _LINES.search(str(m))), None)
 
 
 def printable(text: str) -> str:

@@ -14,7 +14,7 @@ import msgspec.inspect
 
 from pplpd.disk import write_atomically
 from pplpd.errors import InputError
-from pplpd.text import cause
+from pplpd.text import as_unicode, cause
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")
 _QUANTITY = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]{1,9})?)\s*([A-Za-z]*)\s*")
@@ -112,15 +112,14 @@ def read_small_text(path: Path) -> str:
             data = file.read(_USUAL_FILE_SIZE)  # a query reads one, and a large buffer is slow
             if len(data) == _USUAL_FILE_SIZE:
                 data += file.read(MAX_FILE_SIZE)
-        if len(data) > MAX_FILE_SIZE:
-            raise InputError(f"{path} is larger than the limit of 1 MiB; is it the right file?")
-        # Windows editors and shells add byte-order marks and CRLF, and some write UTF-16.
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return data.decode(encoding).replace("\r\n", "\n")
     except OSError as error:
         raise InputError(f"cannot read {path}: {cause(error)}") from None
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8") from None
+    if len(data) > MAX_FILE_SIZE:
+        raise InputError(f"{path} is larger than the limit of 1 MiB; is it the right file?")
+    # Windows editors and shells add byte-order marks and CRLF, and some write UTF-16.
+    if (text := as_unicode(data)) is None:
+        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8")
+    return str(text).replace("\r\n", "\n")
 
 
 def load(path: Path, struct: type[S]) -> S:

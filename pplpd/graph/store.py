@@ -18,7 +18,7 @@ class ProtectedIds:
     """The ids that have opted out, and that a graph leaves out."""
 
     listed: frozenset[str] = frozenset()
-    guarded: frozenset[str] = frozenset()  # other spellings, with a spreadsheet's guard
+    guarded: frozenset[str] = frozenset()  # other spellings, as with a spreadsheet's guard
     # The listed ids that were no node of the file, each with its line.
     unmatched: Mapping[str, int] = field(default_factory=dict)
 

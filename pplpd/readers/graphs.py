@@ -44,7 +44,7 @@ def read_graph(
 def _read_graph(settings: GraphSettings, progress: Progress | None) -> tuple[Graph, GraphReport]:
     scheme = IdScheme.of(settings)
     listed = settings.protected
-    protection = listed and Protection(listed, read_protected(listed, settings.encoding), scheme)
+    protection = listed and Protection(listed, *read_protected(listed, settings.encoding), scheme)
     report = GraphReport(ids=scheme.name, prefixes=settings.prefixes)
     rows = _read_rows(settings, scheme, report, progress)
     protected = ProtectedIds()

@@ -41,21 +41,41 @@ def read_ids(
     return ((line, name) for line, name, _ in rows)
 
 
-def read_protected(path: Path, graph_encoding: str | None) -> list[Pair]:
-    """Each id without a spreadsheet's escape, and then as it is written. No line is a header."""
+def read_protected(path: Path, graph_encoding: str | None) -> tuple[list[Pair], list[Pair]]:
+    """Return the listed ids, and what else their lines and the comments could stand for.
 
-    def read(encoding: str | None) -> list[Pair]:
+    Each comes with its line, first without a spreadsheet's escape and then as it is written.
+    The list may be in Unicode, in the graph's encoding, or partly in each, and the bytes cannot
+    always tell which. It is therefore read in both. A reading that fits it all counts as the list.
+    """
+    piped = None
+    with suppress(OSError):  # the reader reports it
+        piped = path.read_bytes() if path.is_fifo() else None
+
+    def listed_in(encoding: str | None) -> list[Pair]:
         request = Request("protected", ReadingOptions(encoding=encoding))
-        return list(_read(path, request, GraphReport()))
+        return list(_read(path, request, GraphReport(), piped))
 
+    def lines_in(encoding: str | None) -> Iterator[Pair]:
+        options = ReadingOptions(encoding=encoding, comments=False)
+        request = Request("protected", options, errors="replace")
+        reader = Reader(request, Faults(Place(str(path))), GraphReport())
+        with suppress(InputError):
+            for batch in reader.batches(path, piped):
+                yield from batch.rows()
+
+    encodings = [*dict.fromkeys([None, graph_encoding])]
+    # UTF-8 fails where it is wrong, except on an encoding of seven bits such as ISO-2022-JP.
+    if graph_encoding and not bytes(range(128, 256)).decode(graph_encoding, "ignore"):
+        encodings.reverse()
     try:
-        # The list may well be UTF-8 although the graph is not, and only UTF-8 fails when wrong.
-        if graph_encoding:
-            with suppress(InputError):
-                return read(None)
-        return read(graph_encoding)
+        try:
+            listed = listed_in(encodings[0])
+        except InputError:
+            listed = listed_in(encodings[-1])
     except UnclearError as error:
         raise InputError(f"{error.doubt}; write one id a line, and nothing else") from None
+    return listed, sorted({row for each in encodings for row in lines_in(each)}.difference(listed))
 
 
 def _read_for_command(
@@ -81,11 +101,13 @@ def _with_flags(message: str) -> str:
     return re.sub(r"`(\w+)`( \(--\w+\))?", lambda key: f"--{key[1].replace('_', '-')}", message)
 
 
-def _read(path: Path | None, request: Request, report: GraphReport) -> Iterator[Pair]:
+def _read(
+    path: Path | None, request: Request, report: GraphReport, piped: bytes | None = None
+) -> Iterator[Pair]:
     faults, count = Faults(Place(str(path))), 0
     reader = Reader(request, faults, report)
     with suppress(EmptyError):
-        for batch in reader.batches(path):
+        for batch in reader.batches(path, piped):
             count += len(batch.lines) * batch.links
             for line, x, y in batch.rows() if batch.links and not faults.first else ():
                 yield line, _checked(faults.place, line, x), _checked(faults.place, line, y)

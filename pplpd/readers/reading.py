@@ -39,9 +39,9 @@ class Reader:
         self.request, self._faults, self._report = request, faults, report
         self._lines = range(0)
 
-    def batches(self, path: Path | None) -> Iterator[Batch]:
+    def batches(self, path: Path | None, piped: bytes | None = None) -> Iterator[Batch]:
         """Call `refuse_bad_rows` afterwards."""
-        for batch in self._parts(path):
+        for batch in self._parts(path, piped):
             if batch.links and len(batch.lines):
                 self._lines = range(self._lines.start or batch.lines[0], batch.lines[-1])
             yield batch
@@ -51,10 +51,11 @@ class Reader:
         options = {} if (self._report.files or 1) > 1 else self._report.options
         self._faults.check(good_rows, self._lines, options)
 
-    def _parts(self, path: Path | None) -> Iterator[Batch]:
+    def _parts(self, path: Path | None, piped: bytes | None) -> Iterator[Batch]:
         emptiness: EmptyError | None = None
-        with open_parts(path, self.request.options.encoding) as sources:
+        with open_parts(path, self.request.options.encoding, piped) as sources:
             for source in sources:
+                source.errors = self.request.errors
                 # Not the source itself, which would keep its buffers alive with every batch.
                 self._faults.place = Place(source.name)
                 try:

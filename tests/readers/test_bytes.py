@@ -167,3 +167,26 @@ def test_a_missing_decompressor_stops_only_the_files_that_need_it(write):
     assert done.stdout.endswith("[0, 0, 2, 2, 2]\n")
     for module, line in zip(("_bz2", "_lzma", "_zstd"), done.stderr.splitlines(), strict=True):
         assert "this Python lacks the module" in line and module in line
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("shift", range(4))
+def test_unicode_is_recognised_wherever_its_sample_ends(load, encoding, shift):
+    text = "a" * shift + "ж,b\n" + "😀😀😀😀😀,🎉\n" * 3000
+    given = {"encoding": "cp1252"} if encoding in ("utf-8-sig", "utf-16") else {}
+    assert load(text.encode(encoding), **given).links == {
+        tuple(sorted(("a" * shift + "ж", "b"))),
+        ("🎉", "😀" * 5),
+    }
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_the_byte_order_is_found_and_reported(load, encoding, mark):
+    for given in (None, "utf-16"):
+        loaded = load((mark + TEXT).encode(encoding), encoding=given)
+        assert loaded.links == LINKS and loaded.report.options["encoding"] == encoding
+
+
+def test_a_code_page_is_not_taken_for_utf16(refusal):
+    assert "the text is not UTF-8" in refusal("山田,鈴木\n".encode("shift_jis"))

@@ -23,15 +23,20 @@ _SEPARATOR = re.compile("[,;|\t]")
 class Protection:
     """A mistake here would silently protect nobody, so no line is ever skipped."""
 
-    def __init__(self, path: Path, listed: list[Pair], scheme: IdScheme) -> None:
+    def __init__(
+        self, path: Path, listed: list[Pair], others: list[Pair], scheme: IdScheme
+    ) -> None:
         self._path = path
         self._scheme = scheme
         self._lines: dict[str, int] = {}
-        # The graph may have an id with what looks like a spreadsheet's guard. That one leaves too.
+        # A listed id also leaves as spelt with a spreadsheet's guard, or in another encoding.
         self._guarded: dict[str, str] = {}
+        # A comment counts as a listed id if the graph has such a node.
+        self._comments: dict[str, int] = {}
+        names: dict[int, str] = {}
         for line, text, written in listed:
             try:
-                name = scheme.normalise(text)
+                name = names[line] = scheme.normalise(text)
             except InputError as error:
                 raise self._error(line, str(error)) from None
             if scheme.prefixes and not name.startswith(scheme.prefixes):
@@ -41,12 +46,22 @@ class Protection:
             if written != text:
                 with suppress(InputError):
                     self._guarded[scheme.normalise(written)] = name
+        for line, *texts in others:
+            for text in texts:
+                with suppress(InputError):
+                    if (name := scheme.normalise(text)) in self._lines:
+                        continue
+                    if line in names:
+                        self._guarded[name] = names[line]
+                    else:
+                        self._comments[name] = line
 
     def remove_from(self, rows: Numbered, report: GraphReport) -> tuple[Numbered, ProtectedIds]:
-        spellings = pa.array([*self._lines, *self._guarded], pa.large_string())
+        spellings = pa.array([*self._lines, *self._guarded, *self._comments], pa.large_string())
         leaving = pc.is_in(rows.names, spellings)
         kept = ~as_mask(leaving)
         found = {self._guarded.get(name, name) for name in rows.names.filter(leaving).to_pylist()}
+        self._lines |= {name: line for name, line in self._comments.items() if name in found}
         absent = [name for name in self._lines if name not in found]
         self._refuse_rows_of_a_table(absent, rows)
         stays = kept[rows.first] & kept[rows.second]

@@ -42,7 +42,7 @@ def describe_format(source: Source, request: Request) -> Description:
             raise source.error(f"it is a graph in the format {name}; pairs come in two columns")
     encoding = None if source.binary else source.encoding
     described = Description(name, ReadingOptions(format=name, encoding=encoding))
-    if not source.encoding.startswith("utf") and source.looks_like_utf8():
+    if not source.encoding.startswith("utf") and source.looks_like_utf8:
         return described.with_notes(doubt(None, f"was read as {encoding}, but looks like UTF-8"))
     return described
 

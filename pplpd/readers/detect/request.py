@@ -20,6 +20,8 @@ class Request:
     skips_bad_rows: bool = False
     # The first part of a folder decides how all its parts are read.
     first_part: Description | None = None
+    # How to treat bytes that the encoding lacks, as `bytes.decode` takes it.
+    errors: str = "strict"
 
     @property
     def is_for_graph(self) -> bool:

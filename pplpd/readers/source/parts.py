@@ -6,6 +6,7 @@ import sys
 import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
@@ -29,10 +30,15 @@ _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 @contextmanager
-def open_parts(path: Path | None, encoding: str | None) -> Iterator[Iterator[Source]]:
-    """Each file in turn; None is standard input. Files that change meanwhile are refused."""
+def open_parts(
+    path: Path | None, encoding: str | None, piped: bytes | None = None
+) -> Iterator[Iterator[Source]]:
+    """Each file in turn; None is standard input. Files that change meanwhile are refused.
+
+    `piped` is the content of a pipe that has been read already.
+    """
     before = stamp(path) if path else None
-    parts = _parts(path, encoding)
+    parts = _parts(path, encoding, piped)
     try:
         yield parts
     except InputError:
@@ -71,7 +77,9 @@ def _check_unchanged(path: Path | None, before: list[tuple[int, ...]] | None) ->
         ) from None
 
 
-def _parts(path: Path | None, encoding: str | None) -> Generator[Source, None, None]:
+def _parts(
+    path: Path | None, encoding: str | None, piped: bytes | None
+) -> Generator[Source, None, None]:
     allowance = Allowance()
     if path is None:
         yield from _unzipped(Source(sys.stdin.buffer, "standard input", encoding, allowance))
@@ -79,7 +87,7 @@ def _parts(path: Path | None, encoding: str | None) -> Generator[Source, None, N
     file_path = path
     try:
         for file_path in _listing(path) if path.is_dir() else [path]:
-            with file_path.open("rb") as file:
+            with file_path.open("rb") if piped is None else BytesIO(piped) as file:
                 source = Source(file, str(file_path), encoding, allowance)
                 if file_path != path:
                     source.partition = _partition(file_path.relative_to(path).parts)

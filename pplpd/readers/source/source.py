@@ -12,16 +12,12 @@ from pplpd.errors import InputError
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
 from pplpd.readers.source.place import Place
 from pplpd.readers.source.unpacking import Allowance, Unpacker
-from pplpd.text import size
+from pplpd.text import as_unicode, size
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+# All of a tiny file, or up to 64 KiB, cut where no Unicode encoding is within a character.
+_START = re.compile(
+    rb"(?s).{,128}\Z|(?:.{4}){,16384}(?=[^\x80-\xbf])(?<![\xd8-\xdb].|.[\xd8-\xdb])|"
+)
 _XML_DECLARATION = re.compile(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]{1,40})["']""")
 # The lines that Markdown puts round a block of code.
 _FENCE = re.compile(rb"(?m)^(\xef\xbb\xbf)? *(```|~~~)[`~]* ?[a-z]* *$")
@@ -76,6 +72,8 @@ class Source(Place):
         self._whole: IO[bytes] | None = None
         self.allowance = allowance
         self.given_encoding = encoding
+        # How to treat bytes that the encoding lacks, as `bytes.decode` takes it.
+        self.errors = "strict"
         # For a part of a folder, the columns whose values stand in its path.
         self.partition: dict[str, str] | None = None
         unpacker = Unpacker(file, name, allowance, zipped=zipped)
@@ -88,7 +86,13 @@ class Source(Place):
                 raise self.error(f"it is {description}")
         kinds = (kind for kind, magic in _BINARY.items() if re.match(magic, self._raw_head))
         self.binary = next(kinds, None)
-        self.encoding = self._choose_encoding(encoding)
+        start = b"" if self.binary else next(_START.finditer(self._raw_head))[0]
+        match = as_unicode(start)
+        found = codecs.lookup(match.encoding).name if match else "utf-8"
+        # Text in another encoding is hardly ever valid UTF-8, unless it is plain ASCII.
+        self.looks_like_utf8 = bool(match) and found == "utf-8" and not start.isascii()
+        is_settled = self.binary or (match and match.bom)
+        self.encoding = self._choose_encoding(found if is_settled else encoding, found)
         text = self._raw_head[:65536].decode(self.encoding, "replace").lstrip("\ufeff")
         self.head = text.replace("\r\n", "\n").replace("\r", "\n")
         self.goes_on = len(self._raw_head) >= 65536
@@ -96,11 +100,6 @@ class Source(Place):
         if self._is_fenced:
             self.head = _FENCE.sub(b"", self.head.encode()).decode()
         self.is_blank = not (self.goes_on or self.head.strip())
-
-    def looks_like_utf8(self) -> bool:
-        """Text in another encoding is hardly ever valid UTF-8, unless it is plain ASCII."""
-        text = self._raw_head.decode(errors="replace")
-        return not text.isascii() and "\ufffd" not in text[:-1]
 
     def seekable(self) -> IO[bytes]:
         """The whole of a binary file. It may be asked for more than once."""
@@ -132,7 +131,7 @@ class Source(Place):
 
     def text(self) -> Iterator[Block]:
         """The text in pieces that may end in the middle of a line."""
-        decoder = codecs.getincrementaldecoder(self.encoding)()
+        decoder = codecs.getincrementaldecoder(self.encoding)(self.errors)
         line, held = 1, b""
         for chunk in chain(self._chunks, [b""]):
             try:
@@ -172,21 +171,19 @@ class Source(Place):
     def lines(self) -> Iterator[tuple[int, str]]:
         return chain.from_iterable(block.lines() for block in self.blocks())
 
-    def _choose_encoding(self, given: str | None) -> str:
+    def _choose_encoding(self, given: str | None, found: str) -> str:
         head = self._raw_head
-        for mark, encoding in _BYTE_ORDER_MARKS.items():
-            if head.startswith(mark):
-                return encoding
-        if self.binary:
-            return "utf-8"
         declared = _XML_DECLARATION.match(head)
-        name = given or _unmarked_utf16(head) or (declared[1].decode() if declared else "utf-8")
+        name = given or (declared[1].decode() if declared else found)
         try:
             check_encoding(name)
         except ValueError as error:
             raise self.error(str(error)) from None
         name = codecs.lookup(name).name
-        return (_unmarked_utf16(head) or "utf-16-le") if name == "utf-16" else name
+        if name in ("utf-16", "utf-32"):
+            is_big_endian = found.endswith("be") or head.startswith("\ufeff".encode(f"{name}-be"))
+            return f"{name}-{'be' if is_big_endian else 'le'}"
+        return name
 
     def _undecodable(self, line: int, held: bytes, error: UnicodeError) -> InputError:
         if b"\0" in self._raw_head and self.encoding == "utf-8":
@@ -199,15 +196,6 @@ class Source(Place):
             "(cp1252 for Windows in western Europe and the Americas)",
             line,
         )
-
-
-def _unmarked_utf16(head: bytes) -> str | None:
-    """Separators and line ends are ASCII, so in UTF-16 NULs gather at every other byte."""
-    sample = head[:4096]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) < max(2, len(sample) / 16, 4 * min(even, odd)):
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
 
 
 def _plain_line_ends(data: bytes) -> bytes:

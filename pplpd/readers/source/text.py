@@ -24,11 +24,11 @@ class Text:
         self.source = source
         self.has_comments = False
         blocks = map(self._noting_comments, blocks)
-        first = next(blocks, Block(1, b""))
-        while not _MORE_THAN_COMMENT.search(first.data) and (further := next(blocks, None)):
-            first = further
+        start = [next(blocks, Block(1, b""))]
+        while not _MORE_THAN_COMMENT.search(start[-1].data) and (further := next(blocks, None)):
+            start = [start[-1], further]
         # A last line without a line feed comes as a block of its own.
-        self.first = self.last = _joined([first, *islice(blocks, 1)])
+        self.first = self.last = _joined([*start, *islice(blocks, 1)])
         ahead = list(islice(blocks, 1))
         self.is_short = not ahead
         self._following = chain(ahead, blocks)
