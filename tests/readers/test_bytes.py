@@ -190,3 +190,11 @@ def test_the_byte_order_is_found_and_reported(load, encoding, mark):
 
 def test_a_code_page_is_not_taken_for_utf16(refusal):
     assert "the text is not UTF-8" in refusal("山田,鈴木\n".encode("shift_jis"))
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_a_quoted_id_keeps_its_own_line_ends(load, refusal, small_blocks, line_end):
+    ids = ["a\rb", "a\nb", "a\r\nb", "a\r\r\n\nb"]
+    text = f'src,dst,"free\rtext"{line_end}' + "".join(f'"{x}",eve,{line_end}' for x in ids) * 50
+    assert load(text).links == {(name, "eve") for name in ids}
+    assert "line 503," in refusal(f"{text},eve,{line_end}fay,eve,")

@@ -83,7 +83,7 @@ def take_sample(
 def start_of(block: Block) -> Block:
     """Enough of the block to hold the sample, however many comments come first."""
     last = next(islice(_UNMARKED_LINE.finditer(block.data), SAMPLE_ROWS - 1, None), None)
-    return Block(block.first_line, block.data[: last.end()]) if last else block
+    return block._replace(data=block.data[: last.end()]) if last else block
 
 
 def _underlined(start: Block, dialect: Dialect, rows: list[Row]) -> int | None:

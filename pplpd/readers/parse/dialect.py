@@ -37,6 +37,7 @@ RULE = re.compile(
     rf"(?=.*(--|==|__|-[^-]-))[{RULE_MARKS}][{RULE_MARKS}{re.escape(''.join(SEPARATORS.values()))}]*"
 )
 
+_LINE_END = re.compile(r"\r\n?|\n")
 _STROKE = re.compile("--+|==+")
 _NETWORKX_ATTRIBUTES = re.compile(r"[ \t,;|]\{('.*)?\}$")
 _ESCAPED = re.compile(r"""\\(["'\\])""")
@@ -54,7 +55,7 @@ class Row(NamedTuple):
 
     @property
     def next_line(self) -> int:
-        return self.line + 1 + sum(field.count("\n") for field in self.fields)
+        return self.line + 1 + len(_LINE_END.findall(",".join(self.fields)))
 
 
 @dataclass(frozen=True)
@@ -72,16 +73,16 @@ class Dialect:
 
     def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
         """The rows that are not blank. A quoted field may run on into `following` blocks."""
-        lines = deque(block.lines())
+        lines = deque(block.ended_lines())
         while lines:
-            number, text = lines.popleft()
+            (number, text), end = lines.popleft()
             start = text.lstrip(PADDING)[:1]
             if not start or (start in RULE_MARKS and RULE.fullmatch(text.lstrip(PADDING))):
                 continue
             marked = self.comments is not False and start in COMMENT_MARKS
             fields = self.split(text)
             if fields is None and not marked:
-                fields = self._split_across_lines(text, lines, following)
+                fields = self._split_across_lines(text + end, lines, following)
             if not fields or (any(fields) and not _begins_with_strokes(fields)):
                 yield Row(number, fields or [], marked)
 
@@ -138,20 +139,20 @@ class Dialect:
         return []
 
     def _split_across_lines(
-        self, text: str, lines: deque[tuple[int, str]], following: Iterator[Block]
+        self, text: str, lines: deque[tuple[tuple[int, str], str]], following: Iterator[Block]
     ) -> list[str] | None:
         """Take the further lines out of `lines`, but only if they complete the row."""
         for ahead in range(MAX_QUOTED_LINES - 1):
             if ahead == len(lines):
-                lines.extend(next(following, Block(0, b"")).lines())
+                lines.extend(next(following, Block(0, b"")).ended_lines())
             if ahead == len(lines) or len(text) > MAX_LINE_BYTES:
                 break
-            _, more = lines[ahead]
-            text += "\n" + more
-            if self.quote in more and (fields := self._split(text)) is not None:
+            (_, more), end = lines[ahead]
+            if self.quote in more and (fields := self._split(text + more)) is not None:
                 for _ in range(ahead + 1 if fields else 0):
                     lines.popleft()
                 return fields
+            text += more + end
         return None
 
     @cached_property
@@ -166,7 +167,7 @@ class Dialect:
         bare = f"(?!{quote})[^{stops}]*+"
         if self.separator == "tab":
             # Many programs write tabs and never quote, so "Ann" Lee is an id as it stands.
-            bare += f"|{quote}[^{quote}\t\n]*+{quote}(?!{quote})[^\t]++"
+            bare += f"|{quote}[^{quote}\t\r\n]*+{quote}(?!{quote})[^\t]++"
         return re.compile(
             f"{padding}(?:=?{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
             rf"|(?P<open>{quote}{inside}\Z))(?:(?P<separator>{separator})|\Z)"

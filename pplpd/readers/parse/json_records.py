@@ -68,7 +68,7 @@ def lines_of(source: Source, faults: Faults) -> Iterator[Numbered]:
 
 def values_of(source: Source) -> list[Any]:
     source.limit_to_document()
-    text = b"".join(data for _, data in source.text()).decode()
+    text = b"".join(piece.data for piece in source.text()).decode()
     try:
         return _values(text)
     except (ValueError, RecursionError) as error:

@@ -37,7 +37,7 @@ class _Parser:
     def parse(self) -> None:
         fed = 0
         try:
-            for line, data in self._source.text():
+            for line, data, _ in self._source.text():
                 with reporting_lack_of_memory(self._source.name):
                     self._expat.Parse(data)
                 fed += len(data)

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from io import SEEK_END, BytesIO
-from itertools import chain
+from itertools import chain, repeat
 from typing import IO, NamedTuple
 
 from pplpd.config.graph import check_encoding
@@ -21,6 +21,8 @@ _START = re.compile(
 _XML_DECLARATION = re.compile(rb"""<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]{1,40})["']""")
 # The lines that Markdown puts round a block of code.
 _FENCE = re.compile(rb"(?m)^(\xef\xbb\xbf)? *(```|~~~)[`~]* ?[a-z]* *$")
+_LINE_ENDS = {ord("\n"): "\n", ord("\r"): "\r", 0: "\r\n"}
+_NO_LINE_END = bytes(byte for byte in range(256) if byte not in _LINE_ENDS)
 _BINARY = {
     # PAR1 alone could be the name of a gene.
     "parquet": rb"PAR1\x15",
@@ -42,17 +44,23 @@ class Block(NamedTuple):
 
     first_line: int
     data: bytes
+    # How each line ended in the file, as a key of `_LINE_ENDS`. A quoted field keeps its own.
+    line_ends: bytes = b""
 
     def lines(self) -> Iterator[tuple[int, str]]:
         return enumerate(self.data.decode().split("\n")[:-1], self.first_line)
 
+    def ended_lines(self) -> Iterator[tuple[tuple[int, str], str]]:
+        ends = chain(map(_LINE_ENDS.__getitem__, self.line_ends), repeat("\n"))
+        return zip(self.lines(), ends, strict=False)
+
     def from_line(self, line: int) -> "Block":
-        if line <= self.first_line:
+        if (skipped := line - self.first_line) <= 0:
             return self
-        return Block(line, self.data.split(b"\n", line - self.first_line)[-1])
+        return Block(line, self.data.split(b"\n", skipped)[-1], self.line_ends[skipped:])
 
     def before_line(self, line: int) -> "Block":
-        return Block(self.first_line, self.data.removesuffix(self.from_line(line).data))
+        return self._replace(data=self.data.removesuffix(self.from_line(line).data))
 
 
 class Source(Place):
@@ -143,14 +151,15 @@ class Source(Place):
                 raise self._undecodable(line, held, error) from None
             # A carriage return waits to see whether a line feed follows it.
             data, held = (data[:-1], b"\r") if chunk and data.endswith(b"\r") else (data, b"")
+            ends = data.replace(b"\r\n", b"\0").translate(None, _NO_LINE_END)
             data = _plain_line_ends(data)
             if b"\0" in data:
                 raise self.error(
                     "a NUL character, so this is not text, or `encoding` must name UTF-16",
                     line + data.count(b"\n", 0, data.index(b"\0")),
                 )
-            yield Block(line, _FENCE.sub(b"", data) if self._is_fenced else data)
-            line += data.count(b"\n")
+            yield Block(line, _FENCE.sub(b"", data) if self._is_fenced else data, ends)
+            line += len(ends)
 
     def blocks(self) -> Iterator[Block]:
         """The text in blocks of whole lines."""
@@ -161,7 +170,8 @@ class Source(Place):
             if len(unfinished) + (first_end if last_end else len(piece.data)) > MAX_LINE_BYTES:
                 raise self.error(f"the line is longer than the limit, {size(MAX_LINE_BYTES)}", line)
             if last_end:
-                yield Block(line, _without_marks(unfinished + memoryview(piece.data)[:last_end]))
+                whole = unfinished + memoryview(piece.data)[:last_end]
+                yield piece._replace(data=_without_marks(whole))
                 unfinished = b""
             unfinished += piece.data[last_end:]
         # DOS programs end a file with Ctrl-Z. The last piece is empty, so `line` is right.

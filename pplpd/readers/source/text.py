@@ -63,7 +63,8 @@ class Text:
 
 
 def _joined(blocks: list[Block]) -> Block:
-    return Block(blocks[0].first_line, b"".join(block.data for block in blocks))
+    first_lines, data, line_ends = zip(*blocks, strict=True)
+    return Block(first_lines[0], b"".join(data), b"".join(line_ends))
 
 
 def _is_long(block: Block) -> bool:
