@@ -12,6 +12,9 @@ DAY = 86400
 
 # Spreadsheets split on more than commas, and readers take # and % for comments.
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#%]')
+# These match the end of a spreadsheet's cell, and the start of a formula in the next.
+CELL_BORDER, FORMULA = r"([;\t\r\n])", r"""(['" ]*[=+@-])"""
+_INNER_FORMULA = re.compile(CELL_BORDER + FORMULA)
 _LINES = re.compile(r"[\r\n]|^[ -~]+$")
 
 
@@ -35,8 +38,13 @@ def printable(text: str) -> str:
 
 
 def spreadsheet_safe(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+    """Put an apostrophe wherever a spreadsheet could see the start of a formula.
+
+    One that splits at semicolons or tabs disregards our quotes, so its cells begin within the text
+    too. Text that is guarded there always begins with an apostrophe, which tells our readers so.
+    """
+    guarded, count = _INNER_FORMULA.subn(r"\1'\2", text)
+    return "'" + guarded if count or text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
 def csv_quoted(text: str) -> str:

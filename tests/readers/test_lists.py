@@ -1,5 +1,6 @@
 """Files of pairs, and lists of ids."""
 
+import csv
 import gzip
 import io
 from itertools import pairwise
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from pplpd.cli.output import print_csv
 from pplpd.config.graph import ReadingOptions
 from pplpd.errors import InputError
 from pplpd.readers import lists
@@ -158,6 +160,24 @@ def test_our_own_results_can_be_fed_back(write):
     rows = [",".join(csv_quoted(spreadsheet_safe(name)) for name in pair) for pair in pairs]
     path = write("x,y,status\n" + "".join(f"{row},ok\n" for row in rows))
     assert [pair[1:] for pair in read_pairs(path)] == pairs
+
+
+FORMULAS = ["x;=1+1;", "x\t@a", "x\n-1", "x\r+1", 'x;"=1"', "x; =1", "x;'=1", "=a;=b'", "=a\nb"]
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_no_separator_frees_a_formula_and_the_id_reads_back(write, capsys, small_blocks, name):
+    print_csv(["x", "y", "status"], [{"x": "eve", "y": name, "status": "ok"}] * 99)
+    text = capsys.readouterr().out
+    for separator in ",;\t":
+        rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator)
+        assert not any(cell.lstrip(' "').startswith((*"=+-@",)) for row in rows for cell in row)
+    assert {pair[1:] for pair in read_pairs(write(text))} == {("eve", name)}
+
+
+def test_results_without_guards_within_their_ids_read_back(write):
+    path = write("""x,y,status\n"x;=1+1;","x;'=1",ok\n"'=a;=b",eve,ok\n""")
+    assert [pair[1:] for pair in read_pairs(path)] == [("x;=1+1;", "x;'=1"), ("=a;=b", "eve")]
 
 
 @pytest.mark.parametrize(

@@ -223,6 +223,12 @@ def names_an_end(name: str) -> bool:
     return is_usual(name) and not (is_attribute(name) or is_remark(name))
 
 
+def names_one_node(name: str) -> bool:
+    """Whether it is a name such as `user`, `friend_2` or `y`, and none such as `friends`."""
+    name = name.rstrip(" _0123456789")
+    return name.lower() in ("x", "y", "u", "v") or (names_an_end(name) and not names_a_list(name))
+
+
 def _key(name: str) -> str:
     if neo4j := _NEO4J.fullmatch(name):
         return neo4j[1].lower() + "id"

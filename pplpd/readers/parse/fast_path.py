@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pplpd.readers.parse.batches import Batch
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.dialect import COMMENT_MARKS, PADDING, RULE_MARKS, SEPARATORS, WholeLines
-from pplpd.readers.parse.spreadsheet_escapes import escape_pattern
+from pplpd.readers.parse.spreadsheet_escapes import INNER_GUARD, escape_pattern
 from pplpd.readers.source.source import Block
 
 # A line that begins with one of these, perhaps after a sign, may be blank, a comment or a rule.
@@ -34,6 +34,8 @@ def parse_plain(block: Block, description: Description) -> Batch | None:
         return None
     # A search for one byte is many times faster than one for two.
     if b"'" in data or (b"=" in data and b'="' in data):
+        if any(pc.any(pc.match_substring_regex(end, INNER_GUARD)).as_py() for end in ends):
+            return None
         escape = escape_pattern(numbers=dialect.apostrophes)
         ends = [pc.replace_substring_regex(end, escape, r"\1\2") for end in ends]
     # A header again, or a row of a node.
