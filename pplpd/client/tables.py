@@ -87,7 +87,7 @@ def pair_rows(pairs: Any) -> PlacedValues[tuple[str, str]]:
     if isinstance(pairs, PlacedValues):
         return pairs
     if library_of(pairs):
-        columns = [column_values(pairs, end) for end in _ends(column_names(pairs))]
+        columns = _pair_columns(pairs)
     elif getattr(pairs, "ndim", None) == 2:
         if (width := pairs.shape[1]) != 2:
             raise InputError(f"the array has {width:,} columns; give two, and a row for each pair")
@@ -102,8 +102,10 @@ def id_rows(ids: Any, what: str = "ids") -> PlacedValues[str]:
     if isinstance(ids, PlacedValues):
         return ids
     if not library_of(ids):
+        _refuse_ids_in_index(ids, [str(getattr(ids, "name", ""))], what)
         values = list(_items(ids, what))
     elif (width := len(column_names(ids))) == 1:
+        _refuse_ids_in_index(ids, column_names(ids), what)
         values = column_values(ids, 0)
     else:
         raise InputError(f"the table of {what} has {width} columns; give one")
@@ -126,20 +128,69 @@ def id_lists(**lists: Any) -> Iterator[dict[str, list[str] | None]]:
         yield read
 
 
-def _ends(names: list[str]) -> tuple[int, int]:
+def _pair_columns(table: Any) -> list[list[Any]]:
+    """Find the two ends. A level of pandas's index is one only if its name says so."""
     from pplpd.readers.detect.column_names import named_ends, numbered_ends, twin_ends
 
+    own = column_names(table)
+    levels = _further_levels(table, own)
+    names = [*own, *(name for name, _ in levels)]
     lowered = [name.lower() for name in names]
-    for first, second in ("x", "y"), ("u", "v"), ("left", "right"):
-        if first in lowered and second in lowered:
-            return lowered.index(first), lowered.index(second)
-    if len(names) == 2:
-        return 0, 1
-    if len(found := named_ends(names) or numbered_ends(names) or twin_ends(names)) == 1:
-        return found[0]
-    raise InputError(
-        f"cannot tell the pairs among the columns {names[:10]}; give two, or name them x and y"
-    )
+    found = [
+        (lowered.index(first), lowered.index(second))
+        for first, second in (("x", "y"), ("u", "v"), ("left", "right"))
+        if first in lowered and second in lowered
+    ][:1]
+    if not found:
+        found = named_ends(names) or numbered_ends(names)
+        found = [(0, 1)] if len(own) == 2 and found == [(1, 0)] else found
+    if not found:
+        found = [(0, 1)] if len(own) == 2 else twin_ends(own)
+        _refuse_ids_in_index(table, [own[end] for ends in found for end in ends], "pairs")
+    if len(found) != 1:
+        raise InputError(
+            f"cannot tell the pairs among the columns {names[:10]}; give two, or name them x and y"
+        )
+    return [
+        column_values(table, end) if end < len(own) else levels[end - len(own)][1].tolist()
+        for end in found[0]
+    ]
+
+
+def _further_levels(source: Any, columns: list[str]) -> list[tuple[str, Any]]:
+    """List the names and values of the levels of pandas's index that repeat no column."""
+    index = index_of(source)
+    return [
+        (name, index.get_level_values(level))
+        for level, name in enumerate([] if index is None else map(str, index.names))
+        if name not in columns and (name != "None" or index.nlevels > 1)
+    ]
+
+
+def _refuse_ids_in_index(source: Any, columns: list[str], what: str) -> None:
+    """Refuse columns that may be values about the index, since they would be sent to the peer."""
+    index = index_of(source)
+    if index is None or (_is_a(index, "pandas", "RangeIndex") and index.name is None):
+        return
+    from pplpd.readers.detect.column_names import is_attribute, names_an_end, names_one_node, words
+
+    levels = [
+        name
+        for name, _ in _further_levels(source, columns)
+        if not is_attribute(name) and words(name)[:1] not in (["id"], ["pair"], ["edge"], ["link"])
+    ]
+    nodes = sum(map(names_one_node, columns))
+    may_hold_one_end = index.name == "id" or index.inferred_type == "string"
+    if (
+        any(map(is_attribute, columns))
+        or (nodes < len(columns) and (levels or (nodes and may_hold_one_end)))
+        # With a node in the index, two more in the columns leave open which two make the pair.
+        or (nodes > 1 and any(map(names_an_end, levels)))
+    ):
+        raise InputError(
+            f"the {what} may be in the index, and not in the columns; call reset_index(), and give "
+            "only the columns of ids"
+        )
 
 
 def _items(values: Any, what: str) -> Iterable[Any]:

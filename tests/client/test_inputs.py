@@ -87,3 +87,56 @@ def test_what_is_no_pair_is_refused_by_its_row(pairs, message):
 def test_a_gap_among_candidates_is_named_before_the_floats_that_it_causes():
     with pytest.raises(InputError, match="row 2: the id is missing"):
         read(id_rows, pd.Series([1, 2, None]))
+
+
+def indexed(*names, by):
+    """The first two columns hold the pair, and any others hold values."""
+    frame = pd.DataFrame([[7, 8, 100, 200][: len(names)]], columns=names)
+    return frame.set_index(list(by))
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        indexed("x", "y", "clicks", "views", by=["x", "y"]),
+        indexed("x", "y", "degree_x", "degree_y", by=["y", "x"]),
+        indexed("source", "target", "weight", by=["source"]),
+        indexed("node1", "node2", "clicks", by=["node2"]),
+        indexed("x", "y", by=["x", "y"]),
+        # These have mere labels in their index.
+        indexed("a", "b", "pair_id", by=["pair_id"]),
+        indexed("user", "item", "batch", by=["batch"]),
+        indexed("user", "item", "id", by=["id"]),
+        indexed("target", "source", "batch", by=["batch"]),
+        indexed("source", "target", "user", by=["user"]),
+        pd.DataFrame({"a": [7], "b": [8]}).set_index(["a", "b"], drop=False),
+        pd.concat({"spring": pd.DataFrame({"user_1": [7], "user_2": [8]})}),
+    ],
+)
+def test_names_say_whether_the_index_holds_the_pair(frame):
+    assert read(pair_rows, frame) == [("7", "8")]
+
+
+@pytest.mark.parametrize(
+    ("rows", "source"),
+    [
+        (pair_rows, indexed("user", "item", "clicks", "views", by=["user", "item"])),
+        (pair_rows, indexed("kunde", "laden", "n_1", "n_2", by=["kunde", "laden"])),
+        (pair_rows, indexed("p", "q", "a", "b", by=["p", "q"]).rename_axis([None, None])),
+        (pair_rows, indexed("user", "item", "group", by=["user"])),
+        (pair_rows, indexed("id", "friend_id", "clicks", by=["id"])),
+        (pair_rows, pd.DataFrame({"friend": [8], "clicks": [100]}, ["eve"])),
+        (pair_rows, pd.DataFrame({"q": [8], "count": [100]}, [7])),
+        (id_rows, indexed("user", "friends", by=["user"])),
+        (id_rows, pd.DataFrame({"user": [7, 7]}).groupby("user").size()),
+        (id_rows, pd.Series([7, 7]).value_counts()),
+    ],
+)
+def test_values_beside_an_index_of_ids_are_never_taken_for_ids(rows, source):
+    with pytest.raises(InputError, match=r"may be in the index.*reset_index"):
+        read(rows, source)
+
+
+def test_a_column_of_ids_may_have_an_index():
+    assert read(id_rows, indexed("user", "friend", by=["user"])["friend"]) == ["8"]
+    assert read(id_rows, pd.Series([7, 8, 9])[[0, 2]]) == ["7", "9"]
