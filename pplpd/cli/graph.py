@@ -107,7 +107,7 @@ def _print_toml(arguments: argparse.Namespace, report: "GraphReport") -> None:
 
 def _fields(graph: "Graph", report: "GraphReport") -> Iterator[tuple[str, str]]:
     for key, value in report.summary().items():
-        if key in ("notes", "warnings") or (key.startswith("protected") and not value):
+        if key in ("notes", "warnings") or (key.startswith(("protected", "where")) and not value):
             continue
         if isinstance(value, bool):
             value = "yes" if value else "no"

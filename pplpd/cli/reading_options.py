@@ -1,7 +1,6 @@
 """The flags that say how a graph, a file of pairs or a list of ids is read."""
 
 import argparse
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
@@ -18,6 +17,7 @@ from pplpd.config.graph import (
     ReadingOptions,
     Scheme,
     Separator,
+    column_title,
 )
 from pplpd.errors import InputError
 
@@ -67,6 +67,7 @@ def _add_table_options(add: Callable[..., object]) -> None:
     add("--header", action=_YES_OR_NO, help="the table's first row names the columns")
     add("--row-names", action=_YES_OR_NO, help="each row begins with its own name or number")
     add("--width", metavar="N", type=whole_number(1, MAX_COLUMNS), help="the most fields in a row")
+    add("--where", metavar="COLUMN=VALUE", help="read only the rows that have this value")
     add("--lists", metavar="S", choices=get_args(ListSeparator), help=f"within a cell, {_ONE_OF}")
     add("--footer", metavar="N", type=rows, help="how many rows stand below the table")
 
@@ -106,13 +107,9 @@ def _two(text: str) -> tuple[str, str]:
 
 
 def _two_columns(text: str) -> tuple[str | int, ...]:
-    return tuple(map(_column, _two(text)))
+    return tuple(map(column_title, _two(text)))
 
 
 def _id_columns(text: str) -> tuple[str | int]:
     """The last of two counts, so that the flag for a file of pairs serves for its `y` too."""
-    return (_column(_two(text)[1] if "," in text else text.strip()),)
-
-
-def _column(name: str) -> str | int:
-    return int(name) if re.fullmatch("[0-9]{1,9}", name) else name
+    return (column_title(_two(text)[1] if "," in text else text.strip()),)

@@ -68,6 +68,7 @@ class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     row_names: bool | None = None
     width: int | None = None
     columns: tuple[str | int, ...] | None = None
+    where: str | None = None  # COLUMN=VALUE, or empty for all rows
     lists: ListSeparator | None = None
     footer: int | None = None
     node_names: str | None = None
@@ -78,6 +79,8 @@ class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
             check_encoding(self.encoding)
         if self.columns:
             _check_columns(self.columns)
+        if self.where and not re.match(r"(?!\s*0*\s*=)[^=]+=", self.where):
+            raise ValueError("`where` is COLUMN=VALUE, with a header name or a position from 1")
         if self.node_names is not None and not self.node_names.strip():
             raise ValueError("`node_names` is id, label, or the name of an attribute of the nodes")
         for name, rows in (("title", self.title), ("footer", self.footer)):
@@ -113,6 +116,11 @@ class GraphSettings(ReadingOptions, frozen=True, kw_only=True):
             raise ValueError("`region` is for phone numbers; set `ids` to phone, or remove it")
         if self.region is not None and not re.fullmatch("[A-Za-z]{2}", self.region):
             raise ValueError("`region` is a country's two letters, such as DK or US")
+
+
+def column_title(text: str) -> str | int:
+    """Take a number for a column's position, and anything else for its name."""
+    return int(text) if re.fullmatch("[0-9]{1,9}", text) else text
 
 
 def check_encoding(name: str) -> None:

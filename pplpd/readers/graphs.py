@@ -101,17 +101,23 @@ def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place)
 
 
 def _check_kinds(rows: Numbered, described: Description, report: GraphReport, whole: Place) -> None:
-    if not (described.two_kinds or described.perhaps_two_kinds):
+    is_adjacency_list = described.layout == "adjlist" or described.has_lists
+    if not (described.two_kinds or described.perhaps_two_kinds or is_adjacency_list):
         return
     at_first, at_second = rows.ends_in_use()
-    shared = int((at_first & at_second).sum())
-    if shared and described.two_kinds:
+    if not (shared := int((at_first & at_second).sum())):
+        return
+    if described.two_kinds:
         raise CollidingIdsError(
             f"{whole.name}: it has two kinds of node, and {shared:,} id(s) are used for both; "
             "set `prefixes` (--prefixes), such as user: and item:, the same as your peer does"
         )
-    if shared:
-        report.notes.append(
-            f"{shared:,} id(s) stand in both columns; if those hold two kinds of node, "
-            "set `prefixes`"
-        )
+    text = (
+        f"{shared:,} id(s) stand in both columns; if those hold two kinds of node, set `prefixes`"
+    )
+    # A node hardly ever lists itself, but user 7 may well list item 7.
+    lists_itself = is_adjacency_list and (rows.first == rows.second).any()
+    if described.names_two_kinds or (lists_itself and (at_first != at_second).any()):
+        report.warn(text)
+    elif described.perhaps_two_kinds:
+        report.notes.append(text)

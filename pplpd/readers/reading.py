@@ -30,6 +30,7 @@ from pplpd.readers.source.workbook import open_workbook
 
 # It yields the batches of one part, and returns how it read them.
 PartReader = Generator[Batch, None, Description]
+_WITHOUT_EFFECT = (("footer", 0), ("where", ""))
 
 
 class Reader:
@@ -50,14 +51,21 @@ class Reader:
         # Among many parts, the lines say nothing of a title or a footer.
         options = {} if (self._report.files or 1) > 1 else self._report.options
         self._faults.check(good_rows, self._lines, options)
+        if (column := self.request.where[0]) and not (good_rows or self._faults.count):
+            raise self._faults.place.error(
+                f"no row has the value of `where` in column {column}; check how the file spells it"
+            )
 
     def _parts(self, path: Path | None, piped: bytes | None) -> Iterator[Batch]:
         emptiness: EmptyError | None = None
+        column, value = self.request.where
         with open_parts(path, self.request.options.encoding, piped) as sources:
             for source in sources:
                 source.errors = self.request.errors
                 # Not the source itself, which would keep its buffers alive with every batch.
                 self._faults.place = Place(source.name)
+                if (source.partition or {}).get(str(column), value) != value:
+                    continue
                 try:
                     described = yield from self._part(source)
                 except EmptyError as error:
@@ -159,8 +167,13 @@ class Reader:
         settled = described.options.given()
         for name, value in self.request.options.given().items():
             # The encoding is also that of the protected list.
-            if name not in settled and name != "encoding" and (name, value) != ("footer", 0):
-                kind = described.announced or described.options.format or "such"
-                raise self._faults.place.error(f"`{name}` has no meaning in {kind} files")
+            if name in settled or name == "encoding" or (name, value) in _WITHOUT_EFFECT:
+                continue
+            kind = described.announced or described.options.format or "such"
+            if name == "where":
+                raise self._faults.place.error(
+                    f"`where` needs a table with columns, and this {kind} file was not read as one"
+                )
+            raise self._faults.place.error(f"`{name}` has no meaning in {kind} files")
         self._faults.columns = described.options.columns
         return described

@@ -298,3 +298,48 @@ def test_a_format_that_is_not_read_is_named(refusal, cause):
     for content in UNREAD[cause]:
         message = refusal(content)
         assert cause in message and "adjlist" not in message and "skip_bad_rows" not in message
+
+
+def test_a_row_key_with_gaps_is_doubted(load):
+    rows = [(3 * n, 100 + 7 * n % 30, 500 + n % 8) for n in range(40)]
+    assert "2 and 3 look more like ids" in load(lines("{},{},{}", rows)).report.warnings[0]
+    assert not load(lines("{1},{2},4", rows) + "100,501,5\n").report.warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "user_id,item_id\n1,2\n2,3\n",
+        "userId,movieId,rating\n1,2,4.5\n2,3,3.0\n",
+        'user,items\n1,"2,3"\n2,"3,4"\n',
+        "0 0 5 6\n1 2 7\n2 5\n",
+    ],
+)
+def test_users_and_items_that_share_ids_are_a_warning(load, text):
+    assert "set `prefixes`" in load(text).report.warnings[0]
+    assert not load(text, prefixes=("user:", "item:")).report.warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["user,friend\n1,2\n2,3\n", "item,related\n1,2\n2,3\n", "0 1 2 3\n1 2 3\n2 3\n"],
+)
+def test_nodes_of_one_kind_may_stand_at_both_ends(load, text):
+    assert not load(text).report.warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "user_id:token\trating:float\titem_id:token\n7\t5\t8\n",
+        "head_id:token\trelation_id:token\ttail_id:token\n7\t5\t8\n",
+    ],
+)
+def test_a_name_may_have_a_type(load, text):
+    assert load(text).links == {("7", "8")}
+
+
+def test_any_other_section_of_pajek_is_a_description_unless_it_holds_numbers(load, refusal):
+    text = '*Date "2 May"\n*Author\nEve\n*Vertices 3\n*Edges\n1 2\n*Note made up\n'
+    assert load(text).links == {("1", "2")}
+    assert "line 9: this line is in no known section" in refusal(text + "*Edgs\n2 3\n")

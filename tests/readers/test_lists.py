@@ -211,3 +211,17 @@ def test_a_doubt_about_pairs_names_a_flag(write):
     ]
     assert list(read_pairs(path, notes.append, header=True)) == [(2, "eve", "fay")]
     assert len(notes) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "ids"),
+    [
+        ("id\n", []),
+        ("node\n", []),
+        ("eve\n", ["eve"]),
+        ('id,\nEve Lee,\n"Li, Fay",\n#tag,\n', ["Eve Lee", "Li, Fay", "#tag"]),
+        ("user_id;;\n71;;\n;;\n72\n", ["71", "72"]),
+    ],
+)
+def test_a_header_may_stand_alone_or_above_empty_columns(write, text, ids):
+    assert [name for _, name in read_ids(write(text))] == ids

@@ -38,6 +38,8 @@ _NUMBERED = re.compile(
     "protein|gene|interactor|msisdn|phone|email)(?:id)?([12ab])(?:id)?"
 )
 _NEO4J = re.compile(r".*:(START|END)_ID(?:\((.*)\))?", re.IGNORECASE)
+# RecBole and Neo4j put a column's type after its name.
+_TYPE = re.compile(r":((token|float)(_seq)?|int|long|double|string|boolean)$")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W_A-Za-z]+")
 
 _ATTRIBUTES = _set(
@@ -56,6 +58,11 @@ _NODES = _set(
     "employee manager author actor product item movie company group email phone number gene "
     "disease protein drug page parent child left right first second candidate msisdn uid uuid "
     "username userid"
+)
+# These name what people choose or belong to, and are therefore another kind of node.
+_THINGS = _set(
+    "item product movie film book song track artist album video game article news business "
+    "venue place poi location hotel restaurant shop store merchant course recipe job ad group tag"
 )
 # These name another node of the same kind.
 _RELATIONS = _set(
@@ -78,7 +85,9 @@ _TWINS = {
 
 
 def words(name: str) -> list[str]:
-    return [word.lower() for word in _WORD.findall(unicodedata.normalize("NFKC", name))]
+    return [
+        word.lower() for word in _WORD.findall(unicodedata.normalize("NFKC", _TYPE.sub("", name)))
+    ]
 
 
 def named_ends(names: Sequence[str]) -> list[Ends]:
@@ -168,6 +177,15 @@ def are_two_kinds(first: str, second: str) -> bool:
     """Whether Neo4j's header puts the two ends in different id spaces."""
     a, b = _NEO4J.fullmatch(first), _NEO4J.fullmatch(second)
     return bool(a and b and a[2] != b[2])
+
+
+def name_two_kinds(first: str, second: str) -> bool:
+    """Whether the names are of different things, as `user_id` and `items` are."""
+    a, b = (
+        {thing for thing in _THINGS if {thing, f"{thing}s", f"{thing}id"} & {*words(name)}}
+        for name in (first, second)
+    )
+    return a != b and not (are_one_kind(first, second) or names_a_relation(f"{first} {second}"))
 
 
 def are_one_kind(first: str, second: str) -> bool:

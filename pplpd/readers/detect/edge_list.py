@@ -11,6 +11,7 @@ from pplpd.readers.detect.header import Heading, find_heading, looks_like_header
 from pplpd.readers.detect.likely_ends import TRANSPOSED
 from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sample import Sample
+from pplpd.readers.detect.selection import describe_selection
 from pplpd.readers.detect.table import Table
 from pplpd.readers.parse.description import Description, Note
 from pplpd.readers.parse.dialect import Row
@@ -33,6 +34,7 @@ def describe_edge_list(sample: Sample, request: Request, described: Description)
         table = replace(table, names_may_be_ids=not looks_like_header(header.fields, body))
     try:
         described = describe_ends(table, request, replace(described, constants=constants))
+        described = describe_selection(table, sample.source.partition, request, described)
     except UnclearError as error:
         if table.names_may_be_ids or not header:
             error.first_row = sample.text_of((header or body[0]).line)

@@ -43,6 +43,7 @@ def describe_ends(table: Table, request: Request, described: Description) -> Des
         described,
         two_kinds=column_names.are_two_kinds(titles[0], titles[1]),
         perhaps_two_kinds=lists == "none" and not column_names.are_one_kind(titles[0], titles[1]),
+        names_two_kinds=column_names.name_two_kinds(titles[0], titles[1]),
     )
 
 

@@ -18,7 +18,7 @@ _SIGNATURES: dict[Format, str] = {
     "gexf": _XML_PROLOGUE + r"<(\w+:)?gexf[\s>]",
     "mtx": r"\s*%+ ?(?i:MatrixMarket)",
     "konect": r"\s*% ?(sym|asym|bip)(\s|$)",
-    "pajek": _COMMENTS + r"(?i:\*(network|vertices|description))\s",
+    "pajek": _COMMENTS + r"(\*[A-Za-z](?s:.*?)\n *)?(?i:\*(network|vertices|description))\s",
     "gml": _COMMENTS + r'([A-Za-z]\w*+\s++("[^"]*+"|[\d.]++)\s++)*+graph\s*\[',
     "gdf": _COMMENTS + r'"?(?i:(node|edge)def)\s*>',
     "json": (

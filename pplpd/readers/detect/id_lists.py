@@ -26,7 +26,8 @@ def is_table(text: Text, request: Request, described: Description) -> bool:
     lines = [line for line in text.source.head.split("\n") if line.strip()][options.title :][:3]
     tops = [[name.strip('" ') for name in re.split("[,;|\t]", line)] for line in lines]
     return any(
-        len(names) > 1 and (request.columns or request.names_ends(names) or names_only(names))
+        len(names) > 1
+        and (request.columns or options.where or request.names_ends(names) or names_only(names))
         for names in tops
     ) or heads_an_index(next(iter(tops), []), [Row(0, cells) for cells in tops[1:]])
 
@@ -49,13 +50,17 @@ def describe_id_list(text: Text, request: Request, described: Description) -> De
         if has_header:
             note = Note(top.line, "was read as a header; if it is an id, set `header` to false")
             described = described.with_notes(note)
-    if body and all(row.fields[0].endswith((",", ";", "|")) for row in sample.rows[:-1]):
+    dialect, name = sample.dialect, top.fields[0]
+    if has_header and not described.has_cells and name.endswith((",", ";", "|")):
+        # The header shows that the table has further columns, which are empty.
+        dialect = replace(lines, ending=name.removeprefix(name.rstrip(",;|")))
+    elif body and all(row.fields[0].endswith((",", ";", "|")) for row in sample.rows[:-1]):
         odd = "ends in a separator, like the lines below, and that counts as part of the id"
         described = described.with_notes(Note(top.line, odd, is_warning=True))
     is_verbatim = is_protected and not described.has_cells
     return replace(
         described,
-        dialect=sample.dialect,
+        dialect=dialect,
         first_line=top.next_line if has_header else top.line,
         width=1 + is_verbatim,
         ends=(0, int(is_verbatim)),
@@ -69,7 +74,9 @@ def describe_id_list(text: Text, request: Request, described: Description) -> De
 
 
 def _heads_ids(name: str, below: Column) -> bool:
-    if not below.values or name in below.values:
+    if not below.values:
+        return column_names.names_a_node(name)
+    if name in below.values:
         return False
     if not column_names.is_column_name(name):
         is_long = len(below.values) >= ROWS_FOR_ANY_WORDS

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from pplpd.readers.detect.column_names import is_usual, named_ends, names_an_end, x_and_y
-from pplpd.readers.detect.columns import Column
+from pplpd.readers.detect.columns import Column, columns_of
 from pplpd.readers.detect.endpoints import describe_ends, partition_ends
 from pplpd.readers.detect.header import names_only
 from pplpd.readers.detect.request import Request, positions
+from pplpd.readers.detect.selection import describe_selection
 from pplpd.readers.detect.table import Table
 from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.json_records import Numbered, Record, fields_of, text_of
+from pplpd.readers.parse.json_records import Numbered, Record, fields_of, mark_of, text_of
 from pplpd.readers.source.source import Source
 
 _NOT_RECORDS = "this JSON is not a list of records; write one link a line, as JSON lines or CSV"
@@ -61,7 +62,12 @@ def describe_records(
             has_header = request.names_ends(top) or names_only(top)
         names, described = top if has_header else [], described.with_options(header=has_header)
     table = Table(source, names, [Column([*filter(None, cells)]) for cells in examples])
-    return describe_ends(table, request, replace(described, keys=(*keys,), constants=constants))
+    described = describe_ends(
+        table, request, replace(described, keys=(*keys,), constants=constants)
+    )
+    body = records[bool(described.options.header) :]
+    marks = columns_of([[mark_of(record.get(key)) for key in keys] for record in body], len(keys))
+    return describe_selection(replace(table, columns=marks), source.partition, request, described)
 
 
 def _usual_keys(records: list[Record]) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pplpd.config.graph import Format, Separator
 from pplpd.readers.detect.cell_lists import likeliest_separator
-from pplpd.readers.detect.column_names import named_ends
+from pplpd.readers.detect.column_names import name_two_kinds, named_ends
 from pplpd.readers.detect.columns import Column, columns_of, is_word
 from pplpd.readers.detect.dialect import is_multiline, usual_width
 from pplpd.readers.detect.edge_list import describe_edge_list, only_weights_follow
@@ -122,6 +122,8 @@ def _describe_without_columns(
         if has_header is None:
             names = {*top.fields} - {""}
             has_header = names_only(top.fields) and all(names.isdisjoint(r.fields) for r in body)
+        if has_header and len(top.fields) > 1:
+            described = replace(described, names_two_kinds=name_two_kinds(*top.fields[:2]))
     first_line = top.next_line if has_header else top.line
     return replace(described, first_line=first_line).with_options(header=bool(has_header))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pplpd.readers.detect.columns import Column
 from pplpd.readers.detect.endpoints import describe_ends, partition_ends
 from pplpd.readers.detect.request import Request
+from pplpd.readers.detect.selection import describe_selection
 from pplpd.readers.detect.table import Table
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.parquet import Parquet
@@ -17,4 +18,5 @@ def describe_parquet(
     constants, examples = partition_ends(file.names, source, request), file.examples()
     examples += [[value] * max(map(len, examples)) for value in constants.values()]
     table = Table(source, [*file.names, *constants], [*map(Column, examples)])
-    return describe_ends(table, request, replace(described, constants=constants))
+    described = describe_ends(table, request, replace(described, constants=constants))
+    return describe_selection(table, source.partition, request, described)

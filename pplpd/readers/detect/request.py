@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from pplpd.config.graph import ReadingOptions
+from pplpd.config.graph import ReadingOptions, column_title
 from pplpd.readers.detect.column_names import named_ends, words, x_and_y
 from pplpd.readers.parse.description import Description
 
@@ -38,6 +38,12 @@ class Request:
     @property
     def named_columns(self) -> list[str]:
         return [column for column in self.columns if isinstance(column, str)]
+
+    @property
+    def where(self) -> tuple[str | int, str]:
+        """The column and the value. Both are empty if all rows are wanted."""
+        column, _, value = (self.options.where or "").partition("=")
+        return column_title(column.strip()), value.strip()
 
     def names_x_and_y(self, names: Sequence[str]) -> bool:
         return not self.is_for_graph and bool(x_and_y(names))

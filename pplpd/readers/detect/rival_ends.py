@@ -67,12 +67,16 @@ def _is_rival(table: Table, pair: Ends, ends: Ends) -> bool:
 
 
 def _first_column_is_no_end(table: Table) -> bool:
-    """It numbers or sorts the rows, and the next two share their ids."""
+    """It numbers or sorts the rows, and the next two could be the ends."""
     if len(table.columns) < 3:
         return False
     first, second, third, *_ = table.columns
     are_alike = second.overlap(third) >= SHARED and not third.is_category_beside(second)
-    return are_alike and (first.counts_rows() or first.kind != second.kind)
+    if are_alike and (first.counts_rows() or first.kind != second.kind):
+        return True
+    # A key that rises from row to row would give each first end a single link.
+    is_key = first.rises() and len(first.distinct) == len(first.values) > _HANDFUL
+    return is_key and third.kind == second.kind and 1 < len(third.distinct) < len(third.values)
 
 
 def _completes_ids(table: Table, pair: Ends, ends: Ends) -> bool:

@@ -39,23 +39,22 @@ class Table:
 
     def titles(self, pair: Ends) -> tuple[str | int, str | int]:
         """How `columns` would name the two."""
-        first, second = (
-            name
-            if (name := self._name(column)).strip() and self.names.count(name) == 1
-            else column + 1
-            for column in pair
-        )
-        return first, second
+        return self.title(pair[0]), self.title(pair[1])
 
-    def find(self, wanted: str | int) -> int:
+    def title(self, column: int) -> str | int:
+        name = self._name(column)
+        return name if name.strip() and self.names.count(name) == 1 else column + 1
+
+    def find(self, wanted: str | int, option: str = "columns") -> int:
+        remedy = f"check `{option}` (--{option}), and how the file is split"
         if isinstance(wanted, int):
             if wanted > len(self.columns):
-                raise self.unclear(f"there is no column {wanted}")
+                raise self.unclear(f"there is no column {wanted}", remedy)
             return wanted - 1
         found = positions(wanted, self.names)
         if len(found) != 1:
             cause = f"{'several columns are' if found else 'no column is'} named {wanted}"
-            raise self.unclear(cause, "check `columns` (--columns), and how the file is split")
+            raise self.unclear(cause, remedy)
         return found[0]
 
     def unclear(self, cause: str, remedy: str = CHOOSE) -> UnclearError:

@@ -24,6 +24,15 @@ class Batch(NamedTuple):
         first, second = (end if isinstance(end, list) else end.to_pylist() for end in ends)
         return zip(map(int, self.lines), first, second, strict=True)
 
+    def only(self, kept: Any) -> "Batch":
+        """Keep the rows that a mask marks, or with None all. It and the columns are in Arrow."""
+        import numpy as np
+
+        if kept is None:
+            return self
+        lines: Any = np.asarray(self.lines)[kept.to_numpy(zero_copy_only=False)]
+        return Batch(lines, self.first.filter(kept), self.second.filter(kept), self.links)
+
     def in_arrow(self) -> "Batch":
         import pyarrow as pa
 

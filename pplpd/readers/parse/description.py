@@ -37,6 +37,13 @@ class MatrixSize(NamedTuple):
     entries: int
 
 
+class Selection(NamedTuple):
+    """Only the rows that have this value in this column, counted from 0, are read."""
+
+    column: int
+    value: str
+
+
 @dataclass(frozen=True)
 class Description:
     """`options` reads the file this way with nothing guessed. The rest follows from the two."""
@@ -57,6 +64,7 @@ class Description:
     # The most fields that a row may have. More would mean an id cut at an unquoted separator.
     width: int = MAX_COLUMNS
     ends: Ends = (0, 1)
+    selection: Selection | None = None
     # Further columns, whose one value stands in the name of a folder.
     constants: Mapping[str, str] = field(default_factory=dict)
     # Whether a row with the header's names is a header again, as in files joined with `cat`.
@@ -69,6 +77,8 @@ class Description:
     # Whether the two ends are different kinds of node: the file says so, or its header hints it.
     two_kinds: bool = False
     perhaps_two_kinds: bool = False
+    # Whether the header names two kinds outright, as `user` and `item`.
+    names_two_kinds: bool = False
 
     def with_options(self, **options: Any) -> Self:
         return replace(self, options=msgspec.structs.replace(self.options, **options))
@@ -85,8 +95,12 @@ class Description:
     def has_lists(self) -> bool:
         return self.options.lists not in (None, "none")
 
+    @property
+    def columns_read(self) -> tuple[int, ...]:
+        return (*self.ends, self.selection.column) if self.selection else self.ends
+
     def admits(self, width: int) -> bool:
         """Whether the ends of a row with so many fields are surely in their columns."""
         # Between spaces, an empty field leaves no trace, and shifts the later ones.
-        shifts = self.dialect.separator == "space" and max(self.ends) > 1
+        shifts = self.dialect.separator == "space" and max(self.columns_read) > 1
         return width == self.width or (max(self.ends) < width < self.width and not shifts)

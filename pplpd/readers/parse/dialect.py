@@ -180,10 +180,12 @@ class WholeLines(Dialect):
 
     # For the protected list: no line is a rule, and a second field has the id as it is written.
     verbatim: bool = False
+    # The separators of empty columns, which follow each id.
+    ending: str = ""
 
     def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
         for number, line in block.lines():
-            text = line.strip()
+            text = line.strip().removesuffix(self.ending)
             if quoted := _QUOTED_LINE.fullmatch(text):
                 text = quoted[1].replace('""', '"')
             elif not text or self._is_comment(text) or self._is_rule(text):

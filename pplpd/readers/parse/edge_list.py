@@ -48,6 +48,8 @@ def pairs(
             continue
         elif not fields:
             faults.add(line, BROKEN_QUOTES)
+        elif description.selection and _is_left_out(fields, description, *description.selection):
+            continue
         elif first >= len(fields) or not fields[first]:
             if description.has_node_rows and len(fields) == width and not fields[second]:
                 faults.add_node_row(line)
@@ -67,6 +69,13 @@ def pairs(
                 f"(an id that holds a {dialect.separator} needs quotes)",
                 links=max(len(fields) - width, 1),
             )
+
+
+def _is_left_out(fields: list[str], description: Description, column: int, value: str) -> bool:
+    """A row that is cut short, or whose columns have moved, is bad whatever it seems to hold."""
+    is_cut = len(fields) <= max(description.ends) and not description.has_lists
+    has_moved = any(fields[description.width :])
+    return not (is_cut or has_moved) and "".join(fields[column : column + 1]) != value
 
 
 def _is_comment_among_numbers(comment: list[str]) -> bool:

@@ -25,6 +25,8 @@ def parse_plain(block: Block, description: Description) -> Batch | None:
     width = len(dialect.split(data[: data.index(b"\n")].decode()) or [])
     if isinstance(dialect, WholeLines) or description.constants or not description.admits(width):
         return None
+    if max(description.columns_read) >= width:
+        return None
     if dialect.backslashes and (b"\\" in data or 2 * dialect.quote.encode() in data):
         return None
     ends = _ends(data, width, description)
@@ -43,7 +45,10 @@ def parse_plain(block: Block, description: Description) -> Batch | None:
     for value in special + [""] * description.has_node_rows:
         if pc.index(pc.ascii_trim(ends[0], PADDING), value).as_py() >= 0:
             return None
-    return Batch(range(block.first_line, block.first_line + len(ends[0])), *ends)
+    batch = Batch(range(block.first_line, block.first_line + len(ends[0])), *ends[:2])
+    if selection := description.selection:
+        return batch.only(pc.equal(pc.ascii_trim(ends[2], PADDING), selection.value))
+    return batch
 
 
 def _unpadded(data: bytes, *, is_spaced: bool) -> bytes:
@@ -91,7 +96,9 @@ def _ends(data: bytes, width: int, description: Description) -> list[Any] | None
         return None
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     pieces = pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
-    ends = [pieces.take(np.arange(2 * end, len(pieces), 2 * width)) for end in description.ends]
+    ends = [
+        pieces.take(np.arange(2 * end, len(pieces), 2 * width)) for end in description.columns_read
+    ]
     if len(quotes) > 2 * is_quoted.sum():
         return [pc.replace_substring(end, 2 * dialect.quote, dialect.quote) for end in ends]
     return ends

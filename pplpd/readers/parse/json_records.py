@@ -37,9 +37,11 @@ def _links(
     records: Iterable[Numbered], description: Description, faults: Faults
 ) -> Iterator[tuple[int, str, list[str]]]:
     first, second = (description.keys[end] for end in description.ends)
-    has_lists = description.has_lists
+    has_lists, selection = description.has_lists, description.selection
     for line, value in islice(records, bool(description.options.header), None):
         record = {**fields_of(value), **description.constants}
+        if selection and mark_of(record.get(description.keys[selection.column])) != selection.value:
+            continue
         node, other = text_of(record.get(first)), record.get(second)
         if isinstance(other, list):
             others, has_lists = [text_of(item) for item in other], True
@@ -98,6 +100,11 @@ def fields_of(value: object, prefix: str = "", depth: int = 1) -> Record:
         else:
             fields[prefix + key] = cell
     return fields
+
+
+def mark_of(value: object) -> str:
+    """Spell a value as `where` does, which unlike an id may be true or false."""
+    return json.dumps(value) if isinstance(value, bool) else text_of(value)
 
 
 def text_of(value: object) -> str:

@@ -14,8 +14,6 @@ _RELATION = re.compile(r"^[0-9]+\s*:")
 _LINK_SECTIONS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # A project file adds these, with one value for each vertex.
 _VALUE_SECTIONS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
-# Free text may follow these.
-_TITLE_SECTIONS = ("*network", "*description")
 
 
 class _Parser:
@@ -42,10 +40,11 @@ class _Parser:
                 self._add_link(line, fields[0], neighbour)
         elif self._section == "*matrix":
             self._add_matrix_row(line, fields)
-        elif self._section in _TITLE_SECTIONS and (self._vertices is None or not text[0].isdigit()):
-            pass
-        elif self._section not in _VALUE_SECTIONS:
+        elif not self._section:
             raise self._source.error("expected *Vertices", line)
+        # Any other section, such as *Date, is free text. Numbers there could be misplaced links.
+        elif self._section not in _VALUE_SECTIONS and self._vertices and text[0].isdigit():
+            raise self._source.error("this line is in no known section of a Pajek network", line)
 
     def _begin_section(self, line: int, name: str, counts: list[str]) -> None:
         if name == "*vertices" and self._section in _VALUE_SECTIONS:
@@ -57,8 +56,6 @@ class _Parser:
                 raise self._source.error("*Vertices needs the number of vertices", line)
             self._vertices = int(counts[0])
             self._first_mode = int(counts[1]) if counts[1:] else 0
-        elif name not in (*_TITLE_SECTIONS, *_LINK_SECTIONS, *_VALUE_SECTIONS):
-            raise self._source.error("this is not a section of a Pajek network", line)
         self._section, self._matrix_row = name, 0
 
     def _add_vertex(self, line: int, text: str) -> None:

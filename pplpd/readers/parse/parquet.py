@@ -95,17 +95,34 @@ class Parquet:
                 return pa.repeat(pa.scalar(constants[name], pa.large_string()), len(batch))
             return self._text(batch[name])
 
+        selection = description.selection
+        marks = [description.names[selection.column]] if selection else []
+        if marks and self.names.count(marks[0]) != 1:
+            raise self._source.error("`where` needs a column that has a name of its own")
         row = 1
-        for batch in self._stored_batches(BATCH_ROWS, stored):
+        for batch in self._stored_batches(BATCH_ROWS, [*dict.fromkeys(stored + marks)]):
             lines, nodes = range(row, row + len(batch)), column(batch, first)
             row += len(batch)
+            kept = self._matching(marks[0], batch[marks[0]], selection.value) if selection else None
             if second in stored and _is_list(batch[second].type):
                 owners = pc.list_parent_indices(batch[second])
                 items = self._text(batch[second].flatten())
-                yield Batch(owners.to_numpy() + lines.start, nodes.take(owners), items)
-                yield Batch(lines, nodes, nodes, links=False)
+                links = Batch(owners.to_numpy() + lines.start, nodes.take(owners), items)
+                yield links.only(kept and kept.take(owners))
+                yield Batch(lines, nodes, nodes, links=False).only(kept)
             else:
-                yield from split_lists([Batch(lines, nodes, column(batch, second))], description)
+                links = Batch(lines, nodes, column(batch, second))
+                yield from split_lists([links.only(kept)], description)
+
+    def _matching(self, name: str, column: Any, value: str) -> Any:
+        """Mark the cells that equal the value, read as their own type: `1` is also 1.0 or true."""
+        try:
+            if value and not _holds_ids(column.type):
+                value = pa.scalar(value).cast(column.type).cast(pa.string()).as_py()
+            return pc.equal(pc.ascii_trim_whitespace(self._text(column)), value)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            fault = f"column {name} holds {column.type}, which the value of `where` cannot equal"
+            raise self._source.error(fault) from None
 
     def _text(self, column: Any) -> Any:
         if column.type == pa.uuid():
