@@ -95,7 +95,8 @@ def test_ids_stay_text_in_spreadsheets_and_exact_in_json(pair):
     assert [json.loads(line)["x"] for line in lines] == ids
     command = [sys.executable, "-m", "pplpd", "results", str(job), "-c", abc.config]
     rows = csv.DictReader(io.StringIO(subprocess.check_output(command).decode(), newline=""))
-    assert [row["x"] for row in rows] == ["'" + name for name in ids[:4]] + ids[4:]
+    guarded = ["'=1+1", "'+45", "'-2", "'@SUM(A1)", """'a,"b";'=c"""]
+    assert [row["x"] for row in rows] == guarded + ids[5:]
     assert "\x1b" not in pplpd("audit", holder=pair[1]).stdout
 
 
