@@ -1,6 +1,7 @@
 """Pieces that the commands' parsers share."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, get_args
@@ -58,7 +59,7 @@ def add_config_option(parser: argparse.ArgumentParser) -> None:
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
-        if not (text.isascii() and text.isdigit() and least <= int(text) <= most):
+        if not (re.fullmatch("[0-9]{1,20}", text) and least <= int(text) <= most):
             raise argparse.ArgumentTypeError(f"give a whole number from {least} to {most}")
         return int(text)
 

@@ -110,3 +110,9 @@ def test_the_command_does_not_wait_for_pandas(write):
     command = [sys.executable, "-X", "importtime", "-m", "pplpd", "graph", write("1,2\n")]
     imported = subprocess.run(command, check=True, capture_output=True, text=True).stderr
     assert "pyarrow.compute" in imported and "pandas.core" not in imported
+
+
+@pytest.mark.parametrize("option", ["--title", "--width", "--footer"])
+def test_a_number_of_thousands_of_digits_is_refused_in_plain_words(run, option):
+    status, _, err = run(CALLS, option, "9" * 5000)
+    assert status == 2 and "give a whole number from" in err
