@@ -10,18 +10,18 @@ from msgspec import UNSET
 from attacks.liar import Counts, sizes_for
 from attacks.probing import BudgetSpent
 from attacks.weighing import NOBODY, Nodes
-from pplpd.config.peers import Policy
-from pplpd.crypto.batches import serial
-from pplpd.crypto.membership import ENTRY_SIZE, AskerMasker
-from pplpd.crypto.okvs import Okvs, cells_for
-from pplpd.crypto.secp256k1 import public_key
-from pplpd.ledger.budgets import Account, BudgetExceeded, Charge
-from pplpd.protocol import okvs_psi
-from pplpd.protocol.framing import encode
-from pplpd.protocol.okvs_psi import BOTH, ONLY
-from pplpd.protocol.paths import highest_bits
-from pplpd.protocol.sets import padded_size
-from pplpd.protocol.strict import CLASSES, MAX_LIST, StrictQuery
+from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge
+from pplpd.core.crypto.batches import serial
+from pplpd.core.crypto.membership import ENTRY_SIZE, AskerMasker
+from pplpd.core.crypto.okvs import Okvs, cells_for
+from pplpd.core.crypto.secp256k1 import public_key
+from pplpd.core.policy import Policy
+from pplpd.core.protocol import okvs_psi
+from pplpd.core.protocol.framing import encode
+from pplpd.core.protocol.okvs_psi import BOTH, ONLY
+from pplpd.core.protocol.paths import highest_bits
+from pplpd.core.protocol.sets import padded_size
+from pplpd.core.protocol.strict import CLASSES, MAX_LIST, StrictQuery
 from tests.helpers.wire import Wire
 
 

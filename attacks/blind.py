@@ -24,12 +24,12 @@ from attacks.predictor import Adjacency, Links, Predictor, own_graph
 from attacks.probing import answerer_for
 from attacks.weighing import Reals
 from benchmarks.common import write_links
-from pplpd.crypto.batches import as_rows, random_rows, serial
-from pplpd.crypto.zero_tests import ENTRY_SIZE, QueryKey, asker_masks
-from pplpd.policy.presets import preset
-from pplpd.policy.risk import links_leaked_per_pair
-from pplpd.protocol.blind import BLIND, list_sizes
-from pplpd.protocol.index import NAME_SIZE, digests_of, link_names, read_rows
+from pplpd.core.answering.leakage import links_leaked_per_pair
+from pplpd.core.answering.presets import preset
+from pplpd.core.crypto.batches import as_rows, random_rows, serial
+from pplpd.core.crypto.zero_tests import ENTRY_SIZE, QueryKey, asker_masks
+from pplpd.core.protocol.blind import BLIND, list_sizes
+from pplpd.core.protocol.index import NAME_SIZE, digests_of, link_names, read_rows
 from tests.helpers.blind import fetch_index
 from tests.helpers.wire import Wire
 

@@ -28,11 +28,11 @@ from attacks.liar import Answers, Liar
 from attacks.predictor import own_graph
 from attacks.probing import answerer_for
 from benchmarks.common import print_table, write_links
-from pplpd.config.peers import Policy
-from pplpd.policy.presets import preset
-from pplpd.policy.risk import links_leaked_per_pair
-from pplpd.protocol.sealed import SEALED
-from pplpd.protocol.strict import STRICT
+from pplpd.core.answering.leakage import links_leaked_per_pair
+from pplpd.core.answering.presets import preset
+from pplpd.core.policy import Policy
+from pplpd.core.protocol.sealed import SEALED
+from pplpd.core.protocol.strict import STRICT
 
 Links = set[tuple[int, int]]
 

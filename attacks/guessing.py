@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from attacks.weighing import Nodes, Reals, bits
-from pplpd.protocol.scores import degree_of
-from pplpd.protocol.sets import SMALLEST_SIZE
+from pplpd.core.protocol.scores import degree_of
+from pplpd.core.protocol.sets import SMALLEST_SIZE
 
 LINK, OPEN, NO_LINK = 1, 0, -1
 

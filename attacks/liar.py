@@ -18,9 +18,9 @@ from attacks.guessing import LINK, NO_LINK, OPEN, Guesses, Pair, doubt
 from attacks.paths import Paths
 from attacks.probing import BudgetSpent
 from attacks.weighing import NOBODY, Nodes, Reals, Scale, bits
-from pplpd.config.peers import Policy
-from pplpd.crypto.okvs import cells_for
-from pplpd.protocol.sets import padded_size
+from pplpd.core.crypto.okvs import cells_for
+from pplpd.core.policy import Policy
+from pplpd.core.protocol.sets import padded_size
 
 # The kinds are only_x, only_y, both and neither. For x and for y, the kinds that are its links:
 _LINKS = np.array([[1, 0, 1, 0], [0, 1, 1, 0]], np.bool_)

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from pplpd.crypto.avx512 import choose_backend
-from pplpd.crypto.batches import Rows, as_rows, cut, serial
-from pplpd.crypto.elgamal import SecretKey
-from pplpd.crypto.x25519 import X25519
-from pplpd.loopback import running
-from pplpd.protocol import dh_psi, sealed
-from pplpd.protocol.dh_psi import PsiQuery
-from pplpd.protocol.framing import encode
-from pplpd.protocol.interface import Query
-from pplpd.protocol.sealed import SealedQuery
-from pplpd.protocol.sets import padded_size
+from pplpd.cli.loopback import running
+from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.crypto.batches import Rows, as_rows, cut, serial
+from pplpd.core.crypto.elgamal import SecretKey
+from pplpd.core.crypto.x25519 import X25519
+from pplpd.core.protocol import dh_psi, sealed
+from pplpd.core.protocol.dh_psi import PsiQuery
+from pplpd.core.protocol.framing import encode
+from pplpd.core.protocol.interface import Query
+from pplpd.core.protocol.sealed import SealedQuery
+from pplpd.core.protocol.sets import padded_size
 from tests.helpers.holders import Holder
 from tests.helpers.wire import Wire
 

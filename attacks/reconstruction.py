@@ -18,7 +18,7 @@ import numpy as np
 
 from attacks.probing import BudgetSpent, NodeSpent, Prober, Target, answerer_for
 from benchmarks.common import print_hardware, print_table
-from pplpd.text import counted
+from pplpd.model.text import counted
 from tests.helpers.holders import NO_LIMITS
 
 

@@ -22,17 +22,17 @@ import networkx as nx
 import numpy as np
 
 from benchmarks.common import print_hardware, print_table, seconds_of
-from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.batches import cut, random_rows, serial
-from pplpd.crypto.membership import AnswererMasker
-from pplpd.crypto.okvs import CELL_SIZE
-from pplpd.crypto.x25519 import X25519, Portable
-from pplpd.peer.index_reader import IndexReader
-from pplpd.protocol import blind, dh_psi, okvs_psi, strict
-from pplpd.protocol.index import Index, digests_of, slot_names
-from pplpd.protocol.interface import CountingProtocol
-from pplpd.protocol.messages import Reply
-from pplpd.workers import Workers
+from pplpd.core.asking.index_reader import IndexReader
+from pplpd.core.crypto import secp256k1 as curve
+from pplpd.core.crypto.batches import cut, random_rows, serial
+from pplpd.core.crypto.membership import AnswererMasker
+from pplpd.core.crypto.okvs import CELL_SIZE
+from pplpd.core.crypto.x25519 import X25519, Portable
+from pplpd.core.precomputed.workers import Workers
+from pplpd.core.protocol import blind, dh_psi, okvs_psi, strict
+from pplpd.core.protocol.index import Index, digests_of, slot_names
+from pplpd.core.protocol.interface import CountingProtocol
+from pplpd.core.protocol.messages import Reply
 from tests.helpers.blind import Indexed, chosen_index
 from tests.helpers.in_memory import new_asker, party_of
 from tests.helpers.support import store_of

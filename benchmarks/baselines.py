@@ -9,10 +9,10 @@ import gmpy2
 import private_set_intersection.python as openmined
 
 from benchmarks.common import Case, seconds_of
-from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.group import Group
-from pplpd.protocol.blind import list_sizes
-from pplpd.protocol.sets import padded_size
+from pplpd.core.crypto import secp256k1 as curve
+from pplpd.core.crypto.group import Group
+from pplpd.core.protocol.blind import list_sizes
+from pplpd.core.protocol.sets import padded_size
 
 
 def three_sets(around_x: set[str], around_y: set[str]) -> list[set[str]]:

@@ -30,11 +30,11 @@ from benchmarks.common import (
     wait_until_idle,
     write_links,
 )
-from pplpd.config.peers import Policy
-from pplpd.ledger.budgets import Charge
-from pplpd.ledger.ledger import Receipt
-from pplpd.replicas.stores import SharedLedger
-from pplpd.text import DAY
+from pplpd.core.answering.ledger.budgets import Charge
+from pplpd.core.answering.ledger.ledger import Receipt
+from pplpd.core.answering.ledger.shared import SharedLedger
+from pplpd.core.policy import Policy
+from pplpd.model.text import DAY
 from tests.helpers.holders import NO_LIMITS, Holder
 from tests.helpers.postgres import Postgres, sql
 from tests.helpers.proxy import Proxy

@@ -11,7 +11,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks.common import Link, megabytes, print_hardware, print_table, seconds_of, write_links
-from pplpd.loopback import running
+from pplpd.cli.loopback import running
 from tests.helpers.holders import NO_LIMITS, Holder
 from tests.helpers.support import events
 

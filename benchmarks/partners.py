@@ -15,9 +15,9 @@ import networkx as nx
 import numpy as np
 
 from benchmarks.common import print_table
-from pplpd.evaluation.metrics import auc
-from pplpd.peer.several import combined
-from pplpd.results import Result
+from pplpd.analysis.evaluation.metrics import auc
+from pplpd.core.asking.several import combined
+from pplpd.model.results import Result
 
 SHARE = 0.4
 LINKS = 2000

@@ -15,8 +15,8 @@ from tempfile import TemporaryDirectory
 
 import trio
 
-from pplpd.identity.certificates import generate, make_contexts, parse_certificates
-from pplpd.transport.handshake import handshake
+from pplpd.core.network.certificates import generate, make_contexts, parse_certificates
+from pplpd.core.network.handshake import handshake
 
 MESSAGE = bytes(2000)  # about as long as a query in `x25519` about two unknown nodes
 

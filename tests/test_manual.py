@@ -5,10 +5,10 @@ import re
 import pytest
 from msgspec.structs import fields
 
-from pplpd.config.daemon import Config
-from pplpd.config.graph import GraphSettings
-from pplpd.config.peers import Policy
-from pplpd.results import Result
+from pplpd.core.policy import Policy
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.results import Result
+from pplpd.model.settings import Config
 from tests.helpers.support import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -26,7 +26,7 @@ def keys(*structs):
 OFFERED = {
     "monitoring.md": in_source(r'(?:log\.(?:info|warning|error|exception)|warn)\(\s*"([a-z_.]+)"'),
     "socket.md": in_source(r'"(\w+)": \(rpc\.', "daemon/methods.py"),
-    "protocol.md": in_source(r'tag="(\w+)"', "protocol/*.py"),
+    "protocol.md": in_source(r'tag="(\w+)"', "core/protocol/*.py"),
     "configuration.md": keys(Config, Policy),
     "graph-files.md": keys(GraphSettings) - {"path"},
     "commands.md": keys(Result) | in_source(r'add_command\(\s*commands, "(\w+)"'),

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, get_args
 
-from pplpd.client import Client
-from pplpd.client.tables import score_names
-from pplpd.config.daemon import config_path
-from pplpd.config.files import Duration
-from pplpd.config.peers import Mode
+from pplpd.api.client import Client
+from pplpd.api.dataframes import score_names
+from pplpd.core.policy import Mode
+from pplpd.model.settings import config_path
+from pplpd.model.toml_files import Duration
 
 if TYPE_CHECKING:
     Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]

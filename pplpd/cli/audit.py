@@ -6,7 +6,10 @@ from typing import Any
 
 import msgspec
 
-from pplpd import replies
+from pplpd.api import replies
+from pplpd.api.client import Client
+from pplpd.api.rpc import MAX_ERASED
+from pplpd.api.uploads import chunks
 from pplpd.cli.arguments import Commands, add_command, add_format_option, connect
 from pplpd.cli.output import (
     print_csv,
@@ -17,10 +20,8 @@ from pplpd.cli.output import (
     print_table,
     remark,
 )
-from pplpd.client import Client
-from pplpd.client.uploads import chunks
-from pplpd.rpc import MAX_ERASED
-from pplpd.text import counted, duration, percent, printable
+from pplpd.core.policy import NODES_NAMED
+from pplpd.model.text import counted, duration, percent, printable
 
 _SUMMARY_COLUMNS = [
     *("peer", "removed", "pairs", "spent", "nodes"),
@@ -131,7 +132,7 @@ def _entries(client: Client, selection: dict[str, Any]) -> Iterator[dict[str, An
 
 def _print_entries(rows: Iterable[dict[str, Any]]) -> None:
     for entry in (msgspec.convert(row, replies.AuditEntry) for row in rows):
-        ends = (entry.x, entry.y)[: replies.NODES_NAMED.get(entry.kind, 0)]
+        ends = (entry.x, entry.y)[: NODES_NAMED.get(entry.kind, 0)]
         pair = " ".join("(erased)" if node is None else repr(node) for node in ends)
         print(printable(f"{entry.time}  {entry.peer}  {entry.kind:6}  {pair}  {entry.outcome}"))
 

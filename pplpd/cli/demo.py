@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_json, print_table, remark
-from pplpd.config.daemon import load_config
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError, PplpdError
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.settings import load_config
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -30,8 +30,8 @@ def demo(arguments: argparse.Namespace) -> None:
     """Runs them in a temporary folder on loopback, checks each count, and cleans up."""
     import tempfile
 
-    from pplpd.identity.pairing import check_pairing, pair
-    from pplpd.loopback import LoopbackDaemon, running
+    from pplpd.cli.loopback import LoopbackDaemon, running
+    from pplpd.cli.pairing import check_pairing, pair
 
     if len(arguments.files) not in (0, 2):
         raise InputError("give two graph files, or none")

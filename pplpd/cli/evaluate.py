@@ -7,18 +7,18 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pplpd.api.rpc import MAX_TOP
 from pplpd.cli import evaluate_peer
 from pplpd.cli.arguments import Commands, add_command, whole_number
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.cli.reading_options import add_reading_options, graph_settings
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError
-from pplpd.rpc import MAX_TOP
-from pplpd.text import printable
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.text import printable
 
 if TYPE_CHECKING:
-    from pplpd.evaluation.gain import Evaluation
-    from pplpd.graph.store import Graph
+    from pplpd.analysis.evaluation.gain import Evaluation
+    from pplpd.model.graph import Graph
 
 _FEW_SHARED = 0.1
 _PICTURES = (".png", ".svg", ".pdf")
@@ -117,7 +117,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _compare_files(arguments: argparse.Namespace) -> int:
-    from pplpd.evaluation.gain import evaluate
+    from pplpd.analysis.evaluation.gain import evaluate
 
     if arguments.plot and not importlib.util.find_spec("matplotlib"):
         raise InputError("--plot needs matplotlib; install it with `pip install 'pplpd[plot]'`")
@@ -144,7 +144,7 @@ def _compare_files(arguments: argparse.Namespace) -> int:
         _print_curves(evaluation)
     _remark_on(evaluation, arguments.k)
     if arguments.plot:
-        from pplpd.evaluation.plot import draw
+        from pplpd.analysis.evaluation.plot import draw
 
         draw(evaluation, printable(first.path.name), printable(second.path.name), arguments.plot)
     return 0
@@ -178,7 +178,7 @@ def _read(settings: GraphSettings) -> "Graph":
 
 
 def _print(e: "Evaluation") -> None:
-    from pplpd.evaluation.gain import Gain
+    from pplpd.analysis.evaluation.gain import Gain
 
     def row(name: str, gain: Gain) -> list[str]:
         sides = (gain.alone, gain.joint, gain.exact)

@@ -4,6 +4,12 @@ import argparse
 
 import msgspec
 
+from pplpd.api.client import Client
+from pplpd.api.outages import outlasting_database
+from pplpd.api.progress import summary
+from pplpd.api.replies import Comparison, LiveEvaluation
+from pplpd.api.rpc import EVALUATION_PAIRS
+from pplpd.api.waiting import first_reason
 from pplpd.cli.arguments import (
     add_mode_option,
     add_timeout_option,
@@ -13,15 +19,9 @@ from pplpd.cli.arguments import (
 )
 from pplpd.cli.forecasts import show_plan
 from pplpd.cli.output import print_json, print_table, remark, wait_for
-from pplpd.client import Client
-from pplpd.client.jobs import first_reason
-from pplpd.client.outages import outlasting_database
-from pplpd.client.progress import summary
-from pplpd.errors import InputError, PolicyError, PplpdError
-from pplpd.replies import Comparison, LiveEvaluation
-from pplpd.results import Job, Plan
-from pplpd.rpc import EVALUATION_PAIRS
-from pplpd.text import counted, listed
+from pplpd.model.errors import InputError, PolicyError, PplpdError
+from pplpd.model.results import Job, Plan
+from pplpd.model.text import counted, listed
 
 OPTIONS = ("peer", "job", "pairs", "mode", "dry_run", "timeout")
 _FEWEST_LINKS = 5

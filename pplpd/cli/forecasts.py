@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import msgspec
 
 from pplpd.cli.output import print_json, remark
-from pplpd.protocol.messages import BudgetLeft
-from pplpd.results import Forecast, Plan
-from pplpd.text import counted, duration
+from pplpd.core.protocol.messages import BudgetLeft
+from pplpd.model.results import Forecast, Plan
+from pplpd.model.text import counted, duration
 
 
 def print_forecast(forecast: Forecast, peer: str, *, as_json: bool) -> None:

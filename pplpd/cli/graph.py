@@ -12,13 +12,13 @@ import msgspec
 from pplpd.cli.arguments import Commands, add_command
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
 from pplpd.cli.reading_options import add_reading_options, graph_settings, reading_options
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.text import csv_quoted, listed, printable
 from pplpd.readers.startup import keep_pandas_out, without_collection
-from pplpd.text import csv_quoted, listed, printable
 
 if TYPE_CHECKING:
-    from pplpd.graph.store import Graph
+    from pplpd.model.graph import Graph
     from pplpd.readers.report import GraphReport
 
 _LINKS_SHOWN = 5

@@ -10,14 +10,14 @@ from msgspec.structs import asdict
 from pplpd.cli.arguments import Commands, add_command, add_group, given_config
 from pplpd.cli.output import print_fields, print_json, reading_progress, remark
 from pplpd.cli.reading_options import add_reading_options, reading_options
-from pplpd.config.daemon import SYSTEM_FOLDER, Config, load_config
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError, PplpdError
-from pplpd.locks import locked
-from pplpd.replies import CertificateInfo
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.settings import SYSTEM_FOLDER, Config, load_config
+from pplpd.model.status import CertificateInfo
+from pplpd.storage.locks import locked
 
 if TYPE_CHECKING:
-    from pplpd.identity.holder import Credential
+    from pplpd.core.network.trust_store import Credential
 
 RELOAD = "A running daemon takes this up at `pplpd reload`."
 
@@ -50,7 +50,7 @@ def _add_own_certificate_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _brought(arguments: argparse.Namespace) -> "Credential | None":
-    from pplpd.identity.holder import Credential
+    from pplpd.core.network.trust_store import Credential
 
     if bool(arguments.key) != bool(arguments.certificate):
         raise InputError("--key and --certificate go together")
@@ -59,7 +59,7 @@ def _brought(arguments: argparse.Namespace) -> "Credential | None":
 
 def initialise(arguments: argparse.Namespace) -> None:
     """Writes the configuration, a key, a certificate and a card to give to peers."""
-    from pplpd.identity import holder
+    from pplpd.cli import holder
 
     folder = arguments.folder.absolute()
     settings = {key: getattr(arguments, key) for key in ("name", "listen", "advertise")}
@@ -92,7 +92,7 @@ def _check_graph(settings: GraphSettings) -> list[str]:
 def _print_identity(
     arguments: argparse.Namespace, config: Config, card: Path | None, **for_json: object
 ) -> None:
-    from pplpd.identity.holder import advertised_address, own_certificates
+    from pplpd.cli.holder import advertised_address, own_certificates
 
     fields: dict[str, object] = {"name": config.name, "address": str(advertised_address(config))}
     if arguments.json:
@@ -119,7 +119,7 @@ def show_certificates(arguments: argparse.Namespace) -> None:
 
 
 def rewrite_card(arguments: argparse.Namespace) -> None:
-    from pplpd.identity.holder import write_card
+    from pplpd.cli.holder import write_card
 
     path = given_config(arguments)
     config = load_config(path)
@@ -128,7 +128,7 @@ def rewrite_card(arguments: argparse.Namespace) -> None:
 
 def renew(arguments: argparse.Namespace) -> None:
     """The new card holds both certificates, so peers can add it whenever they like."""
-    from pplpd.identity import holder
+    from pplpd.cli import holder
 
     config = load_config(given_config(arguments))
     with locked(config.peers):
@@ -142,7 +142,7 @@ def renew(arguments: argparse.Namespace) -> None:
 
 def activate(arguments: argparse.Namespace) -> None:
     """Do this once every peer has added the card that `renew` wrote."""
-    from pplpd.identity import holder
+    from pplpd.cli import holder
 
     config = load_config(given_config(arguments))
     with locked(config.peers):

@@ -6,6 +6,11 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
+from pplpd.api.client import Client
+from pplpd.api.dataframes import PlacedValues
+from pplpd.api.progress import summary
+from pplpd.api.replies import Forgotten, JobSize
+from pplpd.api.rpc import MAX_PAIRS_PER_CALL
 from pplpd.cli.arguments import (
     Commands,
     add_asking_options,
@@ -29,14 +34,9 @@ from pplpd.cli.output import (
 )
 from pplpd.cli.reading_options import add_list_options, list_options
 from pplpd.cli.results import checked_status
-from pplpd.client import Client
-from pplpd.client.progress import summary
-from pplpd.client.tables import PlacedValues
-from pplpd.errors import InputError, PplpdError
-from pplpd.replies import Forgotten, JobSize
-from pplpd.results import Job
-from pplpd.rpc import MAX_PAIRS_PER_CALL
-from pplpd.text import counted
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.results import Job
+from pplpd.model.text import counted
 
 
 def register(commands: Commands) -> None:

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from contextvars import copy_context
 from typing import Any, NoReturn
 
+from pplpd.api.timeouts import time_limit
 from pplpd.cli import (
     audit,
     demo,
@@ -25,11 +26,10 @@ from pplpd.cli import (
 )
 from pplpd.cli.arguments import add_config_option
 from pplpd.cli.output import hinting, print_json_error, remark
-from pplpd.client.timeouts import time_limit
-from pplpd.crypto.memory import forbid_dumps
-from pplpd.errors import InputError, PplpdError, TimedOutError
+from pplpd.model.errors import InputError, PplpdError, TimedOutError
+from pplpd.model.memory import forbid_dumps
+from pplpd.model.text import cause
 from pplpd.readers.memory import reporting_lack_of_memory
-from pplpd.text import cause
 from pplpd.version import VERSION
 
 

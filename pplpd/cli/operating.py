@@ -5,7 +5,8 @@ from contextlib import suppress
 
 import msgspec
 
-from pplpd import replies
+from pplpd.api import replies
+from pplpd.api.connection import NoSuchMethodError
 from pplpd.cli.arguments import (
     Commands,
     add_command,
@@ -17,12 +18,12 @@ from pplpd.cli.arguments import (
 from pplpd.cli.forecasts import describe_left
 from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.peers import describe_id_check
-from pplpd.client.connection import NoSuchMethodError
-from pplpd.config.daemon import load_config
-from pplpd.errors import PplpdError
-from pplpd.protocol.messages import BudgetLeft
+from pplpd.core.protocol.messages import BudgetLeft
+from pplpd.model.errors import PplpdError
+from pplpd.model.settings import load_config
+from pplpd.model.status import IndexStatus
+from pplpd.model.text import counted, size
 from pplpd.readers.startup import without_collection
-from pplpd.text import counted, size
 
 
 def register(commands: Commands) -> None:
@@ -172,7 +173,7 @@ def _peer_line(peer: replies.PeerStatus) -> str:
     return f"{peer.address}, {state}, {expiry}; ids {describe_id_check(peer.ids)}"
 
 
-def _index_field(index: replies.IndexStatus) -> tuple[str, str]:
+def _index_field(index: IndexStatus) -> tuple[str, str]:
     state = {
         "building": f"{index.peer or 'we'} {'is' if index.peer else 'are'} building it",
         "fetching": "we are fetching it",

@@ -10,13 +10,13 @@ from contextvars import ContextVar
 
 import msgspec
 
-from pplpd.client import Client
-from pplpd.client.jobs import until_settled
-from pplpd.client.outages import outlasting_database
-from pplpd.client.progress import QUIET_SECONDS, Bar, follow
-from pplpd.config.unit import in_journal, with_priority
-from pplpd.results import Job
-from pplpd.text import csv_quoted, printable, spreadsheet_safe
+from pplpd.api.client import Client
+from pplpd.api.outages import outlasting_database
+from pplpd.api.progress import QUIET_SECONDS, Bar, follow
+from pplpd.api.waiting import until_settled
+from pplpd.model.results import Job
+from pplpd.model.text import csv_quoted, printable, spreadsheet_safe
+from pplpd.model.unit import in_journal, with_priority
 
 _HINT = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
 _options = ContextVar[Mapping[str, str]]("options")

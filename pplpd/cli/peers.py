@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, get_args
 
 import msgspec
 
+from pplpd.api.replies import IdCheckReport, LastIdCheck, PingReport
 from pplpd.cli.arguments import (
     Commands,
     add_command,
@@ -18,17 +19,16 @@ from pplpd.cli.arguments import (
 from pplpd.cli.forecasts import describe_left
 from pplpd.cli.identity import RELOAD, print_with_certificates
 from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
-from pplpd.config.daemon import load_config
-from pplpd.config.peers import PRESETS, Mode, PeerSettings, Suite, load_peer_settings
-from pplpd.locks import locked
-from pplpd.protocol.messages import BudgetLeft
-from pplpd.replies import IdCheckReport, LastIdCheck, PingReport
-from pplpd.text import duration, listed, size
+from pplpd.core.policy import PRESETS, Mode, PeerSettings, Suite, load_peer_settings
+from pplpd.core.protocol.messages import BudgetLeft
+from pplpd.model.settings import load_config
+from pplpd.model.text import duration, listed, size
+from pplpd.storage.locks import locked
 
 if TYPE_CHECKING:
-    from pplpd.graph.store import Graph
-    from pplpd.identity.pairing import PendingPeer
-    from pplpd.policy.changes import Change
+    from pplpd.cli.changes import Change
+    from pplpd.cli.pairing import PendingPeer
+    from pplpd.model.graph import Graph
 
 
 def register(commands: Commands) -> None:
@@ -72,9 +72,9 @@ def register(commands: Commands) -> None:
 
 def pair(arguments: argparse.Namespace) -> None:
     """Writes peers/NAME.toml, with budgets that fit our graph, and says what is at risk."""
-    from pplpd.identity.pairing import check_pairing, pair
-    from pplpd.policy.changes import changes_between
-    from pplpd.policy.risk import HIGH_SHARE, risk, safer
+    from pplpd.analysis.risk import HIGH_SHARE, risk, safer
+    from pplpd.cli.changes import changes_between
+    from pplpd.cli.pairing import check_pairing, pair
     from pplpd.readers.graphs import read_graph
 
     config = load_config(given_config(arguments))
@@ -125,9 +125,9 @@ def _open_jobs_warning(name: str) -> str:
 
 
 def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
-    from pplpd.policy.risk import links_leaked_per_pair
-    from pplpd.protocol.blind import BLIND
-    from pplpd.protocol.index import index_bytes
+    from pplpd.core.answering.leakage import links_leaked_per_pair
+    from pplpd.core.protocol.blind import BLIND
+    from pplpd.core.protocol.index import index_bytes
 
     policy, index = settings.answer, size(index_bytes(graph.edges))
     for line in (
@@ -153,7 +153,7 @@ def _explain_blind(name: str, settings: PeerSettings, graph: "Graph") -> None:
 
 
 def _explain(name: str, settings: PeerSettings) -> None:
-    from pplpd.protocol.registry import needs_upgraded_peer
+    from pplpd.core.protocol.registry import needs_upgraded_peer
 
     if needs_upgraded_peer(settings.answer):
         remark(f"It uses the suite `strict`, so {name} needs a pplpd that has the command `pair`.")
@@ -167,8 +167,8 @@ def _explain(name: str, settings: PeerSettings) -> None:
 
 def set_peer(arguments: argparse.Namespace) -> None:
     """It keeps the file's comments, and says what is then at risk. `none` removes a limit."""
-    from pplpd.identity.editing import PeerEdit
-    from pplpd.policy.risk import ending_soon, policy_warnings, risk
+    from pplpd.analysis.risk import ending_soon, policy_warnings, risk
+    from pplpd.cli.editing import PeerEdit
     from pplpd.readers.graphs import read_graph
 
     config, name = load_config(given_config(arguments)), arguments.name
@@ -199,8 +199,8 @@ def set_peer(arguments: argparse.Namespace) -> None:
 
 def add_peer(arguments: argparse.Namespace) -> None:
     """Writes peers/NAME.toml with fixed budgets, whatever the size of our graph."""
-    from pplpd.identity.pairing import PendingPeer
-    from pplpd.policy.presets import PLAIN_POLICY
+    from pplpd.cli.pairing import PendingPeer
+    from pplpd.core.answering.presets import PLAIN_POLICY
 
     config = load_config(given_config(arguments))
     with locked(config.peers):
@@ -238,7 +238,7 @@ def _ask_to_compare(name: str) -> None:
 
 def list_peers(arguments: argparse.Namespace) -> None:
     """As the files say; `pplpd status` shows the daemon's view."""
-    from pplpd.identity.pairing import pinned
+    from pplpd.core.network.trust_store import pinned
 
     config = load_config(given_config(arguments))
     files = load_peer_settings(config.peers)
@@ -270,7 +270,7 @@ def list_peers(arguments: argparse.Namespace) -> None:
 
 def remove_peer(arguments: argparse.Namespace) -> None:
     """Its charges stay in the ledger, in case it is added again."""
-    from pplpd.identity import pairing
+    from pplpd.cli import pairing
 
     pairing.remove_peer(load_config(given_config(arguments)), arguments.name)
     if arguments.json:

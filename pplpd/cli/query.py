@@ -11,8 +11,8 @@ from pplpd.cli.arguments import (
     connect,
 )
 from pplpd.cli.output import print_fields, print_json, remark, shown_score
-from pplpd.results import Result
-from pplpd.text import counted, printable
+from pplpd.model.results import Result
+from pplpd.model.text import counted, printable
 
 _EXIT_STATUS = {"failed": 1, "refused": 3}
 

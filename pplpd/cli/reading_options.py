@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
 from pplpd.cli.arguments import whole_number
-from pplpd.config.graph import (
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import (
     DAEMON_KEYS,
     MAX_COLUMNS,
     MAX_SKIPPED_ROWS,
@@ -19,7 +20,6 @@ from pplpd.config.graph import (
     Separator,
     column_title,
 )
-from pplpd.errors import InputError
 
 Options = TypeVar("Options", bound=ReadingOptions)
 

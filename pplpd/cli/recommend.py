@@ -4,6 +4,9 @@ import argparse
 from itertools import islice
 from pathlib import Path
 
+from pplpd.api.dataframes import PlacedValues
+from pplpd.api.outages import outlasting_database
+from pplpd.api.rpc import MAX_CANDIDATES, MAX_NODES, MAX_PAIRS, MAX_TOP
 from pplpd.cli.arguments import (
     Commands,
     add_asking_options,
@@ -17,10 +20,7 @@ from pplpd.cli.forecasts import show_plan
 from pplpd.cli.output import remark, wait_for
 from pplpd.cli.reading_options import add_list_options, list_options
 from pplpd.cli.results import print_ranking
-from pplpd.client.outages import outlasting_database
-from pplpd.client.tables import PlacedValues
-from pplpd.errors import InputError
-from pplpd.rpc import MAX_CANDIDATES, MAX_NODES, MAX_PAIRS, MAX_TOP
+from pplpd.model.errors import InputError
 
 
 def register(commands: Commands) -> None:

@@ -4,6 +4,11 @@ import argparse
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+from pplpd.api.client import Client
+from pplpd.api.dataframes import flattened
+from pplpd.api.outages import outlasting_database
+from pplpd.api.progress import missing_sentence, summary
+from pplpd.api.waiting import columns_of, first_reason, ranked_results
 from pplpd.cli.arguments import (
     Commands,
     add_check_option,
@@ -23,14 +28,9 @@ from pplpd.cli.output import (
     shown_score,
     wait_for,
 )
-from pplpd.client import Client
-from pplpd.client.jobs import columns_of, first_reason, ranked_results
-from pplpd.client.outages import outlasting_database
-from pplpd.client.progress import missing_sentence, summary
-from pplpd.client.tables import flattened
-from pplpd.errors import InputError
-from pplpd.results import Job, Result
-from pplpd.text import listed
+from pplpd.model.errors import InputError
+from pplpd.model.results import Job, Result
+from pplpd.model.text import listed
 
 # Of a job with one peer. Scripts may count them, so any other column goes last.
 _COLUMNS = (

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import trio
 
-from pplpd import rpc
-from pplpd.errors import InputError, PplpdError
-from pplpd.text import size
+from pplpd.api import rpc
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.text import size
 
 MAX_UNFINISHED_LINES = 64 * 2**20
 MAX_UNUSED_PARTS = 256 * 2**20

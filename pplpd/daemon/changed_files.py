@@ -6,14 +6,13 @@ An operator who removes a peer, or lists an opt-out, may forget to reload.
 from collections.abc import Iterator
 from pathlib import Path
 
-from pplpd.config.daemon import Config, load_config
-from pplpd.config.files import load, read_small_text
-from pplpd.config.peers import PeerSettings, load_peer_settings
+from pplpd.core.network.trust_store import TrustStore, peer_file
+from pplpd.core.policy import PeerSettings, load_peer_settings
 from pplpd.daemon.loader import LoadedGraph, fingerprint
-from pplpd.errors import InputError, PplpdError
-from pplpd.identity.pairing import peer_file
-from pplpd.identity.trust_store import TrustStore
-from pplpd.text import listed
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.settings import Config, load_config
+from pplpd.model.text import listed
+from pplpd.model.toml_files import load, read_small_text
 
 _NAMES_SHOWN = 5
 _UNTIL = "until `pplpd reload`"

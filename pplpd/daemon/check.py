@@ -9,25 +9,25 @@ from pathlib import Path
 
 import trio
 
-from pplpd.config import unit
-from pplpd.config.daemon import Config, load_config
-from pplpd.crypto.avx512 import choose_backend
-from pplpd.crypto.self_test import check_arithmetic
-from pplpd.daemon import opt_outs, shrinkage, state
-from pplpd.daemon.loader import load_graph
-from pplpd.database.sqlite import check_library
-from pplpd.errors import InputError, PplpdError
-from pplpd.identity.trust_store import TrustStore
-from pplpd.policy.risk import (
+from pplpd.analysis.risk import (
     blind_size_advice,
     ending_soon,
     exposure,
     oversized_nodes,
     policy_warnings,
 )
+from pplpd.api.replies import CheckReport, GraphSummary, PolicyReport
+from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.crypto.self_test import check_arithmetic
+from pplpd.core.network.listening import listen, listen_for_peers
+from pplpd.core.network.trust_store import TrustStore
+from pplpd.daemon import opt_outs, shrinkage, state
+from pplpd.daemon.loader import load_graph
+from pplpd.model import unit
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.settings import Config, load_config
 from pplpd.readers.report import description_changes
-from pplpd.replies import CheckReport, GraphSummary, PolicyReport
-from pplpd.transport.listening import listen, listen_for_peers
+from pplpd.storage.sqlite import check_library
 
 # The unit's sandbox hides these, by ProtectHome and PrivateTmp.
 _HIDDEN = tuple(map(Path, ("/home", "/root", "/run/user", "/tmp", "/var/tmp")))

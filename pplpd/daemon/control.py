@@ -14,10 +14,11 @@ import msgspec
 import structlog
 import trio
 
-from pplpd import rpc
+from pplpd.api import rpc
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, LineReader
 from pplpd.daemon.methods import ENDING_WITH_THE_CALLER, Methods
-from pplpd.errors import (
+from pplpd.jobs.tables import Caller
+from pplpd.model.errors import (
     BadPairError,
     InputError,
     NotAllowedError,
@@ -25,7 +26,6 @@ from pplpd.errors import (
     PplpdError,
     StorageError,
 )
-from pplpd.jobs.tables import Caller
 
 log = structlog.get_logger()
 

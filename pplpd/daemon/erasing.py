@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import structlog
 
-from pplpd.config.daemon import Config
+from pplpd.api.replies import ErasedId, EraseReport
+from pplpd.core.answering.ledger.ledger import Ledger
 from pplpd.daemon.reload import Reloader
-from pplpd.errors import BadPairError, InputError
-from pplpd.graph.store import Graph
+from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.tables import Caller
-from pplpd.ledger.ledger import Ledger
-from pplpd.replicas.folder import StateFolder
-from pplpd.replies import ErasedId, EraseReport
+from pplpd.model.errors import BadPairError, InputError
+from pplpd.model.graph import Graph
+from pplpd.model.settings import Config
 
 log = structlog.get_logger()
 

@@ -4,13 +4,13 @@ from contextlib import suppress
 
 import trio
 
-from pplpd.errors import StorageError
+from pplpd.api.replies import IdCheckReport, LastIdCheck
+from pplpd.core.answering.server import Server
+from pplpd.core.asking.asker import Asker
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import StoredIdCheck
-from pplpd.peer.asker import Asker
-from pplpd.peer.server import Server
-from pplpd.replies import IdCheckReport, LastIdCheck
-from pplpd.text import timestamp
+from pplpd.model.errors import StorageError
+from pplpd.model.text import timestamp
 
 _NEAR_ZERO = 0.05
 STATUS_READ_SECONDS = 2  # `status` must answer while the database is away

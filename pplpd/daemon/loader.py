@@ -16,12 +16,12 @@ from typing import NamedTuple
 import msgspec
 import trio
 
-from pplpd.config.graph import DAEMON_KEYS, GraphSettings
-from pplpd.errors import PplpdError
-from pplpd.graph.store import Graph
+from pplpd.model.errors import PplpdError
+from pplpd.model.graph import Graph
+from pplpd.model.graph_settings import DAEMON_KEYS, GraphSettings
+from pplpd.model.text import cause
 from pplpd.readers.report import GraphReport
 from pplpd.readers.source.parts import stamp
-from pplpd.text import cause
 
 
 class LoadedGraph(NamedTuple):
@@ -70,7 +70,7 @@ def _start_child() -> "subprocess.Popen[bytes]":
     # -P keeps the working folder off the import path. In a session of its own, the child does
     # not get the terminal's Ctrl-C.
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "pplpd.daemon.reading"],
+        [sys.executable, "-P", "-m", "pplpd.daemon.loader_child"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,

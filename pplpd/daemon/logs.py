@@ -10,9 +10,9 @@ from datetime import UTC, datetime
 import structlog
 from structlog.typing import EventDict
 
-from pplpd.config import unit
-from pplpd.peer.snapshot import QueryEvent
-from pplpd.text import printable
+from pplpd.core.snapshot import QueryEvent
+from pplpd.model import unit
+from pplpd.model.text import printable
 
 log = structlog.get_logger()
 

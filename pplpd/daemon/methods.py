@@ -9,7 +9,11 @@ import msgspec
 import trio
 from msgspec.structs import replace
 
-from pplpd import replies, rpc
+from pplpd.api import replies, rpc
+from pplpd.core.asking.asker import Asker
+from pplpd.core.asking.options import QueryOptions, checked_pair, checked_peers
+from pplpd.core.asking.several import combined, query_each
+from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.daemon.buffers import ListParts
 from pplpd.daemon.changed_files import check_blind_is_in_force
 from pplpd.daemon.erasing import erase
@@ -17,16 +21,12 @@ from pplpd.daemon.id_checks import IdChecks
 from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.reports import Reports
-from pplpd.errors import InputError, NotAllowedError, PplpdError
 from pplpd.jobs import planning
 from pplpd.jobs.cost import Page
 from pplpd.jobs.queue import JobQueue, Parts, Upload
 from pplpd.jobs.tables import Caller, Purpose
-from pplpd.peer.asker import Asker
-from pplpd.peer.options import QueryOptions, checked_pair, checked_peers
-from pplpd.peer.several import combined, query_each
-from pplpd.protocol.messages import BudgetLeft
-from pplpd.results import Forecast, Job, Plan, Result
+from pplpd.model.errors import InputError, NotAllowedError, PplpdError
+from pplpd.model.results import Forecast, Job, Plan, Result
 
 Method = Callable[[msgspec.Raw], Awaitable[object]]
 

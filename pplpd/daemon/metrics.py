@@ -15,10 +15,10 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from pplpd.core.answering.ledger.budgets import Usage
+from pplpd.core.snapshot import QueryEvent
 from pplpd.daemon.reports import Reports
-from pplpd.errors import PplpdError
-from pplpd.ledger.budgets import Usage
-from pplpd.peer.snapshot import QueryEvent
+from pplpd.model.errors import PplpdError
 
 _MAX_SCRAPES = 16
 _MAX_REQUEST = 8192

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection
 
-from pplpd.config.graph import GraphSettings
-from pplpd.graph.store import ProtectedIds
-from pplpd.replies import ProtectedReport
-from pplpd.text import counted
+from pplpd.api.replies import ProtectedReport
+from pplpd.model.graph import ProtectedIds
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.text import counted
 
 
 def compare(

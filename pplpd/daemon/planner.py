@@ -6,19 +6,19 @@ from typing import TypeVar, TypeVarTuple
 import trio
 from msgspec.structs import replace
 
+from pplpd.core.asking.asker import Asker
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.protocol.messages import Terms
 from pplpd.daemon.buffers import MAX_UNUSED_PARTS, BufferLimit
 from pplpd.daemon.id_checks import IdChecks
-from pplpd.errors import PeerError, ungrouped
 from pplpd.jobs.cost import JobSample, blind_cost_by_size, sampled_pages
 from pplpd.jobs.erasing import ErasedIds
 from pplpd.jobs.forecast import forecast, last_to_end, protected_warnings
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Upload
 from pplpd.jobs.tables import Caller, StoredPair
-from pplpd.peer.asker import Asker
-from pplpd.peer.options import QueryOptions
-from pplpd.protocol.messages import Terms
-from pplpd.results import Forecast, Plan
+from pplpd.model.errors import PeerError, ungrouped
+from pplpd.model.results import Forecast, Plan
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")

@@ -8,26 +8,26 @@ from pathlib import Path
 import structlog
 import trio
 
-from pplpd.config.daemon import Config, load_config
-from pplpd.crypto.avx512 import choose_backend
+from pplpd.analysis.risk import ending_soon, policy_warnings
+from pplpd.api.replies import ReloadReport
+from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.network.trust_store import TrustStore
+from pplpd.core.precomputed.indexes import OwnIndexes
+from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan
+from pplpd.core.precomputed.workers import Workers, restarting
+from pplpd.core.protocol.blind import BLIND, answerer_batch
+from pplpd.core.snapshot import Snapshot
 from pplpd.daemon import opt_outs
 from pplpd.daemon.changed_files import changed_files
 from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
 from pplpd.daemon.shrinkage import Shrinkage
 from pplpd.daemon.systemd import Notifier
-from pplpd.errors import InputError, PplpdError
-from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import ProtectedIds
-from pplpd.identity.trust_store import TrustStore
-from pplpd.peer.snapshot import Snapshot
-from pplpd.policy.risk import ending_soon, policy_warnings
-from pplpd.precomputed.indexes import OwnIndexes
-from pplpd.precomputed.pool import HitCounter, MaskPool, PoolPlan
-from pplpd.protocol.blind import BLIND, answerer_batch
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.graph import ProtectedIds
+from pplpd.model.ids import IdScheme
+from pplpd.model.settings import Config, load_config
+from pplpd.model.text import DAY
 from pplpd.readers.report import description_changes
-from pplpd.replies import ReloadReport
-from pplpd.text import DAY
-from pplpd.workers import Workers, restarting
 
 log = structlog.get_logger()
 

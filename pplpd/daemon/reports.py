@@ -8,23 +8,24 @@ from dataclasses import dataclass, field
 import msgspec
 import trio
 
-from pplpd import replies, rpc
-from pplpd.config.files import Duration
-from pplpd.config.moments import span_of
-from pplpd.config.peers import LONGEST_WINDOW, Policy
-from pplpd.daemon.disclosure import Scope, summary
+from pplpd.analysis.audit_summary import Scope, summary
+from pplpd.analysis.risk import exposure
+from pplpd.api import replies, rpc
+from pplpd.core.answering.guard import Guard
+from pplpd.core.answering.ledger.audit import Selection, Tally
+from pplpd.core.answering.server import Server
+from pplpd.core.asking.asker import Asker
+from pplpd.core.network.trust_store import Peer
+from pplpd.core.policy import LONGEST_WINDOW, Policy
 from pplpd.daemon.id_checks import STATUS_READ_SECONDS, IdChecks
 from pplpd.daemon.reload import Reloader
-from pplpd.errors import InputError, StorageError
-from pplpd.identity.trust_store import Peer
+from pplpd.daemon.replicas.membership import ReplicaRegistry
 from pplpd.jobs.queue import JobQueue
-from pplpd.ledger.audit import Selection, Tally
-from pplpd.peer.asker import Asker
-from pplpd.peer.server import Server
-from pplpd.policy.guard import Guard
-from pplpd.policy.risk import exposure
-from pplpd.replicas.registry import ReplicaRegistry
-from pplpd.text import timestamp
+from pplpd.model.errors import InputError, StorageError
+from pplpd.model.moments import span_of
+from pplpd.model.status import IndexStatus
+from pplpd.model.text import timestamp
+from pplpd.model.toml_files import Duration
 from pplpd.version import VERSION
 
 _AUDIT_PAGE = 1000
@@ -50,7 +51,7 @@ class Reports:
         return (self.registry and self.registry.error) or self.guard.ledger_error
 
     @property
-    def indexes(self) -> list[replies.IndexStatus]:
+    def indexes(self) -> list[IndexStatus]:
         return [*self.reloader.indexes.status(), *self.asker.indexes.status()]
 
     async def budget(self, peer: str) -> replies.BudgetReport:

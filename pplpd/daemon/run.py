@@ -13,9 +13,15 @@ from typing import NamedTuple
 import structlog
 import trio
 
-from pplpd.config.daemon import Config, load_config
-from pplpd.crypto.memory import release_free_memory
-from pplpd.crypto.self_test import check_arithmetic
+from pplpd.core.answering.answerer import Answerer
+from pplpd.core.answering.guard import Guard
+from pplpd.core.answering.server import Server
+from pplpd.core.asking.asker import Asker
+from pplpd.core.crypto.self_test import check_arithmetic
+from pplpd.core.network.listening import accept_forever, listen, listen_for_peers
+from pplpd.core.network.trust_store import TrustStore
+from pplpd.core.precomputed.workers import Workers, restarting
+from pplpd.core.snapshot import QueryEvent
 from pplpd.daemon import state
 from pplpd.daemon.control import ControlServer
 from pplpd.daemon.id_checks import IdChecks
@@ -23,20 +29,14 @@ from pplpd.daemon.logs import configure_logging, log_query
 from pplpd.daemon.methods import Methods
 from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
+from pplpd.daemon.replicas.membership import HEARTBEAT_SECONDS, ReplicaRegistry
 from pplpd.daemon.reports import Reports
 from pplpd.daemon.systemd import Notifier
-from pplpd.errors import PplpdError, StorageError, ungrouped
-from pplpd.identity.trust_store import TrustStore
 from pplpd.jobs.queue import JobQueue
-from pplpd.peer.answerer import Answerer
-from pplpd.peer.asker import Asker
-from pplpd.peer.server import Server
-from pplpd.peer.snapshot import QueryEvent
-from pplpd.policy.guard import Guard
-from pplpd.replicas.registry import HEARTBEAT_SECONDS, ReplicaRegistry
-from pplpd.transport.listening import accept_forever, listen, listen_for_peers
+from pplpd.model.errors import PplpdError, StorageError, ungrouped
+from pplpd.model.memory import release_free_memory
+from pplpd.model.settings import Config, load_config
 from pplpd.version import VERSION
-from pplpd.workers import Workers, restarting
 
 log = structlog.get_logger()
 

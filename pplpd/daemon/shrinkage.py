@@ -6,11 +6,11 @@ import msgspec
 import structlog
 import trio
 
-from pplpd.config.graph import GraphSettings
-from pplpd.disk import write_durably
-from pplpd.errors import InputError, StorageError
-from pplpd.replies import GraphSummary
-from pplpd.text import cause
+from pplpd.api.replies import GraphSummary
+from pplpd.model.disk import write_durably
+from pplpd.model.errors import InputError, StorageError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.text import cause
 
 log = structlog.get_logger()
 

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
-from pplpd.config.daemon import Config
-from pplpd.database.sqlite import inspect_database, open_database
-from pplpd.errors import InputError, PplpdError
+from pplpd.api.rpc import socket_address
+from pplpd.core.answering.ledger.ledger import Ledger
+from pplpd.core.answering.ledger.local import check_ledger, open_ledger
+from pplpd.daemon.replicas.folder import StateFolder
+from pplpd.daemon.replicas.importing import Imported, import_state
+from pplpd.daemon.replicas.membership import ReplicaRegistry
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA
-from pplpd.ledger.ledger import Ledger
-from pplpd.ledger.sqlite import check_ledger, open_ledger
-from pplpd.locks import try_to_lock
-from pplpd.replicas.folder import StateFolder
-from pplpd.replicas.importing import Imported, import_state
-from pplpd.replicas.registry import ReplicaRegistry
-from pplpd.rpc import socket_address
-from pplpd.text import cause
+from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.settings import Config
+from pplpd.model.text import cause
+from pplpd.storage.locks import try_to_lock
+from pplpd.storage.sqlite import inspect_database, open_database
 
 if TYPE_CHECKING:
-    from pplpd.database.server import PostgresServer
+    from pplpd.storage.postgres_server import PostgresServer
 
 _NO_DATABASE = "`database` is not set"
 
@@ -100,7 +100,7 @@ async def open_stores(config: Config) -> AsyncIterator[Stores]:
             yield Stores(ledger, JobStore(jobs))
         return
     server = _server(config.database, config)
-    from pplpd.replicas.stores import join
+    from pplpd.daemon.replicas.joining import join
 
     async with join(server, config.name, folder) as (shared, store, registry):
         yield Stores(shared, store, registry)
@@ -121,7 +121,7 @@ async def check_database(config: Config) -> list[str]:
         folder.refuse_if_joined(_NO_DATABASE)
         return []
     server = _server(config.database, config)
-    from pplpd.replicas.stores import rehearse
+    from pplpd.daemon.replicas.joining import rehearse
 
     return await rehearse(server, config.name, folder)
 
@@ -130,7 +130,7 @@ async def import_files(config: Config) -> Imported:
     if config.database is None:
         raise InputError("there is nowhere to import to; first set `database` in pplpd.toml")
     server = _server(config.database, config)
-    from pplpd.database.postgres import open_postgres
+    from pplpd.storage.postgres import open_postgres
 
     with lock_state(config.state, "stop it first"):
         async with open_postgres(server) as database:
@@ -149,6 +149,6 @@ def _server(url: str, config: Config) -> "PostgresServer":
             "`database` needs psycopg; install pplpd with the extra `postgres`, as in "
             "`make install EXTRAS=postgres`"
         ) from None
-    from pplpd.database.server import PostgresServer
+    from pplpd.storage.postgres_server import PostgresServer
 
     return PostgresServer(url, config.database_may_disable)

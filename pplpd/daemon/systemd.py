@@ -6,7 +6,7 @@ import time
 
 import trio
 
-from pplpd.text import printable
+from pplpd.model.text import printable
 
 # systemd ignores the whole of a message that is over 4 KiB.
 _LONGEST_STATUS = 500

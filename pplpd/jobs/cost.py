@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.config.peers import BLIND_SIZES
-from pplpd.graph.store import Graph
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.policy import BLIND_SIZES
+from pplpd.core.protocol.interface import CountingProtocol
+from pplpd.core.protocol.messages import Terms
+from pplpd.core.protocol.sets import padded_size, sets_of
 from pplpd.jobs.store import PAGE
-from pplpd.peer.options import QueryOptions
-from pplpd.protocol.interface import CountingProtocol
-from pplpd.protocol.messages import Terms
-from pplpd.protocol.sets import padded_size, sets_of
+from pplpd.model.graph import Graph
 
 Page = Sequence[tuple[str, str]]
 

@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
-from pplpd.database.base import Connection, marks, naming, records
 from pplpd.jobs.tables import COUNTED, StoredPair, decode_result
-from pplpd.results import Result
+from pplpd.model.results import Result
+from pplpd.storage.database import Connection, marks, naming, records
 
 ERASED = "an id of this pair was erased"
 

@@ -6,8 +6,12 @@ from itertools import chain
 
 import msgspec
 
-from pplpd.config.peers import Policy
-from pplpd.errors import PeerError
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.policy import Policy
+from pplpd.core.protocol.interface import Requirements
+from pplpd.core.protocol.messages import Terms
+from pplpd.core.protocol.registry import forbidden
+from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.cost import Cost, JobSample, cost_of
 from pplpd.jobs.outlook import (
     Outlook,
@@ -17,13 +21,9 @@ from pplpd.jobs.outlook import (
     total_pairs_warnings,
     unfinished_warnings,
 )
-from pplpd.peer.options import QueryOptions
-from pplpd.peer.snapshot import Snapshot
-from pplpd.protocol.interface import Requirements
-from pplpd.protocol.messages import Terms
-from pplpd.protocol.registry import forbidden
-from pplpd.results import Forecast
-from pplpd.text import counted, timestamp
+from pplpd.model.errors import PeerError
+from pplpd.model.results import Forecast
+from pplpd.model.text import counted, timestamp
 
 # On the budget that we suggest: for queries in the meantime, and for a cost that was estimated.
 _MARGIN, _SAMPLING_MARGIN = 1.05, 1.25

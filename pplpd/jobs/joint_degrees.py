@@ -5,11 +5,11 @@ from weakref import WeakValueDictionary
 
 import trio
 
+from pplpd.core.asking.attempt import RefusedError
+from pplpd.core.protocol.messages import Refusal
 from pplpd.jobs.erasing import ErasedIds
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import StoredJob
-from pplpd.peer.attempt import RefusedError
-from pplpd.protocol.messages import Refusal
 
 _MAX_DEGREE_REFUSALS = 10_000
 

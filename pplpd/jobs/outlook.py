@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.protocol.interface import CountingProtocol, Requirements
+from pplpd.core.protocol.messages import BudgetLeft, Terms
+from pplpd.core.protocol.registry import forbidden
 from pplpd.jobs.cost import Cost, NodeCosts
-from pplpd.peer.options import QueryOptions
-from pplpd.protocol.interface import CountingProtocol, Requirements
-from pplpd.protocol.messages import BudgetLeft, Terms
-from pplpd.protocol.registry import forbidden
-from pplpd.text import DAY, counted, duration, timestamp
+from pplpd.model.text import DAY, counted, duration, timestamp
 
 _RENEWING = {"pairs": "pairs", "pairs_per_node": "pairs about one node", "probes": "probes"}
 _LIFETIME = 100 * 365 * DAY

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import trio
 
-from pplpd.errors import PplpdError, UnreachableError
-from pplpd.peer.attempt import RefusedError
-from pplpd.text import printable
+from pplpd.core.asking.attempt import RefusedError
+from pplpd.model.errors import PplpdError, UnreachableError
+from pplpd.model.text import printable
 
 _FIRST_RETRY = 0.5
 _LONGEST_RETRY_WHEN_DOWN = 30

@@ -10,18 +10,18 @@ import numpy as np
 import trio
 from msgspec.structs import replace
 
-from pplpd import rpc
-from pplpd.crypto.batches import random_order
-from pplpd.errors import InputError
-from pplpd.evaluation.live import draw_sample
-from pplpd.graph import shortlists
-from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, kinds_of
-from pplpd.graph.store import Graph, Nodes
+from pplpd.analysis import shortlists
+from pplpd.analysis.evaluation.live import draw_sample
+from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, kinds_of
+from pplpd.api import rpc
+from pplpd.core.asking.options import QueryOptions, unknown_note
+from pplpd.core.crypto.batches import random_order
+from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
 from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose
-from pplpd.peer.options import QueryOptions, unknown_note
-from pplpd.peer.snapshot import Snapshot
-from pplpd.text import counted, listed
+from pplpd.model.errors import InputError
+from pplpd.model.graph import Graph, Nodes
+from pplpd.model.text import counted, listed
 
 # x is in every pair, so this must stay under the default `pairs_per_node`.
 SHORTLIST_FOR_ONE = 200

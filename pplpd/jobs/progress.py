@@ -2,10 +2,10 @@
 
 import trio
 
+from pplpd.core.asking.attempt import RefusedError
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import StoredJob
-from pplpd.peer.attempt import RefusedError
-from pplpd.results import Result
+from pplpd.model.results import Result
 
 # A crash loses the results of at most this long. Their pairs are simply asked again.
 _SAVE_EVERY = 0.1

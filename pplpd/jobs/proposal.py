@@ -9,16 +9,16 @@ import numpy as np
 import trio
 from numpy.typing import NDArray
 
-from pplpd.crypto.batches import random_order
-from pplpd.errors import BadPairError, InputError
-from pplpd.graph.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
-from pplpd.graph.store import Graph, Nodes
+from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
+from pplpd.api.rpc import RankingParams
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.crypto.batches import random_order
+from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.cost import NodeCosts
 from pplpd.jobs.store import PAGE
 from pplpd.jobs.tables import POSITION, Origin, Purpose, StoredNode, StoredPair
-from pplpd.peer.options import QueryOptions
-from pplpd.peer.snapshot import Snapshot
-from pplpd.rpc import RankingParams
+from pplpd.model.errors import BadPairError, InputError
+from pplpd.model.graph import Graph, Nodes
 
 _random = secrets.SystemRandom()
 

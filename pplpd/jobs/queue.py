@@ -12,7 +12,17 @@ import structlog
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import (
+from pplpd.api.replies import QueueStatus
+from pplpd.api.rpc import MAX_PAIRS
+from pplpd.core.asking.asker import Asker
+from pplpd.core.asking.options import QueryOptions, checked_pair
+from pplpd.jobs.erasing import ErasedIds
+from pplpd.jobs.pacing import Slots
+from pplpd.jobs.reading import JobReader
+from pplpd.jobs.run import JobRun
+from pplpd.jobs.store import JobStore
+from pplpd.jobs.tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
+from pplpd.model.errors import (
     BadPairError,
     InputError,
     NotAllowedError,
@@ -21,19 +31,9 @@ from pplpd.errors import (
     UncertainCommitError,
     may_have_been_queued,
 )
-from pplpd.graph.ids import IdScheme
-from pplpd.jobs.erasing import ErasedIds
-from pplpd.jobs.pacing import Slots
-from pplpd.jobs.reading import JobReader
-from pplpd.jobs.run import JobRun
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
-from pplpd.peer.asker import Asker
-from pplpd.peer.options import QueryOptions, checked_pair
-from pplpd.replies import QueueStatus
-from pplpd.results import Job
-from pplpd.rpc import MAX_PAIRS
-from pplpd.text import timestamp
+from pplpd.model.ids import IdScheme
+from pplpd.model.results import Job
+from pplpd.model.text import timestamp
 
 log = structlog.get_logger()
 

@@ -10,13 +10,13 @@ import numpy as np
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import InputError
-from pplpd.evaluation.live import measure
+from pplpd.analysis.evaluation.live import measure
+from pplpd.api.replies import LiveEvaluation, RankingsPage, ResultsPage
+from pplpd.core.asking.several import combined
 from pplpd.jobs.store import PAGE, JobStore
 from pplpd.jobs.tables import POSITION, Origin, StoredJob, StoredNode, StoredPair, decode_result
-from pplpd.peer.several import combined
-from pplpd.replies import LiveEvaluation, RankingsPage, ResultsPage
-from pplpd.results import Job, Result
+from pplpd.model.errors import InputError
+from pplpd.model.results import Job, Result
 
 _NODES_AT_A_TIME = 200
 _PAIRS_AT_A_TIME = 5 * PAGE

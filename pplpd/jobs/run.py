@@ -11,21 +11,21 @@ import structlog
 import trio
 from msgspec.structs import replace
 
-from pplpd.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
+from pplpd.core.asking.asker import Asker
+from pplpd.core.asking.attempt import RefusedError
+from pplpd.core.asking.blind_pair import BlindPair
+from pplpd.core.asking.options import checked_pair
+from pplpd.core.protocol.registry import BLANKET_REASONS
+from pplpd.core.protocol.sets import longest_list
 from pplpd.jobs.erasing import ERASED, ErasedIds
 from pplpd.jobs.joint_degrees import JointDegrees
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
 from pplpd.jobs.progress import JobProgress
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import UNKNOWN_X, Origin, StoredJob, StoredPair
-from pplpd.peer.asker import Asker
-from pplpd.peer.attempt import RefusedError
-from pplpd.peer.blind_pair import BlindPair
-from pplpd.peer.options import checked_pair
-from pplpd.protocol.registry import BLANKET_REASONS
-from pplpd.protocol.sets import longest_list
-from pplpd.results import Result
-from pplpd.text import timestamp
+from pplpd.model.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
+from pplpd.model.results import Result
+from pplpd.model.text import timestamp
 
 log = structlog.get_logger()
 

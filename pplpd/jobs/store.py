@@ -7,8 +7,7 @@ from typing import TypeVar
 
 import msgspec
 
-from pplpd.database.base import Connection, Database, Row, marks, number_slices, records
-from pplpd.errors import PplpdError
+from pplpd.core.asking.options import QueryOptions
 from pplpd.jobs.erasing import erase_nodes, erase_pairs, without_erased
 from pplpd.jobs.tables import (
     COUNTED,
@@ -20,8 +19,9 @@ from pplpd.jobs.tables import (
     StoredPair,
     decode_result,
 )
-from pplpd.peer.options import QueryOptions
-from pplpd.results import Result
+from pplpd.model.errors import PplpdError
+from pplpd.model.results import Result
+from pplpd.storage.database import Connection, Database, Row, marks, number_slices, records
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from pplpd.database.sqlite import Schema
-from pplpd.peer.options import QueryOptions
-from pplpd.results import Result
+from pplpd.core.asking.options import QueryOptions
+from pplpd.model.results import Result
+from pplpd.storage.sqlite import Schema
 
 SCHEMA = Schema(
     application_id=int.from_bytes(b"pplJ"),

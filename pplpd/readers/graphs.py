@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError
-from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import Graph, ProtectedIds
+from pplpd.model.errors import InputError
+from pplpd.model.graph import Graph, ProtectedIds
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.ids import IdScheme
 from pplpd.readers.build.folding import fold
 from pplpd.readers.build.numbering import Numbered, Numbering
 from pplpd.readers.build.oddities import warnings_about

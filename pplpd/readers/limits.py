@@ -1,4 +1,4 @@
-"""How large a file, and its parts, may be. The limit on ids is `pplpd.text.MAX_ID_BYTES`."""
+"""How large a file, and its parts, may be. The limit on ids is `pplpd.model.text.MAX_ID_BYTES`."""
 
 MAX_LINE_BYTES = 4 * 2**20
 MAX_QUOTED_LINES = 200

@@ -9,15 +9,15 @@ from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
-from pplpd.config.graph import ReadingOptions
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import ReadingOptions
+from pplpd.model.text import MAX_ID_BYTES
 from pplpd.readers.detect.request import Request
 from pplpd.readers.parse.batches import Pair
 from pplpd.readers.parse.faults import Faults
 from pplpd.readers.reading import Reader
 from pplpd.readers.report import GraphReport
 from pplpd.readers.source.place import EmptyError, Place, UnclearError
-from pplpd.text import MAX_ID_BYTES
 
 OnNote = Callable[[str], object]
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pplpd.errors import PplpdError
+from pplpd.model.errors import PplpdError
 
 # In the words of expat, C++, zstd and the dynamic linker, and for a thread, of Arrow and Python.
 _NO_MEMORY = re.compile(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from pplpd.config.graph import ReadingOptions
+from pplpd.model.graph_settings import ReadingOptions
 from pplpd.readers.parse.description import Description
 from pplpd.readers.source.source import Source
 

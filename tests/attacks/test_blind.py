@@ -2,7 +2,7 @@ import networkx as nx
 import pytest
 
 from attacks.blind import play, through_a_daemon
-from pplpd.policy.presets import preset
+from pplpd.core.answering.presets import preset
 
 GRAPH = nx.relabel_nodes(nx.relaxed_caveman_graph(4, 20, 0.1, seed=1), str)
 

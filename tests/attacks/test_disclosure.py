@@ -6,7 +6,7 @@ import pytest
 
 from attacks.disclosure import in_the_model, through_a_daemon
 from attacks.weighing import NOBODY, Scale
-from pplpd.policy.presets import preset
+from pplpd.core.answering.presets import preset
 
 GRAPH = nx.relabel_nodes(nx.powerlaw_cluster_graph(60, 5, 0.8, seed=1), str)
 

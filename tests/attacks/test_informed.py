@@ -3,9 +3,9 @@
 import networkx as nx
 
 from attacks.disclosure import in_the_model, policy_of
-from pplpd.policy.presets import preset
-from pplpd.policy.risk import links_leaked_per_pair
-from pplpd.protocol.strict import STRICT
+from pplpd.core.answering.leakage import links_leaked_per_pair
+from pplpd.core.answering.presets import preset
+from pplpd.core.protocol.strict import STRICT
 
 GRAPH = nx.relabel_nodes(nx.planted_partition_graph(4, 40, 0.95, 0.002, seed=1), str)
 PAIRS = 20

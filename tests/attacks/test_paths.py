@@ -10,8 +10,8 @@ from attacks.answers import InTheClear, Truth
 from attacks.guessing import LINK, NO_LINK, OPEN, Guesses
 from attacks.liar import Liar
 from attacks.paths import Paths
-from pplpd.config.peers import Policy
-from pplpd.protocol.paths import count_paths, highest_bits
+from pplpd.core.policy import Policy
+from pplpd.core.protocol.paths import count_paths, highest_bits
 from tests.helpers.support import store_of
 
 

@@ -2,8 +2,8 @@ import networkx as nx
 import pytest
 
 from attacks.timing import repeat_entry, repeat_tag
-from pplpd.protocol.dh_psi import DH_X25519
-from pplpd.protocol.strict import STRICT
+from pplpd.core.protocol.dh_psi import DH_X25519
+from pplpd.core.protocol.strict import STRICT
 from tests.helpers.in_memory import new_asker, party_of
 
 

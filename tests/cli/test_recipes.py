@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
 from tests.helpers.support import ROOT
 
 pytestmark = pytest.mark.slow

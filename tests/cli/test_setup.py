@@ -6,8 +6,8 @@ import socket
 import pytest
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from pplpd.config.daemon import Config, load_config
-from pplpd.config.peers import AskSettings, Policy, load_peer_settings
+from pplpd.core.policy import AskSettings, Policy, load_peer_settings
+from pplpd.model.settings import Config, load_config
 from tests.helpers.certificates import issue, write_key
 from tests.helpers.support import ROOT, pplpd, start, write_links
 

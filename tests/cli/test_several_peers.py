@@ -8,9 +8,9 @@ import signal
 import networkx as nx
 import pytest
 
-from pplpd.client import jobs
-from pplpd.peer.several import combined
-from pplpd.results import Result
+from pplpd.api import waiting
+from pplpd.core.asking.several import combined
+from pplpd.model.results import Result
 from tests.helpers.holders import NO_LIMITS
 from tests.helpers.support import (
     TRUSTING,
@@ -103,7 +103,7 @@ def test_a_partner_without_budget_leaves_a_partial_result_that_fills_in_later(
     pair, run, tmp_path, monkeypatch
 ):
     abc, _, uvw = pair
-    monkeypatch.setattr(jobs, "_LAST_CHANCE_SECONDS", 0)
+    monkeypatch.setattr(waiting, "_LAST_CHANCE_SECONDS", 0)
     spend_budget(uvw, abc)
     result = json.loads(run("query", "xyz,uvw", *STRANGERS[0], "--json").out)
     assert (result["status"], result["partial"]) == ("ok", True)
@@ -140,7 +140,7 @@ def test_a_frozen_partner_does_not_hold_up_a_query(pair):
 
 def test_a_slow_partner_does_not_hold_up_a_table(pair, monkeypatch):
     abc, _, uvw = pair
-    monkeypatch.setattr(jobs, "_STRAGGLER_SECONDS", 0)
+    monkeypatch.setattr(waiting, "_STRAGGLER_SECONDS", 0)
     set_policy(uvw, abc, pairs_per_second=0.01)
     table = abc.client.predict(list(THEIRS), HUBS[:1], shortlist=5).to_pylist()
     job = abc.client.cancel(abc.client.jobs()[-1].job)

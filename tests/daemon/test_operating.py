@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from pplpd import Client
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
 from tests.helpers.support import ROOT, events, eventually, pplpd, start, write_links
 from tests.helpers.wire import Wire
 

@@ -9,11 +9,11 @@ import networkx as nx
 import pytest
 
 from pplpd import Client, InputError
+from pplpd.core.asking.options import QueryOptions
 from pplpd.daemon.methods import Methods
-from pplpd.errors import NotAllowedError
 from pplpd.jobs.tables import Caller, Purpose, StoredNode, StoredPair
-from pplpd.peer.options import QueryOptions
-from pplpd.results import Result
+from pplpd.model.errors import NotAllowedError
+from pplpd.model.results import Result
 from tests.helpers.stores import count, jobs_at
 from tests.helpers.support import (
     TRUSTING,

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 from pplpd import Client
-from pplpd.rpc import socket_address
+from pplpd.api.rpc import socket_address
 from tests.helpers.support import eventually, split_graph, start_watched, whole_lines
 
 # Each plan notes that it has begun, and waits for as long as the file `hold` exists.

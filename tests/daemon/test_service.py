@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from pplpd.cli.loopback import free_port
 from pplpd.cli.main import main
-from pplpd.config import unit
-from pplpd.loopback import free_port
+from pplpd.model import unit
 from tests.helpers.support import ROOT, eventually, write_links
 
 UNIT = ROOT / "systemd/pplpd.service"

@@ -8,12 +8,13 @@ from contextlib import ExitStack
 
 import pytest
 
-from pplpd import Client, InputError, PplpdError, rpc
-from pplpd.client.connection import NoSuchMethodError
-from pplpd.client.uploads import call_with_lists
+from pplpd import Client, InputError, PplpdError
+from pplpd.api import rpc
+from pplpd.api.connection import NoSuchMethodError
+from pplpd.api.rpc import MAX_LINE
+from pplpd.api.uploads import call_with_lists
+from pplpd.cli.loopback import running
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, ListParts
-from pplpd.loopback import running
-from pplpd.rpc import MAX_LINE
 from tests.helpers.holders import Holder
 from tests.helpers.support import eventually, write_links
 from tests.system import fuzz

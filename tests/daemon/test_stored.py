@@ -14,13 +14,13 @@ from pathlib import Path
 import pytest
 
 from pplpd import InputError
-from pplpd.config.peers import Policy, load_peer_settings
+from pplpd.core.answering.ledger.local import open_ledger
+from pplpd.core.policy import Policy, load_peer_settings
+from pplpd.daemon.replicas.folder import StateFolder
+from pplpd.daemon.replicas.importing import import_state
 from pplpd.daemon.shrinkage import Shrinkage
-from pplpd.errors import StorageError
-from pplpd.ledger.sqlite import open_ledger
-from pplpd.replicas.folder import StateFolder
-from pplpd.replicas.importing import import_state
-from pplpd.text import DAY
+from pplpd.model.errors import StorageError
+from pplpd.model.text import DAY
 from tests.helpers.postgres import sql
 from tests.helpers.stores import count, ledger_at, prepared
 from tests.helpers.support import ROOT, outcomes, pplpd, set_policy, start

@@ -17,10 +17,10 @@ import pytest
 import trio
 
 from pplpd import PplpdError
-from pplpd.config import unit
-from pplpd.config.daemon import load_config
 from pplpd.daemon import check
 from pplpd.daemon.systemd import Notifier
+from pplpd.model import unit
+from pplpd.model.settings import load_config
 from tests.helpers.support import ROOT, eventually, start
 
 UNIT = (ROOT / "systemd/pplpd.service").read_text().splitlines()
@@ -47,7 +47,7 @@ def dumps_core(folder, first_line):
     return ended.si_code == os.CLD_DUMPED
 
 
-@pytest.mark.parametrize("module", ["pplpd", "pplpd.daemon.reading"])
+@pytest.mark.parametrize("module", ["pplpd", "pplpd.daemon.loader_child"])
 def test_neither_a_command_nor_the_reader_dumps_core(tmp_path, module):
     if not resource.getrlimit(resource.RLIMIT_CORE)[1] or not dumps_core(tmp_path, "pass"):
         pytest.skip("this machine dumps no core in any case")

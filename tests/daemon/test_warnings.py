@@ -7,7 +7,7 @@ from datetime import date
 import pytest
 
 from pplpd import InputError, PplpdError
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
 from tests.helpers.support import (
     events,
     eventually,

@@ -3,14 +3,14 @@
 import msgspec
 import numpy as np
 
-from pplpd.config.peers import Policy
-from pplpd.crypto.batches import cut, serial
-from pplpd.crypto.okvs import CELL_SIZE, Layout
-from pplpd.protocol import blind
-from pplpd.protocol.index import NAME_SIZE, Index, IndexBuilder, id_of
-from pplpd.protocol.interface import Question
-from pplpd.protocol.messages import PIECE_SIZE, IndexOffer, IndexPiece
-from pplpd.protocol.registry import terms_of
+from pplpd.core.crypto.batches import cut, serial
+from pplpd.core.crypto.okvs import CELL_SIZE, Layout
+from pplpd.core.policy import Policy
+from pplpd.core.protocol import blind
+from pplpd.core.protocol.index import NAME_SIZE, Index, IndexBuilder, id_of
+from pplpd.core.protocol.interface import Question
+from pplpd.core.protocol.messages import PIECE_SIZE, IndexOffer, IndexPiece
+from pplpd.core.protocol.registry import terms_of
 from tests.helpers.in_memory import answer, party_of
 from tests.helpers.support import eventually
 from tests.helpers.wire import Impostor

@@ -5,10 +5,10 @@ from hashlib import sha256
 
 import numpy as np
 
-from pplpd.crypto import secp256k1 as curve
-from pplpd.crypto.batches import as_rows, cut, serial
-from pplpd.crypto.okvs import Okvs
-from pplpd.protocol.sets import padded_size
+from pplpd.core.crypto import secp256k1 as curve
+from pplpd.core.crypto.batches import as_rows, cut, serial
+from pplpd.core.crypto.okvs import Okvs
+from pplpd.core.protocol.sets import padded_size
 
 ENTRY_SIZE = 82
 

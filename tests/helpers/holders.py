@@ -8,10 +8,10 @@ from typing import Any
 import tomlkit
 
 from pplpd import Client
-from pplpd.config.daemon import load_config
-from pplpd.identity.pairing import PendingPeer
-from pplpd.loopback import LoopbackDaemon, running
-from pplpd.policy.presets import PLAIN_POLICY
+from pplpd.cli.loopback import LoopbackDaemon, running
+from pplpd.cli.pairing import PendingPeer
+from pplpd.core.answering.presets import PLAIN_POLICY
+from pplpd.model.settings import load_config
 
 Settings = Mapping[str, Any]
 

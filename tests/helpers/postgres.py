@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psycopg
 
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
 from tests.helpers.support import eventually
 
 FETCHED = Path(sys.prefix, "postgres")

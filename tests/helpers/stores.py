@@ -7,14 +7,15 @@ from pathlib import Path
 import pytest
 import trio
 
-from pplpd.database.postgres import open_postgres
-from pplpd.database.server import PostgresServer
-from pplpd.database.sqlite import open_database
+from pplpd.core.answering.ledger.ledger import LedgerTime
+from pplpd.core.answering.ledger.local import open_ledger
+from pplpd.core.answering.ledger.shared import SharedLedger
+from pplpd.jobs.shared_store import SharedJobStore
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA
-from pplpd.ledger.ledger import LedgerTime
-from pplpd.ledger.sqlite import open_ledger
-from pplpd.replicas.stores import SharedJobStore, SharedLedger
+from pplpd.storage.postgres import open_postgres
+from pplpd.storage.postgres_server import PostgresServer
+from pplpd.storage.sqlite import open_database
 from tests.helpers.postgres import sql
 
 only_sqlite = pytest.mark.parametrize("path", ["sqlite"], indirect=True)

@@ -17,8 +17,8 @@ import networkx as nx
 import numpy as np
 
 from pplpd import Client
-from pplpd.graph.store import Graph
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
+from pplpd.model.graph import Graph
 from tests.helpers.holders import NO_LIMITS, Holder
 
 ROOT = Path(__file__).parents[2]

@@ -9,20 +9,20 @@ import msgspec
 import pytest
 import trio
 
-from pplpd import disk
-from pplpd.client.progress import summary
-from pplpd.errors import StorageError
+from pplpd.api.progress import summary
+from pplpd.core.answering.guard import Guard
+from pplpd.core.answering.ledger.local import open_ledger
+from pplpd.core.asking.options import QueryOptions
 from pplpd.jobs import pacing, reading, store
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.run import JobRun
 from pplpd.jobs.tables import Caller, Purpose, StoredPair
-from pplpd.ledger.sqlite import open_ledger
-from pplpd.peer.options import QueryOptions
-from pplpd.policy.guard import Guard
-from pplpd.results import Result
+from pplpd.model import disk
+from pplpd.model.errors import StorageError
+from pplpd.model.results import Result
+from tests.core.answering.test_guard import ANSWER, ask, policy
 from tests.helpers.stores import count, jobs_at, only_sqlite
 from tests.helpers.support import eventually
-from tests.policy.test_guard import ANSWER, ask, policy
 
 ROOT = Caller(0, "root", True)
 

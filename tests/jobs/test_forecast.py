@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from pplpd.config.peers import Policy
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.policy import Policy
+from pplpd.core.protocol.dh_psi import DH_X25519
+from pplpd.core.protocol.messages import BudgetLeft
+from pplpd.core.protocol.registry import terms_of
+from pplpd.core.protocol.sealed import SEALED
 from pplpd.jobs.cost import Cost, NodeCosts, cost_of
 from pplpd.jobs.outlook import node_schedule, outlook
-from pplpd.peer.options import QueryOptions
-from pplpd.protocol.dh_psi import DH_X25519
-from pplpd.protocol.messages import BudgetLeft
-from pplpd.protocol.registry import terms_of
-from pplpd.protocol.sealed import SEALED
 from tests.helpers.support import some_pairs, split_graph, store_of
 
 DAY = 86400

@@ -1,7 +1,7 @@
 import pytest
 
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
 from pplpd.readers.graphs import read_graph
 
 

@@ -12,12 +12,12 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.text import MAX_ID_BYTES
 from pplpd.readers.graphs import read_graph
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_LINE_BYTES
 from pplpd.readers.source.unpacking import _ZSTD_MODULE
-from pplpd.text import MAX_ID_BYTES
 
 TEXT = '"src","dst"\nJosé,bo\nbo,cy\n'
 LINKS = {("José", "bo"), ("bo", "cy")}

@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from pplpd.cli.output import print_csv
-from pplpd.config.graph import ReadingOptions
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import ReadingOptions
+from pplpd.model.text import csv_quoted, spreadsheet_safe
 from pplpd.readers import lists
-from pplpd.text import csv_quoted, spreadsheet_safe
 from tests.readers.exports import workbook, zipped
 
 

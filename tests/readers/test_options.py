@@ -7,9 +7,9 @@ import networkx as nx
 import pytest
 
 from pplpd.cli.main import main
-from pplpd.config.files import validate
-from pplpd.config.graph import GraphSettings, ReadingOptions
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings, ReadingOptions
+from pplpd.model.toml_files import validate
 from pplpd.readers.graphs import read_graph
 from tests.readers import awkward
 from tests.readers.conftest import Loaded

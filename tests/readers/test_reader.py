@@ -12,8 +12,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pplpd.config.graph import GraphSettings
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
 from pplpd.readers.graphs import read_graph
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.dialect import SEPARATORS, Dialect
@@ -231,7 +231,7 @@ def test_progress_counts_rows(write, small_blocks):
 
 def test_the_modules_that_clients_use_import_nothing_heavy():
     script = (
-        "import sys, pplpd.readers.lists, pplpd.graph.ids, pplpd.readers.report, pplpd.cli.graph;"
+        "import sys, pplpd.readers.lists, pplpd.model.ids, pplpd.readers.report, pplpd.cli.graph;"
         "sys.exit(len({'numpy', 'pyarrow', 'phonenumbers', 'networkx'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -2,10 +2,10 @@
 
 import pytest
 
-from pplpd.config.files import validate
-from pplpd.config.graph import GraphSettings
 from pplpd.daemon.loader import source_of
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.toml_files import validate
 
 
 def test_max_shrink_is_a_fraction_and_needs_no_new_reading(write):

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from pplpd.cli.main import main
-from pplpd.config.graph import ReadingOptions
+from pplpd.model.graph_settings import ReadingOptions
 from pplpd.readers.lists import read_ids, read_pairs
 from tests.readers.exports import lines, parquet, workbook
 

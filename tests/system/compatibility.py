@@ -11,7 +11,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from pplpd.config.peers import PRESETS
+from pplpd.core.policy import PRESETS
 from tests.helpers.support import expected, joint_count, unlinked_pairs, write_links
 from tests.helpers.weighted import weighted_scores
 from tests.system.common import Tally

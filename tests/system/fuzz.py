@@ -16,8 +16,8 @@ from pathlib import Path
 
 import msgpack
 
-from pplpd.errors import ProtocolError
-from pplpd.protocol.framing import Decoder
+from pplpd.core.protocol.framing import Decoder
+from pplpd.model.errors import ProtocolError
 from tests.helpers.support import Lab
 from tests.helpers.wire import Wire, frame
 

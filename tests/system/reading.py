@@ -20,8 +20,11 @@ from tests.system.common import run, source_of
 # It runs in each revision's folder. The readers have moved since the first release.
 READ = """
 import json, pathlib, sys
-from pplpd.config import graph as config
-from pplpd.errors import InputError
+from pplpd import InputError
+if pathlib.Path("pplpd/model").exists():
+    from pplpd.model import graph_settings as config
+else:
+    from pplpd.config import graph as config
 if pathlib.Path("pplpd/readers").exists():
     from pplpd.readers.graphs import read_graph
     from pplpd.readers.lists import read_pairs

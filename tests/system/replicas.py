@@ -23,7 +23,7 @@ import networkx as nx
 
 from benchmarks.common import print_hardware
 from pplpd import Client
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
 from tests.helpers.holders import Holder
 from tests.helpers.postgres import Postgres, sql
 from tests.helpers.support import (

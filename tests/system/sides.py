@@ -12,7 +12,7 @@ import networkx as nx
 import tomlkit
 
 from pplpd import Client, PplpdError
-from pplpd.loopback import free_port
+from pplpd.cli.loopback import free_port
 from tests.helpers.holders import NO_LIMITS
 from tests.helpers.support import eventually, split_graph, write_links
 from tests.system.common import building, run, source_of

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.graph.store import Graph, Nodes
+from pplpd.model.graph import Graph, Nodes
 from pplpd.readers.build.numbering import Numbered
 from pplpd.readers.report import GraphReport
 

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import NO_NODES, Nodes
+from pplpd.model.graph import NO_NODES, Nodes
+from pplpd.model.ids import IdScheme
 from pplpd.readers.build.vocabulary import Codes, Vocabulary, as_mask
 from pplpd.readers.parse.batches import Batch
 from pplpd.readers.parse.faults import Faults

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pplpd.graph.ids import IdScheme
+from pplpd.model.ids import IdScheme
 from pplpd.readers.build.numbering import Numbered, Numbering
 from pplpd.readers.build.vocabulary import as_mask
 

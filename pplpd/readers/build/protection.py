@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pplpd.errors import InputError
-from pplpd.graph.ids import IdScheme
-from pplpd.graph.store import ProtectedIds
+from pplpd.model.errors import InputError
+from pplpd.model.graph import ProtectedIds
+from pplpd.model.ids import IdScheme
 from pplpd.readers.build.folding import distinct_links
 from pplpd.readers.build.numbering import Numbered
 from pplpd.readers.build.vocabulary import as_mask

@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pplpd.errors import InputError
-from pplpd.graph.ids import IdScheme, could_be_foreign
+from pplpd.model.errors import InputError
+from pplpd.model.ids import IdScheme, could_be_foreign
+from pplpd.model.text import MAX_ID_BYTES
 from pplpd.readers.parse.batches import BATCH_ROWS
-from pplpd.text import MAX_ID_BYTES
 
 Codes = NDArray[np.int32]
 

@@ -2,7 +2,7 @@
 
 import re
 
-from pplpd.config.graph import ListSeparator
+from pplpd.model.graph_settings import ListSeparator
 from pplpd.readers.detect.column_names import names_a_list
 from pplpd.readers.detect.columns import Column
 from pplpd.readers.parse.cell_lists import BRACKETED, MARKS, NO_LIST, items

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice, pairwise
 
-from pplpd.config.graph import ReadingOptions, Separator
+from pplpd.model.graph_settings import ReadingOptions, Separator
 from pplpd.readers.detect.column_names import named_ends
 from pplpd.readers.limits import MAX_TITLE_ROWS
 from pplpd.readers.parse.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row

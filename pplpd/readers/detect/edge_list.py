@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pplpd.config.graph import MAX_COLUMNS
+from pplpd.model.graph_settings import MAX_COLUMNS
 from pplpd.readers.detect.column_names import is_column_name, named_ends, names_a_node
 from pplpd.readers.detect.columns import Column, columns_of
 from pplpd.readers.detect.dialect import usual_width

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pplpd.config.graph import ListSeparator
+from pplpd.model.graph_settings import ListSeparator
 from pplpd.readers.detect import cell_lists, column_names
 from pplpd.readers.detect.likely_ends import likely_ends
 from pplpd.readers.detect.request import Request

@@ -2,7 +2,7 @@
 
 import re
 
-from pplpd.config.graph import Format, ReadingOptions
+from pplpd.model.graph_settings import Format, ReadingOptions
 from pplpd.readers.detect.other_formats import other_format
 from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.shell_table import drawing_of

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from pplpd.config.graph import Format, Separator
+from pplpd.model.graph_settings import Format, Separator
 from pplpd.readers.detect.cell_lists import likeliest_separator
 from pplpd.readers.detect.column_names import name_two_kinds, named_ends
 from pplpd.readers.detect.columns import Column, columns_of, is_word

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from pplpd.config.graph import ReadingOptions
+from pplpd.model.graph_settings import ReadingOptions
 from pplpd.readers.detect.column_names import is_attribute, is_usual, named_ends
 from pplpd.readers.detect.columns import is_word
 from pplpd.readers.detect.request import Request

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from pplpd.config.graph import ReadingOptions, column_title
+from pplpd.model.graph_settings import ReadingOptions, column_title
 from pplpd.readers.detect.column_names import named_ends, words, x_and_y
 from pplpd.readers.parse.description import Description
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from itertools import islice
 
-from pplpd.config.graph import Format, Separator
+from pplpd.model.graph_settings import Format, Separator
 from pplpd.readers.detect.dialect import dialect_of, has_apostrophes, usual_width
 from pplpd.readers.detect.remarks import count_remarks
 from pplpd.readers.detect.request import Request

@@ -2,7 +2,7 @@
 
 import re
 
-from pplpd.config.graph import Quote
+from pplpd.model.graph_settings import Quote
 from pplpd.readers.limits import MAX_TITLE_ROWS
 from pplpd.readers.parse.shell_table import BARS, DRAWN, NAMED_RULE, Drawing, are_types, is_rule
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from pplpd.config.graph import ListSeparator
+from pplpd.model.graph_settings import ListSeparator
 from pplpd.readers.parse.batches import Batch, spread
 from pplpd.readers.parse.description import Description
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import msgspec
 
-from pplpd.config.graph import MAX_COLUMNS, Format, ReadingOptions
+from pplpd.model.graph_settings import MAX_COLUMNS, Format, ReadingOptions
 from pplpd.readers.parse.dialect import Dialect
 
 # What a row of fields means. In `edges`, it holds one link, or a node and a list.

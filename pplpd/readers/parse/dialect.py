@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from pplpd.config.graph import Separator
+from pplpd.model.graph_settings import Separator
 from pplpd.readers.limits import MAX_LINE_BYTES, MAX_QUOTED_LINES
 from pplpd.readers.parse.spreadsheet_escapes import unescaped
 from pplpd.readers.source.source import Block

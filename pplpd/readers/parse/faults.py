@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
 from pplpd.readers.parse.description import Note
 from pplpd.readers.source.place import Place
 

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from pplpd.model.text import size
 from pplpd.readers.limits import MAX_ROWS, SAMPLE_ROWS
 from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.readers.parse.batches import BATCH_ROWS, Batch
 from pplpd.readers.parse.cell_lists import split_lists
 from pplpd.readers.parse.description import Description
 from pplpd.readers.source.source import Source
-from pplpd.text import size
 
 _TEXT = (
     *(pa.string(), pa.large_string(), pa.string_view()),

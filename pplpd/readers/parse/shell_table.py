@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from pplpd.config.graph import Quote
+from pplpd.model.graph_settings import Quote
 from pplpd.readers.parse.faults import Faults
 from pplpd.readers.source.source import Source
 

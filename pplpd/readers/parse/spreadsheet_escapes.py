@@ -3,7 +3,7 @@
 import re
 from functools import cache
 
-from pplpd.text import CELL_BORDER, FORMULA
+from pplpd.model.text import CELL_BORDER, FORMULA
 
 # Our own results also have an apostrophe before each formula within an id.
 INNER_GUARD = f"{CELL_BORDER}'{FORMULA}"

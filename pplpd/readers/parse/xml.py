@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
+from pplpd.model.text import size
 from pplpd.readers.limits import MAX_LINE_BYTES
 from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.readers.parse.document import Document
-from pplpd.text import size
 
 MAX_DEPTH = 256
 

@@ -10,11 +10,11 @@ from io import BytesIO
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.text import cause
 from pplpd.readers.limits import MAX_FOLDER_DEPTH, MAX_PARTS
 from pplpd.readers.source.source import Source
 from pplpd.readers.source.unpacking import Allowance
-from pplpd.text import cause
 
 # Markers, checksums, lock files and papers that lie beside the data.
 _NOT_DATA = re.compile(

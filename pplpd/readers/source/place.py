@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from pplpd.config.graph import MAX_COLUMNS
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import MAX_COLUMNS
 
 
 class UnclearError(InputError):

@@ -7,12 +7,12 @@ from io import SEEK_END, BytesIO
 from itertools import chain, repeat
 from typing import IO, NamedTuple
 
-from pplpd.config.graph import check_encoding
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import check_encoding
+from pplpd.model.text import as_unicode, size
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
 from pplpd.readers.source.place import Place
 from pplpd.readers.source.unpacking import Allowance, Unpacker
-from pplpd.text import as_unicode, size
 
 # All of a tiny file, or up to 64 KiB, cut where no Unicode encoding is within a character.
 _START = re.compile(

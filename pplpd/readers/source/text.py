@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Self
 
+from pplpd.model.text import csv_quoted
 from pplpd.readers.limits import MAX_LINE_BYTES
 from pplpd.readers.source.source import Block, Source
-from pplpd.text import csv_quoted
 
 _ROWS_PER_BLOCK = 2**14
 # Enough for the longest footer, and some rows above it.

@@ -11,10 +11,10 @@ from importlib import import_module
 from typing import IO, Any
 from zipfile import BadZipFile
 
-from pplpd.errors import InputError
+from pplpd.model.errors import InputError
+from pplpd.model.text import cause, size
 from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_FILE_BYTES
 from pplpd.readers.memory import reporting_lack_of_memory
-from pplpd.text import cause, size
 
 CHUNK_BYTES = 2**20
 # The most that `zstd --long` allows. Memory is taken only as the window fills.

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
+from pplpd.model.text import cause, size
 from pplpd.readers.source.source import Source
-from pplpd.text import cause, size
 
 # Beyond what the interpreter needs, the child gets so many times the unpacked workbook.
 MEMORY_FACTOR = 10

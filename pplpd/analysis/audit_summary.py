@@ -1,0 +1,90 @@
+"""What each peer has learnt of our graph, as far as the audit can tell."""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from pplpd.analysis.risk import risk
+from pplpd.api.replies import AuditSummary, NamedNode
+from pplpd.core.answering.ledger.audit import Tally
+from pplpd.core.policy import Policy
+from pplpd.core.protocol.registry import MODES
+from pplpd.model.graph import Graph
+from pplpd.model.text import counted, duration, timestamp
+
+_MOST_NAMED = 5
+
+
+class Scope(NamedTuple):
+    """Whose audit is summed up, for which period, and for how long it keeps an entry."""
+
+    holder: str
+    since: float
+    until: float
+    retention: float
+
+
+def summary(
+    peer: str, tally: Tally, policy: Policy | None, graph: Graph, scope: Scope
+) -> AuditSummary:
+    """`policy` is None for a peer that was removed."""
+    outcomes = defaultdict[str, dict[str, int]](dict)
+    for (kind, outcome), count in sorted(tally.outcomes.items()):
+        outcomes[kind][outcome] = count
+    most = heapq.nsmallest(_MOST_NAMED, tally.nodes.items(), key=lambda item: (-item[1], item[0]))
+    at_risk = tally.links_at_risk + _unrated_risk(tally, policy or Policy(), graph)
+    return AuditSummary(
+        peer=peer,
+        removed=policy is None,
+        holder=scope.holder,
+        since=timestamp(scope.since),
+        until=timestamp(scope.until),
+        pairs=tally.outcomes.total(),
+        outcomes=outcomes,
+        spent=tally.charged,
+        nodes=len(tally.nodes),
+        most_named=[NamedNode(*item) for item in most],
+        erased=tally.erased,
+        links_disclosed=len(tally.links),
+        links_at_risk=max(min(at_risk, graph.edges), len(tally.links)),
+        links=graph.edges,
+        first=timestamp(tally.first) if tally.outcomes else None,
+        last=timestamp(tally.last) if tally.outcomes else None,
+        unseen=list(_unseen(tally, policy, scope.retention)),
+    )
+
+
+def _unrated_risk(tally: Tally, policy: Policy, graph: Graph) -> int:
+    """That of a policy which allows just so many answers. They may have had all their probes."""
+    probes = policy.probes * (1 + math.floor(max(0, tally.last - tally.first) / policy.window))
+    wide = replace(policy, probes=probes, total_pairs=None, epsilon=None)
+    pairs = {mode: tally.unrated[mode] for mode in MODES}
+    pairs["psi"] += tally.unrated["degree"]
+    return sum(
+        risk(replace(wide, modes=(mode,), pairs=count, pairs_per_node=count), graph).links
+        for mode, count in pairs.items()
+    )
+
+
+def _unseen(tally: Tally, policy: Policy | None, retention: float) -> Iterator[str]:
+    yield "whether the peer cheated: it can test the links of nodes that it never names"
+    yield f"queries older than audit.retention = {duration(retention)}, and a flood of refusals"
+    if blind := tally.outcomes["blind", "answered"]:
+        yield (
+            f"the nodes of {counted(blind, 'pair')} in mode blind, and the links that those "
+            "disclosed; the peer also has an encrypted copy of our graph"
+        )
+    if policy and policy.paths:
+        yield "the links that `paths` has shown"
+    if tally.erased:
+        yield (
+            f"erased ids, which it named {counted(tally.erased, 'time')}; so there may have been "
+            "more nodes, and more disclosed links"
+        )
+    if unrated := tally.unrated.total():
+        yield f"the size of {counted(unrated, 'pair')} from before an upgrade; we assume the worst"
+    yield "what our own queries showed the peer; `pplpd jobs` lists our jobs"

@@ -1,0 +1,137 @@
+"""Two graphs under one numbering, in a form that is cheap to join and to take links out of."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from pplpd.model.graph import Graph, among
+
+Numbers = NDArray[np.int64]
+Pairs = NDArray[np.int64]  # one row (x, y) for each pair
+
+_STRIDE = 1 << 32
+_WALKS_AT_A_TIME = 10**7
+
+
+@dataclass(frozen=True, eq=False)
+class ArcSet:
+    """A graph as sorted arcs: each link is x to y and y to x, packed into one number each."""
+
+    arcs: Numbers
+
+    def __or__(self, other: "ArcSet") -> "ArcSet":
+        added = other.arcs[~among(other.arcs, self.arcs)]
+        return ArcSet(np.insert(self.arcs, self.arcs.searchsorted(added), added))
+
+    def without(self, links: Pairs) -> "ArcSet":
+        """All of `links` must be present."""
+        x, y = links.T
+        arcs = np.concatenate((_pack(x, y), _pack(y, x)))
+        return ArcSet(np.delete(self.arcs, self.arcs.searchsorted(arcs)))
+
+    def links(self) -> Pairs:
+        """Each link once, with x < y, in ascending order."""
+        x, y = np.divmod(self.arcs, _STRIDE)
+        return np.column_stack((x[x < y], y[x < y]))
+
+    def linked_below(self, limit: int) -> int:
+        """How many of the nodes numbered below `limit` have a link."""
+        return int(np.count_nonzero(self.degree(np.arange(limit))))
+
+    def has(self, pairs: Pairs) -> NDArray[np.bool_]:
+        return among(_pack(*pairs.T), self.arcs)
+
+    def degree(self, nodes: Numbers) -> Numbers:
+        starts, ends = self._spans(nodes)
+        return ends - starts
+
+    def degrees(self, pairs: Pairs) -> Pairs:
+        """The degrees of x and y. A link between the two would betray itself, so it is left out."""
+        return self.degree(pairs) - self.has(pairs)[:, np.newaxis]
+
+    def neighbours(self, nodes: Numbers) -> Numbers:
+        """Those of each node in turn, so with repeats."""
+        starts, ends = self._spans(nodes)
+        lengths = ends - starts
+        places = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
+        neighbours: Numbers = self.arcs[places] % _STRIDE
+        return neighbours
+
+    def common_neighbours(self, pairs: Pairs) -> tuple[Numbers, Numbers]:
+        """For each common neighbour of each pair: the pair's row, and the neighbour."""
+        shared = []
+        for starts, ends in zip(*self._spans(pairs), strict=True):
+            # Look up the few among the many, so that a hub costs no more than its partner.
+            few, many = sorted((self.arcs[s:e] for s, e in zip(starts, ends, strict=True)), key=len)
+            shared.append(_shared_targets(few, many))
+        rows = np.arange(len(pairs)).repeat([len(nodes) for nodes in shared])
+        return rows, np.concatenate([self.arcs[:0], *shared])
+
+    def paths(self, pairs: Pairs) -> Numbers:
+        """For each pair, the simple paths of three links."""
+        matrix = self.matrix(int(pairs.max(initial=0)) + 1)
+        reach = (matrix @ np.diff(matrix.indptr))[pairs]
+        # From the end that has fewer walks of two links.
+        starts, ends = np.take_along_axis(pairs, reach.argsort(axis=1), axis=1).T
+        cuts = np.flatnonzero(np.diff(reach.min(axis=1).cumsum() // _WALKS_AT_A_TIME)) + 1
+        walks = [
+            (matrix[some_starts] @ matrix).multiply(matrix[some_ends]).sum(axis=1)
+            for some_starts, some_ends in zip(
+                np.split(starts, cuts), np.split(ends, cuts), strict=True
+            )
+        ]
+        # A walk that takes the pair's own link must go back along one of its three.
+        paths: Numbers = np.concatenate(walks) - self.has(pairs) * (self.degree(pairs).sum(1) - 1)
+        return paths
+
+    def matrix(self, at_least: int) -> Any:
+        """The adjacency matrix, with at least so many rows."""
+        graph = self.unnamed_graph(max(at_least, int(self.arcs.max(initial=0)) // _STRIDE + 1))
+        ones = np.ones(len(self.arcs), np.int64)
+        return csr_array((ones, graph.targets, graph.offsets), (graph.nodes, graph.nodes))
+
+    def unnamed_graph(self, nodes: int) -> Graph:
+        offsets = self.arcs.searchsorted(np.arange(nodes + 1) * _STRIDE)
+        return Graph(b"", np.zeros_like(offsets), offsets, (self.arcs % _STRIDE).astype(np.int32))
+
+    def _spans(self, nodes: Numbers) -> tuple[Numbers, Numbers]:
+        """Where each node's arcs start and end."""
+        find = self.arcs.searchsorted
+        return find(nodes * _STRIDE), find((nodes + 1) * _STRIDE)
+
+
+def align(first: Graph, second: Graph) -> tuple[list[str], ArcSet, ArcSet]:
+    """The sorted ids of the first graph's linked nodes, and both graphs numbered by that list.
+
+    Nodes that only the second graph links get the numbers after it.
+    """
+    linked = first.degrees() > 0
+    names = [first.name(node) for node in np.flatnonzero(linked).tolist()]
+    known = {name: number for number, name in enumerate(names)}
+    numbers = (known.get(second.name(node), len(names) + node) for node in range(second.nodes))
+    return (
+        names,
+        _renumbered(first, linked.cumsum() - 1),
+        _renumbered(second, np.fromiter(numbers, np.int64)),
+    )
+
+
+def _renumbered(graph: Graph, numbers: Numbers) -> ArcSet:
+    arcs = _pack(numbers.repeat(graph.degrees()), numbers[graph.targets])
+    arcs.sort()
+    return ArcSet(arcs)
+
+
+def _pack(x: Numbers, y: Numbers) -> Numbers:
+    return x * _STRIDE + y
+
+
+def _shared_targets(few: Numbers, many: Numbers) -> Numbers:
+    """Takes the arcs of two nodes."""
+    if not len(few):
+        return few
+    targets = few % _STRIDE
+    return targets[among(_pack(many[0] // _STRIDE, targets), many)]

@@ -1,0 +1,215 @@
+"""Which pairs are worth asking about. Only our own graph decides that, never an answer.
+
+Nodes are numbers here. Those from `graph.nodes` upwards stand for ids that the graph lacks.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pplpd.model.graph import NO_NODES, Graph, Nodes, among
+
+Mask = NDArray[np.bool_]
+
+EMPTY = -1  # a place on a shortlist that no candidate fills
+
+# The links that the third step of all walks may follow together: some seconds' work. Up to
+# this, the merits are exact.
+_THIRD_STEPS = 10**9
+_ENTRIES_AT_A_TIME = 10**6
+
+
+class Shortlists(NamedTuple):
+    """A row of candidates for each node, best first."""
+
+    nodes: Nodes
+    candidates: Nodes
+    merits: NDArray[np.float32]  # 0 for a candidate that no short walk reaches
+
+
+def kinds_of(graph: Graph, prefixes: Sequence[str], unknown: Sequence[str] = ()) -> Mask | None:
+    """If the prefixes make two kinds of node: which nodes, and `unknown` ids, are of the second."""
+    if len(set(prefixes)) < 2:
+        return None
+    first = bisect_left(range(graph.nodes), max(prefixes), key=graph.name)
+    others = np.array([name.startswith(max(prefixes)) for name in unknown], np.bool_)
+    return np.concatenate([np.arange(graph.nodes) >= first, others])
+
+
+def by_common_neighbours(
+    graph: Graph, node: int, size: int, *, most_neighbours: int | None = None
+) -> Shortlists:
+    """The nodes that share most neighbours with one, and then the best connected of the rest."""
+    shared = np.zeros(graph.nodes)
+    for neighbour in _neighbours(graph, node).tolist():
+        shared[graph.neighbours(neighbour)] += 1
+    reached = np.flatnonzero(shared).astype(np.int32)
+    nodes, everyone = np.array([node], np.int32), np.ones(graph.nodes, np.bool_)
+    return _best(graph, nodes, size, [(reached, shared[reached])], [everyone], most_neighbours)
+
+
+def by_walks(
+    graph: Graph,
+    nodes: Nodes,
+    size: int,
+    *,
+    allowed: Mask | None = None,
+    kinds: Mask | None = None,
+    most_neighbours: int | None = None,
+    checkpoint: Callable[[], object] = lambda: None,
+) -> Shortlists:
+    """By resource allocation over walks of two and of three links: A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A.
+
+    Only `allowed` nodes are candidates. With `kinds`, which marks one of two kinds of node, a
+    node's candidates are of the other kind. `checkpoint` is called often, and may raise.
+    """
+    allowed = np.ones(graph.nodes, np.bool_) if allowed is None else allowed
+    if kinds is None:
+        masks = [allowed] * len(nodes)
+    else:
+        for_kind = allowed & kinds[: graph.nodes], allowed & ~kinds[: graph.nodes]
+        masks = [for_kind[kind] for kind in kinds[nodes].tolist()]
+    return _best(graph, nodes, size, _walk(graph, nodes, checkpoint), masks, most_neighbours)
+
+
+def _walk(
+    graph: Graph, nodes: Nodes, checkpoint: Callable[[], object]
+) -> Iterator[tuple[Nodes, NDArray[np.float64]]]:
+    """For each node in turn: the nodes that its walks reach, and their merits."""
+    from scipy.sparse import csr_array  # slow to import
+
+    degrees = graph.degrees()
+    # D⁻¹·A, with an empty last row for the unknown nodes.
+    offsets = np.append(graph.offsets, graph.offsets[-1])
+    offsets = offsets.astype(np.promote_types(np.int32, np.min_scalar_type(-offsets[-1] - 1)))
+    chances = (1 / np.maximum(degrees, 1)).repeat(degrees)
+    step = csr_array((chances, graph.targets, offsets), (graph.nodes + 1,) * 2)
+    rows, degrees = np.minimum(nodes, graph.nodes), np.append(degrees, 0)
+
+    allowance = _THIRD_STEPS / len(nodes)
+    reach = (step @ degrees * degrees)[rows] + min(allowance, graph.nodes)
+    blocks = np.flatnonzero(np.diff(reach.cumsum() // _ENTRIES_AT_A_TIME)) + 1
+    for block in np.split(rows, blocks):
+        checkpoint()
+        two = step[block] @ step
+        walks = two + _worth_following(two, degrees, allowance) @ step
+        for row, degree in enumerate(degrees[block].tolist()):
+            span = slice(*walks.indptr[row : row + 2])
+            yield walks.indices[span], walks.data[span] * degree
+
+
+def _worth_following(two: Any, degrees: NDArray[np.int64], allowance: float) -> Any:
+    """Of a row whose third step would take over `allowance` links, keep the likeliest walks.
+
+    A row sums to 1, so the entries that give each link 1 / `allowance` have no more links.
+    """
+    links, counts = degrees[two.indices], np.diff(two.indptr)
+    totals = np.diff(np.append(0, links.cumsum())[two.indptr])
+    kept = two.copy()
+    kept.data[(totals > allowance).repeat(counts) & (two.data * allowance < links)] = 0
+    kept.eliminate_zeros()
+    return kept
+
+
+def _best(
+    graph: Graph,
+    nodes: Nodes,
+    size: int,
+    merits: Iterable[tuple[Nodes, NDArray[np.float64]]],
+    masks: list[Mask],
+    most_neighbours: int | None,
+) -> Shortlists:
+    """Choose each node's candidates from its mask. Of equal merits, the higher degree wins.
+
+    A candidate that has over `most_neighbours` together with the node is taken only if there is
+    no other, so that the length of a list says nothing of the node's degree.
+    """
+    degrees = graph.degrees()
+    by_degree = np.argsort(-degrees, kind="stable").astype(np.int32)
+    # Too small to change an order, but above the error of rounding.
+    tie_breakers = np.empty(graph.nodes)
+    tie_breakers[by_degree] = np.linspace(1 + 1e-7, 1, graph.nodes)
+    distinct = {id(mask): mask for mask in masks}
+    best_connected = {key: by_degree[mask[by_degree]] for key, mask in distinct.items()}
+
+    shape = len(nodes), min(size, graph.nodes)
+    lists = Shortlists(nodes, np.full(shape, EMPTY, np.int32), np.zeros(shape, np.float32))
+    for row, (node, (reached, merit), mask) in enumerate(
+        zip(nodes.tolist(), merits, masks, strict=True)
+    ):
+        near = _neighbours(graph, node)
+        enough = size + len(near) + 1
+        order = -merit * tie_breakers[reached] * mask[reached]
+        fillers = [ranked := best_connected[id(mask)]]
+        if most_neighbours is not None and (room := most_neighbours - len(near)) >= 0:
+            order *= _further_neighbours(graph, near, reached) <= room
+            fillers.insert(0, ranked[bisect_left(ranked.data, -room, key=lambda n: -degrees[n]) :])
+        top = order.argpartition(enough)[:enough] if len(order) > enough else np.arange(len(order))
+        top = top[order[top].argsort()]
+        top = top[(order[top] < 0) & (reached[top] != node) & ~among(reached[top], near)][:size]
+        chosen = reached[top]
+        for rest in (each[:enough] for each in fillers):
+            if len(chosen) < size:
+                is_new = ~among(rest, np.sort(np.concatenate([chosen, near, [node]])))
+                chosen = np.concatenate([chosen, rest[is_new]])[:size]
+        lists.candidates[row, : len(chosen)], lists.merits[row, : len(top)] = chosen, merit[top]
+    return lists
+
+
+def _further_neighbours(graph: Graph, near: Nodes, nodes: Nodes) -> NDArray[np.int64]:
+    """Count the neighbours of each node that are not among `near`."""
+    two_hops = np.sort(np.concatenate([NO_NODES, *map(graph.neighbours, near.tolist())]))
+    shared = two_hops.searchsorted(nodes, "right") - two_hops.searchsorted(nodes, "left")
+    return graph.degrees_of(nodes) - shared
+
+
+def within_budget(
+    lists: Shortlists, budget: int, top: int, *, with_degrees: bool = False, decoys: int = 0
+) -> Shortlists:
+    """Keep the candidates that `budget` queries pay for.
+
+    Every node's best comes first, then those that fill its `top` rows, and then the rest. Within
+    each group, the higher merit comes first.
+    """
+    ranks, rows = np.nonzero(lists.candidates.T != EMPTY)
+    groups = (ranks > 0).view(np.int8) + (ranks >= top)
+    # Two nodes at most share a pair, so no budget pays for more.
+    order = np.lexsort((-lists.merits[rows, ranks], groups))[: 2 * budget]
+    ranks, rows = ranks[order], rows[order]
+    pairs = np.column_stack([lists.nodes[rows], lists.candidates[rows, ranks]])
+    costs = queries_for(pairs, with_degrees) + (ranks == 0) * decoys * (1 + with_degrees)
+    paid = costs.cumsum() <= budget
+
+    # A pair that one node has paid for is free for the other.
+    bought, is_served = np.sort(pair_keys(*pairs[paid].T)), np.zeros(len(lists.nodes), np.bool_)
+    is_served[rows[paid]] = True
+    kept = [among(pair_keys(lists.nodes, column), bought) for column in lists.candidates.T]
+    candidates = np.where(np.transpose(kept) & is_served[:, np.newaxis], lists.candidates, EMPTY)
+    return lists._replace(candidates=candidates)
+
+
+def queries_for(pairs: Nodes, with_degrees: bool) -> NDArray[np.int64]:
+    """What each pair adds to the cost of those before it: itself, and its ends' degrees."""
+    queries = _is_first(pair_keys(*pairs.T)).astype(np.int64)
+    return queries + _is_first(pairs.ravel()).reshape(-1, 2).sum(1) if with_degrees else queries
+
+
+def pair_keys(x: Nodes, y: Nodes) -> NDArray[np.int64]:
+    """One number for each pair, the same in either order."""
+    keys: NDArray[np.int64] = np.minimum(x, y).astype(np.int64)
+    keys <<= 32
+    keys |= np.maximum(x, y)
+    return keys
+
+
+def _is_first(values: NDArray[Any]) -> Mask:
+    is_first = np.zeros(len(values), np.bool_)
+    is_first[np.unique(values, return_index=True)[1]] = True
+    return is_first
+
+
+def _neighbours(graph: Graph, node: int) -> Nodes:
+    return graph.neighbours(node) if node < graph.nodes else NO_NODES

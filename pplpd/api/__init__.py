@@ -1,0 +1,1 @@
+"""The Unix socket's parameters and replies, and the Python client."""

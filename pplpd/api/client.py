@@ -1,0 +1,386 @@
+"""What a program can ask of its daemon."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+
+from pplpd.api.connection import NoSuchMethodError, SocketConnection
+from pplpd.api.dataframes import (
+    Id,
+    Peers,
+    Scores,
+    as_id,
+    beside,
+    id_lists,
+    in_both,
+    in_library_of,
+    is_empty,
+    links_without_count,
+    pair_rows,
+    peer_names,
+    result_columns,
+    result_table,
+    score_names,
+)
+from pplpd.api.outages import call_through_outage, outlasting_database
+from pplpd.api.progress import (
+    QUIET_SECONDS,
+    follow,
+    is_watched,
+    missing_sentence,
+    pending,
+    summary,
+    warn,
+)
+from pplpd.api.replies import JobSize, ResultsPage
+from pplpd.api.timeouts import deadline_after, time_limit, until
+from pplpd.api.uploads import call_with_lists, chunks
+from pplpd.api.waiting import columns_of, ranked_results, states_of, until_settled
+from pplpd.model.errors import DaemonDownError, may_have_been_queued
+from pplpd.model.results import Forecast, Job, Plan, Result
+from pplpd.model.settings import config_path, socket_path
+from pplpd.model.text import counted
+
+_PAIRS_PER_CALL = 2000
+
+
+class Client:
+    """A blocking connection to a daemon, for one thread at a time.
+
+    Give the socket's path, or a configuration; with neither, the configuration is found as on
+    the command line. Wrong input raises InputError, and any other failure PplpdError.
+
+    Ids are text or integers. Pairs are an iterable of them, an array, or a table of pandas,
+    polars or Arrow. A long call shows progress in a terminal or a notebook, or as `progress` says.
+
+    `peer` is a name, or a list of them. After `timeout` seconds, a call raises an error that is
+    both a PplpdError and a TimeoutError. Its `job`, if it has one, goes on.
+    """
+
+    def __init__(
+        self,
+        socket: str | os.PathLike[str] | None = None,
+        *,
+        config: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self._connection = SocketConnection(
+            Path(socket) if socket else socket_path(config_path(config))
+        )
+        shown = is_watched() if progress is None else progress
+        self._progress_after = QUIET_SECONDS if shown else math.inf
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def query(
+        self,
+        peer: Peers,
+        x: Id,
+        y: Id,
+        *,
+        mode: str | None = None,
+        scores: Scores = (),
+        linked: bool = False,
+        timeout: float | None = None,
+    ) -> Result:
+        """A refusal, or a peer out of reach, is a result too: see its `status`."""
+        params = {"x": as_id(x, "x"), "y": as_id(y, "y"), **_options(peer, mode, scores, linked)}
+        with time_limit(timeout):
+            return msgspec.convert(self._call("query", params), Result)
+
+    def score(
+        self,
+        peer: Peers,
+        pairs: Any,
+        *,
+        mode: str | None = None,
+        scores: Scores = (),
+        linked: bool = False,
+        timeout: float | None = None,
+    ) -> Any:
+        """Submit, wait, and return a table with a row for each pair, in the order given.
+
+        A table of pandas, polars or Arrow comes back as a copy with further columns. Any other
+        pairs give an Arrow table. `linked` also scores the pairs that we link ourselves.
+        """
+        peers, scores = peer_names(peer), score_names(scores)
+        columns = result_columns(scores, peers)
+        if is_empty(pairs):
+            return beside(pairs, result_table([], columns))
+        with time_limit(timeout), outlasting_database():
+            job = self.submit(
+                peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
+            )
+            job = self._wait(job.job, f"table({job.job})", patient=False)
+            _warn_of_gaps(job)
+            table = result_table(self.results(job.job), columns)
+        for name in peers if linked else ():
+            if halted := links_without_count(table, f"{name}." if job.peers else ""):
+                warn(
+                    f"{name} gave no count for {counted(halted, 'pair')} that it links itself; "
+                    'it would with direct_links = "hide" in its policy'
+                )
+        if replaced := in_both(pairs, table):
+            warn(f"in the table returned, the results replace your {', '.join(replaced)}")
+        return beside(pairs, table)
+
+    def predict(
+        self,
+        peer: Peers,
+        nodes: Any = None,
+        *,
+        top: int = 10,
+        pairs: int | None = None,
+        candidates: Any = None,
+        shortlist: int | None = None,
+        decoys: int = 0,
+        mode: str | None = None,
+        scores: Scores = (),
+        timeout: float | None = None,
+    ) -> Any:
+        """Wait for the `top` best new links of each node, or of all our nodes, as a table.
+
+        It spends at most `pairs` pairs. Nodes in pandas or polars give a table of that library,
+        and any others an Arrow table.
+        """
+        with time_limit(timeout), outlasting_database():
+            plan = self.recommend_many(
+                peer,
+                nodes,
+                top=top,
+                pairs=pairs,
+                candidates=candidates,
+                shortlist=shortlist,
+                decoys=decoys,
+                mode=mode,
+                scores=scores,
+            )
+            assert plan.job and plan.forecast
+            if plan.note:
+                warn(plan.note)
+            _warn_of(plan.forecast)
+            self._wait(plan.job, f"table({plan.job}, ranked=True, wait=False)", patient=False)
+            return in_library_of(nodes, self.table(plan.job, ranked=True, wait=False))
+
+    def table(
+        self, job: int, *, ranked: bool = False, wait: bool = True, timeout: float | None = None
+    ) -> Any:
+        """Wait for a job, and return its results as an Arrow table, in the order submitted.
+
+        `ranked` gives a recommendation's ranking instead. Without `wait`, it has what there is.
+        """
+        with time_limit(timeout), outlasting_database(wait):
+            to_resume = f"table({job}{', ranked=True' * ranked})"
+            state = self._wait(job, to_resume) if wait else self.job(job)
+            if not state.scores:  # a daemon older than this client does not say which it has
+                scores = next((list(r.scores) for r in self.results(job) if r.scores), [])
+                state = msgspec.structs.replace(state, scores=scores)
+            results = self._ranked(state) if ranked else self.results(job)
+            return result_table(results, columns_of(state, ranked=ranked))
+
+    def submit(
+        self,
+        peer: Peers,
+        pairs: Any,
+        *,
+        mode: str | None = None,
+        scores: Scores = (),
+        cover: bool = False,
+        linked: bool = False,
+        on_forecast: Callable[[Forecast], object] | None = None,
+        timeout: float | None = None,
+    ) -> Job:
+        """Queue all the pairs or none. The job is on disk when this returns.
+
+        `on_forecast` is called before anything is queued, and may raise to prevent that.
+        """
+        with time_limit(timeout):
+            with self._upload(pairs, cover=cover, **_options(peer, mode, scores, linked)) as job:
+                if on_forecast:
+                    with suppress(NoSuchMethodError):
+                        on_forecast(msgspec.convert(self.call("forecast", job=job), Forecast))
+                try:
+                    self.call("submit_more", job=job)
+                except DaemonDownError as error:
+                    raise DaemonDownError(may_have_been_queued(job, error)) from None
+            with outlasting_database():  # an error now would have the caller queue it again
+                return self.job(job)
+
+    def forecast(
+        self,
+        peer: Peers,
+        pairs: Any,
+        *,
+        mode: str | None = None,
+        scores: Scores = (),
+        cover: bool = False,
+        linked: bool = False,
+        timeout: float | None = None,
+    ) -> Forecast:
+        """What `submit` would cost, and when the job would end. Nothing is queued."""
+        options = _options(peer, mode, scores, linked)
+        with time_limit(timeout), self._upload(pairs, cover=cover, **options) as job:
+            forecast = msgspec.convert(self.call("forecast", job=job), Forecast)
+        self.close()
+        return forecast
+
+    @contextmanager
+    def _upload(self, pairs: Any, **options: Any) -> Iterator[int]:
+        """A job that has all its pairs, but that the daemon drops if we hang up."""
+        rows = pair_rows(pairs)
+        job = msgspec.convert(self.call("submit", more=True, **options), JobSize).job
+        try:
+            with rows.placing_errors():
+                for chunk in chunks(rows.values, _PAIRS_PER_CALL):
+                    self.call("submit_more", job=job, pairs=chunk, more=True)
+            yield job
+        except BaseException:
+            self.close()
+            raise
+
+    def job(self, job: int) -> Job:
+        return msgspec.convert(self.call("jobs", job=job), Job)
+
+    def jobs(self) -> list[Job]:
+        return msgspec.convert(self.call("jobs"), list[Job])
+
+    def watch(self, job: int, *, timeout: float | None = None) -> Iterator[Job]:
+        """The job's state, again and again until it ends. Outlasts a restart of the daemon."""
+        return states_of(self.call, job, deadline_after(timeout))
+
+    def results(
+        self, job: int, *, wait: bool = False, timeout: float | None = None
+    ) -> Iterator[Result]:
+        """The results so far, in the order submitted; with `wait`, all of them."""
+        deadline = deadline_after(timeout if wait else None)
+        if wait:
+            with until(deadline), outlasting_database():
+                self._wait(job, f"results({job}, wait=True)")
+        start: int | None = 0
+        while start is not None:
+            with until(deadline), outlasting_database(wait):
+                reply = self.call("results", job=job, start=start)
+            page = msgspec.convert(reply, ResultsPage[Result])
+            yield from page.results
+            start = page.next
+
+    def retry(self, job: int, *, timeout: float | None = None) -> Job:
+        """Ask again about what was refused, failed or cancelled, and wake the job if it waits."""
+        return msgspec.convert(self.call("retry", job=job, timeout=timeout), Job)
+
+    def cancel(self, job: int) -> Job:
+        return msgspec.convert(self.call("cancel", job=job), Job)
+
+    def forget(self, job: int) -> None:
+        """Delete a finished or cancelled job, with its results."""
+        self.call("forget", job=job)
+
+    def recommend(
+        self,
+        peer: Peers,
+        x: Id,
+        *,
+        top: int = 10,
+        pairs: int | None = None,
+        candidates: Any = None,
+        shortlist: int | None = None,
+        decoys: int = 0,
+        mode: str | None = None,
+        scores: Scores = (),
+        dry_run: bool = False,
+        timeout: float | None = None,
+    ) -> Plan:
+        """Start a job that scores candidates for x. `ranking(plan.job)` gives the best."""
+        params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
+        with time_limit(timeout), id_lists(candidates=candidates) as ids:
+            plan = call_with_lists(self.call, "recommend", ids, {"x": as_id(x, "x"), **params})
+        return msgspec.convert(plan, Plan)
+
+    def recommend_many(
+        self,
+        peer: Peers,
+        nodes: Any = None,
+        *,
+        top: int = 10,
+        pairs: int | None = None,
+        candidates: Any = None,
+        shortlist: int | None = None,
+        decoys: int = 0,
+        mode: str | None = None,
+        scores: Scores = (),
+        dry_run: bool = False,
+        timeout: float | None = None,
+    ) -> Plan:
+        """Start the job of `predict`, or only plan it. `table(plan.job, ranked=True)` reads it."""
+        params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
+        with time_limit(timeout), id_lists(nodes=nodes, candidates=candidates) as ids:
+            return msgspec.convert(call_with_lists(self.call, "predict", ids, params), Plan)
+
+    def ranking(self, job: int, *, wait: bool = True, timeout: float | None = None) -> list[Result]:
+        """Wait for a recommendation, and return its results: node after node, best first."""
+        with time_limit(timeout), outlasting_database(wait):
+            return list(self._ranked(self._wait(job, f"ranking({job})") if wait else self.job(job)))
+
+    def call(self, method: str, /, *, timeout: float | None = None, **params: object) -> Any:
+        """Any method of the socket, such as `status`, `budget` or `reload`."""
+        with time_limit(timeout):
+            return self._call(method, params)
+
+    def _call(self, method: str, params: dict[str, object]) -> Any:
+        with pending(method, self._progress_after) as on_wait:
+            call = partial(self._connection.call, method, params, on_wait)
+            return call_through_outage(call, method, params.get("job"))
+
+    def _wait(self, job: int, to_resume: str, *, patient: bool = True) -> Job:
+        advice = f"Come back with client.{to_resume}, or client.cancel({job})."
+        try:
+            states = until_settled(self.call, job, advice, patient=patient)
+            return follow(states, self._progress_after, warn)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(f"Job {job} goes on. {advice}") from None
+
+    def _ranked(self, job: Job) -> Iterator[Result]:
+        missing: list[str] = []
+        yield from ranked_results(self.call, job, missing)
+        if missing:
+            _warn_of_gaps(job)
+            warn(missing_sentence(missing, job))
+
+
+def _options(
+    peer: Peers, mode: str | None, scores: Scores, linked: bool = False
+) -> dict[str, object]:
+    # A daemon older than this client refuses a list of peers, and parameters that it lacks.
+    peers = peer_names(peer)
+    options = {"peer": peers[0] if len(peers) == 1 else peers, "mode": mode}
+    return {**options, "scores": score_names(scores), **({"linked": True} if linked else {})}
+
+
+def _ranking(
+    top: int, pairs: int | None, shortlist: int | None, decoys: int, dry_run: bool
+) -> dict[str, object]:
+    options = {"top": top, "shortlist": shortlist, "decoys": decoys, "dry_run": dry_run}
+    return {**options, **({} if pairs is None else {"pairs": pairs})}
+
+
+def _warn_of(forecast: Forecast) -> None:
+    for warning in forecast.warnings:
+        warn(warning)
+
+
+def _warn_of_gaps(job: Job) -> None:
+    if job.refused or job.failed or job.done < job.pairs:
+        warn(summary(job))

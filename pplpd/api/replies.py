@@ -1,0 +1,324 @@
+"""The replies of the socket's methods, and of `check`. docs/socket.md describes their fields.
+
+A field has a default where an older daemon leaves it out: between an upgrade and a restart, the
+commands meet such a daemon. The replies that the public client returns are in `results.py`.
+"""
+
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+from pplpd.model.results import Result
+from pplpd.model.status import CertificateInfo, IndexStatus, MaskStatus
+
+T = TypeVar("T")
+
+# What reading the graph file found, as `pplpd graph --json` shows it. Its keys vary by format.
+GraphSummary = dict[str, Any]
+
+
+class _Reply(msgspec.Struct, frozen=True):
+    pass
+
+
+class JobSize(_Reply, frozen=True):
+    """The reply to `submit` and `submit_more`."""
+
+    job: int
+    pairs: int
+
+
+class Forgotten(_Reply, frozen=True):
+    """The reply to `forget`."""
+
+    job: int
+
+
+class ResultsPage(_Reply, Generic[T], frozen=True):
+    """The reply to `results`. `next` is where the next page starts."""
+
+    results: list[T]
+    next: int | None
+
+
+class RankingsPage(_Reply, frozen=True):
+    """The reply to `rankings`. `missing` are this page's nodes that lack some of their answers."""
+
+    results: list[Result]
+    missing: list[str]
+    next: int | None
+
+
+class Measured(_Reply, frozen=True):
+    """How well a count tells links from non-links, with 95% intervals."""
+
+    auc: float
+    auc_interval: tuple[float, float]
+    precision: float  # among as many of the best pairs as there are links
+    precision_interval: tuple[float, float]
+
+
+class Comparison(_Reply, frozen=True):
+    """Our own count against the one with the partner, on the same pairs."""
+
+    links: int
+    non_links: int
+    alone: Measured
+    together: Measured
+    auc_gain: float
+    auc_gain_interval: tuple[float, float]
+
+
+class Disclosed(_Reply, frozen=True):
+    """The pairs of a sample that the partner links itself."""
+
+    links: int  # that we have too
+    new_links: int
+
+
+class LiveEvaluation(Comparison, frozen=True):
+    """The reply to `evaluation`: a comparison for each sort of non-link, and their mean."""
+
+    job: int
+    pairs: int
+    answered: int
+    partial: bool  # some pair lacks some peer's answer
+    against_random: Comparison | None
+    against_two_hops: Comparison | None
+    disclosed: Disclosed
+    without_disclosed: Comparison | None
+
+
+class AuditEntry(_Reply, frozen=True):
+    """One query that a peer made."""
+
+    id: int
+    time: str
+    peer: str
+    kind: str
+    x: str | None
+    y: str | None
+    outcome: str
+
+
+class AuditPage(_Reply, frozen=True):
+    """The reply to `audit`. `next` is the id after which the next page starts."""
+
+    entries: list[AuditEntry]
+    next: int | None
+
+
+class NamedNode(_Reply, frozen=True):
+    """A node, and the number of queries that named it."""
+
+    node: str
+    pairs: int
+
+
+class AuditSummary(_Reply, frozen=True):
+    """One peer's entry in the reply to `audit_summary`."""
+
+    peer: str
+    removed: bool
+    holder: str  # our own name
+    since: str  # the period that it covers
+    until: str
+    pairs: int  # all its queries
+    outcomes: dict[str, dict[str, int]]  # those, by kind and then by outcome
+    spent: int  # those that were charged
+    nodes: int
+    most_named: list[NamedNode]
+    erased: int  # how often it named an id that is now erased
+    links_disclosed: int
+    links_at_risk: int  # an estimate, if it cheated with what it spent
+    links: int  # in our graph now
+    first: str | None
+    last: str | None
+    unseen: list[str]
+
+
+class ErasedId(_Reply, frozen=True):
+    """An id, and how many audit rows, charges and pairs of jobs named it."""
+
+    id: str
+    audit: int
+    charges: int
+    pairs: int
+
+
+class EraseReport(_Reply, frozen=True):
+    """The reply to `erase`."""
+
+    ids: list[ErasedId]
+    out_of_reach: list[str]
+    warnings: list[str]
+
+
+class IdCheckReport(_Reply, frozen=True):
+    """The reply to `overlap`. If the share is near zero, `causes` lists the likely ones."""
+
+    peer: str
+    share: float
+    low: float
+    high: float
+    sampled: int
+    matched: int
+    causes: list[str]
+
+
+class LastIdCheck(_Reply, frozen=True):
+    """The share of our ids that a peer knew when we last checked, with its bounds."""
+
+    time: str
+    share: float
+    low: float
+    high: float
+
+
+class PingReport(_Reply, frozen=True):
+    """The reply to `ping`."""
+
+    peer: str
+    ms: float
+    terms: dict[str, Any]  # the fields of the peer's message `terms`
+    ids: LastIdCheck | None = None
+    warnings: list[str] = []
+
+
+class ProtectedReport(_Reply, frozen=True):
+    """The protected list: its ids, and those that match no node or that the daemon lacked."""
+
+    ids: int
+    unmatched: int
+    new: int | None
+
+
+class ReloadReport(_Reply, frozen=True):
+    """The reply to `reload`."""
+
+    nodes: int
+    edges: int
+    peers: int
+    graph_changed: bool
+    warnings: list[str] = []
+    protected: ProtectedReport | None = None
+
+
+class Exposure(_Reply, frozen=True):
+    """What a policy lets a malicious peer learn in one window."""
+
+    links_tested: int  # an upper bound
+    share: float  # `links_tested`, of `possible_links`
+    epsilon_per_link: float | None
+    delta_per_link: float | None
+    summary: str
+    links_at_risk: int = 0  # an estimate of those that it could find
+    share_at_risk: float = 0.0  # `links_at_risk`, of `links`
+    links: int = 0  # in our graph
+    possible_links: int = 0  # the pairs of its nodes
+
+
+class BudgetUse(_Reply, frozen=True):
+    """One of a peer's budgets. Where the policy sets none, only `used` has a value."""
+
+    used: int
+    limit: int | None
+    left: int | None
+
+
+class BudgetReport(_Reply, frozen=True, kw_only=True):
+    """One peer's entry in the reply to `budget`."""
+
+    peer: str
+    window_seconds: float
+    pairs: BudgetUse
+    pairs_per_node: BudgetUse
+    probes: BudgetUse
+    total_pairs: BudgetUse | None = None
+    expires: str | None = None
+    frees_at: str | None
+    exposure: Exposure
+    removed: bool = False
+
+
+class QueueStatus(_Reply, frozen=True):
+    """The unfinished jobs by state, and the pairs that they have yet to ask."""
+
+    queued: int
+    running: int
+    waiting: int
+    pairs_left: int
+
+
+class PeerStatus(_Reply, frozen=True):
+    """One peer, and our connections with it."""
+
+    name: str
+    address: str
+    outgoing: bool
+    incoming: int
+    error: str | None
+    certificate: CertificateInfo
+    ids: LastIdCheck | None = None
+
+
+class Replica(_Reply, frozen=True):
+    """A daemon that shares our database, as it describes itself there."""
+
+    id: str
+    host: str
+    pid: int
+    listen: str
+    version: str
+    started: str
+    graph: str  # a digest
+    policy: str  # a digest
+
+
+class ReplicaStatus(Replica, frozen=True):
+    """A replica, and whether it is the one that replies."""
+
+    this: bool
+
+
+class Status(_Reply, frozen=True, kw_only=True):
+    """The reply to `status`."""
+
+    name: str
+    version: str
+    pid: int
+    state: str
+    started: str
+    listen: str
+    backend: str
+    graph: GraphSummary
+    masks: MaskStatus
+    certificate: CertificateInfo
+    jobs: QueueStatus
+    peers: list[PeerStatus]
+    replicas: list[ReplicaStatus] = []
+    indexes: list[IndexStatus] = []
+    warnings: list[str]
+
+
+class PolicyReport(_Reply, frozen=True):
+    """One peer's entry in what `check` reports."""
+
+    name: str
+    exposure: Exposure
+    oversized_nodes: dict[str, int]  # by the limit that they are over
+
+
+class CheckReport(_Reply, frozen=True):
+    """What `check` found."""
+
+    name: str
+    running: bool
+    backend: str
+    backend_reason: str
+    graph: GraphSummary
+    certificate: CertificateInfo
+    peers: list[PolicyReport]
+    warnings: list[str]
+    protected: ProtectedReport | None
+    advice: list[str]

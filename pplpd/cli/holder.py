@@ -1,0 +1,141 @@
+"""A holder's own files: its key and certificate, its card, and the folder that `init` makes.
+
+The card is the one public thing that two holders swap.
+"""
+
+import os
+import pwd
+import socket
+from pathlib import Path
+
+import tomlkit
+
+from pplpd.core.network.certificates import (
+    Certificate,
+    parse_certificates,
+)
+from pplpd.core.network.trust_store import Credential, credentials, next_credential
+from pplpd.model import unit
+from pplpd.model.disk import write_atomically
+from pplpd.model.errors import InputError
+from pplpd.model.settings import Config, load_config
+from pplpd.model.toml_files import (
+    FORMAT_VERSION,
+    Address,
+    Settings,
+    check_name,
+    load,
+    read_small_text,
+    validate,
+)
+
+_SERVICE_PATHS = {"state": str(unit.STATE), "socket": str(unit.SOCKET)}
+
+
+def renew(config: Config, brought: Credential | None) -> None:
+    following = next_credential(config)
+    if following.certificate.exists():
+        raise InputError(
+            "a renewal is under way; finish it with `pplpd cert activate`, or give it up by "
+            f"deleting {following.certificate}"
+        )
+    following.create(config.name, brought)
+    # Root renews, and the daemon's user must be able to read the result.
+    if os.geteuid() == 0 and config.key.exists():
+        owner = config.key.stat()
+        os.chown(following.key, owner.st_uid, owner.st_gid)
+
+
+def activate(config: Config) -> None:
+    following = next_credential(config)
+    if not following.certificate.exists():
+        raise InputError("no renewal is under way; start one with `pplpd cert renew`")
+    if following.key.exists():
+        following.key.replace(config.key)
+    following.certificate.replace(config.certificate)
+
+
+class Card(Settings, frozen=True):
+    """A holder's name, address and certificates."""
+
+    name: str
+    address: Address
+    certificate: str
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+
+
+def own_certificates(config: Config) -> list[Certificate]:
+    return [credential.read_certificate() for credential in credentials(config)]
+
+
+def advertised_address(config: Config) -> str:
+    if config.advertise is None and config.listen.host in ("0.0.0.0", "::"):
+        return f"{socket.gethostname()}:{config.listen.port}"
+    return config.advertise or config.listen
+
+
+def write_card(config: Config, folder: Path) -> Path:
+    path = folder / f"{config.name}.card"
+    write_atomically(
+        path,
+        "# A pplpd card. It holds no secret. Add it with `pplpd pair`.\n"
+        f'version = {FORMAT_VERSION}\nname = "{config.name}"\n'
+        + contact_lines(advertised_address(config), own_certificates(config)),
+    )
+    return path
+
+
+def read_card(path: Path) -> tuple[Card, list[Certificate]]:
+    if read_small_text(path).lstrip().startswith("-----BEGIN"):
+        raise InputError(f"{path} is a PEM file, not a card; ask the peer for its NAME.card")
+    card = load(path, Card)
+    pins = parse_certificates(card.certificate, path)
+    if all(pin.has_expired for pin in pins):
+        raise InputError(f"the certificate on {path} has expired; ask for a new card")
+    return card, pins
+
+
+def contact_lines(address: str, certificates: list[Certificate]) -> str:
+    pem = "".join(certificate.pem for certificate in certificates)
+    return f'address = "{address}"\ncertificate = """\n{pem}"""\n'
+
+
+def initialise(
+    folder: Path, settings: dict[str, object], brought: Credential | None, *, for_service: bool
+) -> tuple[Config, Path]:
+    """Returns the configuration and the card's path. On any error, nothing is overwritten."""
+    path = folder / "pplpd.toml"
+    table = settings | (_SERVICE_PATHS if for_service else {})
+    draft = validate(table, Config, path, source="an option of init")
+    if not draft.graph.path.is_file():
+        raise InputError(f"there is no graph file at {draft.graph.path}")
+    credential = Credential(folder / draft.key, folder / draft.certificate)
+    for file in (path, *credential, folder / f"{draft.name}.card"):
+        if os.path.lexists(file):
+            raise InputError(f"{file} exists, and init never overwrites; choose another folder")
+    owner = _service_user() if for_service else None
+
+    folder.mkdir(parents=True, exist_ok=True)
+    credential.create(draft.name, brought)
+    (folder / draft.peers).mkdir(exist_ok=True)
+    if owner:
+        os.chown(credential.key, owner.pw_uid, owner.pw_gid)
+        # Whatever root's umask: the service and the analysts read the configuration.
+        folder.chmod(0o755)
+        (folder / draft.peers).chmod(0o755)
+    write_atomically(path, tomlkit.dumps({"version": FORMAT_VERSION} | table))
+    config = load_config(path)
+    return config, write_card(config, folder)
+
+
+def _service_user() -> pwd.struct_passwd:
+    if os.geteuid() != 0:
+        raise InputError("only root can set up the service; use sudo, or choose another folder")
+    try:
+        return pwd.getpwnam(unit.USER)
+    except KeyError:
+        raise InputError(
+            f"the user {unit.USER} does not exist; run `make install`, or `systemd-sysusers`"
+        ) from None

@@ -1,1 +1,0 @@
-"""The TOML files that an operator writes, validated."""

@@ -1,0 +1,1 @@
+"""All that touches a peer's bytes, or decides what is disclosed."""

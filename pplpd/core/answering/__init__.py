@@ -1,0 +1,1 @@
+"""What a peer may learn from us: admission, policy, ledger, audit and replies."""

@@ -1,0 +1,171 @@
+"""Reading the audit, summing it up, and blanking ids in it.
+
+An id that is absent or erased is stored as '' or NULL, and read as None. Only a query that was
+charged has `links_at_risk`. Long work goes a slice of rows at a time, so that it holds up nothing
+else and meets no timeout.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import trio
+
+from pplpd.core.policy import NODES_NAMED
+from pplpd.model.errors import ungrouped
+from pplpd.storage.database import Connection, Database, Row, naming, number_slices
+
+COLUMNS = "time, peer, kind, x, y, outcome, links_at_risk"
+_SEPARATOR = "\x1f"
+_ROWS_AT_A_TIME = 250
+
+
+class AuditRow(NamedTuple):
+    """One query in the audit."""
+
+    id: int
+    time: float
+    peer: str
+    kind: str
+    x: str | None
+    y: str | None
+    outcome: str
+
+
+class Selection(NamedTuple):
+    """Which rows to read. What is None or empty leaves none out."""
+
+    peer: str | None = None
+    since: float | None = None
+    until: float | None = None  # the first moment that is left out
+    nodes: Sequence[str] = ()  # spellings of one id
+
+    def condition(self) -> tuple[str, list[object]]:
+        given = {"peer = ?": self.peer, "time >= ?": self.since, "time < ?": self.until}
+        tests: dict[str, Sequence[object]] = {t: [v] for t, v in given.items() if v is not None}
+        if self.nodes:
+            tests[naming(self.nodes)] = [*self.nodes] * 2
+        return " AND ".join(["TRUE", *tests]), [v for values in tests.values() for v in values]
+
+
+class _Group(NamedTuple):
+    """Some rows that are alike. Their ids come as one text, which is far quicker to fetch."""
+
+    peer: str
+    kind: str
+    outcome: str
+    rows: int
+    charged: int
+    links_at_risk: int
+    first: float
+    last: float
+    xs: str  # each id follows a separator
+    ys: str
+
+
+@dataclass
+class Tally:
+    """What the audit holds of one peer."""
+
+    outcomes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind and outcome
+    charged: int = 0
+    links_at_risk: int = 0
+    # The answers that an older release has saved without their risk, by kind.
+    unrated: Counter[str] = field(default_factory=Counter)
+    erased: int = 0  # of the times that a node was named
+    nodes: Counter[str] = field(default_factory=Counter)
+    links: set[tuple[str, str]] = field(default_factory=set)  # disclosed; '' is an erased end
+    first: float = math.inf
+    last: float = -math.inf
+
+    def add(self, group: _Group) -> None:
+        xs, ys = (ids[1:].split(_SEPARATOR, group.rows - 1) for ids in (group.xs, group.ys))
+        self.outcomes[group.kind, group.outcome] += group.rows
+        for start in range(0, group.rows, _ROWS_AT_A_TIME):  # each call holds up the event loop
+            some = slice(start, start + _ROWS_AT_A_TIME)
+            self.nodes.update(xs[some] + ys[some])
+        unnamed = group.rows * (2 - NODES_NAMED.get(group.kind, 0))
+        self.erased += self.nodes.pop("", 0) - unnamed
+        unrated = 0 if group.outcome.startswith("refused") else group.rows - group.charged
+        self.unrated[group.kind] += unrated
+        self.charged += group.charged + unrated
+        self.links_at_risk += group.links_at_risk
+        if group.outcome == "linked":
+            self.links.update((x, y) if x < y else (y, x) for x, y in zip(xs, ys, strict=True))
+        self.first, self.last = min(self.first, group.first), max(self.last, group.last)
+
+
+def add_entries(db: Connection, rows: Sequence[Row]) -> Iterator[int]:
+    """Rows of `COLUMNS`. Returns their ids."""
+    if rows:
+        db.lock(["audit"], shared=True)
+    return db.insert_numbered(f"audit ({COLUMNS})", rows)
+
+
+def _last_settled_id(db: Connection) -> int:
+    """Replicas commit their entries out of order, so wait for any that has drawn a lower id."""
+    [(last,)] = db.execute("SELECT coalesce(max(id), 0) FROM audit").fetchall()
+    db.lock(["audit"])
+    return int(last)
+
+
+class Audit:
+    """The table `audit`, which the ledger writes. Coroutines raise StorageError if it fails."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def page(self, selection: Selection, after: int, limit: int) -> list[AuditRow]:
+        """No entry can appear later with an id below those of the page."""
+        last = await self._database.read_transaction(_last_settled_id)
+        condition, values = selection.condition()
+        query = f"""SELECT id, time, peer, kind, nullif(x, '') AS x, nullif(y, '') AS y, outcome
+                    FROM audit WHERE id > ? AND id <= ? AND {condition} ORDER BY id LIMIT ?"""
+        return await self._database.read_records(AuditRow, query, after, last, *values, limit)
+
+    async def tallies(self, selection: Selection) -> dict[str, Tally]:
+        """By peer."""
+        tallies, (condition, values) = defaultdict[str, Tally](Tally), selection.condition()
+        join, y = self._database.string_aggregate, "coalesce(y, '')"
+        # A row whose ids hold the separator is a group by itself.
+        query = f"""SELECT peer, kind, outcome, count(*), count(links_at_risk),
+                           CAST(coalesce(sum(links_at_risk), 0) AS bigint), min(time), max(time),
+                           {join}('{_SEPARATOR}' || x, ''), {join}('{_SEPARATOR}' || {y}, '')
+                    FROM audit WHERE id >= ? AND id < ? AND {condition}
+                    GROUP BY 1, 2, 3, CASE WHEN x || {y} LIKE '%{_SEPARATOR}%' THEN id END"""
+        fetched, to_add = trio.open_memory_channel[list[Row]](1)
+
+        async def fetch() -> None:
+            with fetched:
+                async for bounds in number_slices(self._database, "id", "audit"):
+                    await fetched.send(await self._database.read(query, *bounds, *values))
+
+        def add(rows: list[Row]) -> None:
+            for group in map(_Group._make, rows):
+                tallies[group.peer].add(group)
+
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(fetch)  # the next slice, while this one is added up
+                async for rows in to_add:
+                    await trio.to_thread.run_sync(add, rows)
+        return dict(tallies)
+
+    async def erase(self, ids: Sequence[str]) -> Counter[str]:
+        """The rows stay, with the id blanked. Returns how many named each id."""
+
+        def blank(bounds: tuple[int, int], db: Connection) -> list[Row]:
+            query = f"SELECT x, y, id FROM audit WHERE id >= ? AND id < ? AND {naming(ids)}"
+            rows = db.execute(query, [*bounds, *ids, *ids]).fetchall()
+            blanked = [("" if x in erased else x, "" if y in erased else y, n) for x, y, n in rows]
+            db.executemany("UPDATE audit SET x = ?, y = ? WHERE id = ?", blanked)
+            return rows
+
+        erased, found = set(ids), Counter[str]()
+        async for bounds in number_slices(self._database, "id", "audit"):
+            rows = await self._database.write_transaction(partial(blank, bounds))
+            found.update(name for row in rows for name in row[:2] if name in erased)
+        return found

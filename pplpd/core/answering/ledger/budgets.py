@@ -1,0 +1,120 @@
+"""The budget rules. Every ledger decides by these, and they touch no store and no clock."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pplpd.core.policy import Policy
+from pplpd.model.rate import TokenBucket
+
+# Each id check lets a malicious peer test whether one id exists.
+CHECKS_PER_WINDOW = 3
+_LOW_AT_SHARE = 0.8
+
+
+class Charge(NamedTuple):
+    """One query, as budgets and the audit see it.
+
+    A degree has no `y`. An id check names no node, and a query in `blind` has no probes either.
+    """
+
+    peer: str
+    kind: str
+    x: str | None
+    y: str | None
+    probes: int
+    links_at_risk: int = 0  # that a cheat could find with it, for the audit
+
+    @property
+    def is_id_check(self) -> bool:
+        return is_id_check(self.x, self.probes)
+
+
+def is_id_check(x: str | None, probes: int) -> bool:
+    return not x and probes > 0
+
+
+class Usage(NamedTuple):
+    """What a peer has used, under the policy's keys. All but the last count one window."""
+
+    pairs: int = 0
+    pairs_per_node: int = 0  # of the busiest node: in a receipt, the busier of x and y
+    probes: int = 0
+    total_pairs: int = 0
+
+    def left(self, policy: Policy) -> dict[str, int | None]:
+        """None where the policy sets no limit."""
+        return {
+            key: None if (limit := getattr(policy, key)) is None else max(0, limit - used)
+            for key, used in self._asdict().items()
+        }
+
+    def running_low(self, policy: Policy) -> list[str]:
+        """The keys of the budgets that are mostly used."""
+        return [
+            key
+            for key, used in zip(self._fields, self, strict=True)
+            if used
+            and (limit := getattr(policy, key)) is not None
+            and used >= _LOW_AT_SHARE * limit
+        ]
+
+
+class BudgetExceeded(NamedTuple):
+    """The limit that a charge would break."""
+
+    limit: str
+    amount: int | None  # how much must leave the window first; None if no wait can help
+    node: str | None = None
+
+
+def allowance(limit: str, policy: Policy) -> int | None:
+    allowed: int | None = CHECKS_PER_WINDOW if limit == "overlap" else getattr(policy, limit)
+    return allowed
+
+
+def lasting_limit(total_pairs: int, policy: Policy, wall: float) -> str | None:
+    """The key of a limit that is reached, and never frees."""
+    if wall >= policy.ends:
+        return "expires"
+    is_spent = policy.total_pairs is not None and total_pairs >= policy.total_pairs
+    return "total_pairs" if is_spent else None
+
+
+def rate_bucket(policy: Policy) -> TokenBucket:
+    return TokenBucket(policy.pairs_per_second, burst=max(1, policy.pairs_per_second))
+
+
+@dataclass
+class Account:
+    """What one peer has used. `nodes` need only hold the nodes that are about to be charged."""
+
+    total_pairs: int = 0
+    pairs: int = 0
+    probes: int = 0
+    checks: int = 0
+    nodes: Counter[str] = field(default_factory=Counter)
+
+    def charge(self, charge: Charge, policy: Policy, wall: float) -> Usage | BudgetExceeded:
+        """Charge every budget, or none. Limits that never free come first, to save a wait."""
+        if lasting := lasting_limit(self.total_pairs, policy, wall):
+            return BudgetExceeded(lasting, None)
+        named = [node for node in (charge.x, charge.y) if node is not None]
+        for limit, node, used, cost in (
+            ("pairs", None, self.pairs, 1),
+            *(("pairs_per_node", node, self.nodes[node], 1) for node in named),
+            ("probes", None, self.probes, charge.probes),
+            ("overlap", None, self.checks, int(charge.is_id_check)),
+        ):
+            allowed = allowance(limit, policy) or 0
+            if cost and used + cost > allowed:
+                return BudgetExceeded(
+                    limit, None if cost > allowed else used + cost - allowed, node
+                )
+        self.total_pairs += 1
+        self.pairs += 1
+        self.probes += charge.probes
+        self.checks += charge.is_id_check
+        self.nodes.update(named)
+        busier = max((self.nodes[node] for node in named), default=0)
+        return Usage(self.pairs, busier, self.probes, self.total_pairs)

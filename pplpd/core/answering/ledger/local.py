@@ -1,0 +1,155 @@
+"""The ledger and the audit, in one SQLite file."""
+
+import os
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+from sqlite3 import Connection
+
+import structlog
+import trio
+
+from pplpd.core.answering.ledger.budgets import Charge
+from pplpd.core.answering.ledger.ledger import ChargeDenied, Clock, Ledger, LedgerTime, Receipt
+from pplpd.core.answering.ledger.retention import steady_time
+from pplpd.core.policy import Policy
+from pplpd.model.errors import StorageError
+from pplpd.storage.database import Database
+from pplpd.storage.sqlite import Schema, inspect_database, open_database
+
+log = structlog.get_logger()
+
+SCHEMA = Schema(
+    application_id=int.from_bytes(b"pplL"),
+    if_lost="which gives every peer a full budget again",
+    migrations=[
+        """
+        CREATE TABLE charges (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, peer TEXT NOT NULL, at REAL NOT NULL,
+            x TEXT NOT NULL, y TEXT, probes INTEGER NOT NULL);
+        CREATE INDEX charges_by_time ON charges (peer, at);
+        CREATE TABLE totals (
+            peer TEXT, node TEXT, pairs INTEGER NOT NULL, probes INTEGER NOT NULL,
+            PRIMARY KEY (peer, node)) WITHOUT ROWID;
+        CREATE TABLE audit (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, time REAL NOT NULL, peer TEXT NOT NULL,
+            kind TEXT NOT NULL, x TEXT NOT NULL, y TEXT, outcome TEXT NOT NULL)
+        """,
+        # Version 1 also had two triggers. SQLite before 3.35 cannot parse one, so not even drop it.
+        # It counted all charges, but not by peer: each starts with those still on record, and a
+        # lone peer with all.
+        """
+        DROP TRIGGER IF EXISTS charged;
+        DROP TRIGGER IF EXISTS expired;
+        DELETE FROM sqlite_master WHERE type = 'trigger' AND name = 'charged';
+        ALTER TABLE totals ADD checks INTEGER NOT NULL DEFAULT 0;
+        CREATE INDEX totals_by_use ON totals (peer, pairs);
+        CREATE INDEX audit_by_time ON audit (time);
+        CREATE TABLE accounts (peer TEXT PRIMARY KEY, total_pairs INTEGER NOT NULL) WITHOUT ROWID;
+        INSERT INTO accounts SELECT peer, max(pairs) FROM (
+            SELECT peer, count(*) AS pairs FROM charges GROUP BY peer
+            UNION ALL SELECT peer, sum(outcome NOT LIKE 'refused:%') FROM audit GROUP BY peer)
+            GROUP BY peer;
+        UPDATE accounts SET total_pairs = max(total_pairs, (
+                SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'charges'))
+            WHERE (SELECT count(*) FROM accounts) = 1;
+        CREATE TABLE identity AS SELECT hex(randomblob(16)) AS id
+        """,
+        """
+        CREATE TABLE hash_keys (key TEXT PRIMARY KEY) WITHOUT ROWID;
+        ALTER TABLE audit ADD links_at_risk INTEGER
+        """,
+        "CREATE TABLE clock_jumps (since REAL NOT NULL, until REAL NOT NULL)",
+    ],
+)
+
+_CLOCK_STEP = 5.0
+
+
+class SqliteLedger(Ledger):
+    """The ledger of a lone daemon, with a clock that cannot be set back."""
+
+    def __init__(self, database: Database, latest_charge: float, wall: Callable[[], float]) -> None:
+        super().__init__(database)
+        self._wall = wall
+        # The ledger's time starts at the wall's, or at the last charge if that is later, and
+        # then follows the monotonic clock. Setting the wall clock frees nothing.
+        self._offset = max(wall(), latest_charge) - steady_time()
+        self._catching_up = trio.Lock()
+
+    async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
+        await self._catch_up()
+        return await super().charge(charge, policy)
+
+    async def now(self) -> LedgerTime:
+        await self._catch_up()
+        return self._moment()
+
+    def _clock(self) -> Clock:
+        moment = self._moment()
+        return lambda _: moment
+
+    def _moment(self) -> LedgerTime:
+        return LedgerTime(self._offset + steady_time(), self._wall())
+
+    async def _catch_up(self) -> None:
+        if self._lag() > _CLOCK_STEP:
+            # The wall clock has jumped ahead, and the next start would begin there. Move the
+            # charges along with it, so that each keeps the time that it has left.
+            with trio.CancelScope(shield=True):
+                async with self._catching_up:
+                    if (lag := self._lag()) > _CLOCK_STEP:
+                        await self._database.write("UPDATE charges SET at = at + ?", lag)
+                        self._offset += lag
+
+    def _lag(self) -> float:
+        return self._wall() - self._offset - steady_time()
+
+
+def _charges_ever(db: Connection) -> int:
+    row = db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'charges'").fetchone()
+    return int(row[0]) if row else 0
+
+
+def _mark_path(path: Path) -> Path:
+    return path.with_name(path.name + ".mark")
+
+
+def _write_mark(mark: int, db: Connection) -> None:
+    """Note outside the database how many charges it has had, to notice if some vanish."""
+    os.pwrite(mark, b"%20d\n" % _charges_ever(db), 0)
+
+
+def check_ledger(path: Path) -> None:
+    """Raise StorageError if the ledger is damaged, or lacks charges that it once had."""
+    mark = _mark_path(path)
+    noted = mark.read_bytes().strip(b" \n\0") if mark.exists() else b""
+    found = inspect_database(path, SCHEMA, _charges_ever) if path.exists() else 0
+    if noted.isdigit() and found < int(noted):
+        raise StorageError(
+            f"{path} is missing or has lost charges: it has had {int(noted):,} and now shows "
+            f"{found:,}. Restore it, or delete {mark.name} to give peers those budgets back"
+        )
+
+
+@asynccontextmanager
+async def open_ledger(
+    path: Path, wall: Callable[[], float] = time.time
+) -> AsyncIterator[SqliteLedger]:
+    await trio.to_thread.run_sync(check_ledger, path)
+    if not await trio.Path(path).exists():
+        log.warning("ledger.created", path=str(path), note="every budget starts full")
+    mark = os.open(_mark_path(path), os.O_WRONLY | os.O_CREAT, 0o600)
+    try:
+        async with open_database(path, SCHEMA) as database:
+            [(latest,)] = await database.read("SELECT coalesce(max(at), 0) FROM charges")
+            database.after_commit = partial(_write_mark, mark)
+            ledger = SqliteLedger(database, latest, wall)
+            await ledger.watch_clock()
+            yield ledger
+            with suppress(StorageError):  # the next start would take a jump for time that passed
+                await ledger.watch_clock()
+    finally:
+        os.close(mark)

@@ -1,0 +1,127 @@
+"""The policies that `pair` and `peer add` write. Those of `pair` follow the graph's size."""
+
+from typing import Any
+
+from pplpd.core.crypto.okvs import cells_for
+from pplpd.core.policy import PeerSettings
+from pplpd.core.protocol.blind import BLIND
+from pplpd.core.protocol.registry import PROTOCOLS
+from pplpd.model.errors import InputError
+
+Tables = dict[str, dict[str, Any]]
+
+# With one pair for so many of our links, a malicious peer that has a graph of its own finds 2 to 4%
+# of them in a window.
+_LINKS_FOR_EACH_PAIR, _LINKS_FOR_EACH_BLIND_PAIR = 500, 2500
+_FEWEST_PAIRS = 500
+_WINDOWS_IN_A_LIFE = 10
+
+# What `peer add` writes: the budgets that apply where a file names none.
+PLAIN_POLICY: Tables = {
+    "ask": {"mode": "psi", "suite": "auto"},
+    "answer": {
+        "modes": ["psi", "sealed"],
+        "direct_links": "disclose",
+        "degrees": False,
+        "pairs_per_second": 100,
+        "window": "24h",
+        "pairs": 5000,
+        "pairs_per_node": 250,
+        "probes": 1_000_000,
+        "max_list": 16384,
+        "max_sealed_list": 1024,
+    },
+}
+
+
+def preset(name: str, links: int, *, blind: bool = False) -> Tables:
+    """The [ask] and [answer] tables, with every value spelt out."""
+    pairs = links // (_LINKS_FOR_EACH_BLIND_PAIR if blind else _LINKS_FOR_EACH_PAIR)
+    ask = {"mode": "psi", "suite": "strict"}
+    answer: dict[str, Any] = {
+        "modes": ["psi", "sealed"],
+        "suites": ["strict"],
+        "direct_links": "disclose",
+        "degrees": False,
+        "neighbour_degrees": False,
+        "paths": False,
+        "overlap": True,
+        "trusted": False,
+        "pairs_per_second": 100,
+        "window": "24h",
+        "pairs": max(_FEWEST_PAIRS, pairs),
+        "pairs_per_node": 250,
+        "probes": None,
+        "total_pairs": None,
+        "max_list": 65536,
+        "max_sealed_list": 1024,
+        "blind_size": 256,
+    }
+    own_ask, own_answer = _DIFFERENCES[name]
+    ask, answer = ask | own_ask, answer | own_answer
+    if blind:
+        _check_is_exact(answer.get("epsilon"))
+        ask["mode"], answer["modes"] = BLIND.mode, [*answer["modes"], BLIND.mode]
+    # As many as the dearest pair takes, so that honest use runs into `pairs` first.
+    answer["probes"] = answer["pairs"] * 2 * cells_for(answer["max_list"])
+    if not answer["trusted"]:
+        answer["total_pairs"] = answer["pairs"] * _WINDOWS_IN_A_LIFE
+    return {"ask": ask, "answer": {k: value for k, value in answer.items() if value is not None}}
+
+
+def blind_changes(known: PeerSettings, links: int) -> Tables:
+    """What sets a known peer up for mode `blind`. Its budgets may fall, and never rise.
+
+    It gets no new `total_pairs`, since all its past answers would count against that.
+    """
+    old, sized = known.answer, preset("standard", links, blind=True)["answer"]
+    _check_is_exact(old.epsilon)
+    changes: Tables = {} if known.ask.mode == BLIND.mode else {"ask": {"mode": BLIND.mode}}
+    if not BLIND.allowed_by(old):
+        budgets = () if old.trusted else ("pairs", "total_pairs")
+        changes["answer"] = {
+            "modes": [*old.modes, BLIND.mode],
+            **{key: sized[key] for key in budgets if (getattr(old, key) or 0) > sized[key]},
+        }
+    return changes
+
+
+def _check_is_exact(epsilon: float | None) -> None:
+    if epsilon:
+        raise InputError(
+            "mode blind gives exact counts, which would void the noise of this policy's `epsilon`; "
+            "use --policy standard, or drop --blind"
+        )
+
+
+_DIFFERENCES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "standard": ({}, {}),
+    "trusted": (
+        {"suite": "auto"},
+        {
+            "suites": [protocol.suite for protocol in PROTOCOLS if protocol.suite],
+            "degrees": True,
+            "neighbour_degrees": True,
+            "paths": True,
+            "trusted": True,
+            "pairs_per_second": 10_000,
+            "pairs": 10_000_000,
+            "pairs_per_node": 1_000_000,
+            "max_list": 196_608,
+            "max_sealed_list": 2048,
+        },
+    ),
+    "wary": (
+        {"mode": "sealed"},
+        {
+            "modes": ["sealed"],
+            "direct_links": "hide",
+            "overlap": False,
+            "window": "30d",
+            "pairs": 2000,
+            "pairs_per_node": 5,
+            "max_list": 16384,
+            "epsilon": 0.5,
+        },
+    ),
+}

@@ -1,0 +1,93 @@
+"""X25519 eight points at a time, on Intel's crypto_mb, and the choice of a backend."""
+
+import ctypes
+import os
+import secrets
+from importlib import metadata
+
+import numpy as np
+
+from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, serial
+from pplpd.core.crypto.x25519 import Backend, Portable
+from pplpd.model.errors import InputError, PplpdError
+
+_BASE_POINT = as_rows((9).to_bytes(32, "little"), 32)
+_LANES = 8
+_POINTER_SIZE = 8
+# crypto_mb needs these, and pip puts them where the dynamic linker does not look.
+_RUNTIME = ("libintlc.so.5", "libimf.so", "libsvml.so", "libirng.so")
+
+
+class Avx512:
+    """The backend of X25519 for processors with AVX-512 IFMA."""
+
+    name = "avx512"
+
+    def __init__(self) -> None:
+        """Raises PplpdError, with the reason, unless this path is present and correct."""
+        try:
+            for name in _RUNTIME:
+                ctypes.CDLL(_locate("intel-cmplr-lib-rt", name), ctypes.RTLD_GLOBAL)
+            library = ctypes.CDLL(_locate("ipp-crypto", "libcrypto_mb.so"))
+            applicable = library.mbx_is_crypto_mb_applicable
+            self._multiply_eight = library.mbx_x25519_mb8
+        except (OSError, AttributeError) as error:
+            raise PplpdError(f"crypto_mb does not load: {error}") from error
+        applicable.argtypes = [ctypes.c_uint64]
+        self._multiply_eight.argtypes = [ctypes.c_void_p] * 3
+        if not applicable(0):
+            raise PplpdError("this processor has no AVX-512 IFMA")
+        self._test_against_libsodium()
+
+    def multiply(self, keys: Rows, points: Rows, run_chunks: ChunkRunner) -> Rows:
+        count = len(points)
+        lanes = -(-count // _LANES) * _LANES
+        if not count:
+            return points
+        # Results, keys and points side by side. Spare lanes repeat the first row.
+        table = np.empty((3, lanes, 32), np.uint8)
+        table[1, :count], table[1, count:] = keys, keys[0]
+        table[2, :count], table[2, count:] = points, points[0]
+        base = table.ctypes.data
+        pointers = np.arange(base, base + table.nbytes, 32, dtype=np.uint64)
+        first, column = pointers.ctypes.data, lanes * _POINTER_SIZE
+
+        def work(start: int, stop: int) -> None:
+            for lane in range(start, stop, _LANES):
+                at = first + lane * _POINTER_SIZE
+                if self._multiply_eight(at, at + column, at + 2 * column):
+                    raise PplpdError("crypto_mb reported an error; is the processor without IFMA?")
+
+        run_chunks(work, lanes, 4 * _LANES)
+        return table[0, :count].copy()
+
+    def multiply_base(self, keys: Rows, run_chunks: ChunkRunner) -> Rows:
+        return self.multiply(keys, np.repeat(_BASE_POINT, len(keys), axis=0), run_chunks)
+
+    def _test_against_libsodium(self) -> None:
+        keys, points = (as_rows(secrets.token_bytes(32 * 19), 32).copy() for _ in range(2))
+        points[:, 31] &= 127
+        expected = Portable().multiply(keys, points, serial)
+        if not np.array_equal(self.multiply(keys, points, serial), expected):
+            raise PplpdError("crypto_mb disagrees with libsodium in the self-test")
+
+
+def choose_backend() -> tuple[Backend, str]:
+    """The fastest backend that works here, and why it was chosen."""
+    wish = os.environ.get("PPLPD_BACKEND", "")
+    if wish == "portable":
+        return Portable(), "PPLPD_BACKEND=portable"
+    if wish not in ("", "avx512"):
+        raise InputError("PPLPD_BACKEND must be `portable`, `avx512` or unset")
+    try:
+        return Avx512(), "crypto_mb passed its self-test"
+    except PplpdError as error:
+        return Portable(), str(error)
+
+
+def _locate(package: str, library: str) -> str:
+    try:
+        files = metadata.files(package) or []
+    except metadata.PackageNotFoundError:
+        raise PplpdError("the extra pplpd[avx512] is not installed") from None
+    return next((str(file.locate()) for file in files if file.name == library), library)

@@ -1,0 +1,57 @@
+"""What the protocols need from a prime-order group."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from pplpd.core.crypto.batches import ChunkRunner, Rows, repeat_rows, serial, split_rows
+
+KEY_SIZE = 32
+
+
+class Masker(ABC):
+    """Hashes ids to a group, and applies one-time keys to them."""
+
+    name: ClassVar[str]  # of the group: maskers of one name hash ids alike
+    element_size: ClassVar[int]
+    masked_size: ClassVar[int]
+    key_size: ClassVar[int] = KEY_SIZE
+
+    def __init__(self, run_chunks: ChunkRunner = serial) -> None:
+        self._run_chunks = run_chunks
+
+    @abstractmethod
+    def hash_ids(self, ids: Sequence[bytes]) -> Rows:
+        """Each id's element, of which nobody knows the logarithm."""
+
+    @abstractmethod
+    def new_key(self) -> bytes: ...
+
+    @abstractmethod
+    def multiply(self, keys: Rows, elements: Rows) -> Rows:
+        """Each element masked, under the key in the same row if this masker has keys."""
+
+    def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
+        """Each batch under its key, in a single pass so that vector units and cores stay busy."""
+        sizes = [len(elements) for _, elements in batches]
+        keys = repeat_rows([key for key, _ in batches], sizes)
+        masked = self.multiply(keys, np.concatenate([elements for _, elements in batches]))
+        return split_rows(masked, sizes)
+
+
+class Group(Masker):
+    """A masker whose rows are elements again, so that keys commute."""
+
+    @abstractmethod
+    def inverse(self, key: bytes) -> bytes:
+        """The key that undoes `key`."""
+
+    @abstractmethod
+    def random_elements(self, count: int) -> Rows:
+        """Elements that cannot be told from masked ones."""
+
+    @abstractmethod
+    def validate(self, elements: Rows) -> None:
+        """Raise ProtocolError unless it is safe to apply a key to every element."""

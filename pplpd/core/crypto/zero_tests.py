@@ -1,0 +1,148 @@
+"""Zero tests on the rows of an index, which hide from its holder which rows they test.
+
+A row is an ElGamal ciphertext (U, V = s·U + plaintext) under the answerer's key K = sG. A test is a
+sum of rows, and is zero if their plaintexts cancel. The asker draws t, and β for each test:
+
+    U' = U + β·G            V' = V + β·K + t·U'
+
+That is a fresh ciphertext under K + T, where T = tG. The answerer draws ρ and γ for each test:
+
+    C = ρ·U' + γ·G          P = ρ·V' − (ρs)·U' + γ·T
+
+If the test is zero, P = t·C. If not, (C, P) is a uniform pair. Without γ, a malicious asker could
+give each test a key of its own, and see by the key which one was zero.
+
+Every sum is formed in one call, together with its fresh term. Otherwise the other side could
+choose points that cancel, and learn from the error.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pplpd.core.crypto import secp256k1 as curve
+from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, rows_in_chunks, split_rows
+from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, POINT_SIZE, SCALAR_SIZE, Points
+
+_ROW_DOMAIN = b"pplpd-V01-blind-row"
+_ENTRY_DOMAIN = b"pplpd-V01-blind-entry"
+_CHECK_SIZE = 16
+
+TEST_SIZE = 2 * FULL_SIZE  # U' ‖ V'
+ENTRY_SIZE = FULL_SIZE + _CHECK_SIZE  # C ‖ Hash(P)[:16]
+
+# U ‖ V in each row, in the library's own form.
+Ciphertexts = Rows
+# Some tests: each is the sum of the ciphertexts that stand at its place in these arrays.
+Sums = Sequence[Ciphertexts]
+
+
+class _KeyPair:
+    def __init__(self) -> None:
+        self._secret = curve.random_scalars(1)
+        self.public = curve.public_key(self._secret.tobytes())
+
+
+class IndexKey(_KeyPair):
+    """The answerer's key s. Two tables under one key would agree on exactly the rows that exist."""
+
+    def encrypt(self, salt: bytes, names: Sequence[bytes], plaintexts: Points) -> Rows:
+        """Each row's V, as bytes that look random. A plaintext of zero is a row of zeros."""
+        values = curve.times(self._secret, curve.hash_ids(names, _ROW_DOMAIN + salt))
+        nonzero = plaintexts.any(axis=1)
+        values[nonzero] = curve.add(Points(values[nonzero]), Points(plaintexts[nonzero]))
+        return curve.encode(values)
+
+    def answer(
+        self, their_key: Points, tests: Ciphertexts, masks: Rows, run_chunks: ChunkRunner
+    ) -> Rows:
+        """An entry for each test. `masks` are from `answerer_masks`."""
+
+        def work(rows: slice) -> Rows:
+            (u, v), rho = _halves(tests[rows]), curve.random_scalars(len(tests[rows]))
+            gamma, gamma_g = np.hsplit(masks[rows], [SCALAR_SIZE])
+            c = curve.add(curve.times(rho, u), Points(gamma_g))
+            p = curve.add(
+                curve.times(rho, v),
+                curve.times(curve.negated_products(rho, self._secret), u),
+                curve.times(gamma, their_key),
+            )
+            check = curve.digests(_ENTRY_DOMAIN, curve.serialise(p, COMPRESSED_SIZE), _CHECK_SIZE)
+            return np.hstack([curve.serialise(c, FULL_SIZE), check])
+
+        return rows_in_chunks(work, len(tests), ENTRY_SIZE, run_chunks)
+
+
+class QueryKey(_KeyPair):
+    """The asker's key t, for one query."""
+
+    def blind(self, tests: Sequence[Sums], masks: Rows, run_chunks: ChunkRunner) -> bytes:
+        """U' ‖ V' for each test. `masks` are from `asker_masks`."""
+
+        def work(terms: Sums, rows: slice) -> Rows:
+            us, vs = zip(*(_halves(term[rows]) for term in terms), strict=True)
+            u = curve.add(*us)
+            v = curve.add(*vs, curve.times(self._secret, u))
+            return np.hstack([curve.serialise(u, FULL_SIZE), curve.serialise(v, FULL_SIZE)])
+
+        fresh_terms = split_rows(masks, (len(terms[0]) for terms in tests))
+        return b"".join(
+            rows_in_chunks(partial(work, [fresh, *terms]), len(fresh), TEST_SIZE, run_chunks).data
+            for fresh, terms in zip(fresh_terms, tests, strict=True)
+        )
+
+    def zeros(self, entries: Rows, run_chunks: ChunkRunner) -> NDArray[np.bool_]:
+        """The work is the same whatever is zero. Raises ProtocolError if a C is not a point."""
+        points = curve.parse(entries[:, :FULL_SIZE])
+
+        def work(rows: slice) -> Rows:
+            shared = curve.times_in_full(self._secret, Points(points[rows]))
+            return curve.digests(_ENTRY_DOMAIN, curve.compress(shared), _CHECK_SIZE)
+
+        checks = rows_in_chunks(work, len(entries), _CHECK_SIZE, run_chunks)
+        return np.asarray(np.bitwise_or.reduce(checks ^ entries[:, FULL_SIZE:], axis=1) == 0)
+
+
+def asker_masks(public_key: bytes, count: int, run_chunks: ChunkRunner) -> Ciphertexts:
+    """β·G ‖ β·K, which is all of a test that needs no pair."""
+    key = curve.read_public_key(public_key)
+
+    def work(rows: slice) -> Rows:
+        beta = curve.random_scalars(rows.stop - rows.start)
+        return np.hstack([curve.times_base(beta), curve.times(beta, key)])
+
+    return rows_in_chunks(work, count, 2 * POINT_SIZE, run_chunks)
+
+
+def answerer_masks(count: int, run_chunks: ChunkRunner) -> Rows:
+    """γ ‖ γ·G, which is all of an entry that needs no query."""
+
+    def work(rows: slice) -> Rows:
+        gamma = curve.random_scalars(rows.stop - rows.start)
+        return np.hstack([gamma, curve.times_base(gamma)])
+
+    return rows_in_chunks(work, count, SCALAR_SIZE + POINT_SIZE, run_chunks)
+
+
+def random_points(count: int, run_chunks: ChunkRunner) -> Points:
+    return Points(answerer_masks(count, run_chunks)[:, SCALAR_SIZE:])
+
+
+def decode_rows(salt: bytes, names: Sequence[bytes], values: Rows) -> Ciphertexts:
+    """Any values decode, but in a time that depends on them."""
+    return np.hstack([curve.hash_ids(names, _ROW_DOMAIN + salt), curve.decode(values)])
+
+
+def negated(rows: Ciphertexts) -> Ciphertexts:
+    return curve.negate(Points(rows.reshape(-1, POINT_SIZE))).reshape(rows.shape)
+
+
+def read_tests(encoded: bytes) -> Ciphertexts:
+    """Raises ProtocolError unless all are points."""
+    return curve.parse(as_rows(encoded, FULL_SIZE)).reshape(-1, 2 * POINT_SIZE)
+
+
+def _halves(rows: Ciphertexts) -> tuple[Points, Points]:
+    return Points(rows[:, :POINT_SIZE]), Points(rows[:, POINT_SIZE:])

@@ -1,0 +1,1 @@
+"""Certificates, pins, and the TLS connections that carry messages."""

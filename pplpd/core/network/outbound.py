@@ -1,0 +1,320 @@
+"""Our connections to peers: one to each, or one for each of its replicas while a job runs."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+
+import structlog
+import trio
+
+from pplpd.core.network.channel import Channel, ClosedError
+from pplpd.core.network.handshake import handshake
+from pplpd.core.network.trust_store import LocalIdentity, Peer, TrustStore
+from pplpd.core.protocol.messages import (
+    VERSION,
+    Goodbye,
+    Hello,
+    Message,
+    Reply,
+    Terms,
+    Welcome,
+    Working,
+)
+from pplpd.model.errors import PeerError, ProtocolError, UnreachableError, ungrouped
+from pplpd.model.text import cause
+
+log = structlog.get_logger()
+
+CONNECT_SECONDS = 8
+SILENCE_SECONDS = 10
+ANSWER_SECONDS = 600
+IDLE_SECONDS = 300
+# A firewall may forget an idle connection and tell neither side. A query that is lost there cannot
+# be sent again, since it may have been charged. So after this long, a query gets a new connection.
+REUSE_SECONDS = 5
+MAX_IN_FLIGHT = 64
+MAX_CONNECTIONS_PER_PEER = 8  # what we open to a peer, and what we admit from one
+
+
+class _PendingReply:
+    def __init__(self) -> None:
+        self.settled = trio.Event()
+        self.reply: Reply | None = None
+
+
+class OutboundConnection:
+    """Our connection to a peer, which carries many requests at once. It never reconnects."""
+
+    def __init__(
+        self, peer: Peer, own: LocalIdentity, hello: Hello, on_terms: Callable[[Terms | None], None]
+    ) -> None:
+        """`on_terms` gets the peer's terms as they come, and None once they are not current."""
+        self.peer = peer
+        self._on_terms = on_terms
+        self._hello = hello
+        self.terms: Terms | None = None  # always current; version 0.1 sends none
+        self.certificate = b""
+        self.replicas = 1  # behind the peer's address, by its own word
+        self.heard_at = trio.current_time()
+        self.ended = False
+        self.failure: str | None = None
+        self._own = own
+        self._asked_to_redial = self._is_replaced = False
+        self._warned_of_prefixes = False
+        self._channel: Channel | None = None
+        self._settled = trio.Event()
+        self._scope = trio.CancelScope()
+        self._slots = trio.Semaphore(MAX_IN_FLIGHT)
+        self._pending: dict[int, _PendingReply] = {}
+        self._last_number = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None and not self.ended
+
+    async def run(self) -> None:
+        try:
+            with self._scope, ungrouped():
+                await self._connect_and_converse()
+        except PeerError as error:
+            if self._pending or not self._channel or isinstance(error, ProtocolError):
+                # A peer that rejects our certificate only hangs up, and does not say why.
+                expired = self._own.chain.why_expired() if isinstance(error, ClosedError) else None
+                self.failure = expired or str(error)
+                log.warning("link.failed", peer=self.peer.name, cause=self.failure)
+        except Exception:  # a bug should cost this connection, not the daemon
+            self.failure = "an internal error; see the log"
+            log.exception("internal_error", peer=self.peer.name)
+        finally:
+            self.ended = True
+            self._settled.set()
+            for pending in self._pending.values():
+                pending.settled.set()
+            if not self._is_replaced:
+                self._on_terms(None)
+
+    def close(self, why: str) -> None:
+        self.ended, self.failure = True, why
+        self._scope.cancel()
+
+    def give_way(self) -> None:
+        """Close in favour of another connection, which will hear of any change in the terms."""
+        self._is_replaced = True
+        self.close("we hung up")
+
+    def serves(self, peer: Peer, own: LocalIdentity, hello: Hello) -> bool:
+        """Whether a new query may use this connection, after any reloads since."""
+        if self.ended or self._asked_to_redial:
+            return False
+        dialled = self.peer.settings.address, self._own.certificate, self._hello
+        same = dialled == (peer.settings.address, own.certificate, hello)
+        return same and (not self.connected or peer.accepts(self.certificate))
+
+    async def ready(self) -> Channel:
+        if not self._settled.is_set():
+            await self._settled.wait()
+        if self.ended or not self._channel:
+            raise self._error()
+        return self._channel
+
+    def next_number(self) -> int:
+        self._last_number += 1
+        return self._last_number
+
+    async def request(self, number: int, message: Message) -> Reply:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        try:
+            self._slots.acquire_nowait()  # which saves a turn of the event loop
+        except trio.WouldBlock:
+            await self._slots.acquire()
+        try:
+            channel = await self.ready()
+            channel.post(number, message)
+            channel.shorten_wait(SILENCE_SECONDS)
+            pending = self._pending[number] = _PendingReply()
+            with trio.move_on_after(ANSWER_SECONDS):
+                await pending.settled.wait()
+        finally:
+            self._pending.pop(number, None)
+            self._slots.release()
+        if pending.reply is None:
+            raise self._error(f"no answer in {ANSWER_SECONDS} s" if not self.ended else None)
+        return pending.reply
+
+    def _error(self, why: str | None = None) -> PeerError:
+        why = why or self.failure or "it closed the connection"
+        what = f"{self.peer.name} at {self.peer.settings.address}: {why}"
+        if self._channel:
+            return PeerError(f"lost {what}; ask again once it is back")
+        return UnreachableError(f"cannot reach {what}")
+
+    async def _connect_and_converse(self) -> None:
+        address, deadline = self.peer.settings.address, trio.current_time() + CONNECT_SECONDS
+        try:
+            with trio.fail_at(deadline):
+                transport = await trio.open_tcp_stream(address.host, address.port)
+        except (OSError, trio.TooSlowError) as error:
+            raise PeerError(
+                f"{_why_not(error)}; is its daemon running, and the port open?"
+            ) from None
+        with transport.socket:
+            try:
+                with trio.fail_at(deadline):
+                    channel = await self._greet(transport)
+            except trio.TooSlowError:
+                raise PeerError(f"no greeting in {CONNECT_SECONDS} s; is that a pplpd?") from None
+            self._channel = channel
+            self._settled.set()
+            log.info("link.opened", peer=self.peer.name, address=str(address))
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(channel.write_posted)
+                await self._read_replies(channel)
+
+    async def _greet(self, transport: trio.SocketStream) -> Channel:
+        stream, self.certificate = await handshake(
+            transport, self._own.contexts.client, [self.peer]
+        )
+        if not self.peer.accepts(self.certificate):
+            raise PeerError("its certificate is not the one on its card; check the address")
+        channel = Channel(stream)
+        try:
+            await channel.send_greeting(self._hello)
+            greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message
+        except ClosedError:
+            # In TLS 1.3 the client's handshake succeeds before the server has judged it.
+            raise ClosedError(
+                "it probably does not know our certificate: it has ended the partnership, or has "
+                'not yet paired with us. If we are meant to be peers, its holder runs "pplpd pair" '
+                'with our card, then "pplpd reload"'
+            ) from None
+        if isinstance(greeting, Goodbye):
+            # The peer's own words stay out, as they could tell an analyst to leave mode `blind`.
+            raise PeerError(
+                "it turned us down, so its id scheme or its protocol version differs from ours, "
+                f"which are `{self._hello.ids}` and {VERSION}. Its log names both. Agree on one "
+                "`ids` in [graph], or upgrade the older daemon"
+            )
+        if not isinstance(greeting, Welcome) or greeting.version != VERSION:
+            raise ProtocolError(f"it did not agree to protocol version {VERSION}")
+        self.replicas = greeting.replicas
+        self._take_terms(greeting.terms)
+        return channel
+
+    def _take_terms(self, terms: Terms | None) -> None:
+        if terms and terms.prefixes_differ and not self._warned_of_prefixes:
+            self._warned_of_prefixes = True
+            log.warning("prefixes.differ", peer=self.peer.name)
+        self.terms = terms
+        self._on_terms(terms)
+
+    async def _read_replies(self, channel: Channel) -> None:
+        while True:
+            self.heard_at = trio.current_time()
+            number, message, _ = await channel.receive(
+                lambda: SILENCE_SECONDS if self._pending else IDLE_SECONDS
+            )
+            if isinstance(message, Working | Goodbye):
+                self._asked_to_redial |= isinstance(message, Goodbye)
+                continue
+            if isinstance(message, Terms) and number == 0:
+                self._take_terms(message)
+                continue
+            if not isinstance(message, Reply) or not 0 < number <= self._last_number:
+                raise ProtocolError(f"unexpected message {message!r}")
+            if pending := self._pending.pop(number, None):  # else the query was cancelled
+                pending.reply = message
+                pending.settled.set()
+
+
+def _why_not(error: BaseException) -> str:
+    if isinstance(error, trio.TooSlowError):
+        return f"no connection in {CONNECT_SECONDS} s"
+    error = error.__cause__ or error
+    if isinstance(error, BaseExceptionGroup):  # one for each of the host's addresses
+        error = error.exceptions[0]
+    return "connection refused" if isinstance(error, ConnectionRefusedError) else cause(error)
+
+
+class ConnectionPool:
+    """Lends out connections, and opens new ones as they are needed."""
+
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        self._by_peer: dict[str, list[OutboundConnection]] = {}  # oldest first
+        self._borrowers = Counter[OutboundConnection]()
+        self._current_terms: dict[str, Terms | None] = {}
+        # Called with a peer's name when its terms change, or might without our hearing of it.
+        self.on_new_terms: list[Callable[[str], None]] = []
+
+    def connected(self, peer: str) -> bool:
+        return any(connection.connected for connection in self._by_peer.get(peer, ()))
+
+    def failure(self, peer: str) -> str | None:
+        """What ended our latest connection, unless another one is up."""
+        connections = self._by_peer.get(peer)
+        return connections[-1].failure if connections and not self.connected(peer) else None
+
+    def terms(self, peer: str) -> Terms | None:
+        """As the latest connection was told them."""
+        return next((c.terms for c in reversed(self._by_peer.get(peer, ())) if c.terms), None)
+
+    def usable_replicas(self, peer: str) -> int:
+        """How many of the peer's replicas a job can keep busy."""
+        told = (each.replicas for each in self._by_peer.get(peer, ()) if each.connected)
+        return min(max(1, max(told, default=1)), MAX_CONNECTIONS_PER_PEER)
+
+    @asynccontextmanager
+    async def borrow(
+        self, trust_store: TrustStore, hello: Hello, peer: str, *, bulk: bool = False
+    ) -> AsyncIterator[OutboundConnection]:
+        """Lend a connection that is ready. We hang up meanwhile only for a ProtocolError."""
+        connection = self._choose(trust_store, hello, peer, bulk)
+        self._borrowers[connection] += 1
+        try:
+            await connection.ready()
+            yield connection
+        except ProtocolError as error:
+            log.warning("link.failed", peer=peer, cause=str(error))
+            connection.close(str(error))
+            raise PeerError(f"{peer} broke the protocol: {error}") from None
+        finally:
+            self._borrowers[connection] -= 1
+            if not self._borrowers[connection]:
+                del self._borrowers[connection]
+
+    def drop_outdated(self, trust_store: TrustStore) -> None:
+        """After a reload: cut off whoever is no longer trusted."""
+        for name, connections in self._by_peer.items():
+            peer = trust_store.peers.get(name)
+            for each in connections:
+                if peer is None or (each.connected and not peer.accepts(each.certificate)):
+                    each.close("a reload removed it, or its certificate")
+
+    def _choose(
+        self, trust_store: TrustStore, hello: Hello, name: str, bulk: bool
+    ) -> OutboundConnection:
+        peer, usable = trust_store.peer(name), []
+        for connection in self._by_peer.get(name, ()):
+            is_lent = connection in self._borrowers
+            is_recent = trio.current_time() < connection.heard_at + REUSE_SECONDS
+            if (is_lent or is_recent) and connection.serves(peer, trust_store.own, hello):
+                usable.append(connection)
+            elif not is_lent:
+                connection.give_way()
+        connections = self._by_peer[name] = [c for c in self._by_peer.get(name, ()) if not c.ended]
+        # A balancer gives each connection to one replica, so only more of them reach the others.
+        best = min(usable, key=lambda c: (not c.connected, self._borrowers[c]), default=None)
+        wants_more = bulk and best in self._borrowers and len(usable) < self.usable_replicas(name)
+        if best and not wants_more:
+            return best
+        on_terms = partial(self._note_terms, name)
+        connections.append(OutboundConnection(peer, trust_store.own, hello, on_terms))
+        self._nursery.start_soon(connections[-1].run)
+        return connections[-1]
+
+    def _note_terms(self, peer: str, terms: Terms | None) -> None:
+        if terms != self._current_terms.get(peer):
+            self._current_terms[peer] = terms
+            for callback in self.on_new_terms:
+                callback(peer)

@@ -1,0 +1,189 @@
+"""Who we are and whom we know, as read at one start or reload."""
+
+import os
+import stat
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from pplpd.core.network.certificates import (
+    Certificate,
+    Chain,
+    Contexts,
+    generate,
+    make_contexts,
+    parse_certificates,
+    rehearse,
+)
+from pplpd.core.policy import PeerSettings, Policy, load_peer_settings
+from pplpd.model.disk import write_atomically
+from pplpd.model.errors import InputError
+from pplpd.model.settings import Config
+from pplpd.model.text import cause
+from pplpd.model.toml_files import (
+    read_small_text,
+)
+
+
+class Peer(NamedTuple):
+    """Another holder: its file in peers/, and the certificates that we pin for it."""
+
+    name: str
+    settings: PeerSettings
+    pins: list[Certificate]
+
+    @property
+    def latest_pin(self) -> Certificate:
+        return max(self.pins, key=lambda pin: pin.expires)
+
+    def accepts(self, der: bytes) -> bool:
+        # A pinned authority would admit whatever it signs, so the bytes must match too.
+        return any(pin.der == der and not pin.has_expired for pin in self.pins)
+
+
+class LocalIdentity(NamedTuple):
+    """A certificate of ours, and the TLS contexts that present it."""
+
+    chain: Chain
+    contexts: Contexts
+
+    @property
+    def certificate(self) -> Certificate:
+        return self.chain.certificate
+
+
+class TrustStore:
+    """The peers that we trust, and the identity that we show them."""
+
+    def __init__(self, config: Config) -> None:
+        self.own_name = config.name
+        self.peers = {
+            name: Peer(name, settings, pinned(config, name, settings))
+            for name, settings in load_peer_settings(config.peers).items()
+        }
+        owners: dict[Certificate, str] = {}
+        for peer in self.peers.values():
+            check_modes(config, peer.name, peer.settings.answer.modes)
+            for pin in peer.pins:
+                if (other := owners.setdefault(pin, peer.name)) != peer.name:
+                    raise InputError(
+                        f"the peers {other} and {peer.name} have the same certificate; remove one"
+                    )
+        self._own = []
+        for credential in credentials(config):
+            credential.check()
+            self._own.append(
+                LocalIdentity(
+                    credential.read_chain(),
+                    make_contexts(credential.key, credential.certificate, owners),
+                )
+            )
+
+    @property
+    def own(self) -> LocalIdentity:
+        return self._own[-1] if is_due(self._own[0].certificate) else self._own[0]
+
+    @property
+    def policies(self) -> dict[str, Policy]:
+        return {name: peer.settings.answer for name, peer in self.peers.items()}
+
+    def peer(self, name: str) -> Peer:
+        if name not in self.peers:
+            raise unknown_peer(name, list(self.peers))
+        return self.peers[name]
+
+    def identify(self, der: bytes) -> Peer | None:
+        return next((peer for peer in self.peers.values() if peer.accepts(der)), None)
+
+    def expiry_warnings(self) -> list[str]:
+        warnings = [
+            f"the certificate of {peer.name} {warning}; ask for a new card"
+            for peer in self.peers.values()
+            if (warning := peer.latest_pin.expiry_warning())
+        ]
+        if warning := self.own.certificate.expiry_warning():
+            step = "renew" if self.own is self._own[-1] else "activate"
+            warnings.insert(0, f"our certificate {warning}; run `pplpd cert {step}`")
+        return warnings + self.own.chain.authority_warnings()
+
+
+# A renewal that nobody activated takes over by itself this long before the old one expires.
+_TAKE_OVER_DAYS = 1
+
+
+class Credential(NamedTuple):
+    """The files of a private key and its certificate."""
+
+    key: Path
+    certificate: Path
+
+    def read_chain(self) -> Chain:
+        return Chain.parse(read_small_text(self.certificate), self.certificate)
+
+    def read_certificate(self) -> Certificate:
+        return self.read_chain().certificate
+
+    def check(self) -> None:
+        try:
+            with self.key.open("rb") as file:
+                mode = stat.S_IMODE(os.fstat(file.fileno()).st_mode)
+        except OSError as error:
+            raise InputError(
+                f"cannot read the key {self.key}: {cause(error)}; it must exist, and belong to "
+                "the user that runs pplpd"
+            ) from None
+        if mode & 0o077:
+            raise InputError(
+                f"others can read or change the key (mode {mode:04o}); run `chmod 600 {self.key}`"
+            )
+        rehearse(self.key, self.read_chain())
+
+    def create(self, name: str, brought: "Credential | None") -> None:
+        """Write a new key and certificate, or copies of those that the holder brings."""
+        if brought:
+            rehearse(brought.key, brought.read_chain())
+        key, certificate = map(read_small_text, brought) if brought else generate(name)
+        write_atomically(self.key, key, 0o600)
+        write_atomically(self.certificate, certificate)
+
+
+def next_credential(config: Config) -> Credential:
+    return Credential(Path(f"{config.key}.next"), Path(f"{config.certificate}.next"))
+
+
+def credentials(config: Config) -> list[Credential]:
+    """The ones that we may present, in the order of their turn."""
+    current, following = Credential(config.key, config.certificate), next_credential(config)
+    if not following.certificate.exists():
+        return [current]
+    if not following.key.exists():
+        raise InputError("a change of certificate was cut short; run `pplpd cert activate`")
+    return [following] if is_due(current.read_certificate()) else [current, following]
+
+
+def is_due(certificate: Certificate) -> bool:
+    return certificate.days_left < _TAKE_OVER_DAYS
+
+
+def unknown_peer(name: str, known: list[str]) -> InputError:
+    peers = f"the peers are {', '.join(sorted(known))}" if known else "there are no peers yet"
+    return InputError(
+        f"unknown peer {name[:64]}: {peers}. Add one with `pplpd pair CARD` and `pplpd reload`"
+    )
+
+
+def peer_file(config: Config, name: str) -> Path:
+    return config.peers / f"{name}.toml"
+
+
+def pinned(config: Config, name: str, settings: PeerSettings) -> list[Certificate]:
+    return parse_certificates(settings.certificate, peer_file(config, name))
+
+
+def check_modes(config: Config, name: str, modes: Collection[str]) -> None:
+    if config.database and "blind" in modes:
+        raise InputError(
+            f"with `database`, {name} cannot be answered in mode blind: each replica would have an "
+            "index of its own, and a balancer would send queries to the wrong one. Leave blind out "
+            "of `modes` under [answer] in its file. We can still ask in that mode"
+        )

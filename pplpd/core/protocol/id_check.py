@@ -1,0 +1,155 @@
+"""The id check, `pplpd overlap`: which share of the asker's ids the answerer knows.
+
+It is one PSI cardinality from `okvs_psi.py`, over a sample of ids. Each side samples the ids whose
+public hash starts with `zeros` zero bits, so both sample the same ones.
+"""
+
+import math
+from collections.abc import Sequence
+from hashlib import sha256
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from pplpd.core.crypto.membership import AnswererMasker, AskerMasker
+from pplpd.core.policy import Policy
+from pplpd.core.protocol import okvs_psi
+from pplpd.core.protocol.interface import (
+    LocalParty,
+    Once,
+    Query,
+    QueryFootprint,
+    Question,
+    Requirements,
+    RoundTrip,
+)
+from pplpd.core.protocol.messages import Reply
+from pplpd.core.protocol.okvs_psi import Lookup, OkvsMessage
+from pplpd.model.errors import ProtocolError
+from pplpd.model.graph import Nodes
+
+SAMPLE = 4096
+ID_CHECK_REQUIREMENTS = Requirements(None, ("overlap",), SAMPLE)
+_DOMAIN = b"pplpd-V01-sample"
+_BITS = 64
+_Z = 1.96  # for an interval of 95%
+
+_Zeros = Annotated[int, Meta(ge=0, le=_BITS)]
+
+
+class IdCheckQuery(Query, frozen=True, tag="overlap"):
+    """A sample of the asker's ids, as an OKVS of a fixed size."""
+
+    zeros: _Zeros
+    table: OkvsMessage
+
+    def footprint(self) -> QueryFootprint:
+        if self.table.padded_size() != SAMPLE:
+            raise ProtocolError(f"the table of a check of ids is not sized for {SAMPLE:,}")
+        return QueryFootprint("overlap", (), self.table.probes, ID_CHECK_REQUIREMENTS)
+
+
+class IdCheckAnswer(Reply, frozen=True, tag="overlap_answer"):
+    """A blinded entry for each id in the answerer's sample, padded to a fixed size."""
+
+    zeros: _Zeros
+    entries: bytes
+
+
+class KnownShare(NamedTuple):
+    """The share of our ids that a peer knows, with its 95% interval."""
+
+    share: float
+    low: float
+    high: float
+    sampled: int
+    matched: int
+
+
+class IdCheckAsker:
+    """Sends its sample, and estimates the share from the matches."""
+
+    def __init__(self, party: LocalParty, _: Question) -> None:
+        self._party = party
+
+    def query(self) -> IdCheckQuery:
+        party, masker = self._party, AskerMasker(self._party.parallel)
+        self._sample = sample = _Sample.of(party)
+        names, key = _padded_names(party, sample.nodes), masker.new_key()
+        self._key = Once(key)
+        [points] = masker.mask([(key, masker.hash_ids(names))])
+        kinds = np.zeros(len(sample.nodes), np.uint8)
+        table = okvs_psi.encode_set(key, names, kinds, points, party.serial_yielding)
+        return IdCheckQuery(sample.zeros, table)
+
+    def receive(self, answer: IdCheckAnswer) -> KnownShare:
+        keys, party = [self._key.spend()], self._party
+        [found] = okvs_psi.count_matches(keys, [answer.entries], SAMPLE, party.parallel)
+        sampled = len(self._sample.narrowed(answer.zeros).nodes)
+        return estimate(int(found.sum()), sampled, party.graph.nodes)
+
+
+class IdCheckAnswerer:
+    """Looks its own sample up in the asker's."""
+
+    def __init__(self, party: LocalParty, _nodes: Sequence[int | None], _: Policy) -> None:
+        self._party = party
+
+    def receive(self, query: IdCheckQuery) -> None:
+        self._theirs, self._their_zeros = query.table.validated(), query.zeros
+
+    def answer(self) -> IdCheckAnswer:
+        party, masker = self._party, AnswererMasker(self._party.parallel)
+        own = _Sample.of(party)
+        nodes = own.narrowed(self._their_zeros).nodes
+        names = _padded_names(party, nodes)
+        [blinds] = masker.mask([(b"", masker.hash_ids(names))])
+        real, labels = np.arange(SAMPLE) < len(nodes), np.zeros(SAMPLE, np.uint8)
+        [entries] = okvs_psi.look_up([Lookup(self._theirs, names, labels, real, blinds)], party)
+        return IdCheckAnswer(own.zeros, entries)
+
+
+class _Sample(NamedTuple):
+    zeros: int
+    nodes: Nodes
+    hashes: NDArray[np.uint64]
+
+    @classmethod
+    def of(cls, party: LocalParty) -> "_Sample":
+        """With the fewest zeros that leave at most SAMPLE ids."""
+
+        def work(start: int, stop: int) -> bytes:
+            names = party.graph.encoded_names(np.arange(start, stop, dtype=np.int32))
+            return b"".join([sha256(_DOMAIN + name).digest()[: _BITS // 8] for name in names])
+
+        digests = b"".join(party.serial_yielding(work, party.graph.nodes, 1024))
+        hashes = np.frombuffer(digests, ">u8")
+        first_left_out = np.partition(hashes, SAMPLE)[SAMPLE] if len(hashes) > SAMPLE else None
+        zeros = 0 if first_left_out is None else _BITS + 1 - int(first_left_out).bit_length()
+        return cls(0, np.arange(len(hashes), dtype=np.int32), hashes).narrowed(zeros)
+
+    def narrowed(self, zeros: int) -> "_Sample":
+        kept = self.hashes < 2 ** (_BITS - zeros)
+        return _Sample(max(zeros, self.zeros), self.nodes[kept], self.hashes[kept])
+
+
+def _padded_names(party: LocalParty, nodes: Nodes) -> list[bytes]:
+    return okvs_psi.padded_names(party.graph.encoded_names(nodes), SAMPLE)
+
+
+def estimate(matched: int, sampled: int, nodes: int) -> KnownShare:
+    """Wilson's interval, narrowed as the sample nears all our ids."""
+    matched = min(matched, sampled)  # a peer that lies must not cause an error
+    if not sampled:
+        return KnownShare(share=0.0, low=0.0, high=1.0 if nodes else 0.0, sampled=0, matched=0)
+    share = matched / sampled
+    spread = _Z**2 / sampled * (nodes - sampled) / max(1, nodes - 1)
+    middle = (share + spread / 2) / (1 + spread)
+    half = math.sqrt(share * (1 - share) * spread + spread**2 / 4) / (1 + spread)
+    low, high = max(0.0, min(share, middle - half)), min(1.0, max(share, middle + half))
+    return KnownShare(share, low, high, sampled, matched)
+
+
+ID_CHECK = RoundTrip(IdCheckQuery, IdCheckAnswer, IdCheckAsker, IdCheckAnswerer)

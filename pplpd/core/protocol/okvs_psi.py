@@ -1,0 +1,149 @@
+"""PSI cardinality against a malicious asker: how many of the answerer's ids are in its set.
+
+The asker sends its set as an oblivious key-value store (OKVS), in which the row (kind, v) reads
+s·H(v) for each of its own v. The answerer looks its own ids up there, and returns a shuffled list
+with one blinded entry for each. The asker sees which entries match, but not whose they are.
+`crypto/membership.py` has the algebra of one entry.
+"""
+
+import secrets
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from pplpd.core.crypto import membership
+from pplpd.core.crypto.batches import (
+    ChunkRunner,
+    Rows,
+    as_rows,
+    cut,
+    random_rows,
+    repeat_rows,
+    split_rows,
+)
+from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for, rows_for
+from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, Points, public_key, read_public_key
+from pplpd.core.protocol.interface import LocalParty
+from pplpd.core.protocol.sets import list_size, on_ladder, padded
+from pplpd.model.errors import ProtocolError
+
+# A row is of one of two kinds: for a neighbour of one node only, or of both.
+ONLY, BOTH = 0, 1
+_KIND_BYTES = (b"o", b"b")
+_PADDING_NAME_SIZE = 16
+
+# The number of entries that matched, by class and kind.
+Matches = NDArray[np.int64]
+
+
+class OkvsMessage(msgspec.Struct, frozen=True):
+    """The asker's set on the wire: its public key K = sG, and the OKVS."""
+
+    key: Annotated[bytes, Meta(min_length=COMPRESSED_SIZE, max_length=COMPRESSED_SIZE)]
+    salt: Annotated[bytes, Meta(min_length=SALT_SIZE, max_length=SALT_SIZE)]
+    cells: bytes
+
+    def __repr__(self) -> str:
+        return "<OkvsMessage>"
+
+    @property
+    def probes(self) -> int:
+        """A malicious asker can fit about one row into each cell."""
+        return len(self.cells) // CELL_SIZE
+
+    def padded_size(self) -> int:
+        """The rows that it has room for. Raises ProtocolError unless that is on the ladder."""
+        rows = rows_for(self.probes)
+        if len(self.cells) != cells_for(rows) * CELL_SIZE or not on_ladder(rows):
+            raise ProtocolError(f"a table of {len(self.cells):,} bytes is not of a ladder size")
+        return rows
+
+    def validated(self) -> "ReceivedSet":
+        """Raises ProtocolError unless the key is a point. Any bytes make a valid OKVS."""
+        return ReceivedSet(read_public_key(self.key), Okvs(self.salt, self.cells))
+
+
+class ReceivedSet(NamedTuple):
+    """The asker's set, as the answerer holds it after validation."""
+
+    public_key: Points
+    okvs: Okvs
+
+
+class Lookup(NamedTuple):
+    """One of the answerer's lists, and the set to look it up in. The arrays have a row an entry."""
+
+    theirs: ReceivedSet
+    names: list[bytes]
+    labels: Rows
+    real: NDArray[np.bool_]  # else a dummy
+    blinds: Rows  # α ‖ β ‖ C
+
+
+def labels_of(classes: Rows, kinds: NDArray[np.bool_] | int) -> Rows:
+    """An entry carries a label of one byte, which the asker can read only if the entry matches."""
+    return np.asarray(2 * classes + kinds, np.uint8)
+
+
+def padded_names(names: list[bytes], size: int) -> list[bytes]:
+    """Padding goes under names that nobody can guess, so a peer cannot choose how long it takes."""
+    random = secrets.token_bytes(_PADDING_NAME_SIZE * (size - len(names)))
+    return names + cut(random, _PADDING_NAME_SIZE)
+
+
+def encode_set(
+    secret: bytes, names: list[bytes], kinds: Rows, points: Rows, run_chunks: ChunkRunner
+) -> OkvsMessage:
+    """The asker's first step. `points` are the padded `names` under `secret`, which serves once.
+
+    `kinds` covers the real names. The rows of the padding read random bytes, as any other row
+    does. They are set only so that the time depends on the padded size alone.
+    """
+    size, real = len(names), len(kinds)
+    noise = random_rows(size, CELL_SIZE)
+    values = np.concatenate([points[:real], noise[real:]])
+    okvs = Okvs.solve(_okvs_keys(names, padded(kinds, size)), values, size, run_chunks)
+    return OkvsMessage(public_key(secret), okvs.salt, bytes(okvs.cells))
+
+
+def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:
+    """The answerer's step: each list's shuffled entries, in one pass of arithmetic."""
+    read = [
+        each.theirs.okvs.read(_okvs_keys(each.names, each.labels), party.serial_yielding)
+        for each in lookups
+    ]
+    sizes = list(map(len, read))
+    entries = membership.make_entries(
+        np.concatenate([each.blinds for each in lookups]),
+        np.concatenate(read),
+        np.repeat(np.concatenate([each.theirs.public_key for each in lookups]), sizes, axis=0),
+        np.concatenate([each.labels for each in lookups]),
+        np.concatenate([each.real for each in lookups]),
+        party.parallel,
+    )
+    return list(map(membership.shuffled, split_rows(entries, sizes)))
+
+
+def count_matches(
+    keys: Sequence[bytes], lists: Sequence[bytes], longest: int, run_chunks: ChunkRunner
+) -> list[Matches]:
+    """The asker's last step. It checks only the form: objecting to a count would show a match."""
+    sizes = [list_size(data, membership.ENTRY_SIZE) for data in lists]
+    if max(sizes) > longest:
+        raise ProtocolError(f"the answer has a list of more than {longest:,} entries")
+    entries = as_rows(b"".join(lists), membership.ENTRY_SIZE)
+    matched, labels = membership.open_entries(repeat_rows(keys, sizes), entries, run_chunks)
+    # Every entry is added to its label's count, as a 1 or a 0.
+    return [
+        np.bincount(rows[:, 0], rows[:, 1], 256).astype(np.int64).reshape(-1, 2)
+        for rows in split_rows(np.column_stack([labels, matched]), sizes)
+    ]
+
+
+def _okvs_keys(names: list[bytes], labels: Rows) -> list[bytes]:
+    kinds = (labels & 1).tolist()
+    return [_KIND_BYTES[kind] + name for kind, name in zip(kinds, names, strict=True)]

@@ -1,0 +1,296 @@
+"""Suite `strict`: even a malicious asker learns only the sizes of three intersections.
+
+Each side splits its neighbours of x and y into only_x, only_y and both. Then
+
+    count = local1 + local2 + crossover1 + crossover2 − overlap
+
+    local1     = |asker's both|                        known to the asker
+    local2     = |answerer's both|                     sent in the clear
+    crossover1 = |asker's only_x ∩ answerer's only_y|
+    crossover2 = |asker's only_y ∩ answerer's only_x|
+    overlap    = |asker's both ∩ answerer's both|
+
+The three intersections are PSI cardinalities, from `okvs_psi.py`. The asker sends one OKVS for x's
+neighbours and one for y's, with each row marked `only` or `both`. The answerer looks its
+neighbours of x up in y's OKVS, and its neighbours of y in x's. Matches of the kind `only` are the
+crossovers, and those of the kind `both` are the overlap.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import numpy as np
+from msgspec import UNSET, Meta
+from numpy.typing import NDArray
+
+from pplpd.core.crypto.batches import Rows
+from pplpd.core.crypto.membership import ENTRY_SIZE, AnswererMasker, AskerMasker
+from pplpd.core.crypto.okvs import cells_for
+from pplpd.core.policy import Policy
+from pplpd.core.protocol import okvs_psi
+from pplpd.core.protocol.interface import (
+    CountingProtocol,
+    CountParts,
+    CountResult,
+    LocalParty,
+    MaskKind,
+    Once,
+    OneTimeMask,
+    ProtocolProfile,
+    Query,
+    QueryFootprint,
+    Question,
+    Requirements,
+    RoundTrip,
+)
+from pplpd.core.protocol.messages import NodeId, Reply
+from pplpd.core.protocol.okvs_psi import BOTH, ONLY, Lookup, OkvsMessage, ReceivedSet, labels_of
+from pplpd.core.protocol.paths import PathsShown, PathsWanted, add_paths, show_paths
+from pplpd.core.protocol.scores import class_of, weighted_scores
+from pplpd.core.protocol.sets import padded, padded_size, sets_of
+from pplpd.model.errors import ProtocolError
+
+MAX_LIST = 196_608  # two sets of this size fit a message
+# For the weighted scores, each part is counted by class: the bit length of a neighbour's degree.
+CLASSES = 32
+# Numbers that depend on the graph have a fixed width, so that a reply's length does not.
+_NUMBER = np.dtype(">u4")
+
+ASKER_MASKS = MaskKind("strict asker", lambda _, run: AskerMasker(run), padded=True)
+ANSWERER_MASKS = MaskKind("strict answerer", lambda _, run: AnswererMasker(run), padded=True)
+
+
+class StrictQuery(Query, frozen=True, tag="strict"):
+    """The asker's neighbours of x and of y, each as an OKVS."""
+
+    x: NodeId
+    y: NodeId
+    tables: tuple[OkvsMessage, OkvsMessage]
+    classes: bool = False
+    paths: PathsWanted = UNSET
+
+    def footprint(self) -> QueryFootprint:
+        flags = ("neighbour_degrees",) * self.classes + ("paths",) * bool(self.paths)
+        longest = max(table.padded_size() for table in self.tables)
+        probes = sum(table.probes for table in self.tables)
+        return QueryFootprint("psi", (self.x, self.y), probes, Requirements(STRICT, flags, longest))
+
+
+class StrictAnswer(Reply, frozen=True, tag="strict_answer"):
+    """A blinded entry for each of the answerer's neighbours of x, and for each of y."""
+
+    lists: tuple[bytes, bytes]
+    local2: bytes  # one number, or one for each class
+    paths: PathsShown = UNSET
+
+    @property
+    def longest(self) -> int:
+        return max(map(len, self.lists)) // ENTRY_SIZE
+
+
+class StrictAsker:
+    """Sends two sets, and counts the entries that match."""
+
+    def __init__(self, party: LocalParty, question: Question) -> None:
+        self._party, self._question = party, question
+        self._x, self._y = _AskerSet.of(party, question.nodes)
+
+    def query(self) -> StrictQuery:
+        question, (x, y) = self._question, self._question.names
+        sets = sets_of(self._party.graph, *question.nodes)
+        self._both = sets.both.nodes
+        tables = self._x.encode(sets.both.chosen), self._y.encode(sets.both_among_y)
+        return StrictQuery(
+            x, y, tables, question.weighted, question.paths or UNSET, bulk=question.bulk
+        )
+
+    def receive(self, answer: StrictAnswer) -> CountResult:
+        graph, question, weighted = self._party.graph, self._question, self._question.weighted
+        local2 = _numbers(answer.local2, CLASSES if weighted else 1)
+        keys = self._y.key.spend(), self._x.key.spend()
+        of_x, of_y = okvs_psi.count_matches(keys, answer.lists, MAX_LIST, self._party.parallel)
+        # Each of these has one count for each class.
+        crossover1, crossover2, overlap = of_y[:, ONLY], of_x[:, ONLY], of_x[:, BOTH]
+        parts = CountParts(
+            local1=len(self._both),
+            local2=int(local2.sum()),
+            crossover1=int(crossover1.sum()),
+            crossover2=int(crossover2.sum()),
+            overlap=int(overlap.sum()),
+        )
+        paths = add_paths(graph, question.nodes, answer.paths) if question.paths else None
+        if not weighted:
+            return parts.result(paths)
+        gained = crossover1 + crossover2 - overlap
+        gained[:CLASSES] += local2
+        return parts.result(paths, weighted_scores(graph.degrees_of(self._both), gained))
+
+
+class StrictAnswerer:
+    """Looks its neighbours of each node up in the asker's set for the other node."""
+
+    def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
+        self._party, self._nodes = party, nodes
+        self._x, self._y = _AnswererSet.of(party, nodes)
+
+    def receive(self, query: StrictQuery) -> None:
+        self._their_x, self._their_y = (table.validated() for table in query.tables)
+        self._by_class, self._with_paths = query.classes, query.paths
+
+    def answer(self) -> StrictAnswer:
+        graph = self._party.graph
+        sets = sets_of(graph, *self._nodes)
+        # Without the weighted scores, every neighbour is in class 0.
+        classes_x, classes_y = (
+            class_of(graph.degrees_of(each.neighbours)) * self._by_class
+            for each in (self._x, self._y)
+        )
+        # `both` is looked up once, in x's list. In y's list its rows are dummies.
+        in_both = sets.both.chosen
+        labels_x, labels_y = labels_of(classes_x, in_both), labels_of(classes_y, ONLY)
+        lookups = [
+            self._x.lookup(self._their_y, labels_x, real=sets.only_x.chosen | in_both),
+            self._y.lookup(self._their_x, labels_y, real=sets.only_y.chosen),
+        ]
+        of_x, of_y = okvs_psi.look_up(lookups, self._party)
+        local2 = np.bincount(classes_x, in_both, CLASSES if self._by_class else 1)
+        paths = show_paths(graph, self._nodes, self._with_paths)
+        return StrictAnswer((of_x, of_y), local2.astype(_NUMBER).tobytes(), paths)
+
+
+class StrictDegreeQuery(Query, frozen=True, tag="strict_degree"):
+    """The asker's neighbours of one node, as an OKVS."""
+
+    node: NodeId
+    table: OkvsMessage
+
+    def footprint(self) -> QueryFootprint:
+        requirements = Requirements(STRICT, ("degrees",), self.table.padded_size())
+        return QueryFootprint("degree", (self.node,), self.table.probes, requirements)
+
+
+class StrictDegreeAnswer(Reply, frozen=True, tag="strict_degree_answer"):
+    """A blinded entry for each of the answerer's neighbours of the node, and their number."""
+
+    entries: bytes
+    degree: Annotated[bytes, Meta(min_length=4, max_length=4)]
+
+    @property
+    def longest(self) -> int:
+        return len(self.entries) // ENTRY_SIZE
+
+
+class StrictDegreeAsker:
+    """Learns a joint degree: ours plus theirs, less the neighbours that both know."""
+
+    def __init__(self, party: LocalParty, question: Question) -> None:
+        self._party, self._question = party, question
+        [self._own] = _AskerSet.of(party, question.nodes)
+
+    def query(self) -> StrictDegreeQuery:
+        table = self._own.encode(in_both=np.zeros(len(self._own.neighbours), np.bool_))
+        return StrictDegreeQuery(self._question.names[0], table, bulk=self._question.bulk)
+
+    def receive(self, answer: StrictDegreeAnswer) -> int:
+        keys, lists = [self._own.key.spend()], [answer.entries]
+        [shared] = okvs_psi.count_matches(keys, lists, MAX_LIST, self._party.parallel)
+        [theirs] = _numbers(answer.degree, 1)
+        return len(self._own.neighbours) + max(0, int(theirs - shared.sum()))
+
+
+class StrictDegreeAnswerer:
+    """Looks all its neighbours of the node up in the asker's set."""
+
+    def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
+        self._party, [self._own] = party, _AnswererSet.of(party, nodes)
+
+    def receive(self, query: StrictDegreeQuery) -> None:
+        self._theirs = query.table.validated()
+
+    def answer(self) -> StrictDegreeAnswer:
+        degree = len(self._own.neighbours)
+        labels, real = np.full(degree, ONLY, np.uint8), np.ones(degree, np.bool_)
+        [entries] = okvs_psi.look_up([self._own.lookup(self._theirs, labels, real)], self._party)
+        return StrictDegreeAnswer(entries, np.array(degree, _NUMBER).tobytes())
+
+
+class _MaskedSet:
+    """One node's neighbours, with the mask that was taken for them."""
+
+    _mask_kind: MaskKind
+
+    def __init__(self, party: LocalParty, node: int | None, mask: OneTimeMask) -> None:
+        self.neighbours = party.graph.neighbours(node)
+        self._party = party
+        self._elements = party.masks.elements(self._mask_kind)
+        self._mask = mask
+
+    @classmethod
+    def of(cls, party: LocalParty, nodes: Sequence[int | None]) -> list[Self]:
+        masks = party.masks.take(cls._mask_kind, nodes)
+        return [cls(party, node, mask) for node, mask in zip(nodes, masks, strict=True)]
+
+    def _spend(self) -> tuple[bytes, list[bytes], Rows]:
+        """The key, the padded names, and a masked row for each name."""
+        key, rows = self._mask.spend()
+        names = self._party.graph.encoded_names(self.neighbours)
+        names = okvs_psi.padded_names(names, padded_size(len(names)))
+        if rows is None:
+            [rows] = self._elements.masker.mask([(key, self._hashed(names))])
+        return key, names, rows
+
+    def _hashed(self, names: list[bytes]) -> Rows:
+        if self._elements.has_hashed_all:
+            return padded(self._elements.hashed_ids(self.neighbours))
+        # Hashed anew: hits in a cache that has gaps would show which neighbours nodes share.
+        return self._elements.masker.hash_ids(names)
+
+
+class _AskerSet(_MaskedSet):
+    _mask_kind = ASKER_MASKS
+
+    def encode(self, in_both: NDArray[np.bool_]) -> OkvsMessage:
+        key, names, points = self._spend()
+        self.key = Once(key)
+        # If x and y are linked, each keeps its row. It cannot match: no node is its own neighbour.
+        kinds = in_both.view(np.uint8)
+        return okvs_psi.encode_set(key, names, kinds, points, self._party.serial_yielding)
+
+
+class _AnswererSet(_MaskedSet):
+    _mask_kind = ANSWERER_MASKS
+
+    def lookup(self, theirs: ReceivedSet, labels: Rows, real: NDArray[np.bool_]) -> Lookup:
+        """`labels` and `real` have a row for each neighbour."""
+        _, names, blinds = self._spend()
+        return Lookup(theirs, names, padded(labels), padded(real), blinds)
+
+
+def _numbers(data: bytes, count: int) -> NDArray[np.int64]:
+    if len(data) != count * _NUMBER.itemsize:
+        raise ProtocolError("the answer's `local2` does not have the width that was asked for")
+    return np.frombuffer(data, _NUMBER).astype(np.int64)
+
+
+STRICT = CountingProtocol(
+    mode="psi",
+    suite="strict",
+    count=RoundTrip(StrictQuery, StrictAnswer, StrictAsker, StrictAnswerer),
+    degree=RoundTrip(
+        StrictDegreeQuery, StrictDegreeAnswer, StrictDegreeAsker, StrictDegreeAnswerer
+    ),
+    supported_flags=("degrees", "neighbour_degrees", "paths"),
+    limit_key="max_list",
+    longest_possible=MAX_LIST,
+    profile=ProtocolProfile(
+        asker_masks=ASKER_MASKS,
+        answerer_masks=ANSWERER_MASKS,
+        in_flight=8,
+        quick_when_small=True,
+        checks_terms_first=True,
+        probes=lambda sets: sum(map(cells_for, sets.padded_degrees())),
+        degree_probes=lambda degree: cells_for(padded_size(degree)),
+        seconds_per_neighbour=2e-4,
+        links_leaked_per_pair=25,
+    ),
+)

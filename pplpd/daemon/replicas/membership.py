@@ -1,0 +1,122 @@
+"""Which replicas are alive, and whether they would give the same answers."""
+
+import os
+import secrets
+import socket
+import time
+from hashlib import sha256
+
+import msgspec
+import structlog
+import trio
+
+from pplpd.api.replies import Replica
+from pplpd.core.snapshot import Snapshot
+from pplpd.model.errors import StorageError
+from pplpd.model.graph import Graph
+from pplpd.model.settings import Config
+from pplpd.model.text import timestamp
+from pplpd.storage.database import Connection, Database
+from pplpd.version import VERSION
+
+log = structlog.get_logger()
+
+HEARTBEAT_SECONDS = 1.0
+LEASE_SECONDS = 10.0
+_LEAVING_SECONDS = 1.0
+
+
+class ReplicaRegistry:
+    """The replicas that our last heartbeat saw, which we can show while the database is away."""
+
+    def __init__(self, database: Database) -> None:
+        self.own_id = secrets.token_hex(8)
+        self.replicas: list[Replica] = []
+        self.error: str | None = None
+        self._database = database
+        self._started = timestamp(time.time())
+        self._described: tuple[Snapshot, Replica] | None = None
+
+    async def heartbeat(self, config: Config, snapshot: Snapshot) -> None:
+        """Renew our leases. It takes the path of a charge, so it also tests that."""
+        facts = msgspec.json.encode(await self._describe(config, snapshot)).decode()
+        try:
+            rows = await self._database.write_transaction(lambda db: self._renew(db, facts))
+        except StorageError as error:
+            if not self.error:
+                log.error("database.lost", error=str(error))
+            self.error = str(error)
+            return
+        if self.error:
+            log.info("database.back")
+        replicas = [msgspec.json.decode(row, type=Replica) for row in rows]
+        self.error, self.replicas = None, sorted(replicas, key=lambda r: (r.host, r.listen))
+
+    async def leave(self) -> None:
+        """Without this, our leases would take a few seconds to lapse."""
+        with trio.move_on_after(_LEAVING_SECONDS, shield=True):
+            try:
+                await self._database.write("DELETE FROM replicas WHERE id = ?", self.own_id)
+            except StorageError:
+                return
+
+    def differing(self, aspect: str) -> list[Replica]:
+        """The others whose `graph` or `policy` is not ours."""
+        ours = [getattr(each, aspect) for each in self.replicas if each.id == self.own_id]
+        return [each for each in self.replicas if getattr(each, aspect) not in ours]
+
+    def warnings(self) -> list[str]:
+        return [
+            f"the {aspect} differs at {', '.join(map(_place_of, others))}; "
+            f"give every replica the same {files}, and reload each"
+            for aspect, files in (("graph", "graph"), ("policy", "peer files and retention"))
+            if (others := self.differing(aspect))
+        ]
+
+    def _renew(self, db: Connection, facts: str) -> list[str]:
+        now = db.now()
+        db.insert(
+            "replicas",
+            [(self.own_id, now + LEASE_SECONDS, facts)],
+            "ON CONFLICT (id) DO UPDATE SET until = excluded.until, facts = excluded.facts",
+        )
+        lapsed = "SELECT id FROM replicas WHERE until <= ? FOR UPDATE SKIP LOCKED"
+        db.execute(f"DELETE FROM replicas WHERE id IN ({lapsed})", [now])
+        rows = db.execute("SELECT facts FROM replicas WHERE until > ?", [now]).fetchall()
+        return [row[0] for row in rows]
+
+    async def _describe(self, config: Config, snapshot: Snapshot) -> Replica:
+        last_snapshot, last = self._described or (None, None)
+        if last and last_snapshot is snapshot:
+            return last
+        graph = await trio.to_thread.run_sync(_graph_digest, snapshot.graph, snapshot.ids.name)
+        policies = {name: peer.settings for name, peer in snapshot.trust_store.peers.items()}
+        pins = {
+            name: sorted(p.der for p in peer.pins)
+            for name, peer in snapshot.trust_store.peers.items()
+        }
+        settings = [{n: (s.ask, s.answer) for n, s in policies.items()}, pins, config.audit]
+        policy = sha256(msgspec.json.encode(settings, enc_hook=float, order="sorted"))
+        own = Replica(
+            id=self.own_id,
+            host=socket.gethostname(),
+            pid=os.getpid(),
+            listen=str(config.listen),
+            version=VERSION,
+            started=self._started,
+            graph=graph,
+            policy=policy.hexdigest()[:12],
+        )
+        self._described = snapshot, own
+        return own
+
+
+def _place_of(replica: Replica) -> str:
+    return f"{replica.host} (pid {replica.pid})"
+
+
+def _graph_digest(graph: Graph, ids: str) -> str:
+    digest = sha256(f"{ids} {graph.nodes} {graph.edges} ".encode())
+    for part in (graph.names, graph.name_offsets.data, graph.offsets.data, graph.targets.data):
+        digest.update(part)
+    return digest.hexdigest()[:12]

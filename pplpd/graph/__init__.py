@@ -1,1 +1,0 @@
-"""The adjacency store, and the id schemes."""

@@ -1,1 +1,0 @@
-"""Keys, certificates, cards, and the peers that we trust."""

@@ -1,0 +1,1 @@
+"""What all other packages share: the graph, ids, settings, results and errors."""

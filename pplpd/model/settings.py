@@ -1,0 +1,98 @@
+"""pplpd.toml."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from pplpd.model.errors import InputError
+from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.toml_files import (
+    Address,
+    DatabaseUrl,
+    Duration,
+    Settings,
+    Size,
+    check_name,
+    load,
+    read_table,
+)
+
+SYSTEM_FOLDER = Path("/etc/pplpd")
+_SOCKET = "pplpd.sock"
+
+
+class MaskSettings(Settings, frozen=True):
+    """The table `[masks]`."""
+
+    memory: Size = Size(2**30)
+
+
+class MetricsSettings(Settings, frozen=True):
+    """The table `[metrics]`."""
+
+    listen: Address | None = None
+
+
+class AuditSettings(Settings, frozen=True):
+    """The table `[audit]`."""
+
+    retention: Duration = Duration(90 * 86400)
+
+
+class LogSettings(Settings, frozen=True):
+    """The table `[log]`."""
+
+    format: Literal["auto", "json", "text"] = "auto"
+
+
+class Config(Settings, frozen=True, kw_only=True):
+    """The whole file. After `load_config`, every path is absolute."""
+
+    name: str
+    listen: Address
+    advertise: Address | None = None
+    state: Path = Path()
+    database: DatabaseUrl | None = None
+    database_may_disable: tuple[Literal["fsync", "full_page_writes"], ...] = ()
+    socket: Path = Path(_SOCKET)
+    key: Path = Path("pplpd.key")
+    certificate: Path = Path("pplpd.crt")
+    peers: Path = Path("peers")
+    graph: GraphSettings
+    masks: MaskSettings = MaskSettings()
+    metrics: MetricsSettings = MetricsSettings()
+    audit: AuditSettings = AuditSettings()
+    log: LogSettings = LogSettings()
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+
+
+def config_path(given: str | os.PathLike[str] | None = None) -> Path:
+    path = Path(given or os.environ.get("PPLPD_CONFIG") or SYSTEM_FOLDER / "pplpd.toml")
+    return (path / "pplpd.toml" if path.is_dir() else path).absolute()
+
+
+def load_config(path: Path) -> Config:
+    if not path.exists():
+        raise InputError(
+            f"there is no configuration at {path}; name one with -c FILE or PPLPD_CONFIG, "
+            "or make one with `pplpd init`"
+        )
+    config = load(path, Config)
+    paths = ("state", "socket", "key", "certificate", "peers")
+    folder = path.absolute().parent
+    return msgspec.structs.replace(config, **{key: folder / getattr(config, key) for key in paths})
+
+
+def socket_path(path: Path) -> Path:
+    """A wrong key elsewhere in the file must not cut clients off from a daemon that runs."""
+    try:
+        return load_config(path).socket
+    except InputError:
+        name = read_table(path).get("socket", _SOCKET) if path.exists() else None
+        if isinstance(name, str) and (socket := path.parent / name).is_socket():
+            return socket
+        raise

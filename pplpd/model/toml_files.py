@@ -1,0 +1,200 @@
+"""Reading a TOML file into a struct: its kinds of value, and errors that point at the key."""
+
+import difflib
+import os
+import re
+import stat
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import msgspec
+import msgspec.inspect
+
+from pplpd.model.disk import write_atomically
+from pplpd.model.errors import InputError
+from pplpd.model.text import as_unicode, cause
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}")
+_QUANTITY = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]{1,9})?)\s*([A-Za-z]*)\s*")
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]{1,253})):([0-9]{1,5})")
+
+FORMAT_VERSION = 1
+MAX_FILE_SIZE = 2**20
+_USUAL_FILE_SIZE = 2**14
+
+S = TypeVar("S", bound=msgspec.Struct)
+
+
+def check_name(name: str) -> None:
+    """Names become file names, log fields and metric labels, so they are kept plain."""
+    if not _NAME.fullmatch(name):
+        raise ValueError(
+            "a name has 1 to 40 letters, digits, `.`, `_` or `-`, and starts with a letter or digit"
+        )
+
+
+def _quantity(value: object, units: dict[str, float], example: str) -> float:
+    match = _QUANTITY.fullmatch(str(value))
+    if not match or match[2].lower() not in units:
+        raise ValueError(f"expected {example}")
+    return float(match[1]) * units[match[2].lower()]
+
+
+class Size(int):
+    """A number of bytes."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        units: dict[str, float] = {"": 1, "b": 1}
+        for power, letter in enumerate("kmgt", 1):
+            units |= {f"{letter}b": 1000**power, f"{letter}ib": 1024**power}
+        return cls(_quantity(value, units, 'a size such as "512MiB" or "1GiB"'))
+
+
+class Duration(float):
+    """A number of seconds."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        units = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+        return cls(_quantity(value, units, 'a duration such as "90s", "15m", "24h" or "7d"'))
+
+
+class Address(str):
+    """HOST:PORT, with an IPv6 host in brackets."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        match = _ADDRESS.fullmatch(str(value))
+        if not match or not 0 < int(match[3]) < 2**16:
+            raise ValueError('expected HOST:PORT, such as "abc.example:7450" or "[::1]:7450"')
+        try:
+            (match[1] or match[2]).encode("idna")
+        except UnicodeError:
+            raise ValueError("the host has an empty or overlong part between its dots") from None
+        return cls(value)
+
+    @property
+    def host(self) -> str:
+        return self.rpartition(":")[0].strip("[]")
+
+    @property
+    def port(self) -> int:
+        return int(self.rpartition(":")[2])
+
+
+class DatabaseUrl(str):
+    """A URL for libpq. It may hold a password, so no message may quote it."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        if not isinstance(value, str) or not re.fullmatch(r"postgres(ql)?://[^\0]*", value):
+            raise ValueError('expected a URL such as "postgresql://pplpd@db.example.org/pplpd"')
+        return cls(value)
+
+    def __repr__(self) -> str:
+        return "<DatabaseUrl>"
+
+
+class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A TOML table, in which an unknown key is an error."""
+
+
+def read_small_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_USUAL_FILE_SIZE)  # a query reads one, and a large buffer is slow
+            if len(data) == _USUAL_FILE_SIZE:
+                data += file.read(MAX_FILE_SIZE)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {cause(error)}") from None
+    if len(data) > MAX_FILE_SIZE:
+        raise InputError(f"{path} is larger than the limit of 1 MiB; is it the right file?")
+    # Windows editors and shells add byte-order marks and CRLF, and some write UTF-16.
+    if (text := as_unicode(data)) is None:
+        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8")
+    return str(text).replace("\r\n", "\n")
+
+
+def load(path: Path, struct: type[S]) -> S:
+    return validate(read_table(path), struct, path)
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    return parse_table(read_small_text(path), path)
+
+
+def parse_table(text: str, path: Path) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except ValueError:
+        raise InputError(f"{path} has a number with thousands of digits") from None
+    version = table.pop("version", FORMAT_VERSION)
+    if type(version) is not int or not 1 <= version < 2**63:
+        raise InputError(f"{path}: `version`: expected a whole number from 1, without quotes")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this pplpd reads {FORMAT_VERSION}; "
+            "upgrade pplpd"
+        )
+    return table
+
+
+def validate(table: dict[str, Any], struct: type[S], path: Path, source: str = "") -> S:
+    """Relative paths start beside `path`. Errors name it, unless the values have another source."""
+
+    def parse(kind: Any, value: object) -> object:
+        if kind is not Path:
+            return kind.parse(value)
+        if not isinstance(value, str) or not value or "\0" in value:
+            raise ValueError("expected a path in quotes")
+        return path.absolute().parent / value
+
+    try:
+        return msgspec.convert(table, struct, dec_hook=parse)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{source or path}: {_explain(str(error), struct)}") from None
+
+
+def rewrite(path: Path, text: str) -> None:
+    """Keeps the file's mode and, as far as we may, its owner: the daemon must still read it."""
+    old = path.stat()
+    write_atomically(path.resolve(), text, stat.S_IMODE(old.st_mode))
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(PermissionError):
+            os.chown(path, *owner)
+
+
+def _explain(error: str, struct: type[msgspec.Struct]) -> str:
+    problem, _, place = error.partition(" - at `$.")
+    keys = re.findall(r"[a-z_]+", place)
+    prefix = "".join(f"{key}." for key in keys)
+    if match := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
+        known = [field.name for field in _type_at(struct, keys).fields]
+        close = difflib.get_close_matches(match[1], known, n=1)
+        remedy = f"did you mean `{close[0]}`?" if close else f"the keys are {', '.join(known)}"
+        return f"unknown key `{prefix}{match[1]}`; {remedy}"
+    if match := re.fullmatch(r"Object missing required field `(.*)`", problem):
+        return f"the key `{prefix}{match[1]}` is missing"
+    if problem.startswith("Invalid enum value"):
+        choices = ", ".join(_type_at(struct, keys).values)
+        problem = f"{problem.removeprefix('Invalid enum value ')} is not one of {choices}"
+    problem = problem[0].lower() + problem[1:]
+    return f"`{'.'.join(keys)}`: {problem}" if keys else problem
+
+
+def _type_at(struct: type[msgspec.Struct], keys: list[str]) -> Any:
+    found: Any = msgspec.inspect.type_info(struct)
+    for key in keys:
+        found = next(field.type for field in found.fields if field.name == key)
+        found = getattr(found, "types", [found])[0]  # through `| None`
+        found = getattr(found, "item_type", found)
+    return found

@@ -1,0 +1,247 @@
+"""A PostgreSQL server: reaching it, refusing one that could lose a commit, wording its errors."""
+
+import ipaddress
+import logging
+import math
+import os
+import re
+import threading
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import psycopg
+from psycopg import errors
+from psycopg.conninfo import conninfo_attempts, conninfo_to_dict, make_conninfo
+from psycopg.types.numeric import Int8BinaryDumper
+
+from pplpd.model.errors import InputError, StorageError
+from pplpd.model.text import cause, printable
+
+Session = psycopg.Connection[tuple[Any, ...]]
+
+PASSWORD_CREDENTIAL = "database-password"
+OLDEST_SERVER = 13
+HEAD_START_SECONDS = 1.0  # of each address over the next
+_PREPARED_STATEMENTS = 200  # each size of a small batch has its own
+_STANDBY_MEMORY_SECONDS = 15
+_DEFAULTS = {
+    "connect_timeout": 4,
+    "target_session_attrs": "read-write",
+    "fallback_application_name": "pplpd",
+}
+# A replica that freezes with a lock is thrown out before those behind it give up.
+# Every statement has an index to use, though statistics from empty tables would deny it.
+# So one plan serves all values, and planning would cost more than the work.
+_SETTINGS = """
+    SET statement_timeout = '6s'; SET idle_in_transaction_session_timeout = '4s';
+    SET default_transaction_isolation = 'read committed'; SET search_path = pplpd;
+    SET extra_float_digits = 3; SET enable_seqscan = off; SET jit = off;
+    SET plan_cache_mode = force_generic_plan; SET client_min_messages = warning
+"""
+SETTINGS_THAT_ARE_OFF = """
+    SELECT array_agg(name)
+    FROM unnest(ARRAY['fsync', 'full_page_writes', 'synchronous_commit']) AS name
+    WHERE current_setting(name) = 'off'
+"""
+# With any of these, libpq makes sure who the server is.
+_VERIFYING = {
+    ("sslmode", "verify-full"),
+    ("sslmode", "verify-ca"),
+    ("channel_binding", "require"),
+    ("gssencmode", "require"),
+}
+# What comes of a session that changes under us, and so lacks our settings and statements.
+_LOST_STATEMENT = errors.DuplicatePreparedStatement | errors.InvalidSqlStatementName
+_LOST_SETTINGS = errors.UndefinedTable | errors.InvalidSchemaName
+
+logging.getLogger("psycopg").disabled = True  # its warnings quote rows
+
+
+class PostgresServer:
+    """Where the database is. As text it names the host and the database, never the password."""
+
+    def __init__(self, url: str, may_disable: Collection[str] = ()) -> None:
+        self._parameters = _parse(url)
+        self._may_disable = may_disable
+        self._is_pooled = False
+        # What one connection has found out, for the others. On the monotonic clock.
+        self.fell_silent_at = self.lacked_standby_at = -math.inf
+        self.password_in_url = "password" in self._parameters
+        credential = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), PASSWORD_CREDENTIAL)
+        if credential.is_absolute() and credential.exists():
+            self._parameters["password"] = credential.read_text(errors="replace").rstrip("\r\n")
+
+    def __str__(self) -> str:
+        host, port, name = (self._parameters.get(key) for key in ("host", "port", "dbname"))
+        place = f" at {host}{f':{port}' if port else ''}" if host else ""
+        return printable(f"the database{f' {name}' if name else ''}{place}")
+
+    @property
+    def is_unverified(self) -> bool:
+        """Whether we would trust whoever answers at the address of another machine."""
+        # Only a connection has the options that libpq takes from the environment and a `service`.
+        # With the port 0 it fails at once, before any lookup or packet.
+        conninfo = make_conninfo(**self._parameters | {"port": "0"})
+        found = psycopg.pq.PGconn.connect_start(os.fsencode(conninfo)).info
+        options = {each.keyword.decode(): os.fsdecode(each.val or b"") for each in found}
+        hosts = (options["hostaddr"] or options["host"]).split(",")
+        return not all(map(_is_local, hosts)) and _VERIFYING.isdisjoint(options.items())
+
+    def connect(self, connected: Callable[[Session], None] = lambda _: None) -> Session:
+        """`connected` gets the session before its first statement, so that it can end a wait."""
+        parameters: dict[str, Any] = {**_DEFAULTS, **self._parameters, "client_encoding": "UTF8"}
+        try:
+            with ExitStack() as on_failure:
+                session = _first_to_answer(conninfo_attempts(parameters))
+                on_failure.callback(session.close)
+                connected(session)
+                self._set_up(session)
+                on_failure.pop_all()
+        except psycopg.Error as error:
+            raise self.failure("reach", error) from None
+        except (OSError, RuntimeError) as error:  # such as no descriptor, or no thread
+            raise StorageError(f"cannot reach {self}: {cause(error)}") from None
+        except UnicodeError:  # its words could quote the password
+            raise StorageError(
+                f"cannot reach {self}: its host's name, or another part of `database`, has a "
+                "character that is not allowed there"
+            ) from None
+        return session
+
+    def _set_up(self, session: Session) -> None:
+        # With one type for all integers, a statement is prepared once.
+        session.adapters.register_dumper(int, Int8BinaryDumper)
+        session.prepare_threshold, session.prepared_max = 1, _PREPARED_STATEMENTS
+        self._require_fit(session)
+        session.execute(_SETTINGS)
+        query = f"SELECT pg_backend_pid(), ({SETTINGS_THAT_ARE_OFF})"
+        [(pid, settings_off)] = session.execute(query).fetchall()
+        self._is_pooled = pid != session.info.backend_pid
+        self.require_durable(settings_off)
+
+    def require_durable(self, settings_off: list[str] | None) -> None:
+        unsafe = [name for name in settings_off or () if name not in self._may_disable]
+        if not unsafe:
+            return
+        remedy = (
+            "turn that on in postgresql.conf, or wherever the role or the database overrides it"
+        )
+        if "synchronous_commit" not in unsafe:
+            remedy += (
+                ". If its storage is safe without, as with Neon or ZFS, list that in "
+                "`database_may_disable` in pplpd.toml"
+            )
+        raise StorageError(
+            f"{self} has {' and '.join(unsafe)} off, so a crash could lose a charge; {remedy}"
+        )
+
+    def failure(self, action: str, error: psycopg.Error) -> StorageError:
+        """The server's detail and context are left out, since they quote rows."""
+        if isinstance(error, errors.QueryCanceled) and self._lacks_standby:
+            return self.lacks_standby()
+        said = error.diag.message_primary or str(error).strip().partition("\n")[0]
+        said = printable(re.sub(r"^(connection[^\n]*? (failed|is bad): +)+(FATAL: +)?", "", said))
+        if "password" in said:
+            remedy = f"give it in ~/.pgpass, PGPASSWORD or the credential {PASSWORD_CREDENTIAL}"
+        elif isinstance(error, errors.InsufficientPrivilege):
+            remedy = "make our role the database's owner"
+        elif isinstance(error, _LOST_STATEMENT) or (
+            self._is_pooled and isinstance(error, _LOST_SETTINGS)
+        ):
+            remedy = (
+                "that comes of a pooler in transaction mode, such as PgBouncer. Connect to the "
+                "server directly, or set `pool_mode = session`"
+            )
+        else:
+            remedy = "check the server, and `database`"
+        return StorageError(f"cannot {action} {self}: {said}; {remedy}")
+
+    def gave_no_answer(self, seconds: float) -> StorageError:
+        if self._lacks_standby:
+            return self.lacks_standby()
+        return StorageError(f"{self} gave no answer in {seconds:g} s; check the server")
+
+    def lacks_standby(self) -> StorageError:
+        return StorageError(
+            f"{self} is up, but no synchronous standby confirms its commits; start the standby, "
+            "or take it out of synchronous_standby_names"
+        )
+
+    @property
+    def _lacks_standby(self) -> bool:
+        return time.monotonic() < self.lacked_standby_at + _STANDBY_MEMORY_SECONDS
+
+    def _require_fit(self, session: Session) -> None:
+        if (version := session.info.server_version // 10000) < OLDEST_SERVER:
+            raise StorageError(f"{self} is PostgreSQL {version}; upgrade it to {OLDEST_SERVER}")
+        if (encoding := session.info.parameter_status("server_encoding")) != "UTF8":
+            raise StorageError(
+                f"{self} has the encoding {encoding}, which cannot hold every id; "
+                "make it again with `createdb --encoding UTF8 --template template0`"
+            )
+
+
+def _first_to_answer(addresses: list[dict[str, Any]]) -> Session:
+    """They are tried in order, but the timeout of a silent one does not hold up the rest."""
+    untried, failures = addresses[::-1], []
+    trying: set[Future[Session]] = set()
+    while untried or trying:
+        if untried:
+            future = Future[Session]()
+            trying.add(future)
+            threading.Thread(target=_dial, args=(untried.pop(), future), daemon=True).start()
+        ended, _ = wait(trying, HEAD_START_SECONDS if untried else None, FIRST_COMPLETED)
+        for future in ended:
+            trying.remove(future)
+            if failure := future.exception():
+                failures.append(failure)
+                continue
+            for late in trying:
+                late.add_done_callback(_hang_up)
+            return future.result()
+    raise min(failures, key=lambda failure: isinstance(failure, errors.ConnectionTimeout))
+
+
+def _dial(address: dict[str, Any], outcome: Future[Session]) -> None:
+    try:
+        outcome.set_result(
+            psycopg.connect(
+                autocommit=True,
+                cursor_factory=psycopg.RawCursor,
+                **address,
+            )
+        )
+    except Exception as error:
+        outcome.set_exception(error)
+
+
+def _hang_up(outcome: Future[Session]) -> None:
+    if not outcome.exception():
+        outcome.result().close()
+
+
+def _is_local(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host in ("", "localhost") or host.startswith(("/", "@"))  # a Unix socket
+
+
+def _parse(url: str) -> dict[str, Any]:
+    """No error here may quote the URL, or a part that a stray character has cut off a password."""
+    try:
+        parameters = conninfo_to_dict(url)
+    except (psycopg.Error, UnicodeError):
+        parameters = None
+    if parameters is not None:
+        host, port, name = (str(parameters.get(key, "")) for key in ("host", "port", "dbname"))
+        if "@" not in host + name and re.fullmatch(r"[0-9,]*", port):
+            return parameters
+    raise InputError(
+        '`database`: expected a URL such as "postgresql://pplpd@db.example.org:5432/pplpd", with '
+        "only libpq's options, and with any @, / or % inside a part written as %40, %2F or %25"
+    )

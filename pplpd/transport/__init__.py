@@ -1,1 +1,0 @@
-"""TLS connections that carry messages: dialling, listening and pacing."""

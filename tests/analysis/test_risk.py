@@ -1,0 +1,94 @@
+"""The links that a policy puts at risk, and the warnings about it."""
+
+import re
+import tomllib
+
+import networkx as nx
+import pytest
+
+from pplpd.analysis.risk import exposure, oversized_nodes, policy_warnings, risk
+from pplpd.core.policy import Policy
+from tests.helpers.support import store_of
+
+GRAPH = store_of(nx.relabel_nodes(nx.gnm_random_graph(2000, 40_000, seed=1), str))
+STRICT = {"suites": ("strict",), "pairs": 500}
+
+
+def warnings(graph=GRAPH, **policy):
+    return list(policy_warnings("xyz", Policy(**policy), graph))
+
+
+@pytest.mark.parametrize(
+    ("policy", "links"),
+    [
+        ({}, 40_000),
+        (STRICT, 12_500),
+        (STRICT | {"neighbour_degrees": True}, 17_500),
+        (STRICT | {"paths": True}, 15_000),
+        (STRICT | {"neighbour_degrees": True, "paths": True}, 20_000),
+        (STRICT | {"total_pairs": 10}, 250),
+        (STRICT | {"modes": ("psi",), "probes": 10 * 192}, 250),
+        ({"modes": ("psi",), "probes": 480}, 480 + 250),
+        ({"modes": ("sealed",), "pairs": 500}, 7500),
+        ({"modes": ("sealed",), "pairs": 500, "paths": True}, 7500),
+        ({"modes": ("psi",), "suites": ()}, 0),
+        ({"modes": ()}, 0),
+    ],
+)
+def test_the_risk_follows_the_binding_limit(policy, links):
+    assert risk(Policy(**policy), GRAPH).links == links
+
+
+@pytest.mark.parametrize(
+    "policy", [{}, {"neighbour_degrees": True}, {"paths": True}, {"modes": ("sealed",)}]
+)
+def test_following_the_advice_ends_the_warning(policy):
+    [warning] = warnings(**policy)
+    *changes, trusting = (tomllib.loads(line) for line in re.findall("`(.*?)`", warning))
+    assert not warnings(**policy, **trusting)
+    assert not warnings(**policy, **{k: v for change in changes for k, v in change.items()})
+
+
+def test_a_tenth_is_the_most_that_passes():
+    assert not warnings(**STRICT | {"pairs": 160})
+    assert "high share" in warnings(**STRICT | {"pairs": 161})[0]
+    assert "too small" in warnings(store_of(nx.Graph(["ab"])), **STRICT)[0]
+    assert not warnings(store_of(nx.Graph()))
+
+
+@pytest.mark.parametrize(
+    ("policy", "words"),
+    [
+        ({"degrees": True, "direct_links": "hide"}, "a joint degree still counts them"),
+        (
+            {"max_sealed_list": 2049},
+            "max_sealed_list = 2049, but no query can carry more than 2,048",
+        ),
+        ({"max_list": 200_000, "suites": ("strict",)}, "more than 196,608"),
+    ],
+)
+def test_keys_that_do_not_do_what_they_seem_to(policy, words):
+    [warning] = warnings(trusted=True, **policy)
+    assert words in warning
+
+
+def test_nodes_over_a_limit_are_counted_by_their_padded_size():
+    graph = store_of(
+        nx.Graph((hub, str(n)) for hub in ("a16", "a17", "a25") for n in range(int(hub[1:])))
+    )
+    policy = Policy(max_list=30, max_sealed_list=20)
+    assert oversized_nodes(policy, graph) == {"max_list": 1, "max_sealed_list": 2}
+
+
+def test_exposure_follows_the_binding_limit():
+    large, small = (store_of(nx.empty_graph(map(str, range(nodes)))) for nodes in (4039, 100))
+    default = exposure(Policy(), large)
+    assert (default.links_tested, default.share) == (1_080_000, 1_080_000 / 8_154_741)
+    assert exposure(Policy(max_list=16), large).links_tested == 5000 * (48 + 12)
+    assert exposure(Policy(modes=("sealed",)), large).links_tested == 5000 * 12
+    assert exposure(Policy(paths=True), large).links_tested == 1_080_000 + 5000 * 8
+    assert exposure(Policy(modes=("sealed",), paths=True), large).links_tested == 5000 * 12
+    assert exposure(Policy(), small).share == 1
+    assert exposure(Policy(modes=()), small).links_tested == 0
+    noisy = Policy(modes=("sealed",), direct_links="hide", epsilon=0.5, pairs_per_node=3)
+    assert exposure(noisy, large).epsilon_per_link == 3

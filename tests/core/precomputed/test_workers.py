@@ -1,0 +1,89 @@
+import os
+import threading
+from contextlib import closing
+
+import pytest
+import trio
+from trio.testing import wait_all_tasks_blocked
+
+from pplpd.core.precomputed.workers import Workers, restarting
+
+
+async def test_parallel_keeps_order_and_passes_errors_on():
+    def work(start, stop):
+        if start <= 500 < stop:
+            raise ValueError("the chunk's own")
+        return list(range(start, stop))
+
+    with closing(Workers()) as workers:
+        chunks = await workers.run("lane", lambda: workers.parallel(work, 495, 10))
+        assert [number for chunk in chunks for number in chunk] == list(range(495))
+        with pytest.raises(ValueError, match="own"):
+            await workers.run("lane", lambda: workers.parallel(work, 1000, 10))
+
+
+@pytest.mark.parametrize("runner", ["parallel", "serial_yielding"])
+async def test_a_cancelled_step_stops_at_its_next_chunk(runner):
+    token, scope, started = trio.lowlevel.current_trio_token(), trio.CancelScope(), []
+    cancelled = threading.Event()
+
+    def work(start, _stop):
+        started.append(start)
+        token.run_sync_soon(lambda: scope.cancel() or cancelled.set())
+        cancelled.wait(40)
+
+    with closing(Workers()) as workers, scope:
+        await workers.run("lane", lambda: getattr(workers, runner)(work, 10**7, 1))
+    # A helper goes on until the step's own thread has noticed.
+    assert scope.cancelled_caught and len(started) <= (10**6 if runner == "parallel" else 1)
+
+
+async def test_small_steps_stay_on_the_event_loop_unless_many_come_at_once(mock_clock):
+    def thread():
+        assert workers.parallel(lambda start, stop: stop - start, 3, 1) == [3]
+        return threading.get_ident()
+
+    with closing(Workers()) as workers:
+        threads = [await workers.run("lane", thread, small=True) for _ in range(5)]
+        mock_clock.jump(1)
+        threads += [await workers.run("lane", thread, small=small) for small in (False, True)]
+    assert [each == threading.get_ident() for each in threads] == [True] * 4 + [False, False, True]
+
+
+async def test_a_lane_works_off_its_queue_without_the_event_loop_and_holds_up_no_other():
+    released, ended = threading.Event(), threading.Semaphore(0)
+    steps = 3 * len(os.sched_getaffinity(0))
+    with closing(Workers()) as workers:
+        async with trio.open_nursery() as nursery:
+            for _ in range(steps):
+                nursery.start_soon(
+                    workers.run, "full", lambda: released.wait(40) and ended.release()
+                )
+            await wait_all_tasks_blocked()
+            assert await workers.run("other", released.is_set) is False
+            released.set()
+            assert all(ended.acquire(timeout=40) for _ in range(steps))
+
+
+def no_thread(*_, **__):
+    raise RuntimeError("can't start new thread")
+
+
+async def test_a_step_whose_thread_could_not_start_is_never_run(monkeypatch):
+    ran = []
+    with closing(Workers()) as workers:
+        with monkeypatch.context() as exhausted, pytest.raises(RuntimeError):
+            exhausted.setattr(trio.lowlevel, "start_thread_soon", no_thread)
+            await workers.run("lane", lambda: ran.append("failed"))
+        assert await workers.run("lane", lambda: ran.append("next") or 7) == 7
+    assert ran == ["next"]
+
+
+async def test_background_work_is_started_again_until_it_ends(autojump_clock, logs):
+    tries = [lambda: None, no_thread, no_thread]
+
+    async def upkeep():
+        tries.pop()()
+
+    await restarting(upkeep)
+    assert not tries and [event["event"] for event in logs] == ["internal_error"] * 2
