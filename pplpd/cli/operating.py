@@ -1,12 +1,16 @@
 """`run`, `check`, `reload`, `status` and `state import`."""
 
 import argparse
+import math
+import time
 from contextlib import suppress
 
 import msgspec
 
 from pplpd.api import replies
+from pplpd.api.client import Client
 from pplpd.api.connection import NoSuchMethodError
+from pplpd.api.progress import QUIET_SECONDS, pending
 from pplpd.cli.arguments import (
     Commands,
     add_command,
@@ -19,11 +23,13 @@ from pplpd.cli.forecasts import describe_left
 from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.peers import describe_id_check
 from pplpd.core.protocol.messages import BudgetLeft
-from pplpd.model.errors import PplpdError
+from pplpd.model.errors import DaemonDownError, PplpdError, TimedOutError
 from pplpd.model.settings import load_config
 from pplpd.model.status import IndexStatus
 from pplpd.model.text import counted, size
 from pplpd.readers.startup import without_collection
+
+_POLL_SECONDS = 0.05
 
 
 def register(commands: Commands) -> None:
@@ -32,7 +38,9 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "reload", reload, "take up a new graph, peers and policy")
     parser.add_argument("--accept-shrink", action="store_true", help="a loss of links is meant")
     add_timeout_option(parser)
-    add_timeout_option(add_command(commands, "status", status, "show whether all is well"))
+    parser = add_command(commands, "status", status, "show whether all is well")
+    parser.add_argument("--wait", action="store_true", help="first wait until the daemon is ready")
+    add_timeout_option(parser)
     state = add_group(commands, "state", "move the ledger and the jobs")
     add_command(state, "import", import_state, "copy the state folder into `database`")
 
@@ -119,6 +127,8 @@ def reload(arguments: argparse.Namespace) -> None:
 def status(arguments: argparse.Namespace) -> None:
     """Exits 0 once the daemon is ready."""
     with connect(arguments) as client:
+        if arguments.wait:
+            _wait_until_ready(client, arguments.timeout)
         left = {}
         with suppress(NoSuchMethodError):
             left = client.call("left")
@@ -131,6 +141,21 @@ def status(arguments: argparse.Namespace) -> None:
             msgspec.convert(reply, replies.Status),
             msgspec.convert(left, dict[str, BudgetLeft | None]),
         )
+
+
+def _wait_until_ready(client: Client, timeout: float | None) -> None:
+    """Poll the daemon's socket, which it makes only once it is ready."""
+    deadline = math.inf if timeout is None else time.monotonic() + timeout
+    with pending("daemon", QUIET_SECONDS) as show_progress:
+        while True:
+            try:
+                client.call("status")
+                return
+            except DaemonDownError as error:
+                if time.monotonic() >= deadline:
+                    raise TimedOutError(f"timed out; {error}") from None
+            show_progress()
+            time.sleep(_POLL_SECONDS)
 
 
 def _print_status(report: replies.Status, left: dict[str, BudgetLeft | None]) -> None:
