@@ -76,8 +76,14 @@ def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Ite
 
 
 def _has_replied(part: Job) -> bool:
-    """In `blind`, a peer can have chosen pairs refused, so our waiting must not depend on that."""
-    return part.state == "done" and (not part.reason if part.mode == "blind" else part.answered > 0)
+    """Tell whether a peer has finished its part of a job, and has been of use.
+
+    If the pairs are hidden, a cheating peer can make chosen pairs fail. The number of answers
+    must then not affect our waiting (rule 9). Assume so too if an old daemon does not say.
+    """
+    if part.state != "done":
+        return False
+    return part.answered > 0 if part.hides_pairs is False else not part.reason
 
 
 def first_reason(results: Iterable[Result]) -> str:

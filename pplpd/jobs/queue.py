@@ -275,8 +275,8 @@ class JobQueue:
         state = "queued" if part.state == "open" else part.state
         fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
         derived = {"outcomes": part.outcomes, "scores": part.options.scores}
-        warning = {"warning": self._warning_for(part)}
-        return msgspec.convert(part._asdict() | fields | live | derived | warning, Job)
+        privacy = {"warning": self._warning_for(part), "hides_pairs": part.options.hides_pairs}
+        return msgspec.convert(part._asdict() | fields | live | derived | privacy, Job)
 
     def _warning_for(self, part: StoredJob) -> str | None:
         naming = part.state == "open" and part.options.naming_warning(self._asker.snapshot())

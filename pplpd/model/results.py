@@ -80,6 +80,7 @@ class Job(_Record, frozen=True):
     nodes: int | None = None  # of a recommendation for many
     peers: "dict[str, Job] | None" = None
     warning: str | None = None  # if it is unfinished, and names pairs that we now mean to hide
+    hides_pairs: bool | None = None  # from the peer; None if the daemon is too old to say
 
     @property
     def parts(self) -> "list[Job]":
