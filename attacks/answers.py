@@ -11,7 +11,7 @@ from attacks.liar import Counts, sizes_for
 from attacks.probing import BudgetSpent
 from attacks.weighing import NOBODY, Nodes
 from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge
-from pplpd.core.crypto.batches import serial
+from pplpd.core.crypto.arrays import serial
 from pplpd.core.crypto.membership import ENTRY_SIZE, AskerMasker
 from pplpd.core.crypto.okvs import Okvs, cells_for
 from pplpd.core.crypto.secp256k1 import public_key
@@ -19,7 +19,7 @@ from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
 from pplpd.core.protocol.framing import encode
 from pplpd.core.protocol.okvs_psi import BOTH, ONLY
-from pplpd.core.protocol.paths import highest_bits
+from pplpd.core.protocol.scores import highest_bits
 from pplpd.core.protocol.sets import padded_size
 from pplpd.core.protocol.strict import CLASSES, MAX_LIST, StrictQuery
 from tests.helpers.wire import Wire

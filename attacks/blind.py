@@ -26,7 +26,7 @@ from attacks.weighing import Reals
 from benchmarks.common import write_links
 from pplpd.core.answering.leakage import links_leaked_per_pair
 from pplpd.core.answering.presets import preset
-from pplpd.core.crypto.batches import as_rows, random_rows, serial
+from pplpd.core.crypto.arrays import as_rows, random_rows, serial
 from pplpd.core.crypto.zero_tests import ENTRY_SIZE, QueryKey, asker_masks
 from pplpd.core.protocol.blind import BLIND, list_sizes
 from pplpd.core.protocol.index import NAME_SIZE, digests_of, link_names, read_rows

@@ -8,7 +8,7 @@ though neither of its ends was named.
 import numpy as np
 
 from attacks.guessing import LINK, NO_LINK, OPEN, Guesses, Pair
-from pplpd.core.protocol.paths import SHOWN_BITS
+from pplpd.core.protocol.scores import SHOWN_BITS
 
 
 class Paths:

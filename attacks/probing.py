@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from pplpd.cli.loopback import running
-from pplpd.core.crypto.avx512 import choose_backend
-from pplpd.core.crypto.batches import Rows, as_rows, cut, serial
+from pplpd.core.crypto.arrays import Rows, as_rows, cut, serial
 from pplpd.core.crypto.elgamal import SecretKey
+from pplpd.core.crypto.libraries import choose_backend
 from pplpd.core.crypto.x25519 import X25519
 from pplpd.core.protocol import dh_psi, sealed
 from pplpd.core.protocol.dh_psi import PsiQuery

@@ -28,7 +28,7 @@ from benchmarks.common import (
     wait_until_idle,
 )
 from benchmarks.relay import relay
-from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.crypto.libraries import choose_backend
 from pplpd.core.crypto.x25519 import X25519
 from tests.helpers.holders import Holder
 from tests.helpers.support import settled_events, split_in_two

@@ -12,7 +12,7 @@ import networkx as nx
 from matplotlib.figure import Figure
 
 from benchmarks.common import PAPER_DEGREES, Degrees, daemons_for, make_cases, print_table
-from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.crypto.libraries import choose_backend
 from tests.helpers.holders import Holder
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"

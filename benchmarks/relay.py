@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 import trio
 
 from pplpd.core.network.certificates import generate, make_contexts, parse_certificates
-from pplpd.core.network.handshake import handshake
+from pplpd.core.network.channel import handshake
 
 MESSAGE = bytes(2000)  # about as long as a query in `x25519` about two unknown nodes
 

@@ -23,7 +23,7 @@ from benchmarks.common import (
     print_table,
     wait_until_idle,
 )
-from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.crypto.libraries import choose_backend
 from pplpd.core.crypto.x25519 import X25519, Backend, Portable
 from pplpd.core.policy import Policy
 from tests.helpers.blind import wait_for_index

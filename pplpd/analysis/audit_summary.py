@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from pplpd.analysis.risk import risk
 from pplpd.api.replies import AuditSummary, NamedNode
-from pplpd.core.answering.ledger.audit import Tally
+from pplpd.core.answering.ledger.audit_log import Tally
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.registry import MODES
 from pplpd.model.graph import Graph

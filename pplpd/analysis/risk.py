@@ -13,7 +13,7 @@ from pplpd.api.replies import Exposure
 from pplpd.core.answering.leakage import _shows_paths, links_leaked_per_pair
 from pplpd.core.policy import BLIND_SIZES, Policy
 from pplpd.core.protocol.blind import BLIND, answer_bits
-from pplpd.core.protocol.colouring import count_large
+from pplpd.core.protocol.index import count_large
 from pplpd.core.protocol.interface import CountingProtocol
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols
 from pplpd.core.protocol.sealed import DELTA

@@ -17,8 +17,7 @@ from pplpd.analysis.risk import (
     policy_warnings,
 )
 from pplpd.api.replies import CheckReport, GraphSummary, PolicyReport
-from pplpd.core.crypto.avx512 import choose_backend
-from pplpd.core.crypto.self_test import check_arithmetic
+from pplpd.core.crypto.libraries import check_arithmetic, choose_backend
 from pplpd.core.network.listening import listen, listen_for_peers
 from pplpd.core.network.trust_store import TrustStore
 from pplpd.daemon import opt_outs, shrinkage, state

@@ -10,7 +10,7 @@ import trio
 
 from pplpd.analysis.risk import ending_soon, policy_warnings
 from pplpd.api.replies import ReloadReport
-from pplpd.core.crypto.avx512 import choose_backend
+from pplpd.core.crypto.libraries import choose_backend
 from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.precomputed.indexes import OwnIndexes
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan

@@ -12,7 +12,7 @@ from pplpd.analysis.audit_summary import Scope, summary
 from pplpd.analysis.risk import exposure
 from pplpd.api import replies, rpc
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit import Selection, Tally
+from pplpd.core.answering.ledger.audit_log import Selection, Tally
 from pplpd.core.answering.server import Server
 from pplpd.core.asking.asker import Asker
 from pplpd.core.network.trust_store import Peer

@@ -17,7 +17,7 @@ from pplpd.core.answering.answerer import Answerer
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.server import Server
 from pplpd.core.asking.asker import Asker
-from pplpd.core.crypto.self_test import check_arithmetic
+from pplpd.core.crypto.libraries import check_arithmetic
 from pplpd.core.network.listening import accept_forever, listen, listen_for_peers
 from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.precomputed.workers import Workers, restarting

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import trio
 
 from pplpd.api.rpc import socket_address
+from pplpd.core.answering.ledger.backends import check_ledger, open_ledger
 from pplpd.core.answering.ledger.ledger import Ledger
-from pplpd.core.answering.ledger.local import check_ledger, open_ledger
 from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.daemon.replicas.importing import Imported, import_state
 from pplpd.daemon.replicas.membership import ReplicaRegistry

@@ -15,7 +15,7 @@ from pplpd.analysis.evaluation.live import draw_sample
 from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, kinds_of
 from pplpd.api import rpc
 from pplpd.core.asking.options import QueryOptions, unknown_note
-from pplpd.core.crypto.batches import random_order
+from pplpd.core.crypto.arrays import random_order
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
 from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
 from pplpd.api.rpc import RankingParams
 from pplpd.core.asking.options import QueryOptions
-from pplpd.core.crypto.batches import random_order
+from pplpd.core.crypto.arrays import random_order
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.cost import NodeCosts
 from pplpd.jobs.store import PAGE

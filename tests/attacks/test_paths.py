@@ -11,7 +11,7 @@ from attacks.guessing import LINK, NO_LINK, OPEN, Guesses
 from attacks.liar import Liar
 from attacks.paths import Paths
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.paths import count_paths, highest_bits
+from pplpd.core.protocol.scores import count_paths, highest_bits
 from tests.helpers.support import store_of
 
 

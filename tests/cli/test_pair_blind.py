@@ -8,7 +8,7 @@ import pytest
 
 from pplpd.analysis.risk import blind_size_advice, exposure, risk
 from pplpd.core.answering.presets import preset
-from pplpd.core.crypto.batches import serial
+from pplpd.core.crypto.arrays import serial
 from pplpd.core.policy import BLIND_SIZES, Policy
 from pplpd.core.protocol.index import IndexBuilder
 from tests.cli.test_pair import LARGE, settings

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from pplpd import InputError
-from pplpd.core.answering.ledger.local import open_ledger
+from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.policy import Policy, load_peer_settings
 from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.daemon.replicas.importing import import_state

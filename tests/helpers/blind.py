@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from pplpd.core.crypto.batches import cut, serial
+from pplpd.core.crypto.arrays import cut, serial
 from pplpd.core.crypto.okvs import CELL_SIZE, Layout
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import blind

@@ -6,7 +6,7 @@ from hashlib import sha256
 import numpy as np
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import as_rows, cut, serial
+from pplpd.core.crypto.arrays import as_rows, cut, serial
 from pplpd.core.crypto.okvs import Okvs
 from pplpd.core.protocol.sets import padded_size
 

@@ -2,7 +2,7 @@
 
 import trio
 
-from pplpd.core.crypto.batches import serial
+from pplpd.core.crypto.arrays import serial
 from pplpd.core.crypto.x25519 import Portable
 from pplpd.core.policy import Policy
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 import trio
 
+from pplpd.core.answering.ledger.backends import SharedLedger, open_ledger
 from pplpd.core.answering.ledger.ledger import LedgerTime
-from pplpd.core.answering.ledger.local import open_ledger
-from pplpd.core.answering.ledger.shared import SharedLedger
 from pplpd.jobs.shared_store import SharedJobStore
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA

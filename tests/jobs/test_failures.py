@@ -11,7 +11,7 @@ import trio
 
 from pplpd.api.progress import summary
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.local import open_ledger
+from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.asking.options import QueryOptions
 from pplpd.jobs import pacing, reading, store
 from pplpd.jobs.queue import JobQueue

@@ -8,9 +8,9 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
-from pplpd.core.answering.ledger.audit import Selection
+from pplpd.core.answering.ledger.audit_log import Selection
+from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.answering.ledger.budgets import Charge
-from pplpd.core.answering.ledger.local import open_ledger
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.policy import Policy
 from pplpd.jobs.store import JobStore

@@ -9,8 +9,7 @@ from pplpd.analysis.evaluation.adjacency import ArcSet, Numbers, Pairs, align
 from pplpd.analysis.evaluation.curves import Curve, draw_curves
 from pplpd.analysis.evaluation.metrics import Scores, auc, precision_at
 from pplpd.analysis.evaluation.sample import Round, beyond_partner, draw_rounds, pooled
-from pplpd.core.protocol.paths import highest_bits
-from pplpd.core.protocol.scores import SCORES, WEIGHTS, class_of, degree_of, katz
+from pplpd.core.protocol.scores import SCORES, WEIGHTS, class_of, degree_of, highest_bits, katz
 from pplpd.model.graph import Graph
 
 

@@ -7,8 +7,7 @@ import structlog
 import trio
 
 from pplpd.core.answering.answerer import Answerer, InboundConnection
-from pplpd.core.network.channel import Channel, ClosedError, SilenceError
-from pplpd.core.network.handshake import handshake
+from pplpd.core.network.channel import Channel, ClosedError, SilenceError, handshake
 from pplpd.core.network.listening import remote_host
 from pplpd.core.network.outbound import MAX_CONNECTIONS_PER_PEER
 from pplpd.core.protocol.messages import VERSION, Goodbye, Hello, Welcome

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, cut
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut
 from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, ORDER, Points
 
 CIPHERTEXT_SIZE = 2 * COMPRESSED_SIZE

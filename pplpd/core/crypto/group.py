@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pplpd.core.crypto.batches import ChunkRunner, Rows, repeat_rows, serial, split_rows
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, repeat_rows, serial, split_rows
 
 KEY_SIZE = 32
 

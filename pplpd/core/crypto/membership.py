@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import ChunkRunner, Rows, random_rows, rows_in_chunks, sort_rows
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, random_rows, rows_in_chunks, sort_rows
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.secp256k1 import (
     COMPRESSED_SIZE,

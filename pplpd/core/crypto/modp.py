@@ -6,7 +6,7 @@ from hashlib import shake_256
 
 import gmpy2
 
-from pplpd.core.crypto.batches import Rows, as_rows
+from pplpd.core.crypto.arrays import Rows, as_rows
 from pplpd.core.crypto.group import KEY_SIZE, Group
 from pplpd.model.errors import ProtocolError
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, cut
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut
 
 CELL_SIZE = 64
 SALT_SIZE = 16

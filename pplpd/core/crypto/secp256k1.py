@@ -13,7 +13,7 @@ from typing import Any, NewType
 import numpy as np
 from btclib_secp256k1 import ffi, lib
 
-from pplpd.core.crypto.batches import Rows, as_rows, cut, random_rows
+from pplpd.core.crypto.arrays import Rows, as_rows, cut, random_rows
 from pplpd.model.errors import PplpdError, ProtocolError
 
 ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141

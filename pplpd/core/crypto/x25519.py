@@ -11,7 +11,7 @@ from nacl._sodium import ffi
 from nacl._sodium import lib as sodium
 from nacl.bindings import crypto_scalarmult_base
 
-from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, cut, serial
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, serial
 from pplpd.core.crypto.group import KEY_SIZE, Group
 from pplpd.model.errors import PplpdError, ProtocolError
 

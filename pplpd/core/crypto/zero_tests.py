@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, rows_in_chunks, split_rows
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, rows_in_chunks, split_rows
 from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, POINT_SIZE, SCALAR_SIZE, Points
 
 _ROW_DOMAIN = b"pplpd-V01-blind-row"

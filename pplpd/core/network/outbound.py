@@ -8,8 +8,7 @@ from functools import partial
 import structlog
 import trio
 
-from pplpd.core.network.channel import Channel, ClosedError
-from pplpd.core.network.handshake import handshake
+from pplpd.core.network.channel import Channel, ClosedError, handshake
 from pplpd.core.network.trust_store import LocalIdentity, Peer, TrustStore
 from pplpd.core.protocol.messages import (
     VERSION,

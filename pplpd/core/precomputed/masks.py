@@ -7,11 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 import trio
 
-from pplpd.core.crypto.batches import Rows, serial, split_rows
+from pplpd.core.crypto.arrays import Rows, serial, split_rows
 from pplpd.core.crypto.group import Group, Masker
 from pplpd.core.crypto.x25519 import Backend
-from pplpd.core.precomputed.small_nodes import SmallNodeMasks, small_nodes_size
-from pplpd.core.precomputed.store import MaskLayout, MaskStore, Owner, reserve_rows
+from pplpd.core.precomputed.mask_store import (
+    MaskLayout,
+    MaskStore,
+    Owner,
+    SmallNodeMasks,
+    reserve_rows,
+    small_nodes_size,
+)
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import Mask, MaskKind, Once, OneTimeMask
 from pplpd.core.protocol.sets import padded

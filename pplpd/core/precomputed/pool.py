@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import trio
 
-from pplpd.core.crypto.batches import serial
+from pplpd.core.crypto.arrays import serial
 from pplpd.core.crypto.elgamal import PRECOMPUTED_CELL_SIZE, PrecomputedFilter
 from pplpd.core.crypto.x25519 import Backend
 from pplpd.core.policy import PeerSettings
-from pplpd.core.precomputed.batches import BatchCache
+from pplpd.core.precomputed.mask_store import Owner
 from pplpd.core.precomputed.masks import CachedElements, HashedIds, MaskCache, whole_size
-from pplpd.core.precomputed.store import Owner
+from pplpd.core.precomputed.stock import BatchCache
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import BatchKind, MaskKind, Once, OneTimeBatch, OneTimeMask
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols, choose_protocol

@@ -23,7 +23,7 @@ import numpy as np
 from msgspec import Meta
 
 from pplpd.core.crypto import zero_tests
-from pplpd.core.crypto.batches import Rows, as_rows, random_rows, sort_rows, split_rows
+from pplpd.core.crypto.arrays import Rows, as_rows, random_rows, sort_rows, split_rows
 from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for
 from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, read_public_key
 from pplpd.core.crypto.zero_tests import ENTRY_SIZE, TEST_SIZE, Ciphertexts, QueryKey

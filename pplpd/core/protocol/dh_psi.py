@@ -20,7 +20,7 @@ from typing import Literal
 import numpy as np
 from msgspec import UNSET
 
-from pplpd.core.crypto.batches import Rows, as_rows, cut, sort_rows, split_rows
+from pplpd.core.crypto.arrays import Rows, as_rows, cut, sort_rows, split_rows
 from pplpd.core.crypto.group import Group
 from pplpd.core.crypto.modp import Modp2048
 from pplpd.core.crypto.x25519 import X25519
@@ -41,7 +41,7 @@ from pplpd.core.protocol.interface import (
     RoundTrip,
 )
 from pplpd.core.protocol.messages import Count, NodeId, Reply
-from pplpd.core.protocol.paths import PathsShown, PathsWanted, add_paths, show_paths
+from pplpd.core.protocol.scores import PathsShown, PathsWanted, add_paths, show_paths
 from pplpd.core.protocol.sets import Subset, list_size, padded_size, sets_of
 from pplpd.model.errors import ProtocolError
 

@@ -6,7 +6,7 @@
                   of colour c
     large(v)      each large node                                         zero
 
-Any other row reads a random point, and so has a random plaintext. `colouring.py` says which nodes
+Any other row reads a random point, and so has a random plaintext. `colour` says which nodes
 are large, and `crypto/zero_tests.py` how a row is encrypted.
 """
 
@@ -14,18 +14,20 @@ import math
 import secrets
 import struct
 from collections.abc import Sequence
+from functools import cache, reduce
 from hashlib import blake2b, sha256
+from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.core.crypto import zero_tests
-from pplpd.core.crypto.batches import ChunkRunner, Rows, as_rows, cut, serial
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, random_order, serial
 from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Layout, Okvs, cells_for
 from pplpd.core.crypto.secp256k1 import POINT_SIZE, Points, read_public_key
 from pplpd.core.crypto.zero_tests import Ciphertexts, IndexKey
 from pplpd.core.policy import BLIND_SIZES
-from pplpd.core.protocol.colouring import Colouring, colour
 from pplpd.core.protocol.sets import padded_size
 from pplpd.model.errors import PplpdError, ProtocolError
 from pplpd.model.graph import Graph, Nodes
@@ -39,6 +41,7 @@ _HEADER = struct.Struct(">6sB33s16sII")  # magic, version, K, salt, blind_size, 
 _PERSON = b"pplpd-V01-node"
 _ROWS_PER_LINK = 3
 _ROWS_PER_SHARD = 8192
+_NODES_AT_A_TIME = 64
 _NAMES_AT_A_TIME = 1024
 _POINTS_AT_A_TIME = 32
 
@@ -115,6 +118,57 @@ def _layout(salt: bytes, links: int) -> Layout:
     rows = _ROWS_PER_LINK * padded_size(links)
     shards = math.ceil(rows / _ROWS_PER_SHARD)
     return Layout(salt, cells_for(math.ceil(rows / shards)), shards)
+
+
+class Colouring(NamedTuple):
+    """A colour for each node, and the *large* nodes, whose neighbours' colours may repeat."""
+
+    colours: NDArray[np.intp]
+    large: NDArray[np.bool_]
+
+
+def colour(graph: Graph, count: int, run_chunks: ChunkRunner) -> Colouring:
+    """Give each node one of `count` colours, so that few nodes have two neighbours of one colour.
+
+    A common neighbour of two nodes then lies in the same slot of both. Packing sparse rows by
+    colour follows Curtis, Powell and Reid (1974). The choice is greedy, and takes the most
+    constrained node first, so `run_chunks` must run its chunks in order.
+    """
+    degrees = graph.degrees()
+    large, colours = degrees > count, np.zeros(graph.nodes, np.intp)
+    rivals = np.append(0, np.where(large, 0, degrees - 1)[graph.targets].cumsum())
+    order = np.argsort(-np.diff(rivals[graph.offsets]), kind="stable")
+    taken = [0] * graph.nodes  # for each node, a bit for each colour among its neighbours
+
+    def work(start: int, stop: int) -> None:
+        for node in order[start:stop].tolist():
+            around = graph.neighbours(node)
+            around = around[~large[around]]
+            masks = [taken[other] for other in around.tolist()]
+            barred = reduce(or_, masks, 0)
+            chosen = (~barred & (barred + 1)).bit_length() - 1
+            if chosen >= count:
+                # None is free. Give up on few nodes, and on those that constrain the most others.
+                clashes = _bits(masks, count)
+                chosen = int((clashes / degrees[around, np.newaxis]).sum(axis=0).argmin())
+                large[around[clashes[:, chosen]]] = True
+            colours[node] = chosen
+            for other in around.tolist():
+                taken[other] |= 1 << chosen
+
+    run_chunks(work, graph.nodes, _NODES_AT_A_TIME)
+    # Greed gives the low colours to the best connected nodes, and a cheat must not know which.
+    return Colouring(random_order((count,))[colours], large)
+
+
+@cache  # It takes seconds for a million links. Only `check` calls it, so no graph is kept for long.
+def count_large(graph: Graph, size: int) -> int:
+    return int(colour(graph, size, serial).large.sum())
+
+
+def _bits(masks: list[int], count: int) -> NDArray[np.bool_]:
+    data = np.frombuffer(b"".join(mask.to_bytes(count // 8, "little") for mask in masks), np.uint8)
+    return np.unpackbits(data, bitorder="little").reshape(-1, count).view(np.bool_)
 
 
 class UnluckySaltError(PplpdError):

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from pplpd.core.crypto.batches import ChunkRunner, Rows
+from pplpd.core.crypto.arrays import ChunkRunner, Rows
 from pplpd.core.crypto.elgamal import PrecomputedFilter
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.x25519 import Backend

@@ -16,7 +16,7 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from pplpd.core.crypto import membership
-from pplpd.core.crypto.batches import (
+from pplpd.core.crypto.arrays import (
     ChunkRunner,
     Rows,
     as_rows,

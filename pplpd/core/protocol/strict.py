@@ -23,7 +23,7 @@ import numpy as np
 from msgspec import UNSET, Meta
 from numpy.typing import NDArray
 
-from pplpd.core.crypto.batches import Rows
+from pplpd.core.crypto.arrays import Rows
 from pplpd.core.crypto.membership import ENTRY_SIZE, AnswererMasker, AskerMasker
 from pplpd.core.crypto.okvs import cells_for
 from pplpd.core.policy import Policy
@@ -45,8 +45,14 @@ from pplpd.core.protocol.interface import (
 )
 from pplpd.core.protocol.messages import NodeId, Reply
 from pplpd.core.protocol.okvs_psi import BOTH, ONLY, Lookup, OkvsMessage, ReceivedSet, labels_of
-from pplpd.core.protocol.paths import PathsShown, PathsWanted, add_paths, show_paths
-from pplpd.core.protocol.scores import class_of, weighted_scores
+from pplpd.core.protocol.scores import (
+    PathsShown,
+    PathsWanted,
+    add_paths,
+    class_of,
+    show_paths,
+    weighted_scores,
+)
 from pplpd.core.protocol.sets import padded, padded_size, sets_of
 from pplpd.model.errors import ProtocolError
 

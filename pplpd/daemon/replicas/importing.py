@@ -13,16 +13,17 @@ from pathlib import Path
 
 import msgspec
 
-from pplpd.core.answering.ledger import audit
+from pplpd.core.answering.ledger import audit_log
+from pplpd.core.answering.ledger.backends import SCHEMA as LEDGER_SCHEMA
+from pplpd.core.answering.ledger.backends import check_ledger
 from pplpd.core.answering.ledger.charges import (
     add_charges,
+    add_keys,
     add_to_lifetimes,
     lock_peers,
     open_accounts,
+    read_keys,
 )
-from pplpd.core.answering.ledger.hashed_ids import add_keys, read_keys
-from pplpd.core.answering.ledger.local import SCHEMA as LEDGER_SCHEMA
-from pplpd.core.answering.ledger.local import check_ledger
 from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.jobs.store import JobStore
 from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
@@ -127,7 +128,9 @@ class _Transfer:
 async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
     jumps = await transfer.source.read("SELECT since, until FROM clock_jumps")
     await transfer.target.write_transaction(lambda db: db.insert("clock_jumps", jumps))
-    imported.audit_entries = await transfer.copy_table("audit", audit.COLUMNS, audit.add_entries)
+    imported.audit_entries = await transfer.copy_table(
+        "audit", audit_log.COLUMNS, audit_log.add_entries
+    )
 
     def add_lifetime(peer: str, total: int, db: Connection, before: int) -> None:
         lock_peers(db, [peer])

@@ -6,9 +6,8 @@ from contextlib import asynccontextmanager
 import structlog
 import trio
 
-from pplpd.core.answering.ledger.local import SCHEMA as LEDGER_SCHEMA
-from pplpd.core.answering.ledger.local import check_ledger
-from pplpd.core.answering.ledger.shared import SharedLedger
+from pplpd.core.answering.ledger.backends import SCHEMA as LEDGER_SCHEMA
+from pplpd.core.answering.ledger.backends import SharedLedger, check_ledger
 from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.daemon.replicas.importing import not_imported
 from pplpd.daemon.replicas.membership import ReplicaRegistry

@@ -10,7 +10,7 @@ import trio
 from trio.testing import wait_all_tasks_blocked
 
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit import Selection
+from pplpd.core.answering.ledger.audit_log import Selection
 from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.dh_psi import DH_X25519

@@ -8,7 +8,7 @@ import pytest
 from nacl.bindings import crypto_core_ed25519_is_valid_point, crypto_scalarmult
 
 from pplpd import Client
-from pplpd.core.crypto.batches import cut
+from pplpd.core.crypto.arrays import cut
 from pplpd.core.crypto.modp import MODULUS
 from pplpd.core.crypto.x25519 import DOMAIN, X25519, Portable, map_to_curve
 from tests.helpers.support import events, eventually, start, write_links

@@ -7,7 +7,7 @@ from codecs import escape_decode
 
 from nacl.bindings import crypto_scalarmult
 
-from pplpd.core.crypto.batches import cut
+from pplpd.core.crypto.arrays import cut
 from pplpd.core.protocol.registry import PROTOCOLS
 from tests.helpers.support import eventually, start, start_watched, whole_lines
 from tests.helpers.wire import Wire, psi_query

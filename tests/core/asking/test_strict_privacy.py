@@ -9,7 +9,7 @@ import networkx as nx
 import pytest
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import cut, serial
+from pplpd.core.crypto.arrays import cut, serial
 from pplpd.core.crypto.okvs import Okvs
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.registry import terms_of

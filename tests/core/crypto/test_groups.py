@@ -8,8 +8,8 @@ import pytest
 from nacl.bindings import crypto_scalarmult
 from nacl.exceptions import RuntimeError as SodiumError
 
-from pplpd.core.crypto import avx512, modp, x25519
-from pplpd.core.crypto.batches import as_rows, serial
+from pplpd.core.crypto import libraries, modp, x25519
+from pplpd.core.crypto.arrays import as_rows, serial
 from pplpd.core.crypto.x25519 import map_to_curve
 from pplpd.model.errors import InputError, PplpdError, ProtocolError
 
@@ -57,7 +57,7 @@ LOW_ORDER = [
 
 def vector_backend():
     try:
-        return avx512.Avx512()
+        return libraries.Avx512()
     except PplpdError as error:
         if "avx512ifma" in Path("/proc/cpuinfo").read_text() and "not installed" not in str(error):
             raise
@@ -112,18 +112,18 @@ def test_the_vector_path_gives_libsodiums_bytes(count):
 def test_a_wrong_vector_path_is_not_chosen(monkeypatch):
     vector_backend()
     monkeypatch.delenv("PPLPD_BACKEND", raising=False)
-    assert avx512.choose_backend()[0].name == "avx512"
-    monkeypatch.setattr(avx512.Avx512, "multiply", lambda _self, _keys, points, _spread: points)
-    backend, why = avx512.choose_backend()
+    assert libraries.choose_backend()[0].name == "avx512"
+    monkeypatch.setattr(libraries.Avx512, "multiply", lambda _self, _keys, points, _spread: points)
+    backend, why = libraries.choose_backend()
     assert (backend.name, "self-test" in why) == ("portable", True)
 
 
 def test_the_environment_can_turn_the_vector_path_off(monkeypatch):
     monkeypatch.setenv("PPLPD_BACKEND", "portable")
-    assert avx512.choose_backend()[0].name == "portable"
+    assert libraries.choose_backend()[0].name == "portable"
     monkeypatch.setenv("PPLPD_BACKEND", "protable")
     with pytest.raises(InputError, match="PPLPD_BACKEND"):
-        avx512.choose_backend()
+        libraries.choose_backend()
 
 
 @pytest.mark.parametrize("point", LOW_ORDER)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pplpd.core.crypto import okvs
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import as_rows, cut, serial
+from pplpd.core.crypto.arrays import as_rows, cut, serial
 from pplpd.core.crypto.okvs import Okvs, cells_for
 from pplpd.model.errors import ProtocolError
 

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from pplpd.cli import holder as holder_files
-from pplpd.core.network.handshake import handshake
+from pplpd.core.network.channel import handshake
 from pplpd.core.network.outbound import ConnectionPool
 from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.protocol.messages import VERSION, Hello

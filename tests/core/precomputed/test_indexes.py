@@ -5,12 +5,12 @@ import networkx as nx
 import pytest
 import trio
 
-from pplpd.core.crypto.batches import serial
+from pplpd.core.crypto.arrays import serial
 from pplpd.core.crypto.okvs import Layout
 from pplpd.core.policy import Policy
 from pplpd.core.precomputed import indexes
-from pplpd.core.precomputed.batches import BatchCache
 from pplpd.core.precomputed.indexes import OwnIndexes
+from pplpd.core.precomputed.stock import BatchCache
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.blind import answerer_batch
 from pplpd.core.protocol.index import IndexBuilder

@@ -5,7 +5,7 @@ import networkx as nx
 import pytest
 import trio
 
-from pplpd.core.crypto.batches import cut, random_rows
+from pplpd.core.crypto.arrays import cut, random_rows
 from pplpd.core.crypto.x25519 import X25519, Portable
 from pplpd.core.precomputed import masks
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PeerMasks, PoolPlan

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto import zero_tests
-from pplpd.core.crypto.batches import as_rows, cut, serial
+from pplpd.core.crypto.arrays import as_rows, cut, serial
 from pplpd.core.crypto.zero_tests import ENTRY_SIZE, TEST_SIZE, QueryKey
 from pplpd.core.protocol import blind
 from pplpd.core.protocol.blind import BlindAnswer, BlindAsker, BlindQuery

@@ -9,11 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pplpd.core.crypto import okvs
-from pplpd.core.crypto.batches import cut, random_rows, serial
+from pplpd.core.crypto.arrays import cut, random_rows, serial
 from pplpd.core.policy import BLIND_SIZES
 from pplpd.core.protocol import index as indexes
-from pplpd.core.protocol.colouring import colour
-from pplpd.core.protocol.index import IndexBuilder, UnluckySaltError, index_bytes
+from pplpd.core.protocol.index import IndexBuilder, UnluckySaltError, colour, index_bytes
 from pplpd.core.protocol.sets import on_ladder
 from pplpd.model.errors import ProtocolError
 from tests.core.protocol.test_dh_psi import star

@@ -8,7 +8,7 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from pplpd.core.policy import Policy
-from pplpd.core.protocol import paths
+from pplpd.core.protocol import scores
 from pplpd.core.protocol.dh_psi import DH_X25519
 from pplpd.core.protocol.framing import encode
 from pplpd.core.protocol.registry import forbidden, terms_of
@@ -28,15 +28,15 @@ def test_the_count_is_that_of_networkx(seed, density, nodes_at_a_time):
     graph = nx.relabel_nodes(nx.gnp_random_graph(9, density, seed), str)
     store = store_of(graph)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(paths, "_NODES_AT_A_TIME", nodes_at_a_time)
+        patch.setattr(scores, "_NODES_AT_A_TIME", nodes_at_a_time)
         for x, y in ("01", "82", "3?"):
-            counted = paths.count_paths(store, store.find(x), store.find(y))
+            counted = scores.count_paths(store, store.find(x), store.find(y))
             assert counted == simple_paths(graph, x, y)
 
 
 def test_three_bits_are_shown():
     shown = {0: 0, 7: 7, 8: 8, 9: 8, 11: 10, 15: 14, 35: 32, 1023: 896, 2**40 + 1: 2**40}
-    assert {number: paths.highest_bits(number) for number in shown} == shown
+    assert {number: scores.highest_bits(number) for number in shown} == shown
 
 
 @both_suites

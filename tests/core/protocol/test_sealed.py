@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from msgspec.structs import replace
 
 from pplpd.core.crypto import elgamal, secp256k1
-from pplpd.core.crypto.batches import cut, serial
+from pplpd.core.crypto.arrays import cut, serial
 from pplpd.core.crypto.elgamal import ORDER, Ciphertexts, PrecomputedFilter, SecretKey
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import sealed

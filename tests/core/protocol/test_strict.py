@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.batches import cut
+from pplpd.core.crypto.arrays import cut
 from pplpd.core.crypto.membership import AnswererMasker, AskerMasker
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi

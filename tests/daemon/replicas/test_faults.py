@@ -9,9 +9,9 @@ import pytest
 import trio
 
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit import Selection, add_entries
+from pplpd.core.answering.ledger.audit_log import Selection, add_entries
+from pplpd.core.answering.ledger.backends import SharedLedger
 from pplpd.core.answering.ledger.charges import lock_peers
-from pplpd.core.answering.ledger.shared import SharedLedger
 from pplpd.core.asking.options import QueryOptions
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.shared_store import SharedJobStore

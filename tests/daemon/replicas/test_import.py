@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 import pytest
 from msgspec.structs import replace
 
-from pplpd.core.answering.ledger.local import SCHEMA
+from pplpd.core.answering.ledger.backends import SCHEMA
 from pplpd.daemon.replicas import importing
 from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.daemon.state import check_database, import_files, lock_state, open_stores

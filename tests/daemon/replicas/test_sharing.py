@@ -8,8 +8,8 @@ import pytest
 import trio
 
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit import Selection
-from pplpd.core.answering.ledger.shared import SharedLedger
+from pplpd.core.answering.ledger.audit_log import Selection
+from pplpd.core.answering.ledger.backends import SharedLedger
 from pplpd.core.asking.options import QueryOptions
 from pplpd.jobs.shared_store import BLOCK, SharedJobStore
 from pplpd.jobs.tables import Caller, Purpose, StoredPair

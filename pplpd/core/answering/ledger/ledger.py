@@ -7,10 +7,9 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 from pplpd.core.answering.ledger import charges
-from pplpd.core.answering.ledger.accounts import StoredAccounts
-from pplpd.core.answering.ledger.audit import Audit, add_entries
+from pplpd.core.answering.ledger.audit_log import Audit, Retention, add_entries
 from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge, Usage
-from pplpd.core.answering.ledger.retention import Retention
+from pplpd.core.answering.ledger.charges import StoredAccounts
 from pplpd.core.policy import LONGEST_WINDOW, Policy
 from pplpd.storage.database import Connection, Database, number_slices
 

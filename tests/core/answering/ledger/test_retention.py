@@ -6,8 +6,7 @@ import time
 import pytest
 import trio
 
-from pplpd.core.answering.ledger.audit import Selection
-from pplpd.core.answering.ledger.retention import _counting_back
+from pplpd.core.answering.ledger.audit_log import Selection, _counting_back
 from pplpd.model.text import DAY
 from tests.core.answering.test_guard import ANSWER, NOON, ask, guarding, policy
 from tests.helpers.stores import only_sqlite

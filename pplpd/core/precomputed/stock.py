@@ -2,8 +2,8 @@
 
 import trio
 
-from pplpd.core.crypto.batches import Rows
-from pplpd.core.precomputed.store import Owner
+from pplpd.core.crypto.arrays import Rows
+from pplpd.core.precomputed.mask_store import Owner
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import BatchKind, Once, OneTimeBatch
 

@@ -1,22 +1,22 @@
-"""The ledger and the audit, in one SQLite file."""
+"""The two places where a ledger can live: a SQLite file, or PostgreSQL for replicas."""
 
 import os
+import sqlite3
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
-from sqlite3 import Connection
 
 import structlog
 import trio
 
-from pplpd.core.answering.ledger.budgets import Charge
+from pplpd.core.answering.ledger.audit_log import steady_time
+from pplpd.core.answering.ledger.budgets import Charge, rate_bucket
 from pplpd.core.answering.ledger.ledger import ChargeDenied, Clock, Ledger, LedgerTime, Receipt
-from pplpd.core.answering.ledger.retention import steady_time
 from pplpd.core.policy import Policy
 from pplpd.model.errors import StorageError
-from pplpd.storage.database import Database
+from pplpd.storage.database import Connection, Database, marks
 from pplpd.storage.sqlite import Schema, inspect_database, open_database
 
 log = structlog.get_logger()
@@ -108,7 +108,7 @@ class SqliteLedger(Ledger):
         return self._wall() - self._offset - steady_time()
 
 
-def _charges_ever(db: Connection) -> int:
+def _charges_ever(db: sqlite3.Connection) -> int:
     row = db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'charges'").fetchone()
     return int(row[0]) if row else 0
 
@@ -117,7 +117,7 @@ def _mark_path(path: Path) -> Path:
     return path.with_name(path.name + ".mark")
 
 
-def _write_mark(mark: int, db: Connection) -> None:
+def _write_mark(mark: int, db: sqlite3.Connection) -> None:
     """Note outside the database how many charges it has had, to notice if some vanish."""
     os.pwrite(mark, b"%20d\n" % _charges_ever(db), 0)
 
@@ -153,3 +153,47 @@ async def open_ledger(
                 await ledger.watch_clock()
     finally:
         os.close(mark)
+
+
+class SharedLedger(Ledger):
+    """A ledger whose database keeps the time, and each peer's rate too."""
+
+    is_shared = True
+
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._highest_totals: dict[str, int] = {}
+
+    async def now(self) -> LedgerTime:
+        return await self._database.read_transaction(self._clock())
+
+    async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
+        before = self._highest_totals.get(charge.peer, 0)
+        verdict = await super().charge(charge, policy)
+        if isinstance(verdict, Receipt):
+            total, highest = verdict.usage.total_pairs, self._highest_totals.get(charge.peer, 0)
+            went_back = total <= before <= highest
+            if went_back:
+                log.error("ledger.rewound", peer=charge.peer, lost_at_least=before - total + 1)
+            self._highest_totals[charge.peer] = total if went_back else max(total, highest)
+        return verdict
+
+    def _clock(self) -> Clock:
+        return lambda db: LedgerTime(now := db.now(), now)
+
+    def _pace(
+        self, db: Connection, policies: Sequence[tuple[str, Policy]], now: Callable[[], LedgerTime]
+    ) -> list[float]:
+        latest = dict(policies)
+        query = f"SELECT peer, tokens, at FROM rates WHERE peer IN ({marks(latest)})"
+        buckets = {peer: rate_bucket(policy) for peer, policy in latest.items()}
+        stored, moment = db.execute(query, list(latest)), now().steady  # in one round trip
+        for peer, tokens, at in stored.fetchall():
+            buckets[peer].tokens, buckets[peer].updated = tokens, at
+        waits = [buckets[peer].take(moment) for peer, _ in policies]
+        db.insert(
+            "rates",
+            [(peer, float(bucket.tokens), moment) for peer, bucket in buckets.items()],
+            "ON CONFLICT (peer) DO UPDATE SET tokens = excluded.tokens, at = excluded.at",
+        )
+        return waits
