@@ -8,8 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from pplpd.model.results import Result
-from pplpd.model.status import CertificateInfo, IndexStatus, MaskStatus
+from pplpd.model.results import CertificateInfo, IndexStatus, MaskStatus, Result
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from pplpd.api.client import Client
 from pplpd.api.dataframes import score_names
 from pplpd.core.policy import Mode
 from pplpd.model.settings import config_path
-from pplpd.model.toml_files import Duration
+from pplpd.model.values import Duration
 
 if TYPE_CHECKING:
     Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]

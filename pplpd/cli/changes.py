@@ -9,7 +9,7 @@ import tomlkit
 
 from pplpd.core.policy import PeerSettings
 from pplpd.model.text import duration, size
-from pplpd.model.toml_files import Duration, Size
+from pplpd.model.values import Duration, Size
 
 # Of each of these, the value that protects us.
 _SAFE_CHOICES = {"ask.mode": "blind", "direct_links": "hide"}

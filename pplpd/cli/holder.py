@@ -16,18 +16,11 @@ from pplpd.core.network.certificates import (
 )
 from pplpd.core.network.trust_store import Credential, credentials, next_credential
 from pplpd.model import unit
-from pplpd.model.disk import write_atomically
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config, load_config
-from pplpd.model.toml_files import (
-    FORMAT_VERSION,
-    Address,
-    Settings,
-    check_name,
-    load,
-    read_small_text,
-    validate,
-)
+from pplpd.model.system import write_atomically
+from pplpd.model.toml_files import FORMAT_VERSION, Settings, load, read_small_text, validate
+from pplpd.model.values import Address, check_name
 
 _SERVICE_PATHS = {"state": str(unit.STATE), "socket": str(unit.SOCKET)}
 

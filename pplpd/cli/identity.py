@@ -12,8 +12,8 @@ from pplpd.cli.output import print_fields, print_json, reading_progress, remark
 from pplpd.cli.reading_options import add_reading_options, reading_options
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.results import CertificateInfo
 from pplpd.model.settings import SYSTEM_FOLDER, Config, load_config
-from pplpd.model.status import CertificateInfo
 from pplpd.storage.locks import locked
 
 if TYPE_CHECKING:

@@ -27,7 +27,7 @@ from pplpd.cli import (
 from pplpd.cli.arguments import add_config_option
 from pplpd.cli.output import hinting, print_json_error, remark
 from pplpd.model.errors import InputError, PplpdError, TimedOutError
-from pplpd.model.memory import forbid_dumps
+from pplpd.model.system import forbid_dumps
 from pplpd.model.text import cause
 from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.version import VERSION

@@ -24,8 +24,8 @@ from pplpd.cli.output import print_fields, print_json, remark
 from pplpd.cli.peers import describe_id_check
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.errors import DaemonDownError, PplpdError, TimedOutError
+from pplpd.model.results import IndexStatus
 from pplpd.model.settings import load_config
-from pplpd.model.status import IndexStatus
 from pplpd.model.text import counted, size
 from pplpd.readers.startup import without_collection
 

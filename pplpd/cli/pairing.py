@@ -10,9 +10,9 @@ from pplpd.core.answering.presets import Tables, blind_changes, preset
 from pplpd.core.network.certificates import Certificate, parse_certificates
 from pplpd.core.network.trust_store import check_modes, peer_file, pinned, unknown_peer
 from pplpd.core.policy import PRESETS, PeerSettings, load_peer_settings
-from pplpd.model.disk import write_atomically
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
+from pplpd.model.system import write_atomically
 from pplpd.model.toml_files import (
     FORMAT_VERSION,
     load,

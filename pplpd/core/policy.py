@@ -10,7 +10,8 @@ from msgspec import Meta
 
 from pplpd.model.errors import InputError
 from pplpd.model.text import cause
-from pplpd.model.toml_files import Address, Duration, Settings, Size, check_name, load
+from pplpd.model.toml_files import Settings, load
+from pplpd.model.values import Address, Duration, Size, check_name
 
 LONGEST_WINDOW = 366 * 86400
 # The ladder, up to 4,096.

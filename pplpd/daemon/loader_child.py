@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pplpd.model.errors import PplpdError
-from pplpd.model.memory import forbid_dumps
+from pplpd.model.system import forbid_dumps
 from pplpd.readers.startup import keep_pandas_out, without_collection
 
 

@@ -22,10 +22,9 @@ from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.membership import ReplicaRegistry
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import InputError, StorageError
-from pplpd.model.moments import span_of
-from pplpd.model.status import IndexStatus
+from pplpd.model.results import IndexStatus
 from pplpd.model.text import timestamp
-from pplpd.model.toml_files import Duration
+from pplpd.model.values import Duration, span_of
 from pplpd.version import VERSION
 
 _AUDIT_PAGE = 1000

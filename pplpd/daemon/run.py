@@ -34,8 +34,8 @@ from pplpd.daemon.reports import Reports
 from pplpd.daemon.systemd import Notifier
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import PplpdError, StorageError, ungrouped
-from pplpd.model.memory import release_free_memory
 from pplpd.model.settings import Config, load_config
+from pplpd.model.system import release_free_memory
 from pplpd.version import VERSION
 
 log = structlog.get_logger()

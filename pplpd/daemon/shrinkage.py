@@ -7,9 +7,9 @@ import structlog
 import trio
 
 from pplpd.api.replies import GraphSummary
-from pplpd.model.disk import write_durably
 from pplpd.model.errors import InputError, StorageError
 from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.system import write_durably
 from pplpd.model.text import cause
 
 log = structlog.get_logger()

@@ -3,9 +3,11 @@
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import msgspec
+
+from pplpd.model.values import Share
 
 Format = Literal[
     "csv",
@@ -39,17 +41,6 @@ MAX_COLUMNS = 4096
 MAX_SKIPPED_ROWS = 500  # as a title, and as a footer
 # These have no bearing on how the file is read.
 DAEMON_KEYS = ("max_shrink", "protect_queries")
-
-
-class Share(float):
-    """A fraction from 0 to 1, which is written as a percentage."""
-
-    @classmethod
-    def parse(cls, value: object) -> Self:
-        match = re.fullmatch(r"\s*([0-9]{1,3}(?:\.[0-9]{1,9})?)\s*%\s*", str(value))
-        if not match or float(match[1]) > 100:
-            raise ValueError('expected a share from "0%" to "100%", such as "20%"')
-        return cls(float(match[1]) / 100)
 
 
 class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):

@@ -1,4 +1,8 @@
-"""The replies that the public client returns. Later releases may add fields."""
+"""The records in the daemon's replies. Later releases may add fields.
+
+The public client returns `Result`, `Job`, `Forecast` and `Plan`. The others are the sections of
+`status` in which the core reports on itself.
+"""
 
 from typing import Any, Literal
 
@@ -126,3 +130,36 @@ class Plan(_Record, frozen=True):
     note: str | None = None
     forecast: Forecast | None = None
     nodes: int | None = None  # of a recommendation for many
+
+
+IndexState = Literal["building", "fetching", "ready", "failed"]
+
+
+class CertificateInfo(msgspec.Struct, frozen=True):
+    """What two holders compare, and when the certificate must have been renewed."""
+
+    fingerprint: str
+    expires: str
+
+
+class MaskStatus(msgspec.Struct, frozen=True):
+    """How much is precomputed."""
+
+    ready: float  # the share of nodes that have a mask
+    sealed_ready: int
+    memory: int
+    memory_limit: int
+    hits: int
+    misses: int
+
+
+class IndexStatus(msgspec.Struct, frozen=True):
+    """An index for mode `blind`: our copy of a peer's, or without `peer` one of our own."""
+
+    peer: str | None
+    state: IndexState
+    progress: float  # of the building or the fetching
+    bytes: int | None
+    blind_size: int | None = None
+    large_nodes: int | None = None  # of our own
+    error: str | None = None

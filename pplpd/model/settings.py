@@ -8,16 +8,8 @@ import msgspec
 
 from pplpd.model.errors import InputError
 from pplpd.model.graph_settings import GraphSettings
-from pplpd.model.toml_files import (
-    Address,
-    DatabaseUrl,
-    Duration,
-    Settings,
-    Size,
-    check_name,
-    load,
-    read_table,
-)
+from pplpd.model.toml_files import Settings, load, read_table
+from pplpd.model.values import Address, DatabaseUrl, Duration, Size, check_name
 
 SYSTEM_FOLDER = Path("/etc/pplpd")
 _SOCKET = "pplpd.sock"

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import structlog
 import trio
 
-from pplpd.model.disk import NO_ROOM, spare_bytes, sync_name
 from pplpd.model.errors import StorageError
+from pplpd.model.system import NO_ROOM, spare_bytes, sync_name
 from pplpd.storage.database import Database, Row, Task, batches, marks, perform
 
 log = structlog.get_logger()

@@ -17,7 +17,7 @@ from pplpd.jobs import pacing, reading, store
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.run import JobRun
 from pplpd.jobs.tables import Caller, Purpose, StoredPair
-from pplpd.model import disk
+from pplpd.model import system
 from pplpd.model.errors import StorageError
 from pplpd.model.results import Result
 from tests.core.answering.test_guard import ANSWER, ask, policy
@@ -76,7 +76,7 @@ async def test_an_upload_leaves_room_for_the_ledger_and_gives_its_own_back(path,
 
     monkeypatch.setattr(shutil, "disk_usage", usage)
     async with open_ledger(path.with_name("ledger.db")) as ledger, queue_at(path) as queue:
-        upload, room = await begin(queue, "xyz"), disk.spare_bytes(path.parent)
+        upload, room = await begin(queue, "xyz"), system.spare_bytes(path.parent)
         with pytest.raises(StorageError, match="the rest is kept for the ledger"):
             while upload.pairs < 10_000:
                 positions = range(upload.pairs, upload.pairs + 100)
@@ -90,7 +90,7 @@ async def test_an_upload_leaves_room_for_the_ledger_and_gives_its_own_back(path,
             await until_idle(queue)
         await queue.drop_abandoned(silence=1000)
         await until_idle(queue)
-        assert disk.spare_bytes(path.parent) > 0.9 * room
+        assert system.spare_bytes(path.parent) > 0.9 * room
     assert count(path, "pairs") == count(path, "jobs") == 0
 
 

@@ -21,7 +21,7 @@ from pplpd.core.protocol.registry import forbidden
 from pplpd.core.snapshot import CurrentSnapshot
 from pplpd.model.errors import PeerError, PplpdError, UnreachableError
 from pplpd.model.rate import TokenBucket
-from pplpd.model.status import IndexState, IndexStatus
+from pplpd.model.results import IndexState, IndexStatus
 from pplpd.model.text import DAY, size, timestamp
 
 log = structlog.get_logger()

@@ -18,8 +18,8 @@ from pplpd.core.asking.attempt import request
 from pplpd.core.network.outbound import OutboundConnection
 from pplpd.core.protocol.index import Index, id_of
 from pplpd.core.protocol.messages import PIECE_SIZE, IndexOffer, IndexPiece, IndexRequest
-from pplpd.model.disk import NO_ROOM, spare_bytes
 from pplpd.model.errors import ProtocolError, UnreachableError
+from pplpd.model.system import NO_ROOM, spare_bytes
 from pplpd.model.text import cause, size
 
 log = structlog.get_logger()

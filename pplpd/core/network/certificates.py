@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.x509.oid import NameOID
 
 from pplpd.model.errors import InputError
-from pplpd.model.status import CertificateInfo
+from pplpd.model.results import CertificateInfo
 from pplpd.model.text import cause, printable, timestamp
 
 LIFETIME = timedelta(days=730)

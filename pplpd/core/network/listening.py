@@ -10,7 +10,7 @@ import trio
 
 from pplpd.model.errors import PplpdError
 from pplpd.model.text import cause
-from pplpd.model.toml_files import Address
+from pplpd.model.values import Address
 
 log = structlog.get_logger()
 

@@ -16,9 +16,9 @@ from pplpd.core.network.certificates import (
     rehearse,
 )
 from pplpd.core.policy import PeerSettings, Policy, load_peer_settings
-from pplpd.model.disk import write_atomically
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
+from pplpd.model.system import write_atomically
 from pplpd.model.text import cause
 from pplpd.model.toml_files import (
     read_small_text,

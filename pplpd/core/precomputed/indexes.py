@@ -15,7 +15,7 @@ from pplpd.core.protocol.index import Index, IndexBuilder, UnluckySaltError, ind
 from pplpd.core.protocol.messages import IndexOffer
 from pplpd.model.errors import ungrouped
 from pplpd.model.graph import Graph
-from pplpd.model.status import IndexStatus
+from pplpd.model.results import IndexStatus
 from pplpd.model.text import counted
 
 log = structlog.get_logger()

@@ -22,7 +22,7 @@ from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols, choose_pr
 from pplpd.core.protocol.sealed import FILTERS, filter_cells
 from pplpd.core.protocol.sets import padded_size
 from pplpd.model.graph import Graph
-from pplpd.model.status import MaskStatus
+from pplpd.model.results import MaskStatus
 
 _NODE_KINDS = {
     kind

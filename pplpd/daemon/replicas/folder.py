@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from pplpd.model.disk import write_durably
 from pplpd.model.errors import StorageError
+from pplpd.model.system import write_durably
 from pplpd.model.text import cause
 
 _NOTE = "The ledger of this folder has moved to a database. Deleting this file allows a new one.\n"

@@ -17,7 +17,7 @@ from zipfile import BadZipFile, ZipFile
 
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from pplpd.model.memory import forbid_dumps
+from pplpd.model.system import forbid_dumps
 
 _TOP_ROWS = 20
 _CELLS_PER_MESSAGE = 2**14

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pplpd.model.memory import release_free_memory
+from pplpd.model.system import release_free_memory
 
 
 def resident_bytes():

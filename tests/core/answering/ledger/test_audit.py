@@ -11,7 +11,7 @@ from pplpd import InputError
 from pplpd.analysis.audit_summary import Scope, summary
 from pplpd.core.answering.ledger.audit_log import Selection, Tally
 from pplpd.core.policy import Policy
-from pplpd.model.moments import span_of
+from pplpd.model.values import span_of
 from pplpd.storage import database
 from tests.helpers.stores import ledger_at
 from tests.helpers.support import store_of

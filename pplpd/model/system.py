@@ -1,11 +1,14 @@
-"""The disk: the room that is kept for the ledger, and files that outlast a crash."""
+"""Calls to the operating system: disk space, writes that survive a crash, and process memory."""
 
+import ctypes
 import os
 import shutil
 from pathlib import Path
 
 NO_ROOM = "the disk is nearly full, and the rest is kept for the ledger"
-_RESERVE = 64 * 2**20  # since peers are refused once the ledger cannot grow
+# This much is kept free, because peers are refused once the ledger cannot grow.
+_RESERVE = 64 * 2**20
+_PR_SET_DUMPABLE = 4
 
 
 def spare_bytes(folder: Path) -> int:
@@ -38,3 +41,16 @@ def sync_name(path: Path) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
+
+
+def forbid_dumps() -> None:
+    """No core dump, even through a pipe, and no debugger but root's. An exec undoes it."""
+    if ctypes.CDLL(None, use_errno=True).prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(0)):
+        code = ctypes.get_errno()
+        raise OSError(code, f"cannot forbid core dumps: {os.strerror(code)}")
+
+
+def release_free_memory() -> None:
+    """glibc keeps freed pages for as long as anything above them is in use, unless it is told."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # musl has none
+        trim(ctypes.c_size_t(0))
