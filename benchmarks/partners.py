@@ -15,7 +15,7 @@ import networkx as nx
 import numpy as np
 
 from benchmarks.common import print_table
-from pplpd.analysis.evaluation.metrics import auc
+from pplpd.analysis.evaluation.accuracy import auc
 from pplpd.core.asking.several import combined
 from pplpd.model.results import Result
 

@@ -63,7 +63,7 @@ def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
     with without_collection():
         keep_pandas_out()
         from pplpd.readers.graphs import CollidingIdsError, read_graph
-        from pplpd.readers.source.place import UnclearError
+        from pplpd.readers.source.source import UnclearError
     try:
         with reading_progress() as progress:
             return read_graph(settings, progress)

@@ -29,7 +29,7 @@ from pplpd.cli.output import hinting, print_json_error, remark
 from pplpd.model.errors import InputError, PplpdError, TimedOutError
 from pplpd.model.system import forbid_dumps
 from pplpd.model.text import cause
-from pplpd.readers.memory import reporting_lack_of_memory
+from pplpd.readers.limits import reporting_lack_of_memory
 from pplpd.version import VERSION
 
 

@@ -14,14 +14,13 @@ from pplpd.readers.build.numbering import Numbered, Numbering
 from pplpd.readers.build.oddities import warnings_about
 from pplpd.readers.build.protection import Protection
 from pplpd.readers.detect.request import Request
-from pplpd.readers.limits import MAX_ROWS
+from pplpd.readers.limits import MAX_ROWS, reporting_lack_of_memory
 from pplpd.readers.lists import read_protected
-from pplpd.readers.memory import reporting_lack_of_memory
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.faults import Faults
-from pplpd.readers.reading import Reader
+from pplpd.readers.reader import Reader
 from pplpd.readers.report import GraphReport
-from pplpd.readers.source.place import Place
+from pplpd.readers.source.source import Place
 
 Progress = Callable[[int], object]
 

@@ -13,11 +13,11 @@ from pplpd.model.errors import InputError
 from pplpd.model.graph_settings import ReadingOptions
 from pplpd.model.text import MAX_ID_BYTES
 from pplpd.readers.detect.request import Request
-from pplpd.readers.parse.batches import Pair
 from pplpd.readers.parse.faults import Faults
-from pplpd.readers.reading import Reader
+from pplpd.readers.parse.links import Pair
+from pplpd.readers.reader import Reader
 from pplpd.readers.report import GraphReport
-from pplpd.readers.source.place import EmptyError, Place, UnclearError
+from pplpd.readers.source.source import EmptyError, Place, UnclearError
 
 OnNote = Callable[[str], object]
 

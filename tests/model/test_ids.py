@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pplpd.model.errors import InputError
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.ids import IdScheme
-from pplpd.readers.build.vocabulary import _SETTLED, Vocabulary
+from pplpd.readers.build.numbering import _SETTLED, Vocabulary
 
 SPELLINGS = st.one_of(
     st.text(max_size=6),

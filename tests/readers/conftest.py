@@ -65,9 +65,9 @@ def refusal(load):
 def small_blocks(monkeypatch):
     """Make small files cross the borders of blocks, batches and rounds."""
     monkeypatch.setattr("pplpd.readers.source.unpacking.CHUNK_BYTES", 199)
-    monkeypatch.setattr("pplpd.readers.source.text._LAST_LINES", 30)
+    monkeypatch.setattr("pplpd.readers.source.source._LAST_LINES", 30)
     monkeypatch.setattr("pplpd.readers.parse.edge_list.FAST_PATH_BYTES", 0)
-    monkeypatch.setattr("pplpd.readers.parse.batches.BATCH_ROWS", 7)
-    monkeypatch.setattr("pplpd.readers.build.vocabulary.BATCH_ROWS", 5)
+    monkeypatch.setattr("pplpd.readers.parse.links.BATCH_ROWS", 7)
+    monkeypatch.setattr("pplpd.readers.build.numbering.BATCH_ROWS", 5)
     monkeypatch.setattr("pplpd.readers.build.numbering.MIN_ROUND_BYTES", 0)
     monkeypatch.setattr("pplpd.readers.build.numbering.ROUND_GROWTH", 1)

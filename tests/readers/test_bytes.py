@@ -109,7 +109,7 @@ def test_a_decompression_bomb_stops_early(refusal):
         ("source.unpacking.MAX_FILE_BYTES", "x,c\n" * 20),
         ("graphs.MAX_ROWS", "x,c\n" * 20),
         ("source.source.MAX_DOCUMENT_BYTES", "graph [ node [ id 1 ] ]"),
-        ("source.place.MAX_COLUMNS", "x," * 20),
+        ("source.source.MAX_COLUMNS", "x," * 20),
     ],
 )
 def test_other_limits(refusal, monkeypatch, limit, text):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pplpd.readers.reading import Reader
+from pplpd.readers.reader import Reader
 from tests.helpers.support import write_links
 
 # The libraries are loaded first, since what they need differs from machine to machine.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.analysis.evaluation.adjacency import ArcSet, Numbers, Pairs
+from pplpd.analysis.evaluation.arcs import ArcSet, Numbers, Pairs
 from pplpd.analysis.shortlists import EMPTY, Shortlists, by_walks, pair_keys
 
 NODES = 200

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pplpd.analysis.evaluation.adjacency import ArcSet, Numbers, Pairs, align
+from pplpd.analysis.evaluation.accuracy import Scores, auc, precision_at
+from pplpd.analysis.evaluation.arcs import ArcSet, Numbers, Pairs, align
 from pplpd.analysis.evaluation.curves import Curve, draw_curves
-from pplpd.analysis.evaluation.metrics import Scores, auc, precision_at
-from pplpd.analysis.evaluation.sample import Round, beyond_partner, draw_rounds, pooled
+from pplpd.analysis.evaluation.rounds import Round, beyond_partner, draw_rounds, pooled
 from pplpd.core.protocol.scores import SCORES, WEIGHTS, class_of, degree_of, highest_bits, katz
 from pplpd.model.graph import Graph
 

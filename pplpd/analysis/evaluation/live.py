@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pplpd.analysis.evaluation.metrics import (
+from pplpd.analysis.evaluation.accuracy import (
     Scores,
     auc,
     auc_gain,

@@ -14,8 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pplpd.model.ids import IdScheme
-from pplpd.readers.build.numbering import Numbered, Numbering
-from pplpd.readers.build.vocabulary import as_mask
+from pplpd.readers.build.numbering import Numbered, Numbering, as_mask
 
 Mask = NDArray[np.bool_]
 # Which ids, what they do, and what that means or what would help.

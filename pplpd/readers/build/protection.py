@@ -12,9 +12,8 @@ from pplpd.model.errors import InputError
 from pplpd.model.graph import ProtectedIds
 from pplpd.model.ids import IdScheme
 from pplpd.readers.build.folding import distinct_links
-from pplpd.readers.build.numbering import Numbered
-from pplpd.readers.build.vocabulary import as_mask
-from pplpd.readers.parse.batches import Pair
+from pplpd.readers.build.numbering import Numbered, as_mask
+from pplpd.readers.parse.links import Pair
 from pplpd.readers.report import GraphReport
 
 _SEPARATOR = re.compile("[,;|\t]")

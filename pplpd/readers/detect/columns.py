@@ -6,6 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
+from pplpd.readers.detect.request import positions
+from pplpd.readers.limits import MAX_NAMES_LISTED
+from pplpd.readers.parse.description import Ends
+from pplpd.readers.source.source import Place, UnclearError
+
 # The first that fits nine values in ten describes a column.
 _KINDS = {
     "times": re.compile(
@@ -27,6 +32,8 @@ NUMBERS = ("whole numbers", "decimals")
 MEASURES = (*TIMES, "decimals")
 # Two columns share their values if at least this part of them is in both.
 SHARED = 0.1
+
+CHOOSE = "choose two with `columns` (--columns)"
 
 
 @dataclass
@@ -86,6 +93,63 @@ class Column:
         numbers = [int(value) for value in self.values if value.isdecimal() and len(value) < 20]
         steps = [later - earlier for earlier, later in pairwise(numbers)]
         return min(steps, default=-1) >= 0 and 2 * steps.count(0) < len(steps)
+
+
+@dataclass(frozen=True)
+class Table:
+    """`names` is empty if there is no header."""
+
+    source: Place
+    names: list[str]
+    columns: list[Column]
+    # Whether `format` could have the same cells read as a matrix or an adjacency list.
+    has_layouts: bool = False
+    # Then no message repeats them.
+    names_may_be_ids: bool = False
+
+    def both(self, pair: Ends) -> Column:
+        return Column(self.columns[pair[0]].values + self.columns[pair[1]].values)
+
+    def overlap(self, pair: Ends) -> float:
+        return self.columns[pair[0]].overlap(self.columns[pair[1]])
+
+    def is_period(self, pair: Ends, kinds: tuple[str, ...]) -> bool:
+        """A caller's number may look like a Unix time; `from` and `to` may really be one."""
+        first, second = (self.columns[column] for column in pair)
+        if self.names[pair[0]].lower() not in ("from", "start") or not first.precedes(second):
+            return False
+        is_ids = first.kind == "Unix times" and first.shares_ids(second)
+        return (first.kind in kinds or second.kind in kinds) and not is_ids
+
+    def titles(self, pair: Ends) -> tuple[str | int, str | int]:
+        """How `columns` would name the two."""
+        return self.title(pair[0]), self.title(pair[1])
+
+    def title(self, column: int) -> str | int:
+        name = self._name(column)
+        return name if name.strip() and self.names.count(name) == 1 else column + 1
+
+    def find(self, wanted: str | int, option: str = "columns") -> int:
+        remedy = f"check `{option}` (--{option}), and how the file is split"
+        if isinstance(wanted, int):
+            if wanted > len(self.columns):
+                raise self.unclear(f"there is no column {wanted}", remedy)
+            return wanted - 1
+        found = positions(wanted, self.names)
+        if len(found) != 1:
+            cause = f"{'several columns are' if found else 'no column is'} named {wanted}"
+            raise self.unclear(cause, remedy)
+        return found[0]
+
+    def unclear(self, cause: str, remedy: str = CHOOSE) -> UnclearError:
+        listed = [
+            " ".join(filter(None, [str(index + 1), self._name(index), f"({column.kind})"]))
+            for index, column in enumerate(self.columns[:MAX_NAMES_LISTED])
+        ]
+        return self.source.unclear(f"{cause}. The columns are {', '.join(listed)}", remedy)
+
+    def _name(self, column: int) -> str:
+        return "" if self.names_may_be_ids else "".join(self.names[column : column + 1])
 
 
 def columns_of(rows: Sequence[Sequence[str]], width: int) -> list[Column]:

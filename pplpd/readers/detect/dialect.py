@@ -8,11 +8,15 @@ from itertools import islice, pairwise
 
 from pplpd.model.graph_settings import ReadingOptions, Separator
 from pplpd.readers.detect.column_names import named_ends
-from pplpd.readers.limits import MAX_TITLE_ROWS
-from pplpd.readers.parse.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
-from pplpd.readers.parse.multiline_adjacency_list import is_node_and_degree
-from pplpd.readers.source.place import Place
-from pplpd.readers.source.source import Block
+from pplpd.readers.limits import MAX_TITLE_ROWS, SAMPLE_ROWS
+from pplpd.readers.parse.adjacency import is_node_and_degree
+from pplpd.readers.parse.dialect import (
+    COMMENT_MARKS,
+    SEPARATORS,
+    Dialect,
+    Row,
+)
+from pplpd.readers.source.source import Block, Place
 
 # Ids often hold these, so they separate only where nothing else does.
 _LAST_RESORTS = ("colon", "tilde", "caret")
@@ -23,6 +27,14 @@ ROW_COUNT = re.compile(
 _SINGLE_QUOTED = re.compile(r"(^|[\t,;| ])'[^']*'($|[\t,;| ])")
 _ESCAPED_NUMBER = re.compile(r"""(^|[\t,;| "])'[0-9]+($|[\t,;| "])""")
 _DECIMAL_COMMA = re.compile(r"-?[\d.]+,\d+")
+
+_UNMARKED_LINE = re.compile(rf"(?m)^[^\n{COMMENT_MARKS}].*\n".encode())
+
+
+def start_of(block: Block) -> Block:
+    """Enough of the block to hold the sample, however many comments come first."""
+    last = next(islice(_UNMARKED_LINE.finditer(block.data), SAMPLE_ROWS - 1, None), None)
+    return block._replace(data=block.data[: last.end()]) if last else block
 
 
 def dialect_of(

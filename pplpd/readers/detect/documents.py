@@ -9,15 +9,15 @@ from pplpd.readers.detect.columns import Column
 from pplpd.readers.detect.request import Request
 from pplpd.readers.limits import SAMPLE_ROWS
 from pplpd.readers.parse.description import Description, Note, doubt
-from pplpd.readers.parse.document import Document
-from pplpd.readers.parse.node_link import attributes
+from pplpd.readers.parse.documents import Document
+from pplpd.readers.parse.json_records import attributes_of
 
 _SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|_|node_?))?([0-9]{1,18})")
 
 
 def link_keys(links: list[Any], request: Request) -> tuple[str, ...]:
     """Under which keys the links of a JSON graph have their two ends."""
-    keys = [*{key: None for link in links[:SAMPLE_ROWS] for key in attributes(link)}]
+    keys = [*{key: None for link in links[:SAMPLE_ROWS] for key in attributes_of(link)}]
     if request.columns:
         return tuple(map(str, request.columns))
     if "source" not in keys and (found := named_ends(keys)):

@@ -4,18 +4,16 @@ from dataclasses import replace
 
 from pplpd.model.graph_settings import MAX_COLUMNS
 from pplpd.readers.detect.column_names import is_column_name, named_ends, names_a_node
-from pplpd.readers.detect.columns import Column, columns_of
+from pplpd.readers.detect.columns import Column, Table, columns_of
 from pplpd.readers.detect.dialect import usual_width
-from pplpd.readers.detect.endpoints import describe_ends, partition_ends
 from pplpd.readers.detect.header import Heading, find_heading, looks_like_header, note_on_header
 from pplpd.readers.detect.likely_ends import TRANSPOSED
 from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sample import Sample
-from pplpd.readers.detect.selection import describe_selection
-from pplpd.readers.detect.table import Table
+from pplpd.readers.detect.selection import describe_ends, describe_selection, partition_ends
 from pplpd.readers.parse.description import Description, Note
 from pplpd.readers.parse.dialect import Row
-from pplpd.readers.source.place import UnclearError
+from pplpd.readers.source.source import UnclearError
 
 
 def describe_edge_list(sample: Sample, request: Request, described: Description) -> Description:

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from pplpd.readers.detect import column_names
 from pplpd.readers.detect.columns import Column
-from pplpd.readers.detect.dialect import has_apostrophes
+from pplpd.readers.detect.dialect import has_apostrophes, start_of
 from pplpd.readers.detect.header import ROWS_FOR_ANY_WORDS, heads_an_index, names_only
 from pplpd.readers.detect.request import Request, positions
-from pplpd.readers.detect.sample import start_of, take_sample
+from pplpd.readers.detect.sample import take_sample
 from pplpd.readers.parse.description import Description, Note
 from pplpd.readers.parse.dialect import Row, WholeLines
-from pplpd.readers.source.text import Text
+from pplpd.readers.source.source import Text
 
 
 def is_table(text: Text, request: Request, described: Description) -> bool:

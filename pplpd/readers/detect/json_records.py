@@ -5,12 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from pplpd.readers.detect.column_names import is_usual, named_ends, names_an_end, x_and_y
-from pplpd.readers.detect.columns import Column, columns_of
-from pplpd.readers.detect.endpoints import describe_ends, partition_ends
+from pplpd.readers.detect.columns import Column, Table, columns_of
 from pplpd.readers.detect.header import names_only
 from pplpd.readers.detect.request import Request, positions
-from pplpd.readers.detect.selection import describe_selection
-from pplpd.readers.detect.table import Table
+from pplpd.readers.detect.selection import describe_ends, describe_selection, partition_ends
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.json_records import Numbered, Record, fields_of, mark_of, text_of
 from pplpd.readers.source.source import Source

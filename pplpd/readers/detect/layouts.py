@@ -18,8 +18,8 @@ from pplpd.readers.detect.sample import Sample, take_sample
 from pplpd.readers.limits import MAX_TITLE_ROWS
 from pplpd.readers.parse.cell_lists import MARKS
 from pplpd.readers.parse.description import Description, MatrixSize, Note
-from pplpd.readers.parse.rows import check_comment
-from pplpd.readers.source.text import Text
+from pplpd.readers.parse.dialect import check_comment
+from pplpd.readers.source.source import Text
 
 _FORMAT_OF: dict[Separator, Format] = {"tab": "tsv", "space": "edgelist"}
 # Those that Cytoscape's manual lists, and the one that it writes by default.

@@ -10,10 +10,9 @@ from pplpd.readers.detect.columns import is_word
 from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sample import Sample
 from pplpd.readers.limits import MAX_TITLE_ROWS
+from pplpd.readers.parse.adjacency import NO_LINK, is_cell
 from pplpd.readers.parse.description import Description, Note
-from pplpd.readers.parse.dialect import Row
-from pplpd.readers.parse.matrix import NO_LINK, is_cell
-from pplpd.readers.parse.rows import BROKEN_QUOTES
+from pplpd.readers.parse.dialect import BROKEN_QUOTES, Row
 
 # How many of the sampled cells are looked at, to tell a matrix from other tables.
 _CELLS_JUDGED = 40

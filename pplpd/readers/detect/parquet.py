@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 
-from pplpd.readers.detect.columns import Column
-from pplpd.readers.detect.endpoints import describe_ends, partition_ends
+from pplpd.readers.detect.columns import Column, Table
 from pplpd.readers.detect.request import Request
-from pplpd.readers.detect.selection import describe_selection
-from pplpd.readers.detect.table import Table
+from pplpd.readers.detect.selection import describe_ends, describe_selection, partition_ends
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.parquet import Parquet
 from pplpd.readers.source.source import Source

@@ -2,18 +2,21 @@
 
 import re
 from dataclasses import dataclass
-from itertools import islice
 
 from pplpd.model.graph_settings import Format, Separator
-from pplpd.readers.detect.dialect import dialect_of, has_apostrophes, usual_width
-from pplpd.readers.detect.remarks import count_remarks
+from pplpd.readers.detect.dialect import dialect_of, has_apostrophes, start_of, usual_width
+from pplpd.readers.detect.footer import count_remarks
 from pplpd.readers.detect.request import Request
-from pplpd.readers.limits import MAX_TITLE_ROWS, SAMPLE_ROWS
+from pplpd.readers.limits import MAX_TITLE_ROWS
 from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.dialect import COMMENT_MARKS, RULE, SEPARATORS, Dialect, Row
-from pplpd.readers.parse.rows import without_footer
-from pplpd.readers.source.source import Block, Source
-from pplpd.readers.source.text import Text
+from pplpd.readers.parse.dialect import (
+    RULE,
+    SEPARATORS,
+    Dialect,
+    Row,
+    without_footer,
+)
+from pplpd.readers.source.source import Block, Source, Text
 
 _SEPARATOR_OF: dict[Format | None, Separator] = {
     "tsv": "tab",
@@ -22,7 +25,6 @@ _SEPARATOR_OF: dict[Format | None, Separator] = {
     "mtx": "space",
 }
 _EXCEL_SEPARATOR = re.compile(rb'"?sep=(.)"?\n')
-_UNMARKED_LINE = re.compile(rf"(?m)^[^\n{COMMENT_MARKS}].*\n".encode())
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,6 @@ def take_sample(
     if not described.has_cells:
         underlined = _underlined(start, dialect, rows)
     return Sample(text.source, dialect, start, rows, marked, first_line, underlined)
-
-
-def start_of(block: Block) -> Block:
-    """Enough of the block to hold the sample, however many comments come first."""
-    last = next(islice(_UNMARKED_LINE.finditer(block.data), SAMPLE_ROWS - 1, None), None)
-    return block._replace(data=block.data[: last.end()]) if last else block
 
 
 def _underlined(start: Block, dialect: Dialect, rows: list[Row]) -> int | None:

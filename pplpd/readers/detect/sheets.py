@@ -3,7 +3,7 @@
 from pplpd.readers.detect.column_names import numbered_ends
 from pplpd.readers.detect.request import Request
 from pplpd.readers.parse.description import Description, Note
-from pplpd.readers.source.place import Place
+from pplpd.readers.source.source import Place
 from pplpd.readers.source.workbook import Workbook
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from pplpd.model.graph_settings import ListSeparator
-from pplpd.readers.parse.batches import Batch, spread
 from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.links import Batch, spread
 
 # Hive parts the items of a list with Ctrl-B. Space comes last, since ids often hold one.
 MARKS: dict[ListSeparator | None, str] = {

@@ -8,13 +8,13 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 from pplpd.model.graph_settings import Separator
+from pplpd.model.text import CELL_BORDER, FORMULA
 from pplpd.readers.limits import MAX_LINE_BYTES, MAX_QUOTED_LINES
-from pplpd.readers.parse.spreadsheet_escapes import unescaped
-from pplpd.readers.source.source import Block
+from pplpd.readers.source.source import Block, Place
 
 SEPARATORS: dict[Separator, str] = {
     "tab": "\t",
@@ -44,6 +44,13 @@ _ESCAPED = re.compile(r"""\\(["'\\])""")
 _TRAILING_COMMENT = re.compile(r"[ \t]#([ \t].*)?$")
 _CLEAR_COMMENT = re.compile(rf"[{COMMENT_MARKS}]+(\s|$)")
 _QUOTED_LINE = re.compile(r'"((?:[^"]|"")*+)"')
+
+# Our own results also have an apostrophe before each formula within an id.
+INNER_GUARD = f"{CELL_BORDER}'{FORMULA}"
+
+BROKEN_QUOTES = "a quote is not closed, or text follows it (within quotes, write a quote twice)"
+
+_MARKED_ID = re.compile(rf"[{COMMENT_MARKS}][^\s{COMMENT_MARKS}]")
 
 
 class Row(NamedTuple):
@@ -205,3 +212,46 @@ class WholeLines(Dialect):
 def _begins_with_strokes(fields: list[str]) -> bool:
     """A rule that a spreadsheet has taken for a row, and has quoted or added to."""
     return len(fields) > 1 and bool(_STROKE.fullmatch(fields[0]) and _STROKE.fullmatch(fields[1]))
+
+
+@cache
+def escape_pattern(*, numbers: bool) -> str:
+    """The value is in group 1 or 2. Python and Arrow read the pattern alike."""
+    digits = "|[0-9]+" if numbers else ""
+    return rf"""(?s)^[ \t]*(?:'([=+@-](?:.*[^' \t])?{digits})|="([^"]*)")[ \t]*$"""
+
+
+def unescaped(value: str, *, numbers: bool) -> str:
+    if not value.startswith(("'", "=")):
+        return value
+    if value[0] == "'" and re.search(INNER_GUARD, value):
+        return re.sub(INNER_GUARD, r"\1\2", value[1:])
+    return re.sub(escape_pattern(numbers=numbers), r"\1\2", value)
+
+
+def check_comment(place: Place, row: Row, width: int) -> None:
+    if 2 <= len(row.fields) == width and _MARKED_ID.match(row.fields[0]):
+        raise place.unclear(
+            f"this could be a comment, or a row whose first id begins with {row.fields[0][0]}",
+            "set `comments` to true or false",
+            row.line,
+        )
+
+
+def unmarked_rows(block: Block, dialect: Dialect) -> list[Row]:
+    return [row for row in dialect.rows(block, iter(())) if not row.marked]
+
+
+def last_rows(block: Block, dialect: Dialect, count: int) -> list[Row]:
+    """Only the end of the block is split, as far as it takes."""
+    lines, total = 256, block.data.count(b"\n")
+    while True:
+        rows = unmarked_rows(block.from_line(block.first_line + total - lines), dialect)
+        if len(rows) > count or lines >= total:
+            return rows[max(len(rows) - count, 0) :]
+        lines *= 8
+
+
+def without_footer(last: Block, dialect: Dialect, count: int | None) -> Block:
+    footer = last_rows(last, dialect, count) if count else []
+    return last.before_line(footer[0].line) if footer else last

@@ -5,11 +5,11 @@ This is the definition of what such a file means. `fast_path` only gets there fa
 
 from collections.abc import Iterator
 
-from pplpd.readers.parse.batches import Batch, Pair, batched
 from pplpd.readers.parse.cell_lists import split_lists
 from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.dialect import BROKEN_QUOTES, check_comment
 from pplpd.readers.parse.faults import MISSING_ID, Faults
-from pplpd.readers.parse.rows import BROKEN_QUOTES, check_comment
+from pplpd.readers.parse.links import Batch, Pair, batched
 from pplpd.readers.source.source import Block
 
 # A smaller block is split sooner than Arrow is imported.

@@ -7,10 +7,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pplpd.readers.parse.batches import Batch
 from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.dialect import COMMENT_MARKS, PADDING, RULE_MARKS, SEPARATORS, WholeLines
-from pplpd.readers.parse.spreadsheet_escapes import INNER_GUARD, escape_pattern
+from pplpd.readers.parse.dialect import (
+    COMMENT_MARKS,
+    INNER_GUARD,
+    PADDING,
+    RULE_MARKS,
+    SEPARATORS,
+    WholeLines,
+    escape_pattern,
+)
+from pplpd.readers.parse.links import Batch
 from pplpd.readers.source.source import Block
 
 # A line that begins with one of these, perhaps after a sign, may be blank, a comment or a rule.

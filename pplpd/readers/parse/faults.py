@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from pplpd.model.errors import InputError
 from pplpd.readers.parse.description import Note
-from pplpd.readers.source.place import Place
+from pplpd.readers.source.source import Place
 
 MISSING_ID = "the id is missing"
 

@@ -6,14 +6,15 @@ refuses a field that is 7 in one record and "7" in the next.
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from pplpd.readers.parse.batches import Batch, spread
 from pplpd.readers.parse.cell_lists import items
 from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.documents import Document
 from pplpd.readers.parse.faults import Faults
+from pplpd.readers.parse.links import Batch, spread
 from pplpd.readers.source.source import Source
 
 # Fields within fields are named as in `source.id`, down to this depth.
@@ -113,3 +114,38 @@ def text_of(value: object) -> str:
     if isinstance(value, dict) and len(value) == 1:
         value = next((cell for key, cell in value.items() if key.startswith("$")), None)
     return str(value).strip() if type(value) in (str, int) else ""
+
+
+def read_node_link(
+    document: Document, nodes: list[Any], links: list[Any], keys: Sequence[str]
+) -> None:
+    document.has_ids = False
+    for position, node in enumerate(map(attributes_of, nodes)):
+        node_id = node.pop("id", None) or node.pop("key", None)
+        document.has_ids |= bool(node_id)
+        document.add_node(position + 1, node_id if document.has_ids else str(position), node)
+    for number, link in enumerate(map(attributes_of, links), 1):
+        document.add_link(number, *map(link.get, keys))
+
+
+def node_link_lists(value: Any) -> tuple[list[Any], list[Any]] | None:
+    """The nodes and the links, if it is such a graph."""
+    if not isinstance(value, dict):
+        return None
+    for holder in (value, value.get("elements"), value.get("graph")):
+        if isinstance(holder, dict):
+            nodes, links = holder.get("nodes"), holder.get("links", holder.get("edges"))
+            if isinstance(nodes, list) and isinstance(links, list):
+                return nodes, links
+    return None
+
+
+def attributes_of(item: object) -> dict[str, str]:
+    """Cytoscape keeps them under `data`, and graphology under `attributes`."""
+    if isinstance(item, list):
+        item = dict(zip(("source", "target"), item, strict=False))
+    fields = item if isinstance(item, dict) else {"id": item}
+    for key in ("data", "attributes"):
+        if isinstance(inner := fields.get(key), dict):
+            fields = inner | fields
+    return {name: str(value) for name, value in fields.items() if type(value) in (str, int)}

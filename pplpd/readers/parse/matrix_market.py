@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pplpd.readers.parse import edge_list
-from pplpd.readers.parse.batches import Batch
 from pplpd.readers.parse.description import Description, MatrixSize
 from pplpd.readers.parse.faults import Faults
+from pplpd.readers.parse.links import Batch
 from pplpd.readers.source.source import Block
 
 

@@ -10,11 +10,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pplpd.model.text import size
-from pplpd.readers.limits import MAX_ROWS, SAMPLE_ROWS
-from pplpd.readers.memory import reporting_lack_of_memory
-from pplpd.readers.parse.batches import BATCH_ROWS, Batch
+from pplpd.readers.limits import MAX_ROWS, SAMPLE_ROWS, reporting_lack_of_memory
 from pplpd.readers.parse.cell_lists import split_lists
 from pplpd.readers.parse.description import Description
+from pplpd.readers.parse.links import BATCH_ROWS, Batch
 from pplpd.readers.source.source import Source
 
 _TEXT = (

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from pplpd.model.text import size
-from pplpd.readers.limits import MAX_LINE_BYTES
-from pplpd.readers.memory import reporting_lack_of_memory
-from pplpd.readers.parse.document import Document
+from pplpd.readers.limits import MAX_LINE_BYTES, reporting_lack_of_memory
+from pplpd.readers.parse.documents import Document
 
 MAX_DEPTH = 256
 

@@ -2,16 +2,16 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from io import SEEK_END, BytesIO
-from itertools import chain, repeat
-from typing import IO, NamedTuple
+from itertools import chain, islice, repeat
+from typing import IO, NamedTuple, Self
 
 from pplpd.model.errors import InputError
-from pplpd.model.graph_settings import check_encoding
-from pplpd.model.text import as_unicode, size
+from pplpd.model.graph_settings import MAX_COLUMNS, check_encoding
+from pplpd.model.text import as_unicode, csv_quoted, size
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
-from pplpd.readers.source.place import Place
 from pplpd.readers.source.unpacking import Allowance, Unpacker
 
 # All of a tiny file, or up to 64 KiB, cut where no Unicode encoding is within a character.
@@ -37,6 +37,54 @@ _UNREAD = {
     "an SQLite database; export the table as CSV": rb"SQLite format 3\x00",
     "Arrow, Avro or ORC; export it as Parquet": rb"ARROW1\x00|Obj\x01.{1,2}avro|ORC(?s:.{,40})\x00",
 }
+
+_ROWS_PER_BLOCK = 2**14
+# Enough for the longest footer, and some rows above it.
+_LAST_LINES = 600
+_FILLED_LINE = re.compile(rb"[\w\x80-\xff].*\n")
+_COMMENT = re.compile(rb"(?m)^[ \t]*[#%]|[ \t]#([ \t]|$)")
+_MORE_THAN_COMMENT = re.compile(rb"(?m)^[ \t]*+(?![#%]++\s)\S")
+
+
+class UnclearError(InputError):
+    """The file can be read in more than one way, and an option would say which."""
+
+    def __init__(self, doubt: str, remedy: str) -> None:
+        super().__init__(doubt, remedy)
+        self.doubt = doubt
+        # Perhaps a header and perhaps ids, so it is fit for the holder's screen but not for a log.
+        self.first_row = ""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
+class EmptyError(InputError):
+    """The file has no rows, which is no fault in one part among many."""
+
+
+@dataclass
+class Place:
+    """A file's name, and what is counted in it: lines, rows or records."""
+
+    name: str
+    unit: str = "line"
+
+    def at(self, line: int | None = None) -> str:
+        return f"{self.name}, {self.unit} {line}" if line else self.name
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.at(line)}: {message}")
+
+    def check_width(self, width: int) -> None:
+        if width > MAX_COLUMNS:
+            raise self.error(f"it has more than {MAX_COLUMNS} columns, which is the limit")
+
+    def empty(self, message: str) -> EmptyError:
+        return EmptyError(f"{self.name}: {message}")
+
+    def unclear(self, doubt: str, remedy: str, line: int | None = None) -> UnclearError:
+        return UnclearError(f"{self.at(line)}: {doubt}", remedy)
 
 
 class Block(NamedTuple):
@@ -208,6 +256,51 @@ class Source(Place):
         )
 
 
+class Text:
+    """`first` may be looked at freely. `blocks` reads on, and then `last` is known."""
+
+    def __init__(self, source: Source, blocks: Iterator[Block]) -> None:
+        self.source = source
+        self.has_comments = False
+        blocks = map(self._noting_comments, blocks)
+        start = [next(blocks, Block(1, b""))]
+        while not _MORE_THAN_COMMENT.search(start[-1].data) and (further := next(blocks, None)):
+            start = [start[-1], further]
+        # A last line without a line feed comes as a block of its own.
+        self.first = self.last = _concatenated([*start, *islice(blocks, 1)])
+        ahead = list(islice(blocks, 1))
+        self.is_short = not ahead
+        self._following = chain(ahead, blocks)
+
+    @classmethod
+    def of_cells(cls, source: Source, rows: Iterable[Sequence[str]]) -> Self:
+        """As CSV, with a line for each row."""
+
+        def blocks() -> Iterator[Block]:
+            remaining, line = iter(rows), 1
+            while some := list(islice(remaining, _ROWS_PER_BLOCK)):
+                texts = (",".join(map(csv_quoted, cells)).replace("\n", " ") for cells in some)
+                yield Block(line, "\n".join([*texts, ""]).encode())
+                line += len(some)
+
+        return cls(source, blocks())
+
+    def blocks(self) -> Iterator[Block]:
+        """All but the end of the text, which is left in `last`."""
+        held = [self.first]
+        for block in self._following:
+            held.append(block)
+            if _is_long(later := _concatenated(held[1:])):
+                yield held[0]
+                held = [later]
+        self.last = _concatenated(held)
+
+    def _noting_comments(self, block: Block) -> Block:
+        if not self.has_comments and (b"#" in block.data or b"%" in block.data):
+            self.has_comments = bool(_COMMENT.search(block.data))
+        return block
+
+
 def _plain_line_ends(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
@@ -217,3 +310,13 @@ def _without_marks(lines: bytes) -> bytes:
     if lines.isascii():
         return lines
     return lines.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+
+
+def _concatenated(blocks: list[Block]) -> Block:
+    first_lines, data, line_ends = zip(*blocks, strict=True)
+    return Block(first_lines[0], b"".join(data), b"".join(line_ends))
+
+
+def _is_long(block: Block) -> bool:
+    further_lines = islice(_FILLED_LINE.finditer(block.data), _LAST_LINES, None)
+    return len(block.data) > MAX_LINE_BYTES or any(further_lines)

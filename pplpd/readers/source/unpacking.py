@@ -13,8 +13,12 @@ from zipfile import BadZipFile
 
 from pplpd.model.errors import InputError
 from pplpd.model.text import cause, size
-from pplpd.readers.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_FILE_BYTES
-from pplpd.readers.memory import reporting_lack_of_memory
+from pplpd.readers.limits import (
+    FREE_EXPANSION_BYTES,
+    MAX_EXPANSION,
+    MAX_FILE_BYTES,
+    reporting_lack_of_memory,
+)
 
 CHUNK_BYTES = 2**20
 # The most that `zstd --long` allows. Memory is taken only as the window fills.

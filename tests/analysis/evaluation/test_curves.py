@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pplpd.analysis.evaluation import curves
-from pplpd.analysis.evaluation.adjacency import align
+from pplpd.analysis.evaluation.arcs import align
 from tests.helpers.support import split_graph, store_of, walk_merits
 
 FIRST, SECOND = split_graph()

@@ -4,10 +4,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pplpd.analysis.evaluation.adjacency import align
+from pplpd.analysis.evaluation.accuracy import auc, precision_at
+from pplpd.analysis.evaluation.arcs import align
 from pplpd.analysis.evaluation.gain import evaluate
-from pplpd.analysis.evaluation.metrics import auc, precision_at
-from pplpd.analysis.evaluation.sample import draw_rounds
+from pplpd.analysis.evaluation.rounds import draw_rounds
 from pplpd.model.errors import InputError
 from pplpd.model.graph import Graph
 from tests.helpers.support import joint_paths, simple_paths

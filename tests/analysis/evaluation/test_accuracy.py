@@ -4,7 +4,7 @@ from statistics import NormalDist, mean
 import numpy as np
 import pytest
 
-from pplpd.analysis.evaluation.metrics import auc, auc_gain, auc_interval, precision_at, wilson
+from pplpd.analysis.evaluation.accuracy import auc, auc_gain, auc_interval, precision_at, wilson
 
 
 def scores_with_ties(seed, links, non_links):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pplpd.analysis.evaluation.adjacency import ArcSet, Pairs
+from pplpd.analysis.evaluation.arcs import ArcSet, Pairs
 from pplpd.model.errors import InputError
 
 MIN_PAIRS = 20

@@ -10,12 +10,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pplpd.readers.limits import MAX_NAMES_LISTED
-from pplpd.readers.parse.batches import Batch, Pair, batched
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.faults import Faults
+from pplpd.readers.parse.links import Batch, Pair, batched
 from pplpd.readers.source.source import Source
 
-# Where writers put a label, best first: Gephi, yEd, igraph.
+DOCUMENTS = ("graphml", "gexf", "gml", "gdf", "pajek")
+
+# Gephi, yEd and igraph each have their own name for a label. The first that is present counts.
 _LABELS = ("label", "nodelabel", "name")
 
 

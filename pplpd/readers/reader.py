@@ -1,12 +1,12 @@
 """Reading a file: each of its parts is opened, described, and then parsed as described."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
 from pplpd.readers.detect import documents
-from pplpd.readers.detect.ending import describe_ending
+from pplpd.readers.detect.footer import describe_ending
 from pplpd.readers.detect.formats import describe_format
 from pplpd.readers.detect.json_records import describe_records, is_json_lines, records_in
 from pplpd.readers.detect.layouts import describe_text
@@ -14,18 +14,15 @@ from pplpd.readers.detect.request import Request
 from pplpd.readers.detect.sheets import describe_sheet
 from pplpd.readers.detect.shell_table import drawing_of
 from pplpd.readers.limits import SAMPLE_ROWS
-from pplpd.readers.parse import json_records, node_link, shell_table
-from pplpd.readers.parse.batches import Batch
-from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.document import Document
+from pplpd.readers.parse import adjacency, edge_list, json_records, shell_table
+from pplpd.readers.parse.description import Description, Layout
+from pplpd.readers.parse.dialect import without_footer
+from pplpd.readers.parse.documents import DOCUMENTS, Document
 from pplpd.readers.parse.faults import Faults
-from pplpd.readers.parse.registry import DOCUMENTS, parser_of
-from pplpd.readers.parse.rows import without_footer
+from pplpd.readers.parse.links import Batch
 from pplpd.readers.report import GraphReport
 from pplpd.readers.source.parts import open_parts
-from pplpd.readers.source.place import EmptyError, Place
-from pplpd.readers.source.source import Block, Source
-from pplpd.readers.source.text import Text
+from pplpd.readers.source.source import Block, EmptyError, Place, Source, Text
 from pplpd.readers.source.workbook import open_workbook
 
 # It yields the batches of one part, and returns how it read them.
@@ -82,7 +79,7 @@ class Reader:
         described = describe_format(source, self.request)
         if described.announced in DOCUMENTS:
             document = Document(source, self._faults)
-            parser_of(described.announced).read(document)
+            _document_parser(described.announced)(document)
             return self._document(document, described)
         match described.announced:
             case "json":
@@ -107,7 +104,7 @@ class Reader:
             last = without_footer(text.last, described.dialect, described.options.footer)
             yield last.from_line(described.first_line)
 
-        yield from parser_of(described.layout).read(blocks(), described, self._faults)
+        yield from _layout_parser(described.layout)(blocks(), described, self._faults)
         return described
 
     def _workbook(self, source: Source, described: Description) -> PartReader:
@@ -143,10 +140,14 @@ class Reader:
         else:
             source.unit = self._faults.place.unit = "record"
             first, *others = json_records.values_of(source) or [[]]
-            if self.request.is_for_graph and not others and (lists := node_link.lists_in(first)):
+            if (
+                self.request.is_for_graph
+                and not others
+                and (lists := json_records.node_link_lists(first))
+            ):
                 document = Document(source, self._faults)
                 keys = documents.link_keys(lists[1], self.request)
-                node_link.read(document, *lists, keys)
+                json_records.read_node_link(document, *lists, keys)
                 return (yield from self._document(document, described.with_options(columns=keys)))
             values = [first, *others] if others else records_in(first, source, self.request)
             records = enumerate(values, 1)
@@ -177,3 +178,31 @@ class Reader:
             raise self._faults.place.error(f"`{name}` has no meaning in {kind} files")
         self._faults.columns = described.options.columns
         return described
+
+
+def _layout_parser(
+    layout: Layout,
+) -> Callable[[Iterator[Block], Description, Faults], Iterator[Batch]]:
+    if layout == "mtx":
+        from pplpd.readers.parse import matrix_market  # It needs Arrow, which is slow to import.
+
+        return matrix_market.read
+    return {
+        "edges": edge_list.read,
+        "adjlist": adjacency.read_adjacency_list,
+        "multiline-adjlist": adjacency.read_multiline,
+        "sif": adjacency.read_sif,
+        "matrix": adjacency.read_matrix,
+    }[layout]
+
+
+def _document_parser(name: str) -> Callable[[Document], None]:
+    from pplpd.readers.parse import gml_gdf_pajek, xml
+
+    return {
+        "graphml": xml.read,
+        "gexf": xml.read,
+        "gml": gml_gdf_pajek.read_gml,
+        "gdf": gml_gdf_pajek.read_gdf,
+        "pajek": gml_gdf_pajek.read_pajek,
+    }[name]

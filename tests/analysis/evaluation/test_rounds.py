@@ -2,8 +2,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pplpd.analysis.evaluation.adjacency import align
-from pplpd.analysis.evaluation.sample import MAX_LINKS, NON_LINKS_PER_LINK, draw_rounds, pooled
+from pplpd.analysis.evaluation.arcs import align
+from pplpd.analysis.evaluation.rounds import MAX_LINKS, NON_LINKS_PER_LINK, draw_rounds, pooled
 from pplpd.model.errors import InputError
 from tests.helpers.support import store_of
 
