@@ -236,7 +236,7 @@ class Daemon:
             policies = self._reloader.snapshot().trust_store.policies
             retention = self._reloader.config.audit.retention
             try:
-                await self._guard.tidy(policies, retention)
+                await self._guard.ledger.tidy(policies, retention)
                 await self._queue.drop_abandoned(_UPLOAD_SILENCE)
                 await self._queue.store.scrub()  # in case `forget` could not
             except StorageError as error:

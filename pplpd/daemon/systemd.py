@@ -6,6 +6,7 @@ import time
 
 import trio
 
+from pplpd.model.rate import Wakeup
 from pplpd.model.text import printable
 
 # systemd ignores the whole of a message that is over 4 KiB.
@@ -23,7 +24,7 @@ class Notifier:
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         # The latest unsent message of each kind, oldest first.
         self._unsent: dict[str, bytes] = {}
-        self._queue_was_full = trio.Event()
+        self._queue_was_full = Wakeup()
 
     def close(self) -> None:
         self._socket.close()
@@ -57,7 +58,6 @@ class Notifier:
         while True:
             await self._queue_was_full.wait()
             await trio.sleep(_RETRY_SECONDS)
-            self._queue_was_full = trio.Event()
             self._flush()
 
     def _send(self, *lines: str) -> None:

@@ -1,4 +1,4 @@
-"""Rate limits: a token bucket, and keeping to the rate that a peer allows."""
+"""Waiting: for a rate limit, for a retry, or for a wake-up."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -35,6 +35,41 @@ class TokenBucket:
         """Take a token as soon as there is one."""
         while seconds := self.take():  # noqa: ASYNC110 (a rate, no event)
             await trio.sleep(seconds)
+
+
+class Backoff:
+    """Gives waits that double from `first` to `longest` seconds."""
+
+    def __init__(self, first: float, longest: float = math.inf) -> None:
+        self._first = self._next = first
+        self._longest = longest
+
+    def next_wait(self) -> float:
+        wait, self._next = self._next, min(2 * self._next, self._longest)
+        return wait
+
+    def reset(self) -> None:
+        self._next = self._first
+
+
+class Wakeup:
+    """An event that can be used again. If it is set while nobody waits, it ends the next wait."""
+
+    def __init__(self) -> None:
+        self._event = trio.Event()
+
+    def set(self) -> None:
+        self._event.set()
+
+    def clear(self) -> None:
+        """Forget an earlier `set`. The tasks that it has woken stay awake."""
+        if self._event.is_set():
+            self._event = trio.Event()
+
+    async def wait(self) -> None:
+        await (event := self._event).wait()
+        if event is self._event:
+            self.clear()
 
 
 class Pacer:

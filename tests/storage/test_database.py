@@ -193,7 +193,7 @@ async def test_a_slow_read_holds_up_no_charge(path):
         released.wait(40)
 
     async with guarding(path) as guard, trio.open_nursery() as nursery:
-        await guard.tidy({"abc": Policy()}, retention=100)
+        await guard.ledger.tidy({"abc": Policy()}, retention=100)
         nursery.start_soon(guard.ledger._database.read_transaction, stall)
         nursery.start_soon(guard.ledger.usage, "abc", Policy())
         await trio.to_thread.run_sync(reading.wait)

@@ -35,7 +35,7 @@ from pplpd.core.protocol.messages import (
 from pplpd.core.protocol.registry import Responder, terms_of
 from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.model.errors import PeerError, ProtocolError, StorageError, ungrouped
-from pplpd.model.rate import TokenBucket
+from pplpd.model.rate import TokenBucket, Wakeup
 from pplpd.model.text import MAX_ID_BYTES
 
 _BUDGET_READS_PER_SECOND = 20
@@ -83,15 +83,12 @@ class Answerer:
             )
             responder = Responder(party, policy, query, footprint)
             lane = (peer.name, "answer", footprint.requirements.protocol, query.bulk)
-            small = not query.bulk and footprint.requirements.is_small(responder.longest)
-            return await self._workers.run(lane, responder.reply, responder.longest, small=small)
+            return await self._workers.run(lane, responder.reply, responder.longest)
 
         x, y, *_ = *footprint.names, None, None
         at_risk = links_at_risk(footprint, policy)
         charge = Charge(peer.name, footprint.kind, x, y, footprint.probes, at_risk)
-        return await self._guard.answer(
-            charge, footprint.requirements, policy, compute, offer, bulk=query.bulk
-        )
+        return await self._guard.answer(charge, footprint.requirements, policy, compute, offer)
 
     async def with_budget(self, peer: Peer, terms: Terms) -> Terms:
         """Adds what the peer has left. That follows from the ledger alone, never from the graph."""
@@ -122,7 +119,7 @@ class InboundConnection:
         self._own_certificate = self._snapshot().trust_store.own.certificate
         self._asked_to_redial = False
         self._bytes_in_flight = 0
-        self._one_finished = trio.Event()
+        self._one_finished = Wakeup()
 
     @property
     def is_idle(self) -> bool:
@@ -174,7 +171,6 @@ class InboundConnection:
                     nursery.start_soon(self._serve, number, message, size)
                     # A peer that sends without reading gets no further than this.
                     while self.in_flight >= MAX_IN_FLIGHT or self._bytes_in_flight > MAX_MESSAGE:
-                        self._one_finished = trio.Event()
                         await self._one_finished.wait()
 
     def _longest_silence(self) -> float:

@@ -1,10 +1,12 @@
-"""The guard: every answer passes its policy and is charged to the ledger before it leaves."""
+"""The guard, through which every query passes: check, charge, compute, record, reply.
+
+Nothing is computed until the charge is on disk, so a peer cannot time our work for free. The guard
+never sees our graph, so its refusals say nothing about that.
+"""
 
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
-from typing import Self
+from collections.abc import Awaitable, Callable
 
 import structlog
 import trio
@@ -15,7 +17,7 @@ from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import Requirements
 from pplpd.core.protocol.messages import IndexOffer, Linked, Refusal, Reply
 from pplpd.core.protocol.registry import forbidden, terms_of
-from pplpd.model.errors import ProtocolError, StorageError, ungrouped
+from pplpd.model.errors import ProtocolError, StorageError
 from pplpd.model.rate import TokenBucket
 from pplpd.model.text import duration, timestamp
 
@@ -23,14 +25,10 @@ log = structlog.get_logger()
 
 _WARN_EVERY = 600.0
 _NO_LEDGER = Refusal("ledger", "its ledger cannot be written", retry_after=5.0)
-_LONGEST_GATHERING = 0.05
-_COMMIT_SECONDS = 60  # longer than any wait for the ledger
-
-Compute = Callable[[], Awaitable[Reply]]
 
 
 class Guard:
-    """Enforces each peer's policy. It sees a query's charge and requirements, never our graph."""
+    """Enforces each peer's policy."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
@@ -38,34 +36,45 @@ class Guard:
         self._rates: dict[str, TokenBucket] = {}
         # Refusals cost the peer nothing, so it must not be able to fill our disk with them.
         self._audited_refusals = defaultdict[str, TokenBucket](lambda: TokenBucket(1, 1000))
-        self._bounds = defaultdict[str, UsageUpperBound](UsageUpperBound)
         self._warnings = _ThrottledWarnings()
-        self._commit_due = _CommitDue()
 
     async def answer(
         self,
         charge: Charge,
         requirements: Requirements,
         policy: Policy,
-        compute: Compute,
+        compute: Callable[[], Awaitable[Reply]],
         index: IndexOffer | None = None,
-        *,
-        bulk: bool = False,
     ) -> Reply:
-        """Run `compute` if the policy allows, and release its reply once the charge is on disk."""
+        """Return the reply that `compute` makes, or a refusal if the policy does not allow it."""
         if refusal := self._over_rate(charge.peer, policy):
             return refusal
         if refusal := forbidden(requirements, terms_of(policy, index=index)):
             return self._refuse(charge, refusal)
         try:
-            return await self._charge_and_compute(charge, policy, compute, bulk)
+            receipt = await self.ledger.charge(charge, policy)
+            if isinstance(receipt, ChargeDenied):
+                return self._deny(charge, receipt, policy)
+            self.ledger_error = None
+            self._warn_if_low(charge.peer, receipt.usage, policy)
+            try:
+                reply = await compute()
+            except ProtocolError:
+                await self.ledger.amend(receipt, "failed")
+                raise
+            # The audit already says "answered". It must show a disclosed link before that leaves.
+            if isinstance(reply, Linked):
+                await self.ledger.amend(receipt, "linked")
+            elif isinstance(reply, Refusal):
+                await self.ledger.amend(receipt, f"refused: {reply.reason}")
+            return reply
         except StorageError as error:
             self.ledger_error = str(error)
             self._warnings.warn("ledger.failed", charge.peer, "ledger", error=str(error))
             return _NO_LEDGER
 
-    async def ended(self, peer: str, policy: Policy) -> Refusal | None:
-        """Why the peer can never get another answer under this policy, if that is so."""
+    async def lasting_refusal(self, peer: str, policy: Policy) -> Refusal | None:
+        """Return a refusal if the peer can never get another answer under this policy."""
         try:
             usage, _ = await self.ledger.usage(peer, policy)
         except StorageError:
@@ -74,42 +83,10 @@ class Guard:
         limit = limit or (None if policy.pairs else "pairs")
         return _over_budget(ChargeDenied(limit, None), policy) if limit else None
 
-    async def tidy(self, policies: dict[str, Policy], retention: float) -> None:
-        """Prune the ledger, and read the upper bounds anew, since they otherwise only grow."""
-        await self.ledger.tidy(policies, retention)
-        for peer, policy in () if self.ledger.is_shared else policies.items():
-            with self._bounds[peer].renewing() as bound:
-                bound.learn((await self.ledger.usage(peer, policy))[0])
-
-    async def _charge_and_compute(
-        self, charge: Charge, policy: Policy, compute: Compute, bulk: bool
-    ) -> Reply:
-        bound, held = self._bounds[charge.peer], _HeldReply(compute, self._commit_due)
-        with ungrouped():
-            async with trio.open_nursery() as nursery:
-                with bound.claim(charge, policy) as sure_to_fit:
-                    # Compute beside the commit only if the charge will fit. Otherwise a peer
-                    # could time our work without being charged.
-                    if head_start := sure_to_fit and not self.ledger_error:
-                        nursery.start_soon(held.run)
-                        if bulk:
-                            await self._commit_due.wait()
-                    receipt = await self.ledger.charge(charge, policy)
-                if isinstance(receipt, ChargeDenied):
-                    if receipt.limit == "pairs_per_second":
-                        return self._slow_down(charge.peer, policy, receipt.frees_in)
-                    if head_start:  # the bounds missed a charge
-                        bound.known = False
-                        nursery.cancel_scope.cancel()
-                    return self._refuse(charge, _over_budget(receipt, policy))
-                self.ledger_error = None
-                bound.learn(receipt.usage)
-                self._warn_if_low(charge.peer, receipt.usage, policy)
-                if not head_start:
-                    await held.run()
-        if held.outcome != "answered":  # the audit must not lack a link that was disclosed
-            await self.ledger.amend(receipt, held.outcome)
-        return held.reply()
+    def _deny(self, charge: Charge, denial: ChargeDenied, policy: Policy) -> Refusal:
+        if denial.limit == "pairs_per_second":
+            return self._slow_down(charge.peer, policy, denial.frees_in)
+        return self._refuse(charge, _over_budget(denial, policy))
 
     def _warn_if_low(self, peer: str, usage: Usage, policy: Policy) -> None:
         for limit in usage.running_low(policy):
@@ -117,7 +94,7 @@ class Guard:
             self._warnings.warn("budget.low", peer, limit, used=used, allowed=allowed)
 
     def _over_rate(self, peer: str, policy: Policy) -> Refusal | None:
-        """Among replicas this only spares the ledger a flood, and the ledger has the last word."""
+        """Limit the rate at this daemon. The ledger also limits that of all replicas together."""
         if peer not in self._rates or self._rates[peer].per_second != policy.pairs_per_second:
             self._rates[peer] = rate_bucket(policy)
         wait = self._rates[peer].take()
@@ -134,48 +111,6 @@ class Guard:
             self.ledger.record_refusal(charge, refusal.reason)
         self._warnings.warn("guard.refused", charge.peer, refusal.reason)
         return refusal
-
-
-class _CommitDue:
-    """Gathers the charges of jobs' queries until a reply is ready, so that they share a commit."""
-
-    def __init__(self) -> None:
-        self._event = trio.Event()
-
-    def set(self) -> None:
-        self._event.set()
-        self._event = trio.Event()
-
-    async def wait(self) -> None:
-        # Shielded, so that hanging up escapes no charge for work that has begun.
-        with trio.move_on_after(_LONGEST_GATHERING, shield=True):
-            await self._event.wait()
-
-
-class _HeldReply:
-    """Holds a reply, or the peer's fault, until the charge is settled."""
-
-    def __init__(self, compute: Compute, commit_due: _CommitDue) -> None:
-        self._compute, self._commit_due = compute, commit_due
-        self._result: Reply | ProtocolError
-
-    async def run(self) -> None:
-        try:
-            self._result = await self._compute()
-        except ProtocolError as error:
-            self._result = error
-        self._commit_due.set()
-
-    @property
-    def outcome(self) -> str:
-        if isinstance(self._result, Refusal):
-            return f"refused: {self._result.reason}"
-        return {Linked: "linked", ProtocolError: "failed"}.get(type(self._result), "answered")
-
-    def reply(self) -> Reply:
-        if isinstance(self._result, ProtocolError):
-            raise self._result
-        return self._result
 
 
 def _over_budget(denial: ChargeDenied, policy: Policy) -> Refusal:
@@ -195,7 +130,7 @@ def _over_budget(denial: ChargeDenied, policy: Policy) -> Refusal:
 
 
 class _ThrottledWarnings:
-    """At most one line every ten minutes for each event, peer and limit."""
+    """Logs at most one line every ten minutes for each event, peer and limit."""
 
     def __init__(self) -> None:
         self._quiet_until: dict[tuple[str, str, str], float] = {}
@@ -210,48 +145,3 @@ class _ThrottledWarnings:
         log.warning(
             event, peer=peer, limit=limit, suppressed=self._suppressed.pop(key, 0), **fields
         )
-
-
-class UsageUpperBound:
-    """Upper bounds on one peer's use: the most that the ledger has shown, plus what is in flight.
-
-    They only decide whether the arithmetic may start beside the commit. The ledger alone decides
-    whether an answer leaves.
-    """
-
-    def __init__(self) -> None:
-        self.known = False
-        self._most = Usage()
-        self._pairs_in_flight = self._probes_in_flight = 0
-
-    def learn(self, usage: Usage) -> None:
-        most = {key: max(used, getattr(self._most, key)) for key, used in usage._asdict().items()}
-        self._most = Usage(**most)
-
-    @contextmanager
-    def renewing(self) -> Iterator[Self]:
-        """Around a fresh look at the ledger. What receipts show meanwhile counts too."""
-        self.known, self._most = False, Usage()
-        yield self
-        self.known = True
-
-    @contextmanager
-    def claim(self, charge: Charge, policy: Policy) -> Iterator[bool]:
-        """Count a charge as in flight, and say whether it is sure to fit."""
-        self._pairs_in_flight += 1
-        self._probes_in_flight += charge.probes
-        pairs, left = self._pairs_in_flight, self._most.left(policy)
-        needed = dict.fromkeys(left, pairs) | {"probes": self._probes_in_flight}
-        try:
-            yield (
-                self.known
-                and not charge.is_id_check  # those have a limit that is not followed here
-                and time.time() + _COMMIT_SECONDS < policy.ends
-                and all(room is None or needed[key] <= room for key, room in left.items())
-            )
-        except BaseException:  # the charge may land all the same, and no receipt will show it
-            self.known = False
-            raise
-        finally:
-            self._pairs_in_flight -= 1
-            self._probes_in_flight -= charge.probes

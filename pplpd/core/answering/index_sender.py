@@ -68,7 +68,7 @@ class IndexSender:
         if request.offset >= len(data):
             raise ProtocolError("a request for a piece starts beyond the end of the index")
         if not grant or grant[:2] != (request.index, policy) or time.time() >= policy.ends:
-            if refusal := await self._guard.ended(peer.name, policy):
+            if refusal := await self._guard.lasting_refusal(peer.name, policy):
                 return refusal
             pieces = _TRANSFERS_PER_DAY * math.ceil(len(data) / PIECE_SIZE)
             grant = _Grant(request.index, policy, TokenBucket(pieces / DAY, pieces))

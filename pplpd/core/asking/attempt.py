@@ -140,27 +140,14 @@ class Attempt:
     async def run(
         self, round_trip: RoundTrip[T], question: Question, requirements: Requirements
     ) -> T:
-        protocol, longest, masks = requirements.protocol, requirements.longest, self._snapshot.masks
-        lane = (self._peer, "ask", protocol, self.bulk)
-        profile, is_alone = protocol and protocol.profile, not self.bulk
-        only_selects = bool(
-            profile
-            and profile.quick_with_masks
-            and profile.asker_masks
-            and masks.has_short_lists_ready(profile.asker_masks, question.nodes)
-        )
+        lane = (self._peer, "ask", requirements.protocol, self.bulk)
         role = round_trip.asker(self._snapshot.party(self._workers), question)
-        if only_selects:
-            query = role.query()
-        else:
-            small = is_alone and requirements.is_small(0)
-            query = await self._workers.run(lane, role.query, longest, small=small)
+        query = await self._workers.run(lane, role.query, requirements.longest)
         self._check()
         self._workers.expect_answer()
         answer = await self._request(query, round_trip.answer)
-        small = is_alone and requirements.is_small(answer.longest)
-        longest = max(longest, answer.longest)
-        return await self._workers.run(lane, partial(role.receive, answer), longest, small=small)
+        longest = max(requirements.longest, answer.longest)
+        return await self._workers.run(lane, partial(role.receive, answer), longest)
 
     async def _request(self, message: Message, expected: type[R]) -> R:
         self.number = self._connection.next_number()

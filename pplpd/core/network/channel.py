@@ -11,6 +11,7 @@ from pplpd.core.network.trust_store import Peer
 from pplpd.core.protocol.framing import MAX_FRAME, Decoder, Received, encode
 from pplpd.core.protocol.messages import Message
 from pplpd.model.errors import PeerError, ProtocolError
+from pplpd.model.rate import Wakeup
 from pplpd.model.text import cause
 
 STALL_SECONDS = 20
@@ -87,7 +88,7 @@ class Channel:
         self._decoder = Decoder()
         self._short: deque[tuple[bytes, trio.Event]] = deque()
         self._long: deque[tuple[deque[bytes], trio.Event]] = deque()
-        self._posted = trio.Event()
+        self._posted = Wakeup()
         self._waiting = trio.CancelScope()
 
     @property
@@ -125,8 +126,8 @@ class Channel:
                 if not frames:
                     self._long.popleft()
                     written.set()
-            if not (self._short or self._long):
-                self._posted = trio.Event()
+            if self._long:
+                self._posted.set()
 
     async def receive(self, longest_silence: Callable[[], float]) -> Received:
         """The next message. `longest_silence` gives the seconds to wait, before each read."""

@@ -122,21 +122,16 @@ class OutboundConnection:
         return self._last_number
 
     async def request(self, number: int, message: Message) -> Reply:
-        await trio.lowlevel.checkpoint_if_cancelled()
-        try:
-            self._slots.acquire_nowait()  # which saves a turn of the event loop
-        except trio.WouldBlock:
-            await self._slots.acquire()
-        try:
+        async with self._slots:
             channel = await self.ready()
             channel.post(number, message)
             channel.shorten_wait(SILENCE_SECONDS)
             pending = self._pending[number] = _PendingReply()
-            with trio.move_on_after(ANSWER_SECONDS):
-                await pending.settled.wait()
-        finally:
-            self._pending.pop(number, None)
-            self._slots.release()
+            try:
+                with trio.move_on_after(ANSWER_SECONDS):
+                    await pending.settled.wait()
+            finally:
+                self._pending.pop(number, None)
         if pending.reply is None:
             raise self._error(f"no answer in {ANSWER_SECONDS} s" if not self.ended else None)
         return pending.reply

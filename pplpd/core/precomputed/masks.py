@@ -27,7 +27,6 @@ MAX_SPARES_PER_NODE = 32
 
 _MAX_WANTED = 4096
 _MAX_DUMMIES = 16384
-_SHORT_LIST = 256
 _BATCH_NODES = 64
 _BATCH_IDS = 2048
 _BATCH_BYTES = 2**17
@@ -177,14 +176,6 @@ class MaskCache:
                 self.want(node, 1, owner)
             taken.append((Once(mask or Mask(self._masker.new_key())), missed))
         return taken
-
-    def has_short_lists_ready(self, nodes: Sequence[int | None]) -> bool:
-        """Whether these nodes have few neighbours, and our masks and dummies are at hand."""
-        return self._dummies.count >= 4 * _SHORT_LIST and all(
-            len(self._graph.neighbours(node)) <= _SHORT_LIST and self._store.count(node, None)
-            for node in nodes
-            if node is not None
-        )
 
     def want(self, node: int, count: int, owner: Owner) -> None:
         """Put a node first in its owner's line, for so many masks. The last may be dropped."""

@@ -22,6 +22,7 @@ from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols, choose_pr
 from pplpd.core.protocol.sealed import FILTERS, filter_cells
 from pplpd.core.protocol.sets import padded_size
 from pplpd.model.graph import Graph
+from pplpd.model.rate import Wakeup
 from pplpd.model.results import MaskStatus
 
 _NODE_KINDS = {
@@ -82,7 +83,7 @@ class MaskPool:
         self._backend = backend
         self._workers = workers
         self._hit_counter = hits
-        self._has_work = trio.Event()
+        self._has_work = Wakeup()
         self._hashed_ids: dict[str, HashedIds] = {}  # by the group's name
         self._caches: dict[MaskKind, MaskCache] = {}
 
@@ -105,9 +106,6 @@ class MaskPool:
                 self._hit_counter.count(not missed)
         self._has_work.set()
         return [mask for mask, _ in taken]
-
-    def has_short_lists_ready(self, kind: MaskKind, nodes: Sequence[int | None]) -> bool:
-        return self._cache(kind).has_short_lists_ready(nodes)
 
     def take_filter(self, cells: int) -> Once[PrecomputedFilter]:
         taken, hit = self._filters.take(cells)
@@ -150,7 +148,7 @@ class MaskPool:
         """Precompute whatever is lacking, then sleep until something is taken."""
         while True:
             await self._workers.until_quiet()
-            self._has_work = trio.Event()
+            self._has_work.clear()
             caches: list[BatchCache | FilterCache | MaskCache]
             caches = [self._batches, self._filters, *self._caches.values()]
             if not any([await cache.fill_some() for cache in caches]):

@@ -8,37 +8,31 @@ from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar
 
 import structlog
 import trio
 
-from pplpd.model.rate import TokenBucket
-
 log = structlog.get_logger()
 
 T = TypeVar("T")
 
-# After a step of a query, precomputation waits a few times as long as the step took: that is
-# about when a peer that asks back to back is heard from again.
+# After a step of a query, precomputation waits a few times as long as the step took. By then, a
+# peer that asks one pair after another has usually sent its next query.
 _QUIET_FACTOR = 4
 _SHORTEST_QUIET, _LONGEST_QUIET = 0.01, 0.25
 _LONGEST_ANSWER = 0.5
 # A chunk takes some 0.2 ms. Waking another core pays only for this many.
 _CHUNKS_TO_SHARE = 8
 _CHUNKS_AT_ONCE = 32  # between two looks at whether the step is still wanted
-# Small steps take up to some 4 ms, and may not keep the event loop busy for long.
-_STEPS_ON_THE_LOOP_PER_SECOND, _STEPS_ON_THE_LOOP_IN_A_ROW = 150, 4
 # Longer lists take seconds. They have lanes of their own, so that no small query waits for one.
 _LONGEST_USUAL = 2048
 # Under constant load, a chunk of background work waits this long, and then goes ahead.
 _LONGEST_BACKGROUND_WAIT = 0.03
 _MOST_BACKGROUND_THREADS = 8  # any more would only queue for the interpreter's lock
 _RESTART_SECONDS = 5
-_THREAD_STAT = Path("/proc/thread-self/stat")
 
-_this_thread = threading.local()  # has the `step` that it is running
+_this_thread = threading.local()  # `step` is the one that the thread is running
 
 
 async def restarting(upkeep: Callable[[], Awaitable[object]]) -> None:
@@ -67,7 +61,7 @@ class _Step:
         self._error: Exception | None = None
 
     def perform(self) -> None:
-        """On the lane's thread."""
+        """Do the work, on one of the lane's threads."""
         _this_thread.step = self
         try:
             _check_cancelled()
@@ -79,7 +73,7 @@ class _Step:
             self._token.run_sync_soon(self._wake)
 
     async def outcome(self) -> Any:
-        """If this is cancelled, the work stops at its next chunk."""
+        """Wait for the result. If the wait is cancelled, the work stops at its next chunk."""
         await trio.lowlevel.wait_task_rescheduled(self._cancel)
         if self._error:
             raise self._error
@@ -121,13 +115,16 @@ class _Lane:
 
 
 def _check_cancelled() -> None:
-    """Ends a step that nobody waits for any more. One on the event loop goes on."""
+    """End the current thread's step, if nobody waits for it any more."""
     if (step := getattr(_this_thread, "step", None)) and step.is_cancelled:
         raise CancelledError
 
 
 def _bounds(count: int, size: int, threads: int) -> list[tuple[int, int]]:
-    """Long ones come first, as each has its overhead. Short ones let the threads end together."""
+    """Split `count` items into ranges of whole chunks, for the threads to share.
+
+    Long ranges come first, since each has an overhead. Short ones let the threads end together.
+    """
     bounds, start = [], 0
     shortest = min(_CHUNKS_TO_SHARE, math.ceil(count / size / threads))
     while start < count:
@@ -137,62 +134,39 @@ def _bounds(count: int, size: int, threads: int) -> list[tuple[int, int]]:
     return bounds
 
 
-def _pin(core: int) -> None:
-    """Left to itself, the scheduler often wakes a helper on the very core that is busy."""
-    with suppress(OSError):
-        os.sched_setaffinity(0, {core})
-
-
-def _current_core() -> int | None:
-    try:
-        with _THREAD_STAT.open("rb", buffering=0) as file:
-            return int(file.read(4096).rpartition(b")")[2].split()[36])
-    except OSError:
-        return None
-
-
 class Workers:
     """Runs the steps of queries on threads. A step is the arithmetic between two messages.
 
-    `parallel`, `serial_yielding`, `when_idle` and `in_background` are its ChunkRunners.
+    The methods `parallel`, `serial_yielding`, `when_idle` and `in_background` are ChunkRunners:
+    each calls `work(start, stop)` for `count` items, in chunks of `size`.
     """
 
     def __init__(self) -> None:
-        cores = sorted(os.sched_getaffinity(0))
-        self._cores = len(cores)
-        self.background_threads = min(len(cores), _MOST_BACKGROUND_THREADS)
+        self._cores = len(os.sched_getaffinity(0))
+        self.background_threads = min(self._cores, _MOST_BACKGROUND_THREADS)
         self.ahead_of_masks = trio.Lock()  # held by precomputation that queries cannot do without
-        self._lanes = defaultdict[Hashable, _Lane](lambda: _Lane(len(cores)))
-        self._on_the_loop = TokenBucket(_STEPS_ON_THE_LOOP_PER_SECOND, _STEPS_ON_THE_LOOP_IN_A_ROW)
-        self._helpers = {core: ThreadPoolExecutor(1, "helper", _pin, (core,)) for core in cores}
+        self._lanes = defaultdict[Hashable, _Lane](lambda: _Lane(self._cores))
+        self._helpers = ThreadPoolExecutor(self._cores, "helper")
         self._steps = 0
         self._quiet = _SHORTEST_QUIET
         self._quiet_at = -math.inf
 
     def close(self) -> None:
-        for helper in self._helpers.values():
-            helper.shutdown()
+        self._helpers.shutdown()
 
     def expect_work(self) -> None:
         """Pause the precomputation now, before a query's arithmetic starts."""
         self._quiet_at = time.monotonic() + self._quiet
 
     def expect_answer(self) -> None:
-        """Pause it until the next step, too: the peer may be sharing our cores."""
+        """Pause the precomputation until the next step, since the peer may share our cores."""
         self._quiet_at = time.monotonic() + _LONGEST_ANSWER
 
-    async def run(
-        self, lane: Hashable, work: Callable[[], T], longest_list: int = 0, *, small: bool = False
-    ) -> T:
-        """Run a step of a query. Steps queue within a lane, and lanes never wait for each other.
-
-        A `small` step runs on the event loop, unless many come at once.
-        """
+    async def run(self, lane: Hashable, work: Callable[[], T], longest_list: int = 0) -> T:
+        """Run a step of a query. Steps queue within a lane, and lanes never wait for each other."""
         self._steps += 1
         started = time.monotonic()
         try:
-            if small and not self._on_the_loop.take():
-                return work()
             self._lanes[lane, longest_list > _LONGEST_USUAL].add(step := _Step(work))
             value: T = await step.outcome()
             return value
@@ -203,7 +177,7 @@ class Workers:
             self.expect_work()
 
     def parallel(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-        """Inside `run`: share the chunks among the cores, unless each has a step of its own."""
+        """Share a step's chunks with the cores that have no step of their own."""
         idle_cores = max(0, self._cores - self._steps)
         helpers = min(idle_cores, count // (size * _CHUNKS_TO_SHARE))
         bounds = _bounds(count, size, helpers + 1)
@@ -215,11 +189,10 @@ class Workers:
                 _check_cancelled()
                 results[start] = work(start, stop)
 
-        others = list(self._helpers.keys() - {_current_core()})[:helpers] if helpers else []
         helping = []
         try:
-            for core in others:
-                helping.append(self._helpers[core].submit(take_chunks))
+            for _ in range(helpers):
+                helping.append(self._helpers.submit(take_chunks))
             take_chunks()
         finally:
             for _ in unclaimed:  # after a failure or a cancellation, leave the helpers nothing
@@ -230,7 +203,7 @@ class Workers:
         return [results[start] for start, _ in bounds]
 
     def serial_yielding(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-        """Inside `run`: for chunks that hold the interpreter's lock, which other steps need too."""
+        """Do a step's chunks in turn, and pause so that others get the interpreter's lock."""
         results = []
         for start in range(0, count, size):
             _check_cancelled()
@@ -248,11 +221,11 @@ class Workers:
             await trio.sleep(wait)
 
     def when_idle(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-        """Under `trio.to_thread`: do each chunk only while no query needs the processor."""
+        """Do each chunk only while no query needs the processor. Call this on a trio thread."""
         return self._between_queries(work, count, size, math.inf)
 
     def in_background(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-        """As `when_idle`, but it creeps on even if the queries never stop."""
+        """Work as `when_idle` does, but go on slowly even if the queries never stop."""
         return self._between_queries(work, count, size, _LONGEST_BACKGROUND_WAIT)
 
     def _between_queries(
@@ -269,6 +242,6 @@ class Workers:
         return results
 
     def _until_quiet(self) -> float:
-        """Seconds to sleep before looking again, or 0 if it is quiet now."""
+        """Return the seconds to sleep before looking again, or 0 if it is quiet now."""
         left = math.inf if self._steps else self._quiet_at - time.monotonic()
         return min(max(left, 0), self._quiet)

@@ -304,8 +304,6 @@ def _protocol(suite: Suite, *, in_flight: int, seconds_per_neighbour: float) -> 
             asker_masks=_MASKS[suite],
             answerer_masks=_MASKS[suite],
             in_flight=in_flight,
-            quick_when_small=suite == "x25519",
-            quick_with_masks=True,
             probes=lambda sets: sum(sets.list_sizes()),
             degree_probes=padded_size,
             seconds_per_neighbour=seconds_per_neighbour,

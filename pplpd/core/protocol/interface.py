@@ -20,7 +20,7 @@ from pplpd.core.crypto.x25519 import Backend
 from pplpd.core.crypto.zero_tests import IndexKey, Sums
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.messages import Message, Reply, Terms
-from pplpd.core.protocol.sets import SMALLEST_SIZE, Sets
+from pplpd.core.protocol.sets import Sets
 from pplpd.model.graph import Graph, Nodes
 
 T = TypeVar("T")
@@ -147,15 +147,6 @@ class Requirements(NamedTuple):
     longest: int = 0  # of the asker's padded lists
     index_id: str | None = None  # that the answerer's index must have
 
-    def is_small(self, other_longest: int) -> bool:
-        """Whether each step takes only milliseconds, given the longest list of the other side."""
-        return bool(
-            self.protocol
-            and self.protocol.profile.quick_when_small
-            and max(self.longest, other_longest) <= SMALLEST_SIZE
-            and "paths" not in self.flags  # which are counted over the whole graph
-        )
-
 
 class QueryFootprint(NamedTuple):
     """What a query names, costs and needs. Nothing here comes from the answerer's graph."""
@@ -241,8 +232,6 @@ class ProtocolProfile:
     asker_masks: MaskKind | None
     answerer_masks: MaskKind | None
     in_flight: int  # of a job's pairs; a few slow ones are enough to fill the cores
-    quick_when_small: bool = False  # with the shortest lists, a step takes under some 4 ms
-    quick_with_masks: bool = False  # with its masks ready, a query is only selected and sorted
     # The asker reads the peer's terms first, since a version 0.1 peer would hang up on the query,
     # or since the query is too slow to waste on a refusal.
     checks_terms_first: bool = False

@@ -292,7 +292,6 @@ STRICT = CountingProtocol(
         asker_masks=ASKER_MASKS,
         answerer_masks=ANSWERER_MASKS,
         in_flight=8,
-        quick_when_small=True,
         checks_terms_first=True,
         probes=lambda sets: sum(map(cells_for, sets.padded_degrees())),
         degree_probes=lambda degree: cells_for(padded_size(degree)),

@@ -92,7 +92,7 @@ async def test_decisions_match_a_plain_list_of_charges(path, mock_clock, seed):
                 len(granted),
             )
             if chooser.random() < 0.03:
-                await guard.tidy({"abc": limits}, retention=100)
+                await guard.ledger.tidy({"abc": limits}, retention=100)
             x, y = chooser.sample("abcdef", 2)
             charge = (
                 trio.current_time(),
@@ -120,7 +120,7 @@ async def test_a_query_leaves_aged_charges_to_the_tidying_and_counts_none(path, 
         assert count(path, "charges") == 8
         assert not [event for event in logs if event["event"] == "budget.low"]
         assert [await ask(guard, five) is ANSWER for _ in range(3)] == [True, True, False]
-        await guard.tidy({"abc": five}, retention=100)
+        await guard.ledger.tidy({"abc": five}, retention=100)
         assert count(path, "charges") == 5
 
 
@@ -190,7 +190,7 @@ async def test_the_charge_is_on_disk_before_the_reply_is_released(path, reply):
 
 
 @only_sqlite
-async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path):
+async def test_arithmetic_waits_for_the_commit_and_never_runs_for_a_refusal(path):
     started, may_commit = [], threading.Event()
 
     async def compute():
@@ -198,58 +198,31 @@ async def test_arithmetic_overlaps_the_commit_but_never_runs_for_a_refusal(path)
         return ANSWER
 
     async with guarding(path) as guard:
-        await ask(guard, policy())
-        await guard.tidy({"abc": policy()}, retention=100)
         guard.ledger._database.submit(lambda *_: may_commit.wait(40) and None, None)
         async with trio.open_nursery() as nursery:
             for _ in range(20):
                 request = CHARGE, requirements_of(CHARGE)
                 nursery.start_soon(guard.answer, *request, policy(pairs_per_node=5), compute)
             await wait_all_tasks_blocked()
+            assert not started
             may_commit.set()
-    assert started == [1] * 4
+    assert len(started) == 5 and all(charges > turn for turn, charges in enumerate(started))
 
 
-@only_sqlite
-async def test_a_jobs_charges_wait_for_the_first_reply_but_not_for_ever(path, mock_clock):
-    ready = trio.Event()
-
+async def test_hanging_up_during_the_arithmetic_escapes_no_charge(path):
     async def compute():
-        await ready.wait()
-        return ANSWER
-
-    async def one(guard, compute):
-        reply = await guard.answer(CHARGE, requirements_of(CHARGE), policy(), compute, bulk=True)
-        assert reply is ANSWER and count(path, "charges")
-
-    async def queued(guard):
-        await wait_all_tasks_blocked()
-        await guard.ledger._database.write_transaction(lambda _: None)
-        return count(path, "charges")
+        scope.cancel()
+        await trio.sleep_forever()
 
     async with guarding(path) as guard:
-        await guard.tidy({"abc": policy()}, retention=100)
-        async with trio.open_nursery() as nursery:
-            for _ in range(5):
-                nursery.start_soon(one, guard, compute)
-            assert await queued(guard) == 0
-            ready.set()
-        assert count(path, "charges") == 5
-
-        # Neither slow work nor hanging up escapes the charge.
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(one, guard, trio.sleep_forever)
-            await wait_all_tasks_blocked()
-            nursery.cancel_scope.cancel()
-            mock_clock.jump(0.05)
-        assert await queued(guard) == 6
-        assert not guard._bounds["abc"].known
+        with trio.CancelScope() as scope:
+            await guard.answer(CHARGE, requirements_of(CHARGE), policy(), compute)
+    assert scope.cancelled_caught and count(path, "charges") == 1
 
 
 @only_sqlite
 async def test_a_failed_commit_holds_the_answer_back(path):
     async with guarding(path) as guard:
-        await guard.tidy({"abc": policy()}, retention=100)  # so that there is a head start
         # A deferred constraint lets the charge pass, and then fails the commit.
         guard.ledger._database._connection.executescript(
             """PRAGMA foreign_keys = ON;

@@ -14,7 +14,7 @@ async def test_total_pairs_outlast_windows_restarts_retention_and_removal(path, 
         for _ in range(2):
             assert await ask(guard, policy()) is ANSWER  # counted before there is a limit
     async with guarding(path, lambda: NOON + 400 * 86400) as guard:
-        await guard.tidy({}, retention=0)
+        await guard.ledger.tidy({}, retention=0)
         assert await guard.ledger.audit.page(Selection(), 0, 10) == []
         three = policy(total_pairs=3, pairs=1)
         assert await ask(guard, three) is ANSWER

@@ -38,18 +38,6 @@ async def test_a_cancelled_step_stops_at_its_next_chunk(runner):
     assert scope.cancelled_caught and len(started) <= (10**6 if runner == "parallel" else 1)
 
 
-async def test_small_steps_stay_on_the_event_loop_unless_many_come_at_once(mock_clock):
-    def thread():
-        assert workers.parallel(lambda start, stop: stop - start, 3, 1) == [3]
-        return threading.get_ident()
-
-    with closing(Workers()) as workers:
-        threads = [await workers.run("lane", thread, small=True) for _ in range(5)]
-        mock_clock.jump(1)
-        threads += [await workers.run("lane", thread, small=small) for small in (False, True)]
-    assert [each == threading.get_ident() for each in threads] == [True] * 4 + [False, False, True]
-
-
 async def test_a_lane_works_off_its_queue_without_the_event_loop_and_holds_up_no_other():
     released, ended = threading.Event(), threading.Semaphore(0)
     steps = 3 * len(os.sched_getaffinity(0))

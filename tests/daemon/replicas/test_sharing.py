@@ -84,7 +84,7 @@ async def test_a_replicas_own_clock_frees_nothing(database, monkeypatch, mock_cl
         assert await ask(guard, one) is ANSWER
         mock_clock.jump(10**6)
         monkeypatch.setattr(time, "time", lambda: now + 10**6)
-        await guard.tidy({"abc": one}, retention=10_000)
+        await guard.ledger.tidy({"abc": one}, retention=10_000)
         assert (await ask(guard, one)).reason == "pairs"
         entries = await guard.ledger.audit.page(Selection(), 0, 9)
         assert [abs(entry.time - now) < 1000 for entry in entries] == [True, True]

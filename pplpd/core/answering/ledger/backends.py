@@ -158,8 +158,6 @@ async def open_ledger(
 class SharedLedger(Ledger):
     """A ledger whose database keeps the time, and each peer's rate too."""
 
-    is_shared = True
-
     def __init__(self, database: Database) -> None:
         super().__init__(database)
         self._highest_totals: dict[str, int] = {}

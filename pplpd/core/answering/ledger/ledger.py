@@ -69,8 +69,6 @@ class _ChargeRequest(NamedTuple):
 class Ledger(ABC):
     """Charges queries to budgets. Every coroutine here raises StorageError if the store fails."""
 
-    is_shared = False  # with other replicas, whose charges this one does not see coming
-
     def __init__(self, database: Database) -> None:
         self.audit = Audit(database)
         self._database = database

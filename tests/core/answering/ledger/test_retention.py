@@ -21,7 +21,7 @@ class Wall:
 
 
 async def kept(guard):
-    await guard.tidy({}, retention=90 * DAY)
+    await guard.ledger.tidy({}, retention=90 * DAY)
     return [row.x for row in await guard.ledger.audit.page(Selection(), 0, 9)]
 
 
