@@ -20,7 +20,8 @@ from pplpd.api.replies import CheckReport, GraphSummary, PolicyReport
 from pplpd.core.crypto.libraries import check_arithmetic, choose_backend
 from pplpd.core.network.listening import listen, listen_for_peers
 from pplpd.core.network.trust_store import TrustStore
-from pplpd.daemon import opt_outs, shrinkage, state
+from pplpd.daemon import state
+from pplpd.daemon.graph_checks import Shrinkage, compare_protected, protection_advice, shrink_advice
 from pplpd.daemon.loader import load_graph
 from pplpd.model import unit
 from pplpd.model.errors import InputError, PplpdError
@@ -54,9 +55,9 @@ def check(
         warnings += description_changes(in_use, report.summary())
 
     before = protected_in_use() if running else None
-    protected, doubts = opt_outs.compare(graph.protected, before, config.graph)
+    protected, doubts = compare_protected(graph.protected, before, config.graph)
     warnings += trust_store.expiry_warnings() + doubts + report.warnings
-    peers, advice = [], opt_outs.advice(config.graph) + shrinkage.advice(config.graph)
+    peers, advice = [], protection_advice(config.graph) + shrink_advice(config.graph)
     for name, policy in trust_store.policies.items():
         warnings += [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
         peers.append(PolicyReport(name, exposure(policy, graph), oversized_nodes(policy, graph)))
@@ -76,7 +77,7 @@ def check(
 
 
 def _check_size(config: Config, graph: GraphSummary, running: bool) -> list[str]:
-    sizes = shrinkage.Shrinkage(config.state)
+    sizes = Shrinkage(config.state)
     sizes.recall()
     if running:
         sizes.check(graph, config.graph)

@@ -17,7 +17,7 @@ import trio
 from pplpd.api import rpc
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, LineReader
 from pplpd.daemon.methods import ENDING_WITH_THE_CALLER, Methods
-from pplpd.jobs.tables import Caller
+from pplpd.jobs.job_tables import Caller
 from pplpd.model.errors import (
     BadPairError,
     InputError,

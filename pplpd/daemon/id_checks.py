@@ -7,8 +7,8 @@ import trio
 from pplpd.api.replies import IdCheckReport, LastIdCheck
 from pplpd.core.answering.server import Server
 from pplpd.core.asking.asker import Asker
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import StoredIdCheck
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import StoredIdCheck
 from pplpd.model.errors import StorageError
 from pplpd.model.text import timestamp
 

@@ -16,15 +16,15 @@ from pplpd.core.asking.several import combined, query_each
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.daemon.buffers import ListParts
 from pplpd.daemon.changed_files import check_blind_is_in_force
-from pplpd.daemon.erasing import erase
+from pplpd.daemon.erasure import erase
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
-from pplpd.daemon.reports import Reports
+from pplpd.daemon.status_reports import Reports
 from pplpd.jobs import planning
 from pplpd.jobs.cost import Page
+from pplpd.jobs.job_tables import Caller, Purpose
 from pplpd.jobs.queue import JobQueue, Parts, Upload
-from pplpd.jobs.tables import Caller, Purpose
 from pplpd.model.errors import InputError, NotAllowedError, PplpdError
 from pplpd.model.results import Forecast, Job, Plan, Result
 

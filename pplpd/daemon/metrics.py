@@ -17,7 +17,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from pplpd.core.answering.ledger.budgets import Usage
 from pplpd.core.snapshot import QueryEvent
-from pplpd.daemon.reports import Reports
+from pplpd.daemon.status_reports import Reports
 from pplpd.model.errors import PplpdError
 
 _MAX_SCRAPES = 16

@@ -12,11 +12,11 @@ from pplpd.core.protocol.messages import Terms
 from pplpd.daemon.buffers import MAX_UNUSED_PARTS, BufferLimit
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.jobs.cost import JobSample, blind_cost_by_size, sampled_pages
-from pplpd.jobs.erasing import ErasedIds
+from pplpd.jobs.erased_pairs import ErasedIds
 from pplpd.jobs.forecast import forecast, last_to_end, protected_warnings
+from pplpd.jobs.job_tables import Caller, StoredPair
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.jobs.tables import Caller, StoredPair
 from pplpd.model.errors import PeerError, ungrouped
 from pplpd.model.results import Forecast, Plan
 

@@ -17,10 +17,9 @@ from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.core.precomputed.workers import Workers, restarting
 from pplpd.core.protocol.blind import BLIND, answerer_batch
 from pplpd.core.snapshot import Snapshot
-from pplpd.daemon import opt_outs
 from pplpd.daemon.changed_files import changed_files
+from pplpd.daemon.graph_checks import Shrinkage, compare_protected
 from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
-from pplpd.daemon.shrinkage import Shrinkage
 from pplpd.daemon.systemd import Notifier
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph import ProtectedIds
@@ -90,7 +89,7 @@ class Reloader:
                 if not accept_shrink:
                     self.shrinkage.check(new, config.graph)
                 protected, doubts = await trio.to_thread.run_sync(
-                    opt_outs.compare,
+                    compare_protected,
                     loaded.graph.protected,
                     self.loaded.graph.protected.listed,
                     config.graph,

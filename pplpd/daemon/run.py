@@ -30,7 +30,7 @@ from pplpd.daemon.methods import Methods
 from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.membership import HEARTBEAT_SECONDS, ReplicaRegistry
-from pplpd.daemon.reports import Reports
+from pplpd.daemon.status_reports import Reports
 from pplpd.daemon.systemd import Notifier
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import PplpdError, StorageError, ungrouped

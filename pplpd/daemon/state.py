@@ -13,11 +13,10 @@ import trio
 from pplpd.api.rpc import socket_address
 from pplpd.core.answering.ledger.backends import check_ledger, open_ledger
 from pplpd.core.answering.ledger.ledger import Ledger
-from pplpd.daemon.replicas.folder import StateFolder
-from pplpd.daemon.replicas.importing import Imported, import_state
 from pplpd.daemon.replicas.membership import ReplicaRegistry
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import SCHEMA
+from pplpd.daemon.replicas.state_folder import Imported, StateFolder, import_state
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import SCHEMA
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.settings import Config
 from pplpd.model.text import cause

@@ -15,7 +15,7 @@ from pplpd.core.policy import BLIND_SIZES
 from pplpd.core.protocol.interface import CountingProtocol
 from pplpd.core.protocol.messages import Terms
 from pplpd.core.protocol.sets import padded_size, sets_of
-from pplpd.jobs.store import PAGE
+from pplpd.jobs.job_store import PAGE
 from pplpd.model.graph import Graph
 
 Page = Sequence[tuple[str, str]]

@@ -7,9 +7,9 @@ import trio
 
 from pplpd.core.asking.attempt import RefusedError
 from pplpd.core.protocol.messages import Refusal
-from pplpd.jobs.erasing import ErasedIds
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import StoredJob
+from pplpd.jobs.erased_pairs import ErasedIds
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import StoredJob
 
 _MAX_DEGREE_REFUSALS = 10_000
 

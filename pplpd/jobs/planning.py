@@ -17,8 +17,8 @@ from pplpd.api import rpc
 from pplpd.core.asking.options import QueryOptions, unknown_note
 from pplpd.core.crypto.arrays import random_order
 from pplpd.core.snapshot import Snapshot
+from pplpd.jobs.job_tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
-from pplpd.jobs.tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.model.errors import InputError
 from pplpd.model.graph import Graph, Nodes
 from pplpd.model.text import counted, listed

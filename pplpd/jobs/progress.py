@@ -3,8 +3,8 @@
 import trio
 
 from pplpd.core.asking.attempt import RefusedError
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import StoredJob
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import StoredJob
 from pplpd.model.results import Result
 
 # A crash loses the results of at most this long. Their pairs are simply asked again.

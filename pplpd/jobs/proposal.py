@@ -15,8 +15,8 @@ from pplpd.core.asking.options import QueryOptions
 from pplpd.core.crypto.arrays import random_order
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.cost import NodeCosts
-from pplpd.jobs.store import PAGE
-from pplpd.jobs.tables import POSITION, Origin, Purpose, StoredNode, StoredPair
+from pplpd.jobs.job_store import PAGE
+from pplpd.jobs.job_tables import POSITION, Origin, Purpose, StoredNode, StoredPair
 from pplpd.model.errors import BadPairError, InputError
 from pplpd.model.graph import Graph, Nodes
 

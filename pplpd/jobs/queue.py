@@ -16,12 +16,12 @@ from pplpd.api.replies import QueueStatus
 from pplpd.api.rpc import MAX_PAIRS
 from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions, checked_pair
-from pplpd.jobs.erasing import ErasedIds
+from pplpd.jobs.erased_pairs import ErasedIds
+from pplpd.jobs.job_reader import JobReader
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
 from pplpd.jobs.pacing import Slots
-from pplpd.jobs.reading import JobReader
 from pplpd.jobs.run import JobRun
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
 from pplpd.model.errors import (
     BadPairError,
     InputError,

@@ -17,12 +17,12 @@ from pplpd.core.asking.blind_pair import BlindPair
 from pplpd.core.asking.options import checked_pair
 from pplpd.core.protocol.registry import BLANKET_REASONS
 from pplpd.core.protocol.sets import longest_list
-from pplpd.jobs.erasing import ERASED, ErasedIds
+from pplpd.jobs.erased_pairs import ERASED, ErasedIds
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import UNKNOWN_X, Origin, StoredJob, StoredPair
 from pplpd.jobs.joint_degrees import JointDegrees
 from pplpd.jobs.pacing import JobBackoff, RetryCause, Slots
 from pplpd.jobs.progress import JobProgress
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import UNKNOWN_X, Origin, StoredJob, StoredPair
 from pplpd.model.errors import InputError, PeerError, StorageError, UnreachableError, ungrouped
 from pplpd.model.results import Result
 from pplpd.model.text import timestamp

@@ -11,7 +11,7 @@ import pytest
 from pplpd import Client, InputError
 from pplpd.core.asking.options import QueryOptions
 from pplpd.daemon.methods import Methods
-from pplpd.jobs.tables import Caller, Purpose, StoredNode, StoredPair
+from pplpd.jobs.job_tables import Caller, Purpose, StoredNode, StoredPair
 from pplpd.model.errors import NotAllowedError
 from pplpd.model.results import Result
 from tests.helpers.stores import count, jobs_at

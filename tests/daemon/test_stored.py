@@ -16,9 +16,8 @@ import pytest
 from pplpd import InputError
 from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.policy import Policy, load_peer_settings
-from pplpd.daemon.replicas.folder import StateFolder
-from pplpd.daemon.replicas.importing import import_state
-from pplpd.daemon.shrinkage import Shrinkage
+from pplpd.daemon.graph_checks import Shrinkage
+from pplpd.daemon.replicas.state_folder import StateFolder, import_state
 from pplpd.model.errors import StorageError
 from pplpd.model.text import DAY
 from tests.helpers.postgres import sql

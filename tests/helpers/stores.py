@@ -9,9 +9,8 @@ import trio
 
 from pplpd.core.answering.ledger.backends import SharedLedger, open_ledger
 from pplpd.core.answering.ledger.ledger import LedgerTime
-from pplpd.jobs.shared_store import SharedJobStore
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import SCHEMA
+from pplpd.jobs.job_store import JobStore, SharedJobStore
+from pplpd.jobs.job_tables import SCHEMA
 from pplpd.storage.postgres import open_postgres
 from pplpd.storage.postgres_server import PostgresServer
 from pplpd.storage.sqlite import open_database

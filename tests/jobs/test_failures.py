@@ -13,10 +13,10 @@ from pplpd.api.progress import summary
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.asking.options import QueryOptions
-from pplpd.jobs import pacing, reading, store
+from pplpd.jobs import job_reader, job_store, pacing
+from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.jobs.queue import JobQueue
 from pplpd.jobs.run import JobRun
-from pplpd.jobs.tables import Caller, Purpose, StoredPair
 from pplpd.model import system
 from pplpd.model.errors import StorageError
 from pplpd.model.results import Result
@@ -96,9 +96,9 @@ async def test_an_upload_leaves_room_for_the_ledger_and_gives_its_own_back(path,
 
 @pytest.mark.parametrize("shares", [(0.02,), (1,), (0.5, 0.03), (0, 0)], ids=str)
 async def test_pages_skip_the_pairs_that_have_no_result(path, monkeypatch, shares):
-    for module in (store, reading):
+    for module in (job_store, job_reader):
         monkeypatch.setattr(module, "PAGE", 10)
-    monkeypatch.setattr(reading, "_POSITIONS_SEARCHED", 100)
+    monkeypatch.setattr(job_reader, "_POSITIONS_SEARCHED", 100)
     chooser, pairs = random.Random(1), [StoredPair(n, f"{n}", "y") for n in range(300)]
     async with queue_at(path) as queue:
         await queue.drain()  # so that the job does not run

@@ -13,8 +13,8 @@ from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.policy import Policy
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import SCHEMA, Caller, Purpose, StoredPair
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import SCHEMA, Caller, Purpose, StoredPair
 from pplpd.model.errors import StorageError
 from pplpd.model.results import Result
 from pplpd.storage import sqlite

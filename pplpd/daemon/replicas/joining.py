@@ -8,11 +8,10 @@ import trio
 
 from pplpd.core.answering.ledger.backends import SCHEMA as LEDGER_SCHEMA
 from pplpd.core.answering.ledger.backends import SharedLedger, check_ledger
-from pplpd.daemon.replicas.folder import StateFolder
-from pplpd.daemon.replicas.importing import not_imported
 from pplpd.daemon.replicas.membership import ReplicaRegistry
-from pplpd.jobs.shared_store import SharedJobStore
-from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
+from pplpd.daemon.replicas.state_folder import StateFolder, not_imported
+from pplpd.jobs.job_store import SharedJobStore
+from pplpd.jobs.job_tables import SCHEMA as JOBS_SCHEMA
 from pplpd.model.errors import StorageError
 from pplpd.model.text import counted
 from pplpd.storage.postgres import open_postgres

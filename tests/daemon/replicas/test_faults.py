@@ -13,9 +13,9 @@ from pplpd.core.answering.ledger.audit_log import Selection, add_entries
 from pplpd.core.answering.ledger.backends import SharedLedger
 from pplpd.core.answering.ledger.charges import lock_peers
 from pplpd.core.asking.options import QueryOptions
+from pplpd.jobs.job_store import SharedJobStore
+from pplpd.jobs.job_tables import Purpose, StoredPair
 from pplpd.jobs.queue import JobQueue
-from pplpd.jobs.shared_store import SharedJobStore
-from pplpd.jobs.tables import Purpose, StoredPair
 from pplpd.model.errors import StorageError
 from pplpd.storage import postgres as driver
 from pplpd.storage import postgres_server as servers

@@ -8,8 +8,8 @@ import pytest
 from msgspec.structs import replace
 
 from pplpd.core.answering.ledger.backends import SCHEMA
-from pplpd.daemon.replicas import importing
-from pplpd.daemon.replicas.folder import StateFolder
+from pplpd.daemon.replicas import state_folder
+from pplpd.daemon.replicas.state_folder import StateFolder
 from pplpd.daemon.state import check_database, import_files, lock_state, open_stores
 from pplpd.model.errors import StorageError
 from pplpd.model.settings import load_config
@@ -63,7 +63,7 @@ def test_a_folder_moves_in_whole_and_once(abc, command, database, version):
 
 async def test_an_import_that_is_cut_off_anywhere_goes_on(abc, database, monkeypatch):
     restore_state(abc, "v1")
-    monkeypatch.setattr(importing, "_SLICE", 2)
+    monkeypatch.setattr(state_folder, "_SLICE", 2)
     insert, failed_at = PostgresConnection._insert, set()
 
     def fail_once_at_each(connection, table, rows, *rest):
@@ -78,10 +78,10 @@ async def test_an_import_that_is_cut_off_anywhere_goes_on(abc, database, monkeyp
     async with prepared(database) as target:
         for _ in range(100):
             with suppress(StorageError):
-                await importing.import_state(target, folder)
+                await state_folder.import_state(target, folder)
                 break
             marks = await target.read("SELECT * FROM imports")
-            assert importing.not_imported(folder.ledger, SCHEMA, "charges", marks) == 2
+            assert state_folder.not_imported(folder.ledger, SCHEMA, "charges", marks) == 2
     assert {table for table, _ in failed_at} >= {"pairs", "audit", "accounts", "charges"}
     assert in_database(database) == in_files(abc)
 

@@ -11,8 +11,8 @@ import trio
 from pplpd.cli.loopback import free_port
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.backends import SharedLedger
-from pplpd.daemon.replicas.folder import StateFolder
 from pplpd.daemon.replicas.joining import rehearse
+from pplpd.daemon.replicas.state_folder import StateFolder
 from pplpd.daemon.state import open_stores
 from pplpd.model.errors import InputError, StorageError
 from pplpd.model.settings import load_config

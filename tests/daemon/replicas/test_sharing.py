@@ -11,8 +11,8 @@ from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.audit_log import Selection
 from pplpd.core.answering.ledger.backends import SharedLedger
 from pplpd.core.asking.options import QueryOptions
-from pplpd.jobs.shared_store import BLOCK, SharedJobStore
-from pplpd.jobs.tables import Caller, Purpose, StoredPair
+from pplpd.jobs.job_store import BLOCK, SharedJobStore
+from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.model.results import Result
 from tests.core.answering.test_guard import ANSWER, ask, policy
 from tests.helpers.postgres import sql

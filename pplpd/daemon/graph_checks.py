@@ -1,16 +1,22 @@
-"""Noticing that the graph has lost many links, which usually means a half-written file."""
+"""Comparing a graph that was just read with the one before, to catch a damaged file.
 
+A graph that has lost many links is usually half written. A protected list that has lost ids, or
+whose new ids match no node, has usually been edited by mistake.
+"""
+
+from collections.abc import Collection
 from pathlib import Path
 
 import msgspec
 import structlog
 import trio
 
-from pplpd.api.replies import GraphSummary
+from pplpd.api.replies import GraphSummary, ProtectedReport
 from pplpd.model.errors import InputError, StorageError
+from pplpd.model.graph import ProtectedIds
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.system import write_durably
-from pplpd.model.text import cause
+from pplpd.model.text import cause, counted
 
 log = structlog.get_logger()
 
@@ -93,7 +99,7 @@ class Shrinkage:
         return f'{_describe(before, after)}, which is more than max_shrink = "{100 * limit:g}%"'
 
 
-def advice(settings: GraphSettings) -> list[str]:
+def shrink_advice(settings: GraphSettings) -> list[str]:
     if settings.max_shrink is not None:
         return []
     return [
@@ -113,3 +119,40 @@ def _lost(before: int, after: int) -> float:
 
 def _describe(before: int, after: int) -> str:
     return f"{_lost(before, after):.0%} of the links, from {before:,} to {after:,}"
+
+
+def compare_protected(
+    now: ProtectedIds, before: Collection[str] | None, settings: GraphSettings
+) -> tuple[ProtectedReport | None, list[str]]:
+    """The report and its warnings. `before` is None if no daemon has said what it protects.
+
+    An old id may well have left the graph file too, but a new one that matches nothing is suspect.
+    """
+    new = now.listed.difference(before or ())
+    gone = len(before or ()) - (len(now.listed) - len(new))
+    warnings = []
+    if gone:  # as when the list was overwritten, or two of its lines were joined
+        warnings.append(
+            f"{counted(gone, 'id')} {'is' if gone == 1 else 'are'} no longer on the protected "
+            "list, and so not protected; unless that is meant, restore the list"
+        )
+    lines = sorted(now.unmatched[name] for name in new & now.unmatched.keys())
+    if lines and before is not None:
+        warnings.append(
+            f"{len(lines):,} of {counted(len(new), 'new protected id')} "
+            f"{'matches' if len(lines) == 1 else 'match'} no node, which is usually a typo; see "
+            f"{settings.protected}, line {lines[0]}"
+        )
+    report = ProtectedReport(
+        len(now.listed), len(now.unmatched), None if before is None else len(new)
+    )
+    return report if settings.protected else None, warnings
+
+
+def protection_advice(settings: GraphSettings) -> list[str]:
+    if not settings.protected or settings.protect_queries is not None:
+        return []
+    return [
+        "a protected id is still sent to a peer if an analyst names it; to refuse such pairs, set "
+        "`protect_queries = true` under [graph]"
+    ]

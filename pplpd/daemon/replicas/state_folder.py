@@ -1,7 +1,8 @@
-"""Copying the ledger, the audit and the jobs from a state folder into the database.
+"""The databases in a state folder, and their import into the database that replicas share.
 
-Each slice commits together with a mark of how far its file has been copied. So an import can be
-cut off or repeated, and holds up no replica. The mark that a start looks for comes last.
+An import copies a slice of rows at a time. Each slice commits together with a mark of how far its
+table has been copied, so an import can be interrupted or repeated, and holds up no replica. The
+charges are copied last, because a daemon will not start until their mark is complete.
 """
 
 import sqlite3
@@ -24,15 +25,42 @@ from pplpd.core.answering.ledger.charges import (
     open_accounts,
     read_keys,
 )
-from pplpd.daemon.replicas.folder import StateFolder
-from pplpd.jobs.store import JobStore
-from pplpd.jobs.tables import SCHEMA as JOBS_SCHEMA
-from pplpd.jobs.tables import StoredJob
+from pplpd.jobs.job_store import JobStore
+from pplpd.jobs.job_tables import SCHEMA as JOBS_SCHEMA
+from pplpd.jobs.job_tables import StoredJob
+from pplpd.model.errors import StorageError
+from pplpd.model.system import write_durably
+from pplpd.model.text import cause
 from pplpd.storage.database import Connection, Database, Row
 from pplpd.storage.sqlite import Schema, inspect_database, open_database
 
 _SLICE = 2000
 _LAST_NUMBER = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = ?"
+_NOTE = "The ledger of this folder has moved to a database. Deleting this file allows a new one.\n"
+
+
+class StateFolder:
+    """Only the marker's presence counts, so it has no format."""
+
+    def __init__(self, path: Path) -> None:
+        self.ledger, self.jobs = path / "ledger.db", path / "jobs.db"
+        self._marker = path / "joined-database"
+
+    def note_joined(self) -> None:
+        try:
+            if not self._marker.exists():
+                write_durably(self._marker, _NOTE)
+        except OSError as error:
+            raise StorageError(f"cannot write {self._marker}: {cause(error)}") from None
+
+    def refuse_if_joined(self, problem: str) -> None:
+        """Before a start on a ledger that cannot be the one which this folder has joined."""
+        if self._marker.exists():
+            raise StorageError(
+                f"this daemon has kept its ledger in a database, but {problem}, so peers would get "
+                f"back what they have spent there. Correct `database`, or if that is meant, "
+                f"delete {self._marker}"
+            )
 
 
 class Imported(msgspec.Struct):

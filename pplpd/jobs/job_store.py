@@ -8,8 +8,9 @@ from typing import TypeVar
 import msgspec
 
 from pplpd.core.asking.options import QueryOptions
-from pplpd.jobs.erasing import erase_nodes, erase_pairs, without_erased
-from pplpd.jobs.tables import (
+from pplpd.core.network.outbound import MAX_CONNECTIONS_PER_PEER
+from pplpd.jobs.erased_pairs import erase_nodes, erase_pairs, without_erased
+from pplpd.jobs.job_tables import (
     COUNTED,
     Caller,
     Purpose,
@@ -26,9 +27,24 @@ from pplpd.storage.database import Connection, Database, Row, marks, number_slic
 T = TypeVar("T")
 
 PAGE = 1000
+BLOCK = 100  # the pairs that a replica leases at a time
 
 _PARTS = "(id = ?1 OR part_of = ?1)"
 _VISIBLE = "state NOT IN ('hidden', 'deleted')"
+_FIRST_FREE_PAIR = f"""
+    SELECT position FROM pairs
+    WHERE job = ?1 AND position >= ?2 AND result IS NULL AND position / {BLOCK} NOT IN (
+        SELECT block FROM leases JOIN replicas ON replica = id
+        WHERE job = ?1 AND replica != ?3 AND until > ?4)
+    AND EXISTS (SELECT 1 FROM jobs WHERE id = ?1 AND state = 'open')
+    ORDER BY position LIMIT 1
+"""
+_OTHERS_ASKING_THE_PEER = """
+    SELECT count(DISTINCT replica) FROM leases
+    JOIN replicas ON replica = replicas.id JOIN jobs ON job = jobs.id
+    WHERE peer = (SELECT peer FROM jobs WHERE id = ?1) AND state = 'open'
+    AND replica != ?2 AND until > ?3
+"""
 
 
 class JobStore:
@@ -170,7 +186,7 @@ class JobStore:
 
         def work(db: Connection) -> StoredJob | None:
             db.leave_room()
-            lock_job(db, job)
+            _lock_job(db, job)
             by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
             for position, result in without_erased(db, job, results):
                 by_status[result.status].append((msgspec.json.encode(result), job, position))
@@ -252,7 +268,7 @@ class JobStore:
         """Returns how many pairs named each id. A job for several peers has each pair as often."""
 
         def locked(part: int, work: Callable[[Connection], T], db: Connection) -> T:
-            lock_job(db, part)
+            _lock_job(db, part)
             return work(db)
 
         found, write = Counter[str](), self._database.write_transaction
@@ -279,13 +295,58 @@ class JobStore:
 
     async def _write_locked(self, statement: str, job: int, *values: object) -> int:
         def work(db: Connection) -> int:
-            lock_job(db, job)
+            _lock_job(db, job)
             return db.execute(statement, (job, *values)).rowcount
 
         return await self._database.write_transaction(work)
 
 
-def lock_job(db: Connection, *parts: int) -> None:
+class SharedJobStore(JobStore):
+    """Jobs whose pairs the replicas lease in blocks.
+
+    A lease lasts as long as its replica's row in `replicas` is renewed. Leases only save work: if
+    two replicas do ask about a pair, it keeps the first result.
+    """
+
+    _owner = "user"  # the same person may have another uid on each machine
+
+    def __init__(self, database: Database, replica: str) -> None:
+        super().__init__(database)
+        self._replica = replica
+
+    async def take(self, job: int, start: int, in_progress: Collection[int]) -> list[StoredPair]:
+        def lease(db: Connection) -> list[StoredPair]:
+            _lock_job(db, job)
+            self._release(db, job, kept={position // BLOCK for position in in_progress})
+            now = db.now()
+            [(others,)] = db.execute(_OTHERS_ASKING_THE_PEER, (job, self._replica, now)).fetchall()
+            free = db.execute(_FIRST_FREE_PAIR, (job, start, self._replica, now)).fetchall()
+            # One connection more than the peer takes would end another's.
+            if not free or others >= MAX_CONNECTIONS_PER_PEER:
+                return []
+            first, block = free[0][0], free[0][0] // BLOCK
+            db.insert(
+                "leases",
+                [(job, block, self._replica)],
+                "ON CONFLICT (job, block) DO UPDATE SET replica = excluded.replica",
+            )
+            query = """SELECT position, x, y, origin FROM pairs WHERE job = ?
+                       AND position >= ? AND position < ? AND result IS NULL ORDER BY position"""
+            return records(StoredPair, db.execute(query, (job, first, (block + 1) * BLOCK)))
+
+        return await self._database.write_transaction(lease)
+
+    async def release(self, job: int) -> None:
+        statement = "DELETE FROM leases WHERE job = ? AND replica = ?"
+        await self._write_locked(statement, job, self._replica)
+
+    def _release(self, db: Connection, job: int, kept: set[int]) -> None:
+        others = f"AND block NOT IN ({marks(kept)})" if kept else ""
+        statement = f"DELETE FROM leases WHERE job = ? AND replica = ? {others}"
+        db.execute(statement, (job, self._replica, *kept))
+
+
+def _lock_job(db: Connection, *parts: int) -> None:
     db.lock(f"job {part}" for part in parts)
 
 
@@ -301,7 +362,7 @@ def _visible_parts(db: Connection, job: int) -> list[StoredJob]:
 
 def _lock_parts(db: Connection, job: int) -> list[int]:
     rows = db.execute(f"SELECT id FROM jobs WHERE {_PARTS} ORDER BY id", [job]).fetchall()
-    lock_job(db, *(parts := [part for (part,) in rows]))
+    _lock_job(db, *(parts := [part for (part,) in rows]))
     return parts
 
 
@@ -314,7 +375,7 @@ def _touch_upload(db: Connection, job: int) -> list[int]:
 
 def _drop_gaps(part: int, page: list[StoredPair], db: Connection) -> int:
     """Returns how many results went. The part is open afterwards, if any pair lacks one."""
-    lock_job(db, part)
+    _lock_job(db, part)
     statement = "UPDATE pairs SET result = NULL WHERE job = ? AND position = ? AND result = ?"
     gaps: dict[str, list[Row]] = {"refused": [], "failed": []}
     for pair in page:

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
-from pplpd.jobs.tables import COUNTED, StoredPair, decode_result
+from pplpd.jobs.job_tables import COUNTED, StoredPair, decode_result
 from pplpd.model.results import Result
 from pplpd.storage.database import Connection, marks, naming, records
 

@@ -7,9 +7,9 @@ import structlog
 from pplpd.api.replies import ErasedId, EraseReport
 from pplpd.core.answering.ledger.ledger import Ledger
 from pplpd.daemon.reload import Reloader
-from pplpd.daemon.replicas.folder import StateFolder
+from pplpd.daemon.replicas.state_folder import StateFolder
+from pplpd.jobs.job_tables import Caller
 from pplpd.jobs.queue import JobQueue
-from pplpd.jobs.tables import Caller
 from pplpd.model.errors import BadPairError, InputError
 from pplpd.model.graph import Graph
 from pplpd.model.settings import Config
