@@ -24,7 +24,7 @@ def party_of(graph, precomputed=None):
     masks = MaskPool(store, plan, Portable(), Inline, HitCounter())
 
     async def fill():
-        while await masks._cache(precomputed).fill_some():
+        while await masks._mask_stock(precomputed).fill_some():
             pass
 
     if precomputed:

@@ -1,4 +1,8 @@
-"""Our own indexes for mode `blind`: one for each `blind_size` in use, built in the background."""
+"""Our own indexes for mode `blind`: one for each `blind_size` in use, built in the background.
+
+An index's key is not one-time: it answers every query that names the index. It stays in memory, and
+is dropped with the index when a reload changes the graph.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -40,7 +44,7 @@ class OwnIndex:
         self.built: BuiltIndex | None = None
         self.progress = 0.0
         self.error: str | None = None
-        self.abandoned = 0  # the buildings in a row before this one that a reload has cut short
+        self.abandoned = 0  # how many builds in a row a reload has cut short, before this one
         self._size, self._workers = size, workers
         self._scope = trio.CancelScope()
 
@@ -53,7 +57,7 @@ class OwnIndex:
                 except* MemoryError:
                     self.error = "there is too little memory to build it"
                     log.error("index.unbuilt", blind_size=self._size, error=self.error)
-                except* Exception:  # a bug should cost this mode, not the daemon
+                except* Exception:  # A bug here should end this mode, but not the daemon.
                     self.error = "an internal error; see the log"
                     log.exception("internal_error")
                 if self.error:
@@ -61,7 +65,7 @@ class OwnIndex:
             on_built()
 
     def drop(self) -> None:
-        """The key goes at once, so that nobody who has opted out lives on in the index."""
+        """Forget the index and its key at once, so that no opted-out node is answered for."""
         self._scope.cancel()
         self.built = None
 
@@ -85,7 +89,8 @@ class OwnIndex:
             )
             await self._solve(builder)
         index = await trio.to_thread.run_sync(builder.finish)
-        await trio.lowlevel.checkpoint_if_cancelled()  # or a dropped index would get its key back
+        # An index that was dropped meanwhile must not get its key back.
+        await trio.lowlevel.checkpoint_if_cancelled()
         self.built, self.progress = BuiltIndex(index, builder.key, builder.large_nodes), 1.0
         log.info(
             "index.built",
@@ -112,7 +117,7 @@ class OwnIndex:
 
 
 class OwnIndexes:
-    """Peers whose policies have the same `blind_size` share an index."""
+    """All our indexes. Peers whose policies have the same `blind_size` share one."""
 
     def __init__(self, workers: Workers, nursery: trio.Nursery) -> None:
         self.after_build: list[Callable[[], None]] = []
@@ -120,6 +125,7 @@ class OwnIndexes:
         self._by_size: dict[int, OwnIndex] = {}
 
     def update(self, graph: Graph, sizes: set[int]) -> None:
+        """Keep an index of this graph for each of `sizes`, and drop all others."""
         for size in self._by_size.keys() - sizes:
             self._by_size.pop(size).drop()
         for size in sorted(sizes):
@@ -130,7 +136,7 @@ class OwnIndexes:
             if old:
                 index.abandoned = 0 if old.built else old.abandoned + 1
                 old.drop()
-            self._nursery.start_soon(index.build, self._tell)
+            self._nursery.start_soon(index.build, self._announce_build)
 
     def warnings(self) -> list[str]:
         return [
@@ -154,6 +160,6 @@ class OwnIndexes:
     def status(self) -> list[IndexStatus]:
         return [index.status() for index in self._by_size.values()]
 
-    def _tell(self) -> None:
+    def _announce_build(self) -> None:
         for callback in self.after_build:
             callback()

@@ -1,4 +1,4 @@
-"""The masks of one kind: how they are handed out, and which come next."""
+"""The stock of the nodes' masks, and the other group elements that their queries need."""
 
 import threading
 from collections import OrderedDict, defaultdict
@@ -13,27 +13,28 @@ from pplpd.core.crypto.x25519 import Backend
 from pplpd.core.precomputed.mask_store import (
     MaskLayout,
     MaskStore,
-    Owner,
     SmallNodeMasks,
+    make_masks,
     reserve_rows,
-    small_nodes_size,
+    unpack_mask,
 )
+from pplpd.core.precomputed.stock import OnTake, Owner, Stock
 from pplpd.core.precomputed.workers import Workers
-from pplpd.core.protocol.interface import Mask, MaskKind, Once, OneTimeMask
+from pplpd.core.protocol.interface import Mask, MaskKind, OneTimeMask
 from pplpd.core.protocol.sets import padded
 from pplpd.model.graph import Graph, Nodes
 
 MAX_SPARES_PER_NODE = 32
 
 _MAX_WANTED = 4096
-_MAX_DUMMIES = 16384
+_MAX_DUMMY_BYTES = 2**19
 _BATCH_NODES = 64
 _BATCH_IDS = 2048
 _BATCH_BYTES = 2**17
 
 
 class HashedIds:
-    """Each node's id hashed to the group, on first need. They are no secret, so they stay."""
+    """Each node's id, hashed to the group when first needed. These are not one-time secrets."""
 
     def __init__(self, graph: Graph, element_size: int) -> None:
         self._graph = graph
@@ -62,7 +63,7 @@ class HashedIds:
 
 
 class DummyStack:
-    """A stack of random elements. Each leaves it once."""
+    """Random elements that pad a list. Each leaves the stack once, on any thread."""
 
     def __init__(self, capacity: int, element_size: int) -> None:
         self._stack = reserve_rows(capacity, element_size)
@@ -71,7 +72,7 @@ class DummyStack:
         self.capacity = capacity
 
     def take(self, count: int) -> Rows:
-        """As many as there are, up to `count`."""
+        """Remove `count` elements, or all if there are fewer."""
         with self._lock:
             top, self.count = self.count, max(0, self.count - count)
             return self._stack[self.count : top].copy()
@@ -83,7 +84,7 @@ class DummyStack:
 
 
 class CachedElements:
-    """A group with its hashed ids and dummies. What is not at hand is computed on the spot."""
+    """A group's hashed ids and dummies. Any that are not ready are computed on the spot."""
 
     def __init__(self, masker: Masker, hashed_ids: HashedIds, dummies: DummyStack) -> None:
         self.masker = masker
@@ -105,28 +106,28 @@ class CachedElements:
         return np.concatenate([ready, self.masker.random_elements(count - len(ready))])
 
 
-def whole_size(graph: Graph, kind: MaskKind, backend: Backend) -> int:
-    """The bytes of one mask for every node."""
+def bytes_for_every_node(graph: Graph, kind: MaskKind, backend: Backend) -> int:
     assert kind.masker
-    masker = kind.masker(backend, serial)
-    size = int(MaskLayout(graph, masker, padded=kind.padded).running_costs()[-1])
-    return size + small_nodes_size(graph, masker) if kind.padded else size
+    return MaskLayout(graph, kind.masker(backend, serial), padded=kind.padded).all_bytes
 
 
-class MaskCache:
-    """Hands out the masks of one kind, and decides which to make next."""
+class MaskStock(Stock):
+    """The masks of one kind. It hands them out, and decides which to make next."""
 
     def __init__(
         self,
+        workers: Workers,
+        memory: int,
+        on_take: OnTake,
+        *,
         graph: Graph,
         kind: MaskKind,
         backend: Backend,
-        workers: Workers,
         hashed_ids: dict[str, HashedIds],
-        *,
-        memory: int,
         every_node: bool,
     ) -> None:
+        """Divide `memory` among dummies, slots and spares. Only `every_node` gives slots."""
+        super().__init__(workers, memory, on_take)
         assert kind.masker
         self._graph = graph
         self._padded = kind.padded
@@ -140,17 +141,16 @@ class MaskCache:
 
         size = self._masker.element_size
         has_dummies = isinstance(self._masker, Group)
-        dummies = min(_MAX_DUMMIES * 32, memory // 16) // size if has_dummies else 0
+        dummies = min(_MAX_DUMMY_BYTES, memory // 16) // size if has_dummies else 0
         self._dummies = DummyStack(dummies, size)
         memory -= dummies * size
         slot_memory = memory * 7 // 8 if every_node else 0
-        self._small_nodes, for_small_nodes = None, 0
-        if kind.padded and whole_size(graph, kind, backend) <= slot_memory:
-            self._small_nodes = SmallNodeMasks(graph, self._idle_masker)
-            for_small_nodes = small_nodes_size(graph, self._masker)
-        self._store = MaskStore(
-            self._layout, slot_memory - for_small_nodes, memory - for_small_nodes
-        )
+        self._small_nodes = None
+        if kind.padded and self._layout.all_bytes <= slot_memory:
+            self._small_nodes = SmallNodeMasks(graph, self._layout, self._idle_masker)
+            slot_memory -= self._layout.small_bytes
+            memory -= self._layout.small_bytes
+        self._store = MaskStore(self._layout, slot_memory, memory)
         self.elements = CachedElements(self._masker, self._hashed_ids, self._dummies)
 
     @property
@@ -163,23 +163,26 @@ class MaskCache:
     def share_ready(self) -> float:
         return self._store.nodes_ready / self._graph.nodes if self._graph.nodes else 1.0
 
-    def take(self, nodes: Sequence[int | None], owner: Owner) -> list[tuple[OneTimeMask, bool]]:
-        """Each node's mask, and whether its own slot or spare lacked it. That waits for nothing."""
-        small = [node for node in nodes if node is None or not self._layout.needed[node]]
-        of_small = iter(self._small_nodes.take(small) if self._small_nodes else ())
-        taken = []
+    def take(self, nodes: Sequence[int | None], owner: Owner) -> list[OneTimeMask]:
+        """Hand out a mask for each node of one query. One that is not ready is only a new key."""
+        small = [node for node in nodes if node is None or self._layout.is_small[node]]
+        masks_of_small = iter(self._small_nodes.pop(small) if self._small_nodes else ())
+        masker, taken = self._masker, []
         for node in nodes:
             if node is None or node in small:
-                mask, missed = next(of_small, None), False
+                # The status counts a small node as always ready, and leaves an unknown id out.
+                packed, was_ready = next(masks_of_small, None), None if node is None else True
             else:
-                missed = (mask := self._store.take(node, owner)) is None
+                packed = self._store.pop(node, owner)
+                was_ready = packed is not None
                 self.want(node, 1, owner)
-            taken.append((Once(mask or Mask(self._masker.new_key())), missed))
+            mask = Mask(masker.new_key()) if packed is None else unpack_mask(masker, packed)
+            taken.append(self._hand_out(mask, was_ready=was_ready))
         return taken
 
     def want(self, node: int, count: int, owner: Owner) -> None:
-        """Put a node first in its owner's line, for so many masks. The last may be dropped."""
-        if not self._layout.needed[node]:
+        """Ask for `count` masks of a node, ahead of all that this owner wanted before."""
+        if self._layout.is_small[node]:
             return
         wanted = self._wanted[owner]
         wanted[node] = min(max(count, wanted.pop(node, 0)), MAX_SPARES_PER_NODE)
@@ -187,7 +190,6 @@ class MaskCache:
             wanted.popitem(last=False)
 
     async def fill_some(self) -> bool:
-        """Do one batch of the most urgent work. False means that there was none."""
         room = self._dummies.capacity - self._dummies.count
         if self._dummies.count < self._dummies.capacity // 8:
             await self._make_dummies(room)
@@ -195,8 +197,7 @@ class MaskCache:
             await self._hashed_ids.fill_some(self._idle_masker)
         elif batch := self._next_batch():
             nodes, owner = batch
-            keys, masked = await trio.to_thread.run_sync(self._make_masks, nodes)
-            self._store.put(nodes, keys, masked, owner)
+            self._store.put(nodes, await trio.to_thread.run_sync(self._make_masks, nodes), owner)
         elif room > self._dummies.capacity // 8:
             await self._make_dummies(room)
         else:
@@ -204,7 +205,7 @@ class MaskCache:
         return True
 
     def _next_batch(self) -> tuple[list[int], Owner] | None:
-        """The owners take turns. Empty slots come after all that they want."""
+        """Choose the nodes to mask next. The owners take turns, and empty slots come last."""
         for owner in list(self._wanted):
             if nodes := self._wanted_batch(owner):
                 self._wanted[owner] = self._wanted.pop(owner)
@@ -216,11 +217,9 @@ class MaskCache:
         size, store, wanted = 0, self._store, self._wanted[owner]
         while wanted and len(batch) < _BATCH_NODES and size < _BATCH_BYTES:
             node, count = wanted.popitem()
-            # One node may not crowd all others out of the spares.
-            room = store.has_slot(node) + store.spare_room // (2 * store.spare_cost(node))
-            lacking = max(0, min(count, room) - store.count(node, owner))
+            lacking = max(0, min(count, store.room_for(node)) - store.count(node, owner))
             batch += [node] * lacking
-            size += lacking * store.cost(node)
+            size += lacking * self._layout.size(node)
         return batch
 
     def _empty_slot_batch(self) -> list[int]:
@@ -228,19 +227,16 @@ class MaskCache:
         size = 0
         for node in self._store.empty_slots(_BATCH_NODES):
             batch.append(node)
-            size += self._store.cost(node)
+            size += self._layout.size(node)
             if size >= _BATCH_BYTES:
                 break
         return batch
 
-    def _make_masks(self, nodes: list[int]) -> tuple[list[bytes], list[Rows]]:
-        masker = self._idle_masker
+    def _make_masks(self, nodes: list[int]) -> list[bytes]:
         neighbours = [self._graph.neighbours(node) for node in nodes]
-        hashed = self._hashed_ids.of(np.concatenate(neighbours), masker)
-        each = split_rows(hashed, map(len, neighbours))
-        keys = [masker.new_key() for _ in nodes]
-        rows = map(padded, each) if self._padded else each
-        return keys, masker.mask(list(zip(keys, rows, strict=True)))
+        hashed = self._hashed_ids.of(np.concatenate(neighbours), self._idle_masker)
+        lists = split_rows(hashed, map(len, neighbours))
+        return make_masks(self._idle_masker, list(map(padded, lists)) if self._padded else lists)
 
     async def _make_dummies(self, room: int) -> None:
         assert isinstance(self._idle_masker, Group)

@@ -1,26 +1,19 @@
-"""All that is precomputed for one version of the graph, within one memory limit."""
+"""All the stocks of one-time material for one version of the graph, within one memory limit."""
 
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-import trio
-
-from pplpd.core.crypto.arrays import serial
-from pplpd.core.crypto.elgamal import PRECOMPUTED_CELL_SIZE, PrecomputedFilter
+from pplpd.core.crypto.elgamal import PrecomputedFilter
 from pplpd.core.crypto.x25519 import Backend
 from pplpd.core.policy import PeerSettings
-from pplpd.core.precomputed.mask_store import Owner
-from pplpd.core.precomputed.masks import CachedElements, HashedIds, MaskCache, whole_size
-from pplpd.core.precomputed.stock import BatchCache
+from pplpd.core.precomputed.masks import CachedElements, HashedIds, MaskStock, bytes_for_every_node
+from pplpd.core.precomputed.stock import BatchStock, FilterStock, Owner, Stock
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import BatchKind, MaskKind, Once, OneTimeBatch, OneTimeMask
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols, choose_protocol
-from pplpd.core.protocol.sealed import FILTERS, filter_cells
-from pplpd.core.protocol.sets import padded_size
+from pplpd.core.protocol.sealed import FILTERS
 from pplpd.model.graph import Graph
 from pplpd.model.rate import Wakeup
 from pplpd.model.results import MaskStatus
@@ -31,9 +24,6 @@ _NODE_KINDS = {
     for kind in (protocol.profile.asker_masks, protocol.profile.answerer_masks)
     if kind and kind.masker
 }
-_FILTERS_KEPT = 4
-_BATCH_CELLS = 2048
-_LARGEST_GUESS = 128
 
 
 class PoolPlan(NamedTuple):
@@ -48,7 +38,10 @@ class PoolPlan(NamedTuple):
 
 
 def _expected(peer: PeerSettings) -> Iterator[MaskKind | None]:
-    """A peer will most likely ask in the fastest protocol that it may, or as we ask it."""
+    """Guess the kinds of mask that our queries to a peer will need, and its queries to us.
+
+    A peer will most likely ask in the fastest protocol that it may use, or in the one that we use.
+    """
     ours = choose_protocol(peer.ask.mode, peer.ask.suite, (), None)
     yield ours.profile.asker_masks
     for rank, protocol in enumerate(allowed_protocols(peer.answer)):
@@ -63,16 +56,13 @@ class HitCounter:
     hits: int = 0
     misses: int = 0
 
-    def count(self, hit: bool) -> None:
-        self.hits += hit
-        self.misses += not hit
-
 
 class MaskPool:
-    """A cache for each kind of mask, which share the memory and are filled in idle time.
+    """Divides the memory among the stocks, and fills them in idle time.
 
-    The memory is divided once, so a kind outside the plan takes none from the others when it starts
-    at its first use. A slow one then serves only the nodes that were asked about last.
+    The memory is divided only once, so a kind of mask outside the plan takes none from the others
+    when it starts at its first use. If that kind is slow to make, it is kept only for the nodes
+    that were asked about last.
     """
 
     def __init__(
@@ -85,39 +75,30 @@ class MaskPool:
         self._hit_counter = hits
         self._has_work = Wakeup()
         self._hashed_ids: dict[str, HashedIds] = {}  # by the group's name
-        self._caches: dict[MaskKind, MaskCache] = {}
+        self._masks: dict[MaskKind, MaskStock] = {}
 
         small_share = plan.memory // 32
         for_filters = plan.memory // 4 if FILTERS in plan.kinds else small_share
-        self._filters = FilterCache(graph, workers, for_filters, in_use=FILTERS in plan.kinds)
-        self._batches = BatchCache(workers, small_share)
+        self._filters = FilterStock(workers, for_filters, self._note_take)
+        if FILTERS in plan.kinds:
+            self._filters.want_for(graph)
+        self._batches = BatchStock(workers, small_share, self._note_take)
         self._shares = self._divide(plan.memory - for_filters - small_share, small_share)
-        self._planned = [self._cache(kind) for kind in sorted(plan.kinds - {FILTERS})]
+        self._planned = [self._mask_stock(kind) for kind in sorted(plan.kinds - {FILTERS})]
 
     def elements(self, kind: MaskKind) -> CachedElements:
-        return self._cache(kind).elements
+        return self._mask_stock(kind).elements
 
     def take(
         self, kind: MaskKind, nodes: Sequence[int | None], owner: Owner = None
     ) -> list[OneTimeMask]:
-        taken = self._cache(kind).take(nodes, owner)
-        for node, (_, missed) in zip(nodes, taken, strict=True):
-            if node is not None:
-                self._hit_counter.count(not missed)
-        self._has_work.set()
-        return [mask for mask, _ in taken]
+        return self._mask_stock(kind).take(nodes, owner)
 
     def take_filter(self, cells: int) -> Once[PrecomputedFilter]:
-        taken, hit = self._filters.take(cells)
-        self._hit_counter.count(hit)
-        self._has_work.set()
-        return taken
+        return self._filters.take(cells)
 
     def take_batch(self, kind: BatchKind) -> OneTimeBatch:
-        taken, hit = self._batches.take(kind)
-        self._hit_counter.count(hit)
-        self._has_work.set()
-        return taken
+        return self._batches.take(kind)
 
     def expect_batches(self, kind: BatchKind, owner: Owner = None) -> None:
         self._batches.want(kind, owner)
@@ -128,17 +109,16 @@ class MaskPool:
         self._has_work.set()
 
     def expect(self, kind: MaskKind, nodes: list[tuple[int, int]]) -> None:
-        """Queued queries will use each of these nodes so many times, the first ones soonest."""
+        """Prepare for our queued queries, given each node and its uses, the soonest first."""
         for node, uses in reversed(nodes):
-            self._cache(kind).want(node, uses, None)
+            self._mask_stock(kind).want(node, uses, None)
         self._has_work.set()
 
     def status(self) -> MaskStatus:
-        used = sum(cache.memory_used for cache in self._caches.values())
         return MaskStatus(
-            ready=min((cache.share_ready for cache in self._planned), default=1.0),
+            ready=min((stock.share_ready for stock in self._planned), default=1.0),
             sealed_ready=self._filters.ready,
-            memory=used + self._filters.memory_used + self._batches.memory_used,
+            memory=sum(stock.memory_used for stock in self._stocks()),
             memory_limit=self.plan.memory,
             hits=self._hit_counter.hits,
             misses=self._hit_counter.misses,
@@ -149,33 +129,44 @@ class MaskPool:
         while True:
             await self._workers.until_quiet()
             self._has_work.clear()
-            caches: list[BatchCache | FilterCache | MaskCache]
-            caches = [self._batches, self._filters, *self._caches.values()]
-            if not any([await cache.fill_some() for cache in caches]):
+            if not any([await stock.fill_some() for stock in self._stocks()]):
                 await self._has_work.wait()
 
-    def _cache(self, kind: MaskKind) -> MaskCache:
-        if kind not in self._caches:
-            self._caches[kind] = MaskCache(
-                self.graph,
-                kind,
-                self._backend,
+    def _stocks(self) -> list[Stock]:
+        return [self._batches, self._filters, *self._masks.values()]
+
+    def _note_take(self, was_ready: bool | None) -> None:
+        self._hit_counter.hits += was_ready is True
+        self._hit_counter.misses += was_ready is False
+        self._has_work.set()
+
+    def _mask_stock(self, kind: MaskKind) -> MaskStock:
+        if kind not in self._masks:
+            self._masks[kind] = MaskStock(
                 self._workers,
-                self._hashed_ids,
-                memory=self._shares[kind],
+                self._shares[kind],
+                self._note_take,
+                graph=self.graph,
+                kind=kind,
+                backend=self._backend,
+                hashed_ids=self._hashed_ids,
                 every_node=self._covers_every_node(kind),
             )
-        return self._caches[kind]
+        return self._masks[kind]
 
     def _covers_every_node(self, kind: MaskKind) -> bool:
         return kind in self.plan.kinds or not kind.slow
 
     def _divide(self, memory: int, least: int) -> dict[MaskKind, int]:
-        """Every kind gets `least`. The plan comes first for the rest, and then all kinds alike."""
+        """Give every kind `least`, and then the planned kinds what they need.
+
+        Any memory that is left goes to the kinds that cover every node, in proportion to their
+        needs.
+        """
         shares = dict.fromkeys(_NODE_KINDS, least)
-        # A quarter more, as some of each share goes on spares and dummies.
+        # Each needs a quarter more than its slots, for spares and dummies.
         needs = {
-            kind: whole_size(self.graph, kind, self._backend) * 5 // 4 + 1
+            kind: bytes_for_every_node(self.graph, kind, self._backend) * 5 // 4 + 1
             for kind in filter(self._covers_every_node, _NODE_KINDS)
         }
         planned = {kind: need for kind, need in needs.items() if kind in self.plan.kinds}
@@ -187,62 +178,10 @@ class MaskPool:
 
 
 class PeerMasks:
-    """The pool as one peer's queries use it: the spares that they take and want are that peer's."""
+    """One peer's view of the pool, in which queries take and ask for only that peer's spares."""
 
     def __init__(self, pool: MaskPool, peer: str) -> None:
         self.take = partial(pool.take, owner=peer)
         self.elements = pool.elements
         self.take_filter = pool.take_filter
         self.take_batch = pool.take_batch
-
-
-class FilterCache:
-    """Empty filters for `sealed`, as long as the longest of the last few. A short one helps too."""
-
-    def __init__(self, graph: Graph, workers: Workers, memory: int, *, in_use: bool) -> None:
-        self._workers = workers
-        self._most_cells = memory // _FILTERS_KEPT // PRECOMPUTED_CELL_SIZE
-        self._filters: list[PrecomputedFilter] = []
-        self._recent: deque[int] = deque(maxlen=16)
-        if in_use:
-            guess = padded_size(min(int(graph.degrees().max(initial=0)), _LARGEST_GUESS))
-            self._recent.append(filter_cells((guess, guess)))
-
-    @property
-    def memory_used(self) -> int:
-        return sum(each.cells.nbytes for each in self._filters)
-
-    @property
-    def ready(self) -> int:
-        return sum(len(each.cells) >= self._target for each in self._filters)
-
-    @property
-    def _target(self) -> int:
-        return min(max(self._recent, default=0), self._most_cells)
-
-    def take(self, cells: int) -> tuple[Once[PrecomputedFilter], bool]:
-        """A filter, and whether it has all the cells asked for."""
-        self._recent.append(cells)
-        taken = self._filters.pop(0) if self._filters else PrecomputedFilter.make(0, serial)
-        return Once(taken), len(taken.cells) >= cells
-
-    async def fill_some(self) -> bool:
-        """Lengthen one filter by a batch of cells. False means that none needs it."""
-        if not self._target:
-            return False
-        short = next((each for each in self._filters if len(each.cells) < self._target), None)
-        if short is None:
-            if len(self._filters) == _FILTERS_KEPT:
-                return False
-            short = PrecomputedFilter.make(0, serial)
-            self._filters.append(short)
-        count = min(_BATCH_CELLS, self._target - len(short.cells))
-
-        def extend() -> PrecomputedFilter:
-            more = short.key.encrypt_zero_and_one(count, self._workers.when_idle)
-            return PrecomputedFilter(short.key, np.concatenate([short.cells, more]))
-
-        longer = await trio.to_thread.run_sync(extend)
-        # A query may have taken the filter meanwhile. Its key is then spent, and stays out.
-        self._filters = [longer if each is short else each for each in self._filters]
-        return True

@@ -10,7 +10,7 @@ from pplpd.core.crypto.okvs import Layout
 from pplpd.core.policy import Policy
 from pplpd.core.precomputed import indexes
 from pplpd.core.precomputed.indexes import OwnIndexes
-from pplpd.core.precomputed.stock import BatchCache
+from pplpd.core.precomputed.stock import BatchStock
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.blind import answerer_batch
 from pplpd.core.protocol.index import IndexBuilder
@@ -103,14 +103,15 @@ async def test_an_index_is_finished_even_if_the_queries_never_stop(own, monkeypa
 
 
 async def test_rule_1_a_batch_is_handed_out_once_and_the_memory_is_kept():
-    kind, cache = answerer_batch(16), BatchCache(Inline, memory=2 * 51 * 128)
-    cache.want(kind, None)
-    while await cache.fill_some():
+    was_ready = []
+    kind, stock = answerer_batch(16), BatchStock(Inline, 2 * 51 * 128, was_ready.append)
+    stock.want(kind, None)
+    while await stock.fill_some():
         pass
-    taken = [cache.take(kind) for _ in range(3)]
-    assert [was_ready for _, was_ready in taken] == [True, True, False]
-    assert len({once.spend()(serial).tobytes() for once, _ in taken}) == 3
+    taken = [stock.take(kind) for _ in range(3)]
+    assert was_ready == [True, True, False]
+    assert len({once.spend()(serial).tobytes() for once in taken}) == 3
     for size in (16, 24, 32, 48, 4096):
-        cache.want(answerer_batch(size), None)
-        while await cache.fill_some():
-            assert 0 < cache.memory_used <= 2 * 51 * 128
+        stock.want(answerer_batch(size), None)
+        while await stock.fill_some():
+            assert 0 < stock.memory_used <= 2 * 51 * 128

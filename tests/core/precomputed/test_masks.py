@@ -44,7 +44,7 @@ async def until(condition):
 
 
 async def until_idle(pool):
-    await until(lambda: pool._has_work.statistics().tasks_waiting)
+    await until(lambda: pool._has_work._event.statistics().tasks_waiting)
 
 
 def is_ready(source, node):
@@ -96,7 +96,7 @@ async def test_a_small_pool_keeps_its_limit_and_favours_wanted_nodes():
 async def test_queued_nodes_come_first_and_busy_ones_get_several():
     async with filling(2**18) as (pool, _):
         pool.expect(KIND, [(199, 5)])
-        store, first_batch = pool._cache(KIND)._store, trio.Event()
+        store, first_batch = pool._mask_stock(KIND)._store, trio.Event()
         put = store.put
         store.put = lambda *batch: put(*batch) or first_batch.set()
         await first_batch.wait()
