@@ -8,6 +8,7 @@ from msgspec.structs import fields
 
 from pplpd.core.answering.presets import preset
 from pplpd.core.policy import PRESETS, Policy, Suite
+from pplpd.daemon.methods import METHODS
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.results import Result
 from pplpd.model.settings import Config
@@ -27,7 +28,7 @@ def keys(*structs):
 
 OFFERED = {
     "monitoring.md": in_source(r'(?:log\.(?:info|warning|error|exception)|warn)\(\s*"([a-z_.]+)"'),
-    "socket.md": in_source(r'"(\w+)": \(rpc\.', "daemon/methods.py"),
+    "socket.md": set(METHODS),
     "protocol.md": in_source(r'tag="(\w+)"', "core/protocol/*.py"),
     "configuration.md": keys(Config, Policy),
     "graph-files.md": keys(GraphSettings) - {"path"},

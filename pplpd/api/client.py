@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import msgspec
 
-from pplpd.api.connection import NoSuchMethodError, SocketConnection
+from pplpd.api.connection import SocketConnection
 from pplpd.api.dataframes import (
     Id,
     Peers,
@@ -39,6 +39,7 @@ from pplpd.api.progress import (
     warn,
 )
 from pplpd.api.replies import JobSize, ResultsPage
+from pplpd.api.rpc import NoSuchMethodError
 from pplpd.api.timeouts import deadline_after, time_limit, until
 from pplpd.api.uploads import call_with_lists, chunks
 from pplpd.api.waiting import columns_of, ranked_results, states_of, until_settled

@@ -12,13 +12,10 @@ from pplpd.api.outages import FreezeWatch
 from pplpd.api.stream import Stream
 from pplpd.api.timeouts import seconds_left
 from pplpd.model.errors import (
-    BadPairError,
     DaemonDownError,
     InputError,
     NotAllowedError,
-    PolicyError,
     PplpdError,
-    StorageError,
     TimedOutError,
 )
 from pplpd.model.text import cause
@@ -29,11 +26,6 @@ _REPLY_SECONDS = 3600
 _QUEUING = ("submit_more", "send_part", "forecast", "recommend", "predict", "evaluate", "retry")
 _READING = ("submit", "jobs", "wake", "results", "ranking", "rankings", "evaluation")
 _GRACE_SECONDS = dict.fromkeys(_QUEUING, 30) | dict.fromkeys(_READING, 2)
-_UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
-
-
-class NoSuchMethodError(PplpdError):
-    """The daemon lacks a method, probably because it is older than this client."""
 
 
 class LineTooLongError(InputError):
@@ -71,7 +63,7 @@ class SocketConnection:
             self.close()  # or the next call would read this one's reply
             raise
         if "error" in reply:
-            raise _as_exception(reply["error"])
+            raise rpc.decode_error(reply["error"])
         return reply["result"]
 
     def _silence(self, method: str, *, timed_out: bool) -> PplpdError:
@@ -120,20 +112,3 @@ def _plain(value: object) -> object:
     if isinstance(value, Iterable) and not isinstance(value, bytes):
         return list(value)
     raise InputError(f"a parameter has the type {type(value).__name__}, which JSON cannot hold")
-
-
-def _as_exception(error: dict[str, Any]) -> PplpdError:
-    if "index" in error.get("data", ()):
-        return BadPairError(error["message"], error["data"]["index"])
-    if "storage" in error.get("data", ()):
-        return StorageError(error["message"])
-    kinds = {
-        rpc.INVALID_PARAMS: InputError,
-        rpc.NOT_ALLOWED: NotAllowedError,
-        rpc.REFUSED: PolicyError,
-        rpc.METHOD_NOT_FOUND: NoSuchMethodError,
-    }
-    message = error["message"]
-    if error["code"] == rpc.METHOD_NOT_FOUND or message.startswith(_UNKNOWN_PARAMETER):
-        message += "; if the daemon is older than this client, upgrade and restart it"
-    return kinds.get(error["code"], PplpdError)(message)

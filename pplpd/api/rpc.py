@@ -1,15 +1,22 @@
-"""What both ends of the Unix socket agree on: limits, error codes and each call's parameters."""
+"""What both ends of the Unix socket agree on: limits, errors and each method's parameters."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import Meta
 
-from pplpd.model.errors import InputError
+from pplpd.model.errors import (
+    BadPairError,
+    InputError,
+    NotAllowedError,
+    PolicyError,
+    PplpdError,
+    StorageError,
+)
 
 MAX_LINE = 4 * 2**20
 MAX_PAIRS_PER_CALL = 10_000
@@ -30,15 +37,54 @@ NOT_ALLOWED = -32001
 REFUSED = -32002
 
 _LONGEST_SOCKET_PATH = 107
+_UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
 
 P = TypeVar("P", bound="Params")
 _Number = Annotated[int, Meta(ge=0, le=2**62)]
 _Pairs = Annotated[list[tuple[str, str]], Meta(max_length=MAX_PAIRS_PER_CALL)]
 
 
+class NoSuchMethodError(PplpdError):
+    """The daemon lacks a method, probably because it is older than the client."""
+
+
+# An exception that is not listed has the code of its nearest base class.
+_ERROR_CODES: dict[type[PplpdError], int] = {
+    PplpdError: FAILED,
+    InputError: INVALID_PARAMS,
+    NotAllowedError: NOT_ALLOWED,
+    PolicyError: REFUSED,
+    NoSuchMethodError: METHOD_NOT_FOUND,
+}
+
+
+def encode_error(error: PplpdError) -> dict[str, Any]:
+    """Turn the daemon's exception into the `error` of a reply."""
+    code = next(_ERROR_CODES[kind] for kind in type(error).__mro__ if kind in _ERROR_CODES)
+    fields: dict[str, Any] = {"code": code, "message": str(error)}
+    if isinstance(error, BadPairError):
+        fields["data"] = {"index": error.index}
+    if isinstance(error, StorageError):
+        fields["data"] = {"storage": True}
+    return fields
+
+
+def decode_error(fields: dict[str, Any]) -> PplpdError:
+    """Turn the `error` of a reply into the exception that the client raises."""
+    code, message, data = fields["code"], fields["message"], fields.get("data", {})
+    if "index" in data:
+        return BadPairError(message, data["index"])
+    if "storage" in data:
+        return StorageError(message)
+    if code == METHOD_NOT_FOUND or message.startswith(_UNKNOWN_PARAMETER):
+        message += "; if the daemon is older than this client, upgrade and restart it"
+    kinds = {each: kind for kind, each in _ERROR_CODES.items()}
+    return kinds.get(code, PplpdError)(message)
+
+
 @contextmanager
 def socket_address(path: Path) -> Iterator[str]:
-    """A name for `path` that fits a socket address, however deep its folder lies."""
+    """Yield a name for `path` that is short enough for a socket address, even in a deep folder."""
     if len(bytes(path)) <= _LONGEST_SOCKET_PATH:
         yield str(path)
         return
@@ -50,57 +96,43 @@ def socket_address(path: Path) -> Iterator[str]:
 
 
 class Params(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
-    """Of a method that takes none, and the base of all others. docs/socket.md describes them."""
+    """The base of every method's parameters, which docs/socket.md describes. It has none itself."""
 
 
 class PeerParams(Params):
-    """Of a method about one peer."""
-
     peer: str
 
 
 class OptionalPeerParams(Params):
-    """Of a method about one peer, or about all."""
-
     peer: str | None = None
 
 
 class JobParams(Params):
-    """Of a method about one job."""
-
     job: _Number
 
 
 class OptionalJobParams(Params):
-    """Of a method about one job, or about all."""
-
     job: _Number | None = None
 
 
 class AskParams(Params, kw_only=True):
-    """Of every method that asks peers."""
+    """The parameters that every method has if it asks peers about pairs."""
 
     peer: str | list[str]
     mode: str | None = None
 
 
 class ScoreParams(AskParams, kw_only=True):
-    """Of those that can ask for further scores."""
-
     scores: Annotated[list[str], Meta(max_length=16)] = msgspec.field(default_factory=list)
 
 
 class QueryParams(ScoreParams, kw_only=True):
-    """Of `query`."""
-
     x: str
     y: str
     linked: bool = False
 
 
 class SubmitParams(ScoreParams, kw_only=True):
-    """Of `submit`."""
-
     pairs: _Pairs = msgspec.field(default_factory=list)
     cover: bool = False
     linked: bool = False
@@ -108,20 +140,16 @@ class SubmitParams(ScoreParams, kw_only=True):
 
 
 class SubmitMoreParams(JobParams):
-    """Of `submit_more`."""
-
     pairs: _Pairs = msgspec.field(default_factory=list)
     more: bool = False
 
 
 class ResultsParams(JobParams):
-    """Of `results` and `rankings`."""
-
     start: _Number = 0
 
 
 class RankingParams(ScoreParams, kw_only=True):
-    """Of a recommendation, for one node or for many."""
+    """The parameters that `recommend` and `predict` share."""
 
     top: Annotated[int, Meta(ge=1, le=MAX_TOP)] = 10
     candidates: Annotated[list[str], Meta(max_length=MAX_CANDIDATES)] | None = None
@@ -137,56 +165,40 @@ class RankingParams(ScoreParams, kw_only=True):
 
 
 class RecommendParams(RankingParams, kw_only=True):
-    """Of `recommend`."""
-
     x: str
 
 
 class PredictParams(RankingParams, kw_only=True):
-    """Of `predict`."""
-
     nodes: Annotated[list[str], Meta(max_length=MAX_NODES)] | None = None
 
 
 class PartParams(Params):
-    """Of `send_part`."""
-
     part: _Number
     nodes: Annotated[list[str], Meta(max_length=MAX_NODES)] | None = None
     candidates: Annotated[list[str], Meta(max_length=MAX_CANDIDATES)] | None = None
 
 
 class EvaluateParams(AskParams, kw_only=True):
-    """Of `evaluate`."""
-
     pairs: Annotated[int, Meta(ge=EVALUATION_PAIRS[0], le=EVALUATION_PAIRS[-1])] = 100
     seed: Annotated[int, Meta(ge=0)] | None = None
     dry_run: bool = False
 
 
 class ReloadParams(Params):
-    """Of `reload`."""
-
     accept_shrink: bool = False
 
 
 class SelectionParams(OptionalPeerParams):
-    """Of `audit_summary`."""
-
     since: str | None = None
     until: str | None = None
     node: str | None = None
 
 
 class AuditParams(SelectionParams):
-    """Of `audit`."""
-
     after: _Number = 0
 
 
 class EraseParams(Params):
-    """Of `erase`."""
-
     ids: Annotated[list[str], Meta(min_length=1, max_length=MAX_ERASED)]
 
 

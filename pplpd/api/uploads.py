@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from pplpd.api import rpc
-from pplpd.api.connection import LineTooLongError, NoSuchMethodError
+from pplpd.api.connection import LineTooLongError
+from pplpd.api.rpc import NoSuchMethodError
 from pplpd.api.waiting import Call
 from pplpd.model.errors import InputError
 

@@ -9,8 +9,8 @@ import msgspec
 
 from pplpd.api import replies
 from pplpd.api.client import Client
-from pplpd.api.connection import NoSuchMethodError
 from pplpd.api.progress import QUIET_SECONDS, pending
+from pplpd.api.rpc import NoSuchMethodError
 from pplpd.cli.arguments import (
     Commands,
     add_command,

@@ -1,4 +1,4 @@
-"""The Unix socket's server: who is calling, and JSON-RPC 2.0, a line at a time."""
+"""The server of the Unix socket. It identifies each caller, and speaks JSON-RPC 2.0 by lines."""
 
 import os
 import pwd
@@ -16,15 +16,10 @@ import trio
 
 from pplpd.api import rpc
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, LineReader
-from pplpd.daemon.methods import ENDING_WITH_THE_CALLER, Methods
+from pplpd.daemon.methods import METHODS, Methods
 from pplpd.jobs.job_tables import Caller
 from pplpd.model.errors import (
-    BadPairError,
-    InputError,
-    NotAllowedError,
-    PolicyError,
     PplpdError,
-    StorageError,
 )
 
 log = structlog.get_logger()
@@ -39,8 +34,6 @@ _Id = str | int | float | None
 
 
 class ControlServer:
-    """Serves the connections to the Unix socket."""
-
     def __init__(self, methods_for: Callable[[Caller], Methods]) -> None:
         self._methods_for = methods_for
         self._stopping = False
@@ -77,7 +70,10 @@ class ControlServer:
     async def _serve_line(
         self, stream: trio.SocketStream, lines: LineReader, methods: Methods
     ) -> bool:
-        """Whether to go on. By returning, it frees the line before the connection falls idle."""
+        """Serve one line, and tell whether the connection goes on.
+
+        This is a function of its own so that a long line is freed before the connection idles.
+        """
         try:
             line = await lines.read()
         except PplpdError as error:
@@ -119,7 +115,7 @@ class _Request(msgspec.Struct):
 
 
 async def _respond(line: bytes, methods: Methods, stream: trio.SocketStream) -> bytes:
-    """The reply, or nothing if the line held only notifications."""
+    """Return the reply to a line. It is empty if the line held only notifications."""
     try:
         # Raw values are checked but not built, so no line costs more memory than it has bytes.
         whole = msgspec.json.decode(line, type=msgspec.Raw)
@@ -151,10 +147,10 @@ async def _reply(
     number = None if request.id is msgspec.UNSET else request.id
     if request.jsonrpc != "2.0":
         return _error(number, rpc.INVALID_REQUEST, '`jsonrpc` must be "2.0"')
-    if request.id is msgspec.UNSET:  # a notification, whose sender need not stay
+    if request.id is msgspec.UNSET:  # The sender of a notification may hang up at once.
         await _call(request, number, methods)
         return None
-    if request.method not in ENDING_WITH_THE_CALLER:
+    if not (request.method in METHODS and METHODS[request.method].ends_with_caller):
         return await _call(request, number, methods)
     reply = None
     async with trio.open_nursery() as nursery:
@@ -165,34 +161,25 @@ async def _reply(
 
 
 async def _cancel_at_hang_up(stream: trio.SocketStream, scope: trio.CancelScope) -> None:
-    """A caller that has closed only its sending side, as socat does, is still there."""
+    """Cancel `scope` when the caller hangs up.
+
+    A caller that closes only its sending side, as socat does, still awaits the reply.
+    """
     poll = select.poll()
     poll.register(stream.socket, select.POLLHUP)
     while True:
         await trio.lowlevel.wait_readable(stream.socket)
         if poll.poll(0):
             scope.cancel()
-        await trio.sleep(_POLL_SECONDS)  # the socket stays readable from now on
+        await trio.sleep(_POLL_SECONDS)  # The socket stays readable, so the loop would spin.
 
 
 async def _call(request: _Request, number: _Id, methods: Methods) -> dict[str, Any]:
-    if (method := methods.find(request.method)) is None:
-        return _error(number, rpc.METHOD_NOT_FOUND, f"there is no method {request.method[:64]}")
     try:
-        result = msgspec.Raw(msgspec.json.encode(await method(request.params)))
-        return {"jsonrpc": "2.0", "id": number, "result": result}
-    except BadPairError as error:
-        return _error(number, rpc.INVALID_PARAMS, str(error), data={"index": error.index})
-    except InputError as error:
-        return _error(number, rpc.INVALID_PARAMS, str(error))
-    except NotAllowedError as error:
-        return _error(number, rpc.NOT_ALLOWED, str(error))
-    except PolicyError as error:
-        return _error(number, rpc.REFUSED, str(error))
-    except StorageError as error:
-        return _error(number, rpc.FAILED, str(error), data={"storage": True})
+        result = await methods.call(request.method, request.params)
+        return {"jsonrpc": "2.0", "id": number, "result": msgspec.Raw(msgspec.json.encode(result))}
     except PplpdError as error:
-        return _error(number, rpc.FAILED, str(error))
+        return _error(number, **rpc.encode_error(error))
     except Exception:
         log.exception("internal_error", method=request.method)
         return _error(number, rpc.INTERNAL_ERROR, "an internal error; the daemon's log has more")

@@ -1,9 +1,9 @@
-"""The methods of the Unix socket."""
+"""The methods of the Unix socket. Each is marked `@_method`, and docs/socket.md describes it."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, get_type_hints
 
 import msgspec
 import trio
@@ -28,16 +28,42 @@ from pplpd.jobs.queue import JobQueue, Parts, Upload
 from pplpd.model.errors import InputError, NotAllowedError, PplpdError
 from pplpd.model.results import Forecast, Job, Plan, Result
 
-Method = Callable[[msgspec.Raw], Awaitable[object]]
-
-# These can take minutes. Once their caller has gone, nobody would hear of the job that they queue.
-ENDING_WITH_THE_CALLER = ("forecast", "recommend", "predict", "evaluate")
-
 _LEFT_SECONDS = 2  # enough for a new connection to a distant peer
+
+_Function = Callable[[Any, Any], Awaitable[object]]
+
+
+class Method(NamedTuple):
+    function: _Function
+    params: type[rpc.Params]
+    only_operator_may: str | None
+    ends_with_caller: bool
+
+
+METHODS: dict[str, Method] = {}
+
+
+def _method(
+    *, only_operator_may: str | None = None, ends_with_caller: bool = False
+) -> Callable[[_Function], _Function]:
+    """Offer `_name(self, params: Type)` on the socket as `name`, with the parameters of `Type`.
+
+    `only_operator_may` refuses all other users, and words the action for that refusal.
+    `ends_with_caller` cancels the call if its caller hangs up. That suits a call which can take
+    minutes, since nobody would hear of the job that it queues.
+    """
+
+    def register(function: _Function) -> _Function:
+        name = function.__name__.removeprefix("_")
+        params, _result = get_type_hints(function).values()
+        METHODS[name] = Method(function, params, only_operator_may, ends_with_caller)
+        return function
+
+    return register
 
 
 class Methods:
-    """The methods, for one caller on one connection."""
+    """The methods as one connection sees them, with its caller and its unfinished uploads."""
 
     def __init__(
         self,
@@ -54,41 +80,16 @@ class Methods:
         self._planner, self._caller = planner, caller
         self._upload: Upload | None = None
         self._list_parts = ListParts(caller.uid, planner.parts_limit)
-        self._table: dict[str, tuple[type[rpc.Params], Callable[[Any], Awaitable[object]]]] = {
-            "query": (rpc.QueryParams, self._query),
-            "submit": (rpc.SubmitParams, self._submit),
-            "submit_more": (rpc.SubmitMoreParams, self._submit_more),
-            "forecast": (rpc.JobParams, self._forecast),
-            "jobs": (rpc.OptionalJobParams, self._jobs),
-            "results": (rpc.ResultsParams, self._results),
-            "wake": (rpc.JobParams, self._wake),
-            "retry": (rpc.JobParams, self._retry),
-            "cancel": (rpc.JobParams, self._cancel),
-            "forget": (rpc.JobParams, self._forget),
-            "send_part": (rpc.PartParams, self._send_part),
-            "recommend": (rpc.RecommendParams, self._recommend),
-            "ranking": (rpc.JobParams, self._ranking),
-            "predict": (rpc.PredictParams, self._predict),
-            "rankings": (rpc.ResultsParams, self._rankings),
-            "evaluate": (rpc.EvaluateParams, self._evaluate),
-            "evaluation": (rpc.JobParams, self._evaluation),
-            "ping": (rpc.PeerParams, self._ping),
-            "overlap": (rpc.PeerParams, self._overlap),
-            "left": (rpc.Params, self._left),
-            "status": (rpc.Params, self._status),
-            "budget": (rpc.OptionalPeerParams, self._budget),
-            "audit": (rpc.AuditParams, self._audit),
-            "audit_summary": (rpc.SelectionParams, self._audit_summary),
-            "erase": (rpc.EraseParams, self._erase),
-            "protected": (rpc.Params, self._protected),
-            "reload": (rpc.ReloadParams, self._reload),
-        }
 
-    def find(self, name: str) -> Method | None:
-        if name not in self._table:
-            return None
-        kind, method = self._table[name]
-        return lambda raw: method(rpc.parse_params(raw, kind))
+    async def call(self, name: str, raw_params: msgspec.Raw) -> object:
+        if (method := METHODS.get(name)) is None:
+            raise rpc.NoSuchMethodError(f"there is no method {name[:64]}")
+        params = rpc.parse_params(raw_params, method.params)
+        if method.only_operator_may and not self._caller.is_operator:
+            raise NotAllowedError(
+                f"only the daemon's user or root may {method.only_operator_may}; try sudo"
+            )
+        return await method.function(self, params)
 
     def close(self) -> None:
         """Discard what the caller has left unfinished."""
@@ -100,6 +101,7 @@ class Methods:
             self._queue.discard(self._upload.job)
             self._upload = None
 
+    @_method()
     async def _query(self, params: rpc.QueryParams) -> Result:
         x, y = checked_pair(self._snapshot().ids, params.x, params.y)
         peers = self._peers(params, params.scores, linked=params.linked)
@@ -112,6 +114,7 @@ class Methods:
             results[options.peer] = replace(result, note=". ".join(filter(None, notes)) or None)
         return combined(results)
 
+    @_method()
     async def _submit(self, params: rpc.SubmitParams) -> replies.JobSize:
         self._drop_upload()
         peers = self._peers(params, params.scores, cover=params.cover, linked=params.linked)
@@ -120,39 +123,49 @@ class Methods:
         )
         return await self._extend(self._upload, params.pairs, more=params.more)
 
+    @_method()
     async def _submit_more(self, params: rpc.SubmitMoreParams) -> replies.JobSize:
         return await self._extend(self._upload_of(params.job), params.pairs, more=params.more)
 
+    @_method(ends_with_caller=True)
     async def _forecast(self, params: rpc.JobParams) -> Forecast:
         return await self._planner.forecast_upload(self._upload_of(params.job))
 
+    @_method()
     async def _jobs(self, params: rpc.OptionalJobParams) -> Job | list[Job]:
         if params.job is None:
             return await self._queue.listing(self._caller)
         return self._queue.describe(await self._find(params.job))
 
+    @_method()
     async def _results(self, params: rpc.ResultsParams) -> replies.ResultsPage[object]:
         return await self._queue.reader(await self._find(params.job)).results(params.start)
 
+    @_method()
     async def _wake(self, params: rpc.JobParams) -> Job:
         self._queue.wake(parts := await self._find(params.job))
         return self._queue.describe(parts)
 
+    @_method()
     async def _retry(self, params: rpc.JobParams) -> Job:
         await self._queue.retry(await self._find(params.job))
         return self._queue.describe(await self._find(params.job))
 
+    @_method()
     async def _cancel(self, params: rpc.JobParams) -> Job:
         await self._queue.cancel(await self._find(params.job))
         return self._queue.describe(await self._find(params.job))
 
+    @_method()
     async def _forget(self, params: rpc.JobParams) -> replies.Forgotten:
         await self._queue.forget(await self._find(params.job))
         return replies.Forgotten(params.job)
 
+    @_method()
     async def _send_part(self, params: rpc.PartParams) -> None:
         self._list_parts.add(params)
 
+    @_method(ends_with_caller=True)
     async def _recommend(self, params: rpc.RecommendParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
         async with self._planner.large_plans if params.parts else nullcontext():
@@ -160,9 +173,11 @@ class Methods:
             propose = partial(planning.for_one_node, self._snapshot(), peers, params)
             return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
+    @_method()
     async def _ranking(self, params: rpc.JobParams) -> list[Result]:
         return await self._queue.reader(await self._find(params.job)).ranking()
 
+    @_method(ends_with_caller=True)
     async def _predict(self, params: rpc.PredictParams) -> Plan:
         peers = self._peers(params, params.scores, cover=True)
         async with self._planner.large_plans:
@@ -170,19 +185,23 @@ class Methods:
             propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
             return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
+    @_method()
     async def _rankings(self, params: rpc.ResultsParams) -> replies.RankingsPage:
         return await self._queue.reader(await self._find(params.job)).rankings(params.start)
 
+    @_method(ends_with_caller=True)
     async def _evaluate(self, params: rpc.EvaluateParams) -> Plan:
         peers = self._peers(params, (), linked=True)
         propose = partial(planning.for_evaluation, self._snapshot(), peers, params)
         return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
 
+    @_method()
     async def _evaluation(self, params: rpc.JobParams) -> replies.LiveEvaluation:
         return await self._queue.reader(await self._find(params.job)).evaluation()
 
+    @_method()
     async def _ping(self, params: rpc.PeerParams) -> replies.PingReport:
-        await self._asker.connect(params.peer)  # so that the time is that of one round trip
+        await self._asker.connect(params.peer)  # The time must not include a handshake.
         started = trio.current_time()
         terms = await self._asker.terms(params.peer)
         milliseconds = round(1000 * (trio.current_time() - started), 2)
@@ -195,11 +214,16 @@ class Methods:
             warnings=self._id_checks.warnings(params.peer),
         )
 
+    @_method()
     async def _overlap(self, params: rpc.PeerParams) -> replies.IdCheckReport:
         return await self._id_checks.run(params.peer)
 
+    @_method()
     async def _left(self, _: rpc.Params) -> dict[str, BudgetLeft | None]:
-        """Only of peers that we have dialled before: we may have no route to one that only asks."""
+        """Ask each peer how much of our budget is left there.
+
+        Skip the peers that we have never dialled, since we may have no route to one that only asks.
+        """
         left: dict[str, BudgetLeft | None] = dict.fromkeys(self._snapshot().trust_store.peers)
 
         async def ask(peer: str) -> None:
@@ -212,32 +236,34 @@ class Methods:
                     nursery.start_soon(ask, peer)
         return left
 
+    @_method()
     async def _status(self, _: rpc.Params) -> replies.Status:
         return await self._reports.status()
 
+    @_method()
     async def _budget(self, params: rpc.OptionalPeerParams) -> list[replies.BudgetReport]:
         peers = self._snapshot().trust_store.peers if params.peer is None else [params.peer]
         return [await self._reports.budget(peer) for peer in peers]
 
+    @_method(only_operator_may="read the audit")
     async def _audit(self, params: rpc.AuditParams) -> replies.AuditPage:
-        self._require_operator("read the audit")
         return await self._reports.audit(params)
 
+    @_method(only_operator_may="read the audit")
     async def _audit_summary(self, params: rpc.SelectionParams) -> list[replies.AuditSummary]:
-        self._require_operator("read the audit")
         return await self._reports.audit_summary(params)
 
+    @_method(only_operator_may="erase ids")
     async def _erase(self, params: rpc.EraseParams) -> replies.EraseReport:
-        self._require_operator("erase ids")
         ledger = self._reports.guard.ledger
         return await erase(params.ids, self._reloader, ledger, self._queue, self._caller)
 
+    @_method(only_operator_may="list the protected ids")
     async def _protected(self, _: rpc.Params) -> frozenset[str]:
-        self._require_operator("list the protected ids")
         return self._snapshot().graph.protected.listed
 
+    @_method(only_operator_may="reload")
     async def _reload(self, params: rpc.ReloadParams) -> replies.ReloadReport:
-        self._require_operator("reload")
         report = await self._reloader.reload(accept_shrink=params.accept_shrink)
         return replace(report, warnings=report.warnings + self._queue.warnings())
 
@@ -258,10 +284,6 @@ class Methods:
 
     async def _find(self, job: int) -> Parts:
         return await self._queue.find(job, self._caller)
-
-    def _require_operator(self, action: str) -> None:
-        if not self._caller.is_operator:
-            raise NotAllowedError(f"only the daemon's user or root may {action}; try sudo")
 
     def _upload_of(self, job: int) -> Upload:
         if self._upload is None or self._upload.job != job:

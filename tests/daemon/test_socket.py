@@ -10,11 +10,11 @@ import pytest
 
 from pplpd import Client, InputError, PplpdError
 from pplpd.api import rpc
-from pplpd.api.connection import NoSuchMethodError
-from pplpd.api.rpc import MAX_LINE
+from pplpd.api.rpc import MAX_LINE, NoSuchMethodError
 from pplpd.api.uploads import call_with_lists
 from pplpd.cli.loopback import running
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, ListParts
+from pplpd.model import errors
 from tests.helpers.holders import Holder
 from tests.helpers.support import eventually, write_links
 from tests.system import fuzz
@@ -77,6 +77,23 @@ def test_requests_notifications_and_batches(pair):
 def test_a_bad_line_gets_its_error_and_the_next_is_served(pair, data, code):
     error, answer = exchange(pair[0], data + line(QUERY))
     assert (error["error"]["code"], answer["result"]["status"]) == (code, "ok")
+
+
+@pytest.mark.parametrize(
+    ("raised", "code", "kind"),
+    [
+        (errors.PeerError("why"), -32000, PplpdError),
+        (errors.UncertainCommitError("why"), -32000, errors.StorageError),
+        (errors.NotAllowedError("why"), -32001, errors.NotAllowedError),
+        (errors.PolicyError("why"), -32002, errors.PolicyError),
+        (rpc.NoSuchMethodError("why"), -32601, rpc.NoSuchMethodError),
+        (errors.ProtectedError("why"), -32602, InputError),
+        (errors.BadPairError("why", 3), -32602, errors.BadPairError),
+    ],
+)
+def test_an_error_keeps_its_kind_across_the_socket(raised, code, kind):
+    decoded = rpc.decode_error(fields := rpc.encode_error(raised))
+    assert (fields["code"], type(decoded), vars(decoded)) == (code, kind, vars(raised))
 
 
 def test_an_oversized_line_ends_the_connection(pair):
