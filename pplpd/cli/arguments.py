@@ -1,13 +1,15 @@
-"""Pieces that the commands' parsers share."""
+"""The options that several commands share, and their connection to the daemon."""
 
 import argparse
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, TypeAlias, get_args
 
 from pplpd.api.client import Client
 from pplpd.api.dataframes import score_names
+from pplpd.api.outages import outlasting_database
+from pplpd.cli.output import Report
 from pplpd.core.policy import Mode
 from pplpd.model.settings import config_path
 from pplpd.model.values import Duration
@@ -17,20 +19,24 @@ if TYPE_CHECKING:
 else:
     Commands = argparse._SubParsersAction
 
-Handler = Callable[[argparse.Namespace], int | None]
+Handler = Callable[[argparse.Namespace], Report]
 
 
 def add_command(
     commands: Commands,
     name: str,
     handler: Handler,
-    summary: str,
     *,
     configured: bool = True,
     reports: bool = True,
 ) -> argparse.ArgumentParser:
-    """Add a command, with `-c` if it reads the configuration and `--json` if it reports."""
-    description = f"{summary[0].upper()}{summary[1:]}. {handler.__doc__ or ''}"
+    """Add a command, with `-c` if it is `configured` and `--json` if it `reports`.
+
+    The handler's docstring is the command's help. Its first line appears in the list of commands.
+    """
+    description = handler.__doc__ or ""
+    summary = description.partition("\n")[0].removesuffix(".")
+    summary = summary[:1].lower() + summary[1:]
     parser = commands.add_parser(name, help=summary, description=description)
     parser.set_defaults(handler=handler)
     if configured:
@@ -81,31 +87,25 @@ def add_timeout_option(parser: argparse.ArgumentParser) -> None:
         "--timeout",
         metavar="DURATION",
         type=_seconds,
-        help="stop waiting after this long, such as 90s or 2h, and exit 4; a job goes on",
-    )
-
-
-def add_check_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--check",
-        action="store_true",
-        help="exit 3 if a pair was refused, or else 1 if one failed or has no result",
+        help="stop waiting after this long, such as 90s or 2h, and exit 4; any job keeps running",
     )
 
 
 def add_format_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=("csv", "jsonl"), help="print a table for programs")
+    parser.add_argument(
+        "--format", choices=("csv", "jsonl"), help="print rows as CSV or JSON lines"
+    )
 
 
 def add_peer_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("peer", metavar="PEER", help="or several, as A,B")
+    parser.add_argument("peer", metavar="PEER", help="a peer's name, or several as A,B")
 
 
 def add_mode_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mode",
         choices=get_args(Mode),
-        help="psi is fast; sealed shows us only the count; blind hides the pair from the peer "
+        help="psi is fast; sealed shows us only the count; blind hides our pairs from the peer "
         "(default: as the peer's file says)",
     )
 
@@ -117,18 +117,24 @@ def add_asking_options(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         type=score_names,
         default=[],
-        help="further scores: jaccard, cosine, preferential_attachment, adamic_adar, "
+        help="also compute these: jaccard, cosine, preferential_attachment, adamic_adar, "
         "resource_allocation, katz",
     )
     add_timeout_option(parser)
+
+
+def add_dry_run_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--dry-run", action="store_true", help="show the cost and the end time, and queue nothing"
+    )
 
 
 def add_linked_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--linked",
         action="store_true",
-        help="also count and score a pair that we link; a peer that links it too gives no count, "
-        "unless it hides direct links",
+        help="also count pairs that our graph already links; a peer that links one too gives no "
+        "count, unless its policy hides direct links",
     )
 
 
@@ -136,5 +142,19 @@ def given_config(arguments: argparse.Namespace) -> Path:
     return config_path(getattr(arguments, "config", None))
 
 
-def connect(arguments: argparse.Namespace, *, progress: bool | None = None) -> Client:
-    return Client(config=given_config(arguments), progress=progress)
+def chosen(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return these arguments by name, to be passed on as keywords."""
+    return {name: getattr(arguments, name) for name in names}
+
+
+def connect(
+    arguments: argparse.Namespace, *, progress: bool | None = None, waits: bool = False
+) -> Client:
+    """Return a client that stays open until the command's report has been printed.
+
+    A command that `waits` for a job also waits out an outage of the daemon's database.
+    """
+    client = Client(config=given_config(arguments), progress=progress)
+    arguments.cleanup.enter_context(client)
+    arguments.cleanup.enter_context(outlasting_database(waits))
+    return client

@@ -1,4 +1,4 @@
-"""`pplpd demo`: two real daemons, checked against the plain union."""
+"""The command `demo`, which checks two real daemons' counts against the union of their graphs."""
 
 import argparse
 import random
@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pplpd.cli.arguments import Commands, add_command
-from pplpd.cli.output import print_json, print_table, remark
-from pplpd.model.errors import InputError, PplpdError
+from pplpd.cli.output import Report, remark, table
+from pplpd.model.errors import InputError
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.settings import load_config
 
@@ -21,21 +21,27 @@ _TRIES = 2000
 
 
 def register(commands: Commands) -> None:
-    summary = "watch two daemons answer, with no set-up"
-    parser = add_command(commands, "demo", demo, summary, configured=False)
-    parser.add_argument("files", metavar="FILE", nargs="*", type=Path, help="none, or two graphs")
+    parser = add_command(commands, "demo", demo, configured=False)
+    parser.add_argument(
+        "files", metavar="FILE", nargs="*", type=Path, help="two graph files (default: a sample)"
+    )
 
 
-def demo(arguments: argparse.Namespace) -> None:
-    """Runs them in a temporary folder on loopback, checks each count, and cleans up."""
+def demo(arguments: argparse.Namespace) -> Report:
+    """Watch two daemons answer, with no set-up.
+
+    They run on the loopback interface, in a temporary folder. Each count is checked against the
+    plain union of the two graphs.
+    """
     import tempfile
 
     from pplpd.cli.loopback import LoopbackDaemon, running
-    from pplpd.cli.pairing import check_pairing, pair
+    from pplpd.cli.peer_files import check_pairing, pair
 
     if len(arguments.files) not in (0, 2):
         raise InputError("give two graph files, or none")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # clean up then too
+    # Exiting by an exception stops the daemons and removes the folder.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     with tempfile.TemporaryDirectory(prefix="pplpd-demo-") as temporary:
         folder = Path(temporary)
         files = arguments.files or _split_sample(folder)
@@ -56,10 +62,11 @@ def demo(arguments: argparse.Namespace) -> None:
                 abc.client.query("xyz", x, y).as_dict() | {"plain_union": expected}
                 for x, y, expected in _choose_pairs(ours, theirs)
             ]
-    _report(rows, as_json=arguments.json)
+    return _report(rows)
 
 
 def _split_sample(folder: Path) -> list[Path]:
+    """Write two overlapping parts of a small graph, each with two thirds of its links."""
     import networkx as nx
 
     remark("The characters of Les Misérables (Knuth, 1993), split between two holders.")
@@ -88,7 +95,7 @@ def _read(path: Path) -> "nx.Graph":
 
 
 def _choose_pairs(ours: "nx.Graph", theirs: "nx.Graph") -> list[tuple[str, str, int]]:
-    """Unlinked pairs with many common neighbours, each with networkx's count on the union."""
+    """Pick unlinked pairs with many common neighbours, each with networkx's count in the union."""
     import networkx as nx
 
     union, chooser = nx.compose(ours, theirs), random.Random(1)
@@ -103,18 +110,15 @@ def _choose_pairs(ours: "nx.Graph", theirs: "nx.Graph") -> list[tuple[str, str, 
     return [(x, y, counts[x, y]) for x, y in sorted(counts, key=lambda p: -counts[p])[:_PAIRS]]
 
 
-def _report(rows: list[dict[str, Any]], *, as_json: bool) -> None:
+def _report(rows: list[dict[str, Any]]) -> Report:
     wrong = [row for row in rows if row.get("common_neighbours") != row["plain_union"]]
-    if as_json:
-        print_json(rows)
-    else:
-        keys = ("x", "y", "local", "common_neighbours", "plain_union")
-        print_table(
-            ("x", "y", "abc alone", "joint", "plain union", "check"),
-            ([*map(row.get, keys), "WRONG" if row in wrong else "ok"] for row in rows),
-        )
-    if wrong:
-        raise PplpdError(wrong[0].get("reason", "a count differs from the plain union's: a bug"))
-    remark(
-        f"All {len(rows)} joint counts match the plain union. Neither daemon saw the other's graph."
+    keys = ("x", "y", "local", "common_neighbours", "plain_union")
+    text = table(
+        ("x", "y", "abc alone", "joint", "plain union", "check"),
+        ([*map(row.get, keys), "WRONG" if row in wrong else "ok"] for row in rows),
     )
+    if wrong:
+        reason = wrong[0].get("reason", "a count differs from the plain union's, which is a bug")
+        return Report(rows, text, error=reason, status=1)
+    verdict = f"All {len(rows)} joint counts match the plain union."
+    return Report(rows, text, remarks=[f"{verdict} Neither daemon saw the other's graph."])

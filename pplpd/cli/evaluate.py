@@ -1,20 +1,42 @@
-"""`evaluate`: is a partner worth it? With two files, it is measured here, in the clear."""
+"""The command `evaluate`, which measures what a partner's graph adds to link prediction.
+
+It either compares two files in the clear, or asks a live peer through the daemon.
+"""
 
 import argparse
 import copy
 import importlib.util
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pplpd.api.rpc import MAX_TOP
-from pplpd.cli import evaluate_peer
-from pplpd.cli.arguments import Commands, add_command, whole_number
-from pplpd.cli.output import print_fields, print_json, print_table, reading_progress, remark
-from pplpd.cli.reading_options import add_reading_options, graph_settings
-from pplpd.model.errors import InputError
+import msgspec
+
+from pplpd.api.client import Client
+from pplpd.api.progress import summary
+from pplpd.api.replies import Comparison, LiveEvaluation
+from pplpd.api.rpc import EVALUATION_PAIRS, MAX_TOP
+from pplpd.api.waiting import first_reason
+from pplpd.cli.arguments import (
+    Commands,
+    add_command,
+    add_dry_run_option,
+    add_mode_option,
+    add_timeout_option,
+    chosen,
+    connect,
+    job_number,
+    whole_number,
+)
+from pplpd.cli.graph_files import add_reading_options, graph_settings
+from pplpd.cli.job_control import wait_for
+from pplpd.cli.output import Report, aligned, reading_progress, remark, table
+from pplpd.cli.queries import announce_plan, dry_run_report
+from pplpd.model.errors import InputError, PolicyError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
-from pplpd.model.text import printable
+from pplpd.model.results import Job, Plan
+from pplpd.model.text import counted, listed, printable
 
 if TYPE_CHECKING:
     from pplpd.analysis.evaluation.gain import Evaluation
@@ -22,15 +44,43 @@ if TYPE_CHECKING:
 
 _FEW_SHARED = 0.1
 _PICTURES = (".png", ".svg", ".pdf")
-_EITHER_WAY = ("seed", "json", "config", "configured_commands")
+_FEWEST_LINKS = 5
+_LIVE_ARGUMENTS = ("peer", "job", "pairs", "mode", "dry_run", "timeout")
+_SHARED_ARGUMENTS = ("seed", "json", "config", "configured_commands", "cleanup")
 
 
 def register(commands: Commands) -> None:
-    summary = "measure what a partner's graph adds to link prediction"
-    parser = add_command(commands, "evaluate", run, summary)
+    parser = add_command(commands, "evaluate", run)
     parser.set_defaults(default_of=parser.get_default)
-    evaluate_peer.add_options(parser)
-    add = parser.add_argument
+    parser.add_argument(
+        "--seed",
+        metavar="N",
+        type=whole_number(0, 2**64 - 1),
+        help="the same seed draws the same pairs (default: 0, and a secret one with --peer)",
+    )
+    _add_live_options(parser)
+    _add_file_options(parser)
+    add_reading_options(parser)
+
+
+def _add_live_options(parser: argparse.ArgumentParser) -> None:
+    which = parser.add_mutually_exclusive_group().add_argument
+    which("--peer", metavar="NAME", help="ask this peer, in place of reading two files")
+    which("--job", metavar="JOB", type=job_number, help="report on an earlier run with --peer")
+    parser.add_argument(
+        "--pairs",
+        metavar="N",
+        type=whole_number(EVALUATION_PAIRS[0], EVALUATION_PAIRS[-1]),
+        default=100,
+        help="ask the peer about N pairs, a third of them our links (default: %(default)s)",
+    )
+    add_dry_run_option(parser)
+    add_mode_option(parser)
+    add_timeout_option(parser)
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("with two files").add_argument
     add(
         "file1", metavar="FILE1", nargs="?", type=Path, help="your graph, whose links are predicted"
     )
@@ -56,12 +106,6 @@ def register(commands: Commands) -> None:
         help="the curves give the precision of each node's K best (default: %(default)s)",
     )
     add(
-        "--seed",
-        metavar="N",
-        type=whole_number(0, 2**64 - 1),
-        help="the same seed draws the same pairs (default: 0, and a secret one with --peer)",
-    )
-    add(
         "--skip-direct",
         action="store_true",
         help="score only the pairs that the partner has not linked, and so cannot disclose",
@@ -69,7 +113,7 @@ def register(commands: Commands) -> None:
     add(
         "--two-hop",
         action="store_true",
-        help="set links against unlinked pairs with a common neighbour, which tells scores apart",
+        help="compare links with unlinked pairs that share a neighbour, which is a harder test",
     )
     add("--plot", metavar="FILE", type=_picture, help="also draw the tables; needs pplpd[plot]")
     for flag, file in (("--first", "FILE1"), ("--second", "FILE2")):
@@ -80,7 +124,6 @@ def register(commands: Commands) -> None:
             default=[],
             help=f"one of the options below for {file} only, such as columns=2,3; repeatable",
         )
-    add_reading_options(parser)
 
 
 def _share(text: str) -> float:
@@ -101,22 +144,25 @@ def _picture(text: str) -> Path:
     return path
 
 
-def run(arguments: argparse.Namespace) -> int:
-    """With --peer, it asks a live partner. Two files are read offline and in the clear."""
+def run(arguments: argparse.Namespace) -> Report:
+    """Measure what a partner's graph adds to link prediction.
+
+    Give two files, which are read here and in the clear, or use --peer to ask a live partner.
+    """
     is_live = arguments.peer is not None or arguments.job is not None
     for key, value in vars(arguments).items():
-        is_given = key not in _EITHER_WAY and value != arguments.default_of(key)
-        if is_given and is_live != (key in evaluate_peer.OPTIONS):
+        is_given = key not in _SHARED_ARGUMENTS and value != arguments.default_of(key)
+        if is_given and is_live != (key in _LIVE_ARGUMENTS):
             name = key.upper() if key.startswith("file") else f"--{key.replace('_', '-')}"
             raise InputError(f"{name} {'does not go with' if is_live else 'needs'} --peer")
     if is_live:
-        return evaluate_peer.run(arguments)
+        return _ask_peer(arguments)
     if arguments.file2 is None:
         raise InputError("give FILE1 and FILE2, or --peer NAME; see `pplpd evaluate --help`")
     return _compare_files(arguments)
 
 
-def _compare_files(arguments: argparse.Namespace) -> int:
+def _compare_files(arguments: argparse.Namespace) -> Report:
     from pplpd.analysis.evaluation.gain import evaluate
 
     if arguments.plot and not importlib.util.find_spec("matplotlib"):
@@ -129,29 +175,27 @@ def _compare_files(arguments: argparse.Namespace) -> int:
     evaluation = evaluate(
         _read(first),
         _read(second),
-        hold_out=arguments.hold_out,
-        k=arguments.k,
         seed=arguments.seed or 0,
-        top=arguments.top,
-        skip_direct=arguments.skip_direct,
-        two_hop=arguments.two_hop,
         prefixes=first.prefixes,
+        **chosen(arguments, "hold_out", "k", "top", "skip_direct", "two_hop"),
     )
-    if arguments.json:
-        print_json(asdict(evaluation))
-    else:
-        _print(evaluation)
-        _print_curves(evaluation)
-    _remark_on(evaluation, arguments.k)
-    if arguments.plot:
+
+    def plot() -> Report:
         from pplpd.analysis.evaluation.plot import draw
 
         draw(evaluation, printable(first.path.name), printable(second.path.name), arguments.plot)
-    return 0
+        return Report()
+
+    return Report(
+        asdict(evaluation),
+        [*_score_lines(evaluation), *_curve_lines(evaluation)],
+        remarks=_file_remarks(evaluation, arguments.k),
+        then=plot if arguments.plot else None,
+    )
 
 
 def _settings(path: Path, arguments: argparse.Namespace, which: str) -> GraphSettings:
-    """The options for both files, overridden by those given with `--first` or `--second`."""
+    """Return one file's settings: the shared options, overridden by `--first` or `--second`."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     add_reading_options(parser)
     flags = [f"--{option}" for option in getattr(arguments, which)]
@@ -177,7 +221,7 @@ def _read(settings: GraphSettings) -> "Graph":
     return graph
 
 
-def _print(e: "Evaluation") -> None:
+def _score_lines(e: "Evaluation") -> Iterator[str]:
     from pplpd.analysis.evaluation.gain import Gain
 
     def row(name: str, gain: Gain) -> list[str]:
@@ -185,16 +229,16 @@ def _print(e: "Evaluation") -> None:
         aucs = [f"{side.auc:.3f}" if side else "" for side in sides]
         return [name, *aucs, *(f"{side.precision_at_k:.3f}" if side else "" for side in sides)]
 
-    print_table(
+    yield from table(
         ("score", "AUC alone", "joint", "exact", f"P@{e.k} alone", "joint", "exact"),
         [
             row(name, gain)
             for name, gain in (e.scores | {"(chance)": Gain(e.chance, e.chance)}).items()
         ],
     )
-    print()
+    yield ""
     directly = "directly (not scored)" if e.skip_direct else "directly"
-    print_fields(
+    yield from aligned(
         (
             ("nodes", f"{e.nodes:,}; the partner has {e.shared_nodes:,}"),
             (
@@ -212,13 +256,14 @@ def _print(e: "Evaluation") -> None:
     )
 
 
-def _print_curves(evaluation: "Evaluation") -> None:
+def _curve_lines(evaluation: "Evaluation") -> Iterator[str]:
     for name, curve in evaluation.curves.items():
-        print(
-            f"\nPrecision at {evaluation.top} for each of {curve.nodes} {name.replace('_', '-')} "
+        yield ""
+        yield (
+            f"Precision at {evaluation.top} for each of {curve.nodes} {name.replace('_', '-')} "
             f"nodes: {curve.alone:.3f} alone, and {curve.possible:.3f} at best."
         )
-        print_table(
+        yield from table(
             ("shortlist", "pairs", "with the partner", "with counts only"),
             (
                 (p.shortlist, f"{p.pairs:,}", f"{p.together:.3f}", f"{p.links_hidden:.3f}")
@@ -227,12 +272,85 @@ def _print_curves(evaluation: "Evaluation") -> None:
         )
 
 
-def _remark_on(evaluation: "Evaluation", k_asked: int) -> None:
+def _file_remarks(evaluation: "Evaluation", k_asked: int) -> Iterator[str]:
     if evaluation.k < k_asked:
-        remark(f"note: k is cut to {evaluation.k:,}, the number of links scored")
+        yield f"note: k is cut to {evaluation.k:,}, the number of links scored"
     if evaluation.shared_nodes < _FEW_SHARED * evaluation.nodes:
-        remark(
+        yield (
             f"warning: the second file has {evaluation.shared_nodes:,} of the first's "
             f"{evaluation.nodes:,} ids; if you expected more, compare the files with "
             "`pplpd graph`, and check their columns, ids and prefixes"
         )
+
+
+def _ask_peer(arguments: argparse.Namespace) -> Report:
+    client, number = connect(arguments, waits=True), arguments.job
+    if number is None:
+        # A dry run comes first, so that the user is told what the peer will see before it does.
+        params = chosen(arguments, "peer", "pairs", "mode", "seed")
+        plan = msgspec.convert(client.call("evaluate", dry_run=True, **params), Plan)
+        if arguments.dry_run:
+            return dry_run_report(plan, arguments.peer)
+        announce_plan(plan, arguments.peer)
+        number = client.call("evaluate", **params)["job"]
+    if client.job(number).kind != "evaluation":
+        raise InputError(f"job {number} is no evaluation")
+    job = wait_for(client, number, f"pplpd evaluate --job {number}")
+    remark(summary(job))
+    figures = _fetch_figures(client, job)
+    peers = listed([part.peer for part in job.parts if part.answered])
+    warning = "warning: these figures are partial, since some pairs or peers are unanswered"
+    return Report(
+        figures, _live_lines(figures, peers), remarks=[warning] if figures.partial else ()
+    )
+
+
+def _fetch_figures(client: Client, job: Job) -> LiveEvaluation:
+    """Fetch an evaluation's figures. If too few pairs were answered, raise with the reason."""
+    try:
+        return msgspec.convert(client.call("evaluation", job=job.job), LiveEvaluation)
+    except InputError as error:
+        if not (job.refused or job.failed):
+            raise
+        reason = first_reason(client.results(job.job))
+        raise (PolicyError if job.refused else PplpdError)(f"{error}; {reason}") from None
+
+
+def _live_lines(report: LiveEvaluation, peer: str) -> Iterator[str]:
+    comparisons = {
+        "random pairs": report.against_random,
+        "pairs two hops apart": report.against_two_hops,
+        "both, on average": report,
+        "both, without disclosed links": report.without_disclosed,
+    }
+    for measure, title in (("auc", "AUC"), ("precision", "precision")):
+        rows = [_row(name, each, measure) for name, each in comparisons.items() if each]
+        yield from table((f"{title} of our links against", "pairs", "alone", f"with {peer}"), rows)
+        yield ""
+    yield (
+        f"{peer} disclosed {report.disclosed.links:,} of the {counted(report.links, 'link')} that "
+        f"we asked about, and {counted(report.disclosed.new_links, 'link')} that we lack, among "
+        f"{counted(report.answered - report.links, 'other pair')}."
+    )
+    yield f"It changes AUC by {_gain(report)}."
+    if (counts := report.without_disclosed) and counts.links >= _FEWEST_LINKS:
+        yield f"Its counts alone change it by {_gain(counts)}."
+    else:
+        yield "Too few of our links got a count to tell what its counts alone add."
+    if report.disclosed.links:
+        yield "Links that we already had add nothing, so judge it by its counts and the new links."
+    yield "The brackets hold 95% intervals. Four times as many pairs would halve them."
+
+
+def _row(name: str, comparison: Comparison, measure: str) -> list[str]:
+    figures = (
+        "{:.2f} ({:.2f} to {:.2f})".format(
+            getattr(side, measure), *getattr(side, f"{measure}_interval")
+        )
+        for side in (comparison.alone, comparison.together)
+    )
+    return [name, f"{comparison.links:,} + {comparison.non_links:,}", *figures]
+
+
+def _gain(comparison: Comparison) -> str:
+    return "{:+.2f} ({:+.2f} to {:+.2f})".format(comparison.auc_gain, *comparison.auc_gain_interval)

@@ -1,6 +1,7 @@
-"""A holder's own files: its key and certificate, its card, and the folder that `init` makes.
+"""Our own files: the folder that `init` makes, our key and certificate, and our card.
 
-The card is the one public thing that two holders swap.
+A card gives a holder's name, address and certificates. It is public, and two holders pair by
+swapping their cards.
 """
 
 import os
@@ -25,32 +26,7 @@ from pplpd.model.values import Address, check_name
 _SERVICE_PATHS = {"state": str(unit.STATE), "socket": str(unit.SOCKET)}
 
 
-def renew(config: Config, brought: Credential | None) -> None:
-    following = next_credential(config)
-    if following.certificate.exists():
-        raise InputError(
-            "a renewal is under way; finish it with `pplpd cert activate`, or give it up by "
-            f"deleting {following.certificate}"
-        )
-    following.create(config.name, brought)
-    # Root renews, and the daemon's user must be able to read the result.
-    if os.geteuid() == 0 and config.key.exists():
-        owner = config.key.stat()
-        os.chown(following.key, owner.st_uid, owner.st_gid)
-
-
-def activate(config: Config) -> None:
-    following = next_credential(config)
-    if not following.certificate.exists():
-        raise InputError("no renewal is under way; start one with `pplpd cert renew`")
-    if following.key.exists():
-        following.key.replace(config.key)
-    following.certificate.replace(config.certificate)
-
-
 class Card(Settings, frozen=True):
-    """A holder's name, address and certificates."""
-
     name: str
     address: Address
     certificate: str
@@ -81,6 +57,7 @@ def write_card(config: Config, folder: Path) -> Path:
 
 
 def read_card(path: Path) -> tuple[Card, list[Certificate]]:
+    """Return a peer's card and the certificates on it, of which at least one has not expired."""
     if read_small_text(path).lstrip().startswith("-----BEGIN"):
         raise InputError(f"{path} is a PEM file, not a card; ask the peer for its NAME.card")
     card = load(path, Card)
@@ -91,14 +68,15 @@ def read_card(path: Path) -> tuple[Card, list[Certificate]]:
 
 
 def contact_lines(address: str, certificates: list[Certificate]) -> str:
+    """Return the two keys that a card and a peer's file share, as TOML."""
     pem = "".join(certificate.pem for certificate in certificates)
     return f'address = "{address}"\ncertificate = """\n{pem}"""\n'
 
 
 def initialise(
-    folder: Path, settings: dict[str, object], brought: Credential | None, *, for_service: bool
+    folder: Path, settings: dict[str, object], given: Credential | None, *, for_service: bool
 ) -> tuple[Config, Path]:
-    """Returns the configuration and the card's path. On any error, nothing is overwritten."""
+    """Set up a folder, and return its configuration and its card's path. Overwrite nothing."""
     path = folder / "pplpd.toml"
     table = settings | (_SERVICE_PATHS if for_service else {})
     draft = validate(table, Config, path, source="an option of init")
@@ -111,11 +89,11 @@ def initialise(
     owner = _service_user() if for_service else None
 
     folder.mkdir(parents=True, exist_ok=True)
-    credential.create(draft.name, brought)
+    credential.create(draft.name, given)
     (folder / draft.peers).mkdir(exist_ok=True)
     if owner:
         os.chown(credential.key, owner.pw_uid, owner.pw_gid)
-        # Whatever root's umask: the service and the analysts read the configuration.
+        # The service and the analysts must read the configuration, whatever root's umask is.
         folder.chmod(0o755)
         (folder / draft.peers).chmod(0o755)
     write_atomically(path, tomlkit.dumps({"version": FORMAT_VERSION} | table))
@@ -132,3 +110,28 @@ def _service_user() -> pwd.struct_passwd:
         raise InputError(
             f"the user {unit.USER} does not exist; run `make install`, or `systemd-sysusers`"
         ) from None
+
+
+def renew(config: Config, given: Credential | None) -> None:
+    """Make our next key and certificate, or copy the `given` ones, beside those in use."""
+    following = next_credential(config)
+    if following.certificate.exists():
+        raise InputError(
+            "a renewal is under way; finish it with `pplpd cert activate`, or give it up by "
+            f"deleting {following.certificate}"
+        )
+    following.create(config.name, given)
+    # Root renews, and the daemon's user must be able to read the result.
+    if os.geteuid() == 0 and config.key.exists():
+        owner = config.key.stat()
+        os.chown(following.key, owner.st_uid, owner.st_gid)
+
+
+def activate(config: Config) -> None:
+    """Replace our key and certificate with the next ones."""
+    following = next_credential(config)
+    if not following.certificate.exists():
+        raise InputError("no renewal is under way; start one with `pplpd cert renew`")
+    if following.key.exists():
+        following.key.replace(config.key)
+    following.certificate.replace(config.certificate)

@@ -1,15 +1,15 @@
-"""`init` and `cert`: who we are."""
+"""The commands that make and renew our identity: `init` and `cert`."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from msgspec.structs import asdict
 
-from pplpd.cli.arguments import Commands, add_command, add_group, given_config
-from pplpd.cli.output import print_fields, print_json, reading_progress, remark
-from pplpd.cli.reading_options import add_reading_options, reading_options
+from pplpd.cli.arguments import Commands, add_command, add_group, chosen, given_config
+from pplpd.cli.graph_files import add_reading_options, reading_options
+from pplpd.cli.output import Report, aligned, as_warnings, reading_progress
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.results import CertificateInfo
@@ -19,16 +19,16 @@ from pplpd.storage.locks import locked
 if TYPE_CHECKING:
     from pplpd.core.network.trust_store import Credential
 
-RELOAD = "A running daemon takes this up at `pplpd reload`."
+RELOAD = "If the daemon is running, apply this with `pplpd reload`."
 
 
 def register(commands: Commands) -> None:
-    init = add_command(commands, "init", initialise, "set up a holder's folder", configured=False)
+    init = add_command(commands, "init", initialise, configured=False)
     init.add_argument("folder", metavar="DIR", type=Path)
     init.add_argument("--name", required=True, help="what peers will call us")
     init.add_argument("--graph", required=True, metavar="FILE", type=Path, help="our graph")
     init.add_argument("--listen", required=True, metavar="HOST:PORT", help="where peers connect")
-    init.add_argument("--advertise", metavar="HOST:PORT", help="the address for the card")
+    init.add_argument("--advertise", metavar="HOST:PORT", help="the address to put on our card")
     init.add_argument(
         "--system",
         action="store_true",
@@ -38,18 +38,20 @@ def register(commands: Commands) -> None:
     add_reading_options(init)
 
     cert = add_group(commands, "cert", "show and renew our certificate")
-    add_command(cert, "show", show_certificates, "show our fingerprints")
-    add_command(cert, "card", rewrite_card, "write our card again, after a change of address")
-    _add_own_certificate_options(add_command(cert, "renew", renew, "prepare the next certificate"))
-    add_command(cert, "activate", activate, "switch to the next certificate")
+    add_command(cert, "show", show_certificates)
+    add_command(cert, "card", rewrite_card)
+    _add_own_certificate_options(add_command(cert, "renew", renew))
+    add_command(cert, "activate", activate)
 
 
 def _add_own_certificate_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--certificate", metavar="PEM", type=Path, help="from your own authority")
+    parser.add_argument(
+        "--certificate", metavar="PEM", type=Path, help="use this one, from your own authority"
+    )
     parser.add_argument("--key", metavar="PEM", type=Path, help="that certificate's key")
 
 
-def _brought(arguments: argparse.Namespace) -> "Credential | None":
+def _given_credential(arguments: argparse.Namespace) -> "Credential | None":
     from pplpd.core.network.trust_store import Credential
 
     if bool(arguments.key) != bool(arguments.certificate):
@@ -57,29 +59,31 @@ def _brought(arguments: argparse.Namespace) -> "Credential | None":
     return Credential(arguments.key, arguments.certificate) if arguments.key else None
 
 
-def initialise(arguments: argparse.Namespace) -> None:
-    """Writes the configuration, a key, a certificate and a card to give to peers."""
+def initialise(arguments: argparse.Namespace) -> Report:
+    """Set up a folder for a new daemon.
+
+    This writes the configuration, a key, a certificate, and a card to give to peers.
+    """
     from pplpd.cli import holder
 
     folder = arguments.folder.absolute()
-    settings = {key: getattr(arguments, key) for key in ("name", "listen", "advertise")}
+    settings = chosen(arguments, "name", "listen", "advertise")
     settings["graph"] = {"path": str(arguments.graph.absolute()), **reading_options(arguments)}
     config, card = holder.initialise(
         folder,
         {key: value for key, value in settings.items() if value is not None},
-        _brought(arguments),
+        _given_credential(arguments),
         for_service=arguments.system or folder.resolve() == SYSTEM_FOLDER,
     )
     warnings = _check_graph(config.graph)
-    _print_identity(arguments, config, card, warnings=warnings)
-    for warning in warnings:
-        remark(f"warning: {warning}")
     option = "" if folder == SYSTEM_FOLDER else f" -c {arguments.folder / 'pplpd.toml'}"
-    remark(f"Send the card to your peer, and add theirs with `pplpd{option} pair CARD`.")
+    next_step = f"Send the card to your peer, and add theirs with `pplpd{option} pair CARD`."
+    fields = {"warnings": warnings, "card": str(card)}
+    return _identity_report(config, fields, [*as_warnings(warnings), next_step])
 
 
 def _check_graph(settings: GraphSettings) -> list[str]:
-    """Never a failure, since the file may not be ready and the options can still be changed."""
+    """Return warnings about the graph. An error is only a warning, as the file can yet be fixed."""
     from pplpd.readers.graphs import read_graph
 
     try:
@@ -89,66 +93,70 @@ def _check_graph(settings: GraphSettings) -> list[str]:
         return [f"the daemon could not read this graph: {error}"]
 
 
-def _print_identity(
-    arguments: argparse.Namespace, config: Config, card: Path | None, **for_json: object
-) -> None:
+def _identity_report(
+    config: Config, fields: Mapping[str, object], remarks: Iterable[str] = ()
+) -> Report:
     from pplpd.cli.holder import advertised_address, own_certificates
 
-    fields: dict[str, object] = {"name": config.name, "address": str(advertised_address(config))}
-    if arguments.json:
-        fields |= for_json
-    if card:
-        fields["card"] = str(card)
-    print_with_certificates(arguments, fields, [c.describe() for c in own_certificates(config)])
+    identity = {"name": config.name, "address": str(advertised_address(config)), **fields}
+    certificates = [certificate.describe() for certificate in own_certificates(config)]
+    return certificate_report(identity, certificates, remarks)
 
 
-def print_with_certificates(
-    arguments: argparse.Namespace, fields: Mapping[str, object], certificates: list[CertificateInfo]
-) -> None:
-    shown = {**fields, **asdict(certificates[0])}
+def certificate_report(
+    fields: Mapping[str, object], certificates: list[CertificateInfo], remarks: Iterable[str]
+) -> Report:
+    """Report a holder's fields and certificates. Fields that are not text appear only in JSON."""
+    data = {**fields, **asdict(certificates[0])}
     for following in certificates[1:]:
-        shown |= {f"next_{key}": value for key, value in asdict(following).items()}
-    if arguments.json:
-        print_json(shown)
-    else:
-        print_fields((key.replace("_", " "), value) for key, value in shown.items())
+        data |= {f"next_{key}": value for key, value in asdict(following).items()}
+    rows = [(key.replace("_", " "), value) for key, value in data.items() if isinstance(value, str)]
+    return Report(data, aligned(rows), remarks=remarks)
 
 
-def show_certificates(arguments: argparse.Namespace) -> None:
-    _print_identity(arguments, load_config(given_config(arguments)), None)
+def show_certificates(arguments: argparse.Namespace) -> Report:
+    """Show the fingerprints of our certificates."""
+    return _identity_report(load_config(given_config(arguments)), {})
 
 
-def rewrite_card(arguments: argparse.Namespace) -> None:
+def rewrite_card(arguments: argparse.Namespace, *remarks: str) -> Report:
+    """Write our card again, such as after a change of address."""
     from pplpd.cli.holder import write_card
 
     path = given_config(arguments)
     config = load_config(path)
-    _print_identity(arguments, config, write_card(config, path.parent))
+    return _identity_report(config, {"card": str(write_card(config, path.parent))}, remarks)
 
 
-def renew(arguments: argparse.Namespace) -> None:
-    """The new card holds both certificates, so peers can add it whenever they like."""
+def renew(arguments: argparse.Namespace) -> Report:
+    """Prepare our next certificate.
+
+    The new card holds both certificates, so peers can add it whenever they like.
+    """
     from pplpd.cli import holder
 
     config = load_config(given_config(arguments))
     with locked(config.peers):
-        holder.renew(config, _brought(arguments))
-        rewrite_card(arguments)
-    remark(
-        'Run `pplpd reload`, and send the card to each peer for "pplpd pair --replace". '
-        "Once all have it, run `pplpd cert activate`."
-    )
+        holder.renew(config, _given_credential(arguments))
+        return rewrite_card(
+            arguments,
+            'Run `pplpd reload`, and send the card to each peer for "pplpd pair --replace". '
+            "Once all have it, run `pplpd cert activate`.",
+        )
 
 
-def activate(arguments: argparse.Namespace) -> None:
-    """Do this once every peer has added the card that `renew` wrote."""
+def activate(arguments: argparse.Namespace) -> Report:
+    """Switch to our next certificate.
+
+    Do this once every peer has added the card that `renew` wrote.
+    """
     from pplpd.cli import holder
 
     config = load_config(given_config(arguments))
     with locked(config.peers):
         holder.activate(config)
-        rewrite_card(arguments)
-    remark(
-        f"{RELOAD} The card now holds the new certificate alone: send it out once more, "
-        "as peers trust the old key until they add it."
-    )
+        return rewrite_card(
+            arguments,
+            f"{RELOAD} The card now holds only the new certificate. Send it out once more, since "
+            "peers trust the old key until they add it.",
+        )

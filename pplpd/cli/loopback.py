@@ -1,4 +1,4 @@
-"""Real daemons on loopback, as the demo runs them."""
+"""Real daemons on the loopback interface, for the demo, the tests and the benchmarks."""
 
 import os
 import socket
@@ -49,8 +49,8 @@ class LoopbackDaemon:
                 self.client.call("status")
                 return
             time.sleep(0.02)
-        last_words = self.log.read_text().strip().rpartition("\n")[2]
-        raise PplpdError(f"the daemon {self.name} did not start: {last_words}")
+        last_line = self.log.read_text().strip().rpartition("\n")[2]
+        raise PplpdError(f"the daemon {self.name} did not start: {last_line}")
 
     def stop(self) -> None:
         self.client.close()
@@ -66,6 +66,7 @@ class LoopbackDaemon:
 def running(
     *daemons: LoopbackDaemon, environment: Mapping[str, str] | None = None
 ) -> Iterator[None]:
+    """Start the daemons, wait until they are ready, and stop them on exit."""
     try:
         for daemon in daemons:
             daemon.launch(environment)
@@ -78,7 +79,7 @@ def running(
 
 
 def free_port() -> int:
-    """A port that the kernel will hand to nobody else for a minute, but that a daemon can bind."""
+    """Return a port that a daemon can bind, and that the kernel holds back for a minute."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port: int = listener.getsockname()[1]
         # Closing our end of a connection first leaves the port in TIME_WAIT.

@@ -1,4 +1,4 @@
-"""The entry point, and the one place where errors are printed."""
+"""The entry point: parse the arguments, run a command, and turn any error into a report."""
 
 import argparse
 import io
@@ -12,20 +12,18 @@ from typing import Any, NoReturn
 
 from pplpd.api.timeouts import time_limit
 from pplpd.cli import (
-    audit,
     demo,
     evaluate,
-    graph,
+    graph_files,
     identity,
-    jobs,
+    job_control,
     operating,
+    oversight,
     peers,
-    query,
-    recommend,
-    results,
+    queries,
 )
 from pplpd.cli.arguments import add_config_option
-from pplpd.cli.output import hinting, print_json_error, remark
+from pplpd.cli.output import Renderer, failure, remember_config
 from pplpd.model.errors import InputError, PplpdError, TimedOutError
 from pplpd.model.system import forbid_dumps
 from pplpd.model.text import cause
@@ -38,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see `{self.prog} --help`")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Older Pythons skip an optional positional if an option comes just before it."""
+        """Also fill in an optional positional that follows an option, which older Pythons skip."""
         namespace, rest = super().parse_known_args(args, namespace)
         late = argparse.ArgumentParser(self.prog, add_help=False, exit_on_error=False)
         for action in self._actions:
@@ -55,7 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="pplpd",
         description="Count the common neighbours of two nodes across your graph and a peer's, "
-        "while neither of you shows the other a graph. Start with `pplpd demo`.",
+        "without either of you showing your graph to the other. Start with `pplpd demo`.",
         epilog="Exit status: 0 answered; 1 failed; 2 wrong usage, configuration or input; "
         "3 refused by the peer's policy; 4 timed out.",
     )
@@ -63,8 +61,8 @@ def build_parser() -> argparse.ArgumentParser:
     add_config_option(parser)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (
-        *(demo, identity, peers, operating, audit),
-        *(query, recommend, jobs, results, graph, evaluate),
+        *(demo, identity, peers, operating, oversight),
+        *(queries, job_control, graph_files, evaluate),
     ):
         module.register(commands)
     configured = [name for name, one in commands.choices.items() if one.get_default("config")]
@@ -76,45 +74,42 @@ def main(argv: Sequence[str] | None = None) -> int:
     # No command multiplies dense matrices, and idle BLAS threads slow numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # Ids are UTF-8 wherever they go, whatever the locale says.
+        # Ids are always printed in UTF-8, whatever the locale says.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    # In a context of its own, since the output keeps its state there.
+    # A context of its own keeps this call's `-c` out of later calls in the same process.
     return copy_context().run(_run, sys.argv[1:] if argv is None else argv)
 
 
 def _run(argv: Sequence[str]) -> int:
-    as_json = "--json" in argv  # for now, in case the arguments cannot be parsed
-
-    def fail(message: str, status: int, **more: object) -> int:
-        remark(f"pplpd: {message}", "error")
-        if as_json:
-            print_json_error(message, status, **more)
-        return status
-
-    hints = ExitStack()
+    renderer = Renderer(as_json="--json" in argv)  # This one reports arguments that do not parse.
     try:
         forbid_dumps()
         arguments = build_parser().parse_args(argv)
-        config, as_json = getattr(arguments, "config", None), getattr(arguments, "json", False)
-        hints.enter_context(hinting(config, arguments.configured_commands))
-        with time_limit(getattr(arguments, "timeout", None)), reporting_lack_of_memory():
-            status: int | None = arguments.handler(arguments)
+        given = vars(arguments)
+        renderer = Renderer(as_json=given.get("json", False), table_format=given.get("format"))
+        remember_config(given.get("config"), arguments.configured_commands)
+        with (
+            time_limit(given.get("timeout")),
+            reporting_lack_of_memory(),
+            ExitStack() as arguments.cleanup,
+        ):
+            status = renderer.render(arguments.handler(arguments))
         sys.stdout.flush()
-    except TimedOutError as error:
-        return fail(str(error), error.exit_status, job=error.job)
-    except PplpdError as error:
-        return fail(str(error), error.exit_status)
-    except ImportError as error:
-        return fail(f"cannot load {error.name or 'a library'}: {error}; install pplpd again", 1)
+        return status
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:
-        # The reader has left (`| head`). Keep the flush at exit from failing too.
+        # The reader has left, as `head` does. Keep the flush at exit from failing too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
+    except TimedOutError as error:
+        report = failure(str(error), error.exit_status, job=error.job)
+    except PplpdError as error:
+        report = failure(str(error), error.exit_status)
+    except ImportError as error:
+        library = error.name or "a library"
+        report = failure(f"cannot load {library}: {error}; install pplpd again", 1)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        return fail(f"{place}{cause(error)}", 1)
-    finally:
-        hints.close()
-    return status or 0
+        report = failure(f"{place}{cause(error)}", 1)
+    return renderer.render(report)

@@ -1,8 +1,9 @@
-"""`run`, `check`, `reload`, `status` and `state import`."""
+"""The commands that operate the daemon: `run`, `check`, `reload`, `status` and `state import`."""
 
 import argparse
 import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 
 import msgspec
@@ -19,9 +20,9 @@ from pplpd.cli.arguments import (
     connect,
     given_config,
 )
-from pplpd.cli.forecasts import describe_left
-from pplpd.cli.output import print_fields, print_json, remark
+from pplpd.cli.output import Aside, Report, aligned, as_warnings
 from pplpd.cli.peers import describe_id_check
+from pplpd.cli.queries import describe_left
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.errors import DaemonDownError, PplpdError, TimedOutError
 from pplpd.model.results import IndexStatus
@@ -33,60 +34,65 @@ _POLL_SECONDS = 0.05
 
 
 def register(commands: Commands) -> None:
-    add_command(commands, "run", run, "run the daemon in the foreground", reports=False)
-    add_command(commands, "check", check, "try everything that a start would, and change nothing")
-    parser = add_command(commands, "reload", reload, "take up a new graph, peers and policy")
-    parser.add_argument("--accept-shrink", action="store_true", help="a loss of links is meant")
+    add_command(commands, "run", run, reports=False)
+    add_command(commands, "check", check)
+    parser = add_command(commands, "reload", reload)
+    parser.add_argument(
+        "--accept-shrink", action="store_true", help="accept a graph that has lost many links"
+    )
     add_timeout_option(parser)
-    parser = add_command(commands, "status", status, "show whether all is well")
+    parser = add_command(commands, "status", status)
     parser.add_argument("--wait", action="store_true", help="first wait until the daemon is ready")
     add_timeout_option(parser)
-    state = add_group(commands, "state", "move the ledger and the jobs")
-    add_command(state, "import", import_state, "copy the state folder into `database`")
+    add_command(
+        add_group(commands, "state", "move the ledger and the jobs"), "import", import_state
+    )
 
 
-def run(arguments: argparse.Namespace) -> None:
-    """It logs to standard error. SIGHUP reloads; SIGTERM and Ctrl-C stop it in good order."""
+def run(arguments: argparse.Namespace) -> Report:
+    """Run the daemon in the foreground.
+
+    It logs to standard error. SIGHUP reloads it, and SIGTERM or Ctrl-C stops it cleanly.
+    """
     with without_collection():
         from pplpd.daemon.run import run
 
     run(given_config(arguments))
+    return Report()
 
 
-def check(arguments: argparse.Namespace) -> None:
+def check(arguments: argparse.Namespace) -> Report:
+    """Test everything that the daemon needs to start, and change nothing."""
     from pplpd.daemon.check import check
 
     def graph_in_use() -> replies.GraphSummary | None:
-        with suppress(PplpdError), connect(arguments) as client:
-            return msgspec.convert(client.call("status"), replies.Status).graph
+        with suppress(PplpdError):
+            return msgspec.convert(connect(arguments).call("status"), replies.Status).graph
         return None
 
     def protected_in_use() -> list[str] | None:
-        with suppress(PplpdError), connect(arguments) as client:
-            return msgspec.convert(client.call("protected"), list[str])
+        with suppress(PplpdError):
+            return msgspec.convert(connect(arguments).call("protected"), list[str])
         return None
 
-    report = check(given_config(arguments), graph_in_use, protected_in_use)
-    if arguments.json:
-        print_json(report)
-        return
-    print_fields(
+    found = check(given_config(arguments), graph_in_use, protected_in_use)
+    return Report(found, _check_lines(found))
+
+
+def _check_lines(found: replies.CheckReport) -> Iterator[str]:
+    yield from aligned(
         [
-            ("graph", _graph_line(report.graph)),
-            *([("protected", _protected_line(report.protected))] if report.protected else []),
-            ("backend", f"{report.backend} ({report.backend_reason})"),
-            ("certificate", f"expires {report.certificate.expires}"),
-            *((f"peer {peer.name}", _policy_line(peer)) for peer in report.peers),
+            ("graph", _graph_line(found.graph)),
+            *([("protected", _protected_line(found.protected))] if found.protected else []),
+            ("backend", f"{found.backend} ({found.backend_reason})"),
+            ("certificate", f"expires {found.certificate.expires}"),
+            *((f"peer {peer.name}", _policy_line(peer)) for peer in found.peers),
         ]
     )
-    for note in report.graph["notes"]:
-        if note not in report.warnings:
-            remark(f"note: {note}")
-    for warning in report.warnings:
-        remark(f"warning: {warning}")
-    for advice in report.advice:
-        remark(f"advice: {advice}")
-    print(f"{report.name} is ready to {'reload' if report.running else 'run'}.")
+    yield from (Aside(f"note: {n}") for n in found.graph["notes"] if n not in found.warnings)
+    yield from map(Aside, as_warnings(found.warnings))
+    yield from (Aside(f"advice: {advice}") for advice in found.advice)
+    yield f"{found.name} is ready to {'reload' if found.running else 'run'}."
 
 
 def _protected_line(report: replies.ProtectedReport) -> str:
@@ -104,43 +110,42 @@ def _policy_line(peer: replies.PolicyReport) -> str:
     )
 
 
-def reload(arguments: argparse.Namespace) -> None:
-    """Waits for the outcome. After a failure the daemon goes on as it was."""
-    with connect(arguments) as client:
-        # Only if given: a daemon that has not been restarted since an upgrade does not know it.
-        reply = client.call("reload", **{"accept_shrink": True} if arguments.accept_shrink else {})
-    report = msgspec.convert(reply, replies.ReloadReport)
-    if arguments.json:
-        print_json(reply)
-    else:
-        state = "new" if report.graph_changed else "unchanged"
-        print(
-            f"Reloaded. Graph {state}: {report.nodes:,} nodes, {report.edges:,} links. "
-            f"Peers: {report.peers}."
-        )
-        if report.protected:
-            print(f"Protected: {_protected_line(report.protected)}.")
-    for warning in report.warnings:
-        remark(f"warning: {warning}")
+def reload(arguments: argparse.Namespace) -> Report:
+    """Make the daemon read its graph, peers and configuration again.
+
+    The command waits for the outcome. If the reload fails, the daemon keeps what it had.
+    """
+    # The parameter is sent only if it is set, since an older daemon would refuse it.
+    options = {"accept_shrink": True} if arguments.accept_shrink else {}
+    reply = connect(arguments).call("reload", **options)
+    loaded = msgspec.convert(reply, replies.ReloadReport)
+    state = "new" if loaded.graph_changed else "unchanged"
+    text = [
+        f"Reloaded. Graph {state}: {loaded.nodes:,} nodes, {loaded.edges:,} links. "
+        f"Peers: {loaded.peers}."
+    ]
+    if loaded.protected:
+        text.append(f"Protected: {_protected_line(loaded.protected)}.")
+    return Report(reply, text, remarks=as_warnings(loaded.warnings))
 
 
-def status(arguments: argparse.Namespace) -> None:
-    """Exits 0 once the daemon is ready."""
-    with connect(arguments) as client:
-        if arguments.wait:
-            _wait_until_ready(client, arguments.timeout)
-        left = {}
-        with suppress(NoSuchMethodError):
-            left = client.call("left")
-        reply = client.call("status")
-    if arguments.json:
-        peers = [peer | {"left": left.get(peer["name"])} for peer in reply["peers"]]
-        print_json(reply | {"peers": peers})
-    else:
-        _print_status(
-            msgspec.convert(reply, replies.Status),
-            msgspec.convert(left, dict[str, BudgetLeft | None]),
-        )
+def status(arguments: argparse.Namespace) -> Report:
+    """Show the daemon's state, and any warnings.
+
+    The exit status is 0 if the daemon is ready, even if it has warnings.
+    """
+    client = connect(arguments)
+    if arguments.wait:
+        _wait_until_ready(client, arguments.timeout)
+    left = {}
+    with suppress(NoSuchMethodError):
+        left = client.call("left")
+    reply = client.call("status")
+    peers = [peer | {"left": left.get(peer["name"])} for peer in reply["peers"]]
+    text = _status_lines(
+        msgspec.convert(reply, replies.Status), msgspec.convert(left, dict[str, BudgetLeft | None])
+    )
+    return Report(reply | {"peers": peers}, text)
 
 
 def _wait_until_ready(client: Client, timeout: float | None) -> None:
@@ -158,10 +163,10 @@ def _wait_until_ready(client: Client, timeout: float | None) -> None:
             time.sleep(_POLL_SECONDS)
 
 
-def _print_status(report: replies.Status, left: dict[str, BudgetLeft | None]) -> None:
+def _status_lines(report: replies.Status, left: dict[str, BudgetLeft | None]) -> list[str]:
     masks, jobs = report.masks, report.jobs
     health = "needs attention" if report.warnings else "all is well"
-    print_fields(
+    return aligned(
         [
             (report.name, f"ready, {health} (pplpd {report.version}, pid {report.pid})"),
             ("listening", f"{report.listen}, since {report.started}"),
@@ -221,23 +226,25 @@ def _replica_line(replica: replies.ReplicaStatus) -> str:
     )
 
 
-def import_state(arguments: argparse.Namespace) -> None:
-    """Stop the daemon first. A second run copies only what is new."""
+def import_state(arguments: argparse.Namespace) -> Report:
+    """Copy the state folder into the PostgreSQL database.
+
+    Stop the daemon first. A second run copies only what is new.
+    """
     import trio
 
     from pplpd.daemon.state import import_files
 
     config = load_config(given_config(arguments))
     imported = trio.run(import_files, config)
-    if arguments.json:
-        print_json(msgspec.to_builtins(imported, str_keys=True))
-    elif imported.charges or imported.audit_entries or imported.jobs:
-        print(
+    if imported.charges or imported.audit_entries or imported.jobs:
+        text = [
             f"Imported {counted(imported.charges, 'charge')}, "
             f"{counted(imported.audit_entries, 'line')} of the audit and "
             f"{counted(imported.jobs, 'job')} from {config.state}."
-        )
+        ]
         for old, new in imported.renumbered.items():
-            print(f"Job {old} is now job {new}, since its number was taken.")
+            text.append(f"Job {old} is now job {new}, since its number was taken.")
     else:
-        print(f"The database has all that is in {config.state}.")
+        text = [f"The database has all that is in {config.state}."]
+    return Report(msgspec.to_builtins(imported, str_keys=True), text)

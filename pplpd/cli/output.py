@@ -1,4 +1,7 @@
-"""Results go to standard output; progress and remarks go to standard error."""
+"""What a command returns, and the one place that prints it.
+
+Results go to standard output. Progress, notes and errors go to standard error, as remarks.
+"""
 
 import json
 import re
@@ -7,63 +10,124 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import msgspec
 
-from pplpd.api.client import Client
-from pplpd.api.outages import outlasting_database
-from pplpd.api.progress import QUIET_SECONDS, Bar, follow
-from pplpd.api.waiting import until_settled
-from pplpd.model.results import Job
+from pplpd.api.progress import QUIET_SECONDS, Bar
 from pplpd.model.text import csv_quoted, printable, spreadsheet_safe
 from pplpd.model.unit import in_journal, with_priority
 
-_HINT = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
-_options = ContextVar[Mapping[str, str]]("options")
-_has_printed_json = ContextVar("has_printed_json", default=False)
+# A message puts a command in backticks if its reader should run it, and in double quotes if the
+# peer's operator should. The daemon's messages do so too, in every release.
+_SUGGESTED_COMMAND = re.compile(r"(?<=`pplpd )([a-z]+)[^`]*(?=`)")
+_config_options = ContextVar[Mapping[str, str]]("config_options")
 
 
-def print_json(value: object) -> None:
-    _has_printed_json.set(True)
-    print(json.dumps(value, default=msgspec.to_builtins))
+class Aside(str):
+    """A line among a report's text that goes to standard error. `--json` leaves it out."""
 
 
-def print_json_error(message: str, exit_status: int, **more: object) -> None:
-    """Unless there is JSON already: a script must be able to parse all the output as one value."""
-    if not _has_printed_json.get():
-        print_json({"error": complete_hints(message), "exit_status": exit_status, **more})
+class Report(msgspec.Struct, frozen=True):
+    """A command's result, in each form in which it can be printed.
+
+    Only one form is read, and the remarks after it. So the forms may be generators that draw on the
+    same stream of rows, and a long result is never held in memory.
+    """
+
+    data: Any = (
+        None  # `--json` prints this. An iterator becomes an array, with a line for each row.
+    )
+    text: Iterable[str] = ()
+    csv: Iterable[str] | None = None  # Only a report that has this obeys `--format`.
+    remarks: Iterable[str] = ()
+    error: str | None = None
+    status: int = 0
+    always_show_text: bool = False  # Under `--json`, the text then goes to standard error.
+    then: "Callable[[], Report] | None" = None  # The command goes on with this, once it is printed.
 
 
-def print_json_lines(values: Iterable[object]) -> None:
-    sys.stdout.writelines(json.dumps(value) + "\n" for value in values)
+def failure(message: str, status: int, **details: object) -> Report:
+    data = {"error": with_config_option(message), "exit_status": status, **details}
+    return Report(data, error=message, status=status)
 
 
-def print_json_array(values: Iterable[object]) -> None:
-    """One JSON array, of any length, without holding it in memory."""
-    opening = "["
-    for value in values:
-        _has_printed_json.set(True)
-        print(opening + json.dumps(value), end="")
-        opening = ",\n "
-    print("[]" if opening == "[" else "]")
+class Renderer:
+    """Prints the reports of one command as text, JSON, CSV or JSON lines."""
+
+    def __init__(self, *, as_json: bool, table_format: str | None = None) -> None:
+        self._as_json, self._table_format = as_json, table_format
+        self._has_printed_json = False
+
+    def render(self, report: Report) -> int:
+        """Print a report and those that follow it, and return the exit status of the last."""
+        if report.csv is not None and self._table_format:
+            lines = report.csv if self._table_format == "csv" else map(json.dumps, report.data)
+            sys.stdout.writelines(f"{line}\n" for line in lines)
+        elif self._as_json:
+            self._print_json(report.data)
+            for line in report.text if report.always_show_text else ():
+                remark(line)
+        else:
+            for line in report.text:
+                (remark if isinstance(line, Aside) else print)(line)
+        for line in report.remarks:
+            remark(line)
+        if report.error:
+            remark(f"pplpd: {report.error}", "error")
+        if report.then:
+            sys.stdout.flush()
+            return self.render(report.then())
+        return report.status
+
+    def _print_json(self, data: object) -> None:
+        """Print only a command's first value, so that a script can parse all its output as one."""
+        if data is None or self._has_printed_json:
+            return
+        if isinstance(data, Iterator):
+            for row in data:
+                print(",\n " if self._has_printed_json else "[", json.dumps(row), sep="", end="")
+                self._has_printed_json = True
+            print("]" if self._has_printed_json else "[]")
+        else:
+            self._has_printed_json = True
+            print(json.dumps(data, default=msgspec.to_builtins))
 
 
 def remark(message: str, level: str = "warning") -> None:
-    """`level` shows only in the journal."""
-    line = printable(complete_hints(message))
+    """Print a line on standard error at once. `level` is its priority in systemd's journal."""
+    line = printable(with_config_option(message))
     print(with_priority(line, level) if in_journal() else line, file=sys.stderr)
 
 
-def shown_score(name: str, score: float, places: int) -> object:
-    """Katz's index is so small that rounding would erase it."""
-    return f"{score:.9f}" if name.endswith("katz") else round(score, places)
+def as_warnings(messages: Iterable[str]) -> list[str]:
+    return [f"warning: {message}" for message in messages]
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    _print_aligned([header, *rows])
+def remember_config(config: str | None, commands: list[str]) -> None:
+    """Record the user's `-c`, and the commands that take it, for `with_config_option`."""
+    _config_options.set(dict.fromkeys(commands, f" -c {shlex.quote(config)}") if config else {})
 
 
-def print_csv(columns: list[str], rows: Iterable[dict[str, object]]) -> None:
+def with_config_option(message: str) -> str:
+    """Add the user's `-c` to each command that a message suggests, so that it can be pasted."""
+    options = _config_options.get({})
+    return _SUGGESTED_COMMAND.sub(lambda found: found[0] + options.get(found[1], ""), message)
+
+
+def aligned(rows: Iterable[Sequence[object]]) -> list[str]:
+    """Lay rows out in columns, and escape whatever could disturb a terminal."""
+    cells = [[printable(with_config_option(str(cell))) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    return aligned([header, *rows])
+
+
+def csv_lines(columns: list[str], rows: Iterable[dict[str, object]]) -> Iterator[str]:
+    """Write rows as CSV in which a spreadsheet finds no formula."""
     on_terminal = sys.stdout.isatty()
 
     def cell(value: object) -> str:
@@ -71,55 +135,19 @@ def print_csv(columns: list[str], rows: Iterable[dict[str, object]]) -> None:
             return "" if value is None else str(value).lower()
         return csv_quoted(spreadsheet_safe(printable(value) if on_terminal else value))
 
-    print(",".join(columns))
+    yield ",".join(columns)
     for row in rows:
-        print(",".join([cell(row.get(column)) for column in columns]))
+        yield ",".join([cell(row.get(column)) for column in columns])
 
 
-def print_fields(fields: Iterable[tuple[str, object]]) -> None:
-    _print_aligned(list(fields))
-
-
-def _print_aligned(rows: Sequence[Sequence[object]]) -> None:
-    cells = [[printable(complete_hints(str(cell))) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
-
-
-@contextmanager
-def hinting(config: str | None, commands: list[str]) -> Iterator[None]:
-    """Make the commands that messages suggest ready to paste, by adding our `-c` to `commands`.
-
-    A message puts a command in backticks if its reader should run it, and in double quotes if a
-    peer's holder should. Only the first kind gets the option.
-    """
-    options = dict.fromkeys(commands, f" -c {shlex.quote(config)}") if config else {}
-    token = _options.set(options)
-    try:
-        yield
-    finally:
-        _options.reset(token)
-
-
-def complete_hints(text: str) -> str:
-    options = _options.get({})
-    return _HINT.sub(lambda hint: hint[0] + options.get(hint[1], ""), text)
-
-
-def wait_for(client: Client, number: int, to_resume: str, *, patient: bool = True) -> Job:
-    advice = f"Come back with `{to_resume}`, or `pplpd cancel {number}`."
-    try:
-        with outlasting_database():
-            return follow(until_settled(client.call, number, advice, patient=patient), 0, remark)
-    except KeyboardInterrupt:
-        remark(f"Job {number} goes on. {advice}")
-        raise
+def rounded_score(name: str, score: float, places: int) -> object:
+    """Round a score for display. The Katz index is tiny, and so always keeps nine places."""
+    return f"{score:.9f}" if name.endswith("katz") else round(score, places)
 
 
 @contextmanager
 def reading_progress() -> Iterator[Callable[[int], None]]:
-    """Show the rows read, once a load turns out to be long."""
+    """Show how many rows of a graph have been read, once the reading turns out to be slow."""
     line = "reading: {n:,} rows"
     with Bar(QUIET_SECONDS, line, bar_format=line) as bar:
         yield bar.update

@@ -23,6 +23,11 @@ Suite = Literal["x25519", "strict", "modp2048"]
 _Budget = Annotated[int, Meta(ge=0, le=2**62)]
 
 
+def hides_pair(mode: str) -> bool:
+    """Tell whether a mode keeps the pair from the answerer, without loading the protocols."""
+    return mode == "blind"
+
+
 class AskSettings(Settings, frozen=True):
     """The table `[ask]`: how we ask the peer."""
 

@@ -9,7 +9,7 @@ import tomlkit
 
 from pplpd import Client
 from pplpd.cli.loopback import LoopbackDaemon, running
-from pplpd.cli.pairing import PendingPeer
+from pplpd.cli.peer_files import PendingPeer
 from pplpd.core.answering.presets import PLAIN_POLICY
 from pplpd.model.settings import load_config
 

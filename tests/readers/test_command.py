@@ -11,8 +11,8 @@ import tomllib
 import pytest
 import tomlkit
 
+from pplpd.cli.graph_files import add_reading_options, reading_options
 from pplpd.cli.main import main
-from pplpd.cli.reading_options import add_reading_options, reading_options
 
 CALLS = "timestamp,caller,callee\n1,bo,ann\n2,ann,bo\n3,ann,bo\n4,cy,cy\n5,bo,cy\n"
 

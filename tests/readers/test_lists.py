@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pplpd.cli.output import print_csv
+from pplpd.cli.output import csv_lines
 from pplpd.model.errors import InputError
 from pplpd.model.graph_settings import ReadingOptions
 from pplpd.model.text import csv_quoted, spreadsheet_safe
@@ -166,9 +166,9 @@ FORMULAS = ["x;=1+1;", "x\t@a", "x\n-1", "x\r+1", 'x;"=1"', "x; =1", "x;'=1", "=
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-def test_no_separator_frees_a_formula_and_the_id_reads_back(write, capsys, small_blocks, name):
-    print_csv(["x", "y", "status"], [{"x": "eve", "y": name, "status": "ok"}] * 99)
-    text = capsys.readouterr().out
+def test_no_separator_frees_a_formula_and_the_id_reads_back(write, small_blocks, name):
+    lines = csv_lines(["x", "y", "status"], [{"x": "eve", "y": name, "status": "ok"}] * 99)
+    text = "".join(f"{line}\n" for line in lines)
     for separator in ",;\t":
         rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator)
         assert not any(cell.lstrip(' "').startswith((*"=+-@",)) for row in rows for cell in row)

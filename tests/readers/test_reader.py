@@ -231,7 +231,8 @@ def test_progress_counts_rows(write, small_blocks):
 
 def test_the_modules_that_clients_use_import_nothing_heavy():
     script = (
-        "import sys, pplpd.readers.lists, pplpd.model.ids, pplpd.readers.report, pplpd.cli.graph;"
+        "import sys, pplpd.readers.lists, pplpd.model.ids, pplpd.readers.report;"
+        "import pplpd.cli.graph_files;"
         "sys.exit(len({'numpy', 'pyarrow', 'phonenumbers', 'networkx'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
