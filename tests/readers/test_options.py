@@ -52,14 +52,24 @@ def test_an_option_out_of_range_or_without_effect_is_refused(refusal):
             ReadingOptions(**options)
 
 
-@pytest.mark.parametrize("seed", range(120))
+# The seeds of the tables that cannot be read by guessing, each with the advice that it gets.
+REFUSED = {
+    **dict.fromkeys([7, 11, 30, 37, 43, 56, 63, 72, 83, 109], "choose two with `columns`"),
+    **dict.fromkeys([39, 51], "if it is a title, set `title` to 1"),
+    33: "set `skip_bad_rows` to leave out 2 of its 7 rows",
+    116: "12 of its 40 rows are bad, too many to leave out",
+}
+
+
+@pytest.mark.parametrize("seed", REFUSED)
+def test_a_table_that_is_too_awkward_is_refused_with_advice(refusal, seed):
+    assert REFUSED[seed] in refusal(awkward.table(seed).content)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(120) if seed not in REFUSED])
 def test_an_awkward_table_reads_the_same_with_nothing_guessed(load, seed):
     table = awkward.table(seed)
-    try:
-        guessed = load(table.content)
-    except InputError as error:
-        assert "`" in str(error) or "too many" in str(error)
-        return
+    guessed = load(table.content)
     wanted = {tuple(sorted(ends)) for ends in table.links}
     assert guessed.links >= wanted, "a link is lost"
     assert len(guessed.links - wanted) <= 1 or guessed.report.warnings
