@@ -12,15 +12,17 @@ from pplpd.analysis.risk import risk
 from pplpd.api.replies import AuditSummary, NamedNode
 from pplpd.core.answering.ledger.audit_log import Tally
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.registry import MODES
+from pplpd.core.protocol.registry import MODES, PROTOCOLS
 from pplpd.model.graph import Graph
 from pplpd.model.text import counted, duration, timestamp
 
 _MOST_NAMED = 5
+_MODES_WITH_DEGREES = {protocol.mode for protocol in PROTOCOLS if protocol.degree}
+_MODES_THAT_HIDE_PAIRS = sorted({protocol.mode for protocol in PROTOCOLS if protocol.hides_pair})
 
 
 class Scope(NamedTuple):
-    """Whose audit is summed up, for which period, and for how long it keeps an entry."""
+    """The holder and the period that a summary covers, and how long the audit keeps an entry."""
 
     holder: str
     since: float
@@ -31,7 +33,7 @@ class Scope(NamedTuple):
 def summary(
     peer: str, tally: Tally, policy: Policy | None, graph: Graph, scope: Scope
 ) -> AuditSummary:
-    """`policy` is None for a peer that was removed."""
+    """Summarise one peer's entries in the audit. `policy` is None if the peer was removed."""
     outcomes = defaultdict[str, dict[str, int]](dict)
     for (kind, outcome), count in sorted(tally.outcomes.items()):
         outcomes[kind][outcome] = count
@@ -59,11 +61,15 @@ def summary(
 
 
 def _unrated_risk(tally: Tally, policy: Policy, graph: Graph) -> int:
-    """That of a policy which allows just so many answers. They may have had all their probes."""
+    """Estimate the links at risk from old audit rows, which did not record their risk.
+
+    Assume the worst: a policy that allows exactly these answers, and a peer that used every probe.
+    """
     probes = policy.probes * (1 + math.floor(max(0, tally.last - tally.first) / policy.window))
     wide = replace(policy, probes=probes, total_pairs=None, epsilon=None)
     pairs = {mode: tally.unrated[mode] for mode in MODES}
-    pairs["psi"] += tally.unrated["degree"]
+    for mode in _MODES_WITH_DEGREES:
+        pairs[mode] += tally.unrated["degree"]
     return sum(
         risk(replace(wide, modes=(mode,), pairs=count, pairs_per_node=count), graph).links
         for mode, count in pairs.items()
@@ -71,13 +77,15 @@ def _unrated_risk(tally: Tally, policy: Policy, graph: Graph) -> int:
 
 
 def _unseen(tally: Tally, policy: Policy | None, retention: float) -> Iterator[str]:
+    """List what the audit cannot show."""
     yield "whether the peer cheated: it can test the links of nodes that it never names"
     yield f"queries older than audit.retention = {duration(retention)}, and a flood of refusals"
-    if blind := tally.outcomes["blind", "answered"]:
-        yield (
-            f"the nodes of {counted(blind, 'pair')} in mode blind, and the links that those "
-            "disclosed; the peer also has an encrypted copy of our graph"
-        )
+    for mode in _MODES_THAT_HIDE_PAIRS:
+        if hidden := tally.outcomes[mode, "answered"]:
+            yield (
+                f"the nodes of {counted(hidden, 'pair')} in mode {mode}, and the links that those "
+                "disclosed; the peer also has an encrypted copy of our graph"
+            )
     if policy and policy.paths:
         yield "the links that `paths` has shown"
     if tally.erased:
