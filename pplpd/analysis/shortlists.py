@@ -1,6 +1,6 @@
 """Which pairs are worth asking about. Only our own graph decides that, never an answer.
 
-Nodes are numbers here. Those from `graph.nodes` upwards stand for ids that the graph lacks.
+Nodes are given by number. The numbers from `graph.nodes` upwards stand for ids that the graph lacks.
 """
 
 from bisect import bisect_left
@@ -16,14 +16,14 @@ Mask = NDArray[np.bool_]
 
 EMPTY = -1  # a place on a shortlist that no candidate fills
 
-# The links that the third step of all walks may follow together: some seconds' work. Up to
-# this, the merits are exact.
+# The third steps of all walks may follow this many links in total, which takes some seconds.
+# Below this limit, the merits are exact.
 _THIRD_STEPS = 10**9
 _ENTRIES_AT_A_TIME = 10**6
 
 
 class Shortlists(NamedTuple):
-    """A row of candidates for each node, best first."""
+    """A row of candidates for each node, in order of merit: their score in our own graph."""
 
     nodes: Nodes
     candidates: Nodes
@@ -31,7 +31,10 @@ class Shortlists(NamedTuple):
 
 
 def kinds_of(graph: Graph, prefixes: Sequence[str], unknown: Sequence[str] = ()) -> Mask | None:
-    """If the prefixes make two kinds of node: which nodes, and `unknown` ids, are of the second."""
+    """Mark the nodes, and then the `unknown` ids, that have the later of two prefixes.
+
+    Return None unless the prefixes make two kinds of node.
+    """
     if len(set(prefixes)) < 2:
         return None
     first = bisect_left(range(graph.nodes), max(prefixes), key=graph.name)
@@ -42,7 +45,7 @@ def kinds_of(graph: Graph, prefixes: Sequence[str], unknown: Sequence[str] = ())
 def by_common_neighbours(
     graph: Graph, node: int, size: int, *, most_neighbours: int | None = None
 ) -> Shortlists:
-    """The nodes that share most neighbours with one, and then the best connected of the rest."""
+    """Shortlist one node's candidates by common neighbours, and fill up the list by degree."""
     shared = np.zeros(graph.nodes)
     for neighbour in _neighbours(graph, node).tolist():
         shared[graph.neighbours(neighbour)] += 1
@@ -61,7 +64,9 @@ def by_walks(
     most_neighbours: int | None = None,
     checkpoint: Callable[[], object] = lambda: None,
 ) -> Shortlists:
-    """By resource allocation over walks of two and of three links: A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A.
+    """Shortlist each node's candidates by resource allocation over walks of two and three links.
+
+    The merits are A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A, where A is the adjacency matrix and D has the degrees.
 
     Only `allowed` nodes are candidates. With `kinds`, which marks one of two kinds of node, a
     node's candidates are of the other kind. `checkpoint` is called often, and may raise.
@@ -78,11 +83,11 @@ def by_walks(
 def _walk(
     graph: Graph, nodes: Nodes, checkpoint: Callable[[], object]
 ) -> Iterator[tuple[Nodes, NDArray[np.float64]]]:
-    """For each node in turn: the nodes that its walks reach, and their merits."""
-    from scipy.sparse import csr_array  # slow to import
+    """Yield, for each node in turn, the nodes that its walks reach and their merits."""
+    from scipy.sparse import csr_array  # It is slow to import.
 
     degrees = graph.degrees()
-    # D⁻¹·A, with an empty last row for the unknown nodes.
+    # `step` is D⁻¹·A, with an empty last row for the unknown nodes.
     offsets = np.append(graph.offsets, graph.offsets[-1])
     offsets = offsets.astype(np.promote_types(np.int32, np.min_scalar_type(-offsets[-1] - 1)))
     chances = (1 / np.maximum(degrees, 1)).repeat(degrees)
@@ -102,9 +107,10 @@ def _walk(
 
 
 def _worth_following(two: Any, degrees: NDArray[np.int64], allowance: float) -> Any:
-    """Of a row whose third step would take over `allowance` links, keep the likeliest walks.
+    """Drop the unlikely two-step walks from each row whose third step exceeds `allowance` links.
 
-    A row sums to 1, so the entries that give each link 1 / `allowance` have no more links.
+    An entry stays if it gives each of its node's links a chance of at least 1 / `allowance`. A row
+    sums to 1, so the entries that stay have at most `allowance` links in all.
     """
     links, counts = degrees[two.indices], np.diff(two.indptr)
     totals = np.diff(np.append(0, links.cumsum())[two.indptr])
@@ -122,14 +128,14 @@ def _best(
     masks: list[Mask],
     most_neighbours: int | None,
 ) -> Shortlists:
-    """Choose each node's candidates from its mask. Of equal merits, the higher degree wins.
+    """Choose each node's candidates from its mask. The higher degree breaks a tie in merit.
 
-    A candidate that has over `most_neighbours` together with the node is taken only if there is
-    no other, so that the length of a list says nothing of the node's degree.
+    If a candidate and the node have over `most_neighbours` between them, the candidate is taken
+    only as a last resort. Leaving it out would let the list's length reveal the node's degree.
     """
     degrees = graph.degrees()
     by_degree = np.argsort(-degrees, kind="stable").astype(np.int32)
-    # Too small to change an order, but above the error of rounding.
+    # These factors are too close to 1 to reorder unequal merits, but exceed any rounding error.
     tie_breakers = np.empty(graph.nodes)
     tie_breakers[by_degree] = np.linspace(1 + 1e-7, 1, graph.nodes)
     distinct = {id(mask): mask for mask in masks}
@@ -171,12 +177,12 @@ def within_budget(
 ) -> Shortlists:
     """Keep the candidates that `budget` queries pay for.
 
-    Every node's best comes first, then those that fill its `top` rows, and then the rest. Within
-    each group, the higher merit comes first.
+    The budget goes first to each node's best candidate, then to its first `top` candidates, and
+    then to the rest. Within each of these groups, the higher merit comes first.
     """
     ranks, rows = np.nonzero(lists.candidates.T != EMPTY)
     groups = (ranks > 0).view(np.int8) + (ranks >= top)
-    # Two nodes at most share a pair, so no budget pays for more.
+    # A pair is on two shortlists at most, so the budget cannot pay for more entries than this.
     order = np.lexsort((-lists.merits[rows, ranks], groups))[: 2 * budget]
     ranks, rows = ranks[order], rows[order]
     pairs = np.column_stack([lists.nodes[rows], lists.candidates[rows, ranks]])
@@ -192,13 +198,16 @@ def within_budget(
 
 
 def queries_for(pairs: Nodes, with_degrees: bool) -> NDArray[np.int64]:
-    """What each pair adds to the cost of those before it: itself, and its ends' degrees."""
+    """Count the new queries that each pair needs: one for itself, and one for each end's degree.
+
+    A pair or a node that occurs earlier costs nothing again.
+    """
     queries = _is_first(pair_keys(*pairs.T)).astype(np.int64)
     return queries + _is_first(pairs.ravel()).reshape(-1, 2).sum(1) if with_degrees else queries
 
 
 def pair_keys(x: Nodes, y: Nodes) -> NDArray[np.int64]:
-    """One number for each pair, the same in either order."""
+    """Pack each pair into one number, which is the same in either order."""
     keys: NDArray[np.int64] = np.minimum(x, y).astype(np.int64)
     keys <<= 32
     keys |= np.maximum(x, y)

@@ -12,7 +12,7 @@ class PplpdError(Exception):
 
 
 class InputError(PplpdError):
-    """Wrong usage, configuration or input. Trying again unchanged will not help."""
+    """The usage, configuration or input is wrong. Trying again unchanged will not help."""
 
     exit_status = 2
 
@@ -32,11 +32,11 @@ class ProtectedError(InputError):
 
 
 class PeerError(PplpdError):
-    """The peer's fault or the network's, not ours."""
+    """The peer or the network is at fault."""
 
 
 class UnreachableError(PeerError):
-    """The peer takes no query at present, whatever it is about."""
+    """The peer cannot be asked at present, about any pair."""
 
 
 class ProtocolError(PeerError):
@@ -44,7 +44,7 @@ class ProtocolError(PeerError):
 
 
 class PolicyError(PplpdError):
-    """The peer's policy refuses."""
+    """The peer's policy refuses the query."""
 
     exit_status = 3
 
@@ -54,7 +54,7 @@ class StorageError(PplpdError):
 
 
 class UncertainCommitError(StorageError):
-    """A write has failed, but the database may have it all the same."""
+    """A write reported a failure, but the database may still have committed it."""
 
 
 class DaemonDownError(PplpdError):
@@ -62,7 +62,7 @@ class DaemonDownError(PplpdError):
 
 
 class TimedOutError(PplpdError, TimeoutError):
-    """The caller's timeout has passed. `job` goes on, if there is one."""
+    """The caller's timeout has passed. If `job` is set, that job keeps running."""
 
     exit_status = 4
 
@@ -72,7 +72,7 @@ class TimedOutError(PplpdError, TimeoutError):
 
 
 class NotAllowedError(PplpdError):
-    """Only the daemon's own user, or root, may do that."""
+    """The call is reserved for root and the daemon's own user."""
 
 
 def may_have_been_queued(job: int, why: Exception) -> str:
@@ -81,7 +81,10 @@ def may_have_been_queued(job: int, why: Exception) -> str:
 
 @contextmanager
 def ungrouped() -> Iterator[None]:
-    """Around a nursery: raise the first of our errors by itself, unless a bug came with it."""
+    """Unwrap a nursery's exception group, and raise the first `PplpdError` in it.
+
+    A group that also holds another `Exception` is raised whole, so that no bug is hidden.
+    """
     try:
         yield
     except BaseExceptionGroup as group:

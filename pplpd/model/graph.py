@@ -15,11 +15,12 @@ NO_NODES: Nodes = np.empty(0, np.int32)
 
 @dataclass(frozen=True, repr=False)
 class ProtectedIds:
-    """The ids that have opted out, and that a graph leaves out."""
+    """The ids of people who have opted out. The graph leaves them out."""
 
     listed: frozenset[str] = frozenset()
-    guarded: frozenset[str] = frozenset()  # other spellings, as with a spreadsheet's guard
-    # The listed ids that were no node of the file, each with its line.
+    # Other spellings of the listed ids, such as one with a spreadsheet's apostrophe in front.
+    guarded: frozenset[str] = frozenset()
+    # The listed ids that the graph file does not contain, each with its line in the list.
     unmatched: Mapping[str, int] = field(default_factory=dict)
 
     def __contains__(self, name: object) -> bool:
@@ -31,7 +32,7 @@ class Graph:
     """A graph whose nodes are numbered in the byte order of their UTF-8 ids.
 
     Node i is called `names[name_offsets[i]:name_offsets[i + 1]]`, and its neighbours, in
-    ascending order, are `targets[offsets[i]:offsets[i + 1]]`. Each link stands at both ends.
+    ascending order, are `targets[offsets[i]:offsets[i + 1]]`. A link is stored at both ends.
     """
 
     names: bytes
@@ -71,7 +72,7 @@ class Graph:
         return node if node < self.nodes and self.encoded_name(node) == encoded else None
 
     def neighbours(self, node: int | None) -> Nodes:
-        """An unknown node (None) has no neighbours, and differs in nothing else."""
+        """Return a node's neighbours. An unknown node (None) is treated as one without links."""
         if node is None:
             return NO_NODES
         return self.targets[self.offsets.item(node) : self.offsets.item(node + 1)]
@@ -94,7 +95,7 @@ class Graph:
 
 
 def among(numbers: NDArray[Any], ascending: NDArray[Any]) -> NDArray[np.bool_]:
-    """`np.isin` for a sorted array, which it does not sort again."""
+    """Mark the numbers that occur in a sorted array. `np.isin` would sort that array again."""
     if not len(ascending):
         return np.zeros(len(numbers), np.bool_)
     nearest = ascending.take(ascending.searchsorted(numbers), mode="clip")

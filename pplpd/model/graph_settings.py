@@ -38,13 +38,13 @@ Scheme = Literal["exact", "integer", "email", "phone", "hex"]
 
 MAX_PREFIX_LENGTH = 64
 MAX_COLUMNS = 4096
-MAX_SKIPPED_ROWS = 500  # as a title, and as a footer
-# These have no bearing on how the file is read.
+MAX_SKIPPED_ROWS = 500  # the limit for `title`, and for `footer`
+# These keys of `[graph]` do not affect how the file is read.
 DAEMON_KEYS = ("max_shrink", "protect_queries")
 
 
 class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """How a graph, a file of pairs or a list of ids is written. What is None is detected."""
+    """How a graph, a file of pairs or a list of ids is written. An option of None is detected."""
 
     format: Format | None = None
     encoding: str | None = None
@@ -81,7 +81,7 @@ class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
             raise ValueError(f"`width` is a number of fields, from 1 to {MAX_COLUMNS}")
 
     def given(self) -> dict[str, Any]:
-        """The reading options that are set."""
+        """Return the reading options that are set."""
         values = ((key, getattr(self, key)) for key in ReadingOptions.__struct_fields__)
         return {key: value for key, value in values if value is not None}
 
@@ -96,8 +96,8 @@ class GraphSettings(ReadingOptions, frozen=True, kw_only=True):
     prefixes: tuple[str, str] | None = None
     skip_bad_rows: bool = False
     protected: Path | None = None
-    max_shrink: Share | None = None  # of the links, that a reload may lose
-    protect_queries: bool | None = None  # off if absent, but then `check` advises it
+    max_shrink: Share | None = None  # the share of the links that a reload may lose
+    protect_queries: bool | None = None  # None means off, but `check` then recommends it
 
     def __post_init__(self) -> None:
         super().__post_init__()

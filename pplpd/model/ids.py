@@ -17,11 +17,11 @@ _INTEGER = re.compile(r"[+-]?[0-9]+")
 _EMAIL = re.compile(r'[^\s@<>,;:"]+@[^\s@<>,;:".]+(\.[^\s@<>,;:".]+)*')
 _HEX = re.compile(r"(?:0x|\\x|urn:uuid:)?([0-9a-f]+(?:-[0-9a-f]+)*)")
 
-# Left to itself, phonenumbers would spell letters as digits, and drop extensions.
+# This is checked first, because phonenumbers would turn letters into digits, and drop extensions.
 _PHONE = re.compile(r"(tel:)?[\d\s+()./\u2010-\u2015\u2212-]+")
 _SAVED_AS_FLOAT = re.compile(r"\+?\d+\.0")
 _INTERNATIONAL = re.compile(r"[^\d+]*\+[^+]*")
-_MOST_DIGITS = 15
+_MAX_DIGITS = 15
 # Up to this length, a national number may begin with its country's code by chance.
 _NATIONAL_DIGITS = 10
 
@@ -45,7 +45,7 @@ class IdScheme:
         return cls(settings.ids, region, settings.prefixes or ())
 
     def normalise(self, text: str) -> str:
-        """The agreed spelling of an id that may already carry one of the prefixes."""
+        """Return the agreed spelling of an id, which may already carry one of the prefixes."""
         for spelling in (text.lstrip(), _composed(text.lstrip())):
             for prefix in self.prefixes:
                 if spelling.startswith(prefix):
@@ -53,14 +53,17 @@ class IdScheme:
         return self.with_prefix("", text)
 
     def spellings(self, text: str) -> list[str]:
-        """Under which an id may have been saved, since a peer's ids are saved as it sent them."""
+        """List the spellings under which an id may be stored: normalised, and as it is given.
+
+        Both are needed, because the ids in a peer's queries are stored as the peer sent them.
+        """
         _check(text)
         with suppress(InputError):
             return list(dict.fromkeys([self.normalise(text), text]))
         return [text]
 
     def with_prefix(self, prefix: str, text: str) -> str:
-        """The agreed spelling of a bare id, as it stands in a graph file, behind `prefix`."""
+        """Normalise an id that has no prefix, as in a graph file, and put `prefix` before it."""
         text = _composed(text.strip())
         _check(text)
         match self.name:
@@ -114,7 +117,10 @@ def _hex(text: str) -> str:
 
 
 def _phone(text: str, region: str | None) -> str:
-    """In E.164. phonenumbers is slow to import, so each function here imports it on need."""
+    """Normalise a phone number to E.164.
+
+    phonenumbers is slow to import, so the functions below import it only when they are called.
+    """
     text = _visible(text)
     if _PHONE.fullmatch(text) and not _SAVED_AS_FLOAT.fullmatch(text):
         if region and _lacks_only_plus(text, region):
@@ -123,8 +129,8 @@ def _phone(text: str, region: str | None) -> str:
         # A number that changes when it is read again could never be queried.
         if number and (number == text or _e164(number, None) == number):
             return number
-        # The lengths that phonenumbers allows change, and two holders may have two releases.
-        if _INTERNATIONAL.fullmatch(text) and 0 < len(_digits(text)) <= _MOST_DIGITS:
+        # Accept any length, since two holders' releases of phonenumbers may allow different ones.
+        if _INTERNATIONAL.fullmatch(text) and 0 < len(_digits(text)) <= _MAX_DIGITS:
             return _of_any_length(text)
     advice = "" if region or "+" in text else " (a number without + needs `region`)"
     raise InputError(
@@ -133,7 +139,7 @@ def _phone(text: str, region: str | None) -> str:
 
 
 def could_be_foreign(text: str, region: str) -> bool:
-    """Whether a number without + was read as one of `region`, but is likelier to be foreign."""
+    """Tell whether a number without +, which was read as one of `region`, is likely foreign."""
     from phonenumbers import ndd_prefix_for_region
 
     ours, foreign = _phone(text, region), "+" + _digits(text)
@@ -146,7 +152,7 @@ def could_be_foreign(text: str, region: str) -> bool:
 
 
 def _visible(text: str) -> str:
-    """Contact lists put marks of direction round a number."""
+    """Remove invisible characters, such as the direction marks that contact lists add."""
     if text.isascii():
         return text
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
@@ -158,7 +164,10 @@ def _digits(text: str) -> str:
 
 
 def _lacks_only_plus(text: str, region: str) -> bool:
-    """As exchanges write numbers. Where lengths vary, phonenumbers would add the code again."""
+    """Tell whether a number has the region's country code but no +, as in call records.
+
+    In countries whose numbers vary in length, phonenumbers would add the code a second time.
+    """
     from phonenumbers import country_code_for_region
 
     if "+" in text or len(digits := _digits(text)) <= _NATIONAL_DIGITS:
@@ -176,9 +185,9 @@ def _is_in_use(number: str) -> bool:
 
 
 def _of_any_length(text: str) -> str:
-    """As phonenumbers would spell it if it allowed the length: without a trunk prefix."""
+    """Normalise a number whose length phonenumbers rejects, removing any trunk prefix."""
     number = "+" + _digits(text)
-    for _ in range(_MOST_DIGITS):
+    for _ in range(_MAX_DIGITS):
         shorter = _e164(number, None, any_length=True) or number
         if len(shorter) >= len(number):
             break

@@ -11,7 +11,7 @@ import msgspec
 
 class _Record(msgspec.Struct, frozen=True):
     def as_dict(self) -> dict[str, Any]:
-        """The record as it stands on the socket and in `--json`."""
+        """Return the fields as they appear on the socket and in `--json`."""
         fields: dict[str, Any] = msgspec.to_builtins(self)
         return fields
 
@@ -25,7 +25,7 @@ class Result(_Record, frozen=True, omit_defaults=True):
     mode: str
     common_neighbours: int | None = None
     local: int | None = None
-    terms: dict[str, int] | None = None  # the parts of the count
+    terms: dict[str, int] | None = None  # the terms that make up the count
     scores: dict[str, int | float] | None = None
     epsilon: float | None = None
     delta: float | None = None
@@ -36,16 +36,16 @@ class Result(_Record, frozen=True, omit_defaults=True):
     suite: str | None = None
     paths: int | None = None
     rank: int | None = None  # among x's candidates, in a recommendation for many nodes
-    partial: bool | None = None  # a peer, or another of x's candidates, has not been answered
+    partial: bool | None = None  # an answer is missing, from a peer or for another candidate of x
     final: bool | None = None  # refused or failed, and not asked again by `retry`
-    # With several peers, these stand in place of `common_neighbours`.
+    # With several peers, these replace `common_neighbours`.
     at_least: int | None = None
     estimate: int | None = None
     peers: "dict[str, Result] | None" = None
 
     @property
     def parts(self) -> "list[Result]":
-        """The result at each of its peers."""
+        """List the result from each peer. With one peer, that is this result itself."""
         return list(self.peers.values()) if self.peers else [self]
 
     @property
@@ -54,14 +54,14 @@ class Result(_Record, frozen=True, omit_defaults=True):
 
     @property
     def is_settled(self) -> bool:
-        """Whether `retry` leaves it as it is."""
+        """Tell whether the result is final, so that `retry` does not ask for it again."""
         return self.is_answered or bool(self.final)
 
 
 class Job(_Record, frozen=True):
-    """A job's progress. `reason` says why it waits or ended early, and `until` for how long.
+    """A job's progress. `reason` says why it waits or ended early, and `until` when a wait ends.
 
-    With several peers, the counts and the reason are those of the one that has done worst.
+    With several peers, the counts and the reason are those of the peer that has done worst.
     """
 
     job: int
@@ -77,18 +77,18 @@ class Job(_Record, frozen=True):
     submitted: str
     reason: str | None = None
     until: str | None = None
-    outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # its results, by status
+    outcomes: dict[str, int] = msgspec.field(default_factory=dict)  # counts, by status
     scores: list[str] = msgspec.field(default_factory=list)
-    limit: str | None = None  # the key of the budget for which it waits
-    kind: str = "pairs"  # or `nodes` or `all`, for many nodes; or `evaluation`
-    nodes: int | None = None  # of a recommendation for many
+    limit: str | None = None  # the policy key of the budget that the job is waiting for
+    kind: str = "pairs"  # `pairs`, `evaluation`, or `nodes` or `all` for recommendations
+    nodes: int | None = None  # how many nodes get recommendations, if there are several
     peers: "dict[str, Job] | None" = None
-    warning: str | None = None  # if it is unfinished, and names pairs that we now mean to hide
+    warning: str | None = None  # set if an unfinished job names pairs that we now want hidden
     hides_pairs: bool | None = None  # from the peer; None if the daemon is too old to say
 
     @property
     def parts(self) -> "list[Job]":
-        """The job at each of its peers."""
+        """List the job's progress at each peer. With one peer, that is this record itself."""
         return list(self.peers.values()) if self.peers else [self]
 
     @property
@@ -97,25 +97,25 @@ class Job(_Record, frozen=True):
 
     @property
     def is_refused(self) -> bool:
-        """Whether the peer has refused a pair, for good or until a budget frees."""
+        """Tell whether the peer has refused a pair, for good or until a budget is renewed."""
         return self.refused > 0 or self.limit is not None
 
 
 class Forecast(_Record, frozen=True):
-    """What a job would cost, of the peer's budgets, and when it would end."""
+    """How much of the peer's budgets a job would use, and when it would end."""
 
     pairs: int
     unknown: int  # pairs that name an id which our graph lacks
     cost: dict[str, int]
     sampled: bool  # the job is so long that the figures are estimates
-    left: dict[str, int | float | None] | None  # None if the peer did not say
-    waits: bool  # for a new window
+    left: dict[str, int | float | None] | None  # of each budget; None if the peer did not say
+    waits: bool  # the job would have to wait for a budget's next window
     seconds: float | None  # None if it cannot finish, or the peer is out of reach
     ends: str | None
     warnings: list[str]
-    nodes: dict[str, int] | None = None  # how many are finished when
+    nodes: dict[str, int] | None = None  # how many nodes are finished at each stage
     peer_set: str | None = None  # the command by which the peer would let the job finish at once
-    peers: "dict[str, Forecast] | None" = None  # with several, the rest is that of the last to end
+    peers: "dict[str, Forecast] | None" = None  # if set, the fields above are the slowest peer's
 
 
 class Plan(_Record, frozen=True):
@@ -129,21 +129,21 @@ class Plan(_Record, frozen=True):
     leak: str
     note: str | None = None
     forecast: Forecast | None = None
-    nodes: int | None = None  # of a recommendation for many
+    nodes: int | None = None  # how many nodes get recommendations, if there are several
 
 
 IndexState = Literal["building", "fetching", "ready", "failed"]
 
 
 class CertificateInfo(msgspec.Struct, frozen=True):
-    """What two holders compare, and when the certificate must have been renewed."""
+    """A certificate's fingerprint, which two holders compare, and its date of expiry."""
 
     fingerprint: str
     expires: str
 
 
 class MaskStatus(msgspec.Struct, frozen=True):
-    """How much is precomputed."""
+    """How many masks are precomputed, and how often a query found its mask ready."""
 
     ready: float  # the share of nodes that have a mask
     sealed_ready: int
@@ -154,12 +154,12 @@ class MaskStatus(msgspec.Struct, frozen=True):
 
 
 class IndexStatus(msgspec.Struct, frozen=True):
-    """An index for mode `blind`: our copy of a peer's, or without `peer` one of our own."""
+    """An index for mode `blind`: our copy of a peer's, or our own if `peer` is None."""
 
     peer: str | None
     state: IndexState
-    progress: float  # of the building or the fetching
+    progress: float  # the share that has been built or fetched
     bytes: int | None
     blind_size: int | None = None
-    large_nodes: int | None = None  # of our own
+    large_nodes: int | None = None  # set only for our own index
     error: str | None = None

@@ -1,4 +1,4 @@
-"""pplpd.toml."""
+"""The daemon's settings in pplpd.toml, and where that file is found."""
 
 import os
 from pathlib import Path
@@ -80,7 +80,11 @@ def load_config(path: Path) -> Config:
 
 
 def socket_path(path: Path) -> Path:
-    """A wrong key elsewhere in the file must not cut clients off from a daemon that runs."""
+    """Find the daemon's socket from the configuration file at `path`.
+
+    A mistake elsewhere in the file is ignored if the socket exists, so that clients can still
+    reach a daemon that is running.
+    """
     try:
         return load_config(path).socket
     except InputError:

@@ -12,12 +12,16 @@ _PR_SET_DUMPABLE = 4
 
 
 def spare_bytes(folder: Path) -> int:
-    """What anything else may still take of the folder's disk. A tiny disk keeps half."""
+    """Return the free bytes on the folder's disk, less those reserved for the ledger.
+
+    The reserve is at most half of the disk.
+    """
     disk = shutil.disk_usage(folder)
     return max(0, disk.free - min(_RESERVE, disk.total // 2))
 
 
 def write_atomically(path: Path, text: str, mode: int = 0o644) -> None:
+    """Replace a file in one step, so that a reader never sees half of it."""
     draft = path.with_name(f".{path.name}.new")
     draft.unlink(missing_ok=True)
     with open(draft, "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, mode)) as file:
@@ -29,13 +33,13 @@ def write_atomically(path: Path, text: str, mode: int = 0o644) -> None:
 
 
 def write_durably(path: Path, text: str) -> None:
-    """For the state folder, whose files are private and must outlast a power cut."""
+    """Write a private file that survives a power cut, as those in the state folder must."""
     write_atomically(path, text, 0o600)
     sync_name(path)
 
 
 def sync_name(path: Path) -> None:
-    """A new name is on disk only once its folder is."""
+    """Flush the file's folder to disk. Until then, a crash can undo a creation or a rename."""
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)
@@ -44,13 +48,16 @@ def sync_name(path: Path) -> None:
 
 
 def forbid_dumps() -> None:
-    """No core dump, even through a pipe, and no debugger but root's. An exec undoes it."""
+    """Keep the keys and the graph out of core dumps, and away from any debugger but root's.
+
+    This also stops dumps that are piped to a handler. An exec undoes it, so each child calls it.
+    """
     if ctypes.CDLL(None, use_errno=True).prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(0)):
         code = ctypes.get_errno()
         raise OSError(code, f"cannot forbid core dumps: {os.strerror(code)}")
 
 
 def release_free_memory() -> None:
-    """glibc keeps freed pages for as long as anything above them is in use, unless it is told."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # musl has none
+    """Return freed pages to the kernel. glibc keeps them while any page above them is in use."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # musl lacks this function.
         trim(ctypes.c_size_t(0))

@@ -1,4 +1,4 @@
-"""Putting other people's text, and our own numbers, in front of a reader."""
+"""Decoding and escaping untrusted text, and formatting numbers and times for people."""
 
 import math
 import re
@@ -12,7 +12,7 @@ DAY = 86400
 
 # Spreadsheets split on more than commas, and readers take # and % for comments.
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#%]')
-# These match the end of a spreadsheet's cell, and the start of a formula in the next.
+# The first pattern matches where a spreadsheet may end a cell, the second where a formula starts.
 CELL_BORDER, FORMULA = r"([;\t\r\n])", r"""(['" ]*[=+@-])"""
 _INNER_FORMULA = re.compile(CELL_BORDER + FORMULA)
 _LINES = re.compile(r"[\r\n]|^[ -~]+$")
@@ -21,9 +21,9 @@ _LINES = re.compile(r"[\r\n]|^[ -~]+$")
 def as_unicode(data: bytes) -> CharsetMatch | None:
     """Decode bytes in the Unicode encoding that they have, if any.
 
-    Code pages are never tried, since a wrong guess would change ids. Ids are no prose, so no
-    reading is dropped for looking messy. Almost any bytes are valid UTF-16, so without a mark it
-    must have a NUL, and give lines or plain ASCII.
+    Code pages are never tried, since a wrong guess would change ids. The library's test for
+    garbled text is off, because ids are not prose. Almost any bytes are valid UTF-16, so without a
+    byte-order mark it counts only if there is a NUL, and the text has line ends or is plain ASCII.
     """
     encodings = ["utf_8", "utf_16", "utf_32", *["utf_16_le", "utf_16_be"] * (b"\0" in data)]
     matches = from_bytes(data, cp_isolation=encodings, threshold=math.inf)
@@ -40,8 +40,9 @@ def printable(text: str) -> str:
 def spreadsheet_safe(text: str) -> str:
     """Put an apostrophe wherever a spreadsheet could see the start of a formula.
 
-    One that splits at semicolons or tabs disregards our quotes, so its cells begin within the text
-    too. Text that is guarded there always begins with an apostrophe, which tells our readers so.
+    A spreadsheet that splits at semicolons or tabs ignores our quotes, so a cell can also begin
+    inside the text. If an apostrophe is added there, one is added in front too. Our readers take
+    that as the sign to remove them all.
     """
     guarded, count = _INNER_FORMULA.subn(r"\1'\2", text)
     return "'" + guarded if count or text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
@@ -82,5 +83,5 @@ def size(count: float) -> str:
 
 
 def cause(error: BaseException) -> str:
-    """The operating system's words for an error, without the number and the path."""
+    """Return the operating system's words for an error, without the number and the path."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -1,4 +1,4 @@
-"""Reading a TOML file into a struct: its kinds of value, and errors that point at the key."""
+"""Reading a TOML file into a struct, with errors that name the key at fault."""
 
 import difflib
 import os
@@ -30,7 +30,8 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=
 def read_small_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(_USUAL_FILE_SIZE)  # a query reads one, and a large buffer is slow
+            # Most files are small, and allocating the largest buffer each time is slow.
+            data = file.read(_USUAL_FILE_SIZE)
             if len(data) == _USUAL_FILE_SIZE:
                 data += file.read(MAX_FILE_SIZE)
     except OSError as error:
@@ -70,7 +71,10 @@ def parse_table(text: str, path: Path) -> dict[str, Any]:
 
 
 def validate(table: dict[str, Any], struct: type[S], path: Path, source: str = "") -> S:
-    """Relative paths start beside `path`. Errors name it, unless the values have another source."""
+    """Convert a table that was read from `path` to `struct`.
+
+    Relative paths are resolved from the file's folder. Errors name `source`, or else the file.
+    """
 
     def parse(kind: Any, value: object) -> object:
         if kind is not Path:
@@ -86,7 +90,7 @@ def validate(table: dict[str, Any], struct: type[S], path: Path, source: str = "
 
 
 def rewrite(path: Path, text: str) -> None:
-    """Keeps the file's mode and, as far as we may, its owner: the daemon must still read it."""
+    """Replace a file. Keep its mode and, if permitted, its owner, so that the daemon can read it."""
     old = path.stat()
     write_atomically(path.resolve(), text, stat.S_IMODE(old.st_mode))
     for owner in ((-1, old.st_gid), (old.st_uid, -1)):
@@ -116,6 +120,6 @@ def _type_at(struct: type[msgspec.Struct], keys: list[str]) -> Any:
     found: Any = msgspec.inspect.type_info(struct)
     for key in keys:
         found = next(field.type for field in found.fields if field.name == key)
-        found = getattr(found, "types", [found])[0]  # through `| None`
+        found = getattr(found, "types", [found])[0]  # Take X from `X | None`.
         found = getattr(found, "item_type", found)
     return found

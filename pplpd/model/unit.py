@@ -1,4 +1,4 @@
-"""What the code knows about the systemd unit."""
+"""The systemd unit's user and paths, and the format of lines for its journal."""
 
 import os
 from pathlib import Path
@@ -11,7 +11,7 @@ _SYSLOG_PRIORITY = {"error": 3, "warning": 4, "info": 6}
 
 
 def runs_on(socket: Path) -> bool:
-    """Whether the daemon that has this socket is the unit's."""
+    """Tell whether this socket belongs to the daemon that the unit runs."""
     return socket.parent == SOCKET.parent
 
 
@@ -22,7 +22,10 @@ def how_to_start(socket: Path) -> str:
 
 
 def in_journal() -> bool:
-    """Whether standard error goes there. The variable alone may be inherited."""
+    """Tell whether standard error goes to the journal.
+
+    JOURNAL_STREAM may be inherited by a process whose output goes elsewhere, so check the inode.
+    """
     named = os.environ.get("JOURNAL_STREAM")
     return bool(named) and named == f"{(stream := os.fstat(2)).st_dev}:{stream.st_ino}"
 

@@ -13,7 +13,7 @@ _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]{1,253})
 
 
 def check_name(name: str) -> None:
-    """Names become file names, log fields and metric labels, so they are kept plain."""
+    """Refuse a name that is unfit to be a file name, a log field or a metric label."""
     if not _NAME.fullmatch(name):
         raise ValueError(
             "a name has 1 to 40 letters, digits, `.`, `_` or `-`, and starts with a letter or digit"
@@ -99,7 +99,10 @@ class Share(float):
 
 
 def span_of(text: str, now: float) -> tuple[float, float]:
-    """When the day or the second that the text names begins, and when it has ended."""
+    """Parse a date, a time or a duration ago, and return the start and end of what it names.
+
+    A date spans a day, and a time a second. A time without a zone is in UTC.
+    """
     with suppress(ValueError):
         return (now - Duration.parse(text),) * 2
     with suppress(ValueError):

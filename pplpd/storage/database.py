@@ -1,4 +1,7 @@
-"""What every database offers: one thread that commits in groups, and another that reads."""
+"""The interface that SQLite and PostgreSQL share.
+
+Each database has one thread that commits the queued writes in groups, and another that reads.
+"""
 
 import queue
 import threading
@@ -31,9 +34,10 @@ class Cursor(Protocol):
 
 
 class Connection(Protocol):
-    """Inside a transaction. Statements mark their values with `?`, or with `?1`, `?2` and so on.
+    """A connection, as the work of a transaction sees it.
 
-    Looking at a result may cost a round trip, which all the statements before it share.
+    Placeholders are written `?`, or `?1`, `?2` and so on. Looking at a result may cost a round
+    trip to the server, which also carries all the statements before it.
     """
 
     def execute(self, statement: str, values: Row = ..., /) -> Cursor: ...
@@ -41,36 +45,36 @@ class Connection(Protocol):
     def executemany(self, statement: str, rows: Iterable[Row], /) -> Cursor: ...
 
     def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
-        """`table` may end in a list of columns."""
+        """Insert rows. `table` is a table's name, which a list of columns may follow."""
 
     def insert_numbered(self, table: str, rows: Sequence[Row]) -> Iterator[int]:
-        """Returns the `id` that each row was given, which may also be read after the commit."""
+        """Insert rows, and return their new ids. The ids may also be read after the commit."""
 
     def lock(self, names: Iterable[str], *, shared: bool = False) -> None:
-        """Until the transaction ends, keep out every other that locks one of these names.
+        """Block other transactions that lock any of these names, until this one ends.
 
-        Shared locks do not keep out each other.
+        Shared locks do not block each other.
         """
 
     def leave_room(self) -> None:
-        """Let the transaction fail, rather than grow into the space that is kept for the ledger."""
+        """Make the transaction fail if it needs the disk space that is reserved for the ledger."""
 
     def now(self) -> float:
-        """By the wall clock of the database."""
+        """Return the time on the database's wall clock."""
 
 
 def marks(values: Sized) -> str:
-    """The placeholders for a list after IN."""
+    """Return a placeholder for each value, separated by commas."""
     return ",".join("?" * len(values))
 
 
 def naming(ids: Sized) -> str:
-    """The condition that a row's pair has one of the ids, which must be passed twice."""
+    """Return the SQL condition that x or y is one of the ids. Pass the ids to it twice."""
     return f"(x IN ({marks(ids)}) OR y IN ({marks(ids)}))"
 
 
 def records(record: Callable[..., T], cursor: Cursor) -> list[T]:
-    """A record for each row, with each column given by its name."""
+    """Make a record of each row, passing the columns as keyword arguments."""
     names = [column[0] for column in cursor.description or ()]
     return [record(**dict(zip(names, row, strict=True))) for row in cursor.fetchall()]
 
@@ -79,7 +83,7 @@ BatchWork = Callable[[Connection, list[Any]], Iterable[Any] | None]
 
 
 class Task:
-    """An item on its way through a thread, to the work that takes it and others like it."""
+    """An item queued for a database thread, the function that handles it, and the outcome."""
 
     def __init__(self, work: BatchWork, item: object = None) -> None:
         self.work = work
@@ -87,10 +91,11 @@ class Task:
         self.value: Any = None
         self.error: Exception | None = None
         self.ended = trio.Event()
-        self.given_up = False  # its caller has been told that it failed
+        self.given_up = False  # The caller has stopped waiting, and was given an error.
 
 
 def batches(group: list[Task]) -> Iterable[list[Task]]:
+    """Split a group into batches of tasks that have the same work."""
     by_work: dict[BatchWork, list[Task]] = {}
     for task in group:
         by_work.setdefault(task.work, []).append(task)
@@ -100,7 +105,10 @@ def batches(group: list[Task]) -> Iterable[list[Task]]:
 def perform(
     batch: list[Task], connection: Connection, commit: Callable[[], None] = lambda: None
 ) -> None:
-    """The work's values are read last, so that an iterator of them holds up no commit."""
+    """Run a batch's work, commit, and give each task its value.
+
+    The values are read after the commit, so that a lazy iterator of them does not delay it.
+    """
     wanted = [task for task in batch if not task.given_up]
     values = wanted[0].work(connection, [task.item for task in wanted]) if wanted else None
     commit()
@@ -109,7 +117,7 @@ def perform(
 
 
 class Database(ABC):
-    """SQLite or PostgreSQL. Every coroutine here raises StorageError if the store fails."""
+    """A database in SQLite or PostgreSQL. Its coroutines raise StorageError if it fails."""
 
     string_aggregate: ClassVar[str]  # the SQL function that joins a group's texts
 
@@ -120,22 +128,22 @@ class Database(ABC):
         self._token = trio.lowlevel.current_trio_token()
 
     async def write_transaction(self, work: Callable[[Connection], T]) -> T:
-        """Returns once the work is committed. Cancelling does not withdraw it."""
+        """Run `work` in a transaction, and wait for the commit. Cancelling does not stop it."""
         return await self.write_batched(lambda db, _: [work(db)], None)
 
     async def write_batched(
         self, work: Callable[[Connection, list[Item]], Iterable[T]], item: Item
     ) -> T:
-        """As `write_transaction`, but one call of `work` takes all the items queued for it."""
+        """Write like `write_transaction`, but pass all items queued for `work` in one call."""
         value: T = await self._outcome(self._writes, Task(work, item))
         return value
 
     async def write(self, statement: str, *values: object) -> int:
-        """Returns the number of rows changed."""
+        """Run one statement, and return the number of rows that it changed."""
         return await self.write_transaction(lambda db: db.execute(statement, values).rowcount)
 
     def submit(self, work: Callable[[Connection, list[Item]], None], item: Item) -> None:
-        """As `write_batched`, for work whose outcome nobody needs. Later reads still see it."""
+        """Queue a batched write without waiting for its outcome. Later reads wait for it."""
         self._last_submitted = Task(work, item)
         self._writes.put(self._last_submitted)
 
@@ -146,7 +154,7 @@ class Database(ABC):
         return await self.read_transaction(lambda db: records(record, db.execute(query, values)))
 
     async def read_transaction(self, work: Callable[[Connection], T]) -> T:
-        """Read what is committed. That holds up no write, and works on a full disk."""
+        """Read what is committed. Reading delays no write, and works on a full disk."""
         if self._last_submitted:
             await self._wait_for(self._last_submitted, is_write=True)
         value: T = await self._outcome(self._reads, Task(lambda db, _: [work(db)]))
@@ -154,19 +162,19 @@ class Database(ABC):
 
     @abstractmethod
     async def scrub(self, *, at_once: bool = False) -> str | None:
-        """Remove the copies of deleted rows that the store keeps, as far as it can.
+        """Remove the leftover copies of deleted rows, as far as the database can.
 
-        Without `at_once`, it may put off what is costly. It raises nothing, and returns what
-        it would usually have removed, but could not.
+        Costly steps may be postponed, unless `at_once` is set. Never raise: if copies remain that
+        would normally be gone, return a description of them.
         """
 
     @abstractmethod
     def _commit(self, group: list[Task]) -> None:
-        """On the writing thread. Calls `_end` for every task."""
+        """Commit a group on the writing thread, and call `_end` for every task."""
 
     @abstractmethod
     def _fetch(self, group: list[Task]) -> None:
-        """On the reading thread. Calls `_end` for every task."""
+        """Run a group on the reading thread, and call `_end` for every task."""
 
     async def _outcome(self, tasks: queue.SimpleQueue[Task | None], task: Task) -> Any:
         tasks.put(task)
@@ -179,14 +187,14 @@ class Database(ABC):
         await task.ended.wait()
 
     def _threads(self) -> list[Callable[[], None]]:
-        """What each does. The writing and the reading thread come first."""
+        """List the function that each thread runs. The writer and the reader come first."""
         return [
             partial(_serve, self._writes, self._commit),
             partial(_serve, self._reads, self._fetch),
         ]
 
     async def _finish(self, threads: list[threading.Thread]) -> None:
-        """Once the writing and the reading thread have been told to end."""
+        """Wait for the threads to end, once the writer and the reader have been told to."""
         for thread in threads:
             await trio.to_thread.run_sync(thread.join)
 
@@ -196,7 +204,8 @@ class Database(ABC):
                 task.error = error
                 task.ended.set()
 
-        with suppress(trio.RunFinishedError):  # nobody waited for a server that hung
+        # The event loop may have ended while this thread waited for a server that hung.
+        with suppress(trio.RunFinishedError):
             self._token.run_sync_soon(wake)
 
     @asynccontextmanager
@@ -216,7 +225,10 @@ class Database(ABC):
 async def number_slices(
     database: Database, column: str, rows: str, *values: object
 ) -> AsyncIterator[tuple[int, int]]:
-    """Ranges of a column of numbers that cover `rows`: a table, with a condition for `values`."""
+    """Yield ranges (start, stop) of an integer column that together cover some rows.
+
+    `rows` is a table's name. If there are `values`, it ends in a WHERE clause that takes them.
+    """
     query = f"SELECT min({column}) FROM {rows} {'AND' if values else 'WHERE'} {column} >= ?"
     stop = 0
     while (start := (await database.read(query, *values, stop))[0][0]) is not None:

@@ -14,7 +14,7 @@ _LOCK_SECONDS = 10
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Wait for other commands that hold the folder's lock, so that no change to a file is lost."""
+    """Hold a folder's lock, so that two commands cannot overwrite each other's changes."""
     folder.mkdir(exist_ok=True)
     descriptor, deadline = os.open(folder, os.O_RDONLY), time.monotonic() + _LOCK_SECONDS
     try:
@@ -31,7 +31,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def try_to_lock(descriptor: int) -> bool:
-    """The kernel drops the lock with the process, so it is never stale."""
+    """Take a lock if it is free. The kernel releases it when the process ends, however it ends."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

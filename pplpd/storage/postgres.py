@@ -1,4 +1,4 @@
-"""A database in PostgreSQL, with connections that end a silence and come back by themselves."""
+"""A database in PostgreSQL, whose connections time out on a silent server, and reconnect."""
 
 import math
 import os
@@ -19,14 +19,17 @@ from pplpd.storage.postgres_server import PostgresServer, Session
 from pplpd.storage.postgres_statements import PostgresConnection, PostgresTransaction
 from pplpd.storage.postgres_tables import migrate
 
-WAIT_SECONDS = 8.0  # for a task, its time in the queue included
-SILENCE_SECONDS = 7.0  # for a connection; longer than the server lets a statement take
-STALL_SECONDS = 4.0  # for a backend that holds locks; shorter than that
+# A caller waits this long for a task, including its time in the queue.
+WAIT_SECONDS = 8.0
+# A connection is cut after this long without an answer. It exceeds the statement timeout.
+SILENCE_SECONDS = 7.0
+# A stalled backend is stopped after this long, before those that wait for its locks time out.
+STALL_SECONDS = 4.0
 WATCH_SECONDS = 0.5
 _RECONNECT_AFTER = 0.25
 
-# No timeout of the server ends these waits, and they keep their locks: that for a standby, and
-# those for a replica which has stopped in the middle of a round trip.
+# This stops backends that hold locks while they wait for a standby, or for a replica of pplpd that
+# froze in the middle of a round trip. None of the server's own timeouts ends those waits.
 _END_STALLS = """
     SELECT wait_event, CASE WHEN wait_event = 'SyncRep' THEN pg_cancel_backend(pid)
                             ELSE pg_terminate_backend(pid) END
@@ -40,7 +43,7 @@ _END_STALLS = """
 
 
 class _ReconnectingSession:
-    """One thread's connection. Only `busy_for` and `cut` are for other threads."""
+    """One thread's connection. Other threads may use only `busy_for` and `cut`."""
 
     def __init__(self, server: PostgresServer) -> None:
         self._server = server
@@ -57,8 +60,13 @@ class _ReconnectingSession:
         return time.monotonic() - self._busy_since
 
     def use(self, action: str, work: Callable[[Session], None]) -> None:
-        """`work` must raise an error of ours, not of psycopg's, once it has asked to commit."""
-        if self._opened_at < self._server.fell_silent_at:  # rather than find that out again
+        """Run `work` on the connection, and connect first if need be.
+
+        A psycopg error can make `work` run again. So once `work` has asked for a commit, it must
+        raise a StorageError instead.
+        """
+        # If another connection has timed out since this one was opened, this one would too.
+        if self._opened_at < self._server.fell_silent_at:
             self.close()
         # An old connection may have died unseen, so its work gets a second try.
         for is_old in (True, False) if self._session else (False,):
@@ -107,14 +115,14 @@ class _ReconnectingSession:
 
     def _adopt(self, session: Session) -> None:
         with self._socket_lock:
-            # A descriptor of our own, since libpq may close its one at any time.
+            # Duplicate the descriptor, since libpq may close its own at any time.
             self._socket = socket.socket(fileno=os.dup(session.fileno()))
             self._session = session
             self._opened_at = self._busy_since = time.monotonic()
 
 
 class PostgresDatabase(Database):
-    """A database on a server. Each kind of work commits by itself, to take its locks at once."""
+    """A database on a server. Each batch is its own transaction, and takes its locks together."""
 
     string_aggregate = "string_agg"
 
@@ -125,17 +133,17 @@ class PostgresDatabase(Database):
         self._closed = threading.Event()
 
     async def prepare(self, holder: str, *, keep: bool = True) -> bool:
-        """Make the tables, or bring them up to date. Returns whether they are new."""
+        """Make the tables, or bring them up to date. Return whether they are new."""
 
         def work(connection: Any) -> bool:
             with connection.session.transaction(force_rollback=not keep):
                 return migrate(self._server, connection.session, holder)
 
-        # A write would first ask the tables for their version.
+        # This runs as a read, because a write first checks the version of the tables.
         return await self.read_transaction(work)
 
     async def scrub(self, *, at_once: bool = False) -> str | None:
-        """The server's vacuum, log and backups are its operator's."""
+        """Do nothing. The server's vacuum, log and backups are up to its operator."""
         return None
 
     def _commit(self, group: list[Task]) -> None:
@@ -185,7 +193,10 @@ class PostgresDatabase(Database):
         return [*super()._threads(), self._cut_silent_sessions, self._end_stalls]
 
     def _cut_silent_sessions(self) -> None:
-        """By each one's own time, since a task may have spent most of its time in the queue."""
+        """Cut each connection that has waited too long for the server.
+
+        A task's timeout is no guide to that, since the task may have spent it in the queue.
+        """
         while not self._closed.wait(WATCH_SECONDS):
             for session in (self._writer, self._reader, self._inspector):
                 if session.busy_for > SILENCE_SECONDS:
@@ -193,7 +204,7 @@ class PostgresDatabase(Database):
                     session.cut()
 
     def _end_stalls(self) -> None:
-        """Those of any replica, whenever work of ours takes long."""
+        """Stop the stalled backends of any replica, whenever our own work is taking long."""
 
         def work(session: Session) -> None:
             if "SyncRep" in dict(session.execute(_END_STALLS, [STALL_SECONDS]).fetchall()):
@@ -201,14 +212,14 @@ class PostgresDatabase(Database):
 
         while not self._closed.wait(WATCH_SECONDS):
             if max(self._writer.busy_for, self._reader.busy_for) > STALL_SECONDS / 2:
-                with suppress(StorageError):  # the work that waits will report it
+                with suppress(StorageError):  # The work that is waiting reports the failure.
                     self._inspector.use("inspect", work)
             else:
                 self._inspector.close()
         self._inspector.close()
 
     async def _finish(self, threads: list[threading.Thread]) -> None:
-        """The server loses nothing if we just leave, so it gets only a moment."""
+        """Give each thread a second to end, and then cut it off. The server loses no commit."""
         self._closed.set()
         for session, thread in zip((self._writer, self._reader), threads, strict=False):
             await trio.to_thread.run_sync(thread.join, 1)

@@ -1,4 +1,4 @@
-"""A PostgreSQL server: reaching it, refusing one that could lose a commit, wording its errors."""
+"""Connecting to a PostgreSQL server, checking that it keeps commits, and wording its errors."""
 
 import ipaddress
 import logging
@@ -25,17 +25,18 @@ Session = psycopg.Connection[tuple[Any, ...]]
 
 PASSWORD_CREDENTIAL = "database-password"
 OLDEST_SERVER = 13
-HEAD_START_SECONDS = 1.0  # of each address over the next
-_PREPARED_STATEMENTS = 200  # each size of a small batch has its own
+HEAD_START_SECONDS = 1.0  # An address is tried for this long before the next is tried too.
+_PREPARED_STATEMENTS = 200  # Each size of a small batch needs its own statement.
 _STANDBY_MEMORY_SECONDS = 15
 _DEFAULTS = {
     "connect_timeout": 4,
     "target_session_attrs": "read-write",
     "fallback_application_name": "pplpd",
 }
-# A replica that freezes with a lock is thrown out before those behind it give up.
-# Every statement has an index to use, though statistics from empty tables would deny it.
-# So one plan serves all values, and planning would cost more than the work.
+# The idle timeout is the shorter, so a replica that freezes while it holds a lock is disconnected
+# before the statements that wait for the lock time out.
+# Every statement has an index, but statistics taken from empty tables would favour a scan. With
+# scans off, one plan suits all values, which saves planning that costs more than the work.
 _SETTINGS = """
     SET statement_timeout = '6s'; SET idle_in_transaction_session_timeout = '4s';
     SET default_transaction_isolation = 'read committed'; SET search_path = pplpd;
@@ -47,28 +48,28 @@ SETTINGS_THAT_ARE_OFF = """
     FROM unnest(ARRAY['fsync', 'full_page_writes', 'synchronous_commit']) AS name
     WHERE current_setting(name) = 'off'
 """
-# With any of these, libpq makes sure who the server is.
+# With any of these options, libpq authenticates the server.
 _VERIFYING = {
     ("sslmode", "verify-full"),
     ("sslmode", "verify-ca"),
     ("channel_binding", "require"),
     ("gssencmode", "require"),
 }
-# What comes of a session that changes under us, and so lacks our settings and statements.
+# These errors occur when a pooler swaps our session for one without our statements and settings.
 _LOST_STATEMENT = errors.DuplicatePreparedStatement | errors.InvalidSqlStatementName
 _LOST_SETTINGS = errors.UndefinedTable | errors.InvalidSchemaName
 
-logging.getLogger("psycopg").disabled = True  # its warnings quote rows
+logging.getLogger("psycopg").disabled = True  # Its warnings quote rows, which hold ids.
 
 
 class PostgresServer:
-    """Where the database is. As text it names the host and the database, never the password."""
+    """A server's connection settings. `str` gives its host and database, never the password."""
 
     def __init__(self, url: str, may_disable: Collection[str] = ()) -> None:
         self._parameters = _parse(url)
         self._may_disable = may_disable
         self._is_pooled = False
-        # What one connection has found out, for the others. On the monotonic clock.
+        # A connection that meets one of these faults notes the monotonic time here, for the others.
         self.fell_silent_at = self.lacked_standby_at = -math.inf
         self.password_in_url = "password" in self._parameters
         credential = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), PASSWORD_CREDENTIAL)
@@ -82,9 +83,9 @@ class PostgresServer:
 
     @property
     def is_unverified(self) -> bool:
-        """Whether we would trust whoever answers at the address of another machine."""
-        # Only a connection has the options that libpq takes from the environment and a `service`.
-        # With the port 0 it fails at once, before any lookup or packet.
+        """Tell whether the server is on another machine, and libpq would not authenticate it."""
+        # Only a connection object shows the options that come from the environment or a `service`.
+        # With port 0 the attempt fails at once, before any DNS lookup or packet.
         conninfo = make_conninfo(**self._parameters | {"port": "0"})
         found = psycopg.pq.PGconn.connect_start(os.fsencode(conninfo)).info
         options = {each.keyword.decode(): os.fsdecode(each.val or b"") for each in found}
@@ -92,7 +93,10 @@ class PostgresServer:
         return not all(map(_is_local, hosts)) and _VERIFYING.isdisjoint(options.items())
 
     def connect(self, connected: Callable[[Session], None] = lambda _: None) -> Session:
-        """`connected` gets the session before its first statement, so that it can end a wait."""
+        """Open a session and check the server.
+
+        `connected` gets the session before its first statement, so the caller can cut it if it hangs.
+        """
         parameters: dict[str, Any] = {**_DEFAULTS, **self._parameters, "client_encoding": "UTF8"}
         try:
             with ExitStack() as on_failure:
@@ -103,9 +107,9 @@ class PostgresServer:
                 on_failure.pop_all()
         except psycopg.Error as error:
             raise self.failure("reach", error) from None
-        except (OSError, RuntimeError) as error:  # such as no descriptor, or no thread
+        except (OSError, RuntimeError) as error:  # We may be out of descriptors or threads.
             raise StorageError(f"cannot reach {self}: {cause(error)}") from None
-        except UnicodeError:  # its words could quote the password
+        except UnicodeError:  # Its message could quote the password.
             raise StorageError(
                 f"cannot reach {self}: its host's name, or another part of `database`, has a "
                 "character that is not allowed there"
@@ -116,7 +120,7 @@ class PostgresServer:
         # With one type for all integers, a statement is prepared once.
         session.adapters.register_dumper(int, Int8BinaryDumper)
         session.prepare_threshold, session.prepared_max = 1, _PREPARED_STATEMENTS
-        self._require_fit(session)
+        self._require_supported(session)
         session.execute(_SETTINGS)
         query = f"SELECT pg_backend_pid(), ({SETTINGS_THAT_ARE_OFF})"
         [(pid, settings_off)] = session.execute(query).fetchall()
@@ -132,7 +136,7 @@ class PostgresServer:
         )
         if "synchronous_commit" not in unsafe:
             remedy += (
-                ". If its storage is safe without, as with Neon or ZFS, list that in "
+                ". If its storage is safe with that off, as with Neon or ZFS, list the setting in "
                 "`database_may_disable` in pplpd.toml"
             )
         raise StorageError(
@@ -140,7 +144,7 @@ class PostgresServer:
         )
 
     def failure(self, action: str, error: psycopg.Error) -> StorageError:
-        """The server's detail and context are left out, since they quote rows."""
+        """Word an error for the user. Leave out the server's detail and context: they quote rows."""
         if isinstance(error, errors.QueryCanceled) and self._lacks_standby:
             return self.lacks_standby()
         said = error.diag.message_primary or str(error).strip().partition("\n")[0]
@@ -153,7 +157,7 @@ class PostgresServer:
             self._is_pooled and isinstance(error, _LOST_SETTINGS)
         ):
             remedy = (
-                "that comes of a pooler in transaction mode, such as PgBouncer. Connect to the "
+                "the cause is a pooler in transaction mode, such as PgBouncer. Connect to the "
                 "server directly, or set `pool_mode = session`"
             )
         else:
@@ -175,7 +179,7 @@ class PostgresServer:
     def _lacks_standby(self) -> bool:
         return time.monotonic() < self.lacked_standby_at + _STANDBY_MEMORY_SECONDS
 
-    def _require_fit(self, session: Session) -> None:
+    def _require_supported(self, session: Session) -> None:
         if (version := session.info.server_version // 10000) < OLDEST_SERVER:
             raise StorageError(f"{self} is PostgreSQL {version}; upgrade it to {OLDEST_SERVER}")
         if (encoding := session.info.parameter_status("server_encoding")) != "UTF8":
@@ -186,7 +190,10 @@ class PostgresServer:
 
 
 def _first_to_answer(addresses: list[dict[str, Any]]) -> Session:
-    """They are tried in order, but the timeout of a silent one does not hold up the rest."""
+    """Connect to the first address that answers.
+
+    The attempts start in order and overlap, so that a silent address does not delay the rest.
+    """
     untried, failures = addresses[::-1], []
     trying: set[Future[Session]] = set()
     while untried or trying:
@@ -232,7 +239,11 @@ def _is_local(host: str) -> bool:
 
 
 def _parse(url: str) -> dict[str, Any]:
-    """No error here may quote the URL, or a part that a stray character has cut off a password."""
+    """Parse the database's URL, without quoting any of it in an error.
+
+    An unescaped character can push part of the password into the host, the port or the name, which
+    later messages would show. So such a URL is refused.
+    """
     try:
         parameters = conninfo_to_dict(url)
     except (psycopg.Error, UnicodeError):

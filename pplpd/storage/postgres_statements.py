@@ -14,11 +14,11 @@ from pplpd.storage.database import Cursor, Row, marks
 from pplpd.storage.postgres_server import SETTINGS_THAT_ARE_OFF, PostgresServer, Session
 from pplpd.storage.postgres_tables import require_known
 
-_MAX_VALUES = 30_000  # in one statement
-# Each length of a list is a statement of its own, whose plan keeps about 1 KB for each value.
+_MAX_VALUES = 30_000  # the most placeholders in one statement
+# Longer statements are not prepared. Each length needs its own plan, of about 1 KB for each value.
 _MAX_PREPARED_VALUES = 128
 _NOW = "SELECT date_part('epoch', clock_timestamp())"
-# Either can change under a live connection, so each transaction looks again.
+# The settings and the schema can change while we are connected, so each transaction checks them.
 _PRECONDITIONS = f"SELECT ({SETTINGS_THAT_ARE_OFF}), (SELECT version FROM holder)"
 
 
@@ -50,7 +50,7 @@ class PostgresConnection:
         return (number for cursor in cursors for (number,) in sorted(cursor.fetchall()))
 
     def lock(self, names: Iterable[str], *, shared: bool = False) -> None:
-        """Always in the same order, so that no two transactions wait for each other."""
+        """Take advisory locks, in a fixed order so that two transactions cannot deadlock."""
         keys = sorted({int.from_bytes(sha256(name.encode()).digest()[:7]) for name in names})
         function = "pg_advisory_xact_lock_shared" if shared else "pg_advisory_xact_lock"
         self.execute(
@@ -59,7 +59,7 @@ class PostgresConnection:
         )
 
     def leave_room(self) -> None:
-        """The server's disk is its operator's."""
+        """Do nothing. The server's disk space is up to its operator."""
 
     def now(self) -> float:
         return float(self.execute(_NOW).fetchall()[0][0])
@@ -99,7 +99,7 @@ class PostgresTransaction(PostgresConnection):
         self._stack.__exit__(*error)
 
     def commit(self) -> None:
-        """The last statements travel with it. Raises UncertainCommitError if it fails."""
+        """Send any remaining statements and the commit. Raise UncertainCommitError on failure."""
         self._wait(for_round_trip=0)
         # If its wait for a standby is cancelled, the server warns, and then reports success.
         warned_in: list[str | None] = []

@@ -3,7 +3,7 @@
 from pplpd.model.errors import StorageError
 from pplpd.storage.postgres_server import PostgresServer, Session
 
-_MAKING = int.from_bytes(b"pplpd")  # the key of a lock
+_MIGRATION_LOCK = int.from_bytes(b"pplpd")  # the key of the advisory lock that a migration holds
 
 # The tables of the SQLite files, and a few more for replicas.
 # Step n takes the schema from version n to n + 1. Steps are only ever added.
@@ -80,9 +80,9 @@ def require_known(server: PostgresServer, version: int) -> None:
 
 
 def migrate(server: PostgresServer, session: Session, name: str) -> bool:
-    """Inside a transaction, make the tables or bring them up to date. True if they are new."""
-    session.execute("SELECT pg_advisory_xact_lock($1)", [_MAKING])
-    # The catalogues are read as tables: their caches may predate the lock.
+    """Make or upgrade the tables, in the caller's transaction. Return whether they are new."""
+    session.execute("SELECT pg_advisory_xact_lock($1)", [_MIGRATION_LOCK])
+    # Query the catalogues directly, because the session's cache of them may predate the lock.
     [(has_schema, has_tables)] = session.execute(
         """SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'pplpd'),
                   EXISTS (SELECT FROM pg_tables WHERE (schemaname, tablename) = ('pplpd', 'holder'))

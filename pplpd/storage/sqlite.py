@@ -23,8 +23,8 @@ T = TypeVar("T")
 OLDEST_SQLITE = (3, 32)
 _BUSY_MS = 5000
 _SCRUB_SECONDS = 5
-_MOST_PAGES = 2**30 - 1
-_LARGEST_REWRITE = 256 * 2**20  # it is done in memory
+_MAX_PAGES = 2**30 - 1
+_LARGEST_REWRITE = 256 * 2**20  # VACUUM builds its copy in memory.
 _SETTINGS = f"""
     PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
     PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 8388608;
@@ -33,7 +33,11 @@ _SETTINGS = f"""
 
 
 class Schema:
-    """A file's tables. Step n of `migrations` takes it to version n + 1. Steps are only added."""
+    """The tables of one file, as a list of migrations.
+
+    Step n takes the file from version n to n + 1, and steps are only ever appended. `if_lost` ends
+    the error for a damaged file, and says what happens if the file is moved away.
+    """
 
     def __init__(self, application_id: int, migrations: Sequence[str], if_lost: str) -> None:
         self.application_id = application_id
@@ -50,7 +54,7 @@ class Schema:
 class _Connection(sqlite3.Connection):
     def __init__(self, path: Path) -> None:
         super().__init__(path, isolation_level=None, check_same_thread=False)
-        self.left_room = False  # in the latest transaction
+        self.left_room = False  # The latest transaction called `leave_room`.
         self._path = path
 
     def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
@@ -62,7 +66,7 @@ class _Connection(sqlite3.Connection):
         return iter([cursor.lastrowid or 0 for cursor in added])
 
     def lock(self, names: Iterable[str], *, shared: bool = False) -> None:
-        """Only one connection ever writes."""
+        """Do nothing, since only one connection ever writes."""
 
     def leave_room(self) -> None:
         # A new page takes room twice: in the log, and then in the file.
@@ -75,10 +79,10 @@ class _Connection(sqlite3.Connection):
         self.execute("BEGIN IMMEDIATE")
 
     def end_transaction(self) -> None:
-        with suppress(sqlite3.Error):  # SQLite rolls back by itself on some errors
+        with suppress(sqlite3.Error):  # SQLite rolls back by itself on some errors.
             self.rollback()
         if self.left_room:
-            _pragma(self, f"max_page_count = {_MOST_PAGES}")
+            _pragma(self, f"max_page_count = {_MAX_PAGES}")
 
     def now(self) -> float:
         return time.time()
@@ -100,11 +104,14 @@ class SqliteDatabase(Database):
         self._changes_when_rewritten: int | None = None
 
     async def scrub(self, *, at_once: bool = False) -> str | None:
-        """`secure_delete` wipes a row, but not its copies in the log or in the gaps of pages."""
+        """Rewrite the file, and empty its write-ahead log.
+
+        `secure_delete` wipes a row, but not its copies in the log or in the unused parts of pages.
+        """
         try:
             obstacle = await self._rewrite_if_due(at_once)
             with trio.fail_after(_SCRUB_SECONDS):
-                while not await self._aside(self._empty_log):  # noqa: ASYNC110 (another program)
+                while not await self._between_transactions(self._empty_log):  # noqa: ASYNC110 (another program)
                     await trio.sleep(0.1)
         except (StorageError, trio.TooSlowError) as error:
             cause = str(error) or "another program is reading it"
@@ -113,26 +120,26 @@ class SqliteDatabase(Database):
         return obstacle and f"stray copies in {self.path}, {obstacle}"
 
     async def _rewrite_if_due(self, at_once: bool) -> str | None:
-        """Writes wait meanwhile, about 10 ms for each MiB, so a larger file gets it more rarely.
+        """Run VACUUM if it is due. If it cannot be run on this file, return the reason.
 
-        Returns why the file cannot get it at all, if that is so.
+        It blocks writes for about 10 ms for each MiB, so a larger file is rewritten less often.
         """
         [(size,)] = await self.read(
             "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
         )
         if size > _LARGEST_REWRITE:
             return "which is over 256 MiB; stop the daemon, and run VACUUM on it with sqlite3"
-        if size > await self._aside(partial(spare_bytes, self.path.parent)):
+        if size > await self._between_transactions(partial(spare_bytes, self.path.parent)):
             return "until the disk has room for a copy of it"
         due = at_once or trio.current_time() >= self._rewritten_at + 60 * (size // 2**20)
         changes = self._connection.total_changes
         if due and changes != self._changes_when_rewritten:
-            await self._aside(lambda: self._connection.execute("VACUUM").fetchall())
+            await self._between_transactions(lambda: self._connection.execute("VACUUM").fetchall())
             self._rewritten_at, self._changes_when_rewritten = trio.current_time(), changes
         return None
 
-    async def _aside(self, work: Callable[[], T]) -> T:
-        """Between transactions, and on the reading thread, so that no read of ours is open."""
+    async def _between_transactions(self, work: Callable[[], T]) -> T:
+        """Run `work` while no transaction is open: on the reading thread, with writes blocked."""
 
         def alone(*_: object) -> list[T]:
             with self._writing:
@@ -185,7 +192,7 @@ class SqliteDatabase(Database):
         """Turn a failure of the store into a StorageError, and leave a bug as it is."""
         if _is_full(error) and action == "write" and self._connection.left_room:
             problem = f"{NO_ROOM}; free some space, or forget some jobs"
-        elif isinstance(error, MemoryError):  # which is how SQLite reports its own lack
+        elif isinstance(error, MemoryError):  # SQLite raises this when it runs out of memory.
             problem = "there is too little memory"
         elif isinstance(error, sqlite3.Error | OSError):
             problem = f"{error}; check the disk"
@@ -219,8 +226,9 @@ async def open_database(path: Path, schema: Schema) -> AsyncIterator[SqliteDatab
 
 
 def inspect_database(path: Path, schema: Schema, read: Callable[[sqlite3.Connection], T]) -> T:
-    """Check an existing file as a start would, and read from it, changing nothing."""
-    # Without a log to replay, `immutable` keeps SQLite from leaving side files that we own.
+    """Check an existing file as the daemon does at start-up, and read from it, changing nothing."""
+    # `immutable` keeps SQLite from creating side files, which would belong to this user and not to
+    # the daemon's. It ignores the write-ahead log, so it can be used only if there is none.
     has_log = path.with_name(path.name + "-wal").exists()
     uri = f"{path.absolute().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
     try:
@@ -283,7 +291,7 @@ def _verify(connection: sqlite3.Connection, path: Path, schema: Schema) -> None:
             f"{len(schema.migrations)}. Upgrade pplpd"
         )
     if version < len(schema.migrations):
-        # Skips what this SQLite cannot parse, such as a trigger that a migration is to drop.
+        # This makes SQLite skip what it cannot parse, such as a trigger that a migration will drop.
         connection.execute("PRAGMA writable_schema = ON")
     if _pragma(connection, "integrity_check(1)") != "ok":
         raise schema.damaged(path, "it fails SQLite's integrity check")

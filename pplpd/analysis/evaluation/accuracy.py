@@ -12,12 +12,12 @@ _Z = 1.959964
 
 
 def auc(links: Scores, non_links: Scores) -> float:
-    """The chance that a link outscores a non-link. A tie counts half, and most pairs tie at 0."""
+    """Return the chance that a link outscores a non-link. A tie, which is common, counts half."""
     return float(_share_beaten(links, non_links).mean())
 
 
 def precision_at(k: int, links: Scores, non_links: Scores) -> float:
-    """The share of links among the k best pairs, averaged over every order of the ties."""
+    """Return the share of links among the k best pairs, averaged over every order of the ties."""
     pairs = np.concatenate((links, non_links))
     cut = np.sort(pairs)[-k]
     places_left = k - (pairs > cut).sum()
@@ -26,12 +26,15 @@ def precision_at(k: int, links: Scores, non_links: Scores) -> float:
 
 
 def wilson(share: float, trials: int) -> tuple[float, float]:
-    """Wilson's score interval for a proportion."""
+    """Return Wilson's score interval for a proportion."""
     return _score_interval(share, lambda truth: truth * (1 - truth) / trials)
 
 
 def auc_interval(area: float, links: int, non_links: int) -> tuple[float, float]:
-    """Newcombe's method 5 (2006). Unlike a bootstrap, it keeps a width when the AUC is 1."""
+    """Return an interval for the AUC, by Newcombe's method 5 (2006).
+
+    A bootstrap would give an interval of no width when the AUC is 1.
+    """
 
     def variance(truth: float) -> float:
         spread = (1 - truth) / (2 - truth) + truth / (1 + truth)
@@ -44,7 +47,7 @@ def auc_interval(area: float, links: int, non_links: int) -> tuple[float, float]
 def auc_gain(
     before: tuple[Scores, Scores], after: tuple[Scores, Scores]
 ) -> tuple[float, float, float]:
-    """The rise in AUC on the same pairs, and its interval, after DeLong et al. (1988)."""
+    """Return the rise in AUC on the same pairs, and its interval, after DeLong et al. (1988)."""
     by_link = _share_beaten(*after) - _share_beaten(*before)
     by_non_link = _share_beaten(*after[::-1]) - _share_beaten(*before[::-1])
     gain = float(by_link.mean())
@@ -61,7 +64,7 @@ def _share_beaten(scores: Scores, rivals: Scores) -> Scores:
 
 
 def _score_interval(observed: float, variance: Callable[[float], float]) -> tuple[float, float]:
-    """The true values from which the observed one is within _Z standard errors."""
+    """Find the range of true values that lie within `_Z` standard errors of the observed one."""
 
     def bound(outside: float) -> float:
         inside = observed

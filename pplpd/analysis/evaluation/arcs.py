@@ -27,18 +27,18 @@ class ArcSet:
         return ArcSet(np.insert(self.arcs, self.arcs.searchsorted(added), added))
 
     def without(self, links: Pairs) -> "ArcSet":
-        """All of `links` must be present."""
+        """Return the graph without `links`, all of which must be in it."""
         x, y = links.T
         arcs = np.concatenate((_pack(x, y), _pack(y, x)))
         return ArcSet(np.delete(self.arcs, self.arcs.searchsorted(arcs)))
 
     def links(self) -> Pairs:
-        """Each link once, with x < y, in ascending order."""
+        """List each link once, with x < y, in ascending order."""
         x, y = np.divmod(self.arcs, _STRIDE)
         return np.column_stack((x[x < y], y[x < y]))
 
     def linked_below(self, limit: int) -> int:
-        """How many of the nodes numbered below `limit` have a link."""
+        """Count the nodes numbered below `limit` that have a link."""
         return int(np.count_nonzero(self.degree(np.arange(limit))))
 
     def has(self, pairs: Pairs) -> NDArray[np.bool_]:
@@ -49,11 +49,11 @@ class ArcSet:
         return ends - starts
 
     def degrees(self, pairs: Pairs) -> Pairs:
-        """The degrees of x and y. A link between the two would betray itself, so it is left out."""
+        """Return the degrees of x and y, less any link between them: that is being predicted."""
         return self.degree(pairs) - self.has(pairs)[:, np.newaxis]
 
     def neighbours(self, nodes: Numbers) -> Numbers:
-        """Those of each node in turn, so with repeats."""
+        """Concatenate the neighbours of all the nodes, keeping repeats."""
         starts, ends = self._spans(nodes)
         lengths = ends - starts
         places = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
@@ -61,20 +61,20 @@ class ArcSet:
         return neighbours
 
     def common_neighbours(self, pairs: Pairs) -> tuple[Numbers, Numbers]:
-        """For each common neighbour of each pair: the pair's row, and the neighbour."""
+        """List every common neighbour of every pair, as two arrays: the pair's row, and the node."""
         shared = []
         for starts, ends in zip(*self._spans(pairs), strict=True):
-            # Look up the few among the many, so that a hub costs no more than its partner.
+            # Search the longer list for the items of the shorter, so that a hub costs little.
             few, many = sorted((self.arcs[s:e] for s, e in zip(starts, ends, strict=True)), key=len)
             shared.append(_shared_targets(few, many))
         rows = np.arange(len(pairs)).repeat([len(nodes) for nodes in shared])
         return rows, np.concatenate([self.arcs[:0], *shared])
 
     def paths(self, pairs: Pairs) -> Numbers:
-        """For each pair, the simple paths of three links."""
+        """Count the simple paths of three links between the ends of each pair."""
         matrix = self.matrix(int(pairs.max(initial=0)) + 1)
         reach = (matrix @ np.diff(matrix.indptr))[pairs]
-        # From the end that has fewer walks of two links.
+        # Start from the end that has fewer walks of two links.
         starts, ends = np.take_along_axis(pairs, reach.argsort(axis=1), axis=1).T
         cuts = np.flatnonzero(np.diff(reach.min(axis=1).cumsum() // _WALKS_AT_A_TIME)) + 1
         walks = [
@@ -83,12 +83,12 @@ class ArcSet:
                 np.split(starts, cuts), np.split(ends, cuts), strict=True
             )
         ]
-        # A walk that takes the pair's own link must go back along one of its three.
+        # If the pair is linked, subtract the walks that use that link, since they repeat a node.
         paths: Numbers = np.concatenate(walks) - self.has(pairs) * (self.degree(pairs).sum(1) - 1)
         return paths
 
     def matrix(self, at_least: int) -> Any:
-        """The adjacency matrix, with at least so many rows."""
+        """Build the adjacency matrix, with `at_least` rows or more."""
         graph = self.unnamed_graph(max(at_least, int(self.arcs.max(initial=0)) // _STRIDE + 1))
         ones = np.ones(len(self.arcs), np.int64)
         return csr_array((ones, graph.targets, graph.offsets), (graph.nodes, graph.nodes))
@@ -98,15 +98,15 @@ class ArcSet:
         return Graph(b"", np.zeros_like(offsets), offsets, (self.arcs % _STRIDE).astype(np.int32))
 
     def _spans(self, nodes: Numbers) -> tuple[Numbers, Numbers]:
-        """Where each node's arcs start and end."""
+        """Find where each node's arcs start and end."""
         find = self.arcs.searchsorted
         return find(nodes * _STRIDE), find((nodes + 1) * _STRIDE)
 
 
 def align(first: Graph, second: Graph) -> tuple[list[str], ArcSet, ArcSet]:
-    """The sorted ids of the first graph's linked nodes, and both graphs numbered by that list.
+    """Give two graphs one numbering. Return the ids of the first graph's linked nodes, and both.
 
-    Nodes that only the second graph links get the numbers after it.
+    The ids are sorted, and a node's number is its place among them. Other nodes get later numbers.
     """
     linked = first.degrees() > 0
     names = [first.name(node) for node in np.flatnonzero(linked).tolist()]
@@ -130,7 +130,7 @@ def _pack(x: Numbers, y: Numbers) -> Numbers:
 
 
 def _shared_targets(few: Numbers, many: Numbers) -> Numbers:
-    """Takes the arcs of two nodes."""
+    """Find the common neighbours of two nodes, given the arcs of each."""
     if not len(few):
         return few
     targets = few % _STRIDE

@@ -1,4 +1,4 @@
-"""How good the table of `recommend --nodes` would be, against the pairs that it spends."""
+"""The precision that `recommend --nodes` would reach, by the number of pairs that it asks about."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pplpd.analysis.evaluation.arcs import ArcSet, Numbers, Pairs
 from pplpd.analysis.shortlists import EMPTY, Shortlists, by_walks, pair_keys
 
-NODES = 200
-NEW_NODE_LINKS = 3  # at most
+NODES = 200  # the size of each group of nodes
+NEW_NODE_LINKS = 3  # A node with at most this many links counts as new.
 _SHORTLISTS = (25, 50, 100, 200)
 
 
@@ -25,11 +25,11 @@ class Point:
 
 @dataclass(frozen=True)
 class Curve:
-    """For one group of nodes. A hit is a link of either graph that we do not know."""
+    """The precision for one group of nodes. A hit is a link of either graph that we do not know."""
 
     nodes: int
-    alone: float  # the head of the shortlist, for no pairs at all
-    possible: float  # below 1 if nodes lack too few links to fill their rows
+    alone: float  # from the order of our own shortlist, without asking the partner
+    possible: float  # the best possible; below 1 if a node has fewer than `top` links to find
     points: list[Point]
 
 
@@ -42,7 +42,10 @@ def draw_curves(
     top: int,
     seed: int,
 ) -> dict[str, Curve]:
-    """For our best connected nodes, and for new ones. We do not know our `hidden` links."""
+    """Compute a curve for our best connected nodes, and one for new nodes.
+
+    The `hidden` links are removed from our graph first, so that there are links to find.
+    """
     known = ours.without(hidden)
     graph = known.unnamed_graph(nodes)
     degrees, kinds = (
@@ -78,7 +81,10 @@ def _curve(
     local, joint = _counts(known, lists), _counts(theirs | known, lists)
 
     def precision(size: int, *keys: NDArray[np.generic]) -> float:
-        """Of each row's first `size`, ranked by the last key and then the one before."""
+        """Rank each node's first `size` candidates, and return the share of hits in the `top`.
+
+        The last key decides the order, and the keys before it break ties.
+        """
         order = np.lexsort([key[:, :size] for key in (*keys, ~is_used)])
         return float(np.take_along_axis(hits, order[:, :top], axis=1).sum() / top / len(nodes))
 
@@ -96,7 +102,7 @@ def _curve(
 
 
 def _counts(graph: ArcSet, lists: Shortlists) -> Numbers:
-    """The common neighbours of each node and each of its candidates."""
+    """Count the common neighbours of each node and each of its candidates."""
     matrix = graph.matrix(int(max(lists.nodes.max(), lists.candidates.max())) + 1)
     rows = zip(lists.nodes.tolist(), lists.candidates, strict=True)
     return np.array([matrix[candidates] @ matrix[[x]].toarray()[0] for x, candidates in rows])

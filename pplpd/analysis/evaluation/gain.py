@@ -23,7 +23,10 @@ class Quality:
 
 @dataclass(frozen=True)
 class Gain:
-    """A score alone and with pplpd. Where `joint` is an estimate, `exact` is the union's own."""
+    """A score's quality alone, and with the partner through pplpd.
+
+    If pplpd can only estimate the score, `exact` has its quality in the union of the graphs.
+    """
 
     alone: Quality
     joint: Quality
@@ -64,7 +67,10 @@ def evaluate(
     two_hop: bool = False,
     prefixes: tuple[str, str] | None = None,
 ) -> Evaluation:
-    """`prefixes` are the first graph's. k is cut to the number of links scored."""
+    """Hide some of the first graph's links, and measure how well each score finds them again.
+
+    `prefixes` are those of the first graph. `k` is capped at the number of links that are scored.
+    """
     names, ours, theirs = align(first, second)
     second_kind, union = _second_kind(names, prefixes), ours | theirs if two_hop else None
     rounds = draw_rounds(ours.links(), len(names), second_kind, hold_out, seed, union)
@@ -95,7 +101,7 @@ def evaluate(
 
 
 def _second_kind(names: list[str], prefixes: tuple[str, str] | None) -> int | None:
-    """Where the later of two prefixes begins among the sorted names."""
+    """Find where the later of two prefixes begins among the sorted names."""
     if prefixes is None or prefixes[0] == prefixes[1]:
         return None
     return bisect_left(names, max(prefixes))
@@ -141,7 +147,11 @@ def _exact_scores(graph: ArcSet, pairs: Pairs) -> dict[str, Scores]:
 def _estimated_scores(
     ours: ArcSet, theirs: ArcSet, joint: ArcSet, pairs: Pairs
 ) -> dict[str, Scores]:
-    """The weighted scores, from our degrees and the partner's classes, and Katz's index."""
+    """Compute the scores that pplpd only estimates, from what the partner would disclose.
+
+    The weighted scores get the partner's degrees only as classes, and Katz's index gets its count
+    of paths rounded.
+    """
     rows, shared = joint.common_neighbours(pairs)
     x, y = pairs[rows].T
     local = ours.has(np.column_stack((x, shared))) & ours.has(np.column_stack((y, shared)))
@@ -157,7 +167,7 @@ def _katz(counts: Numbers, paths: Numbers) -> Scores:
 
 
 def _weighted(rows: Numbers, degrees: Scores, pairs: int) -> dict[str, Scores]:
-    # Rounded, so that the order of the terms cannot break a tie.
+    # The sums are rounded, so that the order of the terms cannot break a tie.
     return {
         name: np.bincount(rows, weight(degrees), pairs).astype(np.float64).round(10)
         for name, weight in WEIGHTS.items()

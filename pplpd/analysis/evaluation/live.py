@@ -33,15 +33,15 @@ class Sample(NamedTuple):
 
 
 def draw_sample(graph: Graph, pairs: int, kinds: Mask | None, seed: int | None) -> Sample:
-    """A third of each, as far as the graph has them.
+    """Draw links, random non-links and non-links two hops apart: a third each, if there are enough.
 
-    With two `kinds` of node, a non-link joins one of each, so the near ones are three hops apart.
+    With two `kinds` of node, a pair has one of each, so the near non-links are three hops apart.
     """
     chooser = random.SystemRandom() if seed is None else random.Random(seed)
     seen: set[frozenset[int]] = set()
 
     def walk(steps: int) -> tuple[int, int]:
-        """From an end of a random link, so that it starts as often at a hub as a link does."""
+        """Walk at random, and return both ends. Start at a node chosen in proportion to degree."""
         start = end = graph.targets.item(chooser.randrange(len(graph.targets)))
         for _ in range(steps):
             end = chooser.choice(graph.neighbours(end).data)
@@ -73,9 +73,9 @@ def draw_sample(graph: Graph, pairs: int, kinds: Mask | None, seed: int | None) 
 def measure(
     job: int, pairs: int, links: Sequence[Result], far: Sequence[Result], near: Sequence[Result]
 ) -> LiveEvaluation:
-    """From the results that were answered, of `pairs` in all.
+    """Compare our own counts with the joint ones, on the answered results of a job of `pairs`.
 
-    A non-link of ours that the partner discloses is a true link, so it is counted apart.
+    If the partner discloses a link that we lack, it is no non-link, and is reported separately.
     """
     answered = len(results := [*links, *far, *near])
     disclosed = Disclosed(
@@ -109,20 +109,21 @@ def measure(
 
 
 def _is_disclosed(result: Result) -> bool:
-    """A peer that answers gives a count, unless it links the pair itself."""
+    """Tell whether a peer has disclosed a direct link. Such an answer comes without a count."""
     return any(each.is_answered and each.common_neighbours is None for each in result.parts)
 
 
 def _together(result: Result) -> float:
-    """A disclosed link ranks above any count."""
+    """Score a pair with the partner's help. A disclosed link ranks above any count."""
     return np.inf if _is_disclosed(result) else result.common_neighbours or result.estimate or 0
 
 
 def _compare_with_each(
     links: Sequence[Result], far: Sequence[Result], near: Sequence[Result]
 ) -> tuple[Comparison | None, Comparison | None]:
-    """Pairs two hops apart were chosen for a common neighbour, so their rivals need one too.
+    """Compare the links with the random non-links, and with those two hops apart.
 
+    The latter were chosen for having a common neighbour, so they meet only links that have one.
     Otherwise our own count would do worse than chance, and any noise would seem to improve it.
     """
     is_chosen = all(result.local for result in near)
@@ -131,7 +132,7 @@ def _compare_with_each(
 
 
 def _mean(comparisons: Iterable[Comparison | None]) -> Comparison | None:
-    """The mean of the intervals is wide enough, however the comparisons are correlated."""
+    """Average the comparisons. The mean interval is wide enough, however they are correlated."""
     if not (present := [each for each in comparisons if each]):
         return None
 

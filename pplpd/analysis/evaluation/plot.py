@@ -1,4 +1,4 @@
-"""The gain as a picture. Only this module needs the extra `plot`."""
+"""Charts of an evaluation. Only this module needs the optional dependency `plot`."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ _BAR = 0.38
 
 
 def draw(evaluation: Evaluation, first_name: str, second_name: str, path: Path) -> None:
-    """The suffix of `path` chooses the format."""
+    """Save the charts to `path`, in the format that its suffix names."""
     # A file's name may hold dollar signs, which matplotlib would take for a formula.
     with rc_context({"text.parse_math": False, "font.size": 9}):
         figure = Figure(figsize=(7, 6.6), dpi=120, layout="constrained")

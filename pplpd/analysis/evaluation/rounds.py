@@ -13,7 +13,10 @@ NON_LINKS_PER_LINK = 10
 
 
 class Round(NamedTuple):
-    """One trial: `hidden` leave the graph, and `links`, which are among them, meet `non_links`."""
+    """One trial: `hidden` is removed from the graph, and `links` are ranked against `non_links`.
+
+    `links` is a subset of `hidden`.
+    """
 
     hidden: Pairs
     links: Pairs
@@ -59,7 +62,7 @@ def draw_rounds(
 
 
 def pooled(rounds: list[Round]) -> tuple[Pairs, Pairs]:
-    """The links and the non-links of all rounds."""
+    """Concatenate the links, and the non-links, of all rounds."""
     _, links, non_links = zip(*rounds, strict=True)
     return np.concatenate(links), np.concatenate(non_links)
 
@@ -81,9 +84,9 @@ def beyond_partner(rounds: list[Round], partner: ArcSet) -> list[Round]:
 def _draw_two_hops(
     graph: ArcSet, nodes: int, second_kind: int | None, wanted: int, random: np.random.Generator
 ) -> Pairs:
-    """As many for each of some nodes, as a recommendation meets them.
+    """Draw non-links two hops apart, equally many for each of some nodes, as in a recommendation.
 
-    Drawn evenly from all such pairs, nearly all would be two neighbours of the largest hub.
+    If they were drawn evenly from all such pairs, nearly all would be neighbours of the largest hub.
     """
     each = max(NON_LINKS_PER_LINK, -(-wanted // nodes))
     drawn: set[tuple[int, int]] = set()
@@ -109,7 +112,7 @@ def _draw_two_hops(
 def _draw_non_links(
     links: Pairs, nodes: int, second_kind: int | None, wanted: int, random: np.random.Generator
 ) -> Pairs:
-    """Distinct unlinked pairs, drawn by rank: trial and error could stall on a dense graph."""
+    """Draw distinct unlinked pairs by their rank. Trial and error could stall on a dense graph."""
     # Number the pairs that could be linked row by row; row x pairs x with first_y[x] and above.
     first_y = np.arange(1, nodes + 1) if second_kind is None else np.full(second_kind, second_kind)
     row_starts = np.concatenate(([0], np.cumsum(nodes - first_y)))
