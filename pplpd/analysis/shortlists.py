@@ -1,6 +1,6 @@
 """Which pairs are worth asking about. Only our own graph decides that, never an answer.
 
-Nodes are given by number. The numbers from `graph.nodes` upwards stand for ids that the graph lacks.
+Nodes are given by number. Numbers from `graph.nodes` upwards stand for ids that the graph lacks.
 """
 
 from bisect import bisect_left

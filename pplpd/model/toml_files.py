@@ -90,7 +90,7 @@ def validate(table: dict[str, Any], struct: type[S], path: Path, source: str = "
 
 
 def rewrite(path: Path, text: str) -> None:
-    """Replace a file. Keep its mode and, if permitted, its owner, so that the daemon can read it."""
+    """Replace a file. Keep its mode and, if permitted, its owner: the daemon must read it."""
     old = path.stat()
     write_atomically(path.resolve(), text, stat.S_IMODE(old.st_mode))
     for owner in ((-1, old.st_gid), (old.st_uid, -1)):

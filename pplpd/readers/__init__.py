@@ -1,1 +1,1 @@
-"""From a file to a graph, a list of pairs or a list of ids."""
+"""Readers of graphs, pairs and lists of ids. `reader.py` takes a file through their steps."""

@@ -1,4 +1,4 @@
-"""From a file, as its holder keeps it, to a `Graph`."""
+"""Reading a graph file, in any supported format, into a `Graph`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,7 +32,7 @@ class CollidingIdsError(InputError):
 def read_graph(
     settings: GraphSettings, progress: Progress | None = None
 ) -> tuple[Graph, GraphReport]:
-    """Read the graph, less its protected nodes. `progress` is told the rows read so far.
+    """Read the graph, without its protected nodes. Call `progress` with the rows read so far.
 
     No error names a node, so that every error may be logged.
     """
@@ -82,6 +82,7 @@ def _read_rows(
 
 
 def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place) -> None:
+    """Put the numbers of rows and of skipped rows in the report. Refuse a file without links."""
     report.skipped_rows = bad.count + bad.node_rows
     report.rows = len(rows.first) + report.skipped_rows
     if not len(rows.first):
@@ -100,6 +101,7 @@ def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place)
 
 
 def _check_kinds(rows: Numbered, described: Description, report: GraphReport, whole: Place) -> None:
+    """Refuse or warn if the two columns seem to hold different kinds of node, but share ids."""
     is_adjacency_list = described.layout == "adjlist" or described.has_lists
     if not (described.two_kinds or described.perhaps_two_kinds or is_adjacency_list):
         return

@@ -1,4 +1,7 @@
-"""How large a file, and its parts, may be. The limit on ids is `pplpd.model.text.MAX_ID_BYTES`."""
+"""Limits on the size of a file, and the error for running out of memory while reading one.
+
+The limit on ids is `pplpd.model.text.MAX_ID_BYTES`.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,24 +14,26 @@ MAX_QUOTED_LINES = 200
 MAX_ROWS = 250_000_000
 MAX_FILE_BYTES = 32 * 2**30
 
-# For formats that are held in memory, and for Parquet and zip files that are compressed or piped.
+# This applies to formats that are held in memory. Parquet and zip are, if compressed or piped.
 MAX_DOCUMENT_BYTES = 2**30
 
-# Honest files shrink some ten times. The ratio stops a decompression bomb long before the cap.
+# Real files compress about tenfold. This ratio stops a decompression bomb long before the limit
+# on size does. It applies only beyond the first `FREE_EXPANSION_BYTES`.
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 32 * 2**20
 
-# How many rows detection judges by, and among how many it looks for a header.
+# Detection looks at `SAMPLE_ROWS` rows, and for a header in the first `MAX_TITLE_ROWS` of them.
 SAMPLE_ROWS = 1000
 MAX_TITLE_ROWS = 20
-# How many columns or attributes a message names.
+# A message lists at most this many columns or attributes.
 MAX_NAMES_LISTED = 30
 
 MAX_PARTS = 100_000
 MAX_FOLDER_DEPTH = 16
 
 
-# In the words of expat, C++, zstd and the dynamic linker, and for a thread, of Arrow and Python.
+# The first four come from expat, C++, zstd and the dynamic linker. The last two come from Arrow
+# and Python, when they cannot start a thread.
 _NO_MEMORY = re.compile(
     "out of memory|bad_alloc|not enough memory|failed to map segment"
     "|Failed to launch worker thread|can't start new thread"

@@ -1,4 +1,4 @@
-"""Files of pairs, and lists of ids. Both stream, and neither applies the id scheme.
+"""Reading files of pairs and lists of ids, row by row. The id scheme is not applied here.
 
 Client commands use this module, so it imports Arrow and numpy only for a file that needs them.
 """
@@ -25,7 +25,7 @@ OnNote = Callable[[str], object]
 def read_pairs(
     path: Path | None, options: ReadingOptions, on_note: OnNote | None = None
 ) -> Iterator[Pair]:
-    """Yield the line number, x and y of each pair. None reads standard input."""
+    """Yield the line number, x and y of each pair. A path of None reads standard input."""
     rows = _read_for_command(path, Request("pairs", options), on_note)
     if not (first := next(rows, None)):
         name = path or "standard input"
@@ -36,20 +36,22 @@ def read_pairs(
 def read_ids(
     path: Path | None, options: ReadingOptions, on_note: OnNote | None = None
 ) -> Iterator[tuple[int, str]]:
-    """Yield the line number and id of each row. None reads standard input."""
+    """Yield the line number and id of each row. A path of None reads standard input."""
     rows = _read_for_command(path, Request("ids", options), on_note)
     return ((line, name) for line, name, _ in rows)
 
 
 def read_protected(path: Path, graph_encoding: str | None) -> tuple[list[Pair], list[Pair]]:
-    """Return the listed ids, and what else their lines and the comments could stand for.
+    """Read the protected list. Return its ids, and all other readings of its lines and comments.
 
-    Each comes with its line, first without a spreadsheet's escape and then as it is written.
-    The list may be in Unicode, in the graph's encoding, or partly in each, and the bytes cannot
-    always tell which. It is therefore read in both. A reading that fits it all counts as the list.
+    Each entry holds a line number, the id without any spreadsheet escape, and the id as written.
+
+    The list may be in Unicode, in the graph's encoding, or partly in each, and its bytes do not
+    always show which. So it is read in both. The first encoding that fits the whole file gives the
+    ids, and whatever else either encoding gives goes into the other readings.
     """
     piped = None
-    with suppress(OSError):  # the reader reports it
+    with suppress(OSError):  # The reader below reports the error.
         piped = path.read_bytes() if path.is_fifo() else None
 
     def listed_in(encoding: str | None) -> list[Pair]:
@@ -65,7 +67,8 @@ def read_protected(path: Path, graph_encoding: str | None) -> tuple[list[Pair], 
                 yield from batch.rows()
 
     encodings = [*dict.fromkeys([None, graph_encoding])]
-    # UTF-8 fails where it is wrong, except on an encoding of seven bits such as ISO-2022-JP.
+    # Try UTF-8 first, since it fails on text in other encodings. The exception is a seven-bit
+    # encoding such as ISO-2022-JP, which always passes for UTF-8, and so must be tried first.
     if graph_encoding and not bytes(range(128, 256)).decode(graph_encoding, "ignore"):
         encodings.reverse()
     try:
@@ -92,7 +95,7 @@ def _read_for_command(
 
 
 def _with_flags(message: str) -> str:
-    """These files have no configuration, so their options are flags."""
+    """Reword advice about options as flags, since these files have no `[graph]` table."""
     message = re.sub(r"set `(\w+)` to true or false", r"give --\1 or --no-\1", message)
     for value, flag in (("true", "--header"), ("false", "--no-header")):
         message = re.sub(

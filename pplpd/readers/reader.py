@@ -1,4 +1,8 @@
-"""Reading a file: each of its parts is opened, described, and then parsed as described."""
+"""The steps of reading any file: open it, detect how it is written, and parse it that way.
+
+A path may lead to several files that hold one table, as a folder or an archive does. Throughout
+this package, each of those files is called a part.
+"""
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
@@ -25,27 +29,27 @@ from pplpd.readers.source.parts import open_parts
 from pplpd.readers.source.source import Block, EmptyError, Place, Source, Text
 from pplpd.readers.source.workbook import open_workbook
 
-# It yields the batches of one part, and returns how it read them.
+# A generator that yields the batches of one part, and then returns how the part was read.
 PartReader = Generator[Batch, None, Description]
 _WITHOUT_EFFECT = (("footer", 0), ("where", ""))
 
 
 class Reader:
-    """Reads a graph, pairs or ids, and tells `report` how."""
+    """A reader of a graph, pairs or ids. It records in `report` how the file was read."""
 
     def __init__(self, request: Request, faults: Faults, report: GraphReport) -> None:
         self.request, self._faults, self._report = request, faults, report
         self._lines = range(0)
 
     def batches(self, path: Path | None, piped: bytes | None = None) -> Iterator[Batch]:
-        """Call `refuse_bad_rows` afterwards."""
+        """Yield the rows of all parts. Bad rows are only counted: call `refuse_bad_rows` after."""
         for batch in self._parts(path, piped):
             if batch.links and len(batch.lines):
                 self._lines = range(self._lines.start or batch.lines[0], batch.lines[-1])
             yield batch
 
     def refuse_bad_rows(self, good_rows: int) -> None:
-        # Among many parts, the lines say nothing of a title or a footer.
+        # With several parts, a bad row's line number does not show that it is a title or a footer.
         options = {} if (self._report.files or 1) > 1 else self._report.options
         self._faults.check(good_rows, self._lines, options)
         if (column := self.request.where[0]) and not (good_rows or self._faults.count):
@@ -59,7 +63,7 @@ class Reader:
         with open_parts(path, self.request.options.encoding, piped) as sources:
             for source in sources:
                 source.errors = self.request.errors
-                # Not the source itself, which would keep its buffers alive with every batch.
+                # Places are kept with the batches, so the source would keep its buffers alive.
                 self._faults.place = Place(source.name)
                 if (source.partition or {}).get(str(column), value) != value:
                     continue
@@ -95,7 +99,7 @@ class Reader:
     def _text(
         self, text: Text, described: Description, underlined: int | None = None
     ) -> PartReader:
-        described = self._checked(describe_text(text, self.request, described, underlined))
+        described = self._check_options(describe_text(text, self.request, described, underlined))
 
         def blocks() -> Iterator[Block]:
             nonlocal described
@@ -130,7 +134,7 @@ class Reader:
 
         source.unit = self._faults.place.unit = "row"
         with open_parquet(source) as file:
-            described = self._checked(describe_parquet(file, source, self.request, described))
+            described = self._check_options(describe_parquet(file, source, self.request, described))
             yield from file.batches(described)
         return described
 
@@ -152,22 +156,22 @@ class Reader:
             values = [first, *others] if others else records_in(first, source, self.request)
             records = enumerate(values, 1)
         start = list(islice(records, SAMPLE_ROWS))
-        described = self._checked(describe_records(start, source, self.request, described))
+        described = self._check_options(describe_records(start, source, self.request, described))
         yield from json_records.read(chain(start, records), described, self._faults)
         return described
 
     def _document(self, document: Document, described: Description) -> PartReader:
         if len({*(self._report.prefixes or ())}) > 1:
             document.check_prefixes()
-        described = self._checked(documents.describe_nodes(document, self.request, described))
+        described = self._check_options(documents.describe_nodes(document, self.request, described))
         yield from document.batches(described)
         return described
 
-    def _checked(self, described: Description) -> Description:
+    def _check_options(self, described: Description) -> Description:
         """Refuse an option that has no effect, since it would mislead."""
         settled = described.options.given()
         for name, value in self.request.options.given().items():
-            # The encoding is also that of the protected list.
+            # `encoding` is always allowed, because it applies to the protected list too.
             if name in settled or name == "encoding" or (name, value) in _WITHOUT_EFFECT:
                 continue
             kind = described.announced or described.options.format or "such"

@@ -12,7 +12,7 @@ from pplpd.readers.source.source import Source
 
 @dataclass
 class GraphReport:
-    """Every row is accounted for:
+    """How a graph file was read, and what it held. Every row is accounted for:
 
     rows = edges + repeats + self_loops + skipped_rows + protected_links
     """
@@ -30,19 +30,19 @@ class GraphReport:
     edges: int = 0
     rows: int = 0
     repeats: int = 0
-    # Of the repeats, those that only turn a link round.
+    # How many of the repeats give a known link in the other direction.
     reversed: int = 0
     self_loops: int = 0
     skipped_rows: int = 0
     protected_nodes: int = 0
     protected_links: int = 0
-    # Those are rows, and these the distinct links among them.
+    # `protected_links` counts rows. This counts the distinct links among those rows.
     protected_edges: int | None = None
     protected_not_found: int = 0
 
-    # All that the holder should check: the choices made, and the warnings too.
+    # Everything that the holder should check: the guesses that were made, and the warnings.
     notes: list[str] = field(default_factory=list)
-    # What is probably wrong.
+    # The notes that point to a probable mistake.
     warnings: list[str] = field(default_factory=list)
 
     # The options in which the parts of a folder differ.
@@ -58,14 +58,14 @@ class GraphReport:
         if source.partition is not None:
             self.files = (self.files or 0) + 1
         for line, text, is_warning in described.notes:
-            # Once for all the parts of a folder.
+            # Give each note once, however many parts of a folder it applies to.
             if not any(note.endswith(text) for note in self.notes):
                 alone = f"{source.unit} {line}" if line else "the file"
                 where = alone if source.partition is None else source.at(line)
                 (self.warn if is_warning else self.notes.append)(f"{where} {text}")
 
     def settled_options(self) -> dict[str, Any]:
-        """Those that read the file this way, with nothing guessed."""
+        """Return the options that would read the file the same way, with nothing guessed."""
         return {key: value for key, value in self.options.items() if key not in self.varying}
 
     def warn(self, message: str) -> None:
@@ -73,7 +73,7 @@ class GraphReport:
         self.warnings.append(message)
 
     def remarks(self) -> list[str]:
-        """Each note once, for a person, and labelled as a note or a warning."""
+        """List the notes for display, each labelled as a note or a warning."""
         return [f"{'warning' if note in self.warnings else 'note'}: {note}" for note in self.notes]
 
     def summary(self) -> dict[str, object]:
@@ -92,7 +92,7 @@ class GraphReport:
 
 
 def description_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """A warning, if two summaries describe their files differently."""
+    """Return a warning if two summaries show that a file is now read with other options."""
 
     def shown(value: object) -> str:
         return json.dumps(value, ensure_ascii=False)

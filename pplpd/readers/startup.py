@@ -13,9 +13,9 @@ class _WithoutPandas:
 
 
 def keep_pandas_out() -> None:
-    """Arrow imports pandas where it is installed, which takes as long as half a million links.
+    """Stop Arrow from importing pandas, which takes as long as reading half a million links.
 
-    It tries only once, so it is made to try now, and to fail.
+    Arrow tries the import only once. So provoke that attempt now, and make it fail.
     """
     import pyarrow
 
@@ -28,7 +28,7 @@ def keep_pandas_out() -> None:
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """For imports, whose objects all last. The collector would go through them again and again."""
+    """Pause the garbage collector during imports, whose objects it would only scan in vain."""
     gc.disable()
     try:
         yield

@@ -95,7 +95,7 @@ class PostgresServer:
     def connect(self, connected: Callable[[Session], None] = lambda _: None) -> Session:
         """Open a session and check the server.
 
-        `connected` gets the session before its first statement, so the caller can cut it if it hangs.
+        `connected` gets the session before its first statement, so that a hang can be cut short.
         """
         parameters: dict[str, Any] = {**_DEFAULTS, **self._parameters, "client_encoding": "UTF8"}
         try:
@@ -144,7 +144,7 @@ class PostgresServer:
         )
 
     def failure(self, action: str, error: psycopg.Error) -> StorageError:
-        """Word an error for the user. Leave out the server's detail and context: they quote rows."""
+        """Word an error for the user. Omit the server's detail and context, which quote rows."""
         if isinstance(error, errors.QueryCanceled) and self._lacks_standby:
             return self.lacks_standby()
         said = error.diag.message_primary or str(error).strip().partition("\n")[0]

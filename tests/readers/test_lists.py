@@ -60,7 +60,7 @@ def test_pairs(write, text, pairs):
         ("source,target\n", "no pairs"),
         (
             "ann,bo\ncy,\n",
-            "line 2, column 2: the id is missing; mend it; the file may be cut short",
+            "line 2, column 2: the id is missing; correct it; the file may be cut short",
         ),
         ("x,y\nEve Lee,\nFay Li,\n", "line 2, column y: the id is missing"),
         ("x,y\n,Eve Lee\n,Total Recall\n", "line 2, column x: the id is missing"),

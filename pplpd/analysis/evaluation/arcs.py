@@ -61,7 +61,7 @@ class ArcSet:
         return neighbours
 
     def common_neighbours(self, pairs: Pairs) -> tuple[Numbers, Numbers]:
-        """List every common neighbour of every pair, as two arrays: the pair's row, and the node."""
+        """List each pair's common neighbours, as two arrays: the pair's row, and the node."""
         shared = []
         for starts, ends in zip(*self._spans(pairs), strict=True):
             # Search the longer list for the items of the shorter, so that a hub costs little.

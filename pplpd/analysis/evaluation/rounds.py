@@ -86,7 +86,7 @@ def _draw_two_hops(
 ) -> Pairs:
     """Draw non-links two hops apart, equally many for each of some nodes, as in a recommendation.
 
-    If they were drawn evenly from all such pairs, nearly all would be neighbours of the largest hub.
+    An even draw from all such pairs would give little but neighbours of the largest hub.
     """
     each = max(NON_LINKS_PER_LINK, -(-wanted // nodes))
     drawn: set[tuple[int, int]] = set()

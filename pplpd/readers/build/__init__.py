@@ -1,1 +1,1 @@
-"""From the ends of links, as they are spelt, to a `Graph`."""
+"""Building a `Graph` from parsed links: normalising and numbering ids, and removing opt-outs."""

@@ -1,4 +1,4 @@
-"""From numbered rows to a simple undirected graph, counting what is folded away."""
+"""Turning numbered rows into a simple undirected graph, counting the repeats and self-loops."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from pplpd.model.graph import Graph, Nodes
 from pplpd.readers.build.numbering import Numbered
 from pplpd.readers.report import GraphReport
 
-# Two node numbers in one integer, so that a plain sort orders links.
+# A key packs two node numbers into one integer, so that a plain sort orders links.
 Keys = NDArray[np.int64]
 
 
@@ -29,7 +29,7 @@ def fold(rows: Numbered, report: GraphReport) -> Graph:
 
 
 def distinct_links(first: Nodes, second: Nodes, report: GraphReport) -> Keys:
-    """Each link once, as `low << 32 | high`."""
+    """Return each link once, as `low << 32 | high`, and count the dropped rows in `report`."""
     keys = np.minimum(first, second).astype(np.int64)
     keys <<= 32
     keys |= np.maximum(first, second)

@@ -1,4 +1,8 @@
-"""From rows of spellings to rows of node numbers, without holding all the text at once."""
+"""Turning rows of ids into rows of node numbers, without holding all the text at once.
+
+Each distinct spelling first gets a code, so that the id scheme is applied to it only once. At the
+end, the spellings of one id get the same node number.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -28,7 +32,7 @@ _STABLE = (
     "!-~\u00a1-\u02ff\u0388-\u0482\u05d0-\u05ea\u0621-\u064a"
     "\u3041-\u3096\u30a1-\u30fc\u4e00-\u9fff\uac00-\ud7a3"
 )
-# Spellings that `_plainly_normalised` is enough for. All others go through `IdScheme` itself.
+# `_plainly_normalised` is enough for these spellings. All others go through `IdScheme` itself.
 _SETTLED = {
     "exact": f"^[{_STABLE}]([ {_STABLE}]*[{_STABLE}])?$",
     "integer": r"^(0|-?[1-9][0-9]*)$",
@@ -49,21 +53,21 @@ class Places(list[tuple[Place, Sequence[int]]]):
 
 
 class Numbered(NamedTuple):
-    """`names` is an Arrow column of distinct ids in byte order. The ends are positions in it."""
+    """Rows of links, as positions in `names`: an Arrow column of distinct ids in byte order."""
 
     names: Any
     first: Nodes
     second: Nodes
 
     def ends_in_use(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Which ids stand at the first end of some row, and which at the second."""
+        """Mark the ids that occur as a first end, and those that occur as a second end."""
         at_first, at_second = np.zeros((2, len(self.names)), bool)
         at_first[self.first] = at_second[self.second] = True
         return at_first, at_second
 
 
 class Numbering:
-    """Turns the ids in batches of links into node numbers."""
+    """A collector of batches of links, which turns their ids into node numbers."""
 
     def __init__(self, scheme: IdScheme, faults: Faults) -> None:
         self._faults = faults
@@ -78,7 +82,7 @@ class Numbering:
         self._declared: list[Codes] = [NO_NODES]
 
     def add(self, batch: Batch) -> None:
-        # With two kinds of node, one that has no links is of neither kind.
+        # With two prefixes, a node without links is dropped, since nothing shows which it takes.
         if not len(batch.lines) or not (batch.links or self._left is self._right):
             return
         batch = batch.in_arrow()
@@ -117,7 +121,7 @@ class Numbering:
                 self._declared.append(first)
 
     def doubtful_ids(self) -> list[str]:
-        """The ids of spellings that the scheme may have read wrongly."""
+        """List the phone numbers that were read as national ones, but may be foreign."""
         return [name for known in {self._left, self._right} for name in known.doubtful_ids()]
 
     def finish(self) -> Numbered:
@@ -138,7 +142,7 @@ class Numbering:
 
 
 class Vocabulary:
-    """The spellings seen so far behind one prefix. A code is a position in `spellings`."""
+    """The spellings seen so far for one prefix. A code is a position in `spellings`."""
 
     def __init__(self, scheme: IdScheme, prefix: str) -> None:
         self._scheme = scheme
@@ -148,7 +152,7 @@ class Vocabulary:
         self.ids = pa.array([], pa.large_string())
 
     def encode(self, columns: list[Any]) -> list[Codes]:
-        """Give each column as codes. The known spellings are hashed again, so pass many."""
+        """Turn columns into codes. Pass many at once: each call hashes all known spellings."""
         known = len(self.spellings)
         encoded = pc.dictionary_encode(pa.chunked_array([self.spellings, *columns]))
         self.spellings = encoded.chunks[-1].dictionary
@@ -170,7 +174,7 @@ class Vocabulary:
         return [name for text, name in zip(*both, strict=True) if could_be_foreign(text, region)]
 
     def fault(self, code: int) -> str:
-        """Why the scheme refuses a spelling, if it does."""
+        """Return why the scheme refuses a spelling, or the empty string if it does not."""
         try:
             self._scheme.with_prefix(self._prefix, self.spellings[code].as_py())
         except InputError as error:
@@ -200,14 +204,14 @@ class Vocabulary:
 
 
 def _joined(parts: list[Codes]) -> Codes:
-    """Join the parts, and let go of them."""
+    """Concatenate the arrays, and empty the list to free their memory."""
     whole = np.concatenate(parts)
     parts.clear()
     return whole
 
 
 def _sorted_distinct(ids: Any) -> tuple[Any, Nodes]:
-    """The distinct ids in byte order, and the position of each given id among them."""
+    """Return the distinct ids in byte order, and the position of each given id among them."""
     order = pc.sort_indices(ids)
     ordered = ids.take(order)
     is_new = np.ones(len(ids), bool)

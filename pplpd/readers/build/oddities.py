@@ -1,4 +1,4 @@
-"""Ids that are odd among the rest. Each is a node all the same, but a peer will hardly have it.
+"""Warnings about ids that look damaged. Each stays a node, but a peer is unlikely to share it.
 
 Every distinct id is looked at, in Arrow. The warnings say how many and where, and hold no id.
 """
@@ -17,13 +17,13 @@ from pplpd.model.ids import IdScheme
 from pplpd.readers.build.numbering import Numbered, Numbering, as_mask
 
 Mask = NDArray[np.bool_]
-# Which ids, what they do, and what that means or what would help.
+# A finding has a mask of the odd ids, what is odd about them, and advice.
 Finding = tuple[Mask, str, str]
 
-# A kind of id is the rule in a column, if at most this share of its ids differ.
+# Ids count as exceptions if they make up at most this share of their column.
 RARE = 0.05
 _FEWEST_TOKENS = 100
-# Hashes are often cut short, so they are known by so many first characters.
+# Hashes are often cut short, so only this many leading characters are compared.
 _HASH_START = 12
 
 _EXPORT_AS_TEXT = "export the ids as text"
@@ -79,7 +79,7 @@ _HASHED_NO_VALUE = [
         b64encode(digest).decode(),
     )
 ]
-# Old and new ways to dial a mobile phone in Mexico, Argentina and Brazil.
+# Mobile numbers in Mexico, Argentina and Brazil are written with or without an extra digit.
 _EXTRA_DIGIT = r"^(?:(\+52)1|(\+54)9)(\d{10})$|^(\+55\d\d)9(\d{8})$"
 _RULES = {"whole numbers": r"^[+-]?\d+$", "addresses": r"^\S+@\S+$"}
 _HEADERS = [("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2")]
@@ -99,7 +99,8 @@ class _Ids:
     def __init__(self, rows: Numbered, scheme: IdScheme) -> None:
         self._rows, self._scheme = rows, scheme
         self.at_first, self.at_second = rows.ends_in_use()
-        # The ids without their prefixes, and the prefixes: ids of two kinds are never twins.
+        # `_bare` has the ids without prefixes. `_kinds` marks one of the two prefixes, so that ids
+        # of different kinds are never compared.
         self._bare, self._kinds = rows.names, np.zeros(len(rows.names), bool)
         for prefix in set(scheme.prefixes):
             has_it = pc.starts_with(rows.names, prefix)
@@ -137,14 +138,14 @@ class _Ids:
         starts = pc.binary_slice(self._bare.cast(pa.large_binary()), 0, _HASH_START)
         hashed = as_mask(pc.is_in(starts, pa.array(_HASHED_NO_VALUE, pa.large_binary())))
         minus_one = (~digits).sum() == 1 and self._matching("^-1$", ~digits)
-        # Among numbers that are padded alike, the one of all zeros is a number too.
+        # If all ids are digits, one of only zeros is a padded number, and no placeholder.
         words = ~digits & (pc.binary_length(self._bare).to_numpy() < 10)
         zeros = as_mask(pc.starts_with(self._bare, "00000000")) & ~digits.all()
         return hashed | minus_one | self._matching(_NO_VALUE, words | zeros)
 
     def _about_numbers(self, digits: Mask) -> Iterator[Finding]:
         long = digits & (pc.binary_length(self._bare).to_numpy() > 15)
-        # Round numbers are seldom, unless they are the rule, as for times.
+        # A spreadsheet keeps only 15 digits. Suspect that if nearly all long numbers end in zeros.
         if (
             long.sum() > 1
             and (rounded := self._matching(r"^\d{15}0+$", long)).sum() > 0.9 * long.sum()
@@ -153,7 +154,7 @@ class _Ids:
             yield (
                 odd,
                 "have only zeros after the 15th digit",
-                f"a spreadsheet rounds so; {_EXPORT_AS_TEXT}",
+                f"a spreadsheet may have rounded them; {_EXPORT_AS_TEXT}",
             )
         padded = as_mask(pc.starts_with(self._bare, "0")) | as_mask(pc.starts_with(self._bare, "+"))
         twins = self._twins(
@@ -172,7 +173,7 @@ class _Ids:
         suspects = self._matching("|".join(pattern for pattern, _, _ in _PATTERNS), uncommon)
         for pattern, what, advice in _PATTERNS:
             yield self._matching(pattern, suspects), what, advice
-        # One id may well end in a quote mark. It is odd if others do, or if it has a twin without.
+        # One id may well end in a quote mark. Warn if several do, or if it also occurs without.
         wrapped = self._matching(_WRAPPING, marked)
         halves = self._matching(_HALF_WRAPPED, wrapped)
         twins = self._twins(wrapped, lambda ids: _without(_WRAPPING, ids))
@@ -203,7 +204,7 @@ class _Ids:
             "remove it",
         )
         cased = as_mask(pc.not_equal(pc.utf8_lower(self._bare), self._bare))
-        # Tokens such as `aB3xQ` meet in all but case by chance.
+        # Among many random tokens such as `aB3xQ`, some differ only in case by chance.
         is_token = self._matching(r"\d", self._matching("[a-z][A-Z]", cased))
         if 10 * is_token.sum() < len(is_token) or is_token.sum() < _FEWEST_TOKENS:
             yield (
@@ -227,7 +228,7 @@ class _Ids:
             members = np.flatnonzero(column)
             sample[members[:: 1 + len(members) // 100]] = True
         for kind, pattern in _RULES.items():
-            # A kind that is absent from a sample is the rule in neither column.
+            # If a sample has no id of this kind, it cannot be the usual kind in either column.
             if not self._matching(pattern, sample).any():
                 continue
             usual = self._matching(pattern)
@@ -245,7 +246,7 @@ class _Ids:
         return found
 
     def _twins(self, changed: Mask, fold: Any) -> Mask:
-        """Those of the `changed` ids that `fold` makes equal to another id."""
+        """Mark the ids in `changed` that `fold` makes equal to another id."""
         found = np.zeros(len(changed), bool)
         for kind in (self._kinds, ~self._kinds):
             if not (among := changed & kind).any():

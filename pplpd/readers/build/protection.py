@@ -20,7 +20,7 @@ _SEPARATOR = re.compile("[,;|\t]")
 
 
 class Protection:
-    """A mistake here would silently protect nobody, so no line is ever skipped."""
+    """The protected list. A bad line is always an error: skipping it would expose someone."""
 
     def __init__(
         self, path: Path, listed: list[Pair], others: list[Pair], scheme: IdScheme
@@ -28,7 +28,8 @@ class Protection:
         self._path = path
         self._scheme = scheme
         self._lines: dict[str, int] = {}
-        # A listed id also leaves as spelt with a spreadsheet's guard, or in another encoding.
+        # These other spellings are removed too: with a spreadsheet's escape, or in another
+        # encoding. Each maps to its listed id.
         self._guarded: dict[str, str] = {}
         # A comment counts as a listed id if the graph has such a node.
         self._comments: dict[str, int] = {}
@@ -91,7 +92,10 @@ class Protection:
         )
 
     def _refuse_rows_of_a_table(self, absent: list[str], rows: Numbered) -> None:
-        """`ann,2024-01-31` is a possible id, but if `ann` is a node, she was the one meant."""
+        """Refuse a line that is no node, but has a field that is one.
+
+        `ann,2024-01-31` is a possible id, but if `ann` is a node, she was the one meant.
+        """
         lines: dict[str, int] = {}
         for name in filter(_SEPARATOR.search, absent):
             for field in _SEPARATOR.split(name):

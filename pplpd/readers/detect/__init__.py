@@ -1,1 +1,1 @@
-"""From a sample of a file to its `Description`. Every guess is made here."""
+"""Detection, which makes a file's `Description` from a sample. Every guess is made here."""

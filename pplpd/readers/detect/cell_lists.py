@@ -1,4 +1,4 @@
-"""Whether the cells of a column are lists of neighbours, and what separates their items."""
+"""Guessing whether a column's cells are lists of neighbours, and what separates their items."""
 
 import re
 
@@ -11,15 +11,15 @@ _ONE_NUMBER = re.compile(r"-?[1-9][0-9]{,2}([, ][0-9]{3})+")
 
 
 def likeliest_separator(cells: Column) -> ListSeparator:
-    """How the cells are parted, if they are lists."""
+    """Guess what separates the items, assuming that the cells are lists."""
     counts = {name: sum(mark in cell for cell in cells.values) for name, mark in MARKS.items()}
-    # `Lee, Ann; Chen, Bo` is parted at the semicolon, but one stray semicolon decides nothing.
+    # `Lee, Ann; Chen, Bo` is split at the semicolon, but one stray semicolon decides nothing.
     most = max(count for name, count in counts.items() if name != "space") or counts["space"]
     return next((name for name, count in counts.items() if name and 0 < most <= 4 * count), "comma")
 
 
 def items_of(cells: Column) -> list[str]:
-    """All the items, if the cells are lists. Empty if none of them looks like one."""
+    """Return the items of all cells, or nothing if no cell looks like a list."""
     separator = likeliest_separator(cells)
     if not any(MARKS[separator] in cell or BRACKETED.fullmatch(cell) for cell in cells.values):
         return []
@@ -27,12 +27,12 @@ def items_of(cells: Column) -> list[str]:
 
 
 def are_lists(nodes: Column, cells: Column, name: str) -> bool:
-    """Only if they clearly are, and are no ids such as `Lee, Ann` or `1,000`."""
+    """Tell whether the cells are clearly lists, and not ids such as `Lee, Ann` or `1,000`."""
     separator, known, every_item = likeliest_separator(cells), nodes.distinct, items_of(cells)
     if not every_item or any(map(BRACKETED.fullmatch, known)):
         return False
     one_row_each, is_named = len(known) == len(nodes.values), names_a_list(name)
-    # `Lee, Ann` and `(55, 7)` have as many parts in every cell.
+    # Lists vary in length. Ids such as `Lee, Ann` and `(55, 7)` all split into as many pieces.
     varied = len({len(items(cell, separator)) for cell in cells.values}) > 1
     if not (varied or one_row_each):
         return False
@@ -45,7 +45,8 @@ def are_lists(nodes: Column, cells: Column, name: str) -> bool:
     # A URL may hold any separator.
     if known.intersection(longer) or len({"://" in item for item in parts}) > 1:
         return False
-    # A list of one item looks like the items of the others. A title among titles does not.
+    # If these are lists, the cells without a separator resemble the items of the other cells.
+    # In a column of film titles, some of which hold a comma, they do not.
     shapes, singles = {*map(_shape, parts)}, cells.distinct.difference(longer, NO_LIST)
     alike = sum(cell in known or _shape(cell) in shapes for cell in singles)
     if not is_named and len(singles) > len(longer) and 10 * alike < 9 * len(singles):
@@ -57,7 +58,7 @@ def are_lists(nodes: Column, cells: Column, name: str) -> bool:
         return False
     if separator == "space":
         return is_named and all(map(str.isdecimal, parts))
-    # Items such as `i7` or `ann@example.org`, which are all built alike.
+    # The items are coded if they all have one shape, such as that of `i7` or `ann@example.org`.
     coded = len(shapes) == 1 and re.search("[9@]", min(shapes)) is not None
     if is_named:
         return coded or (one_row_each and varied)
@@ -66,7 +67,7 @@ def are_lists(nodes: Column, cells: Column, name: str) -> bool:
 
 
 def may_be_ids(nodes: Column, cells: Column, separator: ListSeparator) -> bool:
-    """Whether few cells hold several items, and none of those is a known node."""
+    """Tell whether each cell may be one id: few hold the separator, and no item is a node."""
     longer = [cell for cell in cells.values if MARKS[separator] in cell]
     are_unknown = all(nodes.distinct.isdisjoint(items(cell, separator)) for cell in longer)
     return 2 * len(longer) < len(cells.values) and are_unknown and not are_bracketed(cells)

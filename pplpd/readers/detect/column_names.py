@@ -1,4 +1,4 @@
-"""What the names of columns say."""
+"""What a column's name says about its content, such as an end of a link, a time or a list."""
 
 import re
 import unicodedata
@@ -28,7 +28,7 @@ _ROLES = [
     (_set("payer"), _set("payee")),
     (_set("citing"), _set("cited")),
 ]
-# These count only where none of the above is there.
+# These count only if no pair of columns has the roles above.
 _RARER_ROLES = [(_set("source src"), _set("sink")), (_set("subject"), _set("object"))]
 _ROLE_SUFFIX = re.compile(
     "(node|vertex|user|account|phone)?(id|number|num|no|msisdn|address|email|name)?"
@@ -47,7 +47,7 @@ _ATTRIBUTES = _set(
     "rating value amount count duration length distance sign type kind label relation "
     "relationship interaction direction status note notes comment index row unnamed"
 )
-# These may be an end, but two such columns are no sign that the ends were mistaken.
+# A column with such a name may be an end, but it never casts doubt on the ends that were chosen.
 _QUANTITIES = _set(
     "sent received in out bytes packets size calls delay age price cost balance total quantity "
     "min max lat lon latitude longitude port cell tower"
@@ -74,7 +74,7 @@ _LISTS = _set(
     "friends neighbours neighbors followers followees following follows contacts connections "
     "links targets members items products candidates adjacency adjacent list ids nbrs"
 )
-# What R, Spark, Excel and others put before the number of a column that has no name.
+# R, Spark, Excel and others give these names to columns that have none.
 _UNNAMED = re.compile(r"[VX][0-9]|_c[0-9]|(?i:col|column|field|var)[ _]?[0-9]")
 # Words that tell two columns of one name apart.
 _TWINS = {
@@ -91,11 +91,11 @@ def words(name: str) -> list[str]:
 
 
 def named_ends(names: Sequence[str]) -> list[Ends]:
-    """Every pair of columns named for the roles of the two ends, such as `caller` and `callee`."""
+    """Find every pair of columns named for the roles of the ends, such as `caller` and `callee`."""
     keys = [_key(name) for name in names]
     found = _by_roles(keys) or _by_roles(keys, _RARER_ROLES)
     if not found and any("." in name for name in names):
-        # As in `edges.src` and `edges.dst`, or in JSON's `start.id` and `end.id`.
+        # Try the names after the dot, as in `edges.src` and `edges.dst`.
         tables, _, columns = zip(*(name.rpartition(".") for name in names), strict=True)
         found = [(a, b) for a, b in _by_roles([*map(_key, columns)]) if tables[a] == tables[b]]
     return found
@@ -105,18 +105,18 @@ def _by_roles(keys: list[str], roles: Sequence[tuple[Words, Words]] = _ROLES) ->
     found = {
         (first, second)
         for firsts, seconds in roles
-        for first in _playing(firsts, keys)
-        for second in _playing(seconds, keys)
+        for first in _with_role(firsts, keys)
+        for second in _with_role(seconds, keys)
     }
     return sorted(found)
 
 
 def twin_ends(names: Sequence[str]) -> list[Ends]:
-    """Every pair of columns such as `colleague_1` and `colleague_2`, whatever the word."""
+    """Find every pair of columns such as `colleague_1` and `colleague_2`, whatever the word."""
     places: dict[tuple[str, ...], list[tuple[int, str]]] = {}
     for column, name in enumerate(names):
         parts = words(name)
-        # BRCA1 is a gene, and `u_1` is somebody's id.
+        # Require a real word, since `BRCA1` is a gene and `u_1` is somebody's id.
         is_word = max(map(len, parts), default=0) > 2 and not re.fullmatch(r"[A-Z]{,5}\d", name)
         is_word = is_word or bool(_UNNAMED.fullmatch(name))
         for index, part in enumerate(parts if is_word and 1 < len(parts) < 6 else []):
@@ -132,12 +132,12 @@ def twin_ends(names: Sequence[str]) -> list[Ends]:
 
 
 def is_symbol(name: str) -> bool:
-    """Whether it is as short as the genes `Smad2` and `wnt1`, or the columns `Team1` and `X1`."""
+    """Tell whether a name is a few letters and a digit: a gene `Smad2`, or a column `Team1`."""
     return bool(re.fullmatch(r"[^\W\d_]{1,3}\d|[A-Z][a-z]{,4}\d", name))
 
 
 def is_built_like(value: str, name: str) -> bool:
-    """Whether `value` could be an id of the kind that `name` is: `room_12` and `hall_1`."""
+    """Tell whether `value` and `name` could be ids of one kind, like `room_12` and `hall_1`."""
     ours, theirs = words(value), words(name)
     if any(len(word) > 2 and word in ours for word in theirs):
         return True
@@ -150,7 +150,7 @@ def is_built_like(value: str, name: str) -> bool:
 
 
 def x_and_y(names: Sequence[str]) -> Ends | None:
-    """The columns of a file of pairs, and of our own results."""
+    """Find the columns `x` and `y`, which files of pairs and our own results have."""
     lowered = [name.lower() for name in names]
     if "x" in lowered and "y" in lowered:
         return lowered.index("x"), lowered.index("y")
@@ -158,7 +158,7 @@ def x_and_y(names: Sequence[str]) -> Ends | None:
 
 
 def numbered_ends(names: Sequence[str]) -> list[Ends]:
-    """Every pair of columns such as `node1` and `node2`, which could also be two ids."""
+    """Find every pair of columns such as `node1` and `node2`. Such names could also be ids."""
     matches = [(i, m) for i, name in enumerate(names) if (m := _NUMBERED.fullmatch(_key(name)))]
     return [
         (first, second)
@@ -169,18 +169,18 @@ def numbered_ends(names: Sequence[str]) -> list[Ends]:
 
 
 def resembles(value: str, name: str) -> bool:
-    """Whether `value` is one of a series with `name`, as `user17` is with `user1`."""
+    """Tell whether `value` is one of a series with `name`, as `user17` is with `user1`."""
     return re.fullmatch(re.escape(_key(name)[:-1]) + r"(\d+|[a-z])", _key(value)) is not None
 
 
 def are_two_kinds(first: str, second: str) -> bool:
-    """Whether Neo4j's header puts the two ends in different id spaces."""
+    """Tell whether Neo4j's header puts the two ends in different id spaces."""
     a, b = _NEO4J.fullmatch(first), _NEO4J.fullmatch(second)
     return bool(a and b and a[2] != b[2])
 
 
 def name_two_kinds(first: str, second: str) -> bool:
-    """Whether the names are of different things, as `user_id` and `items` are."""
+    """Tell whether the names are of different things, as `user_id` and `items` are."""
     a, b = (
         {thing for thing in _THINGS if {thing, f"{thing}s", f"{thing}id"} & {*words(name)}}
         for name in (first, second)
@@ -194,7 +194,7 @@ def are_one_kind(first: str, second: str) -> bool:
 
 
 def is_attribute(name: str) -> bool:
-    """Whether the name is that of something said about a link, such as its time or weight."""
+    """Tell whether a name is that of a link's attribute, such as its time or weight."""
     parts = [word for word in words(re.sub(r"[(\[].*", "", name)) if not word.isdigit()]
     return bool(parts) and (parts[-1] in _ATTRIBUTES or parts[0] in ("time", "timestamp", "date"))
 
@@ -232,9 +232,9 @@ def names_a_list(name: str) -> bool:
 
 
 def is_usual(name: str) -> bool:
-    """Whether it is so common a name for a column that it can hardly be an id."""
+    """Tell whether a name is so common for a column that it can hardly be an id."""
     roles = (roles for both in _ROLES for roles in both)
-    return is_column_name(name) or any(_playing(role, [_key(name)]) for role in roles)
+    return is_column_name(name) or any(_with_role(role, [_key(name)]) for role in roles)
 
 
 def names_an_end(name: str) -> bool:
@@ -242,7 +242,7 @@ def names_an_end(name: str) -> bool:
 
 
 def names_one_node(name: str) -> bool:
-    """Whether it is a name such as `user`, `friend_2` or `y`, and none such as `friends`."""
+    """Tell whether a name is that of one node, like `user`, `friend_2` or `y`, unlike `friends`."""
     name = name.rstrip(" _0123456789")
     return name.lower() in ("x", "y", "u", "v") or (names_an_end(name) and not names_a_list(name))
 
@@ -253,7 +253,8 @@ def _key(name: str) -> str:
     return "".join(words(name))
 
 
-def _playing(roles: Words, keys: list[str]) -> list[int]:
+def _with_role(roles: Words, keys: list[str]) -> list[int]:
+    """Find the columns named for one of the roles, perhaps with a suffix such as `id`."""
     starts = tuple(roles)
     return [
         column

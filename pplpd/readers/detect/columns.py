@@ -1,4 +1,4 @@
-"""What kind of values a column holds."""
+"""The columns of a sampled table: their names, and what kind of values each holds."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from pplpd.readers.limits import MAX_NAMES_LISTED
 from pplpd.readers.parse.description import Ends
 from pplpd.readers.source.source import Place, UnclearError
 
-# The first that fits nine values in ten describes a column.
+# A column's kind is the first of these that fits nine in ten of its values.
 _KINDS = {
     "times": re.compile(
         r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d)([T ].*)?"
@@ -19,7 +19,7 @@ _KINDS = {
         r"(\d\d?,? )?(19|20)\d\d\b.*"
         r"|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?"
     ),
-    # Seconds from 1995 to 2033, or their thousandths and finer; or 20240131 and 20240131235959.
+    # Unix times run from 1995 to 2033, in seconds or finer. Compact dates look like 20240131.
     "Unix times": re.compile(r"([89]\d{8}|1\d{9})(\d{3}){0,3}(\.\d+)?"),
     "compact dates": re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{6})?"),
     "whole numbers": re.compile(r"[+-]?\d+"),
@@ -30,7 +30,7 @@ _KINDS = {
 TIMES = ("times", "Unix times", "compact dates")
 NUMBERS = ("whole numbers", "decimals")
 MEASURES = (*TIMES, "decimals")
-# Two columns share their values if at least this part of them is in both.
+# Two columns share their values if at least this fraction of them is in both.
 SHARED = 0.1
 
 CHOOSE = "choose two with `columns` (--columns)"
@@ -58,22 +58,29 @@ class Column:
         return frozenset(self.values)
 
     def overlap(self, other: "Column") -> float:
+        """Return the Jaccard similarity of the two columns' distinct values."""
         ours, theirs = self.distinct, other.distinct
         return len(ours & theirs) / max(len(ours | theirs), 1)
 
     def is_category_beside(self, other: "Column") -> bool:
-        """Whether it has far fewer distinct values."""
+        """Tell whether this column has at most half as many distinct values as the other."""
         return 2 * len(self.distinct) <= len(other.distinct)
 
     def precedes(self, other: "Column") -> bool:
-        """Whether hardly any of its numbers is greater than the one beside it."""
+        """Tell whether this column's numbers are hardly ever greater than the other's.
+
+        The answer is also yes if the columns cannot be compared row by row.
+        """
         if len(self.values) != len(other.values) or "text" in (self.kind, other.kind):
             return True
         pairs = zip(self.values, other.values, strict=True)
         return 10 * sum((len(a), a) > (len(b), b) for a, b in pairs) <= len(self.values)
 
     def shares_ids(self, other: "Column") -> bool:
-        """Unlike two columns of times, which are in order and repeat only where they are round."""
+        """Tell whether two columns share values because they hold ids, and not times.
+
+        Two columns of times are in order within each row, and repeat only if they are rounded.
+        """
         if other is self or self.overlap(other) < SHARED:
             return False
         is_round = all(value.endswith("00") for value in self.distinct)
@@ -81,13 +88,13 @@ class Column:
         return (repeats and not is_round) or not (self.precedes(other) or other.precedes(self))
 
     def counts_rows(self) -> bool:
-        """Whether it goes up by one from row to row."""
+        """Tell whether the values go up by one from row to row."""
         numbers = [int(value) for value in self.values if value.isdecimal() and len(value) < 20]
         steps = {later - earlier for earlier, later in pairwise(numbers)}
         return len(numbers) == len(self.values) > 2 and steps == {1}
 
     def rises(self) -> bool:
-        """Whether it could be a clock or a row number."""
+        """Tell whether the values never fall and mostly rise, like a clock or a row number."""
         if self.kind != "whole numbers" or len(self.values) < 2:
             return False
         numbers = [int(value) for value in self.values if value.isdecimal() and len(value) < 20]
@@ -97,14 +104,14 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """`names` is empty if there is no header."""
+    """The columns of a sample, with their names. `names` is empty if there is no header."""
 
     source: Place
     names: list[str]
     columns: list[Column]
-    # Whether `format` could have the same cells read as a matrix or an adjacency list.
+    # True if `format` could make the same cells be read as a matrix or an adjacency list.
     has_layouts: bool = False
-    # Then no message repeats them.
+    # True if the header may really be a link. No message may then quote the names.
     names_may_be_ids: bool = False
 
     def both(self, pair: Ends) -> Column:
@@ -114,7 +121,10 @@ class Table:
         return self.columns[pair[0]].overlap(self.columns[pair[1]])
 
     def is_period(self, pair: Ends, kinds: tuple[str, ...]) -> bool:
-        """A caller's number may look like a Unix time; `from` and `to` may really be one."""
+        """Tell whether columns such as `from` and `to` give a period, and not the ends of a link.
+
+        A phone number can look like a Unix time, so columns that share ids are no period.
+        """
         first, second = (self.columns[column] for column in pair)
         if self.names[pair[0]].lower() not in ("from", "start") or not first.precedes(second):
             return False
@@ -122,7 +132,7 @@ class Table:
         return (first.kind in kinds or second.kind in kinds) and not is_ids
 
     def titles(self, pair: Ends) -> tuple[str | int, str | int]:
-        """How `columns` would name the two."""
+        """Name two columns as the option `columns` would: by name if unique, or by position."""
         return self.title(pair[0]), self.title(pair[1])
 
     def title(self, column: int) -> str | int:

@@ -18,7 +18,7 @@ from pplpd.readers.parse.dialect import (
 )
 from pplpd.readers.source.source import Block, Place
 
-# Ids often hold these, so they separate only where nothing else does.
+# Ids often hold these characters, so they count as separators only if nothing else fits.
 _LAST_RESORTS = ("colon", "tilde", "caret")
 
 ROW_COUNT = re.compile(
@@ -32,7 +32,7 @@ _UNMARKED_LINE = re.compile(rf"(?m)^[^\n{COMMENT_MARKS}].*\n".encode())
 
 
 def start_of(block: Block) -> Block:
-    """Enough of the block to hold the sample, however many comments come first."""
+    """Return enough of the block to hold the sample, however many comments come first."""
     last = next(islice(_UNMARKED_LINE.finditer(block.data), SAMPLE_ROWS - 1, None), None)
     return block._replace(data=block.data[: last.end()]) if last else block
 
@@ -52,7 +52,7 @@ def dialect_of(
 
 
 def has_apostrophes(start: Block, options: ReadingOptions) -> bool:
-    """A lone `'90` may be an id, so the apostrophe is an escape only where most lines have it."""
+    """Tell whether apostrophes escape numbers. Half the lines must agree: `'90` may be an id."""
     if options.apostrophes is not None:
         return options.apostrophes
     found = [bool(_ESCAPED_NUMBER.search(text)) for _, text in start.lines() if text]
@@ -60,7 +60,7 @@ def has_apostrophes(start: Block, options: ReadingOptions) -> bool:
 
 
 def usual_width(rows: Iterable[Row]) -> int:
-    """The most common number of fields; of equally common ones, the least above one."""
+    """Return the most common number of fields above one. The smaller number wins a tie."""
     counts = Counter(len(row.fields) for row in rows if len(row.fields) > 1)
     return min(counts, key=lambda width: (-counts[width], width), default=2)
 
@@ -103,7 +103,7 @@ def _choose_separator(source: Place, start: Block, spaced: Dialect) -> Dialect:
 
 
 def is_multiline(rows: list[Row]) -> bool:
-    """Whether the rows are by turns a node with its degree, and so many lone neighbours."""
+    """Tell whether each node comes with its degree, and then with a row for each neighbour."""
     remaining = iter(rows)
     return any(len(row.fields) == 1 for row in rows) and all(
         is_node_and_degree(fields)
@@ -113,7 +113,7 @@ def is_multiline(rows: list[Row]) -> bool:
 
 
 def _by_header(splits: dict[Separator, list[Row]]) -> list[Separator]:
-    """The separator under which an early row names both ends, and later rows split too."""
+    """Find the separator with which an early row names both ends, and most later rows split."""
     for name, rows in splits.items():
         found = (i for i, row in enumerate(rows[:MAX_TITLE_ROWS]) if _cleanly_names_ends(row))
         if (index := next(found, None)) is None or _share_split(rows[index:]) <= 0.5:
@@ -129,7 +129,7 @@ def _cleanly_names_ends(row: Row) -> bool:
 
 
 def _by_shape(splits: dict[Separator, list[Row]]) -> list[Separator]:
-    """The separators that split the most rows. Space comes last, since ids often hold one."""
+    """Find the separators that split the most rows. Space comes last, since ids often hold one."""
     shares = {name: _share_split(rows) for name, rows in splits.items() if name != "space"}
     best = max(shares.values(), default=0)
     if best < 0.5 and best <= _share_split(splits["space"]):
@@ -160,7 +160,10 @@ def _by_shape(splits: dict[Separator, list[Row]]) -> list[Separator]:
 
 
 def _are_lists_after_colons(splits: dict[Separator, list[Row]], within: Separator) -> bool:
-    """As in `ann: bo, cy`. Rows that all have two fields are links, such as `user:1,2`."""
+    """Tell whether the rows look like `ann: bo, cy`.
+
+    If all rows have equally many fields, they are taken for links such as `user:1,2` instead.
+    """
     if within in ("space", "tab") or _is_even(splits[within]) or "colon" not in splits:
         return False
     heads = [row.fields[0] for row in splits["colon"] if _is_node_and_list(row)]
@@ -185,7 +188,7 @@ def _tabs_only_pad(row: Row, separators: tuple[str, ...]) -> bool:
 
 
 def _commas_belong_to_values(rows: list[Row]) -> bool:
-    """As in `Lee, Ann;Chen, Bo` and `ann;bo;0,5`."""
+    """Tell whether every comma is part of a value, as in `Lee, Ann;Chen, Bo` and `ann;bo;0,5`."""
     return all(
         (column > 1 and _DECIMAL_COMMA.fullmatch(field)) or field.count(",") == field.count(", ")
         for row in rows
@@ -194,6 +197,6 @@ def _commas_belong_to_values(rows: list[Row]) -> bool:
 
 
 def _ends_in_decimal_commas(row: Row) -> bool:
-    """As in `1 2 0,5`."""
+    """Tell whether a row has two ids without commas and ends in a decimal, as in `1 2 0,5`."""
     ends, others = row.fields[:2], row.fields[2:]
     return "," not in "".join(ends) and bool(others and _DECIMAL_COMMA.fullmatch(others[-1]))

@@ -1,4 +1,4 @@
-"""What the nodes of a document go by: their ids, an attribute, or their positions."""
+"""Guessing what names the nodes of a document: their ids, an attribute, or their positions."""
 
 import re
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ _SERIAL = re.compile(r"(?i)((?:n\d+::)*(?:n|v|_|node_?))?([0-9]{1,18})")
 
 
 def link_keys(links: list[Any], request: Request) -> tuple[str, ...]:
-    """Under which keys the links of a JSON graph have their two ends."""
+    """Choose the keys under which the links of a JSON graph have their two ends."""
     keys = [*{key: None for link in links[:SAMPLE_ROWS] for key in attributes_of(link)}]
     if request.columns:
         return tuple(map(str, request.columns))
@@ -32,7 +32,7 @@ def describe_nodes(document: Document, request: Request, described: Description)
     by_position = described.options.positions
     if options.node_names or not (document.has_ids or by_position):
         return described.with_options(node_names=options.node_names or "id")
-    # In these, the ids only number the nodes.
+    # In GML and Pajek, the ids only number the nodes.
     has_real_ids = document.has_ids and described.announced not in ("gml", "pajek")
     is_labelled = any(node.get("label") for node in document.nodes.values())
     used = "label" if is_labelled and not has_real_ids else "id"
@@ -42,24 +42,25 @@ def describe_nodes(document: Document, request: Request, described: Description)
 def _describe_positions(
     document: Document, given: bool | None, described: Description
 ) -> Description:
-    """D3 and older networkx name a link's ends by their positions in the list of nodes."""
+    """Decide whether links give positions in the list of nodes, as in D3 and older networkx."""
     if given is not None:
         return described.with_options(positions=given)
     ends = {end for _, *both in document.links for end in both}
     as_ids = len(ends.intersection(document.nodes)) * document.has_ids
     as_positions = len(ends.intersection(map(str, range(len(document.listed)))))
-    # A few ends out of range are bad rows, unless others are ids.
+    # If no end is an id, then a minority of ends that are out of range are just bad rows.
     fits = as_positions == len(ends) or (not as_ids and 2 * as_positions > len(ends))
     by_position = fits and as_ids < len(ends)
     if by_position and document.has_ids:
-        text = "has links that give positions in its list of nodes; `positions` chooses"
+        text = "has links that give positions in its list of nodes; `positions` overrides that"
         described = described.with_notes(Note(None, text, is_warning=as_ids > 0))
     return described.with_options(positions=by_position)
 
 
 def _notes(document: Document, used: str) -> Iterator[Note]:
     if any(node.get("label") not in (None, id_) for id_, node in document.nodes.items()):
-        yield Note(None, f"labels its nodes, and their {used}s were used; `node_names` chooses")
+        text = f"labels its nodes, and their {used}s were used; `node_names` overrides that"
+        yield Note(None, text)
     names = [*document.names_by(used).values()]
     serials = [serial for name in names if (serial := _SERIAL.fullmatch(name))]
     if not 1 < len(serials) == len(names):
@@ -81,7 +82,7 @@ def _notes(document: Document, used: str) -> Iterator[Note]:
 
 
 def _rivals(document: Document, names: list[str]) -> list[str]:
-    """The attributes that tell all the nodes apart, as names would."""
+    """List the attributes that tell all the nodes apart, as names would."""
     rivals = []
     for attribute in document.attribute_names():
         values = [node.attributes.get(attribute, "") for node in document.nodes.values()]

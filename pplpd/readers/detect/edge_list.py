@@ -1,4 +1,4 @@
-"""A table with one link in each row: its header, its width and its two ends."""
+"""Describing a table with one link in each row: its header, its width and its two ends."""
 
 from dataclasses import replace
 
@@ -55,7 +55,7 @@ def describe_edge_list(sample: Sample, request: Request, described: Description)
         header_repeats=bool(header and (numeric or _is_no_link(sample, header))),
     ).with_options(
         title=request.options.title or title,
-        # Only by its names can a header in a comment be found again.
+        # With `header` set, a header in a comment is found again only if `columns` has its names.
         header=bool(header) and (not header_is_comment or all(isinstance(c, str) for c in titles)),
         row_names=has_row_names,
         width=described.width,
@@ -63,13 +63,13 @@ def describe_edge_list(sample: Sample, request: Request, described: Description)
 
 
 def only_weights_follow(body: list[Row]) -> bool:
-    """Whether all that follows the second field is clearly a weight or a time, and no id."""
+    """Tell whether all that follows the second field is clearly a weight or a time, and no id."""
     further = Column([field for row in body for field in row.fields[2:] if field])
     return further.kind in ("decimals", "times", "Unix times")
 
 
 def _with_constants(sample: Sample, constants: dict[str, str]) -> Sample:
-    """Put back an end of the links that stands in the name of the part's folder."""
+    """Add a column for each end of the links that the part's path gives as `key=value`."""
     top, *body = sample.rows
     if not all(name.isidentifier() for name in top.fields):
         raise sample.source.unclear(
@@ -122,13 +122,13 @@ def _is_no_link(sample: Sample, header: Row) -> bool:
 
 
 def _has_more_ends(rows: list[Row]) -> bool:
-    """Pairs may be followed by a remark, but not by more ids."""
+    """Tell whether a row has further ids after its pair. A remark there would be harmless."""
     ends = {field for row in rows for field in row.fields[:2]}
     return any(len(row.fields) > 2 and ends.issuperset(row.fields[2:]) for row in rows)
 
 
 def _refuse_ragged(sample: Sample, width: int) -> None:
-    """With no header to go by, uneven rows have too many readings to pick one."""
+    """Refuse a table with many uneven rows. Without a header, it has too many readings."""
     uneven = [row for row in sample.rows if 1 < len(row.fields) != width]
     if uneven and 5 * len(uneven) > len(sample.rows) and not only_weights_follow(sample.rows):
         raise sample.source.unclear(

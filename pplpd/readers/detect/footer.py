@@ -1,8 +1,11 @@
-"""Whether the last rows of a table are a footer.
+"""Guessing whether the last rows of a table are a footer.
+
+`count_remarks` finds the last rows that read like remarks, and the table is described without
+them. Once the whole text has been read, `describe_ending` decides which of them are a footer.
 
 A stray link changes no other pair's count, but a lost one does. So a last row that fits the table
 is a link, unless its numbers prove it a total. One that does not fit is a footer only if it reads
-like a remark. Else it is a bad row, and so a file that was cut short is refused.
+like a remark. Otherwise it is a bad row, so that a file which was cut short is refused.
 """
 
 import re
@@ -36,6 +39,7 @@ _MENTIONS_ROWS = re.compile(r"(?i)\b\d+ (row|record)s?\b(?! \w)|^\d+ (edge|link)
 
 
 def describe_ending(text: Text, request: Request, described: Description) -> Description:
+    """Add what is known only at the end: the footer, the comments, and a first row of sizes."""
     options, dialect = request.options, described.dialect
     last = last_rows(text.last, dialect, 2 * _MAX_REMARKS)
     first = unmarked_rows(start_of(text.first), dialect)
@@ -54,7 +58,7 @@ def describe_ending(text: Text, request: Request, described: Description) -> Des
 
 
 def _doubt_sizes(rows: list[Row], described: Description) -> Iterator[Note]:
-    """Many graphs begin with their numbers of nodes and of links."""
+    """Warn if the first row seems to give the numbers of nodes and links, as in many files."""
     top, *body = [row for row in rows if row.line >= described.first_line] or rows
     sizes = [int(field) for field in top.fields if field.isdecimal() and len(field) < 20]
     nodes = {cell for row in body for cell in row.fields[:2]}
@@ -69,7 +73,8 @@ def _doubt_sizes(rows: list[Row], described: Description) -> Iterator[Note]:
 
 
 def count_remarks(rows: list[Row], dialect: Dialect) -> int:
-    # A title must not pass for the table, and all the rest for remarks.
+    """Count the rows at the end that read like remarks, such as a total or a number of rows."""
+    # The first third is never a remark, or a title could pass for the whole table.
     for start in range(max(len(rows) - _MAX_REMARKS, len(rows) // 3 + 1), len(rows)):
         for index in range(start, len(rows)):
             if not _is_remark(rows[index].fields, rows[:start], _follows_gap(rows, start), dialect):
@@ -114,7 +119,10 @@ def _is_remark(fields: list[str], above: list[Row], is_apart: bool, dialect: Dia
 def _describe_footer(
     rows: list[Row], remarks: int, described: Description, *, is_whole: bool
 ) -> Description:
-    """`rows` are the first and the last of the table, or all of them. So many are `remarks`."""
+    """Decide how many of the last `remarks` rows are a footer, and add a note on each guess.
+
+    `rows` is the whole table if `is_whole`, and otherwise its first and its last rows.
+    """
     for count in range(min(remarks, len(rows) - 1), 0, -1):
         verdict = _verdict(rows[: len(rows) - count + 1], described, is_whole=is_whole)
         is_footer = verdict.endswith("footer")
@@ -128,7 +136,7 @@ def _describe_footer(
 
 
 def _verdict(rows: list[Row], described: Description, *, is_whole: bool) -> Verdict:
-    """On the last of the rows."""
+    """Judge whether the last of the rows is a link, or the start of a footer."""
     *above, fields = (row.fields for row in rows)
     new = {*fields}.difference(*above, [""])
     is_total = any(map(_TOTAL.fullmatch, new))
@@ -172,7 +180,7 @@ def _counts_rows(fields: list[str]) -> bool:
 
 
 def _follows_gap(rows: list[Row], index: int) -> bool:
-    """Some files have a blank line after every row."""
+    """Tell whether more blank lines than usual precede a row. Some files are double-spaced."""
     before, previous, line = (rows[max(index - back, 0)].line for back in (2, 1, 0))
     return line - previous > max(previous - before, 1)
 
@@ -180,7 +188,10 @@ def _follows_gap(rows: list[Row], index: int) -> bool:
 def _summed_columns(
     fields: list[str], rows: list[list[str]], *, is_whole: bool = True
 ) -> list[int]:
-    """Those in which the row has the sum. Of a part of the rows, it can only exceed that."""
+    """List the columns in which `fields` holds the sum of `rows`.
+
+    If `rows` is not the whole table, any value that reaches their sum counts.
+    """
     found = []
     for column, total in enumerate(map(_number, fields)):
         numbers = [n for cells in rows if total and (n := _number("".join(cells[column:][:1])))]

@@ -1,4 +1,4 @@
-"""How each format announces itself."""
+"""Recognising a file's format by its first bytes, including formats that must be refused."""
 
 import re
 
@@ -37,7 +37,7 @@ _DIMACS = re.compile(r"(\s*c([ \t].*)?\n)*+\s*p[ \t]+[a-z]+([ \t]+\d+){2,}[ \t]*
 
 
 def describe_format(source: Source, request: Request) -> Description:
-    """The start of a description, which the detection of each format goes on with."""
+    """Begin a description with the format and the encoding. Each format then adds the rest."""
     if source.is_blank:
         raise source.empty("the file is empty")
     name = _container(source, request)
@@ -56,7 +56,10 @@ def describe_format(source: Source, request: Request) -> Description:
 
 
 def _container(source: Source, request: Request) -> Format | None:
-    """The cells of a workbook or of a shell's table have a layout, which `format` may name."""
+    """Return the file's outer format.
+
+    In a workbook or a shell's table, the option `format` may name the layout of the cells instead.
+    """
     options = request.options
     if options.format in ("csv", *_LAYOUTS) and source.binary == "workbook":
         return "workbook"
@@ -66,7 +69,7 @@ def _container(source: Source, request: Request) -> Format | None:
 
 
 def _announced_format(source: Source, request: Request) -> Format | None:
-    """None for delimited text of any kind."""
+    """Return the format that the file's start shows, or None for any delimited text."""
     if source.binary:
         return "parquet" if source.binary == "parquet" else "workbook"
     for name, signature in _SIGNATURES.items():
@@ -78,6 +81,7 @@ def _announced_format(source: Source, request: Request) -> Format | None:
 
 
 def _unread_format(source: Source, request: Request) -> str | None:
+    """Name the file's format if it is unsupported. Read as a table, it would give a wrong graph."""
     head, name = source.head, source.name.lower()
     for description, signature in _UNREAD_SIGNATURES.items():
         if re.match(signature, head):
@@ -87,7 +91,7 @@ def _unread_format(source: Source, request: Request) -> str | None:
     # A holder who has chosen columns knows that these hold the links.
     if request.columns or not request.is_for_graph:
         return None
-    # Its links are a table, once its other lines are skipped.
+    # With `skip_bad_rows`, DIMACS can be read: its links form a table without the other lines.
     if _DIMACS.match(head) and not request.skips_bad_rows:
         return "a DIMACS graph"
     lines = head.split("\n")[:-1] if source.goes_on else head.removesuffix("\n").split("\n")
@@ -100,13 +104,13 @@ def _unread_format(source: Source, request: Request) -> str | None:
 
 
 def _is_metis(rows: list[list[str]], *, is_whole: bool) -> bool:
-    """It has each link in the lines of both its ends."""
+    """Recognise METIS, which has a line of sizes, and each link in the lines of both its ends."""
     top, *body = rows
     if not (2 <= len(top) <= 4 and all(n.isdecimal() and len(n) < 12 for n in top)):
         return False
     if sum(map(bool, body)) > int(top[0]):
         return False
-    # The third number has a digit for sizes of nodes, for their weights and for those of links.
+    # The digits of the third number are flags for node sizes, node weights and link weights.
     sizes, weights, weighted = (digit == "1" for digit in "".join(top[2:3]).rjust(3, "0")[-3:])
     start = sizes + weights * int("".join(top[3:]) or 1)
     lists = {str(node): row[start :: 1 + weighted] for node, row in enumerate(body, 1)}
@@ -116,7 +120,7 @@ def _is_metis(rows: list[list[str]], *, is_whole: bool) -> bool:
 
 
 def _is_lgl(rows: list[list[str]], *, named: bool) -> bool:
-    """Unlike a comment, its # line names a node that stands in the rows of another."""
+    """Recognise LGL. Unlike comments, its # lines name nodes that are also listed as neighbours."""
     if not rows or rows[0][0] != "#" or any(len(row) != 2 for row in rows if row[0] == "#"):
         return False
     nodes, neighbours, node = set(), set(), ""

@@ -1,4 +1,4 @@
-"""Whether a delimited file has a header, and where.
+"""Guessing whether a delimited file has a header, and where.
 
 A header that is taken for a link adds two nodes that nobody asks about. A link that is taken
 for a header is lost. So a row counts as a header only on evidence.
@@ -21,10 +21,10 @@ from pplpd.readers.parse.dialect import COMMENT_MARKS, PADDING, Row
 
 _LETTER_NAMES = (["a", "b"], ["i", "j"], ["u", "v"], ["x", "y"])
 _ROWS_FOR_CONTRAST = 3
-# In a list, so many rows of numbers below a row of words make it a header, whatever the words.
+# In a list of pairs or ids, any row of words is a header if this many rows of numbers follow it.
 ROWS_FOR_ANY_WORDS = 10
 
-# Says whether a row is a header, given the rows below it.
+# Such a test says whether a row is a header, given the rows below it.
 HeaderTest = Callable[[list[str], list[Row]], bool]
 
 
@@ -33,7 +33,7 @@ class Heading(NamedTuple):
 
     header: Row | None
     body: list[Row]
-    # Whether each row begins with a name or number that the header has no place for.
+    # True if each row begins with a name or number that the header has no place for.
     has_row_names: bool = False
 
 
@@ -59,11 +59,11 @@ def find_heading(sample: Sample, request: Request) -> Heading:
         return Heading(None, rows)
     is_header = looks_like_header if request.is_for_graph else partial(_heads_pairs, request)
     heading = _search(sample, request, is_header)
-    return _promised(sample, request) if options.header and not heading.header else heading
+    return _forced_heading(sample, request) if options.header and not heading.header else heading
 
 
 def note_on_header(sample: Sample, request: Request, heading: Heading) -> Note | None:
-    """What speaks against the guess about the first row."""
+    """Return a note on the guess about the first row, or a warning if the guess is doubtful."""
     top, *body = [heading.header, *heading.body] if heading.header else heading.body
     names = [name for name in top.fields if name]
     values = {field for row in body if row.fields != top.fields for field in row.fields}
@@ -84,7 +84,10 @@ def note_on_header(sample: Sample, request: Request, heading: Heading) -> Note |
 
 
 def _is_clear_header(names: list[str], body: list[Row]) -> bool:
-    """Words above two columns of numbers may be a link. Above weights or lists they are not."""
+    """Tell whether a row is beyond doubt a header.
+
+    Words above two columns of numbers could still be a link. Above weights or lists they could not.
+    """
     columns = columns_of([row.fields for row in body], len(names))
     return bool(
         not names[0]
@@ -101,7 +104,7 @@ def _is_clear_header(names: list[str], body: list[Row]) -> bool:
 
 def _may_be_header(names: list[str], body: list[Row], values: set[str]) -> bool:
     if _counts_columns(names):
-        # A graph that begins with the link from 0 to 1 goes on from there.
+        # If `0,1` is a link, the next row usually has node 0 again, or is `1,2`.
         following = {*body[0].fields[:2]} if len(body) >= _ROWS_FOR_CONTRAST else {"0"}
         return "0" not in following and following != {"1", "2"}
     if not (body and values.isdisjoint(names) and all(map(is_word, names))):
@@ -115,19 +118,19 @@ def _may_be_header(names: list[str], body: list[Row], values: set[str]) -> bool:
 
 
 def _counts_columns(names: list[str]) -> bool:
-    """pandas numbers the columns that have no names."""
+    """Tell whether a row numbers the columns from 0, as pandas does if they have no names."""
     further = (name == str(column) or is_word(name) for column, name in enumerate(names))
     return names[:2] == ["0", "1"] and all(further)
 
 
 def _search(sample: Sample, request: Request, is_header: HeaderTest) -> Heading:
-    """Look in the first row, below a title, and in the last comment above the rows."""
+    """Look for a header in the first row, below a title, and in the last comment above the rows."""
     rows = sample.rows
     early = range(min(len(rows), MAX_TITLE_ROWS if request.options.title is None else 1))
     for index in early:
         if rows[index].line == sample.underlined:
             return Heading(rows[index], rows[index + 1 :])
-    # Of two header rows, the one that names the ends counts.
+    # If two rows could be the header, prefer the one that names the ends.
     for index in sorted(early, key=lambda index: not column_names.named_ends(rows[index].fields)):
         row, body, _ = heading = _heading_at(sample, request, index)
         assert row
@@ -151,20 +154,26 @@ def _search(sample: Sample, request: Request, is_header: HeaderTest) -> Heading:
 
 
 def _heads_part(known: set[str], names: list[str], body: list[Row]) -> bool:
-    """A later part of a folder may be too short to judge by."""
+    """Tell whether a row is the header of a later part of a folder.
+
+    Such a part may be too short to judge, so the first part's names, `known`, also count.
+    """
     is_other = bool(known) and names_only(names) and looks_like_header(names, body)
     return {*names} - {""} == known or bool(column_names.named_ends(names)) or is_other
 
 
 def _is_x_and_y_alone(rows: list[Row]) -> bool:
-    """Nobody submits a header alone, so this is the pair of the nodes x and y."""
+    """Tell whether the only row is `x,y`. That is a pair, since nobody submits a header alone."""
     return [[field.lower() for field in row.fields] for row in rows] == [["x", "y"]]
 
 
 def _heads_pairs(request: Request, names: list[str], body: list[Row]) -> bool:
-    """Stricter than for graphs: a stray pair shows in the results, and a lost one does not."""
+    """Tell whether a row is the header of a file of pairs or ids.
+
+    This is stricter than for graphs: a stray pair shows in the results, but a lost one does not.
+    """
     if [name.lower() for name in names] == ["y", "x"]:
-        # Among ids of one letter, or nodes of these names, it is a pair.
+        # `y,x` is a pair if all ids are single letters, or if x or y occurs as an id below.
         values = {field.lower() for row in body for field in row.fields}
         return values.isdisjoint("xy") and any(
             len(value) > 1 or value.isdigit() for value in values
@@ -174,7 +183,7 @@ def _heads_pairs(request: Request, names: list[str], body: list[Row]) -> bool:
     columns = columns_of([row.fields for row in body], len(names))
     contrast = all(column.kind not in ("text", "empty") for column in columns)
     if len(names) == 2 and column_names.numbered_ends(names):
-        # `user1` is as likely an id.
+        # A name such as `user1` could just as well be an id, unlike `user_1` or `node1`.
         is_spelt_out = re.search(r"(?i)[_ ]|^(id|node|vertex)", names[0])
         return contrast or bool(is_spelt_out and body and looks_like_header(names, body))
     if heads_an_index(names, body):
@@ -224,7 +233,7 @@ def looks_like_header(names: list[str], body: list[Row]) -> bool:
 
 
 def _begins_with_id(names: list[str]) -> bool:
-    """Beside short words, `id` may be a country or a state."""
+    """Tell whether a row is `id` and longer words. Beside short ones, ID may be a country."""
     return names[0].lower() == "id" and len(names) > 2 and min(map(len, names[1:])) > 3
 
 
@@ -233,7 +242,7 @@ def names_axes(names: list[str]) -> bool:
 
 
 def heads_an_index(names: list[str], body: list[Row]) -> bool:
-    """pandas and R number their rows, in a column whose name is empty."""
+    """Tell whether the first column is nameless and numbers the rows, as pandas and R write it."""
     return names[:1] == [""] and all(names[1:]) and _are_numbered(body)
 
 
@@ -245,13 +254,13 @@ def _are_numbered(rows: list[Row]) -> bool:
 
 
 def names_only(fields: list[str]) -> bool:
-    """Whether the row is nothing but usual names of columns, such as `node,friend 1,friend 2`."""
+    """Tell whether a row has only usual names of columns, such as `node,friend 1,friend 2`."""
     names = [field.rstrip(" _0123456789") for field in fields if field]
     return len(names) > 1 and all(map(column_names.is_usual, names))
 
 
-def _promised(sample: Sample, request: Request) -> Heading:
-    """The holder says that there is a header, though no row looks like one."""
+def _forced_heading(sample: Sample, request: Request) -> Heading:
+    """Pick a header when the option `header` is set, but no row looks like one."""
     rows, comment = sample.rows, _last_comment(sample)
     # Numbers below a comment of the right width are data, and the comment is the header.
     if (
@@ -277,7 +286,10 @@ def _heading_at(sample: Sample, request: Request, index: int) -> Heading:
 
 
 def _has_row_names(sample: Sample, header: Row, body: list[Row]) -> bool:
-    """R and pandas number their rows, and may give that column no place in the header."""
+    """Tell whether each row begins with a name or number that the header has no column for.
+
+    R and pandas can write tables that way.
+    """
     width = len(header.fields) + 1
     if width < 3 or not body or any(len(row.fields) != width for row in body):
         return False
@@ -299,7 +311,7 @@ def _has_row_names(sample: Sample, header: Row, body: list[Row]) -> bool:
 
 
 def _spans(sample: Sample, row: Row, body: list[Row]) -> bool:
-    """Whether the row is wide enough to be the header of `body`."""
+    """Tell whether the row is wide enough to be the header of `body`."""
     if sample.dialect.separator == "space" and body and not column_names.named_ends(row.fields[:2]):
         return len(row.fields) == usual_width(body)
     return sum(map(bool, row.fields)) >= 2 or heads_an_index(row.fields, body)
@@ -320,7 +332,7 @@ def _follows_gap(sample: Sample, row: Row, previous: Row) -> bool:
 
 
 def _is_prose(sample: Sample, names: list[str]) -> bool:
-    """A comment may by chance have as many words as the table has columns."""
+    """Tell whether a comment is no header, even if it has as many words as there are columns."""
     if len(names) != usual_width(sample.rows):
         return True
     if column_names.named_ends(names) or column_names.numbered_ends(names):

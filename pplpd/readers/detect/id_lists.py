@@ -1,4 +1,4 @@
-"""A list with one id in each line."""
+"""Describing a list with one id in each line, and telling it from a table."""
 
 import re
 from dataclasses import replace
@@ -15,7 +15,10 @@ from pplpd.readers.source.source import Text
 
 
 def is_table(text: Text, request: Request, described: Description) -> bool:
-    """An id may hold commas, so text is a table only if its header or the holder says so."""
+    """Tell whether the ids are a column of a table.
+
+    An id may hold commas, so text counts as a table only if its header or an option says so.
+    """
     options = request.options
     if request.purpose == "protected":
         return False

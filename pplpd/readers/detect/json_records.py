@@ -1,4 +1,4 @@
-"""Where the records of a JSON file are, and which of their fields are the ends of a link."""
+"""Finding the records in a JSON file, and the fields that hold the ends of a link."""
 
 from collections import Counter
 from dataclasses import replace
@@ -28,7 +28,7 @@ def records_in(document: Any, source: Source, request: Request) -> list[Any]:
         return [[item] for item in document] if request.is_for_ids else [document]
     if not isinstance(document, dict):
         raise source.error(_NOT_RECORDS)
-    # An answer of an API wraps its records, and pandas may name their columns beside them.
+    # An API's reply often wraps its records in an object. pandas may add `columns` beside them.
     tables = [value for value in document.values() if _holds_records(value)]
     if len(tables) == 1 and not any(map(names_an_end, document)):
         names = document.get("columns")
@@ -69,7 +69,7 @@ def describe_records(
 
 
 def _usual_keys(records: list[Record]) -> list[str]:
-    """The others may be ids, which must not reach an error."""
+    """List the keys that at least half the records have. Others may be ids, unfit for an error."""
     counts = Counter(key for record in records for key in record)
     return [
         key
@@ -79,7 +79,7 @@ def _usual_keys(records: list[Record]) -> list[str]:
 
 
 def _is_record(fields: Record, request: Request) -> bool:
-    """A lone object may as well map each node to its neighbours."""
+    """Tell whether a lone object is a record. It could also map each node to its neighbours."""
     keys = list(fields)
     return (
         any(positions(str(column), keys) for column in request.columns)

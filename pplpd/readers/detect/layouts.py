@@ -22,7 +22,7 @@ from pplpd.readers.parse.dialect import check_comment
 from pplpd.readers.source.source import Text
 
 _FORMAT_OF: dict[Separator, Format] = {"tab": "tsv", "space": "edgelist"}
-# Those that Cytoscape's manual lists, and the one that it writes by default.
+# These are the relations in Cytoscape's manual, and the one that Cytoscape writes by default.
 _USUAL_RELATIONS = {"pp", "pd", "pr", "rc", "cr", "gl", "pm", "mp", "interacts with"}
 _COUNT = re.compile("[0-9]{1,18}")
 
@@ -30,7 +30,7 @@ _COUNT = re.compile("[0-9]{1,18}")
 def describe_text(
     text: Text, request: Request, described: Description, underlined: int | None = None
 ) -> Description:
-    """All but the footer, which `describe_ending` adds once the end has been read."""
+    """Describe a text, except for the footer. `describe_ending` adds that at the end."""
     described = described.with_options(footer=request.options.footer or 0)
     if request.is_for_ids and not is_table(text, request, described):
         return describe_id_list(text, request, described)
@@ -70,7 +70,7 @@ def _refuse_if_empty(sample: Sample, described: Description) -> None:
 
 
 def _layout(sample: Sample, request: Request, described: Description) -> Format | None:
-    """A file's name counts only where its content fits the name."""
+    """Choose the layout, or None for an edge list. A file's suffix counts if the content fits."""
     options, rows = request.options, [row.fields for row in sample.rows]
     if request.first_part:
         return request.first_part.options.format
@@ -87,7 +87,7 @@ def _layout(sample: Sample, request: Request, described: Description) -> Format 
     suffixes = _suffixes(sample)
     if ".mtx" in suffixes and _is_matrix_market(rows):
         return "mtx"
-    # A few rows may fit by chance, but networkx writes attributes, even if a link has none.
+    # A few rows may fit by chance. So require more, or the braces that networkx always writes.
     if (len(rows) > 4 or b"}\n" in sample.start.data) and is_multiline(sample.rows):
         return "multiline-adjlist"
     if _is_sif(sample, named=".sif" in suffixes):
@@ -129,7 +129,7 @@ def _describe_without_columns(
 
 
 def _note_on_relations(sample: Sample) -> Note:
-    """Numbers on both sides of a word may as well be a user, an item and a rating."""
+    """Note the guess of SIF. Warn if the rows could also be a user, an item and a rating."""
     is_doubt = all(
         row.fields[1] not in _USUAL_RELATIONS and not is_word(row.fields[2])
         for row in sample.rows
@@ -144,7 +144,7 @@ def _suffixes(sample: Sample) -> set[str]:
 
 
 def _is_matrix_market(rows: list[list[str]]) -> bool:
-    """For files that have lost their banner."""
+    """Recognise Matrix Market without its banner: a row of sizes, then indices within them."""
     if not (shape := _shape(rows[0])):
         return False
     indices = [field for row in rows[1:] for field in row[:2]]
@@ -166,7 +166,11 @@ def _shape(fields: list[str]) -> list[int] | None:
 
 
 def _is_sif(sample: Sample, *, named: bool) -> bool:
-    """Unless the file's name says so, a few words must stand between ends that share ids."""
+    """Recognise SIF, whose second column holds a relation.
+
+    Unless the file's suffix or usual relations show it, there must be few distinct relations, and
+    the columns on either side must share ids.
+    """
     rows = [[*filter(None, row.fields)] for row in sample.rows]
     links = [row for row in rows if len(row) > 1]
     if not links or any(len(row) == 2 for row in links):
@@ -206,7 +210,7 @@ def _is_adjacency_list(sample: Sample, *, named: bool) -> bool:
 
 
 def _has_lists(sample: Sample, request: Request) -> bool:
-    """Whether the neighbours of an adjacency list all stand in one field."""
+    """Tell whether an adjacency list has all of a node's neighbours in one field."""
     options = request.options
     if request.columns not in ((), (1, 2)) or options.lists not in (None, "none"):
         return True

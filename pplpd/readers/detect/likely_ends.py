@@ -1,7 +1,7 @@
 """Guessing which two columns of a table hold the ends of its links.
 
-Values count as well as names. Ends have many distinct values, often the same ones, and attributes
-have few.
+Values count as well as names. The two ends have many distinct values, and often share them, while
+attributes have few. `likely_ends` makes the guess, and `notes_on_ends` says what speaks against it.
 """
 
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ TRANSPOSED = (
     "transpose it, so that each row is one link"
 )
 
-# So few distinct values are hardly a graph's nodes, whatever their columns are called.
+# Columns with at most this many distinct values hardly hold a graph's nodes, whatever their names.
 _HANDFUL = 16
 
 
@@ -74,7 +74,7 @@ def _by_names(table: Table) -> Ends | None:
 
 
 def _id_and_reference(table: Table, left: list[int]) -> Ends | None:
-    """As in `id,friend_id,context`, where `id` is a node's and not the link's own."""
+    """Find ends as in `id,friend_id,context`, where `id` identifies a node and not the link."""
     names = table.names
     own = [c for c, name in enumerate(names) if words(name) == ["id"] and c not in left]
     if len(own) != 1 or not left:
@@ -84,7 +84,7 @@ def _id_and_reference(table: Table, left: list[int]) -> Ends | None:
 
     def evidence(column: int) -> tuple[int, float]:
         shared = ids.overlap(table.columns[column])
-        # Numbers meet by chance, and other ids do not.
+        # Whole numbers often coincide by chance, so sharing other ids counts double.
         sharing = (shared >= SHARED) * (1 if ids.kind == "whole numbers" else 2)
         return sharing + repeats + column_names.names_a_relation(names[column]), shared
 
@@ -101,7 +101,7 @@ def _id_and_reference(table: Table, left: list[int]) -> Ends | None:
 
 
 def _node_and_list(table: Table) -> Ends | None:
-    """As in `id,name,friends`. The node is in the column that shares most with the lists."""
+    """Find ends as in `id,name,friends`. The node's column shares most values with the lists."""
     names = table.names
     lists = [
         column
@@ -120,7 +120,7 @@ def _node_and_list(table: Table) -> Ends | None:
 
 
 def _stand_apart(table: Table, ends: Ends, candidates: list[int]) -> bool:
-    """Whether two columns are of a piece, by their names or values, and no other is."""
+    """Tell whether two columns belong together, by names or values, and no third is like them."""
     names = table.names
     first, second = (table.columns[end] for end in ends)
     others = [column for column in candidates if column not in ends]
@@ -157,12 +157,12 @@ def _could_be_end(table: Table, column: int) -> bool:
         is_measure &= not any(
             map(table.columns[column].shares_ids, table.columns[:MAX_NAMES_LISTED])
         )
-    # A bare `id` is the link's own, as Gephi and Neptune have it.
+    # A column named just `id` identifies the link, as in the exports of Gephi and Neptune.
     return not (name == ["id"] or names_an_id or is_measure)
 
 
 def _by_values(table: Table) -> Ends | None:
-    """The first two columns, unless the values give a reason to doubt that."""
+    """Choose the first two columns, unless the values give a reason to doubt that."""
     first, second, *rest = table.columns
     rest = [column for column in rest if column.values]
     kinds = {first.kind, second.kind}
@@ -188,7 +188,10 @@ def _by_values(table: Table) -> Ends | None:
 
 
 def _remedy(table: Table) -> str:
-    """Advice to choose two columns would lose links, if all the columns hold some."""
+    """Word the advice for a table whose ends are unclear.
+
+    Mention adjacency lists and matrices if they fit, since choosing two columns would lose links.
+    """
     if not table.has_layouts:
         return CHOOSE
     remedies = []
@@ -205,7 +208,7 @@ def _remedy(table: Table) -> str:
 
 
 def _could_be_adjacency_list(table: Table) -> bool:
-    """Whether each row could be a node of its own, and then its neighbours."""
+    """Tell whether each row could be a node of its own, and then its neighbours."""
     heads, *rest = (column for column in table.columns if column.values)
     return (
         len(rest) > 1
@@ -236,11 +239,11 @@ def notes_on_ends(table: Table, ends: Ends) -> Iterator[Note]:
             "apart, join the two columns of each end in the file, and else set `columns`",
         )
     elif width > 2 and pairs and not column_names.are_one_kind(*(table.names[e] for e in ends)):
-        yield Note(None, f"{taken}; `columns` chooses")
+        yield Note(None, f"{taken}; `columns` overrides that")
 
 
 def _is_rival(table: Table, pair: Ends, ends: Ends) -> bool:
-    """Whether other columns look clearly more like the ends."""
+    """Tell whether `pair` looks clearly more like the ends than the chosen `ends` do."""
     names, further = [table.names[column] for column in pair], {*pair} - {*ends}
     first, second = (table.columns[column] for column in pair)
     if not further or any(is_quantity(table.names[column]) for column in further):
@@ -249,7 +252,7 @@ def _is_rival(table: Table, pair: Ends, ends: Ends) -> bool:
         return False
     if _differ_alike(table, pair, ends):
         return False
-    # A column that numbers the rows meets other numbers by chance.
+    # A column that numbers the rows shares values with other numbers by chance.
     is_numbering = first.counts_rows() or second.counts_rows()
     if is_numbering and not any(map(column_names.names_a_relation, names)):
         return False
@@ -271,7 +274,7 @@ def _is_rival(table: Table, pair: Ends, ends: Ends) -> bool:
 
 
 def _first_column_is_no_end(table: Table) -> bool:
-    """It numbers or sorts the rows, and the next two could be the ends."""
+    """Tell whether the first column numbers or sorts the rows, and the next two may be the ends."""
     if len(table.columns) < 3:
         return False
     first, second, third, *_ = table.columns
@@ -284,7 +287,10 @@ def _first_column_is_no_end(table: Table) -> bool:
 
 
 def _completes_ids(table: Table, pair: Ends, ends: Ends) -> bool:
-    """As `src_bank` and `dst_bank` do, if a number names another account in each bank."""
+    """Tell whether the ids in `ends` are unique only together with the columns in `pair`.
+
+    An example is `src_bank` and `dst_bank`, if one number means another account in each bank.
+    """
     if {*pair} & {*ends} or not _differ_alike(table, pair, ends):
         return False
     name, keys = table.names[pair[0]], table.both(pair)
@@ -297,6 +303,6 @@ def _completes_ids(table: Table, pair: Ends, ends: Ends) -> bool:
 
 
 def _differ_alike(table: Table, pair: Ends, ends: Ends) -> bool:
-    """Whether both pairs of names differ in the same words, such as `src` and `dst`."""
+    """Tell whether both pairs of names differ in the same words, such as `src` and `dst`."""
     ours, theirs = ({*words(table.names[a])} ^ {*words(table.names[b])} for a, b in (ends, pair))
     return ours == theirs

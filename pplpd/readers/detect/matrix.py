@@ -1,4 +1,4 @@
-"""Whether a table is an adjacency matrix, and where it has the names of its nodes."""
+"""Guessing whether a table is an adjacency matrix, and where the names of its nodes are."""
 
 import re
 from dataclasses import replace
@@ -14,12 +14,12 @@ from pplpd.readers.parse.adjacency import NO_LINK, is_cell
 from pplpd.readers.parse.description import Description, Note
 from pplpd.readers.parse.dialect import BROKEN_QUOTES, Row
 
-# How many of the sampled cells are looked at, to tell a matrix from other tables.
+# A table is judged by the cells in this many of its first rows and columns.
 _CELLS_JUDGED = 40
 
 
 class _Frame(NamedTuple):
-    """What stands round the cells."""
+    """A matrix's rows, and the names along its top and its left side."""
 
     # None if the columns are only numbered.
     names: list[str] | None
@@ -32,7 +32,7 @@ class _Frame(NamedTuple):
 
 
 def is_matrix(sample: Sample) -> bool:
-    """Whether it is surely a matrix with names. One that is in doubt is refused."""
+    """Tell whether a table is surely a matrix with names. Refuse a likely one without names."""
     rows = _untitled(sample)
     if len(rows) < 3 or len(rows[1].fields) < 3 or named_ends(rows[0].fields):
         return False
@@ -111,7 +111,7 @@ def _frame(rows: list[Row], options: ReadingOptions) -> _Frame:
     width = max((len(_trimmed(fields)) for fields in below), default=0)
     heads = [fields[0] for fields in below if fields]
     has_header, has_row_names = options.header, options.row_names
-    # R leaves out the corner, and so does padding with spaces.
+    # R leaves out the top left cell. If spaces separate the cells, an empty one vanishes too.
     lacks_corner = len(top) == width - 1 and bool(
         has_row_names or any(map(is_word, heads)) or {*heads} <= {*top}
     )
@@ -129,7 +129,7 @@ def _frame(rows: list[Row], options: ReadingOptions) -> _Frame:
 
 
 def _as_in_rows(names: list[str], heads: list[str]) -> list[str]:
-    """R respells the names of columns, as `X101` and `Ann.Lee`, but not those of rows."""
+    """Undo R's respelling of column names, such as `X101` and `Ann.Lee`, by the row names."""
 
     def respelt(head: str) -> str:
         return re.sub(r"[^\w.]", ".", head if head[:1].isalpha() else f"X{head}")
@@ -138,7 +138,11 @@ def _as_in_rows(names: list[str], heads: list[str]) -> list[str]:
 
 
 def _is_bare_matrix(frame: _Frame) -> bool:
-    """Square, or too large for the sample, and either of ones and zeros or its own mirror."""
+    """Tell by the cells alone whether a table is a matrix.
+
+    It must be square, as far as the sample shows. Its links must all have one value, or else it
+    must have an empty diagonal, and be symmetric or over four columns wide.
+    """
     width, corner = len(_trimmed(frame.body[0].fields)), frame.corner()
     if not (len(frame.body) == width or _CELLS_JUDGED <= len(frame.body) < width):
         return False

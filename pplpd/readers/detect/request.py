@@ -20,7 +20,7 @@ class Request:
     skips_bad_rows: bool = False
     # The first part of a folder decides how all its parts are read.
     first_part: Description | None = None
-    # How to treat bytes that the encoding lacks, as `bytes.decode` takes it.
+    # This is the `errors` argument of `bytes.decode`.
     errors: str = "strict"
 
     @property
@@ -41,7 +41,7 @@ class Request:
 
     @property
     def where(self) -> tuple[str | int, str]:
-        """The column and the value. Both are empty if all rows are wanted."""
+        """Split the option `where` into a column and a value. Both are empty if it is not set."""
         column, _, value = (self.options.where or "").partition("=")
         return column_title(column.strip()), value.strip()
 
@@ -49,7 +49,7 @@ class Request:
         return not self.is_for_graph and bool(x_and_y(names))
 
     def names_ends(self, names: Sequence[str]) -> bool:
-        """Whether the row is surely the header of the table that is looked for."""
+        """Tell whether a row names both ends, and so is surely the header."""
         if self.names_x_and_y(names):
             return True
         if self.named_columns:
@@ -58,7 +58,7 @@ class Request:
 
 
 def positions(wanted: str, names: Sequence[str]) -> list[int]:
-    """The columns with that name, or failing that, with that name but for case and marks."""
+    """Find the columns named `wanted`. If there are none, ignore case and punctuation."""
     exact = [column for column, name in enumerate(names) if name == wanted]
     loose = words(wanted)
     return exact or [column for column, name in enumerate(names) if loose and words(name) == loose]

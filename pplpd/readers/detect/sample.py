@@ -1,4 +1,4 @@
-"""The first rows of a text, by which it is judged."""
+"""The first rows of a text, on which detection bases its guesses."""
 
 import re
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _EXCEL_SEPARATOR = re.compile(rb'"?sep=(.)"?\n')
 
 @dataclass(frozen=True)
 class Sample:
-    """`rows` leaves out a title that the holder has counted, and whatever may be a footer."""
+    """A text's first rows. `rows` omits those that `title` skips, and any possible footer."""
 
     source: Source
     dialect: Dialect
@@ -37,7 +37,7 @@ class Sample:
     rows: list[Row]
     # The lines that begin like comments.
     marked: list[Row]
-    # The first line below that title.
+    # The first line below the rows that `title` skips.
     first_line: int
     # The line of a row that the file marks as its header, by a rule below it.
     underlined: int | None
@@ -53,7 +53,7 @@ def take_sample(
     dialect: Dialect | None = None,
     underlined: int | None = None,
 ) -> Sample:
-    """`dialect` and `underlined` are for what the format has settled."""
+    """Split the start of a text into rows. Pass `dialect` and `underlined` if they are known."""
     options, first = request.options, text.first
     if declared := _EXCEL_SEPARATOR.match(first.data):
         first = first.from_line(first.first_line + 1)

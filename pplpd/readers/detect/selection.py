@@ -1,4 +1,7 @@
-"""The columns to read, by the options, by the first part of a folder, or else by a guess."""
+"""Choosing the columns and the rows of a table that are read.
+
+The options decide first, then the first part of a folder, and only then a guess.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -53,7 +56,7 @@ def describe_ends(table: Table, request: Request, described: Description) -> Des
 
 
 def partition_ends(names: list[str], source: Source, request: Request) -> dict[str, str]:
-    """The columns in the part's path that are ends of its links, and no dates or the like."""
+    """Return the `key=value` columns in a part's path that are ends, and not dates or the like."""
     partition = source.partition or {}
     keys = [key for key in partition if key not in names]
     if request.columns:
@@ -127,7 +130,10 @@ def _column_of_ids(table: Table, request: Request) -> Ends:
 def describe_selection(
     table: Table, partition: Collection[str] | None, request: Request, described: Description
 ) -> Description:
-    """`partition` has the columns in the part's path, by which whole parts are chosen."""
+    """Add the rows that `where` selects. Without it, warn if a column seems to mark non-links.
+
+    `partition` has the columns in the part's path. A `where` on those selects whole parts instead.
+    """
     (column, value), first = request.where, request.first_part
     described = described.with_options(where=request.options.where)
     if column and column not in (partition or ()):

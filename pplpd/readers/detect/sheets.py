@@ -16,7 +16,7 @@ def describe_sheet(
     listed = f"The sheets with cells are {', '.join(tops)}"
     if wanted is not None:
         if wanted not in tops:
-            raise source.unclear(f"no sheet is named {wanted}. {listed}", "mend `sheet`")
+            raise source.unclear(f"no sheet is named {wanted}. {listed}", "correct `sheet`")
         return described.with_options(sheet=wanted)
     tables = [name for name, top in tops.items() if any(sum(map(bool, r)) > 1 for r in top)]
     wide_enough = [*tops] if request.is_for_ids else tables
@@ -29,7 +29,7 @@ def describe_sheet(
     if others:
         raise source.unclear(f"it is not clear which sheet to read. {listed}", "set `sheet`")
     if len(tops) > 1:
-        text = f"has {len(tops)} sheets with cells, and only {sheet} was read; `sheet` chooses"
-        note = Note(None, text, is_warning=sheet in book.hidden)
+        text = f"has {len(tops)} sheets with cells, and only {sheet} was read"
+        note = Note(None, f"{text}; `sheet` overrides that", is_warning=sheet in book.hidden)
         described = described.with_notes(note)
     return described.with_options(sheet=sheet)

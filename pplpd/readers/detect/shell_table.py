@@ -1,4 +1,4 @@
-"""Whether a database's shell has drawn the table, and how."""
+"""Recognising a table that a database's shell has printed, and how it is drawn."""
 
 import re
 
@@ -20,7 +20,7 @@ def drawing_of(head: str, quote: Quote | None = None) -> Drawing | None:
 
 
 def _quote(drawing: Drawing, lines: list[str]) -> Quote:
-    """Some shells quote all text. A single quote may as well belong to an id."""
+    """Guess the quote mark. A single quote may be part of an id, so most rows must have one."""
     rows = [drawing.cells(text) for text in lines[drawing.header or 0 :]]
     rows = [row for row in rows if len(row) == drawing.width and not is_rule("".join(row))]
     quoted = sum(any(cell.startswith("'") for cell in row) for row in rows)
@@ -28,6 +28,7 @@ def _quote(drawing: Drawing, lines: list[str]) -> Quote:
 
 
 def _barred(index: int, above: str, rule: str, below: list[str]) -> Drawing | None:
+    """Recognise a table with bars between its cells, from the rule at line `index` + 1."""
     framed = not _STROKE.match(rule.strip().lstrip(":"))
     width = len(re.findall(r"[^-=─━═╌:\s\w]", rule)) + (-1 if framed else 1)
     first = below[0] if below else ""
@@ -54,6 +55,7 @@ def _barred(index: int, above: str, rule: str, below: list[str]) -> Drawing | No
 
 
 def _padded(index: int, above: str, rule: str, below: list[str]) -> Drawing | None:
+    """Recognise a table whose cells are aligned with spaces, under a rule for each column."""
     if not re.fullmatch(r"\s*[-=]+(\s+[-=]+)+", rule):
         return None
     starts = tuple(stroke.start() for stroke in _STROKE.finditer(rule.expandtabs()))

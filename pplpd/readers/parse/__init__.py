@@ -1,1 +1,1 @@
-"""From a file and its `Description` to links. Nothing here guesses."""
+"""Parsers, which turn a file into links as its `Description` says. Nothing here guesses."""

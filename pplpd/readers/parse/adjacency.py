@@ -1,4 +1,4 @@
-"""Rows that each hold a node, and then its neighbours."""
+"""Formats that list each node's neighbours: adjacency lists, SIF and adjacency matrices."""
 
 import re
 from collections.abc import Iterator
@@ -17,11 +17,12 @@ _LINK = re.compile(r"(?i)[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|true|x")
 def read_adjacency_list(
     blocks: Iterator[Block], description: Description, faults: Faults
 ) -> Iterator[Batch]:
+    """Parse rows that each hold a node, and then its neighbours."""
     return spread(_adjacency_rows(_uneven_rows(blocks, description, faults)))
 
 
 def _adjacency_rows(rows: Iterator[Row]) -> Iterator[tuple[int, str, list[str]]]:
-    """The first row shows whether a colon follows each node, as in `1: 2 3`."""
+    # The first row shows whether a colon follows each node, as in `1: 2 3`.
     colon = None
     for line, (node, *neighbours), _ in rows:
         if colon is None:
@@ -32,6 +33,7 @@ def _adjacency_rows(rows: Iterator[Row]) -> Iterator[tuple[int, str, list[str]]]
 def read_multiline(
     blocks: Iterator[Block], description: Description, faults: Faults
 ) -> Iterator[Batch]:
+    """Parse networkx's multiline list: a node and its degree, then a line for each neighbour."""
     return spread(_multiline_rows(_uneven_rows(blocks, description, faults), faults))
 
 
@@ -50,6 +52,7 @@ def is_node_and_degree(fields: list[str]) -> bool:
 
 
 def read_sif(blocks: Iterator[Block], description: Description, faults: Faults) -> Iterator[Batch]:
+    """Parse Cytoscape's SIF: a node, a relation, and the nodes that it has that relation with."""
     return spread(_sif_rows(_uneven_rows(blocks, description, faults), faults))
 
 
@@ -68,6 +71,7 @@ def is_cell(value: str) -> bool:
 def read_matrix(
     blocks: Iterator[Block], description: Description, faults: Faults
 ) -> Iterator[Batch]:
+    """Parse a matrix. A cell that is neither empty nor zero links its row with its column."""
     yield from spread(_matrix_rows(_uneven_rows(blocks, description, faults), description, faults))
     top = max(description.first_line - 1, 1)
     yield from batched(((top, name, name) for name in description.names), links=False)
@@ -84,7 +88,7 @@ def _matrix_rows(
         head, *cells = fields if has_row_names else [names[len(heads)], *fields]
         heads.append(head)
         values = {*cells}
-        # A triangle has its diagonal at the end of each row.
+        # In a lower triangular matrix, a row may end at the diagonal or just before it.
         is_triangle = head in names[max(len(cells) - 1, 0) : len(cells) + 1]
         if any(cells[len(names) :]) or (len(cells) < len(names) and not is_triangle):
             faults.add(line, f"{len(cells)} cells, where the matrix has {len(names)}")
@@ -101,7 +105,7 @@ def _matrix_rows(
 def _uneven_rows(
     blocks: Iterator[Block], description: Description, faults: Faults
 ) -> Iterator[Row]:
-    """For layouts in which each row has a length of its own."""
+    """Yield rows of any length. Skip the comments, and count a row with broken quotes as bad."""
     dialect = description.dialect
     for block in blocks:
         for row in dialect.rows(block, blocks):

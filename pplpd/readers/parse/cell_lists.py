@@ -7,7 +7,7 @@ from pplpd.model.graph_settings import ListSeparator
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.links import Batch, spread
 
-# Hive parts the items of a list with Ctrl-B. Space comes last, since ids often hold one.
+# Hive separates the items of a list with Ctrl-B. Space comes last, since ids often hold one.
 MARKS: dict[ListSeparator | None, str] = {
     "ctrl-b": "\x02",
     "pipe": "|",
@@ -35,7 +35,7 @@ def items(cell: str, separator: ListSeparator | None) -> list[str]:
 
 
 def split_lists(batches: Iterable[Batch], description: Description) -> Iterator[Batch]:
-    """The same rows, with a link for each item if the second end is a list."""
+    """Expand each row into one link for each item, if the second column holds lists."""
     if not description.has_lists:
         return iter(batches)
     rows = (row for batch in batches for row in batch.rows())

@@ -1,4 +1,4 @@
-"""All that parsing must know of a file. Detection makes it, and nothing changes it."""
+"""The immutable description of a file, which detection makes and parsing follows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,9 +9,9 @@ import msgspec
 from pplpd.model.graph_settings import MAX_COLUMNS, Format, ReadingOptions
 from pplpd.readers.parse.dialect import Dialect
 
-# What a row of fields means. In `edges`, it holds one link, or a node and a list.
+# A layout says what a row of fields means. In `edges`, a row holds one link, or a node and a list.
 Layout = Literal["edges", "adjlist", "multiline-adjlist", "matrix", "mtx", "sif"]
-# The columns of a link's two ends, from 0.
+# The ends of a link are its two nodes. This gives their columns, counted from 0.
 Ends = tuple[int, int]
 
 
@@ -24,7 +24,7 @@ class Note(NamedTuple):
 
 
 def doubt(line: int | None, text: str) -> Note:
-    """A guess with evidence against it. The text names the option that settles it."""
+    """Make a warning about a doubtful guess. The text must name the option that settles it."""
     return Note(line, text, is_warning=True)
 
 
@@ -46,7 +46,11 @@ class Selection(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
-    """`options` reads the file this way with nothing guessed. The rest follows from the two."""
+    """How a file is written.
+
+    `options` would read the file the same way, with nothing guessed. The fields after `notes`
+    follow from those options and the file.
+    """
 
     # The format that the file or its holder announces. None for plain delimited text.
     announced: Format | None
@@ -57,27 +61,28 @@ class Description:
     dialect: Dialect = field(default_factory=Dialect)
     # The first line that may hold a link.
     first_line: int = 1
-    # Of the columns, if there is a header.
+    # The names of the columns, if there is a header.
     names: tuple[str, ...] = ()
-    # Of the fields of a JSON record. In an array, they are positions from 1.
+    # The keys of a JSON record's fields. If records are arrays, the keys are positions from 1.
     keys: tuple[str, ...] = ()
     # The most fields that a row may have. More would mean an id cut at an unquoted separator.
     width: int = MAX_COLUMNS
     ends: Ends = (0, 1)
     selection: Selection | None = None
-    # Further columns, whose one value stands in the name of a folder.
+    # Extra columns that the file's path gives as `key=value`. All rows have the same value.
     constants: Mapping[str, str] = field(default_factory=dict)
-    # Whether a row with the header's names is a header again, as in files joined with `cat`.
+    # If true, a row that equals the header is skipped, as in files joined with `cat`.
     header_repeats: bool = False
-    # Whether a row with neither end describes a node, as in Neo4j's exports.
+    # If true, a row with neither end describes a node, as in Neo4j's exports.
     has_node_rows: bool = False
-    # Whether both ends are whole numbers.
+    # True if both ends are whole numbers.
     numeric: bool = False
     size: MatrixSize | None = None
-    # Whether the two ends are different kinds of node: the file says so, or its header hints it.
+    # The file declares that the two ends are different kinds of node.
     two_kinds: bool = False
+    # The file's names leave open that the two ends are different kinds of node.
     perhaps_two_kinds: bool = False
-    # Whether the header names two kinds outright, as `user` and `item`.
+    # The header clearly names two kinds, such as `user` and `item`.
     names_two_kinds: bool = False
 
     def with_options(self, **options: Any) -> Self:
@@ -88,7 +93,7 @@ class Description:
 
     @property
     def has_cells(self) -> bool:
-        """Whether the rows come ready split, and not as delimited text."""
+        """Tell whether the rows are already split into cells, unlike delimited text."""
         return self.announced in ("workbook", "table")
 
     @property
@@ -100,7 +105,7 @@ class Description:
         return (*self.ends, self.selection.column) if self.selection else self.ends
 
     def admits(self, width: int) -> bool:
-        """Whether the ends of a row with so many fields are surely in their columns."""
+        """Tell whether a row with `width` fields is sure to have its ends in the right columns."""
         # Between spaces, an empty field leaves no trace, and shifts the later ones.
         shifts = self.dialect.separator == "space" and max(self.columns_read) > 1
         return width == self.width or (max(self.ends) < width < self.width and not shifts)

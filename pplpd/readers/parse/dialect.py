@@ -1,7 +1,7 @@
-"""Splitting lines into fields.
+"""Splitting delimited text into rows and fields, without its comments, escapes and footer.
 
-The `csv` module cannot serve: it knows neither comments nor padding after a closing quote, and
-after a stray quote it cannot pick up again at the next line.
+The `csv` module is not enough: it knows neither comments nor padding after a closing quote, and
+after a stray quote it cannot resume at the next line.
 """
 
 import re
@@ -32,7 +32,7 @@ COMMENT_MARKS = "#%"
 PADDING = " \t"
 RULE_MARKS = "-=+_:"
 
-# Lines such as `-----,-----` and `=======`.
+# A rule is a horizontal line, such as `-----,-----` or `=======`.
 RULE = re.compile(
     rf"(?=.*(--|==|__|-[^-]-))[{RULE_MARKS}][{RULE_MARKS}{re.escape(''.join(SEPARATORS.values()))}]*"
 )
@@ -54,7 +54,7 @@ _MARKED_ID = re.compile(rf"[{COMMENT_MARKS}][^\s{COMMENT_MARKS}]")
 
 
 class Row(NamedTuple):
-    """No fields at all means broken quotes. `marked` means that it begins like a comment."""
+    """A row's fields, or none if its quotes are broken. It is `marked` if it begins with # or %."""
 
     line: int
     fields: list[str]
@@ -67,19 +67,19 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Dialect:
-    """The separator `space` stands for any run of spaces and tabs."""
+    """How text separates and quotes its fields. `space` means any run of spaces and tabs."""
 
     separator: Separator = "comma"
     quote: str = '"'
-    # With None there are comments, but one that could be a link is an error.
+    # If None, comments are skipped, but one that could also be a link is an error.
     comments: bool | None = None
-    # Whether a quote within quotes has a backslash before it. If not, it is written twice.
+    # If true, a quote within quotes has a backslash before it. If false, it is written twice.
     backslashes: bool = False
-    # Whether numbers are kept as text by an apostrophe before them.
+    # If true, an apostrophe before a number is a spreadsheet's escape, and is removed.
     apostrophes: bool = False
 
     def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
-        """The rows that are not blank. A quoted field may run on into `following` blocks."""
+        """Yield the rows that are not blank. A quoted field may run on into `following` blocks."""
         lines = deque(block.ended_lines())
         while lines:
             (number, text), end = lines.popleft()
@@ -94,8 +94,8 @@ class Dialect:
                 yield Row(number, fields or [], marked)
 
     def split(self, text: str) -> list[str] | None:
-        """None if a quote is still open at the end, and no fields if a quote is misplaced."""
-        # Both tails hold separators, and neither is ever an end of the link.
+        """Split a line. Return None if a quote is left open, and no fields if one is misplaced."""
+        # Cut off networkx's attributes or a trailing comment. They hold separators, but no id.
         tail = _NETWORKX_ATTRIBUTES.search(text) if text.endswith("}") else None
         if not tail and self.separator == "space" and self.comments is not False and "#" in text:
             tail = _TRAILING_COMMENT.search(text, 1)
@@ -117,7 +117,7 @@ class Dialect:
         return fields
 
     def needs_backslashes(self, text: str) -> bool:
-        """Whether the line has a meaning only if backslashes escape its quotes."""
+        """Tell whether the line can be split only if backslashes escape its quotes."""
         return (
             "\\" + self.quote in text
             and not self._split_quoted(text.strip(" "))
@@ -148,7 +148,7 @@ class Dialect:
     def _split_across_lines(
         self, text: str, lines: deque[tuple[tuple[int, str], str]], following: Iterator[Block]
     ) -> list[str] | None:
-        """Take the further lines out of `lines`, but only if they complete the row."""
+        """Split a row that spans lines. Remove those from `lines` only if they complete it."""
         for ahead in range(MAX_QUOTED_LINES - 1):
             if ahead == len(lines):
                 lines.extend(next(following, Block(0, b"")).ended_lines())
@@ -173,7 +173,7 @@ class Dialect:
             inside = rf"(?:[^{quote}\\]++|\\(?s:.))*+"
         bare = f"(?!{quote})[^{stops}]*+"
         if self.separator == "tab":
-            # Many programs write tabs and never quote, so "Ann" Lee is an id as it stands.
+            # Many programs write tabs and never quote, so `"Ann" Lee` is one literal id.
             bare += f"|{quote}[^{quote}\t\r\n]*+{quote}(?!{quote})[^\t]++"
         return re.compile(
             f"{padding}(?:=?{quote}(?P<quoted>{inside}){quote}{padding}|(?P<bare>{bare})"
@@ -183,11 +183,12 @@ class Dialect:
 
 @dataclass(frozen=True)
 class WholeLines(Dialect):
-    """A list of ids: each line is one field, since an id may hold any separator."""
+    """The dialect of a list of ids. Each line is one field, since an id may hold any separator."""
 
-    # For the protected list: no line is a rule, and a second field has the id as it is written.
+    # The protected list sets this. No line is then a rule, and a second field has the id as it
+    # is written, with any escape.
     verbatim: bool = False
-    # The separators of empty columns, which follow each id.
+    # These trailing separators, left by empty columns, are removed from each line.
     ending: str = ""
 
     def rows(self, block: Block, following: Iterator[Block]) -> Iterator[Row]:
@@ -210,13 +211,16 @@ class WholeLines(Dialect):
 
 
 def _begins_with_strokes(fields: list[str]) -> bool:
-    """A rule that a spreadsheet has taken for a row, and has quoted or added to."""
+    """Tell whether a row is a rule that a spreadsheet has quoted, or added cells to."""
     return len(fields) > 1 and bool(_STROKE.fullmatch(fields[0]) and _STROKE.fullmatch(fields[1]))
 
 
 @cache
 def escape_pattern(*, numbers: bool) -> str:
-    """The value is in group 1 or 2. Python and Arrow read the pattern alike."""
+    """Return the pattern of escapes that keep a spreadsheet's cell text: `="007"` and `'+44`.
+
+    The value is in group 1 or 2. Python and Arrow read the pattern alike.
+    """
     digits = "|[0-9]+" if numbers else ""
     return rf"""(?s)^[ \t]*(?:'([=+@-](?:.*[^' \t])?{digits})|="([^"]*)")[ \t]*$"""
 
@@ -230,6 +234,7 @@ def unescaped(value: str, *, numbers: bool) -> str:
 
 
 def check_comment(place: Place, row: Row, width: int) -> None:
+    """Refuse a line that begins like a comment, but could also be a row of the table."""
     if 2 <= len(row.fields) == width and _MARKED_ID.match(row.fields[0]):
         raise place.unclear(
             f"this could be a comment, or a row whose first id begins with {row.fields[0][0]}",
@@ -243,7 +248,7 @@ def unmarked_rows(block: Block, dialect: Dialect) -> list[Row]:
 
 
 def last_rows(block: Block, dialect: Dialect, count: int) -> list[Row]:
-    """Only the end of the block is split, as far as it takes."""
+    """Return the last `count` rows, and split no more of the block than that takes."""
     lines, total = 256, block.data.count(b"\n")
     while True:
         rows = unmarked_rows(block.from_line(block.first_line + total - lines), dialect)

@@ -1,6 +1,8 @@
-"""What GraphML, GEXF, GML, GDF and Pajek share: nodes with an id and attributes, and links.
+"""Documents: formats that declare nodes, with ids and attributes, and links between them.
 
-networkx reads most of them too, but it refuses GEXF 1.3 and GML with a repeated link, takes
+These are GraphML, GEXF, GML, GDF, Pajek and node-link JSON.
+
+networkx can read most of them, but it refuses GEXF 1.3 and GML with a repeated link, takes
 Pajek's section lines for links, and words its errors with ids and without line numbers.
 """
 
@@ -28,7 +30,7 @@ class Node(NamedTuple):
     attributes: dict[str, str]
 
     def get(self, wanted: str) -> str | None:
-        """An attribute, whatever its case."""
+        """Look up an attribute, ignoring case. `label` also finds a label under its other names."""
         if wanted != "label" and wanted in self.attributes:
             return self.attributes[wanted]
         lowered = {name.lower(): value for name, value in self.attributes.items()}
@@ -45,7 +47,7 @@ class Document:
     faults: Faults
     nodes: dict[str, Node] = field(default_factory=dict)
     links: list[Pair] = field(default_factory=list)
-    # The ids in the file's order. Nodes that have none go by their positions.
+    # The ids in the file's order. A node without an id has its position instead.
     listed: list[str] = field(default_factory=list)
     has_ids: bool = True
 
@@ -85,7 +87,7 @@ class Document:
         return list(found)[:MAX_NAMES_LISTED]
 
     def check_prefixes(self) -> None:
-        """Here an id is one node, whichever end it stands at, and must not be split in two."""
+        """Refuse a node that is both a source and a target: `prefixes` would split it in two."""
         sources = {first for _, first, _ in self.links}
         for line, _, second in self.links:
             if second in sources:
@@ -94,6 +96,7 @@ class Document:
                 )
 
     def names_by(self, attribute: str) -> dict[str, str]:
+        """Map each node's id to its value of `attribute`, which must be present and unique."""
         if attribute == "id":
             return {id_: id_ for id_ in self.nodes}
         names: dict[str, str] = {}
@@ -111,7 +114,7 @@ class Document:
                 )
                 raise self.source.unclear(
                     f"this node has {fault}",
-                    f"mend that, or set `node_names` to {choices}",
+                    f"correct that, or set `node_names` to {choices}",
                     node.line,
                 )
             names[node_id], lines[name] = name, node.line

@@ -12,7 +12,7 @@ from pplpd.readers.parse.faults import MISSING_ID, Faults
 from pplpd.readers.parse.links import Batch, Pair, batched
 from pplpd.readers.source.source import Block
 
-# A smaller block is split sooner than Arrow is imported.
+# Splitting a smaller block takes less time than importing Arrow.
 FAST_PATH_BYTES = 2**16
 
 
@@ -72,12 +72,15 @@ def pairs(
 
 
 def _is_left_out(fields: list[str], description: Description, column: int, value: str) -> bool:
-    """A row that is cut short, or whose columns have moved, is bad whatever it seems to hold."""
+    """Tell whether `where` excludes a row. A short or shifted row stays, to be counted as bad."""
     is_cut = len(fields) <= max(description.ends) and not description.has_lists
     has_moved = any(fields[description.width :])
     return not (is_cut or has_moved) and "".join(fields[column : column + 1]) != value
 
 
 def _is_comment_among_numbers(comment: list[str]) -> bool:
-    """`#1,2` is a link struck out and `#some,words` a remark, but `#tag,2` is in doubt."""
+    """Tell whether a line that begins like a comment clearly is one, in a table of numbers.
+
+    `#1,2` is a link that was commented out, and `#some,words` a remark. `#tag,2` could be a link.
+    """
     return len(comment) < 2 or comment[0][1:].isdecimal() or not comment[1].isdecimal()

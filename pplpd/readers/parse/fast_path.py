@@ -27,7 +27,7 @@ _IS_SIGN = np.array([chr(byte) in "+-_" for byte in range(256)])
 
 
 def parse_plain(block: Block, description: Description) -> Batch | None:
-    """The block's rows, or None unless `edge_list` would surely read them alike."""
+    """Parse a block, or return None unless `edge_list` is sure to read it the same way."""
     dialect, data = description.dialect, block.data
     width = len(dialect.split(data[: data.index(b"\n")].decode()) or [])
     if isinstance(dialect, WholeLines) or description.constants or not description.admits(width):
@@ -47,7 +47,7 @@ def parse_plain(block: Block, description: Description) -> Batch | None:
             return None
         escape = escape_pattern(numbers=dialect.apostrophes)
         ends = [pc.replace_substring_regex(end, escape, r"\1\2") for end in ends]
-    # A header again, or a row of a node.
+    # Leave a block to `edge_list` if it has a repeated header, or a row that describes a node.
     special = [description.names[description.ends[0]]] if description.header_repeats else []
     for value in special + [""] * description.has_node_rows:
         if pc.index(pc.ascii_trim(ends[0], PADDING), value).as_py() >= 0:
@@ -69,7 +69,10 @@ def _unpadded(data: bytes, *, is_spaced: bool) -> bytes:
 
 
 def _ends(data: bytes, width: int, description: Description) -> list[Any] | None:
-    """Only if each line is a row of that width, with no attributes or comment after it."""
+    """Extract the columns that are read, as Arrow arrays.
+
+    Return None unless each line is a row of `width` fields, with no attributes or comment after it.
+    """
     dialect, text = description.dialect, np.frombuffer(data, np.uint8)
     separator, quote = ord(SEPARATORS[dialect.separator]), ord(dialect.quote)
     is_border = text == ord("\n")
@@ -78,7 +81,7 @@ def _ends(data: bytes, width: int, description: Description) -> list[Any] | None
     stops = np.flatnonzero(is_border)
     quotes = np.flatnonzero(text == quote) if quote in data else stops[:0]
     if len(quotes):
-        # A quote opens or closes a field, or is doubled.
+        # Every quote must open or close a field, or be doubled.
         beside = text[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]
         if not ((beside == separator) | (beside == ord("\n")) | (beside == quote)).all():
             return None
@@ -95,7 +98,7 @@ def _ends(data: bytes, width: int, description: Description) -> list[Any] | None
     ):
         return None
     is_quoted = text[starts] == quote if len(quotes) else np.False_
-    # Arrow sees the text as it is, as fields and borders by turns.
+    # To avoid a copy, give Arrow the text as an array in which fields and separators alternate.
     offsets = np.stack([starts + is_quoted, stops - is_quoted], axis=1).ravel()
     leads = offsets[:: 2 * width]
     lead = text[leads + _IS_SIGN[text[leads]]]

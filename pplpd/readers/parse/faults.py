@@ -10,14 +10,14 @@ from pplpd.readers.source.source import Place
 
 MISSING_ID = "the id is missing"
 
-# To skip more of the rows than this share is no remedy.
-_FEW = 0.1
-# Once so many rows are bad, and more than that share, there is no need to read on.
-_ENOUGH = 10_000
+# Skipping the bad rows is advised only up to this share of the links.
+_MAX_BAD_SHARE = 0.1
+# Reading stops early once the bad rows exceed both this number and that share.
+_MAX_BAD_ROWS = 10_000
 
 
 class BadRow(NamedTuple):
-    """Where a row is, and what is wrong with it or with one of its ends."""
+    """A bad row's position and fault. `end` is 0 or 1 if only that end of the link is at fault."""
 
     place: Place
     line: int
@@ -27,11 +27,11 @@ class BadRow(NamedTuple):
 
 @dataclass
 class Faults:
-    """Bad rows are counted first and refused later, since the remedy depends on their share."""
+    """The bad rows and warnings so far. Refusal waits, since the advice depends on their share."""
 
     # The file that is being read.
     place: Place
-    # None where there is no such option.
+    # The option `skip_bad_rows`. It is None for pairs and ids, which have no such option.
     skip: bool | None = None
     # The names or positions of the two ends, in formats that have columns.
     columns: tuple[str | int, ...] | None = None
@@ -39,7 +39,7 @@ class Faults:
     node_rows: int = 0
     first: BadRow | None = None
     warnings: dict[str, Note] = field(default_factory=dict)
-    # A row with too many fields may hold many links.
+    # This can exceed `count`, since a row with too many fields may hold many links.
     _lost_links: int = 0
     _last_line: int = 0
 
@@ -59,8 +59,10 @@ class Faults:
         self._last_line = max(self._last_line, line + count - 1)
         if not self.first or (self.first.place is place and line < self.first.line):
             self.first = BadRow(place, line, fault, end)
-        if not self.skip and self.count > max(_ENOUGH, _FEW * line):
-            raise self._error(self.first, f"over {_ENOUGH:,} rows are bad, too many to leave out")
+        if not self.skip and self.count > max(_MAX_BAD_ROWS, _MAX_BAD_SHARE * line):
+            raise self._error(
+                self.first, f"over {_MAX_BAD_ROWS:,} rows are bad, too many to leave out"
+            )
 
     def add_node_row(self, line: int) -> None:
         self.node_rows += 1
@@ -73,7 +75,7 @@ class Faults:
 
     def are_few(self, good_rows: int) -> bool:
         lost, handful = self._lost_links, 1 if self._lacks_first_ids() else min(good_rows, 3)
-        return lost <= max(handful, _FEW * (good_rows + lost))
+        return lost <= max(handful, _MAX_BAD_SHARE * (good_rows + lost))
 
     def check(self, good_rows: int, lines: range, options: Mapping[str, Any]) -> None:
         """Refuse bad rows. `lines` runs from the first parsed row to the last."""
@@ -82,7 +84,7 @@ class Faults:
         share = f"{self.count:,} of its {good_rows + self.count:,} rows"
         remedy = f"{share} are bad, too many to leave out"
         if self.are_few(good_rows):
-            remedy = "mend it"
+            remedy = "correct it"
             remedy += "" if self.skip is None else f", or set `skip_bad_rows` to leave out {share}"
         if good_rows and "footer" in options and self.count <= min(good_rows, 20):
             if self.first.line >= lines.stop:
@@ -93,7 +95,7 @@ class Faults:
         raise self._error(self.first, remedy)
 
     def _lacks_first_ids(self) -> bool:
-        """Reports and pivot tables name a node only in the first of its rows."""
+        """Tell whether rows lack their first id, as in a pivot table that names a node once."""
         return self.count > 1 and bool(self.first and self.first[2:] == (MISSING_ID, 0))
 
     def _error(self, row: BadRow, remedy: str) -> InputError:

@@ -1,4 +1,4 @@
-"""GML: nested lists of keys and values."""
+"""Parsers for the three documents that are plain text: GML, GDF and Pajek."""
 
 import re
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _ENTITY = re.compile(r"&(?:#([0-9]{1,7})|#x([0-9A-Fa-f]{1,6})|(\w+));")
 _GML_RECORDS = (["graph", "node"], ["graph", "edge"])
 
 _GDF_DEFINITION = re.compile(r'(?i)"?(node|edge)def\s*>(.*)')
-# Writers quote with either mark, and may mix them in one line.
+# Writers of GDF quote with either mark, and may mix them in one line.
 _GDF_FIELD = r"""[ ]*+(?:"((?:[^"\\]|\\.|"")*+)"|'((?:\\.|[^\\])*?)'|([^{0}]*+))[ ]*+(?:{0}|$)"""
 
 _NUMBER = re.compile("[0-9]{1,18}")
@@ -21,7 +21,7 @@ _VERTEX = re.compile(
     r"0*([1-9][0-9]{0,17})"
     r"""(?:\s+(?:"((?:[^"\\]|\\.)*)"|'(.*?)'(?!\S)|([^"\s]\S*))(?:\s.*)?)?"""
 )
-# In a network of several relations, each line may begin with the number of its own.
+# In a Pajek network with several relations, a line may begin with its relation's number.
 _RELATION = re.compile(r"^[0-9]+\s*:")
 _LINK_SECTIONS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # A project file adds these, with one value for each vertex.
@@ -29,6 +29,7 @@ _VALUE_SECTIONS = ("*partition", "*vector", "*permutation", "*cluster", "*hierar
 
 
 def read_gml(document: Document) -> None:
+    """Parse GML, which nests lists of keys and values."""
     source = document.source
     path: list[str] = []
     record: dict[str, str] = {}
@@ -75,7 +76,7 @@ def _gml_tokens(source: Source) -> Iterator[tuple[int, str]]:
 
 
 def _character(entity: re.Match[str]) -> str:
-    """GML is ASCII, and spells other characters as HTML does."""
+    """Decode an entity. GML is ASCII, and spells other characters as HTML does."""
     decimal, hexadecimal, name = entity.groups()
     code = (
         name2codepoint.get(name, 0) if name else int(decimal or hexadecimal, 10 if decimal else 16)
@@ -84,6 +85,7 @@ def _character(entity: re.Match[str]) -> str:
 
 
 def read_gdf(document: Document) -> None:
+    """Parse the GDF of GUESS and Gephi: a table of nodes, and below it a table of links."""
     source = document.source
     section, field = "", re.compile(_GDF_FIELD.format(","))
     names: list[str] = []
@@ -127,7 +129,7 @@ class _PajekParser:
         self._source = document.source
         self._section = ""
         self._vertices: int | None = None
-        # In a two-mode network, how many vertices are of the first kind.
+        # In a two-mode network, this many vertices are of the first kind.
         self._first_mode = 0
         self._matrix_row = 0
 
@@ -197,6 +199,7 @@ class _PajekParser:
 
 
 def read_pajek(document: Document) -> None:
+    """Parse a Pajek .net file: numbered vertices, then sections of links between those numbers."""
     parser = _PajekParser(document)
     for line, text in document.source.lines():
         if (text := text.strip()) and not text.startswith(("%", "#")):

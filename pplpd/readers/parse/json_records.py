@@ -1,6 +1,8 @@
-"""JSON lines, or a document that holds records. A record is an object, or an array of cells.
+"""JSON: records, as lines or in one document, and graphs with lists of nodes and of links.
 
-Arrow's JSON reader cannot serve: it rounds integers beyond 64 bits, takes text for times, and
+A record is an object, or an array of cells.
+
+Arrow's JSON reader is no use here: it rounds integers beyond 64 bits, takes text for times, and
 refuses a field that is 7 in one record and "7" in the next.
 """
 
@@ -20,7 +22,7 @@ from pplpd.readers.source.source import Source
 # Fields within fields are named as in `source.id`, down to this depth.
 MAX_DEPTH = 4
 
-# Decimals keep their spelling, and Python's NaN is no value.
+# Decimals keep their spelling. NaN and Infinity, which Python writes, count as null.
 _DECODER = json.JSONDecoder(parse_float=str, parse_constant=lambda _: None)
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _MORE = re.compile(r"[^\s\x1a\ufeff]")
@@ -80,13 +82,13 @@ def values_of(source: Source) -> list[Any]:
 
 
 def _values(text: str) -> list[Any]:
-    """One value, or several in a row, as jq prints them."""
+    """Parse one value, or several in a row, as jq prints them."""
     values, position = [], 0
     while start := _MORE.search(text, position):
         value, position = _DECODER.raw_decode(text, start.start())
         values.append(value)
     if _SURROGATE.search(text):
-        # This fails on half a character, which the decoder lets through.
+        # Encoding fails on a lone surrogate, which the decoder accepts.
         json.dumps(values, ensure_ascii=False).encode()
     return values
 
@@ -104,12 +106,12 @@ def fields_of(value: object, prefix: str = "", depth: int = 1) -> Record:
 
 
 def mark_of(value: object) -> str:
-    """Spell a value as `where` does, which unlike an id may be true or false."""
+    """Spell a value for comparison with `where`. Unlike an id, it may be true or false."""
     return json.dumps(value) if isinstance(value, bool) else text_of(value)
 
 
 def text_of(value: object) -> str:
-    """Empty for what cannot be an id."""
+    """Return a value as an id, or the empty string if it cannot be one."""
     # MongoDB wraps its ids and long integers.
     if isinstance(value, dict) and len(value) == 1:
         value = next((cell for key, cell in value.items() if key.startswith("$")), None)
@@ -119,6 +121,7 @@ def text_of(value: object) -> str:
 def read_node_link(
     document: Document, nodes: list[Any], links: list[Any], keys: Sequence[str]
 ) -> None:
+    """Parse a graph from networkx, D3 or Cytoscape. A link has its two ends under `keys`."""
     document.has_ids = False
     for position, node in enumerate(map(attributes_of, nodes)):
         node_id = node.pop("id", None) or node.pop("key", None)
@@ -129,7 +132,7 @@ def read_node_link(
 
 
 def node_link_lists(value: Any) -> tuple[list[Any], list[Any]] | None:
-    """The nodes and the links, if it is such a graph."""
+    """Return the list of nodes and the list of links, if the value is a graph that has both."""
     if not isinstance(value, dict):
         return None
     for holder in (value, value.get("elements"), value.get("graph")):
@@ -141,7 +144,10 @@ def node_link_lists(value: Any) -> tuple[list[Any], list[Any]] | None:
 
 
 def attributes_of(item: object) -> dict[str, str]:
-    """Cytoscape keeps them under `data`, and graphology under `attributes`."""
+    """Return the attributes of a node or a link, including any that are nested.
+
+    Cytoscape nests them under `data`, and graphology under `attributes`.
+    """
     if isinstance(item, list):
         item = dict(zip(("source", "target"), item, strict=False))
     fields = item if isinstance(item, dict) else {"id": item}

@@ -1,4 +1,4 @@
-"""What every format yields: the two ends of links as they are spelt, and where they stand."""
+"""Batches of links, which every parser yields: both ids as they are spelt, and the line."""
 
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +12,7 @@ Pair = tuple[int, str, str]
 
 
 class Batch(NamedTuple):
-    """Two columns of text, as lists or in Arrow. Without `links`, a row only declares a node."""
+    """Two columns of text, as lists or in Arrow. If `links` is false, rows only declare nodes."""
 
     lines: Sequence[int]
     first: Any
@@ -25,7 +25,7 @@ class Batch(NamedTuple):
         return zip(map(int, self.lines), first, second, strict=True)
 
     def only(self, kept: Any) -> "Batch":
-        """Keep the rows that a mask marks, or with None all. It and the columns are in Arrow."""
+        """Keep the rows that an Arrow mask marks, or all if it is None. The batch must be Arrow."""
         import numpy as np
 
         if kept is None:
@@ -50,7 +50,7 @@ def batched(pairs: Iterable[Pair], *, links: bool = True) -> Iterator[Batch]:
 
 
 def spread(rows: Iterable[tuple[int, str, Iterable[str]]]) -> Iterator[Batch]:
-    """Rows that each hold a node and its neighbours, of which it may have none."""
+    """Turn rows of a node and its neighbours into links. A node with none is only declared."""
     links: list[Pair] = []
     lone: list[Pair] = []
     for line, node, neighbours in rows:

@@ -20,9 +20,9 @@ _TEXT = (
     *(pa.string(), pa.large_string(), pa.string_view()),
     *(pa.binary(), pa.large_binary(), pa.binary_view()),
 )
-# More than any batch of ids can fill.
+# No batch of valid ids is this large.
 _MAX_BATCH_BYTES = 256 * 2**20
-# How much of a cell is looked at, to choose the columns.
+# Detection sees this much of a cell, and this many items of a list.
 _EXAMPLE_BYTES = 2**16
 _ITEMS_JUDGED = 10
 _HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
@@ -35,7 +35,7 @@ def open_parquet(source: Source) -> Iterator["Parquet"]:
         with reporting_lack_of_memory(source.name):
             yield Parquet(source)
     except (pa.ArrowException, OSError, UnicodeError):
-        # Arrow's own words may quote a value.
+        # Arrow's own message is dropped, because it may quote an id.
         raise source.error(
             "it is not a whole Parquet file, fails its checksums, or its ids are not UTF-8"
         ) from None
@@ -57,7 +57,7 @@ class Parquet:
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         source.allowance.spend(sum(group.total_byte_size for group in groups), source.name)
         leaves = plain.schema
-        # A long value that many rows repeat stays one value, until its size has been checked.
+        # Read text as dictionaries, so that a long repeated value expands only after a size check.
         self._file = pq.ParquetFile(
             source.seekable(),
             metadata=metadata,
@@ -66,7 +66,7 @@ class Parquet:
         )
 
     def examples(self) -> list[list[str]]:
-        """The first values of each column, to judge it by."""
+        """Return the first values of each column, for detection."""
         found: list[list[str]] = [[] for _ in self.names]
         count = 0
         for batch in self._stored_batches(SAMPLE_ROWS, None):
@@ -77,12 +77,12 @@ class Parquet:
         return found
 
     def _stored_batches(self, rows: int, columns: list[str] | None) -> Iterator[Any]:
-        """Before version 27, Arrow cannot read lists of text across row groups."""
+        """Read one row group at a time. Before 27, Arrow fails on lists of text across groups."""
         for group in range(self._file.num_row_groups):
             yield from self._file.iter_batches(rows, row_groups=[group], columns=columns)
 
     def batches(self, description: Description) -> Iterator[Batch]:
-        """Two columns as text, in which the integer 7 is `7` and a null is empty."""
+        """Yield the two ends as text. The integer 7 becomes `7`, and a null the empty string."""
         first, second = (description.names[end] for end in description.ends)
         constants = description.constants
         stored = [name for name in dict.fromkeys((first, second)) if name not in constants]
@@ -154,7 +154,10 @@ class Parquet:
             )
 
     def _examples(self, column: Any) -> list[str]:
-        """Times are never made Python objects, which cannot hold them all."""
+        """Spell a column's values for detection.
+
+        A fixed date stands for any times, since Python's types cannot hold all of Arrow's.
+        """
         kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         if pa.types.is_temporal(kind):
             return ["1970-01-01"]
@@ -192,7 +195,7 @@ def _is_list(kind: Any) -> bool:
 
 
 def _spelt_uuids(column: Any) -> Any:
-    """As every database prints them: in lower case, with dashes."""
+    """Spell UUIDs as databases print them: in lower case, with dashes."""
     octets = np.frombuffer(
         column.buffers()[1] or b"", np.uint8, 16 * len(column), 16 * column.offset
     )

@@ -33,15 +33,15 @@ class Drawing(NamedTuple):
     # The line of the header, if there is a rule below it.
     header: int | None
     width: int
-    # With bars: the characters that serve, and whether they stand at the sides too.
+    # The characters that separate the cells, if any. A framed table has them at its sides too.
     bars: str = ""
     framed: bool = False
-    # Without bars: where each column begins.
+    # In a table without bars, each column begins at a fixed position.
     starts: tuple[int, ...] = ()
     quote: Quote = "double"
 
     def cells(self, text: str) -> list[str]:
-        """A line that is not drawn like the table comes back as a single cell."""
+        """Split a line into cells. A line that is not drawn like the table is a single cell."""
         if not self.bars:
             return _cut(text.expandtabs(), self.starts) or [text.strip()]
         bar = f"[{self.bars}]"
@@ -59,7 +59,7 @@ class Drawing(NamedTuple):
 
 
 def cells_of(source: Source, drawing: Drawing, faults: Faults) -> Iterator[list[str]]:
-    """The cells of each line. Rules and the like have none."""
+    """Yield the cells of each line. Rules, counts of rows and lines of types have no cells."""
     header = drawing.header or 0
     quoted = re.compile("""("|').*\\1""" if drawing.quote == "single" else '".*"')
     for line, text in source.lines():
@@ -87,7 +87,10 @@ def are_types(cells: list[str]) -> bool:
 
 
 def _cut(text: str, starts: tuple[int, ...]) -> list[str] | None:
-    """None unless a space stands before each column. Some shells count a wide character as two."""
+    """Cut a line at the columns' starts, or return None unless a space precedes each.
+
+    Some shells count a wide character as two, so both ways of counting are tried.
+    """
     for spelling in (text, "" if text.isascii() else _widened(text)):
         if spelling and not any(spelling[start - 1 : start].strip() for start in starts[1:]):
             borders = pairwise((*starts, None))

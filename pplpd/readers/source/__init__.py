@@ -1,1 +1,1 @@
-"""From a path to bytes and text, through folders, archives, compression and workbooks."""
+"""Getting bytes and text out of files, folders, archives, compression and workbooks."""

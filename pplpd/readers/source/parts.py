@@ -16,7 +16,7 @@ from pplpd.readers.limits import MAX_FOLDER_DEPTH, MAX_PARTS
 from pplpd.readers.source.source import Source
 from pplpd.readers.source.unpacking import Allowance
 
-# Markers, checksums, lock files and papers that lie beside the data.
+# These files often lie beside the data: markers, checksums, lock files and documentation.
 _NOT_DATA = re.compile(
     r"(?i)[._]|~\$|(read_?me|licen[cs]e)(\.(txt|html?))?$|thumbs\.db$|desktop\.ini$"
     r"|.*(\.crc|\.md|\.metadata|_\$folder\$|manifest(\.json|\.csv)?)$"
@@ -33,7 +33,7 @@ _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 def open_parts(
     path: Path | None, encoding: str | None, piped: bytes | None = None
 ) -> Iterator[Iterator[Source]]:
-    """Each file in turn; None is standard input. Files that change meanwhile are refused.
+    """Open each file in turn, and raise if one changes meanwhile. None means standard input.
 
     `piped` is the content of a pipe that has been read already.
     """
@@ -42,7 +42,7 @@ def open_parts(
     try:
         yield parts
     except InputError:
-        # A file that is being written is often broken too, but that is not its fault.
+        # A half-written file often fails to parse. The change is then the better error to report.
         _check_unchanged(path, before)
         raise
     finally:
@@ -51,7 +51,7 @@ def open_parts(
 
 
 def stamp(path: Path) -> list[tuple[int, ...]] | None:
-    """Something that differs once the file, or any part in the folder, has been written to."""
+    """Return a value that changes whenever the file, or any part in the folder, is written to."""
     try:
         found = [file.stat() for file in (_listing(path) if path.is_dir() else [path])]
     except (OSError, InputError):
@@ -67,7 +67,7 @@ def _check_unchanged(path: Path | None, before: list[tuple[int, ...]] | None) ->
     if not (path and before):
         return
     after = stamp(path)
-    # A file that another was renamed over stays whole for those who have it open.
+    # If a new file was renamed into place, the old one that we had open stayed whole.
     if after and path.is_file() and after[0][:2] != before[0][:2]:
         return
     if after != before:
@@ -123,12 +123,12 @@ def _listing(top: Path) -> list[Path]:
 
 
 def _is_data(name: str, *, is_folder: bool) -> bool:
-    """The value in a folder's name, `key=value`, may end in anything."""
+    """Tell data from the files beside it. A folder named `key=value` counts, however it ends."""
     return (is_folder and "=" in name and name[0] != ".") or not _NOT_DATA.match(name)
 
 
 def _partition(steps: tuple[str, ...]) -> dict[str, str]:
-    """Hive and Spark move a column's value into the name of a folder, as `key=value`."""
+    """Read the columns that Hive and Spark put into the names of folders, as `key=value`."""
     halves = (step.split("=", 1) for step in steps[:-1] if "=" in step)
     return {
         unquote(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)

@@ -1,4 +1,7 @@
-"""Any input file as UTF-8 with plain line ends. Graphs, pairs and lists of ids all start here."""
+"""An input file as blocks of UTF-8 lines, and errors that say where in the file they arose.
+
+`Source` decompresses and decodes a file. `Text` lets detection see its first and last lines.
+"""
 
 import codecs
 import re
@@ -14,7 +17,8 @@ from pplpd.model.text import as_unicode, csv_quoted, size
 from pplpd.readers.limits import MAX_DOCUMENT_BYTES, MAX_LINE_BYTES
 from pplpd.readers.source.unpacking import Allowance, Unpacker
 
-# All of a tiny file, or up to 64 KiB, cut where no Unicode encoding is within a character.
+# The encoding is detected from these bytes: all of a tiny file, or else up to 64 KiB. The cut
+# falls between two characters, whichever Unicode encoding the file has.
 _START = re.compile(
     rb"(?s).{,128}\Z|(?:.{4}){,16384}(?=[^\x80-\xbf])(?<![\xd8-\xdb].|.[\xd8-\xdb])|"
 )
@@ -39,7 +43,7 @@ _UNREAD = {
 }
 
 _ROWS_PER_BLOCK = 2**14
-# Enough for the longest footer, and some rows above it.
+# This many lines hold the longest footer that is allowed, and some rows above it.
 _LAST_LINES = 600
 _FILLED_LINE = re.compile(rb"[\w\x80-\xff].*\n")
 _COMMENT = re.compile(rb"(?m)^[ \t]*[#%]|[ \t]#([ \t]|$)")
@@ -52,7 +56,7 @@ class UnclearError(InputError):
     def __init__(self, doubt: str, remedy: str) -> None:
         super().__init__(doubt, remedy)
         self.doubt = doubt
-        # Perhaps a header and perhaps ids, so it is fit for the holder's screen but not for a log.
+        # This row may hold ids. It may be shown to the holder, but must not be logged.
         self.first_row = ""
 
     def __str__(self) -> str:
@@ -60,12 +64,15 @@ class UnclearError(InputError):
 
 
 class EmptyError(InputError):
-    """The file has no rows, which is no fault in one part among many."""
+    """The file has no rows. That is tolerated in a part, if another part has rows."""
 
 
 @dataclass
 class Place:
-    """A file's name, and what is counted in it: lines, rows or records."""
+    """A file's name, and the unit of positions in it: lines, rows or records.
+
+    Its errors say where a fault is, and never what the file holds there.
+    """
 
     name: str
     unit: str = "line"
@@ -112,7 +119,7 @@ class Block(NamedTuple):
 
 
 class Source(Place):
-    """An open file. `head` may be looked at freely; the rest can be read once, in one way."""
+    """An open file. `head` holds the start of its text. The whole can be read only once."""
 
     def __init__(
         self,
@@ -128,9 +135,9 @@ class Source(Place):
         self._whole: IO[bytes] | None = None
         self.allowance = allowance
         self.given_encoding = encoding
-        # How to treat bytes that the encoding lacks, as `bytes.decode` takes it.
+        # This is the `errors` argument of `bytes.decode`.
         self.errors = "strict"
-        # For a part of a folder, the columns whose values stand in its path.
+        # A part of a folder has the columns that its path gives as `key=value`. Others have None.
         self.partition: dict[str, str] | None = None
         unpacker = Unpacker(file, name, allowance, zipped=zipped)
         rest = unpacker.chunks()
@@ -158,7 +165,7 @@ class Source(Place):
         self.is_blank = not (self.goes_on or self.head.strip())
 
     def seekable(self) -> IO[bytes]:
-        """The whole of a binary file. It may be asked for more than once."""
+        """Return the whole of a binary file, rewound. This may be called more than once."""
         if self._whole is None:
             if self._file.seekable() and not self.compression:
                 self.allowance.packed += self._file.seek(0, SEEK_END) - len(self._raw_head)
@@ -186,7 +193,7 @@ class Source(Place):
             raise self.error(f"the limit for this format is {limit}; export it as CSV")
 
     def text(self) -> Iterator[Block]:
-        """The text in pieces that may end in the middle of a line."""
+        """Yield the text in pieces that may end in the middle of a line."""
         decoder = codecs.getincrementaldecoder(self.encoding)(self.errors)
         line, held = 1, b""
         for chunk in chain(self._chunks, [b""]):
@@ -197,20 +204,20 @@ class Source(Place):
                 data = held + (chunk if is_plain else decoder.decode(chunk, not chunk).encode())
             except UnicodeError as error:
                 raise self._undecodable(line, held, error) from None
-            # A carriage return waits to see whether a line feed follows it.
+            # Hold back a final carriage return, since the next chunk may begin with its line feed.
             data, held = (data[:-1], b"\r") if chunk and data.endswith(b"\r") else (data, b"")
             ends = data.replace(b"\r\n", b"\0").translate(None, _NO_LINE_END)
             data = _plain_line_ends(data)
             if b"\0" in data:
                 raise self.error(
-                    "a NUL character, so this is not text, or `encoding` must name UTF-16",
+                    "a NUL character, so this is not text; if it is UTF-16, set `encoding`",
                     line + data.count(b"\n", 0, data.index(b"\0")),
                 )
             yield Block(line, _FENCE.sub(b"", data) if self._is_fenced else data, ends)
             line += len(ends)
 
     def blocks(self) -> Iterator[Block]:
-        """The text in blocks of whole lines."""
+        """Yield the text in blocks of whole lines."""
         line, unfinished = 1, b""
         for piece in self.text():
             line = piece.first_line
@@ -219,12 +226,12 @@ class Source(Place):
                 raise self.error(f"the line is longer than the limit, {size(MAX_LINE_BYTES)}", line)
             if last_end:
                 whole = unfinished + memoryview(piece.data)[:last_end]
-                yield piece._replace(data=_without_marks(whole))
+                yield piece._replace(data=_without_boms(whole))
                 unfinished = b""
             unfinished += piece.data[last_end:]
         # DOS programs end a file with Ctrl-Z. The last piece is empty, so `line` is right.
         if last := unfinished.removesuffix(b"\x1a"):
-            yield Block(line, _without_marks(last + b"\n"))
+            yield Block(line, _without_boms(last + b"\n"))
 
     def lines(self) -> Iterator[tuple[int, str]]:
         return chain.from_iterable(block.lines() for block in self.blocks())
@@ -257,7 +264,10 @@ class Source(Place):
 
 
 class Text:
-    """`first` may be looked at freely. `blocks` reads on, and then `last` is known."""
+    """A stream of lines whose two ends detection can look at.
+
+    `first` holds the start at once. `last` holds the end once `blocks` has been exhausted.
+    """
 
     def __init__(self, source: Source, blocks: Iterator[Block]) -> None:
         self.source = source
@@ -274,7 +284,7 @@ class Text:
 
     @classmethod
     def of_cells(cls, source: Source, rows: Iterable[Sequence[str]]) -> Self:
-        """As CSV, with a line for each row."""
+        """Write rows of cells as CSV, one line for each, so that they can be read like a file."""
 
         def blocks() -> Iterator[Block]:
             remaining, line = iter(rows), 1
@@ -286,7 +296,7 @@ class Text:
         return cls(source, blocks())
 
     def blocks(self) -> Iterator[Block]:
-        """All but the end of the text, which is left in `last`."""
+        """Yield all but the end of the text, which is left in `last`."""
         held = [self.first]
         for block in self._following:
             held.append(block)
@@ -305,8 +315,8 @@ def _plain_line_ends(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
-def _without_marks(lines: bytes) -> bytes:
-    """Files joined with `cat` have byte-order marks at the start of later lines too."""
+def _without_boms(lines: bytes) -> bytes:
+    """Remove byte-order marks from the start of any line, as in files joined with `cat`."""
     if lines.isascii():
         return lines
     return lines.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")

@@ -21,7 +21,7 @@ from pplpd.readers.limits import (
 )
 
 CHUNK_BYTES = 2**20
-# The most that `zstd --long` allows. Memory is taken only as the window fills.
+# This is the most that `zstd --long` allows. Memory is taken only as the window fills.
 MAX_WINDOW_LOG = 31
 
 _ZSTD_MODULE = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
@@ -53,7 +53,7 @@ class Allowance:
 
 
 class Unpacker:
-    """Reads `file` once from its start and never seeks, so that a pipe will do."""
+    """A decompressor for any supported format. It never seeks, so the file may be a pipe."""
 
     def __init__(self, file: IO[bytes], name: str, allowance: Allowance, *, zipped: bool) -> None:
         self._file = file
@@ -70,12 +70,12 @@ class Unpacker:
         if not self._zipped:
             self._allowance.packed += len(data)
         elif self.compression != "zip":
-            # Compressed twice: what lies between the two layers counts too.
+            # The file is compressed inside a zip, so these bytes are an expansion too.
             self._allowance.spend(len(data), self._name)
         return data
 
     def chunks(self) -> Iterator[bytes]:
-        """All but the last are full, so that the first is enough to judge the file by."""
+        """Yield the unpacked bytes. Only the last chunk is short, so the first shows the format."""
         try:
             self._unread = self._file.read(_MAGIC_BYTES)
             found = (name for name, magic in _MAGIC.items() if re.match(magic, self._unread))
@@ -102,7 +102,7 @@ class Unpacker:
             ) from None
 
     def _pieces(self) -> Iterator[bytes]:
-        """Import a decompressor only on need, since Python can be built without it."""
+        """Start the right decompressor. Import it only now, since Python may lack it."""
         stream: Any = self
         match self.compression:
             case "bzip2":
@@ -124,9 +124,9 @@ class Unpacker:
 def _streams(
     packed: IO[bytes], begin: Callable[[], Any], fault: type[Exception]
 ) -> Iterator[bytes]:
-    """Stream after stream, with NULs allowed between them.
+    """Decompress streams that follow each other, perhaps with NULs between them.
 
-    The file classes of `bz2` and `lzma` take padding or a damaged stream for the end of the file.
+    The file classes of `bz2` and `lzma` would silently stop at padding, or at a damaged stream.
     """
     data = b""
     while data := data or packed.read(CHUNK_BYTES):

@@ -1,7 +1,8 @@
 """Workbooks: xlsx, xlsb, xls and ods.
 
 calamine holds a whole sheet in memory, from its first cell to its last, and a tiny file can ask
-for more than there is. So it runs in `workbook_child`, under a limit that the kernel keeps.
+for more memory than there is. So it runs in `workbook_child`, under a memory limit that
+the kernel enforces.
 """
 
 import pickle
@@ -15,27 +16,30 @@ from typing import IO
 from pplpd.model.text import cause, size
 from pplpd.readers.source.source import Source
 
-# Beyond what the interpreter needs, the child gets so many times the unpacked workbook.
+# The child may use `BASE_MEMORY`, plus `MEMORY_FACTOR` times the size of the unpacked workbook.
 MEMORY_FACTOR = 10
 BASE_MEMORY = 512 * 2**20
 
 
 class Workbook:
-    """`tops` has the first rows of each sheet that is not empty. One sheet can then be read."""
+    """A workbook that is open in the child. Only one of its sheets can be read in full.
+
+    `tops` has the first rows of each sheet that is not empty, to choose the sheet by.
+    """
 
     def __init__(self, source: Source, requests: IO[bytes], replies: IO[bytes]) -> None:
         self._source, self._requests, self._replies = source, requests, replies
         self._send(source.seekable().read())
         self.tops: dict[str, list[list[str]]] = pickle.load(replies)
         self.hidden: set[str] = pickle.load(replies)
-        # For each column of the sheet that was read, the first row with such a formula.
+        # This maps each column to its first row with a formula that was never calculated.
         self.uncalculated: dict[int, int] = {}
 
     def rows(self, sheet: str) -> Iterator[list[str]]:
         self._send(sheet)
         self.uncalculated = pickle.load(self._replies)
         while rows := pickle.load(self._replies):
-            # A long text is stored once, however many cells show it.
+            # Count this as expansion: a long text is stored once, however many cells show it.
             self._source.allowance.spend(sum(len("".join(row)) for row in rows), self._source.name)
             yield from rows
 

@@ -1,5 +1,8 @@
-"""The child of `workbook`. It takes a workbook and shows the top of each sheet, then takes the
-name of one and hands over its cells as text. On any fault it simply ends."""
+"""The child process that reads a workbook for `workbook.py`.
+
+It receives a workbook, and sends the first rows of each sheet. It then receives a sheet's name, and
+sends that sheet's cells as text. On any error it exits, and the parent reports the failure.
+"""
 
 import pickle
 import re
@@ -24,28 +27,28 @@ _CELLS_PER_MESSAGE = 2**14
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
 
-# The row and column of its first cell, and of its last.
+# A range gives the row and column of its first cell, and of its last.
 Range = tuple[tuple[int, int], tuple[int, int]]
 
 
 def _text(cell: object) -> str:
     if not isinstance(cell, float):
         return str(cell)
-    # A cell holds a double. Larger numbers have lost digits, and must look it.
+    # A double this large may have lost digits. The exponent form gets the holder a warning.
     if abs(cell) > 2**53:
         return f"{Decimal(repr(cell)).normalize():E}"
     return str(int(cell)) if cell.is_integer() else repr(cell)
 
 
 def _rows(sheet: CalamineSheet, merged: list[Range]) -> Iterator[list[str]]:
-    """From the first row of the sheet, but only from the first column that is in use."""
+    """Yield the rows as text. Keep empty rows at the top, but not empty columns on the left."""
     top, left = sheet.start or (0, 0)
     cells = sheet.to_python()
-    # A cell that is merged downwards holds for each of its rows. One merged across is a title.
+    # Copy a cell that is merged downwards into each of its rows. One merged across is a title.
     for (first, column), (last, right) in merged:
         if first >= top and left <= column == right < left + sheet.width:
             for row in cells[first - top + 1 : last - top + 1]:
-                # pandas writes too long a span in ods.
+                # Stop at a filled cell, because pandas writes spans that are too long in ods.
                 if row[column - left] != "":
                     break
                 row[column - left] = cells[first - top][column - left]
@@ -53,7 +56,7 @@ def _rows(sheet: CalamineSheet, merged: list[Range]) -> Iterator[list[str]]:
 
 
 def _merged_in_ods(archive: ZipFile, sheet: str) -> Iterator[Range]:
-    """calamine knows the merged cells of the other formats only."""
+    """Find the merged cells of an ods sheet. calamine reports them only for the other formats."""
 
     def count(element: Element, what: str) -> int:
         return max(int(element.get(f"{_ODS}number-{what}", 1)), 1)
@@ -76,7 +79,10 @@ def _merged_in_ods(archive: ZipFile, sheet: str) -> Iterator[Range]:
 
 
 def _uncalculated(archive: ZipFile, sheet: CalamineSheet) -> dict[int, int]:
-    """Libraries write formulas with no value or with 0, and leave the rest to a spreadsheet."""
+    """Map each column of an xlsx sheet to its first formula's row, if none was ever calculated.
+
+    Libraries write formulas with no value or with 0, for a spreadsheet to calculate later.
+    """
     book = fromstring(archive.read("xl/workbook.xml"))
     entry = next(e for e in book.iterfind(".//{*}sheet") if e.get("name") == sheet.name)
     relations = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -96,7 +102,7 @@ def _send(message: object) -> None:
     sys.stdout.buffer.flush()
 
 
-def _converse() -> None:
+def _serve_parent() -> None:
     file = BytesIO(pickle.load(sys.stdin.buffer))
     workbook = CalamineWorkbook.from_filelike(file)
     listed = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -109,7 +115,7 @@ def _converse() -> None:
     _send({sheet.name for sheet in listed if sheet.visible != SheetVisibleEnum.Visible})
     sheet = sheets[pickle.load(sys.stdin.buffer)]
     merged, uncalculated = sheet.merged_cell_ranges or [], {}
-    # Each of the two applies to one format, and the others lack its files.
+    # The first step is for xlsx, and the second for ods. Each fails harmlessly on other formats.
     with suppress(BadZipFile, KeyError, ParseError, StopIteration):
         uncalculated = _uncalculated(ZipFile(file), sheet)
     with suppress(BadZipFile, KeyError, ParseError):
@@ -126,4 +132,4 @@ if __name__ == "__main__":
     _, ceiling = resource.getrlimit(resource.RLIMIT_DATA)
     if ceiling == resource.RLIM_INFINITY or int(sys.argv[1]) < ceiling:
         resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]), ceiling))
-    _converse()
+    _serve_parent()
