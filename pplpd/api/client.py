@@ -1,10 +1,10 @@
-"""What a program can ask of its daemon."""
+"""The Python client, which is the public interface of pplpd. docs/python.md describes it."""
 
 import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from copy import copy
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from pplpd.api.dataframes import (
     Scores,
     as_id,
     beside,
+    columns_of,
     id_lists,
     in_both,
     in_library_of,
@@ -28,21 +29,18 @@ from pplpd.api.dataframes import (
     result_table,
     score_names,
 )
-from pplpd.api.outages import call_through_outage, outlasting_database
+from pplpd.api.long_lists import call_with_lists, chunks, pages, ranked_results
 from pplpd.api.progress import (
     QUIET_SECONDS,
     follow,
     is_watched,
     missing_sentence,
-    pending,
     summary,
     warn,
 )
-from pplpd.api.replies import JobSize, ResultsPage
+from pplpd.api.replies import JobSize
 from pplpd.api.rpc import NoSuchMethodError
-from pplpd.api.timeouts import deadline_after, time_limit, until
-from pplpd.api.uploads import call_with_lists, chunks
-from pplpd.api.waiting import columns_of, ranked_results, states_of, until_settled
+from pplpd.api.waiting import Waiting, states_of, until_settled
 from pplpd.model.errors import DaemonDownError, may_have_been_queued
 from pplpd.model.results import Forecast, Job, Plan, Result
 from pplpd.model.settings import config_path, socket_path
@@ -61,7 +59,9 @@ class Client:
     polars or Arrow. A long call shows progress in a terminal or a notebook, or as `progress` says.
 
     `peer` is a name, or a list of them. After `timeout` seconds, a call raises an error that is
-    both a PplpdError and a TimeoutError. Its `job`, if it has one, goes on.
+    both a PplpdError and a TimeoutError. The job that the error names, if any, goes on.
+
+    `waiting` is for pplpd's own commands, and is no part of the stable interface.
     """
 
     def __init__(
@@ -70,12 +70,14 @@ class Client:
         *,
         config: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
+        waiting: Waiting | None = None,
     ) -> None:
         self._connection = SocketConnection(
             Path(socket) if socket else socket_path(config_path(config))
         )
         shown = is_watched() if progress is None else progress
-        self._progress_after = QUIET_SECONDS if shown else math.inf
+        progress_after = QUIET_SECONDS if shown else math.inf
+        self._waiting = (waiting or Waiting())._replace(progress_after=progress_after)
 
     def __enter__(self) -> Self:
         return self
@@ -97,10 +99,9 @@ class Client:
         linked: bool = False,
         timeout: float | None = None,
     ) -> Result:
-        """A refusal, or a peer out of reach, is a result too: see its `status`."""
+        """Ask about one pair. A refusal or an unreachable peer is a result too: see `status`."""
         params = {"x": as_id(x, "x"), "y": as_id(y, "y"), **_options(peer, mode, scores, linked)}
-        with time_limit(timeout):
-            return msgspec.convert(self._call("query", params), Result)
+        return msgspec.convert(self.call("query", timeout=timeout, **params), Result)
 
     def score(
         self,
@@ -121,13 +122,13 @@ class Client:
         columns = result_columns(scores, peers)
         if is_empty(pairs):
             return beside(pairs, result_table([], columns))
-        with time_limit(timeout), outlasting_database():
-            job = self.submit(
-                peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
-            )
-            job = self._wait(job.job, f"table({job.job})", patient=False)
-            _warn_of_gaps(job)
-            table = result_table(self.results(job.job), columns)
+        client = self._within(timeout, through_outages=True)
+        job = client.submit(
+            peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
+        )
+        job = client._wait(job.job, f"table({job.job})", patient=False)
+        _warn_of_gaps(job)
+        table = result_table(client.results(job.job), columns)
         for name in peers if linked else ():
             if halted := links_without_count(table, f"{name}." if job.peers else ""):
                 warn(
@@ -157,40 +158,40 @@ class Client:
         It spends at most `pairs` pairs. Nodes in pandas or polars give a table of that library,
         and any others an Arrow table.
         """
-        with time_limit(timeout), outlasting_database():
-            plan = self.recommend_many(
-                peer,
-                nodes,
-                top=top,
-                pairs=pairs,
-                candidates=candidates,
-                shortlist=shortlist,
-                decoys=decoys,
-                mode=mode,
-                scores=scores,
-            )
-            assert plan.job and plan.forecast
-            if plan.note:
-                warn(plan.note)
-            _warn_of(plan.forecast)
-            self._wait(plan.job, f"table({plan.job}, ranked=True, wait=False)", patient=False)
-            return in_library_of(nodes, self.table(plan.job, ranked=True, wait=False))
+        client = self._within(timeout, through_outages=True)
+        plan = client.recommend_many(
+            peer,
+            nodes,
+            top=top,
+            pairs=pairs,
+            candidates=candidates,
+            shortlist=shortlist,
+            decoys=decoys,
+            mode=mode,
+            scores=scores,
+        )
+        assert plan.job and plan.forecast
+        if plan.note:
+            warn(plan.note)
+        _warn_of(plan.forecast)
+        client._wait(plan.job, f"table({plan.job}, ranked=True, wait=False)", patient=False)
+        return in_library_of(nodes, client.table(plan.job, ranked=True, wait=False))
 
     def table(
         self, job: int, *, ranked: bool = False, wait: bool = True, timeout: float | None = None
     ) -> Any:
         """Wait for a job, and return its results as an Arrow table, in the order submitted.
 
-        `ranked` gives a recommendation's ranking instead. Without `wait`, it has what there is.
+        `ranked` gives a recommendation's ranking instead. `wait=False` gives the results so far.
         """
-        with time_limit(timeout), outlasting_database(wait):
-            to_resume = f"table({job}{', ranked=True' * ranked})"
-            state = self._wait(job, to_resume) if wait else self.job(job)
-            if not state.scores:  # a daemon older than this client does not say which it has
-                scores = next((list(r.scores) for r in self.results(job) if r.scores), [])
-                state = msgspec.structs.replace(state, scores=scores)
-            results = self._ranked(state) if ranked else self.results(job)
-            return result_table(results, columns_of(state, ranked=ranked))
+        client = self._within(timeout, through_outages=wait)
+        to_resume = f"table({job}{', ranked=True' * ranked})"
+        state = client._wait(job, to_resume) if wait else client.job(job)
+        if not state.scores:  # An old daemon does not say which scores a job has.
+            scores = next((list(r.scores) for r in client.results(job) if r.scores), [])
+            state = msgspec.structs.replace(state, scores=scores)
+        results = client._ranked(state) if ranked else client.results(job)
+        return result_table(results, columns_of(state, ranked=ranked))
 
     def submit(
         self,
@@ -208,17 +209,17 @@ class Client:
 
         `on_forecast` is called before anything is queued, and may raise to prevent that.
         """
-        with time_limit(timeout):
-            with self._upload(pairs, cover=cover, **_options(peer, mode, scores, linked)) as job:
-                if on_forecast:
-                    with suppress(NoSuchMethodError):
-                        on_forecast(msgspec.convert(self.call("forecast", job=job), Forecast))
-                try:
-                    self.call("submit_more", job=job)
-                except DaemonDownError as error:
-                    raise DaemonDownError(may_have_been_queued(job, error)) from None
-            with outlasting_database():  # an error now would have the caller queue it again
-                return self.job(job)
+        client = self._within(timeout)
+        with client._upload(pairs, cover=cover, **_options(peer, mode, scores, linked)) as job:
+            if on_forecast:
+                with suppress(NoSuchMethodError):
+                    on_forecast(msgspec.convert(client.call("forecast", job=job), Forecast))
+            try:
+                client.call("submit_more", job=job)
+            except DaemonDownError as error:
+                raise DaemonDownError(may_have_been_queued(job, error)) from None
+        # An error now would make the caller queue the job again.
+        return client._within(None, through_outages=True).job(job)
 
     def forecast(
         self,
@@ -231,16 +232,17 @@ class Client:
         linked: bool = False,
         timeout: float | None = None,
     ) -> Forecast:
-        """What `submit` would cost, and when the job would end. Nothing is queued."""
+        """Estimate what `submit` would cost, and when the job would end. Nothing is queued."""
         options = _options(peer, mode, scores, linked)
-        with time_limit(timeout), self._upload(pairs, cover=cover, **options) as job:
-            forecast = msgspec.convert(self.call("forecast", job=job), Forecast)
-        self.close()
+        client = self._within(timeout)
+        with client._upload(pairs, cover=cover, **options) as job:
+            forecast = msgspec.convert(client.call("forecast", job=job), Forecast)
+        self.close()  # Hanging up discards the upload.
         return forecast
 
     @contextmanager
     def _upload(self, pairs: Any, **options: Any) -> Iterator[int]:
-        """A job that has all its pairs, but that the daemon drops if we hang up."""
+        """Send all the pairs of a job, without queuing it. The daemon drops it if we hang up."""
         rows = pair_rows(pairs)
         job = msgspec.convert(self.call("submit", more=True, **options), JobSize).job
         try:
@@ -259,24 +261,19 @@ class Client:
         return msgspec.convert(self.call("jobs"), list[Job])
 
     def watch(self, job: int, *, timeout: float | None = None) -> Iterator[Job]:
-        """The job's state, again and again until it ends. Outlasts a restart of the daemon."""
-        return states_of(self.call, job, deadline_after(timeout))
+        """Yield the job's state until it ends, even if the daemon restarts meanwhile."""
+        client = self._within(timeout, through_outages=True)
+        return states_of(client.call, job, client._waiting)
 
     def results(
         self, job: int, *, wait: bool = False, timeout: float | None = None
     ) -> Iterator[Result]:
-        """The results so far, in the order submitted; with `wait`, all of them."""
-        deadline = deadline_after(timeout if wait else None)
+        """Yield the results so far, in the order submitted. With `wait`, wait for the job first."""
+        client = self._within(timeout if wait else None, through_outages=wait)
         if wait:
-            with until(deadline), outlasting_database():
-                self._wait(job, f"results({job}, wait=True)")
-        start: int | None = 0
-        while start is not None:
-            with until(deadline), outlasting_database(wait):
-                reply = self.call("results", job=job, start=start)
-            page = msgspec.convert(reply, ResultsPage[Result])
-            yield from page.results
-            start = page.next
+            client._wait(job, f"results({job}, wait=True)")
+        for page in pages(client.call, "results", job=job):
+            yield from msgspec.convert(page["results"], list[Result])
 
     def retry(self, job: int, *, timeout: float | None = None) -> Job:
         """Ask again about what was refused, failed or cancelled, and wake the job if it waits."""
@@ -306,8 +303,9 @@ class Client:
     ) -> Plan:
         """Start a job that scores candidates for x. `ranking(plan.job)` gives the best."""
         params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
-        with time_limit(timeout), id_lists(candidates=candidates) as ids:
-            plan = call_with_lists(self.call, "recommend", ids, {"x": as_id(x, "x"), **params})
+        call = self._within(timeout).call
+        with id_lists(candidates=candidates) as ids:
+            plan = call_with_lists(call, "recommend", ids, {"x": as_id(x, "x"), **params})
         return msgspec.convert(plan, Plan)
 
     def recommend_many(
@@ -327,29 +325,31 @@ class Client:
     ) -> Plan:
         """Start the job of `predict`, or only plan it. `table(plan.job, ranked=True)` reads it."""
         params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
-        with time_limit(timeout), id_lists(nodes=nodes, candidates=candidates) as ids:
-            return msgspec.convert(call_with_lists(self.call, "predict", ids, params), Plan)
+        call = self._within(timeout).call
+        with id_lists(nodes=nodes, candidates=candidates) as ids:
+            return msgspec.convert(call_with_lists(call, "predict", ids, params), Plan)
 
     def ranking(self, job: int, *, wait: bool = True, timeout: float | None = None) -> list[Result]:
         """Wait for a recommendation, and return its results: node after node, best first."""
-        with time_limit(timeout), outlasting_database(wait):
-            return list(self._ranked(self._wait(job, f"ranking({job})") if wait else self.job(job)))
+        client = self._within(timeout, through_outages=wait)
+        state = client._wait(job, f"ranking({job})") if wait else client.job(job)
+        return list(client._ranked(state))
 
     def call(self, method: str, /, *, timeout: float | None = None, **params: object) -> Any:
-        """Any method of the socket, such as `status`, `budget` or `reload`."""
-        with time_limit(timeout):
-            return self._call(method, params)
+        """Call any method of the socket, such as `status`, `budget` or `reload`."""
+        return self._connection.call(method, params, self._waiting.within(timeout))
 
-    def _call(self, method: str, params: dict[str, object]) -> Any:
-        with pending(method, self._progress_after) as on_wait:
-            call = partial(self._connection.call, method, params, on_wait)
-            return call_through_outage(call, method, params.get("job"))
+    def _within(self, timeout: float | None, *, through_outages: bool = False) -> Self:
+        """Make a client on the same connection, all of whose calls share one deadline."""
+        client = copy(self)
+        client._waiting = self._waiting.within(timeout, through_outages=through_outages)
+        return client
 
     def _wait(self, job: int, to_resume: str, *, patient: bool = True) -> Job:
         advice = f"Come back with client.{to_resume}, or client.cancel({job})."
         try:
-            states = until_settled(self.call, job, advice, patient=patient)
-            return follow(states, self._progress_after, warn)
+            states = until_settled(self.watch(job), self.call, advice, patient=patient)
+            return follow(states, self._waiting.progress_after, warn)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(f"Job {job} goes on. {advice}") from None
 

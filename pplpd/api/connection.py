@@ -1,31 +1,45 @@
-"""JSON-RPC over the Unix socket, from the caller's side."""
+"""The client's end of the Unix socket: JSON-RPC calls in which no wait is silent or endless."""
 
 import json
+import socket
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from numbers import Integral
 from pathlib import Path
-from time import monotonic
-from typing import Any
+from time import monotonic, sleep
+from typing import Any, TypeVar
 
 from pplpd.api import rpc
-from pplpd.api.outages import FreezeWatch
-from pplpd.api.stream import Stream
-from pplpd.api.timeouts import seconds_left
+from pplpd.api.progress import pending, warn
+from pplpd.api.waiting import Waiting, timed_out
 from pplpd.model.errors import (
     DaemonDownError,
     InputError,
     NotAllowedError,
     PplpdError,
+    StorageError,
     TimedOutError,
 )
 from pplpd.model.text import cause
 from pplpd.model.unit import how_to_start
 
-_REPLY_SECONDS = 3600
-# A timeout ends the wait for a job. It leaves each call this long to queue the job, or to read it.
+T = TypeVar("T")
+
 _QUEUING = ("submit_more", "send_part", "forecast", "recommend", "predict", "evaluate", "retry")
-_READING = ("submit", "jobs", "wake", "results", "ranking", "rankings", "evaluation")
-_GRACE_SECONDS = dict.fromkeys(_QUEUING, 30) | dict.fromkeys(_READING, 2)
+# These calls are safe to repeat, even after a failure half way.
+_READING = ("jobs", "wake", "results", "ranking", "rankings", "evaluation")
+# A timeout is meant to end the wait for a job. So a call that queues or reads the job still gets
+# this long, however little time is left.
+_GRACE_SECONDS = dict.fromkeys(_QUEUING, 30) | dict.fromkeys(("submit", *_READING), 2)
+_REPLY_SECONDS = 3600
+_OUTAGE_RETRY_SECONDS = 0.25
+
+_TICK_SECONDS = 0.5
+_RECONNECT_SECONDS = 0.05
+_READ_BYTES = 2**16
+
+_PROBE_SECONDS = 2  # between two probes, and for the answer to one
+_PROBE = b"[]\n"  # Every release refuses an empty batch at once.
 
 
 class LineTooLongError(InputError):
@@ -44,30 +58,45 @@ class SocketConnection:
             self._stream.close()
             self._stream = None
 
-    def call(self, method: str, params: dict[str, object], on_wait: Callable[[], object]) -> Any:
-        """`on_wait` is called now and then, for as long as the reply is outstanding."""
-        request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
-        try:
-            line = json.dumps(request, ensure_ascii=False, default=_plain).encode() + b"\n"
-        except UnicodeEncodeError:
-            raise InputError("the request holds text that is not valid Unicode") from None
-        if len(line) > rpc.MAX_LINE:
-            raise LineTooLongError(f"the request is over the limit of {rpc.MAX_LINE:,} bytes")
-        allowed = max(seconds_left(), _GRACE_SECONDS.get(method, 0))
+    def call(self, method: str, params: dict[str, Any], waiting: Waiting) -> Any:
+        """Return a method's result, or raise its error.
+
+        If `waiting` says so, repeat a call that reads a job until the daemon's database is back.
+        """
+        line, has_warned = _request_line(method, params), False
+        with pending(method, waiting.progress_after) as on_wait:
+            while True:
+                try:
+                    return self._call_once(method, line, waiting, on_wait)
+                except StorageError as error:
+                    if not (waiting.through_outages and method in _READING):
+                        raise
+                    job: Any = params.get("job")
+                    if waiting.seconds_left <= 0:
+                        raise timed_out(job, f"waiting for the database ({error})") from None
+                    if not has_warned:
+                        has_warned = True
+                        warn(f"Job {job} is waiting for the daemon's database: {error}")
+                sleep(_OUTAGE_RETRY_SECONDS)
+
+    def _call_once(
+        self, method: str, line: bytes, waiting: Waiting, on_wait: Callable[[], object]
+    ) -> Any:
+        allowed = max(waiting.seconds_left, _GRACE_SECONDS.get(method, 0))
         try:
             received = self._exchange(line, monotonic() + min(allowed, _REPLY_SECONDS), on_wait)
             if received is None:
-                raise self._silence(method, timed_out=allowed <= _REPLY_SECONDS)
+                raise self._no_reply(method, is_timeout=allowed <= _REPLY_SECONDS)
             reply = json.loads(received)
         except BaseException:
-            self.close()  # or the next call would read this one's reply
+            self.close()  # The next call must not read this one's reply.
             raise
         if "error" in reply:
             raise rpc.decode_error(reply["error"])
         return reply["result"]
 
-    def _silence(self, method: str, *, timed_out: bool) -> PplpdError:
-        if not timed_out:
+    def _no_reply(self, method: str, *, is_timeout: bool) -> PplpdError:
+        if not is_timeout:
             return DaemonDownError(f"lost the daemon at {self._path}: timed out")
         effect = "; it may yet queue the job, so see `pplpd jobs`" if method in _QUEUING else ""
         return TimedOutError(f"timed out before the daemon had answered the call {method}{effect}")
@@ -75,7 +104,7 @@ class SocketConnection:
     def _exchange(
         self, line: bytes, deadline: float, on_wait: Callable[[], object]
     ) -> bytes | None:
-        """None if the deadline passes."""
+        """Send a line, and return the reply, or None if the deadline passes first."""
         watch = FreezeWatch(self._path, deadline)
 
         def tick() -> None:
@@ -105,10 +134,111 @@ class SocketConnection:
         return reply
 
 
-def _plain(value: object) -> object:
-    """What JSON can hold, for numpy's integers and arrays."""
+def _request_line(method: str, params: dict[str, Any]) -> bytes:
+    request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+    try:
+        line = json.dumps(request, ensure_ascii=False, default=_for_json).encode() + b"\n"
+    except UnicodeEncodeError:
+        raise InputError("the request holds text that is not valid Unicode") from None
+    if len(line) > rpc.MAX_LINE:
+        raise LineTooLongError(f"the request is over the limit of {rpc.MAX_LINE:,} bytes")
+    return line
+
+
+def _for_json(value: object) -> object:
+    """Convert the likes of numpy's integers and arrays into values that JSON can hold."""
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Iterable) and not isinstance(value, bytes):
         return list(value)
     raise InputError(f"a parameter has the type {type(value).__name__}, which JSON cannot hold")
+
+
+class FreezeWatch:
+    """Warns, once in a call, if the daemon seems to be frozen.
+
+    It probes on a second connection, which a daemon that is only busy with our call still answers.
+    """
+
+    def __init__(self, path: Path, deadline: float) -> None:
+        self._path, self._deadline = path, deadline
+        self._due = monotonic() + _PROBE_SECONDS
+        self._has_warned = False
+
+    def check(self) -> None:
+        """Probe the daemon if that is due. Call this now and then, until the reply comes."""
+        if self._has_warned or not self._due < monotonic() < self._deadline - _PROBE_SECONDS:
+            return
+        if self._is_frozen():
+            self._has_warned = True
+            warn(
+                f"The daemon at {self._path} does not respond; it may be suspended or overloaded, "
+                "so check its process. Still waiting."
+            )
+        self._due = monotonic() + _PROBE_SECONDS
+
+    def _is_frozen(self) -> bool:
+        patience = monotonic() + _PROBE_SECONDS, lambda: None
+        try:
+            with closing(Stream()) as stream:
+                stream.connect(self._path, *patience)
+                stream.send(_PROBE, *patience)
+                stream.read_line(*patience)
+        except OSError as error:
+            # A daemon that is stopping refuses the probe, but still finishes our call.
+            return isinstance(error, TimeoutError)
+        return False
+
+
+class Stream:
+    """A socket whose methods call `on_wait` now and then, and raise TimeoutError at a deadline."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_UNIX)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def connect(self, path: Path, deadline: float, on_wait: Callable[[], object]) -> None:
+        def attempt() -> None:
+            try:
+                self._socket.connect(address)
+            except BlockingIOError:  # The daemon's backlog is full, and there is nothing to poll.
+                sleep(_RECONNECT_SECONDS)
+                raise TimeoutError from None
+
+        with rpc.socket_address(path) as address:
+            self._repeat(attempt, deadline, on_wait)
+
+    def send(self, line: bytes, deadline: float, on_wait: Callable[[], object]) -> bool:
+        """Send a line. Return False if the daemon has hung up, and so cannot have acted on it."""
+        rest = memoryview(line)
+
+        def attempt() -> int:
+            return self._socket.send(rest, socket.MSG_NOSIGNAL)
+
+        try:
+            while rest:
+                rest = rest[self._repeat(attempt, deadline, on_wait) :]
+        except (BrokenPipeError, ConnectionResetError):
+            return False
+        return True
+
+    def read_line(self, deadline: float, on_wait: Callable[[], object]) -> bytes:
+        """Read the one line of a reply, or as much of it as comes before the stream ends."""
+        line = bytearray()
+        while not line.endswith(b"\n") and (
+            data := self._repeat(lambda: self._socket.recv(_READ_BYTES), deadline, on_wait)
+        ):
+            line += data
+        return bytes(line)
+
+    def _repeat(self, step: Callable[[], T], deadline: float, on_wait: Callable[[], object]) -> T:
+        while True:
+            self._socket.settimeout(min(max(0, deadline - monotonic()), _TICK_SECONDS))
+            try:
+                return step()
+            except (TimeoutError, BlockingIOError):
+                if monotonic() >= deadline:
+                    raise TimeoutError from None
+            on_wait()

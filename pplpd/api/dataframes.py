@@ -12,7 +12,7 @@ from numbers import Integral, Real
 from typing import Any, Generic, NamedTuple, SupportsIndex, TypeVar
 
 from pplpd.model.errors import BadPairError, InputError
-from pplpd.model.results import Result
+from pplpd.model.results import Job, Result
 
 T = TypeVar("T")
 
@@ -284,6 +284,10 @@ def result_columns(
     if ranked or len(peers) > 1:
         columns["partial"] = "bool"
     return columns | {"reason": "string", "note": "string"}
+
+
+def columns_of(job: Job, *, ranked: bool) -> dict[str, str]:
+    return result_columns(job.scores, list(job.peers or ()), ranked=ranked and bool(job.nodes))
 
 
 def flattened(result: Result) -> dict[str, Any]:

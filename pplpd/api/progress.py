@@ -3,11 +3,11 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
-from pplpd.model.results import Job
+from pplpd.model.results import Job, Result
 from pplpd.model.text import counted, printable
 
 QUIET_SECONDS = 2
@@ -103,6 +103,12 @@ def _summary(job: Job, place: str) -> str:
     if job.state in ("done", "cancelled") and job.reason:
         return f"{text} It ended early, since {job.reason}"
     return f"{text} Its results give each reason." if job.refused or job.failed else text
+
+
+def first_reason(results: Iterable[Result]) -> str:
+    """Find the first reason why a pair was refused or failed, at any of its peers."""
+    each_peer = (each for result in results for each in (result, *result.parts))
+    return next((each.reason for each in each_peer if each.reason), "no pair was answered")
 
 
 def missing_sentence(missing: list[str], job: Job) -> str:

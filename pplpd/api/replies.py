@@ -4,13 +4,11 @@ A field has a default where an older daemon leaves it out: between an upgrade an
 commands meet such a daemon. The replies that the public client returns are in `results.py`.
 """
 
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import msgspec
 
 from pplpd.model.results import CertificateInfo, IndexStatus, MaskStatus, Result
-
-T = TypeVar("T")
 
 # What reading the graph file found, as `pplpd graph --json` shows it. Its keys vary by format.
 GraphSummary = dict[str, Any]
@@ -33,10 +31,10 @@ class Forgotten(_Reply, frozen=True):
     job: int
 
 
-class ResultsPage(_Reply, Generic[T], frozen=True):
+class ResultsPage(_Reply, frozen=True):
     """The reply to `results`. `next` is where the next page starts."""
 
-    results: list[T]
+    results: list[object]  # each a Result, or its JSON as it is stored
     next: int | None
 
 

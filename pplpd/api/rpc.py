@@ -1,7 +1,7 @@
 """What both ends of the Unix socket agree on: limits, errors and each method's parameters."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -39,6 +39,7 @@ REFUSED = -32002
 _LONGEST_SOCKET_PATH = 107
 _UNKNOWN_PARAMETER = "wrong parameters: Object contains unknown field"
 
+Call = Callable[..., Any]  # the type of `Client.call`
 P = TypeVar("P", bound="Params")
 _Number = Annotated[int, Meta(ge=0, le=2**62)]
 _Pairs = Annotated[list[tuple[str, str]], Meta(max_length=MAX_PAIRS_PER_CALL)]

@@ -1,78 +1,110 @@
-"""Waiting for a job, and reading its ranking, for the client and the commands alike."""
+"""How long a client waits, and how it follows a job. The library and the commands share this."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from numbers import Real
 from time import monotonic, sleep
-from typing import Any
+from typing import NamedTuple
 
 import msgspec
 
-from pplpd.api.dataframes import result_columns
-from pplpd.api.outages import outlasting_database
-from pplpd.api.replies import RankingsPage
-from pplpd.api.timeouts import deadline_after, until
-from pplpd.model.errors import DaemonDownError, TimedOutError
-from pplpd.model.results import Job, Result
-
-Call = Callable[..., Any]  # `Client.call`
+from pplpd.api.rpc import Call
+from pplpd.model.errors import DaemonDownError, InputError, TimedOutError
+from pplpd.model.results import Job
 
 _RESTART_SECONDS = 30
 _POLL_SECONDS = 0.1
-# How long a waiting peer has to answer again, before the other peers' results are returned.
+# A peer for which a job waits has this long to answer again, before we return the others' results.
 _LAST_CHANCE_SECONDS = 3
 # A peer is far slower if it takes three times as long as the first, and this much more.
 _STRAGGLER_SECONDS = 10
 
 
-def states_of(call: Call, number: int, deadline: float, advice: str = "") -> Iterator[Job]:
-    """Until the job ends. `advice` is for the error at the deadline."""
+class Waiting(NamedTuple):
+    """How a client waits for the daemon, in every call that one of its methods makes."""
 
-    def timed_out(why: str) -> TimedOutError:
-        return TimedOutError(f"timed out {why}; job {number} goes on. {advice}".strip(), number)
+    deadline: float = math.inf  # on the monotonic clock
+    progress_after: float = math.inf  # the seconds after which a call shows progress
+    through_outages: bool = False  # Go on reading a job while the daemon's database is away.
 
-    def look() -> Job:
+    def within(self, timeout: float | None, *, through_outages: bool = False) -> "Waiting":
+        """Add a timeout that starts now. An earlier deadline still holds."""
+        if timeout is None:
+            timeout = math.inf
+        if not isinstance(timeout, Real) or not float(timeout) >= 0:
+            raise InputError("give the timeout as a number of seconds, from 0 up")
+        return self._replace(
+            deadline=min(self.deadline, monotonic() + float(timeout)),
+            through_outages=self.through_outages or through_outages,
+        )
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - monotonic()
+
+
+def timed_out(job: int, circumstance: str) -> TimedOutError:
+    return TimedOutError(f"timed out {circumstance}; job {job} goes on.", job)
+
+
+def states_of(call: Call, number: int, waiting: Waiting) -> Iterator[Job]:
+    """Poll a job, and yield its state until it ends. The daemon may restart meanwhile."""
+
+    def poll() -> Job:
         try:
-            with until(deadline), outlasting_database():
-                return msgspec.convert(call("jobs", job=number), Job)
+            return msgspec.convert(call("jobs", job=number), Job)
         except TimedOutError as error:
-            raise error if error.job else timed_out("with no word from the daemon") from None
+            if error.job:
+                raise
+            raise timed_out(number, "with no word from the daemon") from None
 
-    job, given_up_at = look(), math.inf
+    job, give_up_at = poll(), math.inf
     yield job
     while job.state not in ("done", "cancelled"):
-        if monotonic() >= deadline:
-            raise timed_out(f"with {job.done:,} of {job.pairs:,} pairs done")
+        if waiting.seconds_left <= 0:
+            raise timed_out(number, f"with {job.done:,} of {job.pairs:,} pairs done")
         sleep(_POLL_SECONDS)
         try:
-            job, given_up_at = look(), math.inf
+            job, give_up_at = poll(), math.inf
         except DaemonDownError:
-            given_up_at = min(given_up_at, monotonic() + _RESTART_SECONDS)
-            if monotonic() > given_up_at:
+            give_up_at = min(give_up_at, monotonic() + _RESTART_SECONDS)
+            if monotonic() > give_up_at:
                 raise
         yield job
 
 
-def until_settled(call: Call, number: int, advice: str, *, patient: bool) -> Iterator[Job]:
-    """Until the job ends, or until some peers have answered and the others hold it up.
+def until_settled(
+    states: Iterator[Job], call: Call, advice: str, *, patient: bool
+) -> Iterator[Job]:
+    """Pass on a job's states until it ends, or until some peers have replied and others lag.
 
-    They do if they must all wait or, unless we are `patient`, if they are far slower.
+    We stop if the job must wait for all the other peers. Unless we are `patient`, we also stop if
+    they are far slower than the first. `advice` is added to the error of a timeout.
     """
-    started, given_up_at = monotonic(), math.inf
+    started, give_up_at = monotonic(), math.inf
     stalled_at, stalled_since = None, 0.0
-    for look, job in enumerate(states_of(call, number, deadline_after(None), advice)):
+    for poll, job in enumerate(_with_advice(states, advice)):
         yield job
-        if not look and job.peers and any(part.state == "waiting" for part in job.parts):
-            # A peer may be back. Only now: later, the moment would show it another's answers.
-            call("wake", job=number)
+        if poll == 0 and job.peers and any(part.state == "waiting" for part in job.parts):
+            # A peer may be back, so wake the job, but only on the first poll. A later wake would
+            # reveal when another peer answered.
+            call("wake", job=job.job)
         if not any(map(_has_replied, job.parts)):
             continue
         now = monotonic()
-        given_up_at = min(given_up_at, now + 2 * (now - started) + _STRAGGLER_SECONDS)
+        give_up_at = min(give_up_at, now + 2 * (now - started) + _STRAGGLER_SECONDS)
         done = [part.done for part in job.parts]
         if job.state != "waiting" or done != stalled_at:
             stalled_at, stalled_since = done, now
-        if now > stalled_since + _LAST_CHANCE_SECONDS or (now > given_up_at and not patient):
+        if now > stalled_since + _LAST_CHANCE_SECONDS or (now > give_up_at and not patient):
             return
+
+
+def _with_advice(states: Iterator[Job], advice: str) -> Iterator[Job]:
+    try:
+        yield from states
+    except TimedOutError as error:
+        raise TimedOutError(f"{error} {advice}", error.job) from None
 
 
 def _has_replied(part: Job) -> bool:
@@ -84,26 +116,3 @@ def _has_replied(part: Job) -> bool:
     if part.state != "done":
         return False
     return part.answered > 0 if part.hides_pairs is False else not part.reason
-
-
-def first_reason(results: Iterable[Result]) -> str:
-    """Why a pair was refused or failed, at any of its peers."""
-    each_peer = (each for result in results for each in (result, *result.parts))
-    return next((each.reason for each in each_peer if each.reason), "no pair was answered")
-
-
-def ranked_results(call: Call, job: Job, missing: list[str]) -> Iterator[Result]:
-    """Adds the nodes that lack some of their answers to `missing`."""
-    if not job.nodes:
-        yield from msgspec.convert(call("ranking", job=job.job), list[Result])
-        return
-    start: int | None = 0
-    while start is not None:
-        page = msgspec.convert(call("rankings", job=job.job, start=start), RankingsPage)
-        yield from page.results
-        missing += page.missing
-        start = page.next
-
-
-def columns_of(job: Job, *, ranked: bool) -> dict[str, str]:
-    return result_columns(job.scores, list(job.peers or ()), ranked=ranked and bool(job.nodes))

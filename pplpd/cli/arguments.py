@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias, get_args
 
 from pplpd.api.client import Client
 from pplpd.api.dataframes import score_names
-from pplpd.api.outages import outlasting_database
 from pplpd.cli.output import Report
 from pplpd.core.policy import Mode
 from pplpd.model.settings import config_path
@@ -154,7 +153,7 @@ def connect(
 
     A command that `waits` for a job also waits out an outage of the daemon's database.
     """
-    client = Client(config=given_config(arguments), progress=progress)
+    waiting = arguments.waiting._replace(through_outages=waits)
+    client = Client(config=given_config(arguments), progress=progress, waiting=waiting)
     arguments.cleanup.enter_context(client)
-    arguments.cleanup.enter_context(outlasting_database(waits))
     return client

@@ -14,10 +14,9 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from pplpd.api.client import Client
-from pplpd.api.progress import summary
+from pplpd.api.progress import first_reason, summary
 from pplpd.api.replies import Comparison, LiveEvaluation
 from pplpd.api.rpc import EVALUATION_PAIRS, MAX_TOP
-from pplpd.api.waiting import first_reason
 from pplpd.cli.arguments import (
     Commands,
     add_command,
@@ -46,7 +45,7 @@ _FEW_SHARED = 0.1
 _PICTURES = (".png", ".svg", ".pdf")
 _FEWEST_LINKS = 5
 _LIVE_ARGUMENTS = ("peer", "job", "pairs", "mode", "dry_run", "timeout")
-_SHARED_ARGUMENTS = ("seed", "json", "config", "configured_commands", "cleanup")
+_SHARED_ARGUMENTS = ("seed", "json", "config", "configured_commands", "cleanup", "waiting")
 
 
 def register(commands: Commands) -> None:

@@ -7,11 +7,11 @@ from itertools import chain
 from msgspec.structs import replace
 
 from pplpd.api.client import Client
-from pplpd.api.dataframes import flattened
-from pplpd.api.outages import outlasting_database
-from pplpd.api.progress import follow, missing_sentence, summary
+from pplpd.api.dataframes import columns_of, flattened
+from pplpd.api.long_lists import ranked_results
+from pplpd.api.progress import first_reason, follow, missing_sentence, summary
 from pplpd.api.replies import Forgotten
-from pplpd.api.waiting import columns_of, first_reason, ranked_results, until_settled
+from pplpd.api.waiting import until_settled
 from pplpd.cli.arguments import (
     Commands,
     add_command,
@@ -126,7 +126,7 @@ def retry(arguments: argparse.Namespace) -> Report:
 
     This also resumes a cancelled job, and wakes one that waits. --check implies --wait.
     """
-    client = connect(arguments)
+    client = connect(arguments, waits=arguments.wait or arguments.check)
     job = client.retry(arguments.job)
     left = max(part.pairs - part.done for part in job.parts)
     text = [f"Job {job.job} has {counted(left, 'pair')} left to ask. {how_to_read(job)}"]
@@ -190,8 +190,8 @@ def wait_for(client: Client, number: int, to_resume: str, *, patient: bool = Tru
     """Show a job's progress until it settles. Name the command `to_resume` if we stop early."""
     advice = f"Come back with `{to_resume}`, or `pplpd cancel {number}`."
     try:
-        with outlasting_database():
-            return follow(until_settled(client.call, number, advice, patient=patient), 0, remark)
+        states = until_settled(client.watch(number), client.call, advice, patient=patient)
+        return follow(states, 0, remark)
     except KeyboardInterrupt:
         remark(f"Job {number} goes on. {advice}")
         raise

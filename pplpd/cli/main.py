@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from contextvars import copy_context
 from typing import Any, NoReturn
 
-from pplpd.api.timeouts import time_limit
+from pplpd.api.waiting import Waiting
 from pplpd.cli import (
     demo,
     evaluate,
@@ -88,11 +88,8 @@ def _run(argv: Sequence[str]) -> int:
         given = vars(arguments)
         renderer = Renderer(as_json=given.get("json", False), table_format=given.get("format"))
         remember_config(given.get("config"), arguments.configured_commands)
-        with (
-            time_limit(given.get("timeout")),
-            reporting_lack_of_memory(),
-            ExitStack() as arguments.cleanup,
-        ):
+        arguments.waiting = Waiting().within(given.get("timeout"))
+        with reporting_lack_of_memory(), ExitStack() as arguments.cleanup:
             status = renderer.render(arguments.handler(arguments))
         sys.stdout.flush()
         return status

@@ -2,14 +2,14 @@
 
 import argparse
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import msgspec
 
 from pplpd.api import replies
-from pplpd.api.client import Client
+from pplpd.api.long_lists import chunks, pages
 from pplpd.api.rpc import MAX_ERASED
-from pplpd.api.uploads import chunks
 from pplpd.cli.arguments import Commands, add_command, add_format_option, chosen, connect
 from pplpd.cli.output import Aside, Report, aligned, as_warnings, csv_lines, table
 from pplpd.core.policy import NODES_NAMED
@@ -99,24 +99,15 @@ def audit(arguments: argparse.Namespace) -> Report:
         return Report(iter(summaries), _summary_lines(summaries), csv)
 
     # The first page is read here, so that an error comes before any output.
-    first_page = client.call("audit", **filters)
+    audit_pages = pages(client.call, "audit", **filters)
+    first_page = next(audit_pages)
     remarks = []
     if filters and not first_page["entries"]:
         caveat = " A query in mode blind names nobody." if "node" in filters else ""
         remarks.append(f"note: no entry of the audit matches.{caveat}")
-    entries = _entries(client, first_page, filters)
+    entries = (entry for page in chain([first_page], audit_pages) for entry in page["entries"])
     csv = csv_lines(list(replies.AuditEntry.__struct_fields__), entries)
     return Report(entries, map(_entry_line, entries), csv, remarks)
-
-
-def _entries(
-    client: Client, page: dict[str, Any], filters: dict[str, Any]
-) -> Iterator[dict[str, Any]]:
-    """Yield the entries of this page of the audit, and of all later pages."""
-    yield from page["entries"]
-    while page["next"] is not None:
-        page = client.call("audit", after=page["next"], **filters)
-        yield from page["entries"]
 
 
 def _entry_line(row: dict[str, Any]) -> str:

@@ -198,7 +198,8 @@ def submit(arguments: argparse.Namespace) -> Report:
             remark(line)
 
     options = chosen(arguments, "mode", "scores", "cover", "linked")
-    client, pairs = connect(arguments), _read_pairs(arguments)
+    client = connect(arguments, waits=arguments.wait or arguments.check)
+    pairs = _read_pairs(arguments)
     if arguments.dry_run:
         forecast = client.forecast(arguments.peer, pairs, **options)
         text = [*_forecast_lines(forecast, arguments.peer, with_end=True), "Nothing was queued."]

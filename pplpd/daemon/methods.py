@@ -138,7 +138,7 @@ class Methods:
         return self._queue.describe(await self._find(params.job))
 
     @_method()
-    async def _results(self, params: rpc.ResultsParams) -> replies.ResultsPage[object]:
+    async def _results(self, params: rpc.ResultsParams) -> replies.ResultsPage:
         return await self._queue.reader(await self._find(params.job)).results(params.start)
 
     @_method()

@@ -40,7 +40,7 @@ class JobReader:
         self._job = parts[0]
         self._first_score = next(iter(self._job.options.scores), "")
 
-    async def results(self, start: int) -> ResultsPage[object]:
+    async def results(self, start: int) -> ResultsPage:
         """The pairs that have a result so far. Those of a cancelled job all have one."""
         is_cancelled = any(part.state == "cancelled" for part in self._parts)
         rows, after = await self._page(start, with_unanswered=is_cancelled)

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from pplpd import Client, PplpdError
-from pplpd.api import outages
-from pplpd.api.stream import Stream
+from pplpd.api import connection
+from pplpd.api.connection import FreezeWatch, Stream
 from pplpd.cli.main import main
 from tests.helpers.support import (
     eventually,
@@ -100,7 +100,7 @@ def test_every_wait_outlasts_the_database(pair, postgres, tmp_path, caplog):
 
 
 def test_a_frozen_daemon_is_reported_and_waited_for(pair, monkeypatch, caplog):
-    monkeypatch.setattr(outages, "_PROBE_SECONDS", 0.1)
+    monkeypatch.setattr(connection, "_PROBE_SECONDS", 0.1)
     abc, long_line = pair[0], ["c" * 1000] * 1000  # more than the socket holds
     calls = [
         command_at(abc, "status"),
@@ -114,7 +114,7 @@ def test_a_frozen_daemon_is_reported_and_waited_for(pair, monkeypatch, caplog):
 
 
 def test_a_slow_call_is_no_frozen_daemon(pair, caplog):
-    watch = outages.FreezeWatch(pair[0].folder / "pplpd.sock", float("inf"))
+    watch = FreezeWatch(pair[0].folder / "pplpd.sock", float("inf"))
     watch._due = 0
     watch.check()
     assert not caplog.text

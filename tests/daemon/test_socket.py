@@ -10,8 +10,8 @@ import pytest
 
 from pplpd import Client, InputError, PplpdError
 from pplpd.api import rpc
+from pplpd.api.long_lists import call_with_lists
 from pplpd.api.rpc import MAX_LINE, NoSuchMethodError
-from pplpd.api.uploads import call_with_lists
 from pplpd.cli.loopback import running
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, ListParts
 from pplpd.model import errors
