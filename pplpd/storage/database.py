@@ -13,6 +13,8 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import trio
 
+from pplpd.model.errors import StorageError
+
 T = TypeVar("T")
 Item = TypeVar("Item")
 Row = Sequence[Any]
@@ -61,6 +63,15 @@ class Connection(Protocol):
 
     def now(self) -> float:
         """Return the time on the database's wall clock."""
+
+
+def check_schema_version(database: object, version: int, migrations: Sized) -> None:
+    """Refuse a database that a newer release has upgraded. `database` names it in the error."""
+    if version > len(migrations):
+        raise StorageError(
+            f"{database} has schema version {version}, from a newer pplpd; this one reads up to "
+            f"{len(migrations)}. Upgrade pplpd"
+        )
 
 
 def marks(values: Sized) -> str:

@@ -10,9 +10,9 @@ from typing import Any
 import psycopg
 
 from pplpd.model.errors import UncertainCommitError
-from pplpd.storage.database import Cursor, Row, marks
+from pplpd.storage.database import Cursor, Row, check_schema_version, marks
 from pplpd.storage.postgres_server import SETTINGS_THAT_ARE_OFF, PostgresServer, Session
-from pplpd.storage.postgres_tables import require_known
+from pplpd.storage.postgres_tables import MIGRATIONS
 
 _MAX_VALUES = 30_000  # the most placeholders in one statement
 # Longer statements are not prepared. Each length needs its own plan, of about 1 KB for each value.
@@ -130,7 +130,7 @@ class PostgresTransaction(PostgresConnection):
         if not self._round_trips:
             [(settings_off, version)] = self._preconditions.fetchall()
             self._server.require_durable(settings_off)
-            require_known(self._server, version)
+            check_schema_version(self._server, version, MIGRATIONS)
         self._round_trips += 1
         self._check()
 

@@ -1,6 +1,7 @@
 """The tables in PostgreSQL, and bringing them up to date."""
 
 from pplpd.model.errors import StorageError
+from pplpd.storage.database import check_schema_version
 from pplpd.storage.postgres_server import PostgresServer, Session
 
 _MIGRATION_LOCK = int.from_bytes(b"pplpd")  # the key of the advisory lock that a migration holds
@@ -71,14 +72,6 @@ MIGRATIONS = [
 ]
 
 
-def require_known(server: PostgresServer, version: int) -> None:
-    if version > len(MIGRATIONS):
-        raise StorageError(
-            f"{server} has schema version {version}, from a newer pplpd; this one reads up to "
-            f"{len(MIGRATIONS)}. Upgrade pplpd"
-        )
-
-
 def migrate(server: PostgresServer, session: Session, name: str) -> bool:
     """Make or upgrade the tables, in the caller's transaction. Return whether they are new."""
     session.execute("SELECT pg_advisory_xact_lock($1)", [_MIGRATION_LOCK])
@@ -93,7 +86,7 @@ def migrate(server: PostgresServer, session: Session, name: str) -> bool:
     owner, version = name, 0
     if has_tables:
         [(owner, version)] = session.execute("SELECT name, version FROM pplpd.holder").fetchall()
-    require_known(server, version)
+    check_schema_version(server, version, MIGRATIONS)
     if owner != name:
         raise StorageError(
             f"{server} belongs to the holder {owner}; give {name} a database of its own. After a "

@@ -14,7 +14,15 @@ import trio
 
 from pplpd.model.errors import StorageError
 from pplpd.model.system import NO_ROOM, spare_bytes, sync_name
-from pplpd.storage.database import Database, Row, Task, batches, marks, perform
+from pplpd.storage.database import (
+    Database,
+    Row,
+    Task,
+    batches,
+    check_schema_version,
+    marks,
+    perform,
+)
 
 log = structlog.get_logger()
 
@@ -285,11 +293,8 @@ def _create(path: Path, schema: Schema) -> None:
 def _verify(connection: sqlite3.Connection, path: Path, schema: Schema) -> None:
     if _pragma(connection, "application_id") != schema.application_id:
         raise schema.damaged(path, "it is empty, or another program's")
-    if (version := _pragma(connection, "user_version")) > len(schema.migrations):
-        raise StorageError(
-            f"{path} has schema version {version}, from a newer pplpd; this one reads up to "
-            f"{len(schema.migrations)}. Upgrade pplpd"
-        )
+    version = _pragma(connection, "user_version")
+    check_schema_version(path, version, schema.migrations)
     if version < len(schema.migrations):
         # This makes SQLite skip what it cannot parse, such as a trigger that a migration will drop.
         connection.execute("PRAGMA writable_schema = ON")
