@@ -3,7 +3,8 @@
 import heapq
 import re
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar, TypeVarTuple
 
 import msgspec
 import numpy as np
@@ -18,15 +19,22 @@ from pplpd.jobs.job_tables import POSITION, Origin, StoredJob, StoredNode, Store
 from pplpd.model.errors import InputError
 from pplpd.model.results import Job, Result
 
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
 _NODES_AT_A_TIME = 200
 _PAIRS_AT_A_TIME = 5 * PAGE
 _POSITIONS_SEARCHED = 50 * PAGE  # for the results of one page
 
 _Row = tuple[StoredPair, list[bytes | None]]  # a pair, with what each part has stored for it
+_StoredResults = list[dict[int, bytes]]  # for each part, its results by position
 
 
 class JobReader:
-    """Joins the results of a job's parts. `states` say why a part lacks one."""
+    """Combines the results of a job's parts, of which it has one for each peer.
+
+    `states` gives each part's progress, which says why that part lacks a result.
+    """
 
     def __init__(
         self,
@@ -41,7 +49,7 @@ class JobReader:
         self._first_score = next(iter(self._job.options.scores), "")
 
     async def results(self, start: int) -> ResultsPage:
-        """The pairs that have a result so far. Those of a cancelled job all have one."""
+        """Return a page of the results so far. A cancelled job's unasked pairs show as failed."""
         is_cancelled = any(part.state == "cancelled" for part in self._parts)
         rows, after = await self._page(start, with_unanswered=is_cancelled)
 
@@ -54,39 +62,33 @@ class JobReader:
                 for pair, stored in rows
             ]
 
-        return ResultsPage(await trio.to_thread.run_sync(join, limiter=self._threads), next=after)
+        return ResultsPage(await self._in_thread(join), next=after)
 
     async def ranking(self) -> list[Result]:
-        """Of a recommendation for one node."""
+        """Return the best candidates so far, in a recommendation for one node."""
         if self._job.top is None:
             raise InputError(f"job {self._job.id} is no recommendation, so it has no ranking")
         if self._job.nodes:
             raise InputError(f"job {self._job.id} has many nodes; read it with `rankings`")
-        # Ties keep the order of the shortlist if that was stored, and otherwise go by id.
-        stored = b"".join(node.pairs for node in await self._store.nodes(self._job.id, 0, 1))
-        ranks = {each: rank for rank, each in enumerate(np.frombuffer(stored, POSITION).tolist())}
-        best: list[Result] = []
-        rank_of: dict[str, int] = {}
-        async for page in self._answers():
-            rank_of |= {pair.y: ranks[pair.position] for pair, _ in page if pair.position in ranks}
-            best += (each for pair, each in page if pair.origin != Origin.DECOY)
-            best = self._best(sorted(best, key=lambda each: (rank_of.get(each.y, 0), each.y)))
+        positions, best = await self._candidates_of_only_node(), list[Result]()
+        for start in range(0, len(positions), _PAIRS_AT_A_TIME):
+            some = positions[start : start + _PAIRS_AT_A_TIME]
+            answers, _ = await self._in_thread(self._answers_at, some, await self._stored_at(some))
+            best = await self._in_thread(self._best, best + answers)
         return best
 
     async def rankings(self, start: int) -> RankingsPage:
-        """Of a recommendation for many nodes, from the node with the number `start`."""
+        """Return a page of a recommendation for many nodes, from the node numbered `start`."""
         if not self._job.nodes:
             raise InputError(f"job {self._job.id} is no recommendation for many nodes")
-        nodes: list[tuple[StoredNode, list[int]]] = []
+        nodes: list[StoredNode] = []
         wanted: set[int] = set()
         for node in await self._store.nodes(self._job.id, start, _NODES_AT_A_TIME):
             if len(wanted) < _PAIRS_AT_A_TIME:
-                nodes.append((node, np.frombuffer(node.pairs, POSITION).tolist()))
-                wanted.update(nodes[-1][1])
-        stored = [await self._store.results_at(part.id, sorted(wanted)) for part in self._parts]
-        results, missing = await trio.to_thread.run_sync(
-            self._rank_each, nodes, stored, limiter=self._threads
-        )
+                nodes.append(node)
+                wanted.update(_candidates_of(node))
+        stored = await self._stored_at(wanted)
+        results, missing = await self._in_thread(self._rank_each, nodes, stored)
         after = start + len(nodes)
         return RankingsPage(results, missing, next=after if after < self._job.nodes else None)
 
@@ -94,30 +96,40 @@ class JobReader:
         if self._job.kind != "evaluation":
             raise InputError(f"job {self._job.id} is no evaluation")
         samples = defaultdict[Origin, list[Result]](list)
-        async for page in self._answers():
-            for pair, result in page:
-                samples[Origin(pair.origin)].append(result)
-        links, far, near = (samples[each] for each in (Origin.LINK, Origin.RANDOM, Origin.TWO_HOPS))
-        return await trio.to_thread.run_sync(
-            measure, self._job.id, self._job.pairs, links, far, near, limiter=self._threads
-        )
 
-    async def _answers(self) -> AsyncIterator[list[tuple[StoredPair, Result]]]:
-        """Of all the pairs that were answered, a page at a time."""
-
-        def join() -> list[tuple[StoredPair, Result]]:
-            results = ((pair, self._result(pair.x, pair.y, stored)) for pair, stored in rows)
-            return [(pair, each) for pair, each in results if each.is_answered]
+        def add_answers(rows: list[_Row]) -> None:
+            for pair, stored in rows:
+                if (result := self._result(pair.x, pair.y, stored)).is_answered:
+                    samples[Origin(pair.origin)].append(result)
 
         start: int | None = 0
         while start is not None:
             rows, start = await self._page(start)
-            yield await trio.to_thread.run_sync(join, limiter=self._threads)
+            await self._in_thread(add_answers, rows)
+        links, far, near = (samples[each] for each in (Origin.LINK, Origin.RANDOM, Origin.TWO_HOPS))
+        return await self._in_thread(measure, self._job.id, self._job.pairs, links, far, near)
+
+    async def _in_thread(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        return await trio.to_thread.run_sync(work, *arguments, limiter=self._threads)
+
+    async def _candidates_of_only_node(self) -> list[int]:
+        """List the positions of the candidates, in their stored order or else in that of ids."""
+        if nodes := await self._store.nodes(self._job.id, 0, 1):
+            return _candidates_of(nodes[0])
+        ids: dict[int, str] = {}
+        for start in range(0, self._job.pairs, PAGE):
+            page = await self._store.page(self._job.id, start)
+            ids |= {pair.position: pair.y for pair in page if pair.origin != Origin.DECOY}
+        return sorted(ids, key=ids.__getitem__)
+
+    async def _stored_at(self, positions: Iterable[int]) -> _StoredResults:
+        in_order = sorted(positions)
+        return [await self._store.results_at(part.id, in_order) for part in self._parts]
 
     async def _page(
         self, start: int, *, with_unanswered: bool = False
     ) -> tuple[list[_Row], int | None]:
-        """The pairs that have a result in any part, and where the next page starts."""
+        """Read a page of the pairs that have a result in any part, and the start of the next."""
         stop, pages = start + _POSITIONS_SEARCHED, []
         for part in self._parts:
             if with_unanswered:
@@ -144,26 +156,32 @@ class JobReader:
             }
         )
 
+    def _answers_at(self, positions: list[int], stored: _StoredResults) -> tuple[list[Result], int]:
+        """Return the answers at these positions, and the number of pairs there that were erased."""
+        answers, erased = [], 0
+        for position in positions:
+            if any(results := [part.get(position) for part in stored]):
+                pair = decode_result(next(filter(None, results)))
+                if not (pair.x and pair.y):
+                    erased += 1
+                elif (result := self._result(pair.x, pair.y, results)).is_answered:
+                    answers.append(result)
+        return answers, erased
+
     def _rank_each(
-        self, nodes: list[tuple[StoredNode, list[int]]], stored: list[dict[int, bytes]]
+        self, nodes: list[StoredNode], stored: _StoredResults
     ) -> tuple[list[Result], list[str]]:
-        """The ranked results, and the nodes that lack an answer."""
+        """Return the best results of each node, and the nodes that lack some answer."""
         ranked, missing = [], []
-        for node, positions in nodes:
-            if not node.node:  # it was erased
+        for node in nodes:
+            if not node.node:  # The node's id was erased.
                 continue
-            answers, erased = [], 0
-            for position in positions:
-                if any(results := [part.get(position) for part in stored]):
-                    pair = decode_result(next(filter(None, results)))
-                    if not (pair.x and pair.y):
-                        erased += 1
-                    elif (result := self._result(pair.x, pair.y, results)).is_answered:
-                        answers.append(result)
+            positions = _candidates_of(node)
+            answers, erased = self._answers_at(positions, stored)
             lacks_pairs = len(answers) + erased < len(positions)
             if lacks_pairs or not answers or any(each.partial for each in answers):
                 missing.append(node.node)
-            # Its turn has not come, though it may share a few pairs with earlier nodes.
+            # Skip a node whose turn has not come, though it may share pairs with earlier nodes.
             if lacks_pairs and all(each.x != node.node for each in answers):
                 continue
             best = self._best([each if each.x == node.node else _flipped(each) for each in answers])
@@ -174,7 +192,11 @@ class JobReader:
         return ranked, missing
 
     def _best(self, results: list[Result]) -> list[Result]:
-        """Disclosed links first, then by the first score and by count. Ties keep their order."""
+        """Pick the job's `top` new links.
+
+        Links that a peer disclosed come first. The rest go by the first score, and then by count.
+        Ties keep their order.
+        """
 
         def order(result: Result) -> tuple[bool, float, int]:
             if result.status == "linked_at_peer":
@@ -186,8 +208,14 @@ class JobReader:
         return heapq.nsmallest(self._job.top or 0, new_links, key=order)
 
 
+def _candidates_of(node: StoredNode) -> list[int]:
+    """List the positions of a node's candidates, in the order that breaks ties."""
+    positions: list[int] = np.frombuffer(node.pairs, POSITION).tolist()
+    return positions
+
+
 def _pending(x: str, y: str, state: Job) -> Result:
-    """Stands in for a result that a part does not have."""
+    """Make a result that says why a part has none for this pair."""
     if state.state == "cancelled":
         return Result(x, y, "failed", state.mode, reason="cancelled")
     reason = state.reason or f"{state.peer} has not been asked yet"
@@ -199,7 +227,7 @@ def _pending(x: str, y: str, state: Job) -> Result:
 
 
 def _flipped(result: Result) -> Result:
-    """The same result, had y been asked as x."""
+    """Swap x and y in a result."""
     terms, note, peers = result.terms, result.note, result.peers
     if terms:
         terms = terms | {"crossover1": terms["crossover2"], "crossover2": terms["crossover1"]}
