@@ -1,4 +1,4 @@
-"""How batches are held, and how their work is handed to whoever owns the threads."""
+"""Arrays with one key or element in each row, and how work on them is split into chunks."""
 
 import secrets
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 T = TypeVar("T")
 
-# One key, element or ciphertext a row.
 Rows = NDArray[np.uint8]
 
 
@@ -25,15 +24,15 @@ class ChunkRunner(Protocol):
 
 
 def serial(work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-    """The ChunkRunner that does everything on the caller's thread."""
+    """Run every chunk on the caller's thread. This is the simplest ChunkRunner."""
     return [work(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def rows_in_chunks(
     work: Callable[[slice], Rows], count: int, width: int, run_chunks: ChunkRunner
 ) -> Rows:
-    """For arithmetic on the curve, which gives one row of `width` bytes for each of `count`."""
-    # Enough chunks for a short list to fill the cores, and none so long that it holds one up.
+    """Run `work` over `count` rows in chunks, and join its rows of `width` bytes."""
+    # A short list needs enough chunks to fill the cores, and no chunk may hold a core for long.
     chunk_size = min(max(count // 20, 2), 12)
     chunks = run_chunks(lambda start, stop: work(slice(start, stop)), count, chunk_size)
     return np.concatenate([np.empty((0, width), np.uint8), *chunks])
@@ -44,7 +43,7 @@ def random_rows(count: int, width: int) -> Rows:
 
 
 def random_order(shape: tuple[int, ...]) -> NDArray[np.intp]:
-    """A secret permutation of each row."""
+    """Return a secret, uniform permutation along the last axis of `shape`."""
     return random_rows(int(np.prod(shape)), 8).view(np.uint64).reshape(shape).argsort()
 
 

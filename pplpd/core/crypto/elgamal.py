@@ -1,7 +1,8 @@
-"""Exponential ElGamal on secp256k1, as far as zero tests need it.
+"""Exponential ElGamal on secp256k1, as far as the mode `sealed` needs it.
 
 Under the key pair (s, K = sG), Enc(m) = (rG, rK + mG). Ciphertexts add point by point, and the
-holder of s can tell whether m is zero.
+holder of s can tell whether m is zero. Every multiplication of a point takes constant time, but the
+scalars are Python's integers, whose arithmetic does not.
 """
 
 import secrets
@@ -19,7 +20,8 @@ CIPHERTEXT_SIZE = 2 * COMPRESSED_SIZE
 # The points of a filter travel uncompressed: their square roots would be a third of all the work.
 PRECOMPUTED_CELL_SIZE = 3 * FULL_SIZE
 
-# Which ciphertexts to add up, and the values to compare the sum with. None equals nothing.
+# A test says which ciphertexts to add up, and the values to compare their sum with. The value None
+# makes a dummy, which equals no sum.
 ZeroTest = tuple[Sequence[int], Sequence[int | None]]
 
 
@@ -31,9 +33,10 @@ class SecretKey:
         self.public = curve.serialise(_times_base([self._scalar]), COMPRESSED_SIZE).tobytes()
 
     def encrypt_zero_and_one(self, count: int, run_chunks: ChunkRunner) -> Rows:
-        """Rows of rG, rK and rK + G, so that the bit can be chosen later, for free.
+        """Return rows of rG, rK and rK + G, from which either bit can be picked later.
 
-        Only one of a row's two endings may ever be sent.
+        With rG, the second point encrypts 0 and the third encrypts 1. Only one of them may ever be
+        sent.
         """
 
         def work(start: int, stop: int) -> bytes:
@@ -69,23 +72,23 @@ class PrecomputedFilter(NamedTuple):
 
 
 class Ciphertexts:
-    """Someone else's public key and ciphertexts. Making one validates every point."""
+    """The asker's public key and ciphertexts, as the answerer holds them after validation."""
 
     def __init__(self, public_key: bytes, ciphertexts: bytes, run_chunks: ChunkRunner) -> None:
         self._key = curve.parse(as_rows(public_key, COMPRESSED_SIZE))
-        # On one thread: the calls are too short for two to share Python's lock.
+        # Parse on one thread. These calls are so short that two would only contend for the GIL.
         points = curve.parse(as_rows(ciphertexts, FULL_SIZE))
         self._firsts, self._seconds = points[0::2], points[1::2]
         self._run_chunks = run_chunks
 
     def zero_tests(self, tests: Sequence[ZeroTest], largest: int) -> list[bytes]:
-        """For each value of each test, a fresh Enc(0) if the sum equals it, else Enc(random).
+        """Return a fresh Enc(0) for each value that equals its test's sum, else Enc(random).
 
         Values run from 0 to `largest`. Which of them occur makes no difference to the work.
         """
-        # Sums start from a fresh Enc(1). Being fresh, they cannot be steered to the point at
-        # infinity; the 1 gives every value a point to subtract, so that all cost the same.
-        # None takes the last offset.
+        # Each sum starts from a fresh Enc(1), so the asker cannot steer it to the point at
+        # infinity. The 1 gives even the value 0 a point to subtract, so that all cost the same.
+        # A dummy subtracts the last offset, which is random.
         offsets = _times_base([*range(-1, -2 - largest, -1), _random_scalar()])
         entries = []
         for _, alike in groupby(tests, lambda test: (len(test[0]), len(test[1]))):
@@ -93,6 +96,7 @@ class Ciphertexts:
         return entries
 
     def _run_alike(self, tests: list[ZeroTest], offsets: Points) -> list[bytes]:
+        """Run tests that have equally many cells and equally many values."""
         each = len(tests[0][1])
 
         def work(start: int, stop: int) -> bytes:
@@ -111,7 +115,7 @@ class Ciphertexts:
         return curve.times_base(scalars), curve.times(scalars, self._key)
 
     def _blind(self, firsts: Points, seconds: Points) -> bytes:
-        """Scale by a random factor, which spares only zero, and re-randomise."""
+        """Multiply each plaintext by a random factor, which keeps only zero, and re-randomise."""
         drawn = [_random_scalar() for _ in range(2 * len(firsts))]
         factors, zeros = curve.scalars_of(drawn[0::2]), self._fresh_zeros(drawn[1::2])
         halves = [

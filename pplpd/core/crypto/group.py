@@ -1,4 +1,4 @@
-"""What the protocols need from a prime-order group."""
+"""The interface that the protocols need from a prime-order group."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ KEY_SIZE = 32
 class Masker(ABC):
     """Hashes ids to a group, and applies one-time keys to them."""
 
-    name: ClassVar[str]  # of the group: maskers of one name hash ids alike
+    name: ClassVar[str]  # The group's name. Maskers with the same name hash ids alike.
     element_size: ClassVar[int]
     masked_size: ClassVar[int]
     key_size: ClassVar[int] = KEY_SIZE
@@ -24,17 +24,17 @@ class Masker(ABC):
 
     @abstractmethod
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
-        """Each id's element, of which nobody knows the logarithm."""
+        """Hash each id to an element whose logarithm nobody knows."""
 
     @abstractmethod
     def new_key(self) -> bytes: ...
 
     @abstractmethod
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
-        """Each element masked, under the key in the same row if this masker has keys."""
+        """Mask each element, under the key in the same row if this masker has keys."""
 
     def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
-        """Each batch under its key, in a single pass so that vector units and cores stay busy."""
+        """Mask each batch under its key, in one pass that keeps vector units and cores busy."""
         sizes = [len(elements) for _, elements in batches]
         keys = repeat_rows([key for key, _ in batches], sizes)
         masked = self.multiply(keys, np.concatenate([elements for _, elements in batches]))
@@ -42,15 +42,15 @@ class Masker(ABC):
 
 
 class Group(Masker):
-    """A masker whose rows are elements again, so that keys commute."""
+    """A masker whose results are elements again, so that keys can be applied in any order."""
 
     @abstractmethod
     def inverse(self, key: bytes) -> bytes:
-        """The key that undoes `key`."""
+        """Return the key that undoes `key`."""
 
     @abstractmethod
     def random_elements(self, count: int) -> Rows:
-        """Elements that cannot be told from masked ones."""
+        """Draw elements that cannot be told from masked ones."""
 
     @abstractmethod
     def validate(self, elements: Rows) -> None:

@@ -28,12 +28,12 @@ _IDS = [b"x", b"y"]
 
 
 class Avx512:
-    """The backend of X25519 for processors with AVX-512 IFMA."""
+    """The backend of X25519 for processors with AVX-512 IFMA: eight points at a time."""
 
     name = "avx512"
 
     def __init__(self) -> None:
-        """Raises PplpdError, with the reason, unless this path is present and correct."""
+        """Raise PplpdError, with the reason, unless crypto_mb loads and computes correctly."""
         try:
             for name in _RUNTIME:
                 ctypes.CDLL(_locate("intel-cmplr-lib-rt", name), ctypes.RTLD_GLOBAL)
@@ -53,7 +53,7 @@ class Avx512:
         lanes = -(-count // _LANES) * _LANES
         if not count:
             return points
-        # Results, keys and points side by side. Spare lanes repeat the first row.
+        # The table holds the results, the keys and the points. Unused lanes repeat the first row.
         table = np.empty((3, lanes, 32), np.uint8)
         table[1, :count], table[1, count:] = keys, keys[0]
         table[2, :count], table[2, count:] = points, points[0]
@@ -82,7 +82,7 @@ class Avx512:
 
 
 def choose_backend() -> tuple[Backend, str]:
-    """The fastest backend that works here, and why it was chosen."""
+    """Return the fastest backend that works here, and the reason for that choice."""
     wish = os.environ.get("PPLPD_BACKEND", "")
     if wish == "portable":
         return Portable(), "PPLPD_BACKEND=portable"
@@ -103,7 +103,7 @@ def _locate(package: str, library: str) -> str:
 
 
 def check_arithmetic() -> None:
-    """Raises PplpdError, which names the library, unless every group computes rightly."""
+    """Raise PplpdError, naming the library at fault, unless every group computes correctly."""
     tests: dict[str, Callable[[], bool]] = {
         "btclib-secp256k1": _multiples_cancel,
         "gmpy2": lambda: _key_is_undone(Modp2048()),
@@ -122,7 +122,7 @@ def check_arithmetic() -> None:
 
 
 def _multiples_cancel() -> bool:
-    """P + a·bG + (−ab)G = P, through every function of the library that we use."""
+    """Check that P + a·bG + (−ab)G = P, using every function of the library that we need."""
     a, b, points = curve.random_scalars(1), curve.random_scalars(1), curve.hash_ids(_IDS[:1])
     product = curve.times(a, curve.decode(curve.encode(curve.times_base(b))))
     opposite = curve.times_base(curve.negated_products(a, b))

@@ -1,4 +1,4 @@
-"""A reversed private membership test: for each of the answerer's ids, the asker learns yes or no.
+"""A private membership test: the asker learns whether an unseen id of the answerer is in its set.
 
 The asker has the key s, sends K = sG, and puts the point s·H(v) into an OKVS for each of its own
 v. The answerer reads the point D that the OKVS has for its own w, draws α and β, and forms
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, random_rows, rows_in_chunks, sort_rows
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, random_rows, rows_in_chunks
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.secp256k1 import (
     COMPRESSED_SIZE,
@@ -44,7 +44,7 @@ class _OnCurve(Masker):
 
 
 class AskerMasker(_OnCurve):
-    """The asker's side: s·H(v), as bytes that look random."""
+    """Computes the asker's s·H(v), encoded as bytes that look random."""
 
     masked_size = UNIFORM_SIZE
 
@@ -61,9 +61,9 @@ class AskerMasker(_OnCurve):
 
 
 class AnswererMasker(_OnCurve):
-    """The answerer's side: α ‖ β ‖ C, which is all of an entry that needs no query.
+    """Computes the answerer's α ‖ β ‖ C, the part of an entry that needs no query.
 
-    Each row has scalars of its own, and so there is no key.
+    Each row has scalars of its own, so a mask has no key.
     """
 
     masked_size = 2 * SCALAR_SIZE + FULL_SIZE
@@ -84,7 +84,7 @@ class AnswererMasker(_OnCurve):
 
 
 def _with_padding_filled(elements: Rows) -> Rows:
-    """A row of zeros, which is no point, stands for padding. It takes the same work."""
+    """Replace each row of zeros, which marks padding, by a point that takes the same work."""
     return np.where(elements.any(axis=1, keepdims=True), elements, _ANY_POINT)
 
 
@@ -96,10 +96,10 @@ def make_entries(
     real: NDArray[np.bool_],
     run_chunks: ChunkRunner,
 ) -> Rows:
-    """An entry for each row: from its α ‖ β ‖ C, its encoded D, and the asker's K.
+    """Make an entry for each row, from its α ‖ β ‖ C, its encoded D, and the asker's K.
 
-    A dummy does the same work, and then loses its hash and label. If it kept them, a chosen
-    OKVS could make it match.
+    A dummy does the same work, and then has its hash and label replaced by noise. If it kept them,
+    a chosen OKVS could make it match.
     """
     alpha, beta, blinded = np.hsplit(blinds, [SCALAR_SIZE, 2 * SCALAR_SIZE])
     alpha, beta = alpha.copy(), beta.copy()
@@ -115,17 +115,13 @@ def make_entries(
     return np.hstack([blinded, np.where(real[:, None], hashes, noise)])
 
 
-def shuffled(entries: Rows) -> bytes:
-    """Sorting shuffles them: each C is fresh and uniform, so the order says nothing."""
-    return sort_rows(entries)
-
-
 def open_entries(
     keys: Rows, entries: Rows, run_chunks: ChunkRunner
 ) -> tuple[NDArray[np.bool_], Rows]:
-    """Whether each entry matches under the key in its row, and its label, which is noise if not.
+    """Return whether each entry matches under the key in its row, and its label.
 
-    The work is the same whatever matches. Raises ProtocolError if a C is not on the curve.
+    The label of an entry that does not match is noise. The work is the same whatever matches. Raise
+    ProtocolError if a C is not on the curve.
     """
     blinded = entries[:, :FULL_SIZE].copy()
 

@@ -29,14 +29,14 @@ def candidate_modulus(counter: int, order: int) -> int:
     return x - x % (2 * order) + 1
 
 
-# The first counters that give primes. A test repeats the search.
+# These are the first counters that give primes. A test repeats the search.
 ORDER = candidate_order(8)
 MODULUS = candidate_modulus(1791, ORDER)
 _COFACTOR = (MODULUS - 1) // ORDER
 
 
 class Modp2048(Group):
-    """The group, on GMP's constant-time exponentiation."""
+    """The group `modp2048`. Keys are applied with GMP's constant-time exponentiation."""
 
     name = "modp2048"
     element_size = masked_size = _SIZE

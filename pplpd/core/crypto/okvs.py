@@ -26,7 +26,7 @@ _CHUNK_SIZE = 256
 
 
 def cells_for(rows: int) -> int:
-    """At this load, each row has about one chance in 2⁶³ of making a salt fail."""
+    """Size a table so that each row has about one chance in 2⁶³ of making a salt fail."""
     return 2 * rows + _BAND
 
 
@@ -35,10 +35,10 @@ def rows_for(cells: int) -> int:
 
 
 class Layout(NamedTuple):
-    """Which cells each row reads. No band crosses a shard's end, so each shard is solved alone.
+    """Says which cells each row reads. No band crosses a shard's end, so shards are solved apart.
 
-    Rows fall as densely in many shards as in one. A shard takes all that fall in it, and so
-    cannot overflow.
+    A shard takes all the rows that fall in it, and so cannot overflow. Rows lie as densely in many
+    shards as they would in one.
     """
 
     salt: bytes
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
     shards: int = 1
 
     def places(self, keys: Sequence[bytes]) -> tuple[NDArray[np.int64], NDArray[np.uint64]]:
-        """Each key's first cell, and its band."""
+        """Return each key's first cell, and its band."""
         salt, starts = self.salt, self.cells - _BAND + 1
         digests = [blake2b(key, digest_size=16, salt=salt, person=_PERSON).digest() for key in keys]
         words = np.frombuffer(b"".join(digests), "<u8").reshape(-1, 2)
@@ -57,13 +57,16 @@ class Layout(NamedTuple):
         return self.places(keys)[0] // self.cells
 
     def solve(self, keys: Sequence[bytes], values: Rows, run_chunks: ChunkRunner) -> bytes | None:
-        """The cells of the shard that all the distinct `keys` fall in. None: try another salt."""
+        """Return the cells of one shard, in which `keys` read `values`, or None if there are none.
+
+        The keys must be distinct, and all fall in that shard. After None, try another salt.
+        """
         system = _System(self.cells)
 
         def work(start: int, stop: int) -> bool:
             starts, bands = self.places(keys[start:stop])
             numbers = _numbers(values[start:stop].tobytes())
-            return all(map(system.take, (starts % self.cells).tolist(), bands.tolist(), numbers))
+            return all(map(system.add, (starts % self.cells).tolist(), bands.tolist(), numbers))
 
         is_solvable = all(run_chunks(work, len(keys), _CHUNK_SIZE))
         return system.solution(run_chunks) if is_solvable else None
@@ -80,14 +83,14 @@ class Okvs(NamedTuple):
     def solve(
         cls, keys: Sequence[bytes], values: Rows, rows: int, run_chunks: ChunkRunner
     ) -> "Okvs":
-        """A store with room for `rows`, in which the distinct `keys` read `values`."""
+        """Make a store with room for `rows`, in which the distinct `keys` read `values`."""
         while True:
             layout = Layout(secrets.token_bytes(SALT_SIZE), cells_for(rows))
             if cells := layout.solve(keys, values, run_chunks):
                 return cls(layout.salt, cells)
 
     def read(self, keys: Sequence[bytes], run_chunks: ChunkRunner) -> Rows:
-        """Every row costs the same operations, whatever its band."""
+        """Read the row of each key, with the same operations whatever its band."""
         cells = np.frombuffer(self.cells, np.uint64).reshape(-1, CELL_SIZE // 8)
         layout = Layout(self.salt, len(cells) // self.shards, self.shards)
         offsets = np.arange(_BAND)[:, None]
@@ -109,8 +112,8 @@ class _System:
         self._bands = [0] * cells
         self._values = [0] * cells
 
-    def take(self, cell: int, band: int, value: int) -> bool:
-        """False if the row depends on earlier ones."""
+    def add(self, cell: int, band: int, value: int) -> bool:
+        """Add a row's equation. Return False if it depends on the earlier ones."""
         while band:
             skip = (band & -band).bit_length() - 1
             cell, band = cell + skip, band >> skip
@@ -124,7 +127,8 @@ class _System:
         count, cells = len(self._bands), self._values
 
         def work(start: int, stop: int) -> bytes:
-            # From the last cell back. A free cell must be random, or it would show as free.
+            # Substitute from the last cell back. A cell that no equation fixes must be random, or
+            # a reader could tell which cells those are.
             low, high = count - stop, count - start
             free = _numbers(secrets.token_bytes(CELL_SIZE * (high - low)))
             bands = self._bands[low:high]

@@ -1,7 +1,8 @@
-"""libsecp256k1, a batch at a time: what `strict`, `sealed` and `blind` compute with.
+"""libsecp256k1, a batch at a time, for `strict`, `sealed`, `blind` and the id check.
 
-Every function takes rows and returns rows. `map` makes the calls, so no bytecode runs between
-them, and each call lets go of the interpreter's lock. Every multiplication takes constant time.
+The functions take rows and return rows. They call the library through `map`, so no bytecode runs
+between calls, and each call releases the GIL. Every multiplication takes constant time, but the
+time of `decode` and `encode` depends on their input.
 """
 
 import secrets
@@ -42,14 +43,14 @@ def hash_ids(ids: Sequence[bytes], domain: bytes = _HASH_DOMAIN) -> Points:
 
 
 def digests(domain: bytes, compressed: Rows, size: int) -> Rows:
-    """The first `size` bytes of each point's hash."""
+    """Hash each compressed point to `size` bytes."""
     points = cut(compressed.tobytes(), COMPRESSED_SIZE)
     hashes = b"".join([sha256(domain + point).digest() for point in points])
     return as_rows(hashes, sha256().digest_size)[:, :size]
 
 
 def random_scalars(count: int) -> Rows:
-    """One in 2¹²⁷ is out of range, and makes the multiplication raise."""
+    """Draw secret scalars. One in 2¹²⁷ is out of range, and makes a multiplication raise."""
     return random_rows(count, SCALAR_SIZE)
 
 
@@ -59,7 +60,7 @@ def scalars_of(numbers: Iterable[int]) -> Rows:
 
 
 def negated_products(scalars: Rows, factor: Rows) -> Rows:
-    """−(scalar · factor) for each row. Python's integers would not take constant time."""
+    """Compute −(scalar · factor) for each row in constant time, unlike Python's integers."""
     negated, results = factor.copy(), scalars.copy()
     _call(lib.secp256k1_ec_seckey_negate, _bytes(negated, SCALAR_SIZE))
     factors = _stretched(_bytes(negated, SCALAR_SIZE), len(results))
@@ -78,7 +79,7 @@ def public_key(secret: bytes) -> bytes:
 
 
 def read_public_key(encoded: bytes) -> Points:
-    """Raises ProtocolError unless it is a point."""
+    """Parse a compressed point. Raise ProtocolError if it is not one."""
     return parse(as_rows(encoded, COMPRESSED_SIZE))
 
 
@@ -87,7 +88,7 @@ def times(scalars: Rows, points: Points) -> Points:
 
 
 def times_in_full(scalars: Rows, points: Points) -> Rows:
-    """The products, uncompressed. A single row on either side stands for every row."""
+    """Multiply, and return uncompressed points. One row on either side may stand for all."""
     count = len(points) if len(scalars) == 1 else len(scalars)
     # ECDH is the constant-time multiplication. It writes x and y, here one byte into each row.
     results = np.full(count * FULL_SIZE + 1, _UNCOMPRESSED, np.uint8)
@@ -103,7 +104,11 @@ def times_in_full(scalars: Rows, points: Points) -> Rows:
 
 
 def add(*terms: Points) -> Points:
-    """Row by row. Each sum needs a fresh random term, as the point at infinity raises."""
+    """Add the terms row by row.
+
+    A sum that is the point at infinity raises. So each sum needs a fresh random term, or a peer
+    could choose points that cancel, and learn from the error.
+    """
     results = _new_points(len(terms[0]))
     rows = zip(*map(_points, terms), strict=True)
     _call(lib.secp256k1_ec_pubkey_combine, _points(results), rows, repeat(len(terms)))
@@ -117,7 +122,7 @@ def negate(points: Points) -> Points:
 
 
 def parse(encoded: Rows) -> Points:
-    """From SEC 1, of either size. Raises ProtocolError unless all are finite points."""
+    """Parse points in either size of SEC 1. Raise ProtocolError unless all are finite points."""
     results, size = _new_points(len(encoded)), encoded.shape[1]
     if encoded[:, 0].max(initial=0) > _UNCOMPRESSED:  # the library accepts hybrid points
         raise ProtocolError("invalid point: neither compressed nor uncompressed")
@@ -141,17 +146,17 @@ def compress(full: Rows) -> Rows:
 
 
 def decode(uniform: Rows) -> Points:
-    """ElligatorSwift: any 64 bytes are a point."""
+    """Map any 64 bytes to a point, by ElligatorSwift."""
     results = _new_points(len(uniform))
     _call(lib.secp256k1_ellswift_decode, _points(results), _bytes(uniform, UNIFORM_SIZE))
     return results
 
 
 def encode(points: Points) -> Rows:
-    """A random point gives uniform bytes.
+    """Encode points by ElligatorSwift, so that a random point gives uniform bytes.
 
-    The randomness must be fresh and secret. Else whoever holds an OKVS could encode each row
-    again, and so tell the rows that were set from the rest.
+    The encoding's randomness must be fresh and secret. Otherwise whoever holds an OKVS could encode
+    each row again, and so tell the rows that were set from the rest.
     """
     results = np.empty((len(points), UNIFORM_SIZE), np.uint8)
     fresh = _bytes(random_scalars(len(points)), SCALAR_SIZE)
@@ -177,14 +182,15 @@ def _bytes(rows: Rows, width: int) -> Any:
 
 
 def _buffer(rows: Rows, width: int) -> Rows:
-    """The library trusts us with the widths."""
+    """Check the width of the rows, because the library would read past a short one."""
     if rows.shape[1] != width:
         raise ValueError(f"rows of {rows.shape[1]} bytes, where {width} are needed")
     return np.ascontiguousarray(rows)
 
 
 def _stretched(array: Any, count: int) -> Iterable[object]:
+    """Return `count` rows, repeating the row if there is only one."""
     if len(array) not in (1, count):  # `map` would stop early, and leave rows unwritten
         raise ValueError(f"{len(array)} rows, where 1 or {count} are needed")
-    # A generator, since a row does not keep its array alive.
+    # The generator keeps the array alive, which a pointer to its row would not.
     return array if len(array) == count else (array[0] for _ in range(count))

@@ -35,7 +35,7 @@ _FORBIDDEN = frozenset(
 
 
 class Backend(Protocol):
-    """Does the scalar multiplications of X25519."""
+    """A library that does the scalar multiplications of X25519."""
 
     name: str
 
@@ -45,14 +45,14 @@ class Backend(Protocol):
 
 
 class Portable:
-    """libsodium, one point at a time."""
+    """The backend that works everywhere: libsodium, one point at a time."""
 
     name = "portable"
 
     def multiply(self, keys: Rows, points: Rows, run_chunks: ChunkRunner) -> Rows:
         count = len(points)
         results = np.empty((count, 32), np.uint8)
-        # Past PyNaCl's wrapper, whose checks and copies would add a tenth.
+        # Call libsodium directly. PyNaCl's checks and copies would add a tenth to the time.
         out, key, point = (
             ffi.from_buffer("unsigned char[][32]", np.ascontiguousarray(rows))
             for rows in (results, keys, points)
@@ -76,7 +76,7 @@ class Portable:
 
 
 class X25519(Group):
-    """The group, on either backend."""
+    """The group `x25519`, on either backend."""
 
     name = "x25519"
     element_size = masked_size = 32
@@ -119,10 +119,11 @@ class X25519(Group):
 
 
 def map_to_curve(message: bytes, domain: bytes) -> bytes:
-    """The x coordinate of the message's point, by RFC 9380's curve25519_XMD:SHA-512_ELL2_NU_.
+    """Hash a message to an x coordinate, by RFC 9380's curve25519_XMD:SHA-512_ELL2_NU_.
 
     X25519 clears the cofactor later, since every clamped key is a multiple of 8. A raw hash would
-    not do as a coordinate: half of them lie on the twist, and that bit survives masking.
+    not do as a coordinate: half of all coordinates lie on the twist, and masking does not hide
+    which half.
     """
     u = gmpy2.mpz.from_bytes(_expand(message, domain), "big") % FIELD
     # Elligator 2: exactly one of x and -x - A is on the curve. 1 + 2u² is never zero here.
@@ -133,7 +134,7 @@ def map_to_curve(message: bytes, domain: bytes) -> bytes:
 
 
 def _expand(message: bytes, domain: bytes) -> bytes:
-    """expand_message_xmd, for an output that fits one block."""
+    """Compute RFC 9380's expand_message_xmd, for an output that fits one block."""
     suffix = domain + bytes([len(domain)])
     first = sha512(bytes(128) + message + _UNIFORM_BYTES.to_bytes(2, "big") + b"\0" + suffix)
     return sha512(first.digest() + b"\1" + suffix).digest()[:_UNIFORM_BYTES]

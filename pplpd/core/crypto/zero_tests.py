@@ -33,9 +33,9 @@ _CHECK_SIZE = 16
 TEST_SIZE = 2 * FULL_SIZE  # U' ‖ V'
 ENTRY_SIZE = FULL_SIZE + _CHECK_SIZE  # C ‖ Hash(P)[:16]
 
-# U ‖ V in each row, in the library's own form.
+# Each row is U ‖ V, in the library's own form.
 Ciphertexts = Rows
-# Some tests: each is the sum of the ciphertexts that stand at its place in these arrays.
+# A list of tests, in which test i is the sum of row i of all these arrays.
 Sums = Sequence[Ciphertexts]
 
 
@@ -46,10 +46,13 @@ class _KeyPair:
 
 
 class IndexKey(_KeyPair):
-    """The answerer's key s. Two tables under one key would agree on exactly the rows that exist."""
+    """The answerer's key s, for one index.
+
+    Two indexes under one key would agree on exactly the rows that exist, and so show the graph.
+    """
 
     def encrypt(self, salt: bytes, names: Sequence[bytes], plaintexts: Points) -> Rows:
-        """Each row's V, as bytes that look random. A plaintext of zero is a row of zeros."""
+        """Return each row's V, as bytes that look random. A row of zeros is the plaintext zero."""
         values = curve.times(self._secret, curve.hash_ids(names, _ROW_DOMAIN + salt))
         nonzero = plaintexts.any(axis=1)
         values[nonzero] = curve.add(Points(values[nonzero]), Points(plaintexts[nonzero]))
@@ -58,7 +61,7 @@ class IndexKey(_KeyPair):
     def answer(
         self, their_key: Points, tests: Ciphertexts, masks: Rows, run_chunks: ChunkRunner
     ) -> Rows:
-        """An entry for each test. `masks` are from `answerer_masks`."""
+        """Make an entry for each test, with `masks` from `answerer_masks`."""
 
         def work(rows: slice) -> Rows:
             (u, v), rho = _halves(tests[rows]), curve.random_scalars(len(tests[rows]))
@@ -79,7 +82,7 @@ class QueryKey(_KeyPair):
     """The asker's key t, for one query."""
 
     def blind(self, tests: Sequence[Sums], masks: Rows, run_chunks: ChunkRunner) -> bytes:
-        """U' ‖ V' for each test. `masks` are from `asker_masks`."""
+        """Return U' ‖ V' for each test, with `masks` from `asker_masks`."""
 
         def work(terms: Sums, rows: slice) -> Rows:
             us, vs = zip(*(_halves(term[rows]) for term in terms), strict=True)
@@ -94,7 +97,10 @@ class QueryKey(_KeyPair):
         )
 
     def zeros(self, entries: Rows, run_chunks: ChunkRunner) -> NDArray[np.bool_]:
-        """The work is the same whatever is zero. Raises ProtocolError if a C is not a point."""
+        """Return which entries are zero, with the same work for all.
+
+        Raise ProtocolError if a C is not a point.
+        """
         points = curve.parse(entries[:, :FULL_SIZE])
 
         def work(rows: slice) -> Rows:
@@ -106,7 +112,7 @@ class QueryKey(_KeyPair):
 
 
 def asker_masks(public_key: bytes, count: int, run_chunks: ChunkRunner) -> Ciphertexts:
-    """β·G ‖ β·K, which is all of a test that needs no pair."""
+    """Make rows of β·G ‖ β·K, the part of a test that needs no pair."""
     key = curve.read_public_key(public_key)
 
     def work(rows: slice) -> Rows:
@@ -117,7 +123,7 @@ def asker_masks(public_key: bytes, count: int, run_chunks: ChunkRunner) -> Ciphe
 
 
 def answerer_masks(count: int, run_chunks: ChunkRunner) -> Rows:
-    """γ ‖ γ·G, which is all of an entry that needs no query."""
+    """Make rows of γ ‖ γ·G, the part of an entry that needs no query."""
 
     def work(rows: slice) -> Rows:
         gamma = curve.random_scalars(rows.stop - rows.start)
@@ -131,7 +137,7 @@ def random_points(count: int, run_chunks: ChunkRunner) -> Points:
 
 
 def decode_rows(salt: bytes, names: Sequence[bytes], values: Rows) -> Ciphertexts:
-    """Any values decode, but in a time that depends on them."""
+    """Turn values from an index into ciphertexts. All decode, but their time depends on them."""
     return np.hstack([curve.hash_ids(names, _ROW_DOMAIN + salt), curve.decode(values)])
 
 
@@ -140,7 +146,7 @@ def negated(rows: Ciphertexts) -> Ciphertexts:
 
 
 def read_tests(encoded: bytes) -> Ciphertexts:
-    """Raises ProtocolError unless all are points."""
+    """Parse the asker's tests. Raise ProtocolError unless all their halves are points."""
     return curve.parse(as_rows(encoded, FULL_SIZE)).reshape(-1, 2 * POINT_SIZE)
 
 

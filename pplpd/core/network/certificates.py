@@ -76,7 +76,7 @@ def parse_certificates(pem: str, origin: object) -> list[Certificate]:
 
 
 class Chain(NamedTuple):
-    """A certificate of ours, and its issuers. Peers pin only the first, but check every date."""
+    """A certificate of ours, and its issuers. Peers pin only the first, but check all dates."""
 
     path: Path
     certificate: Certificate
@@ -85,7 +85,7 @@ class Chain(NamedTuple):
     @classmethod
     def parse(cls, pem: str, path: Path) -> "Chain":
         first, *others = parse_certificates(pem, path)
-        # Of two with one subject, OpenSSL takes the one that is still valid.
+        # If two share a subject, keep the later one, since OpenSSL takes the one that is valid.
         by_subject = {each.subject: each for each in sorted(others, key=lambda each: each.expires)}
         chain = [first]
         while by_subject and (issuer := by_subject.pop(chain[-1].issuer, None)):
@@ -93,7 +93,7 @@ class Chain(NamedTuple):
         return cls(path, first, chain[1:])
 
     def why_expired(self) -> str | None:
-        """Which certificate has expired, if any has, and the remedy."""
+        """Say which certificate has expired and what to do, or return None if none has."""
         if self.certificate.has_expired:
             return (
                 f"our certificate {self.path} {self.certificate.expiry_warning()}; run "
@@ -113,7 +113,7 @@ class Chain(NamedTuple):
 
 
 def generate(name: str) -> tuple[str, str]:
-    """A new key and its self-signed certificate, as PEM."""
+    """Make a new key and its self-signed certificate, both as PEM."""
     key = Ed25519PrivateKey.generate()
     # OpenSSL looks pins up by subject, so no two may share one.
     subject = x509.Name(
@@ -129,7 +129,7 @@ def generate(name: str) -> tuple[str, str]:
         .issuer_name(subject)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        .not_valid_before(now - timedelta(days=1))  # the peer's clock may be behind
+        .not_valid_before(now - timedelta(days=1))  # The peer's clock may be behind.
         .not_valid_after(now + LIFETIME)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .sign(key, None)
@@ -141,13 +141,15 @@ def generate(name: str) -> tuple[str, str]:
 
 
 class Contexts(NamedTuple):
-    """One for the connections that we accept, and one for those that we open."""
+    """The TLS contexts for the connections that we accept, and for those that we open."""
 
     server: ssl.SSLContext
     client: ssl.SSLContext
 
 
 def make_contexts(key: Path, certificate: Path, pins: Iterable[Certificate]) -> Contexts:
+    """Make contexts that present our certificate, and require one that chains to a pin."""
+
     def refuse_password() -> NoReturn:
         raise InputError(
             f"the key {key} is encrypted, and a daemon cannot ask for a password; "
@@ -155,7 +157,7 @@ def make_contexts(key: Path, certificate: Path, pins: Iterable[Certificate]) -> 
         )
 
     trusted = b"".join(pin.der for pin in pins)
-    # Bare contexts: `create_default_context` would write session keys to SSLKEYLOGFILE.
+    # Avoid `create_default_context`, which would write session keys to SSLKEYLOGFILE.
     contexts = Contexts(
         ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     )
@@ -176,8 +178,8 @@ def make_contexts(key: Path, certificate: Path, pins: Iterable[Certificate]) -> 
     return contexts
 
 
-def rehearse(key: Path, chain: Chain) -> None:
-    """Shake hands with ourselves, to find now what peers would reject later."""
+def try_handshake(key: Path, chain: Chain) -> None:
+    """Shake hands with ourselves in memory, and raise InputError if peers would reject us."""
     contexts = make_contexts(key, chain.path, [chain.certificate])
     to_server, to_client = ssl.MemoryBIO(), ssl.MemoryBIO()
     client = contexts.client.wrap_bio(to_client, to_server)

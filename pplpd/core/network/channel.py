@@ -31,9 +31,10 @@ class SilenceError(PeerError):
 async def handshake(
     transport: trio.SocketStream, context: ssl.SSLContext, peers: Iterable[Peer]
 ) -> tuple[trio.abc.Stream, bytes]:
-    """Return the encrypted stream and the other side's certificate.
+    """Shake hands, and return the encrypted stream and the other side's certificate.
 
-    `peers` are those who may be at the other end. They serve only to explain a failure.
+    The caller must still check that certificate against a peer's pins. `peers` are those who may be
+    at the other end, and serve only to explain a failure.
     """
     is_server = context.protocol == ssl.PROTOCOL_TLS_SERVER
     stream = trio.SSLStream(transport, context, server_side=is_server)
@@ -63,7 +64,7 @@ def _explain_failure(error: BaseException, peers: Iterable[Peer]) -> str:
 
 
 def _what_expired(peers: Iterable[Peer]) -> str:
-    """Python shows nothing of a chain that has failed, so this goes by the dates of our pins."""
+    """Guess from our pins which certificate has expired, as Python hides a failed chain."""
     expired = [
         f"that of {peer.name}, which {peer.latest_pin.expiry_warning()}"
         for peer in peers
@@ -109,11 +110,11 @@ class Channel:
         await self.post(number, message).wait()
 
     async def send_greeting(self, message: Message) -> None:
-        """Only for use before `write_posted` runs."""
+        """Write a message at once. That is safe only before `write_posted` starts."""
         await self._write(b"".join(encode(0, message)))
 
     async def write_posted(self) -> None:
-        """Short messages slip in between the parts of a long one."""
+        """Write the queued messages for ever. Short ones may pass between a long one's frames."""
         while True:
             await self._posted.wait()
             for _ in range(len(self._short)):
@@ -130,7 +131,7 @@ class Channel:
                 self._posted.set()
 
     async def receive(self, longest_silence: Callable[[], float]) -> Received:
-        """The next message. `longest_silence` gives the seconds to wait, before each read."""
+        """Wait for the next message. Before each read, `longest_silence` gives the timeout."""
         while (received := self._decoder.next_message()) is None:
             with trio.move_on_after(longest_silence()) as self._waiting:
                 try:
@@ -147,6 +148,7 @@ class Channel:
         return received
 
     def shorten_wait(self, seconds: float) -> None:
+        """Make a `receive` that is already waiting time out within `seconds`."""
         self._waiting.deadline = min(self._waiting.deadline, trio.current_time() + seconds)
 
     async def _write(self, data: bytes) -> None:

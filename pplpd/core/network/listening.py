@@ -20,6 +20,7 @@ _WARN_EVERY = 60
 
 
 async def listen(address: Address, key: str) -> list[trio.SocketListener]:
+    """Listen on an address. An error tells the user to change the setting `key`."""
     try:
         return await trio.open_tcp_listeners(address.port, host=address.host)
     except OSError as error:
@@ -32,7 +33,10 @@ async def listen(address: Address, key: str) -> list[trio.SocketListener]:
 async def listen_for_peers(
     address: Address, warn: Callable[[str], object]
 ) -> list[trio.SocketListener]:
-    """`[::]` takes IPv4 too. The metrics never widen in this way, as they have no lock."""
+    """Listen on the peers' port, and for `[::]` on IPv4 as well.
+
+    The metrics use plain `listen`. They have no authentication, so their address must never widen.
+    """
     listeners = await listen(address, "listen")
     first = listeners[0].socket
     if first.family == socket.AF_INET6 and first.getsockname()[0] == "::":
@@ -49,7 +53,7 @@ async def accept_forever(
     nursery: trio.Nursery,
     make_room: Callable[[], None],
 ) -> None:
-    """Start `handle` for each connection. `make_room` is called when descriptors run out."""
+    """Start `handle` for each connection. Call `make_room` when file descriptors run out."""
     warned = -math.inf
     async with listener:
         while True:
@@ -64,10 +68,10 @@ async def accept_forever(
                 make_room()
                 await trio.sleep(_RETRY_SECONDS)
             else:
-                nursery.start_soon(_contain, handle, stream)
+                nursery.start_soon(_handle_and_close, handle, stream)
 
 
-async def _contain(
+async def _handle_and_close(
     handle: Callable[[trio.SocketStream], Awaitable[None]], stream: trio.SocketStream
 ) -> None:
     with stream.socket:

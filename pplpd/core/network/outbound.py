@@ -33,7 +33,7 @@ IDLE_SECONDS = 300
 # be sent again, since it may have been charged. So after this long, a query gets a new connection.
 REUSE_SECONDS = 5
 MAX_IN_FLIGHT = 64
-MAX_CONNECTIONS_PER_PEER = 8  # what we open to a peer, and what we admit from one
+MAX_CONNECTIONS_PER_PEER = 8  # in each direction
 
 
 class _PendingReply:
@@ -48,13 +48,13 @@ class OutboundConnection:
     def __init__(
         self, peer: Peer, own: LocalIdentity, hello: Hello, on_terms: Callable[[Terms | None], None]
     ) -> None:
-        """`on_terms` gets the peer's terms as they come, and None once they are not current."""
+        """Call `on_terms` whenever the peer sends terms, and with None when the connection ends."""
         self.peer = peer
         self._on_terms = on_terms
         self._hello = hello
-        self.terms: Terms | None = None  # always current; version 0.1 sends none
+        self.terms: Terms | None = None  # The peer keeps these current. Version 0.1 sends none.
         self.certificate = b""
-        self.replicas = 1  # behind the peer's address, by its own word
+        self.replicas = 1  # how many the peer claims to have behind its address
         self.heard_at = trio.current_time()
         self.ended = False
         self.failure: str | None = None
@@ -82,7 +82,7 @@ class OutboundConnection:
                 expired = self._own.chain.why_expired() if isinstance(error, ClosedError) else None
                 self.failure = expired or str(error)
                 log.warning("link.failed", peer=self.peer.name, cause=self.failure)
-        except Exception:  # a bug should cost this connection, not the daemon
+        except Exception:  # A bug here should end this connection, but not the daemon.
             self.failure = "an internal error; see the log"
             log.exception("internal_error", peer=self.peer.name)
         finally:
@@ -97,13 +97,13 @@ class OutboundConnection:
         self.ended, self.failure = True, why
         self._scope.cancel()
 
-    def give_way(self) -> None:
-        """Close in favour of another connection, which will hear of any change in the terms."""
+    def close_as_replaced(self) -> None:
+        """Close without reporting the terms as lost, since another connection will hear them."""
         self._is_replaced = True
         self.close("we hung up")
 
     def serves(self, peer: Peer, own: LocalIdentity, hello: Hello) -> bool:
-        """Whether a new query may use this connection, after any reloads since."""
+        """Return whether a new query may use this connection, under the current settings."""
         if self.ended or self._asked_to_redial:
             return False
         dialled = self.peer.settings.address, self._own.certificate, self._hello
@@ -150,7 +150,7 @@ class OutboundConnection:
                 transport = await trio.open_tcp_stream(address.host, address.port)
         except (OSError, trio.TooSlowError) as error:
             raise PeerError(
-                f"{_why_not(error)}; is its daemon running, and the port open?"
+                f"{_explain_connect_error(error)}; is its daemon running, and the port open?"
             ) from None
         with transport.socket:
             try:
@@ -216,12 +216,12 @@ class OutboundConnection:
                 continue
             if not isinstance(message, Reply) or not 0 < number <= self._last_number:
                 raise ProtocolError(f"unexpected message {message!r}")
-            if pending := self._pending.pop(number, None):  # else the query was cancelled
+            if pending := self._pending.pop(number, None):  # A cancelled query has no entry.
                 pending.reply = message
                 pending.settled.set()
 
 
-def _why_not(error: BaseException) -> str:
+def _explain_connect_error(error: BaseException) -> str:
     if isinstance(error, trio.TooSlowError):
         return f"no connection in {CONNECT_SECONDS} s"
     error = error.__cause__ or error
@@ -238,23 +238,23 @@ class ConnectionPool:
         self._by_peer: dict[str, list[OutboundConnection]] = {}  # oldest first
         self._borrowers = Counter[OutboundConnection]()
         self._current_terms: dict[str, Terms | None] = {}
-        # Called with a peer's name when its terms change, or might without our hearing of it.
+        # Each is called with a peer's name when its terms change, or a connection to it ends.
         self.on_new_terms: list[Callable[[str], None]] = []
 
     def connected(self, peer: str) -> bool:
         return any(connection.connected for connection in self._by_peer.get(peer, ()))
 
     def failure(self, peer: str) -> str | None:
-        """What ended our latest connection, unless another one is up."""
+        """Return why our latest connection ended, or None if another one is up."""
         connections = self._by_peer.get(peer)
         return connections[-1].failure if connections and not self.connected(peer) else None
 
     def terms(self, peer: str) -> Terms | None:
-        """As the latest connection was told them."""
+        """Return the terms that the peer sent on the newest connection that got any."""
         return next((c.terms for c in reversed(self._by_peer.get(peer, ())) if c.terms), None)
 
     def usable_replicas(self, peer: str) -> int:
-        """How many of the peer's replicas a job can keep busy."""
+        """Return how many of the peer's replicas a job can keep busy."""
         told = (each.replicas for each in self._by_peer.get(peer, ()) if each.connected)
         return min(max(1, max(told, default=1)), MAX_CONNECTIONS_PER_PEER)
 
@@ -262,7 +262,7 @@ class ConnectionPool:
     async def borrow(
         self, trust_store: TrustStore, hello: Hello, peer: str, *, bulk: bool = False
     ) -> AsyncIterator[OutboundConnection]:
-        """Lend a connection that is ready. We hang up meanwhile only for a ProtocolError."""
+        """Lend a connection that is ready. A ProtocolError in the borrower closes it."""
         connection = self._choose(trust_store, hello, peer, bulk)
         self._borrowers[connection] += 1
         try:
@@ -278,7 +278,7 @@ class ConnectionPool:
                 del self._borrowers[connection]
 
     def drop_outdated(self, trust_store: TrustStore) -> None:
-        """After a reload: cut off whoever is no longer trusted."""
+        """Close the connections to peers that a reload has stopped trusting."""
         for name, connections in self._by_peer.items():
             peer = trust_store.peers.get(name)
             for each in connections:
@@ -295,7 +295,7 @@ class ConnectionPool:
             if (is_lent or is_recent) and connection.serves(peer, trust_store.own, hello):
                 usable.append(connection)
             elif not is_lent:
-                connection.give_way()
+                connection.close_as_replaced()
         connections = self._by_peer[name] = [c for c in self._by_peer.get(name, ()) if not c.ended]
         # A balancer gives each connection to one replica, so only more of them reach the others.
         best = min(usable, key=lambda c: (not c.connected, self._borrowers[c]), default=None)

@@ -1,4 +1,4 @@
-"""Who we are and whom we know, as read at one start or reload."""
+"""Our own certificates and keys, and the peers that we trust, as read at one start or reload."""
 
 import os
 import stat
@@ -13,7 +13,7 @@ from pplpd.core.network.certificates import (
     generate,
     make_contexts,
     parse_certificates,
-    rehearse,
+    try_handshake,
 )
 from pplpd.core.policy import PeerSettings, Policy, load_peer_settings
 from pplpd.model.errors import InputError
@@ -24,9 +24,12 @@ from pplpd.model.toml_files import (
     read_small_text,
 )
 
+# A renewal that nobody activated takes over by itself this long before the old one expires.
+_TAKE_OVER_DAYS = 1
+
 
 class Peer(NamedTuple):
-    """Another holder: its file in peers/, and the certificates that we pin for it."""
+    """Another holder of a graph: its file in peers/, and the certificates that we pin for it."""
 
     name: str
     settings: PeerSettings
@@ -37,7 +40,7 @@ class Peer(NamedTuple):
         return max(self.pins, key=lambda pin: pin.expires)
 
     def accepts(self, der: bytes) -> bool:
-        # A pinned authority would admit whatever it signs, so the bytes must match too.
+        # TLS would also admit whatever a pinned certificate has signed, so compare the bytes.
         return any(pin.der == der and not pin.has_expired for pin in self.pins)
 
 
@@ -81,7 +84,8 @@ class TrustStore:
 
     @property
     def own(self) -> LocalIdentity:
-        return self._own[-1] if is_due(self._own[0].certificate) else self._own[0]
+        """The identity to present now: a renewal, if the old certificate is about to expire."""
+        return self._own[-1] if _is_about_to_expire(self._own[0].certificate) else self._own[0]
 
     @property
     def policies(self) -> dict[str, Policy]:
@@ -107,10 +111,6 @@ class TrustStore:
         return warnings + self.own.chain.authority_warnings()
 
 
-# A renewal that nobody activated takes over by itself this long before the old one expires.
-_TAKE_OVER_DAYS = 1
-
-
 class Credential(NamedTuple):
     """The files of a private key and its certificate."""
 
@@ -124,6 +124,7 @@ class Credential(NamedTuple):
         return self.read_chain().certificate
 
     def check(self) -> None:
+        """Raise InputError unless the key is private, and peers would accept the certificate."""
         try:
             with self.key.open("rb") as file:
                 mode = stat.S_IMODE(os.fstat(file.fileno()).st_mode)
@@ -136,12 +137,12 @@ class Credential(NamedTuple):
             raise InputError(
                 f"others can read or change the key (mode {mode:04o}); run `chmod 600 {self.key}`"
             )
-        rehearse(self.key, self.read_chain())
+        try_handshake(self.key, self.read_chain())
 
     def create(self, name: str, brought: "Credential | None") -> None:
-        """Write a new key and certificate, or copies of those that the holder brings."""
+        """Write a new key and certificate, or copy the operator's own from `brought`."""
         if brought:
-            rehearse(brought.key, brought.read_chain())
+            try_handshake(brought.key, brought.read_chain())
         key, certificate = map(read_small_text, brought) if brought else generate(name)
         write_atomically(self.key, key, 0o600)
         write_atomically(self.certificate, certificate)
@@ -152,16 +153,16 @@ def next_credential(config: Config) -> Credential:
 
 
 def credentials(config: Config) -> list[Credential]:
-    """The ones that we may present, in the order of their turn."""
+    """Return the credentials that we may present: the current one, and then any renewal."""
     current, following = Credential(config.key, config.certificate), next_credential(config)
     if not following.certificate.exists():
         return [current]
     if not following.key.exists():
         raise InputError("a change of certificate was cut short; run `pplpd cert activate`")
-    return [following] if is_due(current.read_certificate()) else [current, following]
+    return [following] if _is_about_to_expire(current.read_certificate()) else [current, following]
 
 
-def is_due(certificate: Certificate) -> bool:
+def _is_about_to_expire(certificate: Certificate) -> bool:
     return certificate.days_left < _TAKE_OVER_DAYS
 
 

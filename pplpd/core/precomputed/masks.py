@@ -53,7 +53,7 @@ class HashedIds:
         self._hashed_up_to = stop
 
     def of(self, nodes: Nodes, masker: Masker) -> Rows:
-        # Threads that race here write the same bytes, and mark them known only afterwards.
+        # Threads may race here. They write the same bytes, and mark them known only afterwards.
         known = self._known[nodes]
         if not known.all():
             missing = np.unique(nodes[~known])

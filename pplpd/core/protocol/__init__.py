@@ -1,1 +1,14 @@
-"""The counting protocols and their messages: no I/O, no threads and no clock."""
+"""The counting protocols and their messages, with no I/O, no threads and no clock.
+
+Each way of counting has one module, which opens with what each side learns from it. A *semi-honest*
+peer follows the protocol, and a *malicious* one may send anything. This holds for all of them:
+
+- A query that names nodes shows their ids to the answerer, even if it is refused. It also shows
+  which protocol and options the asker chose, and whether the query is part of a job.
+- In place of a count, `answering/` may reply that the pair is linked, if the policy discloses that,
+  or that a node has more neighbours than the policy's limit. Mode `blind` differs in both.
+- If the answerer does not know a named id, it treats that as a node with no neighbours.
+- A malicious answerer learns no more from a query than a semi-honest one, because the asker checks
+  only the form of an answer. But it can return any count, and can make that count depend on whether
+  a chosen id is the asker's neighbour. What the asker then does with the count may give that away.
+"""

@@ -1,14 +1,23 @@
 """Suites `x25519` and `modp2048`: Diffie–Hellman PSI cardinality, for a semi-honest asker.
 
-For one intersection, with a the asker's key and b the answerer's:
+A semi-honest asker learns the count and its five parts, which `strict.py` defines, and the
+answerer's padded degrees of x and y. A malicious asker also learns *which* ids of its lists are the
+answerer's neighbours, by masking each under a key of its own. The answerer cannot detect that, and
+can only limit the lengths of the lists, with the budget `probes`.
+
+The answerer, even a malicious one, learns x and y, the asker's padded degrees of both, and the
+padded number of the asker's common neighbours. Each side's time follows the true sizes of its sets.
+
+A degree query shows the asker the answerer's exact degree for one node, and how many of its
+neighbours both know. It shows the answerer the node, and the asker's padded degree. If a query asks
+for `paths`, the asker also learns what `scores.py` describes.
+
+A count runs three intersections side by side. In each, with the asker's key a and the answerer's b:
 
     asker     sends    H(v)^a for each of its own v
     answerer  returns  H(v)^ab, sorted to hide which is which,
                        and the tag H'(H(w)^b) for each of its own w
     asker     removes a, and counts the H'(H(v)^b) that are among the tags
-
-A count runs three of these side by side, for the intersections that `strict.py` names. An asker
-that masks each element under a key of its own sees which ones match, and nobody can detect that.
 """
 
 import secrets
@@ -114,7 +123,7 @@ class DegreeAnswer(Reply, frozen=True, tag="degree_answer"):
 
 
 class _Role:
-    """What both roles have: the group, and a mask for each node."""
+    """The group and a mask for each node, which both the asker and the answerer need."""
 
     def __init__(self, suite: Suite, party: LocalParty, nodes: Sequence[int | None]) -> None:
         self._suite, self._graph, self._nodes = suite, party.graph, nodes
@@ -126,7 +135,7 @@ class _Role:
     def _apply_keys(
         self, subsets: Sequence[tuple[Mask, Subset]], others: Sequence[tuple[bytes, Rows]] = ()
     ) -> tuple[list[Rows], list[Rows]]:
-        """Our subsets under their keys, and `others` under theirs, in one pass of arithmetic."""
+        """Mask our subsets, unless they were precomputed, and `others`, in one pass."""
         not_precomputed = [
             (mask.key, self._elements.hashed_ids(subset.nodes))
             for mask, subset in subsets
@@ -147,7 +156,7 @@ class _Asker(_Role):
         self._question = question
 
     def _masked_lists(self, subsets: Sequence[tuple[Mask, Subset]]) -> list[bytes]:
-        """H(v)^a, padded with random elements and sorted."""
+        """Return each subset as a list of H(v)^a, padded with random elements and sorted."""
         self._keys = Once([mask.key for mask, _ in subsets])
         masked, _ = self._apply_keys(subsets)
         lacking = [subset.padded_size - len(subset.nodes) for _, subset in subsets]
@@ -177,7 +186,7 @@ class _Answerer(_Role):
         super().__init__(suite, party, nodes)
 
     def _respond(self, subsets: Sequence[tuple[Mask, Subset]]) -> tuple[list[bytes], list[bytes]]:
-        """For each received list, H(v)^ab and the padded tags of our subset, both sorted."""
+        """Return H(v)^ab for each received list, and the padded tags of each subset, sorted."""
         theirs = [(mask.key, rows) for (mask, _), rows in zip(subsets, self._received, strict=True)]
         own, returned = self._apply_keys(subsets, theirs)
         sizes = [subset.padded_size for _, subset in subsets]
@@ -206,7 +215,7 @@ class DhPsiAsker(_Asker):
 
 
 class DhPsiAnswerer(_Answerer):
-    """Sets its only_y against the asker's only_x, its only_x against only_y, and both to both."""
+    """Intersects its only_y, only_x and both with the asker's only_x, only_y and both."""
 
     def receive(self, query: PsiQuery) -> None:
         self._received, self._with_paths = read_lists(self._group, query.lists), query.paths
@@ -214,7 +223,7 @@ class DhPsiAnswerer(_Answerer):
     def answer(self) -> PsiAnswer:
         mask_x, mask_y = (mask.spend() for mask in self._masks)
         sets = sets_of(self._graph, *self._nodes)
-        # Three keys: under a shared one the asker could compare across lists.
+        # Each list has its own key. With a shared key, the asker could compare across lists.
         third = Mask(self._group.new_key())
         returned, tags = self._respond(
             [(mask_y, sets.only_y), (mask_x, sets.only_x), (third, sets.both)]
@@ -237,7 +246,7 @@ class DhDegreeAsker(_Asker):
 
 
 class DhDegreeAnswerer(_Answerer):
-    """Sets all its neighbours of the node against the asker's."""
+    """Intersects all its neighbours of the node with the asker's."""
 
     def receive(self, query: DegreeQuery) -> None:
         self._received = read_lists(self._group, [query.elements])
@@ -249,7 +258,7 @@ class DhDegreeAnswerer(_Answerer):
 
 
 def read_lists(group: Group, lists: Sequence[bytes]) -> list[Rows]:
-    """Received lists, once their lengths and all their elements are known to be valid."""
+    """Split received lists into rows. Raise ProtocolError for a wrong length or element."""
     for data in lists:
         list_size(data, group.element_size)
     group.validate(as_rows(b"".join(lists), group.element_size))
@@ -257,9 +266,10 @@ def read_lists(group: Group, lists: Sequence[bytes]) -> list[Rows]:
 
 
 def _count_shared(ours: list[bytes], theirs: bytes) -> int:
-    """One search and one whole comparison for each of our tags, whether it is found or not.
+    """Count our tags that the peer also has, with the same work for a hit as for a miss.
 
-    A set's intersection would take longer for each hit, and a peer can repeat a tag at will.
+    Intersecting two sets would take longer for each hit, and a peer can repeat a tag to magnify
+    that.
     """
     width = f"S{TAG_SIZE}"
     wanted = np.frombuffer(b"".join(set(ours)), width)

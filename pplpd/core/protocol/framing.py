@@ -1,4 +1,8 @@
-"""Frames: a 4-byte length and one msgpack map. Long messages travel as several."""
+"""Frames, each a 4-byte length and one msgpack map. A long message travels as several frames.
+
+This is the first code to read a peer's bytes, so it limits every length and count. Framing adds no
+padding: the network sees the length of each message.
+"""
 
 import re
 from typing import Any, NamedTuple
@@ -19,7 +23,7 @@ _MAX_ITEMS = 32
 _MESSAGES: list[Any] = [*SHARED_MESSAGES, *(m for t in ROUND_TRIPS for m in (t.query, t.answer))]
 # Converting to one struct is far quicker than to a union, which msgspec inspects on every call.
 _BY_TYPE = {message.__struct_config__.tag: message for message in _MESSAGES}
-# No error quotes the peer, which could otherwise advise an analyst to leave the mode `blind`.
+# Errors drop the values that they quote. A peer could use one to advise an analyst against `blind`.
 _QUOTED_VALUE = re.compile(r""" ['"].*['"]""")
 
 
@@ -32,7 +36,7 @@ class Received(NamedTuple):
 
 
 def encode(number: int, message: Message) -> list[bytes]:
-    """The frames of a message. `number` is its request's, or 0 if it concerns the connection."""
+    """Split a message into frames. `number` is its request's, or 0 if it belongs to no request."""
     body = _pack(number, message)
     if len(body) <= MAX_FRAME:
         return [_frame(body)]
@@ -84,7 +88,8 @@ class Decoder:
         if len(self._parts) > MAX_MESSAGE:
             raise ProtocolError(f"oversized message: more than {MAX_MESSAGE:,} bytes")
         if not part.last:
-            if len(part.data) < _SMALLEST_PART:  # or crumbs could keep a buffer alive for ever
+            # A trickle of tiny parts would let a peer keep this buffer in our memory for ever.
+            if len(part.data) < _SMALLEST_PART:
                 raise ProtocolError("a part that is not the last is too short")
             return None
         whole, self._parts = self._parts, bytearray()
@@ -104,7 +109,7 @@ def _pack(number: int, message: Message) -> bytes:
 def _unpack(body: bytearray) -> tuple[int, Message]:
     containers = 0
 
-    # Small limits on each map and array still allow millions of them, nested, in a long message.
+    # msgpack limits only the size of each map and array, and a message could nest millions of them.
     def count(container: object) -> object:
         nonlocal containers
         containers += 1

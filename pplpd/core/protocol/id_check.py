@@ -1,7 +1,15 @@
 """The id check, `pplpd overlap`: which share of the asker's ids the answerer knows.
 
-It is one PSI cardinality from `okvs_psi.py`, over a sample of ids. Each side samples the ids whose
-public hash starts with `zeros` zero bits, so both sample the same ones.
+It is one PSI cardinality from `okvs_psi.py`, over a sample of at most 4,096 ids. Each side samples
+the ids whose public hash starts with `zeros` zero bits, so both sample the same ones.
+
+A semi-honest asker learns how many ids of its sample the answerer knows, but not which. A malicious
+asker gets that count for a set of its choice, and so can test one id, or confirm many guesses at
+once. The answerer, even a malicious one, learns no id.
+
+Both messages have a fixed size, but each carries its sender's `zeros`. That shows whether the
+sender has over 4,096 nodes, and if so how many, to within a factor of two. Sampling hashes every
+id, so the answerer's time also follows its number of nodes.
 """
 
 import math
@@ -118,7 +126,7 @@ class _Sample(NamedTuple):
 
     @classmethod
     def of(cls, party: LocalParty) -> "_Sample":
-        """With the fewest zeros that leave at most SAMPLE ids."""
+        """Sample our ids, with the fewest zeros that leave at most SAMPLE of them."""
 
         def work(start: int, stop: int) -> bytes:
             names = party.graph.encoded_names(np.arange(start, stop, dtype=np.int32))
@@ -140,8 +148,8 @@ def _padded_names(party: LocalParty, nodes: Nodes) -> list[bytes]:
 
 
 def estimate(matched: int, sampled: int, nodes: int) -> KnownShare:
-    """Wilson's interval, narrowed as the sample nears all our ids."""
-    matched = min(matched, sampled)  # a peer that lies must not cause an error
+    """Estimate the share with Wilson's interval, which narrows as the sample nears all our ids."""
+    matched = min(matched, sampled)  # A peer that lies must not cause an error.
     if not sampled:
         return KnownShare(share=0.0, low=0.0, high=1.0 if nodes else 0.0, sampled=0, matched=0)
     share = matched / sampled

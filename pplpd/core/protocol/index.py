@@ -6,8 +6,17 @@
                   of colour c
     large(v)      each large node                                         zero
 
-Any other row reads a random point, and so has a random plaintext. `colour` says which nodes
-are large, and `crypto/zero_tests.py` how a row is encrypted.
+Any other row reads a random point, and so has a random plaintext. A node is *large* if `colour`
+could not give all its neighbours different colours. `crypto/zero_tests.py` encrypts the rows.
+
+From the index alone, even a malicious asker learns only `blind_size`, the answerer's padded number
+of links, and, from a new id, that it was built again. It cannot tell which rows exist without the
+queries of `blind.py`. But it keeps the ciphertext, so whoever gets the key later can read the whole
+graph, given the ids.
+
+The asker fetches the whole index and reads it in private, so the answerer learns nothing of which
+rows it wants. A malicious answerer can make chosen rows slow to decode, so the asker must pad the
+time of `read_rows`.
 """
 
 import math
@@ -50,7 +59,7 @@ class Index:
     """An index, as both sides hold it. Its id is the hash of its bytes."""
 
     def __init__(self, data: memoryview, index_id: str) -> None:
-        """Raises ProtocolError for a wrong form, with words that follow "the index"."""
+        """Raise ProtocolError for a wrong form. Its message completes "the index ..."."""
         if len(data) < _HEADER.size or data[: len(_MAGIC)] != _MAGIC:
             raise ProtocolError("has no header")
         _, version, key, salt, size, shards = _HEADER.unpack_from(data)
@@ -83,18 +92,19 @@ def read_rows(table: Okvs, names: Rows) -> Ciphertexts:
 
 
 def digests_of(salt: bytes, ids: Sequence[bytes]) -> Rows:
-    """Names are made of these, so that all have one length."""
+    """Hash each id to a fixed length, so that the names of all rows are equally long."""
     each = [blake2b(i, digest_size=DIGEST_SIZE, salt=salt, person=_PERSON).digest() for i in ids]
     return as_rows(b"".join(each), DIGEST_SIZE)
 
 
 def link_names(firsts: Rows, seconds: Rows) -> Rows:
-    """The same in either order. Here and below, a single digest stands for every row."""
+    """Name the row of each link, whichever end comes first. One digest may stand for all rows."""
     ends = np.hstack(np.broadcast_arrays(firsts, seconds))
     return _names(b"l", np.sort(ends.view(f"S{DIGEST_SIZE}")).view(np.uint8))
 
 
 def slot_names(nodes: Rows, colours: NDArray[np.intp]) -> Rows:
+    """Name the row of each node and colour. One digest may stand for all rows."""
     numbers = np.zeros((len(colours), DIGEST_SIZE // 4), ">u4")
     numbers[:, -1] = colours
     return _names(b"s", np.hstack(np.broadcast_arrays(nodes, numbers.view(np.uint8))))
@@ -114,14 +124,14 @@ def index_bytes(links: int) -> int:
 
 
 def _layout(salt: bytes, links: int) -> Layout:
-    """Its size follows the padded number of links, and nothing else."""
+    """Divide the table into shards. Its size depends only on the padded number of links."""
     rows = _ROWS_PER_LINK * padded_size(links)
     shards = math.ceil(rows / _ROWS_PER_SHARD)
     return Layout(salt, cells_for(math.ceil(rows / shards)), shards)
 
 
 class Colouring(NamedTuple):
-    """A colour for each node, and the *large* nodes, whose neighbours' colours may repeat."""
+    """A colour for each node, and which nodes are large."""
 
     colours: NDArray[np.intp]
     large: NDArray[np.bool_]
@@ -148,7 +158,8 @@ def colour(graph: Graph, count: int, run_chunks: ChunkRunner) -> Colouring:
             barred = reduce(or_, masks, 0)
             chosen = (~barred & (barred + 1)).bit_length() - 1
             if chosen >= count:
-                # None is free. Give up on few nodes, and on those that constrain the most others.
+                # No colour is free, so some neighbours must become large. Choose the colour that
+                # costs the fewest, and prefer to lose those of high degree.
                 clashes = _bits(masks, count)
                 chosen = int((clashes / degrees[around, np.newaxis]).sum(axis=0).argmin())
                 large[around[clashes[:, chosen]]] = True
@@ -157,12 +168,17 @@ def colour(graph: Graph, count: int, run_chunks: ChunkRunner) -> Colouring:
                 taken[other] |= 1 << chosen
 
     run_chunks(work, graph.nodes, _NODES_AT_A_TIME)
-    # Greed gives the low colours to the best connected nodes, and a cheat must not know which.
+    # Shuffle the colours. The best connected nodes got the low ones, which an asker could exploit.
     return Colouring(random_order((count,))[colours], large)
 
 
-@cache  # It takes seconds for a million links. Only `check` calls it, so no graph is kept for long.
+@cache
 def count_large(graph: Graph, size: int) -> int:
+    """Count the nodes that an index of this size would treat as large.
+
+    The result is cached, as it takes seconds for a million links. The cache keeps the graph alive,
+    so only a short-lived command should call this.
+    """
     return int(colour(graph, size, serial).large.sum())
 
 
@@ -188,7 +204,7 @@ class IndexBuilder:
         colouring = colour(graph, size, run_chunks)
         self.large_nodes = int(colouring.large.sum())
         self._names, self._slot_neighbours = _rows_of(graph, colouring, layout.salt, run_chunks)
-        # The last, which a row that is no slot has as its -1, is zero.
+        # Append a zero plaintext, which the rows that are not slots select with the index -1.
         points = zero_tests.random_points(graph.nodes, run_chunks)
         self._plaintexts = np.vstack([points, np.zeros(POINT_SIZE, np.uint8)])
 
@@ -206,7 +222,8 @@ class IndexBuilder:
         return self._layout.shards
 
     def solve(self, shard: int, run_chunks: ChunkRunner) -> None:
-        rows = self._unsolved.pop(shard)  # so that this key cannot fill it twice
+        # Solving a shard twice under one key would show which rows exist, so each can go only once.
+        rows = self._unsolved.pop(shard)
         keys, plaintexts = self._keys(rows), self._plaintexts[self._slot_neighbours[rows]]
         values = np.empty((len(rows), CELL_SIZE), np.uint8)
 
@@ -231,7 +248,7 @@ class IndexBuilder:
 def _rows_of(
     graph: Graph, colouring: Colouring, salt: bytes, run_chunks: ChunkRunner
 ) -> tuple[Rows, Nodes]:
-    """The name of each row, and the neighbour that it holds if it is a slot, or else -1."""
+    """Return the name of every row, and the neighbour that each holds, or -1 if it is no slot."""
     nodes, (colours, large) = np.arange(graph.nodes, dtype=np.int32), colouring
     digests = np.empty((graph.nodes, DIGEST_SIZE), np.uint8)
 

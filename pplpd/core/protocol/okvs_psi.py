@@ -1,9 +1,13 @@
-"""PSI cardinality against a malicious asker: how many of the answerer's ids are in its set.
+"""The PSI cardinality of `strict` and the id check: how many of the answerer's ids are in a set.
 
 The asker sends its set as an oblivious key-value store (OKVS), in which the row (kind, v) reads
 s·H(v) for each of its own v. The answerer looks its own ids up there, and returns a shuffled list
-with one blinded entry for each. The asker sees which entries match, but not whose they are.
-`crypto/membership.py` has the algebra of one entry.
+with one blinded entry for each. `crypto/membership.py` has the algebra of one entry.
+
+The asker learns the padded length of that list, how many entries match, and the label of each that
+does. Even a malicious asker cannot tell which id an entry belongs to, except by its label or by
+choosing a small set. It can fit about one id into each cell of the OKVS, which is over twice the
+padded size, so cells are what `probes` counts. The answerer learns only the padded size of the set.
 """
 
 import secrets
@@ -23,6 +27,7 @@ from pplpd.core.crypto.arrays import (
     cut,
     random_rows,
     repeat_rows,
+    sort_rows,
     split_rows,
 )
 from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for, rows_for
@@ -52,18 +57,18 @@ class OkvsMessage(msgspec.Struct, frozen=True):
 
     @property
     def probes(self) -> int:
-        """A malicious asker can fit about one row into each cell."""
+        """The most ids that this set can test, since about one fits into each cell."""
         return len(self.cells) // CELL_SIZE
 
     def padded_size(self) -> int:
-        """The rows that it has room for. Raises ProtocolError unless that is on the ladder."""
+        """Return the room for rows. Raise ProtocolError unless it is on the ladder."""
         rows = rows_for(self.probes)
         if len(self.cells) != cells_for(rows) * CELL_SIZE or not on_ladder(rows):
             raise ProtocolError(f"a table of {len(self.cells):,} bytes is not of a ladder size")
         return rows
 
     def validated(self) -> "ReceivedSet":
-        """Raises ProtocolError unless the key is a point. Any bytes make a valid OKVS."""
+        """Raise ProtocolError unless the key is a point. Any bytes make a valid OKVS."""
         return ReceivedSet(read_public_key(self.key), Okvs(self.salt, self.cells))
 
 
@@ -75,22 +80,25 @@ class ReceivedSet(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """One of the answerer's lists, and the set to look it up in. The arrays have a row an entry."""
+    """One of the answerer's lists, with a row for each entry, and the set to look it up in."""
 
     theirs: ReceivedSet
     names: list[bytes]
     labels: Rows
-    real: NDArray[np.bool_]  # else a dummy
+    real: NDArray[np.bool_]  # False for a dummy
     blinds: Rows  # α ‖ β ‖ C
 
 
 def labels_of(classes: Rows, kinds: NDArray[np.bool_] | int) -> Rows:
-    """An entry carries a label of one byte, which the asker can read only if the entry matches."""
+    """Pack each class and kind into a label, which the asker can read only on a match."""
     return np.asarray(2 * classes + kinds, np.uint8)
 
 
 def padded_names(names: list[bytes], size: int) -> list[bytes]:
-    """Padding goes under names that nobody can guess, so a peer cannot choose how long it takes."""
+    """Pad with random names, so that a peer cannot choose what the rows of the padding read.
+
+    Otherwise it could make those rows slow to decode, and learn from our time how many there are.
+    """
     random = secrets.token_bytes(_PADDING_NAME_SIZE * (size - len(names)))
     return names + cut(random, _PADDING_NAME_SIZE)
 
@@ -98,10 +106,10 @@ def padded_names(names: list[bytes], size: int) -> list[bytes]:
 def encode_set(
     secret: bytes, names: list[bytes], kinds: Rows, points: Rows, run_chunks: ChunkRunner
 ) -> OkvsMessage:
-    """The asker's first step. `points` are the padded `names` under `secret`, which serves once.
+    """Encode the asker's set as an OKVS. `points` are the padded `names` under the key `secret`.
 
-    `kinds` covers the real names. The rows of the padding read random bytes, as any other row
-    does. They are set only so that the time depends on the padded size alone.
+    `kinds` covers only the real names. The rows of the padding are set to random bytes, which is
+    what they would read anyway. Setting them makes the time depend on the padded size alone.
     """
     size, real = len(names), len(kinds)
     noise = random_rows(size, CELL_SIZE)
@@ -111,7 +119,7 @@ def encode_set(
 
 
 def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:
-    """The answerer's step: each list's shuffled entries, in one pass of arithmetic."""
+    """Make the answerer's shuffled entries for each list, in one pass of arithmetic."""
     read = [
         each.theirs.okvs.read(_okvs_keys(each.names, each.labels), party.serial_yielding)
         for each in lookups
@@ -125,19 +133,24 @@ def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:
         np.concatenate([each.real for each in lookups]),
         party.parallel,
     )
-    return list(map(membership.shuffled, split_rows(entries, sizes)))
+    # Sorting shuffles the entries, because each begins with a fresh and uniform point.
+    return list(map(sort_rows, split_rows(entries, sizes)))
 
 
 def count_matches(
     keys: Sequence[bytes], lists: Sequence[bytes], longest: int, run_chunks: ChunkRunner
 ) -> list[Matches]:
-    """The asker's last step. It checks only the form: objecting to a count would show a match."""
+    """Count the entries of each list that match under its key, by class and kind.
+
+    Only the form of the lists is checked. Objecting to a count would show the answerer what
+    matched.
+    """
     sizes = [list_size(data, membership.ENTRY_SIZE) for data in lists]
     if max(sizes) > longest:
         raise ProtocolError(f"the answer has a list of more than {longest:,} entries")
     entries = as_rows(b"".join(lists), membership.ENTRY_SIZE)
     matched, labels = membership.open_entries(repeat_rows(keys, sizes), entries, run_chunks)
-    # Every entry is added to its label's count, as a 1 or a 0.
+    # Add every entry to its label's count, as a 1 or a 0, so that a match takes no extra work.
     return [
         np.bincount(rows[:, 0], rows[:, 1], 256).astype(np.int64).reshape(-1, 2)
         for rows in split_rows(np.column_stack([labels, matched]), sizes)

@@ -1,4 +1,13 @@
-"""Scores beyond the count: from the joint degrees, the common neighbours' degrees, or paths."""
+"""Scores beyond the count: from joint degrees, from the common neighbours' degrees, or from paths.
+
+The asker computes the scores by itself. Only `show_paths` here discloses anything, for `katz`, and
+the policy must allow it with `paths`. The asker, semi-honest or not, then learns how many paths of
+three links join x and y in the answerer's graph: exactly below 8, and otherwise to three binary
+digits. That can show a link of which neither end was named: if x's only neighbour is a and y's is
+b, it is the link a–b. The time that counting takes shows the size of the answerer's graph.
+
+The answerer learns only that paths were asked for.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +25,7 @@ _Real = NDArray[np.float64]
 
 
 SHOWN_BITS = 3
-_WIDTH = 6  # fixed, so that a reply's length does not depend on the number
+_WIDTH = 6  # The width is fixed, so that a reply's length does not depend on the number.
 _NODES_AT_A_TIME = 2**14
 
 # Both fields are left out of their messages unless `katz` is asked for.
@@ -54,38 +63,42 @@ SCORE_NAMES = (*SCORES, *WEIGHTS, "katz")
 
 
 def katz(common: int, paths: int) -> float:
-    """Katz's index, up to paths of three links. A common neighbour is a path of two."""
-    # One product of a whole number, so that equal indexes tie exactly.
+    """Compute Katz's index, up to paths of three links. A common neighbour is a path of two."""
+    # Add whole numbers and multiply once, so that equal indexes tie exactly.
     return KATZ_BETA**3 * (round(1 / KATZ_BETA) * common + paths)
 
 
 def class_of(degrees: _Whole) -> NDArray[np.uint8]:
-    """The bit length of each degree."""
+    """Return each degree's class, which is its bit length."""
     return np.asarray(np.frexp(degrees)[1], np.uint8)
 
 
 def degree_of(classes: _Whole) -> _Real:
-    """The geometric middle of each class."""
+    """Return the geometric middle of the degrees in each class."""
     return np.asarray(2.0 ** (classes - 0.5), np.float64)
 
 
 def weighted_scores(own_degrees: _Whole, others_by_class: _Whole) -> dict[str, float]:
-    """Our own degrees stand for the neighbours that our graph alone makes common."""
+    """Sum each of WEIGHTS over the common neighbours.
+
+    Those that our graph alone makes common count with their `own_degrees`. The others are known
+    only as a number for each class, and count with the middle of their class.
+    """
     degrees = np.concatenate(
         [own_degrees.astype(np.float64), degree_of(np.arange(len(others_by_class)))]
     )
     counts = np.concatenate([np.ones(len(own_degrees)), others_by_class])
-    # An exact sum, so that the order of the terms cannot break a tie in a ranking.
+    # Sum exactly, so that the order of the terms cannot break a tie in a ranking.
     return {
         name: math.fsum((weight(degrees) * counts).tolist()) for name, weight in WEIGHTS.items()
     }
 
 
 def count_paths(graph: Graph, x: int | None, y: int | None) -> int:
-    """The simple paths x–a–b–y.
+    """Count the simple paths x–a–b–y.
 
-    It reads every link of the graph, since to follow only those of x's neighbours would take a
-    time that shows their degrees.
+    This reads every link of the graph. Following only the links of x's neighbours would take a time
+    that shows their degrees.
     """
     near_x, near_y = np.zeros((2, graph.nodes), np.bool_)
     near_x[graph.neighbours(x)] = near_y[graph.neighbours(y)] = True
@@ -101,18 +114,18 @@ def count_paths(graph: Graph, x: int | None, y: int | None) -> int:
 
 
 def highest_bits(paths: int) -> int:
-    """What the answerer shows of its number: it is exact below 8, and less than a fifth too low."""
+    """Round a number down to three binary digits, which takes off less than a fifth."""
     dropped = max(0, paths.bit_length() - SHOWN_BITS)
     return paths >> dropped << dropped
 
 
 def show_paths(graph: Graph, nodes: Sequence[int | None], wanted: PathsWanted) -> PathsShown:
-    """The answerer's part."""
+    """Return the answerer's rounded number of paths, for its reply, if the query wants it."""
     return highest_bits(count_paths(graph, *nodes)).to_bytes(_WIDTH) if wanted else UNSET
 
 
 def add_paths(graph: Graph, nodes: Sequence[int | None], shown: PathsShown) -> int:
-    """The asker's part: our paths plus the answerer's."""
+    """Add the asker's own paths to those that the answerer has shown."""
     if shown is UNSET:
         raise ProtocolError("the answer lacks the `paths` that were asked for")
     return count_paths(graph, *nodes) + int.from_bytes(shown)

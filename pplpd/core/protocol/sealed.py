@@ -1,4 +1,12 @@
-"""Mode `sealed`: the count and nothing else, with differential privacy if the policy asks for it.
+"""Mode `sealed`: the count without its parts, with differential privacy if the policy asks for it.
+
+A semi-honest asker learns the count, and the answerer's padded degrees of x and y. If the policy
+sets `epsilon`, the count is noisy, and the answer has a fixed length that hides those degrees. A
+malicious asker can choose any filter, but still gets one count, to which each of the answerer's
+neighbours adds at most one. The answerer, even a malicious one, learns x and y, and the asker's
+padded degrees of both.
+
+With the sets that `strict.py` defines:
 
     count − local1 = #{w in the answerer's only_y that are in the asker's only_x}
                    + #{w in the answerer's only_x that are in the asker's only_y}
@@ -8,6 +16,9 @@ The asker sends a Bloom filter of its labelled elements, each cell under exponen
 it is set, else 1. The sum of an element's k cells is 0 exactly for a member. The answerer tests
 that sum for 0 in the first two lines, and for 1 to k in the third. The asker counts the zeros that
 come back.
+
+The number of curve operations follows the padded sizes alone, but splitting the neighbours and
+fetching their ids follows the true sets. The noise hides neither that time nor a refusal for size.
 """
 
 import math
@@ -157,11 +168,15 @@ class SealedAnswerer:
         if noise:
             zeros = draw(noise)
             tests += [((), [0 if entry < zeros else None]) for entry in range(2 * noise.shift)]
-        # The entries are fresh, so their sorted order says nothing of where each came from.
+        # Sorting shuffles the entries, because each is freshly randomised.
         return SealedAnswer(b"".join(sorted(self._cells.zero_tests(tests, HASHES))), noise)
 
     def _tests(self, elements: list[bytes], size: int, values: list[int]) -> list[ZeroTest]:
-        """Dummies do the same work, but compare with a value that no chosen cell can reach."""
+        """Test each element's sum against `values`, and pad to `size` with dummies.
+
+        A dummy does the same work, but is compared with a secret random value, which no filter can
+        match.
+        """
         positions = _positions(elements, size, self._salt, self._count).tolist()
         nothing = [None] * len(values)
         return [
@@ -175,7 +190,7 @@ def filter_cells(sizes: tuple[int, int]) -> int:
 
 
 def _positions(elements: list[bytes], size: int, salt: bytes, cells: int) -> NDArray[np.int64]:
-    """A row of cell numbers for each element, and for as many dummies as make `size` rows."""
+    """Hash each element to a row of cell numbers, and pad to `size` with random rows."""
     dummies = [secrets.token_bytes(16) for _ in range(size - len(elements))]
     digests = b"".join(
         shake_256(_DOMAIN + salt + element).digest(8 * HASHES) for element in elements + dummies
@@ -187,14 +202,14 @@ def _positions(elements: list[bytes], size: int, salt: bytes, cells: int) -> NDA
 
 
 def noise_for(epsilon: float) -> Noise:
-    """Cut the tails where a value is 1/δ times rarer than zero."""
+    """Choose the noise, with its tails cut where a value is 1/δ times rarer than zero."""
     return Noise(epsilon, DELTA, shift=math.ceil(-math.log(DELTA) / epsilon))
 
 
 def draw(noise: Noise) -> int:
-    """`shift + n`, with |n| ≤ shift and P(n) proportional to exp(-ε|n|).
+    """Draw `shift + n`, with |n| ≤ shift and P(n) proportional to exp(-ε|n|).
 
-    One draw from a table takes the same time for every n; a rejection sampler would not.
+    One draw from a table takes the same time for every n. A rejection sampler would not.
     """
     bounds = _cumulative_weights(noise)
     return bisect_right(bounds, secrets.randbelow(bounds[-1]))

@@ -1,6 +1,8 @@
 """The sets into which each side splits the neighbours of x and y, and their padded sizes.
 
-A list is padded to the next size on a public ladder: 16, 24, 32, 48, 64, 96, 128, and so on.
+A list is padded to the next size on a public *ladder*: 16, 24, 32, 48, 64, 96, 128, and so on. So a
+peer that sees a list learns its true length only as that size. The lists for x and for y are padded
+by the whole degree of their node, and so have the same length in every pair.
 """
 
 from collections.abc import Sequence
@@ -19,7 +21,7 @@ _LADDER = np.array([half << shift for shift in range(3, 32) for half in (2, 3)])
 
 
 def padded_size(count: int) -> int:
-    """The smallest size on the ladder that holds `count` entries."""
+    """Return the smallest size on the ladder that holds `count` entries."""
     if count <= SMALLEST_SIZE:
         return SMALLEST_SIZE
     power = 1 << (count - 1).bit_length()
@@ -39,14 +41,14 @@ def on_ladder(size: int) -> bool:
 
 
 def padded(rows: NDArray[T], size: int | None = None) -> NDArray[T]:
-    """With rows of zeros, up to `size` or else to the padded size."""
+    """Append rows of zeros, up to `size` or else to the padded size."""
     result = np.zeros((size or padded_size(len(rows)), *rows.shape[1:]), rows.dtype)
     result[: len(rows)] = rows
     return result
 
 
 def list_size(data: bytes, width: int) -> int:
-    """Of a received list. Raises ProtocolError unless it is on the ladder."""
+    """Count the entries of a received list. Raise ProtocolError unless that is on the ladder."""
     size, rest = divmod(len(data), width)
     if rest or not on_ladder(size):
         raise ProtocolError(f"a list of {len(data):,} bytes is not a ladder size of whole entries")
@@ -85,7 +87,7 @@ class Sets(NamedTuple):
 
 
 def sets_of(graph: Graph, x: int | None, y: int | None) -> Sets:
-    """None stands for an unknown node."""
+    """Split the neighbours of x and y. None stands for an unknown node."""
     return _split(x, y, graph.neighbours(x), graph.neighbours(y))
 
 
@@ -95,7 +97,7 @@ def _split(x: int | None, y: int | None, around_x: Nodes, around_y: Nodes) -> Se
 
     def only(neighbours: Nodes, in_both: NDArray[np.bool_], other_end: int | None) -> Subset:
         chosen = ~in_both & (neighbours != (-1 if other_end is None else other_end))
-        # Padded by the degree. A size that varied by pair would reveal a common neighbour, or a
+        # Pad by the degree. A size that varied by pair would reveal a common neighbour, or a
         # link that is meant to be hidden.
         return Subset(neighbours[chosen], chosen, padded_size(len(neighbours)))
 

@@ -1,4 +1,17 @@
-"""Suite `strict`: even a malicious asker learns only the sizes of three intersections.
+"""Suite `strict`: PSI cardinality that hides which ids match, even from a malicious asker.
+
+A semi-honest asker learns the count, its five parts, and the answerer's padded degrees of x and y.
+A malicious asker learns the same numbers, but the three intersections are with sets of its choice.
+So a set of one id tests one link. The answerer, even a malicious one, learns x and y, and the
+asker's padded degrees of both.
+
+The policy may allow the asker three further things:
+
+- With `neighbour_degrees`, each part is split by *class*: the bit length of a neighbour's degree in
+  the answerer's graph. A rare class can identify the neighbour, even to a semi-honest asker.
+- With `degrees`, a degree query shows the answerer's exact degree for one node, and how many of its
+  neighbours both know. The answerer learns the node, and the asker's padded degree.
+- With `paths`, the answer carries the number that `scores.py` describes.
 
 Each side splits its neighbours of x and y into only_x, only_y and both. Then
 
@@ -10,10 +23,13 @@ Each side splits its neighbours of x and y into only_x, only_y and both. Then
     crossover2 = |asker's only_y ∩ answerer's only_x|
     overlap    = |asker's both ∩ answerer's both|
 
-The three intersections are PSI cardinalities, from `okvs_psi.py`. The asker sends one OKVS for x's
-neighbours and one for y's, with each row marked `only` or `both`. The answerer looks its
-neighbours of x up in y's OKVS, and its neighbours of y in x's. Matches of the kind `only` are the
-crossovers, and those of the kind `both` are the overlap.
+The three intersections come from `okvs_psi.py`. The asker sends one OKVS for x's neighbours and one
+for y's, with each row marked `only` or `both`. The answerer looks its neighbours of x up in y's
+OKVS, and its neighbours of y in x's. Matches of the kind `only` are the crossovers, and those of
+the kind `both` are the overlap.
+
+The number of curve operations follows the padded degrees alone. Splitting the neighbours and
+fetching their ids follows the true sets, and decoding a row takes a time that its bytes decide.
 """
 
 from collections.abc import Sequence
@@ -57,8 +73,7 @@ from pplpd.core.protocol.sets import padded, padded_size, sets_of
 from pplpd.model.errors import ProtocolError
 
 MAX_LIST = 196_608  # two sets of this size fit a message
-# For the weighted scores, each part is counted by class: the bit length of a neighbour's degree.
-CLASSES = 32
+CLASSES = 32  # one for each bit length of a degree
 # Numbers that depend on the graph have a fixed width, so that a reply's length does not.
 _NUMBER = np.dtype(">u4")
 
@@ -237,7 +252,7 @@ class _MaskedSet:
         return [cls(party, node, mask) for node, mask in zip(nodes, masks, strict=True)]
 
     def _spend(self) -> tuple[bytes, list[bytes], Rows]:
-        """The key, the padded names, and a masked row for each name."""
+        """Use up the mask. Return its key, the padded names, and a masked row for each."""
         key, rows = self._mask.spend()
         names = self._party.graph.encoded_names(self.neighbours)
         names = okvs_psi.padded_names(names, padded_size(len(names)))
@@ -248,7 +263,7 @@ class _MaskedSet:
     def _hashed(self, names: list[bytes]) -> Rows:
         if self._elements.has_hashed_all:
             return padded(self._elements.hashed_ids(self.neighbours))
-        # Hashed anew: hits in a cache that has gaps would show which neighbours nodes share.
+        # Hash them anew. Hits in an incomplete cache would show which neighbours nodes share.
         return self._elements.masker.hash_ids(names)
 
 
@@ -267,7 +282,7 @@ class _AnswererSet(_MaskedSet):
     _mask_kind = ANSWERER_MASKS
 
     def lookup(self, theirs: ReceivedSet, labels: Rows, real: NDArray[np.bool_]) -> Lookup:
-        """`labels` and `real` have a row for each neighbour."""
+        """Pad `labels` and `real`, which have a row for each neighbour, into a lookup."""
         _, names, blinds = self._spend()
         return Lookup(theirs, names, padded(labels), padded(real), blinds)
 

@@ -172,8 +172,10 @@ async def test_concurrent_queries_share_commits_and_cannot_overshoot(path):
         replies.append(await ask(guard, policy(pairs=50), f"x{number}", f"y{number}"))
 
     async with guarding(path) as guard, trio.open_nursery() as nursery:
-        settle = guard.ledger._settle
-        guard.ledger._settle = lambda db, requests: commits.append(db) or settle(db, requests)
+        settle = guard.ledger._decide_charges
+        guard.ledger._decide_charges = lambda db, requests: (
+            commits.append(db) or settle(db, requests)
+        )
         for number in range(200):
             nursery.start_soon(one, guard, number)
     assert replies.count(ANSWER) == count(path, "charges") == 50

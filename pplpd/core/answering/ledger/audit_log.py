@@ -26,13 +26,13 @@ COLUMNS = "time, peer, kind, x, y, outcome, links_at_risk"
 _SEPARATOR = "\x1f"
 _ROWS_AT_A_TIME = 250
 _SMALLEST_JUMP = 60  # far more than it can take to read a server's clock
-# A start cannot tell a long stop from a clock that is wrong, and deleting cannot be undone.
+# A longer stop counts as a jump. It cannot be told from a wrong clock, and deleting is final.
 _LONGEST_STOP = DAY
 _MARK_EVERY = 3600
 _BATCH = 5000
-# Entries may carry the dates of a wrong clock. So they serve only if there is no mark, as in a
-# ledger of version 0.3.
-_LAST_SIGN_OF_LIFE = """
+# This finds when a daemon last ran. An audit entry may carry the date of a wrong clock, so it is
+# used only if `clock_jumps` has no empty span, as in a ledger of version 0.3.
+_LAST_RAN = """
     SELECT max(moment) FROM (
         SELECT until AS moment FROM clock_jumps
         UNION ALL SELECT time FROM audit WHERE id = (SELECT max(id) FROM audit)
@@ -53,7 +53,7 @@ class AuditRow(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Which rows to read. What is None or empty leaves none out."""
+    """A filter on the audit's rows. A field that is None or empty selects all."""
 
     peer: str | None = None
     since: float | None = None
@@ -69,7 +69,7 @@ class Selection(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """Some rows that are alike. Their ids come as one text, which is far quicker to fetch."""
+    """The rows with one peer, kind and outcome. Their ids are joined, which is quick to fetch."""
 
     peer: str
     kind: str
@@ -85,14 +85,14 @@ class _Group(NamedTuple):
 
 @dataclass
 class Tally:
-    """What the audit holds of one peer."""
+    """The sums of one peer's rows in the audit."""
 
     outcomes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind and outcome
     charged: int = 0
     links_at_risk: int = 0
-    # The answers that an older release has saved without their risk, by kind.
+    # An older release saved answers without their risk. This counts them by kind.
     unrated: Counter[str] = field(default_factory=Counter)
-    erased: int = 0  # of the times that a node was named
+    erased: int = 0  # how often a query named a node that has been erased
     nodes: Counter[str] = field(default_factory=Counter)
     links: set[tuple[str, str]] = field(default_factory=set)  # disclosed; '' is an erased end
     first: float = math.inf
@@ -101,7 +101,8 @@ class Tally:
     def add(self, group: _Group) -> None:
         xs, ys = (ids[1:].split(_SEPARATOR, group.rows - 1) for ids in (group.xs, group.ys))
         self.outcomes[group.kind, group.outcome] += group.rows
-        for start in range(0, group.rows, _ROWS_AT_A_TIME):  # each call holds up the event loop
+        # Each update holds the GIL, so short ones let the event loop run.
+        for start in range(0, group.rows, _ROWS_AT_A_TIME):
             some = slice(start, start + _ROWS_AT_A_TIME)
             self.nodes.update(xs[some] + ys[some])
         unnamed = group.rows * (2 - NODES_NAMED.get(group.kind, 0))
@@ -116,27 +117,27 @@ class Tally:
 
 
 def add_entries(db: Connection, rows: Sequence[Row]) -> Iterator[int]:
-    """Rows of `COLUMNS`. Returns their ids."""
+    """Insert rows of `COLUMNS`, and return their ids."""
     if rows:
         db.lock(["audit"], shared=True)
     return db.insert_numbered(f"audit ({COLUMNS})", rows)
 
 
 def _last_settled_id(db: Connection) -> int:
-    """Replicas commit their entries out of order, so wait for any that has drawn a lower id."""
+    """Return the highest id, once every replica that has drawn a lower one has committed."""
     [(last,)] = db.execute("SELECT coalesce(max(id), 0) FROM audit").fetchall()
     db.lock(["audit"])
     return int(last)
 
 
 class Audit:
-    """The table `audit`, which the ledger writes. Coroutines raise StorageError if it fails."""
+    """Reads and erases the audit. Every coroutine raises StorageError if the database fails."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
 
     async def page(self, selection: Selection, after: int, limit: int) -> list[AuditRow]:
-        """No entry can appear later with an id below those of the page."""
+        """Read the rows after the id `after`. No entry can later appear among them."""
         last = await self._database.read_transaction(_last_settled_id)
         condition, values = selection.condition()
         query = f"""SELECT id, time, peer, kind, nullif(x, '') AS x, nullif(y, '') AS y, outcome
@@ -144,7 +145,7 @@ class Audit:
         return await self._database.read_records(AuditRow, query, after, last, *values, limit)
 
     async def tallies(self, selection: Selection) -> dict[str, Tally]:
-        """By peer."""
+        """Sum up the selected rows, by peer."""
         tallies, (condition, values) = defaultdict[str, Tally](Tally), selection.condition()
         join, y = self._database.string_aggregate, "coalesce(y, '')"
         # A row whose ids hold the separator is a group by itself.
@@ -166,13 +167,13 @@ class Audit:
 
         with ungrouped():
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(fetch)  # the next slice, while this one is added up
+                nursery.start_soon(fetch)  # It fetches the next slice while this one is added up.
                 async for rows in to_add:
                     await trio.to_thread.run_sync(add, rows)
         return dict(tallies)
 
     async def erase(self, ids: Sequence[str]) -> Counter[str]:
-        """The rows stay, with the id blanked. Returns how many named each id."""
+        """Blank these ids, but keep their rows. Return how many rows named each id."""
 
         def blank(bounds: tuple[int, int], db: Connection) -> list[Row]:
             query = f"SELECT x, y, id FROM audit WHERE id >= ? AND id < ? AND {naming(ids)}"
@@ -189,7 +190,7 @@ class Audit:
 
 
 def steady_time() -> float:
-    """Return trio's time, plus the time for which the machine was suspended and it stood still."""
+    """Return trio's time, plus the time for which the machine has been suspended."""
     suspended = time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
     return trio.current_time() + max(0, round(suspended))
 
@@ -208,16 +209,18 @@ class Retention:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._first_offset = self._last_offset = math.nan  # of the wall clock from `steady_time`
+        # An offset is the wall clock's time less `steady_time`.
+        self._first_offset = self._last_offset = math.nan
 
     async def watch_clock(self, wall: float) -> None:
-        """Record any jump since the last call. To correct a clock that was set back is none.
+        """Record any forward jump of the wall clock since the last call.
 
-        The first call treats a stop of over a day as a jump.
+        Correcting a clock that was set back is not a jump. The first call treats a stop of over a
+        day as one.
         """
         offset = wall - steady_time()
         if math.isnan(self._first_offset):
-            [(last_ran,)] = await self._database.read(_LAST_SIGN_OF_LIFE)
+            [(last_ran,)] = await self._database.read(_LAST_RAN)
             if last_ran is not None and wall - last_ran > _LONGEST_STOP:
                 cause = "the clock is ahead, or no daemon has run for that long"
                 await self._record_jump(last_ran, wall, cause)
@@ -232,10 +235,10 @@ class Retention:
         log.warning("clock.jumped", seconds=round(until - since), detail=detail)
 
     async def prune(self, wall: float, retention: float) -> None:
-        """In batches that let charges by."""
+        """Delete the entries older than `retention`, in batches so that charges are not delayed."""
 
         def find_cutoff(db: Connection) -> float:
-            # A clock that was set back again has skipped less, or nothing.
+            # If the clock has been set back since a jump, shorten the jump to end now.
             db.execute("UPDATE clock_jumps SET until = ?1 WHERE until > ?1", [wall])
             jumps = db.execute("SELECT since, until FROM clock_jumps WHERE since < until")
             cutoff = _counting_back(wall, retention, jumps.fetchall())
@@ -256,7 +259,10 @@ class Retention:
 
 
 def _counting_back(moment: float, seconds: float, jumps: Iterable[Row]) -> float:
-    """The jumps may overlap, since each replica records the one that it saw."""
+    """Return the time `seconds` before `moment`, not counting the spans in `jumps`.
+
+    The jumps may overlap, since each replica records the one that it saw.
+    """
     for since, until in sorted(jumps, key=lambda jump: -jump[1]):
         if (lived := max(0, moment - until)) >= seconds:
             break

@@ -37,9 +37,10 @@ SCHEMA = Schema(
             id INTEGER PRIMARY KEY AUTOINCREMENT, time REAL NOT NULL, peer TEXT NOT NULL,
             kind TEXT NOT NULL, x TEXT NOT NULL, y TEXT, outcome TEXT NOT NULL)
         """,
-        # Version 1 also had two triggers. SQLite before 3.35 cannot parse one, so not even drop it.
-        # It counted all charges, but not by peer: each starts with those still on record, and a
-        # lone peer with all.
+        # Version 1 also had two triggers. SQLite before 3.35 cannot parse `charged`, and so cannot
+        # drop it, which is why its row is deleted too. That version kept no lifetime total for each
+        # peer. So each starts with its charges that are still on record, and a lone peer with all
+        # that were ever made.
         """
         DROP TRIGGER IF EXISTS charged;
         DROP TRIGGER IF EXISTS expired;
@@ -118,7 +119,7 @@ def _mark_path(path: Path) -> Path:
 
 
 def _write_mark(mark: int, db: sqlite3.Connection) -> None:
-    """Note outside the database how many charges it has had, to notice if some vanish."""
+    """Record the number of charges outside the database, so that a start notices lost ones."""
     os.pwrite(mark, b"%20d\n" % _charges_ever(db), 0)
 
 
@@ -149,14 +150,15 @@ async def open_ledger(
             ledger = SqliteLedger(database, latest, wall)
             await ledger.watch_clock()
             yield ledger
-            with suppress(StorageError):  # the next start would take a jump for time that passed
+            # Record any last jump, which the next start would mistake for time that has passed.
+            with suppress(StorageError):
                 await ledger.watch_clock()
     finally:
         os.close(mark)
 
 
 class SharedLedger(Ledger):
-    """A ledger whose database keeps the time, and each peer's rate too."""
+    """The ledger that replicas share. PostgreSQL keeps its time, and each peer's rate too."""
 
     def __init__(self, database: Database) -> None:
         super().__init__(database)
@@ -166,6 +168,7 @@ class SharedLedger(Ledger):
         return await self._database.read_transaction(self._clock())
 
     async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
+        """Charge as usual, and log if a peer's total has gone back, as after a lossy failover."""
         before = self._highest_totals.get(charge.peer, 0)
         verdict = await super().charge(charge, policy)
         if isinstance(verdict, Receipt):
@@ -179,7 +182,7 @@ class SharedLedger(Ledger):
     def _clock(self) -> Clock:
         return lambda db: LedgerTime(now := db.now(), now)
 
-    def _pace(
+    def _rate_waits(
         self, db: Connection, policies: Sequence[tuple[str, Policy]], now: Callable[[], LedgerTime]
     ) -> list[float]:
         latest = dict(policies)

@@ -1,4 +1,4 @@
-"""The budget rules. Every ledger decides by these, and they touch no store and no clock."""
+"""The rules of the budgets, the same for every ledger. They use no database and no clock."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -13,9 +13,10 @@ _LOW_AT_SHARE = 0.8
 
 
 class Charge(NamedTuple):
-    """One query, as budgets and the audit see it.
+    """One query, as the budgets and the audit see it.
 
-    A degree has no `y`. An id check names no node, and a query in `blind` has no probes either.
+    A degree query has no `y`. An id check names no node. A query in `blind` names none either, and
+    is told from an id check by having no probes.
     """
 
     peer: str
@@ -23,7 +24,7 @@ class Charge(NamedTuple):
     x: str | None
     y: str | None
     probes: int
-    links_at_risk: int = 0  # that a cheat could find with it, for the audit
+    links_at_risk: int = 0  # how many a malicious asker could find with it, for the audit
 
     @property
     def is_id_check(self) -> bool:
@@ -35,22 +36,22 @@ def is_id_check(x: str | None, probes: int) -> bool:
 
 
 class Usage(NamedTuple):
-    """What a peer has used, under the policy's keys. All but the last count one window."""
+    """What a peer has used, named by the policy's keys. All but the last cover one window."""
 
     pairs: int = 0
-    pairs_per_node: int = 0  # of the busiest node: in a receipt, the busier of x and y
+    pairs_per_node: int = 0  # for the busiest node, or in a receipt for the busier of x and y
     probes: int = 0
     total_pairs: int = 0
 
     def left(self, policy: Policy) -> dict[str, int | None]:
-        """None where the policy sets no limit."""
+        """Return what is left of each budget, or None where the policy sets no limit."""
         return {
             key: None if (limit := getattr(policy, key)) is None else max(0, limit - used)
             for key, used in self._asdict().items()
         }
 
     def running_low(self, policy: Policy) -> list[str]:
-        """The keys of the budgets that are mostly used."""
+        """Return the keys of the budgets that are mostly used."""
         return [
             key
             for key, used in zip(self._fields, self, strict=True)
@@ -74,7 +75,7 @@ def allowance(limit: str, policy: Policy) -> int | None:
 
 
 def lasting_limit(total_pairs: int, policy: Policy, wall: float) -> str | None:
-    """The key of a limit that is reached, and never frees."""
+    """Return the key of a limit that has been reached and will never free, if there is one."""
     if wall >= policy.ends:
         return "expires"
     is_spent = policy.total_pairs is not None and total_pairs >= policy.total_pairs
@@ -96,7 +97,10 @@ class Account:
     nodes: Counter[str] = field(default_factory=Counter)
 
     def charge(self, charge: Charge, policy: Policy, wall: float) -> Usage | BudgetExceeded:
-        """Charge every budget, or none. Limits that never free come first, to save a wait."""
+        """Charge every budget, or none.
+
+        Limits that never free are checked first, so that the peer is not told to wait in vain.
+        """
         if lasting := lasting_limit(self.total_pairs, policy, wall):
             return BudgetExceeded(lasting, None)
         named = [node for node in (charge.x, charge.y) if node is not None]

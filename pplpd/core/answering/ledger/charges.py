@@ -28,11 +28,12 @@ _CHECKS = "CASE WHEN x = '' AND probes > 0 THEN 1 ELSE 0 END"
 
 
 def lock_peers(db: Connection, peers: Iterable[str]) -> None:
+    """Keep other replicas from changing these peers' charges until the transaction ends."""
     db.lock(f"peer {peer}" for peer in peers)
 
 
 def add_charges(db: Connection, rows: Sequence[Row]) -> None:
-    """Rows of time, peer, x, y and probes."""
+    """Insert rows of time, peer, x, y and probes, and add them to the totals."""
     db.insert("charges (at, peer, x, y, probes)", rows)
     _add_to_totals(db, (row[1:] for row in rows), sign=1)
 
@@ -51,7 +52,7 @@ def add_to_lifetimes(db: Connection, pairs: Mapping[str, int]) -> None:
 
 
 def expire(peer: str, window_start: float, db: Connection) -> bool:
-    """Drop a batch of the charges that have left the window. Returns whether more may be due."""
+    """Delete a batch of the charges that have left the window. Return whether more may be due."""
     lock_peers(db, [peer])
     rows = db.execute(
         f"SELECT id, peer, x, y, probes FROM charges WHERE peer = ? AND at <= ? "
@@ -66,10 +67,11 @@ def expire(peer: str, window_start: float, db: Connection) -> bool:
 
 
 def hash_ids(ids: Sequence[str], bounds: tuple[int, int], db: Connection) -> Counter[str]:
+    """Replace `ids` by their hashes in the charges within `bounds`. Count how many named each."""
     query = f"""SELECT id, peer, x, y, probes FROM charges WHERE id >= ? AND id < ?
                 AND {naming(ids)}"""
     locked: set[str] = set()
-    while True:  # until the rows were read under their peers' locks
+    while True:  # Read again until every row was read under its peer's lock.
         old = {
             number: rest for number, *rest in db.execute(query, [*bounds, *ids, *ids]).fetchall()
         }
@@ -123,7 +125,7 @@ def hashed(key: str, name: str) -> str:
 
 
 def read_keys(db: Connection) -> list[str]:
-    """There is none before the first erasure, and more than one only after an import."""
+    """Return the keys: none before the first erasure, and several only after an import."""
     return [key for (key,) in db.execute("SELECT key FROM hash_keys ORDER BY key").fetchall()]
 
 
@@ -138,9 +140,10 @@ def key_for_erasing(db: Connection) -> str:
 
 
 class StoredAccounts:
-    """It sends its query at once, but waits for the result only when that is needed.
+    """What some peers have used, as read to decide a batch of charges in one transaction.
 
-    `keys` are those of the hashes, as last seen. If there are new ones, it updates that list.
+    Making one sends its query, but the result is awaited only when it is needed. `keys` is the
+    caller's copy of `hash_keys`. If the table differs, that list is updated in place.
     """
 
     def __init__(self, db: Connection, charges: Sequence[Charge], keys: list[str]) -> None:
@@ -150,7 +153,7 @@ class StoredAccounts:
         self._cursor = self._send_query()
 
     def by_peer(self) -> dict[str, Account]:
-        """New copies. They still count the charges that have left the window and await tidying."""
+        """Return new accounts, which still count expired charges that are not yet deleted."""
         accounts = {peer: Account() for peer in self._peers}
         for (peer, node), (pairs, probes, checks) in self._totals.items():
             account = accounts[peer]
@@ -162,8 +165,8 @@ class StoredAccounts:
                 account.nodes[self._ids[peer, node]] += pairs
         return accounts
 
-    def without_aged(self, window_starts: Mapping[str, float]) -> dict[str, Account]:
-        """As `by_peer`, but exact for those peers, at the cost of reading each such charge."""
+    def without_expired(self, window_starts: Mapping[str, float]) -> dict[str, Account]:
+        """Return new accounts that are exact for these peers, by reading their expired charges."""
         accounts, cursors = self.by_peer(), {}
         for peer, start in window_starts.items():
             nodes = ["", *(node for owner, node in self._ids if owner == peer)]
@@ -185,7 +188,7 @@ class StoredAccounts:
     def time_of_charge_that_frees(
         self, peer: str, exceeded: BudgetExceeded, window_start: float
     ) -> float:
-        """Room for a refused charge comes when that one leaves the window."""
+        """Return the time of the charge whose expiry will make room for a refused one."""
         weight = {"probes": "probes", "overlap": _CHECKS}.get(exceeded.limit, "1")
         names = [exceeded.node, *self._hashes_of(peer, exceeded.node)] if exceeded.node else []
         of_node = f"AND {naming(names)}" if names else ""
@@ -199,22 +202,24 @@ class StoredAccounts:
         return float(at)
 
     def hashed_ends(self, charge: Charge) -> tuple[str, str | None]:
+        """Return x and y as the charges store them, with an erased id as its hash."""
         x, y = (next(iter(self._hashes_of(charge.peer, n)), n) for n in (charge.x, charge.y))
         return x or "", y
 
     def blanked_ends(self, charge: Charge) -> tuple[str, str | None]:
+        """Return x and y as the audit stores them, with an erased id as ''."""
         x, y = ("" if self._hashes_of(charge.peer, n) else n for n in (charge.x, charge.y))
         return x or "", y
 
     def _hashes_of(self, peer: str, name: str | None) -> list[str]:
-        """Those under which an erased id has charges."""
+        """Return the hashes under which this id has charges. Only an erased id has any."""
         totals = self._totals
         hashes = (hashed(key, name) for key in self._keys if name)
         return [node for node in hashes if (peer, node) in totals]
 
     @cached_property
     def _totals(self) -> dict[tuple[str, str | None], Row]:
-        """By peer and node, where they are not zero. The node None is for `total_pairs`."""
+        """The totals that are not zero, by peer and node. The node None has `total_pairs`."""
         rows = self._cursor.fetchall()
         if (keys := sorted(key for peer, key, *_ in rows if peer is None)) != self._keys:
             self._keys[:] = keys
@@ -222,13 +227,13 @@ class StoredAccounts:
         return {(peer, node): sums for peer, node, *sums in rows if sums[0]}
 
     def _send_query(self) -> Cursor:
-        """With a subquery for each node, no planner can choose to scan all of a peer's totals."""
         self._ids = {
             (peer, node): name
             for peer, name in self._named
             for node in (name, *(hashed(key, name) for key in self._keys))
         }
-        named = list(self._ids) or [("", "")]  # VALUES needs a row
+        named = list(self._ids) or [("", "")]  # VALUES needs a row.
+        # Each node has a subquery, so that no planner can choose to scan all of a peer's totals.
         return self._db.execute(
             f"""SELECT column1, column2,
                        (SELECT pairs FROM totals WHERE peer = column1 AND node = column2), 0, 0

@@ -1,4 +1,4 @@
-"""The ledger and the audit, in whichever database holds them."""
+"""The ledger, which checks and charges budgets and writes the audit, in either database."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -36,18 +36,18 @@ _OLDEST_CHARGES = """
 
 
 class ChargeDenied(NamedTuple):
-    """A budget has no room for a charge."""
+    """The verdict that a budget has no room for a charge."""
 
     limit: str  # the policy's key
-    frees_in: float | None  # None: no wait can help
+    frees_in: float | None  # None if no wait can help
     node: str | None = None
 
 
 class Receipt(NamedTuple):
-    """A charge is on disk."""
+    """The verdict that a charge and its audit entry are on disk."""
 
-    usage: Usage  # this charge included; it may be too high, unless a budget runs low
-    entry: int  # in the audit, where its outcome starts as "answered"
+    usage: Usage  # with this charge; it may count expired ones too, unless a budget runs low
+    entry: int  # its id in the audit, where its outcome starts as "answered"
 
 
 class LedgerTime(NamedTuple):
@@ -67,7 +67,7 @@ class _ChargeRequest(NamedTuple):
 
 
 class Ledger(ABC):
-    """Charges queries to budgets. Every coroutine here raises StorageError if the store fails."""
+    """Charges queries to budgets. Every coroutine raises StorageError if the database fails."""
 
     def __init__(self, database: Database) -> None:
         self.audit = Audit(database)
@@ -80,23 +80,23 @@ class Ledger(ABC):
 
     @abstractmethod
     def _clock(self) -> Clock:
-        """How a transaction that is queued now will tell the time."""
+        """Return the clock for a transaction that is queued now."""
 
     async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
         """Check every budget and charge them all, as one step that is on disk when this returns."""
         request = _ChargeRequest(charge, policy, self._clock())
-        return await self._database.write_batched(self._settle, request)
+        return await self._database.write_batched(self._decide_charges, request)
 
     async def amend(self, receipt: Receipt, outcome: str) -> None:
         """Change the outcome in the audit. That is on disk when this returns."""
         await self._database.write_batched(_amend, (outcome, receipt.entry))
 
     def record_refusal(self, charge: Charge, reason: str) -> None:
-        """Add to the audit, without a charge and without waiting."""
+        """Add a refusal to the audit, without a charge and without waiting for the disk."""
         self._database.submit(self._record, (charge, f"refused: {reason}", self._clock()))
 
     async def usage(self, peer: str, policy: Policy) -> tuple[Usage, float | None]:
-        """With the seconds until the oldest charge leaves the window."""
+        """Return what a peer has used, and the seconds until its oldest charge expires."""
         start = (await self.now()).steady - policy.window
         [sums] = await self._database.read_records(dict[str, Any], _USAGE, peer, start)
         oldest = sums.pop("oldest")
@@ -104,19 +104,19 @@ class Ledger(ABC):
         return usage, None if oldest is None else oldest - start
 
     async def note_peers(self, peers: Iterable[str]) -> None:
-        """So that even one that never asks is on record, once it has been removed."""
+        """Open an account for each peer, so that `knows` finds it even if it never asks."""
         known = {peer for (peer,) in await self._database.read("SELECT peer FROM accounts")}
         if new := set(peers) - known:
             await self._database.write_transaction(partial(charges.open_accounts, new))
 
     async def knows(self, peer: str) -> bool:
-        """Whether a peer of that name, which may have been removed since, is on record."""
+        """Return whether a peer of that name is on record. It may have been removed since."""
         query = """SELECT 1 WHERE EXISTS (SELECT 1 FROM accounts WHERE peer = ?1)
                    OR EXISTS (SELECT 1 FROM audit WHERE peer = ?1)"""
         return bool(await self._database.read(query, peer))
 
     async def hash_ids(self, ids: Sequence[str]) -> Counter[str]:
-        """Hide them in the charges, which go on counting. Returns how many named each."""
+        """Replace ids by hashes in the charges, which still count. Return how many named each."""
         found = Counter[str]()
         async for bounds in number_slices(self._database, "id", "charges"):
             found += await self._database.write_transaction(partial(charges.hash_ids, ids, bounds))
@@ -126,11 +126,11 @@ class Ledger(ABC):
         return await self._database.scrub(at_once=at_once)
 
     async def watch_clock(self) -> None:
-        """So that a jump since the last look, or after this one, ages no audit entry."""
+        """Record any jump of the wall clock, so that it does not age the audit's entries."""
         await self._retention.watch_clock((await self.now()).wall)
 
     async def tidy(self, policies: dict[str, Policy], retention: float) -> None:
-        """Drop the charges and audit entries that are too old, in batches that let charges by."""
+        """Delete the charges and audit entries that are too old, a batch at a time."""
         now = await self.now()
         await self._retention.prune(now.wall, retention)
         await self.note_peers(policies)
@@ -143,20 +143,23 @@ class Ledger(ABC):
                 is_due = await self._database.write_transaction(expire)
         await self.scrub()
 
-    def _pace(
+    def _rate_waits(
         self, db: Connection, policies: Sequence[tuple[str, Policy]], now: Callable[[], LedgerTime]
     ) -> list[float]:
-        """Each request's wait for its peer's rate. Without replicas, the guard enforces that."""
+        """Return how long each request must wait under `pairs_per_second`.
+
+        Only replicas keep that rate in the ledger. A lone daemon's guard enforces it.
+        """
         return [0.0] * len(policies)
 
-    def _settle(
+    def _decide_charges(
         self, db: Connection, requests: list[_ChargeRequest]
     ) -> Iterator[Receipt | ChargeDenied]:
         """Decide many charges in two round trips: one to read, and one to write and commit."""
         charges.lock_peers(db, (request.charge.peer for request in requests))
         accounts = StoredAccounts(db, [request.charge for request in requests], self._hash_keys)
         now = cache(partial(requests[-1].clock, db))
-        waits = self._pace(db, [(charge.peer, policy) for charge, policy, _ in requests], now)
+        waits = self._rate_waits(db, [(charge.peer, policy) for charge, policy, _ in requests], now)
         in_time = [request for request, wait in zip(requests, waits, strict=True) if not wait]
         verdicts = _charge(db, in_time, accounts, now())
         return (
@@ -172,19 +175,20 @@ class Ledger(ABC):
 def _charge(
     db: Connection, requests: list[_ChargeRequest], accounts: StoredAccounts, now: LedgerTime
 ) -> Iterator[Receipt | ChargeDenied]:
+    """Decide each request in turn, and write the granted ones to the charges and the audit."""
     starts = {charge.peer: now.steady - policy.window for charge, policy, _ in requests}
 
     def decide(used: dict[str, Account]) -> list[tuple[Charge, Policy, Usage | BudgetExceeded]]:
         return [(c, policy, used[c.peer].charge(c, policy, now.wall)) for c, policy, _ in requests]
 
-    # Charges that await tidying only matter where a budget seems to run low.
+    # Subtracting the expired charges is slow, so do it only where a budget seems to run low.
     verdicts = decide(accounts.by_peer())
     if short := {
         charge.peer: starts[charge.peer]
         for charge, policy, verdict in verdicts
         if isinstance(verdict, BudgetExceeded) or verdict.running_low(policy)
     }:
-        verdicts = decide(accounts.without_aged(short))
+        verdicts = decide(accounts.without_expired(short))
 
     granted = [charge for charge, _, verdict in verdicts if isinstance(verdict, Usage)]
     rows = [(now.steady, c.peer, *accounts.hashed_ends(c), c.probes) for c in granted]
@@ -215,6 +219,6 @@ def _add_to_audit(
     accounts: StoredAccounts,
     wall: float,
 ) -> Iterator[int]:
-    """Each with its outcome and, if it was charged, its links at risk."""
+    """Add an entry for each charge, with its outcome and its links at risk, or None if refused."""
     rows = [(wall, c.peer, c.kind, *accounts.blanked_ends(c), *rest) for c, *rest in entries]
     return add_entries(db, rows)
