@@ -25,7 +25,7 @@ from benchmarks.common import print_hardware, print_table, seconds_of
 from pplpd.core.asking.index_reader import IndexReader
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto.arrays import cut, random_rows, serial
-from pplpd.core.crypto.membership import AnswererMasker
+from pplpd.core.crypto.membership_tests import AnswererMasker
 from pplpd.core.crypto.okvs import CELL_SIZE
 from pplpd.core.crypto.x25519 import X25519, Portable
 from pplpd.core.precomputed.workers import Workers

@@ -21,7 +21,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from pplpd.core.crypto.membership import AnswererMasker, AskerMasker
+from pplpd.core.crypto.membership_tests import AnswererMasker, AskerMasker
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
 from pplpd.core.protocol.interface import (

@@ -2,7 +2,7 @@
 
 The asker sends its set as an oblivious key-value store (OKVS), in which the row (kind, v) reads
 s·H(v) for each of its own v. The answerer looks its own ids up there, and returns a shuffled list
-with one blinded entry for each. `crypto/membership.py` has the algebra of one entry.
+with one blinded entry for each. `crypto/membership_tests.py` has the algebra of one entry.
 
 The asker learns the padded length of that list, how many entries match, and the label of each that
 does. Even a malicious asker cannot tell which id an entry belongs to, except by its label or by
@@ -19,7 +19,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from pplpd.core.crypto import membership
+from pplpd.core.crypto import membership_tests
 from pplpd.core.crypto.arrays import (
     ChunkRunner,
     Rows,
@@ -125,7 +125,7 @@ def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:
         for each in lookups
     ]
     sizes = list(map(len, read))
-    entries = membership.make_entries(
+    entries = membership_tests.make_entries(
         np.concatenate([each.blinds for each in lookups]),
         np.concatenate(read),
         np.repeat(np.concatenate([each.theirs.public_key for each in lookups]), sizes, axis=0),
@@ -145,11 +145,11 @@ def count_matches(
     Only the form of the lists is checked. Objecting to a count would show the answerer what
     matched.
     """
-    sizes = [list_size(data, membership.ENTRY_SIZE) for data in lists]
+    sizes = [list_size(data, membership_tests.ENTRY_SIZE) for data in lists]
     if max(sizes) > longest:
         raise ProtocolError(f"the answer has a list of more than {longest:,} entries")
-    entries = as_rows(b"".join(lists), membership.ENTRY_SIZE)
-    matched, labels = membership.open_entries(repeat_rows(keys, sizes), entries, run_chunks)
+    entries = as_rows(b"".join(lists), membership_tests.ENTRY_SIZE)
+    matched, labels = membership_tests.open_entries(repeat_rows(keys, sizes), entries, run_chunks)
     # Add every entry to its label's count, as a 1 or a 0, so that a match takes no extra work.
     return [
         np.bincount(rows[:, 0], rows[:, 1], 256).astype(np.int64).reshape(-1, 2)

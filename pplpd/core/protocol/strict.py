@@ -40,7 +40,7 @@ from msgspec import UNSET, Meta
 from numpy.typing import NDArray
 
 from pplpd.core.crypto.arrays import Rows
-from pplpd.core.crypto.membership import ENTRY_SIZE, AnswererMasker, AskerMasker
+from pplpd.core.crypto.membership_tests import ENTRY_SIZE, AnswererMasker, AskerMasker
 from pplpd.core.crypto.okvs import cells_for
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi

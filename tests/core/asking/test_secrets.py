@@ -15,7 +15,7 @@ from tests.helpers.wire import Wire, psi_query
 # Every secret comes from one of these three functions.
 NOTE_EACH_SECRET = """
 import os, secrets
-from pplpd.crypto.group import Masker
+from pplpd.core.crypto.group import Masker
 
 def noting(function, as_bytes):
     def noted(*arguments):

@@ -5,7 +5,7 @@ import re
 import pytest
 import trio
 
-from pplpd.cli import holder as holder_files
+from pplpd.core.network import trust_store
 from pplpd.core.network.channel import handshake
 from pplpd.core.network.outbound import ConnectionPool
 from pplpd.core.network.trust_store import TrustStore
@@ -70,7 +70,7 @@ def test_both_sides_name_what_has_expired(pair, command, monkeypatch, expired):
     }[expired]
     assert re.search(ours, command("check", holder=abc, status=2))
 
-    monkeypatch.setattr(holder_files, "try_handshake", lambda *_: None)  # as if read while valid
+    monkeypatch.setattr(trust_store, "try_handshake", lambda *_: None)  # as if read while valid
     store = TrustStore(load_config(abc.config))
     assert re.search(ours, trio.run(dial, store, "xyz"))
     eventually(lambda: [e for e in events(xyz, "connection.rejected") if theirs in e["cause"]])

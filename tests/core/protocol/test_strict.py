@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto.arrays import cut
-from pplpd.core.crypto.membership import AnswererMasker, AskerMasker
+from pplpd.core.crypto.membership_tests import AnswererMasker, AskerMasker
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
 from pplpd.core.protocol.framing import MAX_MESSAGE, encode
