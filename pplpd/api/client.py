@@ -16,18 +16,18 @@ from pplpd.api.dataframes import (
     Peers,
     Scores,
     as_id,
-    beside,
     columns_of,
     id_lists,
-    in_both,
     in_library_of,
     is_empty,
     links_without_count,
     pair_rows,
     peer_names,
+    replaced_columns,
     result_columns,
     result_table,
     score_names,
+    with_results,
 )
 from pplpd.api.long_lists import call_with_lists, chunks, pages, ranked_results
 from pplpd.api.progress import (
@@ -121,13 +121,13 @@ class Client:
         peers, scores = peer_names(peer), score_names(scores)
         columns = result_columns(scores, peers)
         if is_empty(pairs):
-            return beside(pairs, result_table([], columns))
+            return with_results(pairs, result_table([], columns))
         client = self._within(timeout, through_outages=True)
         job = client.submit(
             peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
         )
         job = client._wait(job.job, f"table({job.job})", patient=False)
-        _warn_of_gaps(job)
+        _warn_of_missing_answers(job)
         table = result_table(client.results(job.job), columns)
         for name in peers if linked else ():
             if halted := links_without_count(table, f"{name}." if job.peers else ""):
@@ -135,9 +135,9 @@ class Client:
                     f"{name} gave no count for {counted(halted, 'pair')} that it links itself; "
                     'it would with direct_links = "hide" in its policy'
                 )
-        if replaced := in_both(pairs, table):
+        if replaced := replaced_columns(pairs, table):
             warn(f"in the table returned, the results replace your {', '.join(replaced)}")
-        return beside(pairs, table)
+        return with_results(pairs, table)
 
     def predict(
         self,
@@ -357,7 +357,7 @@ class Client:
         missing: list[str] = []
         yield from ranked_results(self.call, job, missing)
         if missing:
-            _warn_of_gaps(job)
+            _warn_of_missing_answers(job)
             warn(missing_sentence(missing, job))
 
 
@@ -382,6 +382,6 @@ def _warn_of(forecast: Forecast) -> None:
         warn(warning)
 
 
-def _warn_of_gaps(job: Job) -> None:
+def _warn_of_missing_answers(job: Job) -> None:
     if job.refused or job.failed or job.done < job.pairs:
         warn(summary(job))

@@ -1,6 +1,7 @@
-"""From whatever an analyst has at hand to ids as text, and from results back to a table.
+"""Converting an analyst's lists, arrays and tables into ids, and results back into a table.
 
-Neither pandas, polars nor Arrow is imported to tell a table's kind.
+A table's library is looked up in `sys.modules`, so that pandas, polars and Arrow are imported only
+when they are needed.
 """
 
 import sys
@@ -31,7 +32,7 @@ _ROWS_AT_A_TIME = 10_000
 
 
 class PlacedValues(NamedTuple, Generic[T]):
-    """Pairs or ids, and how an error names the place of each, such as a row or a line."""
+    """Pairs or ids, with a function that names the row or line of each, for error messages."""
 
     values: Iterable[T]
     place: Callable[[int], str] = "row {}".format
@@ -61,14 +62,14 @@ def as_id(value: Any, role: str) -> str:
 
 
 def peer_names(peers: Peers) -> list[str]:
-    """Text is read as on the command line."""
+    """List the peers. Text is split at commas, as on the command line."""
     if isinstance(peers, str):
         return [name.strip() for name in peers.split(",")]
     return list(_items(peers, "peers"))
 
 
 def score_names(scores: Scores) -> list[str]:
-    """Text is read as on the command line."""
+    """List the scores. Text is split at commas, as on the command line."""
     if isinstance(scores, str):
         return [name.strip().replace("-", "_") for name in scores.split(",")]
     return [] if scores is None else list(_items(scores, "scores"))
@@ -83,7 +84,7 @@ def is_empty(pairs: Any) -> bool:
 
 
 def pair_rows(pairs: Any) -> PlacedValues[tuple[str, str]]:
-    """They are checked as they are read, so that an iterator of any length can stream."""
+    """Read pairs as text. Each is checked when it is read, so a long iterator can stream."""
     if isinstance(pairs, PlacedValues):
         return pairs
     if library_of(pairs):
@@ -94,7 +95,7 @@ def pair_rows(pairs: Any) -> PlacedValues[tuple[str, str]]:
         columns = pairs.T.tolist()
     else:
         return PlacedValues(_each(_items(pairs, "pairs"), _as_pair), _place_in(pairs))
-    _refuse_gaps(pairs, dict(zip("xy", columns, strict=True)))
+    _refuse_missing_ids(pairs, dict(zip("xy", columns, strict=True)))
     return PlacedValues(_each(zip(*columns, strict=True), _as_pair), _place_in(pairs))
 
 
@@ -109,13 +110,17 @@ def id_rows(ids: Any, what: str = "ids") -> PlacedValues[str]:
         values = column_values(ids, 0)
     else:
         raise InputError(f"the table of {what} has {width} columns; give one")
-    _refuse_gaps(ids, {"the id": values})
+    _refuse_missing_ids(ids, {"the id": values})
     return PlacedValues(_each(values, lambda value: as_id(value, "the id")), _place_in(ids))
 
 
 @contextmanager
 def id_lists(**lists: Any) -> Iterator[dict[str, list[str] | None]]:
-    """Each list of ids as text, or None. The daemon counts a bad id's index through them all."""
+    """Yield each list of ids as text, or as None if it is not given.
+
+    If the block raises an error about one id, name that id's row. The daemon counts the index of a
+    bad id through all the lists, in order.
+    """
     read: dict[str, list[str] | None] = dict.fromkeys(lists)
     places: list[Callable[[], str]] = []
     for what, ids in lists.items():
@@ -129,7 +134,7 @@ def id_lists(**lists: Any) -> Iterator[dict[str, list[str] | None]]:
 
 
 def _pair_columns(table: Any) -> list[list[Any]]:
-    """Find the two ends. A level of pandas's index is one only if its name says so."""
+    """Find the two columns of ids. A level of pandas's index counts only if its name says so."""
     from pplpd.readers.detect.column_names import named_ends, numbered_ends, twin_ends
 
     own = column_names(table)
@@ -168,7 +173,10 @@ def _further_levels(source: Any, columns: list[str]) -> list[tuple[str, Any]]:
 
 
 def _refuse_ids_in_index(source: Any, columns: list[str], what: str) -> None:
-    """Refuse columns that may be values about the index, since they would be sent to the peer."""
+    """Refuse a pandas table whose ids may be in its index.
+
+    Its columns might then hold private values, which would be sent to the peer as ids.
+    """
     index = index_of(source)
     if index is None or (_is_a(index, "pandas", "RangeIndex") and index.name is None):
         return
@@ -219,8 +227,8 @@ def _each(values: Iterable[Any], convert: Callable[[Any], T]) -> Iterator[T]:
             raise BadPairError(str(error), row) from None
 
 
-def _refuse_gaps(source: Any, columns: dict[str, list[Any]]) -> None:
-    """One gap turns a whole column of integers into floats, so it is the fault to name first."""
+def _refuse_missing_ids(source: Any, columns: dict[str, list[Any]]) -> None:
+    """Refuse a missing id before any other fault, since it turns a column of integers to floats."""
     for role, values in columns.items():
         for row, value in enumerate(values):
             if not isinstance(value, str | int) and _is_missing(value):
@@ -242,7 +250,7 @@ def _place_in(source: Any) -> Callable[[int], str]:
 
 
 def library_of(value: object) -> str | None:
-    """None if it is no table."""
+    """Name the library of a table, or return None if the value is no table."""
     return next((library for library, kind in _KINDS if _is_a(value, library, kind)), None)
 
 
@@ -271,7 +279,7 @@ def column_values(table: Any, position: int) -> list[Any]:
 def result_columns(
     scores: Sequence[str], peers: Sequence[str] = (), *, ranked: bool = False
 ) -> dict[str, str]:
-    """The names of a table's columns, and their types. They do not depend on what was answered."""
+    """Map each column of a table of results to its type. Neither depends on the answers."""
     figures = dict.fromkeys(["paths"] * ("katz" in scores), "int64")
     figures |= dict.fromkeys((*scores, "epsilon"), "float64")
     columns = {"x": "string", "y": "string"} | ({"rank": "int64"} if ranked else {})
@@ -291,7 +299,7 @@ def columns_of(job: Job, *, ranked: bool) -> dict[str, str]:
 
 
 def flattened(result: Result) -> dict[str, Any]:
-    """A value for each column that it fills."""
+    """Turn a result into a row, with a value for each column that it fills."""
     fields = result.as_dict() | (result.terms or {}) | (result.scores or {})
     for peer, own in (result.peers or {}).items():
         fields |= {f"{peer}.{name}": value for name, value in flattened(own).items()}
@@ -299,7 +307,7 @@ def flattened(result: Result) -> dict[str, Any]:
 
 
 def result_table(results: Iterable[Result], columns: Mapping[str, str]) -> Any:
-    """An Arrow table."""
+    """Build an Arrow table of the results."""
     import pyarrow as pa
 
     schema = pa.schema({name: pa.type_for_alias(kind) for name, kind in columns.items()})
@@ -310,20 +318,20 @@ def result_table(results: Iterable[Result], columns: Mapping[str, str]) -> Any:
 
 
 def links_without_count(results: Any, prefix: str) -> int:
-    """`prefix` is that of one peer's columns."""
+    """Count the linked pairs that have no count, at the peer whose columns have this `prefix`."""
     uncounted = results[f"{prefix}common_neighbours"].is_null()
     statuses = results[f"{prefix}status"].filter(uncounted).to_pylist()
     return sum(status.startswith("linked") for status in statuses)
 
 
-def in_both(given: Any, results: Any) -> list[str]:
-    """The columns of `given` that `beside` replaces."""
+def replaced_columns(given: Any, results: Any) -> list[str]:
+    """List the columns of `given` that `with_results` replaces."""
     own = column_names(given) if library_of(given) else []
     return [name for name in results.drop_columns(["x", "y"]).column_names if name in own]
 
 
-def beside(given: Any, results: Any) -> Any:
-    """A copy of the table `given` with the results' columns. For anything else, `results`."""
+def with_results(given: Any, results: Any) -> Any:
+    """Copy the table `given`, and add the results' columns. If it is no table, return `results`."""
     import pyarrow as pa
 
     added = in_library_of(given, results.drop_columns(["x", "y"]))
@@ -335,7 +343,7 @@ def beside(given: Any, results: Any) -> Any:
             return given.with_columns(added.get_columns())
         case "pyarrow":
             table = pa.table(given)
-            table = table.drop_columns(in_both(given, results))
+            table = table.drop_columns(replaced_columns(given, results))
             for field, column in zip(added.schema, added.columns, strict=True):
                 table = table.append_column(field, column)
             return table
@@ -343,7 +351,7 @@ def beside(given: Any, results: Any) -> Any:
 
 
 def in_library_of(given: Any, table: Any) -> Any:
-    """An Arrow table as one of pandas or polars, if `given` is a table or a column of theirs."""
+    """Convert an Arrow table to pandas or polars, if `given` comes from that library."""
     import pyarrow as pa
 
     if index_of(given) is not None or _is_a(given, "pandas", "Index"):

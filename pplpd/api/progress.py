@@ -1,4 +1,4 @@
-"""Showing on standard error that a long call is alive. A short one never imports tqdm."""
+"""Progress bars, warnings and summaries of a job. Only a slow call imports tqdm."""
 
 import logging
 import sys
@@ -17,12 +17,13 @@ _NOTEBOOKS = ("ipykernel", "marimo")
 
 
 def is_watched() -> bool:
+    """Tell whether standard error goes to a terminal or a notebook."""
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
     return in_terminal or any(name in sys.modules for name in _NOTEBOOKS)
 
 
 def warn(text: str) -> None:
-    """To the logger `pplpd`, which writes on standard error unless the program has set it up."""
+    """Warn through the logger `pplpd`, which by default writes to standard error."""
     say_above_bars(logging.getLogger("pplpd").warning, text)
 
 
@@ -33,10 +34,10 @@ def say_above_bars(say: Callable[[str], object], text: str) -> None:
 
 
 class Bar:
-    """Progress that appears once `delay` seconds have passed.
+    """A display of progress on standard error, which appears once `delay` seconds have passed.
 
-    A person gets a moving bar, in tqdm's `style`. A log gets `line` now and then, with the amount
-    done in place of `{n}`.
+    A terminal or a notebook gets a moving bar, with `style` as tqdm's options. Anything else gets
+    `line` now and then, with the amount done in place of `{n}`.
     """
 
     def __init__(self, delay: float, line: str, **style: object) -> None:
@@ -69,14 +70,14 @@ class Bar:
 
 @contextmanager
 def pending(what: str, delay: float) -> Iterator[Callable[[], None]]:
-    """For a call whose length is unknown. Call the function now and then."""
+    """Show how long we have waited for `what`. Call the yielded function now and then."""
     line = f"{what}: waiting for {{n}} s"
     with Bar(delay, line, bar_format=line, leave=False) as bar:
         yield lambda: bar.update(bar.seconds)
 
 
 def follow(states: Iterator[Job], delay: float, say: Callable[[str], object]) -> Job:
-    """Show a job for as long as its states come, and say why whenever a peer's part must wait."""
+    """Show a job's progress, `say` why whenever it must wait, and return its last state."""
     job = next(states)
     name, waiting = f"job {job.job}", set[str]()
     line = f"{name}: {{n:,}} of {job.pairs:,} pairs are done"
@@ -95,7 +96,7 @@ def summary(job: Job) -> str:
 
 
 def _summary(job: Job, place: str) -> str:
-    # A daemon older than this client gives no outcomes.
+    # An old daemon gives no `outcomes`.
     outcomes = job.outcomes | {"refused": job.refused, "failed": job.failed}
     counts = ", ".join(f"{count:,} {status}" for status, count in outcomes.items() if count)
     share = f", with {job.done:,} of {job.pairs:,} pairs done" if job.done < job.pairs else ""

@@ -1,7 +1,8 @@
 """The replies of the socket's methods, and of `check`. docs/socket.md describes their fields.
 
-A field has a default where an older daemon leaves it out: between an upgrade and a restart, the
-commands meet such a daemon. The replies that the public client returns are in `results.py`.
+A field has a default if an older daemon leaves it out, because the commands meet such a daemon
+between an upgrade and a restart. The replies that the public client returns are in
+`model/results.py`.
 """
 
 from typing import Any
@@ -39,7 +40,7 @@ class ResultsPage(_Reply, frozen=True):
 
 
 class RankingsPage(_Reply, frozen=True):
-    """The reply to `rankings`. `missing` are this page's nodes that lack some of their answers."""
+    """The reply to `rankings`. `missing` lists the nodes of this page that lack some answer."""
 
     results: list[Result]
     missing: list[str]
@@ -56,7 +57,7 @@ class Measured(_Reply, frozen=True):
 
 
 class Comparison(_Reply, frozen=True):
-    """Our own count against the one with the partner, on the same pairs."""
+    """A comparison of our own count with the joint count, on the same pairs."""
 
     links: int
     non_links: int
@@ -69,7 +70,7 @@ class Comparison(_Reply, frozen=True):
 class Disclosed(_Reply, frozen=True):
     """The pairs of a sample that the partner links itself."""
 
-    links: int  # that we have too
+    links: int  # those that our graph has too
     new_links: int
 
 
@@ -79,7 +80,7 @@ class LiveEvaluation(Comparison, frozen=True):
     job: int
     pairs: int
     answered: int
-    partial: bool  # some pair lacks some peer's answer
+    partial: bool  # Some pair lacks some peer's answer.
     against_random: Comparison | None
     against_two_hops: Comparison | None
     disclosed: Disclosed
@@ -118,16 +119,16 @@ class AuditSummary(_Reply, frozen=True):
     peer: str
     removed: bool
     holder: str  # our own name
-    since: str  # the period that it covers
+    since: str  # `since` and `until` bound the period that the summary covers.
     until: str
-    pairs: int  # all its queries
-    outcomes: dict[str, dict[str, int]]  # those, by kind and then by outcome
-    spent: int  # those that were charged
+    pairs: int  # all the peer's queries
+    outcomes: dict[str, dict[str, int]]  # the same, by kind and then by outcome
+    spent: int  # the queries that were charged
     nodes: int
     most_named: list[NamedNode]
-    erased: int  # how often it named an id that is now erased
+    erased: int  # how often the peer named an id that is now erased
     links_disclosed: int
-    links_at_risk: int  # an estimate, if it cheated with what it spent
+    links_at_risk: int  # an estimate of what a cheat could have found with `spent`
     links: int  # in our graph now
     first: str | None
     last: str | None
@@ -183,7 +184,7 @@ class PingReport(_Reply, frozen=True):
 
 
 class ProtectedReport(_Reply, frozen=True):
-    """The protected list: its ids, and those that match no node or that the daemon lacked."""
+    """The number of protected ids, of those that match no node, and of those that are new."""
 
     ids: int
     unmatched: int
@@ -205,14 +206,14 @@ class Exposure(_Reply, frozen=True):
     """What a policy lets a malicious peer learn in one window."""
 
     links_tested: int  # an upper bound
-    share: float  # `links_tested`, of `possible_links`
+    share: float  # `links_tested`, as a share of `possible_links`
     epsilon_per_link: float | None
     delta_per_link: float | None
     summary: str
-    links_at_risk: int = 0  # an estimate of those that it could find
-    share_at_risk: float = 0.0  # `links_at_risk`, of `links`
+    links_at_risk: int = 0  # an estimate of the links that it could find
+    share_at_risk: float = 0.0  # `links_at_risk`, as a share of `links`
     links: int = 0  # in our graph
-    possible_links: int = 0  # the pairs of its nodes
+    possible_links: int = 0  # all pairs of our nodes
 
 
 class BudgetUse(_Reply, frozen=True):
@@ -303,7 +304,7 @@ class PolicyReport(_Reply, frozen=True):
 
     name: str
     exposure: Exposure
-    oversized_nodes: dict[str, int]  # by the limit that they are over
+    oversized_nodes: dict[str, int]  # the number of our nodes that exceed each limit
 
 
 class CheckReport(_Reply, frozen=True):

@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> Report:
     It logs to standard error. SIGHUP reloads it, and SIGTERM or Ctrl-C stops it cleanly.
     """
     with without_collection():
-        from pplpd.daemon.run import run
+        from pplpd.daemon.lifecycle import run
 
     run(given_config(arguments))
     return Report()

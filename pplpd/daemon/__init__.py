@@ -1,1 +1,1 @@
-"""Wiring, the Unix socket, signals, systemd and metrics."""
+"""The daemon's process: its wiring, reloads, the socket's server, logs, metrics and systemd."""

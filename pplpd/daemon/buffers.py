@@ -1,4 +1,4 @@
-"""What callers have begun to send over the Unix socket, and the limit on its sum."""
+"""Buffers for the lines and lists that callers have begun to send, and limits on their memory."""
 
 import sys
 from collections import Counter
@@ -8,11 +8,11 @@ import trio
 
 from pplpd.api import rpc
 from pplpd.model.errors import InputError, PplpdError
-from pplpd.model.text import size
+from pplpd.model.text import counted, size
 
 MAX_UNFINISHED_LINES = 64 * 2**20
 MAX_UNUSED_PARTS = 256 * 2**20
-# A line of up to this is not counted, so a small call is never dropped.
+# A line of up to this length is not counted, so a small call is never dropped.
 SMALL_LINE = 2**16
 IDLE_SECONDS = 3600
 
@@ -22,15 +22,16 @@ Drop = Callable[[], None]
 
 
 class BufferLimit:
-    """A limit on the bytes of many buffers. The user who holds the most pays for any excess."""
+    """A limit on the total size of many buffers. Past it, the user who holds the most loses one."""
 
     def __init__(self, most: int) -> None:
         self.most = most
-        self._held: dict[Drop, tuple[int, int]] = {}  # uid and bytes, the longest unchanged first
+        # Each buffer has its uid and size here. The one that has been idle longest is first.
+        self._held: dict[Drop, tuple[int, int]] = {}
         self._by_user = Counter[int]()
 
     def hold(self, drop: Drop, uid: int, count: int) -> None:
-        """A buffer now has `count` bytes. Its `drop` is called if it must go, perhaps at once."""
+        """Record that a buffer has `count` bytes. `drop` evicts it, and may be called at once."""
         self.release(drop)
         self._held[drop] = uid, count
         self._by_user[uid] += count
@@ -54,9 +55,9 @@ class LineReader:
         self._buffer = bytearray()
 
     async def read(self) -> bytes:
-        """The next line; or what there is, at the end of the stream or past the limit.
+        """Read the next line, or what has come when the stream ends or the line is too long.
 
-        Raises PplpdError if the line was dropped to make room.
+        Raise PplpdError if the line was dropped to make room.
         """
         buffer, searched = self._buffer, 0
         with trio.fail_after(IDLE_SECONDS), trio.CancelScope() as scope:
@@ -99,7 +100,7 @@ class ListParts:
         self._limit.hold(self._drop, self._uid, self._bytes)
 
     def move_into(self, params: rpc.RankingParams) -> None:
-        """Put them before the ids that the call itself has."""
+        """Put the ids that were sent ahead before those that the call itself has."""
         try:
             if params.parts:
                 self._expect(params.parts)
@@ -125,12 +126,13 @@ class ListParts:
             raise InputError(f"there are more than {_MOST_IDS[name]:,} {name}; split them")
 
     def _expect(self, count: int) -> None:
-        """Or a new connection could give a job half of its list."""
+        """Check the number of parts, so that a reconnection cannot queue a truncated list."""
         if self._was_dropped:
             raise PplpdError(_dropped("lists", self._limit))
         if count != self._count:
             raise InputError(
-                f"this connection has sent {self._count:,} part(s), not {count:,}; start again"
+                f"this connection has sent {counted(self._count, 'part')}, not {count:,}; "
+                "start again from part 0"
             )
 
 

@@ -1,4 +1,4 @@
-"""Whether the files that limit what peers learn still say what the daemon runs on.
+"""Noticing that the peer files or the protected list have changed since they were loaded.
 
 An operator who removes a peer, or lists an opt-out, may forget to reload.
 """
@@ -21,7 +21,7 @@ _UNTIL = "until `pplpd reload`"
 def changed_files(
     path: Path, config: Config, trust_store: TrustStore, loaded: LoadedGraph
 ) -> list[str]:
-    """Warnings. It reads the disk, and so belongs on a thread."""
+    """Warn of each change that awaits a reload. This reads files, so call it on a thread."""
     warnings = []
     for compare in (_protection(path, config, loaded), _peers(config, trust_store)):
         try:

@@ -1,4 +1,4 @@
-"""A dry run of the start, through the same code, that writes nothing."""
+"""The command `check`: a dry run of the start, which uses the same code but writes nothing."""
 
 import os
 import pwd
@@ -41,7 +41,7 @@ def check(
     graph_in_use: Callable[[], GraphSummary | None],
     protected_in_use: Callable[[], list[str] | None],
 ) -> CheckReport:
-    """Raises what `run` would raise or, if a daemon is running, what `reload` would."""
+    """Raise the error that `run` would or, if a daemon is running, the one that `reload` would."""
     config = load_config(path)
     trust_store = TrustStore(config)
     check_arithmetic()
@@ -86,7 +86,7 @@ def _check_size(config: Config, graph: GraphSummary, running: bool) -> list[str]
 
 
 async def _check_state_and_ports(config: Config, warnings: list[str]) -> bool:
-    """Whether a daemon is running here. If so, it rightly holds the ports and the state."""
+    """Tell whether a daemon is running here. If none is, check the state folder and the ports."""
     check_library()
     if config.state.exists():
         try:
@@ -106,7 +106,11 @@ async def _check_state_and_ports(config: Config, warnings: list[str]) -> bool:
 
 
 def check_sandbox(path: Path, config: Config) -> list[str]:
-    """What works for root and would fail in the unit: an error, or if it may differ, warnings."""
+    """Find the settings that work for root, but would fail in the sandbox of our systemd unit.
+
+    Raise the first as an error if systemd runs the unit unchanged. Otherwise the sandbox may
+    differ, so return them as warnings.
+    """
     problems = list(_sandbox_problems(path, config)) if unit.runs_on(config.socket) else []
     if problems and _SYSTEMD_IS_RUNNING.exists() and not _DROP_INS.exists():
         raise InputError(problems[0])
@@ -135,13 +139,13 @@ def _sandbox_problems(path: Path, config: Config) -> Iterator[str]:
 
 
 def _hiding(file: Path) -> Path | None:
-    """A symbolic link is of no use if either of its ends is hidden."""
+    """Find the hidden folder, if any, that holds a file or the target of its symbolic link."""
     ends = (file, file.resolve())
     return next((folder for folder in _HIDDEN for end in ends if end.is_relative_to(folder)), None)
 
 
 def _service_can_read(file: Path) -> bool:
-    """The kernel is asked, as that user, so that ACLs count. True if we cannot ask."""
+    """Test the file as the service's user, so that ACLs count. Return True if we cannot."""
     with suppress(KeyError, OSError):
         user = pwd.getpwnam(unit.USER)
         groups = os.getgrouplist(user.pw_name, user.pw_gid)

@@ -1,4 +1,4 @@
-"""`erase`: removing ids from all that the daemon has saved, and saying what it cannot reach."""
+"""The method `erase`, which removes ids from our stores, and lists what it cannot reach."""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,7 +20,7 @@ log = structlog.get_logger()
 async def erase(
     given: Sequence[str], reloader: Reloader, ledger: Ledger, queue: JobQueue, caller: Caller
 ) -> EraseReport:
-    """It is safe to repeat, such as after a failure half way."""
+    """Erase ids from the jobs, the charges and the audit. A failed call can be repeated."""
     spellings = {}
     for index, text in enumerate(given):
         try:
@@ -29,7 +29,8 @@ async def erase(
             raise BadPairError(f"id {index + 1}: {error}; nothing was erased", index) from None
     ids = sorted({name for names in spellings.values() for name in names})
     pairs = await queue.erase(ids)
-    # The charges come first: from then on, a query that names a charged id is saved without it.
+    # The charges precede the audit: from now on, a query that names a charged id is saved without
+    # it.
     charges = await ledger.hash_ids(ids)
     entries = await ledger.audit.erase(ids)
     not_wiped = [await store.scrub(at_once=True) for store in (ledger, queue.store)]

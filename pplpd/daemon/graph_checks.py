@@ -29,19 +29,19 @@ _REMEDY = (
 
 class _Sizes(msgspec.Struct):
     version: int
-    in_use: int = 0  # links
-    whole: int = 0  # before the loss that is still warned of, if there is one
+    in_use: int = 0  # the links of the graph in use
+    whole: int = 0  # the links before a loss that we still warn of; otherwise the same as `in_use`
 
 
 class Shrinkage:
-    """The links that the graph has lost, until they are back or an operator accepts the loss."""
+    """Remembers that the graph has lost links, until they return or the loss is accepted."""
 
     def __init__(self, state: Path) -> None:
         self._path = state / "graph-size.json"
         self._sizes = _Sizes(_FORMAT_VERSION)
 
     def recall(self) -> None:
-        """Go on from where the last daemon on this state folder left off."""
+        """Read the sizes that the last daemon saved in this state folder."""
         try:
             sizes = msgspec.json.decode(self._path.read_bytes(), type=_Sizes)
         except FileNotFoundError:
@@ -58,17 +58,17 @@ class Shrinkage:
         self._sizes = sizes
 
     def check(self, graph: GraphSummary, settings: GraphSettings) -> None:
-        """Before a reload."""
+        """Refuse a reload that would lose more links than `max_shrink` allows."""
         if loss := self._excessive_loss(graph, settings):
             raise InputError(f"this reload would lose {loss}. {_REMEDY}")
 
     def out_of_service(self, graph: GraphSummary, settings: GraphSettings) -> str | None:
-        """Why a start must not answer from this graph, if that is so."""
+        """Return the reason why a starting daemon must not answer from this graph, if any."""
         loss = self._excessive_loss(graph, settings)
         return loss and f"the daemon answers nothing, as its graph has lost {loss}. {_REMEDY}"
 
     async def record(self, graph: GraphSummary, *, accepted: bool) -> None:
-        """Of a graph that is now in use."""
+        """Save the size of a graph that is now in use. `accepted` ends any warning of a loss."""
         links, before = _links_in_file(graph), self._sizes
         whole = before.whole if self.warning_for(graph) and not accepted else links
         self._sizes = _Sizes(_FORMAT_VERSION, links, whole)
@@ -109,7 +109,7 @@ def shrink_advice(settings: GraphSettings) -> list[str]:
 
 
 def _links_in_file(graph: GraphSummary) -> int:
-    """Those of protected nodes count too, so that an opt-out is never taken for a loss."""
+    """Count the links, with those of protected nodes, so that no opt-out looks like a loss."""
     return int(graph["edges"] + graph.get("protected_edges", 0))
 
 
@@ -124,14 +124,15 @@ def _describe(before: int, after: int) -> str:
 def compare_protected(
     now: ProtectedIds, before: Collection[str] | None, settings: GraphSettings
 ) -> tuple[ProtectedReport | None, list[str]]:
-    """The report and its warnings. `before` is None if no daemon has said what it protects.
+    """Report how the protected list has changed, and warn of likely mistakes.
 
-    An old id may well have left the graph file too, but a new one that matches nothing is suspect.
+    `before` is None if no daemon has said what it protects. An old id that matches no node may
+    simply have left the graph file, so only a new one is suspect.
     """
     new = now.listed.difference(before or ())
     gone = len(before or ()) - (len(now.listed) - len(new))
     warnings = []
-    if gone:  # as when the list was overwritten, or two of its lines were joined
+    if gone:  # The list may have been overwritten, or two of its lines joined.
         warnings.append(
             f"{counted(gone, 'id')} {'is' if gone == 1 else 'are'} no longer on the protected "
             "list, and so not protected; unless that is meant, restore the list"

@@ -1,4 +1,4 @@
-"""Checking with a peer that both sides write ids alike, and what to say of the outcome."""
+"""Checking that a peer writes ids as we do, and warning if the two sides share almost none."""
 
 from contextlib import suppress
 
@@ -13,7 +13,7 @@ from pplpd.model.errors import StorageError
 from pplpd.model.text import timestamp
 
 _NEAR_ZERO = 0.05
-STATUS_READ_SECONDS = 2  # `status` must answer while the database is away
+STATUS_READ_SECONDS = 2  # `status` must answer even while the database is away.
 
 _CAUSES = (
     "the ids are written differently: case, leading zeros, `103` and `103.0`, quote marks, or "
@@ -26,7 +26,7 @@ _CAUSES = (
 
 
 class IdChecks:
-    """Runs id checks, and keeps each peer's last one, so that no query waits for the database."""
+    """Runs id checks. It caches each peer's last one, so that no query waits for the database."""
 
     def __init__(self, store: JobStore, asker: Asker, server: Server) -> None:
         self._store, self._asker, self._server = store, asker, server
@@ -43,7 +43,7 @@ class IdChecks:
         self._last = await self._store.id_checks()
 
     async def refresh(self) -> None:
-        """Another replica may have run a check. If the database is away, we keep what we have."""
+        """Reload the checks, since another replica may have run one. In an outage, keep ours."""
         with trio.move_on_after(STATUS_READ_SECONDS), suppress(StorageError):
             await self.load()
 
@@ -62,7 +62,7 @@ class IdChecks:
         return warnings
 
     def _prefix_warnings(self, peer: str) -> list[str]:
-        """By what either side said in the greeting of a connection."""
+        """Warn if the greeting of a connection showed that we and the peer share no id prefix."""
         terms, inbound = self._asker.connections.terms(peer), self._server.connections_of(peer)
         differ = (terms and terms.prefixes_differ) or any(each.prefixes_differ for each in inbound)
         warning = (

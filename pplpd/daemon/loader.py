@@ -1,7 +1,7 @@
 """Reading the graph in a child process.
 
-The daemon's event loop never waits for the reader, a shutdown can kill it, and its libraries and
-scratch memory leave with it.
+That way the event loop never waits for the reader, a shutdown can kill it, and its libraries and
+scratch memory are freed when it exits.
 """
 
 import hashlib
@@ -34,7 +34,7 @@ class LoadedGraph(NamedTuple):
 
 
 def fingerprint(path: Path) -> object:
-    """Equal as long as a file has the same content, even if it is written anew."""
+    """Return a value that changes with a file's content, but not if the same is written again."""
     if path.is_file():
         with suppress(OSError), path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").digest()
@@ -57,7 +57,7 @@ async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -
         raise PplpdError(f"cannot start the graph reader: {cause(error)}") from None
     try:
         graph, report = await trio.to_thread.run_sync(
-            _converse, child, settings, progress, abandon_on_cancel=True
+            _read_in_child, child, settings, progress, abandon_on_cancel=True
         )
     finally:
         child.kill()
@@ -78,7 +78,7 @@ def _start_child() -> "subprocess.Popen[bytes]":
     )
 
 
-def _converse(
+def _read_in_child(
     child: "subprocess.Popen[bytes]", settings: GraphSettings, progress: Callable[[int], None]
 ) -> tuple[Graph, GraphReport]:
     assert child.stdin and child.stdout

@@ -1,4 +1,8 @@
-"""The child process of `loader`: settings in; row counts out, then a graph or an error."""
+"""The child process of `loader`.
+
+It reads the graph's settings from standard input. It writes counts of the rows so far, and then a
+graph or an error. Every message is pickled.
+"""
 
 import pickle
 import sys
@@ -16,9 +20,9 @@ def _send(message: object) -> None:
 
 
 if __name__ == "__main__":
-    with suppress(OSError):  # if memory runs out, the kernel is to kill us and not the daemon
+    with suppress(OSError):  # If memory runs out, the kernel should kill us, not the daemon.
         Path("/proc/self/oom_score_adj").write_text("1000")
-    forbid_dumps()  # second, as it gives that file to root
+    forbid_dumps()  # This comes second, because it makes root the owner of that file.
     with without_collection():
         keep_pandas_out()
         from pplpd.readers.graphs import read_graph

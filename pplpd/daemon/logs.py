@@ -1,4 +1,4 @@
-"""One line for each event: JSON for machines, and plain text for terminals and the journal."""
+"""The log, with one line for each event: JSON for machines, and text for terminals and journald."""
 
 import json
 import os
@@ -43,7 +43,7 @@ def configure_logging(style: str) -> None:
 
 
 def log_query(event: QueryEvent) -> None:
-    if event.outcome != "slowed":  # the guard sums those up, since a peer can send any number
+    if event.outcome != "slowed":  # The guard sums those up, since a peer can cause any number.
         log.info(
             f"query.{event.role}",
             peer=event.peer,
@@ -70,7 +70,7 @@ def _word(value: object) -> str:
 
 
 def _describe_exception() -> str:
-    """Its type and where it arose. Its message stays out, as it could quote a key or an id."""
+    """Give the current exception's type and origin. Its message could quote a key or an id."""
     error = sys.exception()
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[-1]

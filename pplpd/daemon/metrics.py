@@ -53,7 +53,7 @@ class Metrics:
             self._latency.labels(event.role, event.peer, event.mode).observe(event.seconds)
 
     async def handle(self, stream: trio.SocketStream) -> None:
-        """Just enough HTTP for one GET."""
+        """Serve one GET request, with just enough of HTTP."""
         if self._scrapes >= _MAX_SCRAPES:
             return
         self._scrapes += 1
@@ -99,7 +99,7 @@ def _state(reports: Reports) -> Iterable[Metric]:
     for name, meaning, value in (
         ("graph_nodes", "Nodes in the graph.", snapshot.graph.nodes),
         ("graph_edges", "Links in the graph.", snapshot.graph.edges),
-        ("graph_shrunk", "1 if it has lost too many of them.", bool(shrunk)),
+        ("graph_shrunk", "1 if the graph has lost too many links.", bool(shrunk)),
         ("masks_ready_ratio", "Share of nodes that have a mask.", masks.ready),
         ("masks_bytes", "Memory in the mask pool.", masks.memory),
         ("queue_pairs", "Pairs that jobs have yet to ask.", queue.pairs_left),
@@ -110,32 +110,32 @@ def _state(reports: Reports) -> Iterable[Metric]:
     yield CounterMetricFamily("pplpd_mask_hits", "Masks that were ready.", masks.hits)
     yield CounterMetricFamily("pplpd_mask_misses", "Masks made on the spot.", masks.misses)
     overruns = reports.asker.index_reader.overruns
-    yield CounterMetricFamily("pplpd_index_overruns", "Readings that outran their time.", overruns)
+    yield CounterMetricFamily("pplpd_index_overruns", "Reads of an index that overran.", overruns)
 
     registry, peers = reports.registry, snapshot.trust_store.peers.values()
     alive = len(registry.replicas) if registry else 1
     yield GaugeMetricFamily("pplpd_replicas", "Replicas that are alive.", alive)
     differing = {(a,): len(registry.differing(a)) if registry else 0 for a in ("graph", "policy")}
-    yield _gauges("replicas_differing", "Those that differ from this one.", ["aspect"], differing)
+    yield _gauges("replicas_differing", "Replicas unlike this one.", ["aspect"], differing)
     jobs = {(state,): getattr(queue, state) for state in ("queued", "running", "waiting")}
     yield _gauges("jobs", "Unfinished jobs.", ["state"], jobs)
     indexes = {(each.peer or "", str(each.blind_size or "")): each for each in reports.indexes}
     for name, meaning, values in (
-        ("ready", "1 if it is in use.", {k: i.state == "ready" for k, i in indexes.items()}),
-        ("bytes", "Its size.", {k: i.bytes or 0 for k, i in indexes.items()}),
+        ("ready", "1 if the index is in use.", {k: i.state == "ready" for k, i in indexes.items()}),
+        ("bytes", "Size of the index.", {k: i.bytes or 0 for k, i in indexes.items()}),
     ):
         yield _gauges(f"index_{name}", meaning, ["peer", "blind_size"], values)
     expiry = {("own", reloader.config.name): snapshot.trust_store.own.certificate.expires}
     expiry |= {("peer", peer.name): peer.latest_pin.expires for peer in peers}
     name = "certificate_expiry_timestamp_seconds"
-    yield _gauges(name, "When it expires.", ["whose", "name"], expiry)
+    yield _gauges(name, "When the certificate expires.", ["whose", "name"], expiry)
     ends = {(peer.name,): peer.settings.answer.ends for peer in peers}
-    yield _gauges("policy_expiry_timestamp_seconds", "When answers to it stop.", ["peer"], ends)
+    yield _gauges("policy_expiry_timestamp_seconds", "When the policy expires.", ["peer"], ends)
 
 
 async def _budgets(reports: Reports) -> list[Metric]:
     left, allowed, labels = {}, {}, ["peer", "limit"]
-    # `pplpd_ledger_failed` must get through.
+    # The scrape must succeed even if the ledger fails, in order to report that.
     with trio.move_on_after(_BUDGET_SECONDS), suppress(PplpdError):
         for peer in reports.reloader.snapshot().trust_store.peers.values():
             budget = await reports.budget(peer.name)
@@ -143,8 +143,8 @@ async def _budgets(reports: Reports) -> list[Metric]:
                 if (use := getattr(budget, key)).limit is not None:
                     left[peer.name, key], allowed[peer.name, key] = use.left, use.limit
     return [
-        _gauges("budget_left", "What the peer has left.", labels, left),
-        _gauges("budget_limit", "What the policy allows.", labels, allowed),
+        _gauges("budget_left", "Budget that the peer has left.", labels, left),
+        _gauges("budget_limit", "Budget that the policy allows.", labels, allowed),
     ]
 
 

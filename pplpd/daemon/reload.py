@@ -49,7 +49,7 @@ class Reloader:
         self.config = config
         self.loaded: LoadedGraph
         self.loaded_at = time.time()
-        self.error: str | None = None  # of the last reload
+        self.error: str | None = None  # why the last reload failed
         self.shrinkage = Shrinkage(config.state)
         self.after_reload: list[Callable[[], None]] = []
         self.indexes = OwnIndexes(workers, nursery)
@@ -78,7 +78,7 @@ class Reloader:
         self._log_file_warnings()
 
     async def reload(self, *, accept_shrink: bool = False) -> ReloadReport:
-        """Take up the files as they now are. If anything is wrong with them, nothing changes."""
+        """Load the files as they are now. If anything is wrong with them, nothing changes."""
         async with self._reloading:
             self._notifier.reloading()
             try:
@@ -124,13 +124,13 @@ class Reloader:
         return f"Serving {graph.nodes:,} nodes and {graph.edges:,} links; peers: {peers}{failure}"
 
     def file_warnings(self) -> list[str]:
-        """What is probably wrong in the graph and the peers' files that are in use."""
+        """List what is probably wrong with the graph and the peer files that are in use."""
         shrunk = filter(None, [self.snapshot().out_of_service, self.shrinkage.warning])
         outrun = self.indexes.warnings()
         return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings(), *outrun]
 
     async def changed_files(self) -> list[str]:
-        """Warnings for the changes that await a reload."""
+        """Return a warning for each change that awaits a reload."""
         in_use = self._path, self.config, self.snapshot().trust_store, self.loaded
         with trio.move_on_after(_DISK_SECONDS):
             return await trio.to_thread.run_sync(changed_files, *in_use, abandon_on_cancel=True)
@@ -155,7 +155,10 @@ class Reloader:
         return config, TrustStore(config)
 
     async def _reload_graph(self, config: Config) -> LoadedGraph:
-        """Keep the old arrays if a new export has the same links, and so keep their index too."""
+        """Read the graph if its files have changed. If the links have not, keep the old arrays.
+
+        The masks and the indexes belong to those arrays, and so are kept too.
+        """
         if source_of(config.graph) == self.loaded.source:
             return self.loaded
         old, loaded = self.loaded.graph, await self._load_graph(config)
@@ -187,7 +190,7 @@ class Reloader:
         loaded: LoadedGraph,
         out_of_service: str | None = None,
     ) -> None:
-        """With no await in here, no query sees half of a change."""
+        """Swap in a new snapshot. This never awaits, so no query sees half of a change."""
         ids, graph = IdScheme.of(config.graph), loaded.graph
         plan = PoolPlan.of(config.masks.memory, (p.settings for p in trust_store.peers.values()))
         masks = self._snapshot and self._snapshot.masks

@@ -1,4 +1,4 @@
-"""What only one daemon may hold: the state folder with its stores, and the socket file."""
+"""The state folder with its stores, and the socket file. Only one daemon may hold each."""
 
 import os
 import socket
@@ -13,7 +13,7 @@ import trio
 from pplpd.api.rpc import socket_address
 from pplpd.core.answering.ledger.backends import check_ledger, open_ledger
 from pplpd.core.answering.ledger.ledger import Ledger
-from pplpd.daemon.replicas.membership import ReplicaRegistry
+from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.daemon.replicas.state_folder import Imported, StateFolder, import_state
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import SCHEMA
@@ -51,7 +51,7 @@ def lock_state(folder: Path, remedy: str = "stop it, or change `state`") -> Iter
 
 
 def check_socket_is_free(path: Path) -> None:
-    """A socket file that nobody listens on is free: a crash left it."""
+    """Refuse a path that is in use. A socket with no listener was left by a crash, and is free."""
     if not os.path.lexists(path):
         return
     if not path.is_socket():
@@ -70,7 +70,7 @@ def listen_on_socket(path: Path) -> Iterator[trio.SocketListener]:
             path.unlink(missing_ok=True)
             with socket_address(path) as address:
                 listening.bind(address)
-            path.chmod(0o660)  # nobody can connect before `listen`
+            path.chmod(0o660)  # Nobody can connect before `listen`.
             listening.listen(1024)
         except OSError as error:
             raise PplpdError(
@@ -83,7 +83,7 @@ def listen_on_socket(path: Path) -> Iterator[trio.SocketListener]:
 
 
 class Stores(NamedTuple):
-    """The ledger and the jobs: in the state folder, or in a PostgreSQL server."""
+    """The ledger and the jobs, which are either in the state folder or in PostgreSQL."""
 
     ledger: Ledger
     jobs: JobStore
@@ -106,7 +106,7 @@ async def open_stores(config: Config) -> AsyncIterator[Stores]:
 
 
 def check_files(config: Config) -> None:
-    """For the holder of the state folder's lock."""
+    """Check the databases in the state folder. The caller must hold the folder's lock."""
     folder = StateFolder(config.state)
     check_ledger(folder.ledger)
     if folder.jobs.exists():
@@ -114,7 +114,7 @@ def check_files(config: Config) -> None:
 
 
 async def check_database(config: Config) -> list[str]:
-    """Returns the warnings."""
+    """Raise what would keep the daemon from using `database`, and return any warnings."""
     folder = StateFolder(config.state)
     if config.database is None:
         folder.refuse_if_joined(_NO_DATABASE)

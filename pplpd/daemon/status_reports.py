@@ -1,4 +1,4 @@
-"""What `status`, `budget` and `audit` show."""
+"""The replies of the methods `status`, `budget`, `audit` and `audit_summary`."""
 
 import os
 import time
@@ -19,7 +19,7 @@ from pplpd.core.network.trust_store import Peer
 from pplpd.core.policy import LONGEST_WINDOW, Policy
 from pplpd.daemon.id_checks import STATUS_READ_SECONDS, IdChecks
 from pplpd.daemon.reload import Reloader
-from pplpd.daemon.replicas.membership import ReplicaRegistry
+from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import InputError, StorageError
 from pplpd.model.results import IndexStatus
@@ -103,9 +103,9 @@ class Reports:
         )
 
     async def _policy_for(self, peer: str) -> Policy | None:
-        """None for a peer that was removed, and an error for a name that we have never had."""
+        """Return a peer's policy, or None if it was removed. Refuse a name that we never had."""
         trust_store = self.reloader.snapshot().trust_store
-        may_be_removed = peer not in trust_store.peers and "\0" not in peer  # no SQL takes a NUL
+        may_be_removed = peer not in trust_store.peers and "\0" not in peer  # SQL takes no NUL.
         if may_be_removed and await self.guard.ledger.knows(peer):
             return None
         return trust_store.peer(peer).settings.answer

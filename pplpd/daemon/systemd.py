@@ -1,4 +1,4 @@
-"""The notify protocol of systemd. Without NOTIFY_SOCKET, all of it does nothing."""
+"""The notify protocol of systemd. Nothing is sent unless NOTIFY_SOCKET is set."""
 
 import os
 import socket
@@ -20,7 +20,7 @@ class Notifier:
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
-        # Opened once, so that the watchdog is fed even when descriptors run out.
+        # The socket is opened once, so that the watchdog is fed even if descriptors run out.
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         # The latest unsent message of each kind, oldest first.
         self._unsent: dict[str, bytes] = {}
@@ -30,13 +30,10 @@ class Notifier:
         self._socket.close()
 
     def ready(self, status: str) -> None:
-        self._send("READY=1", _status_line(status))
-
-    def status(self, status: str) -> None:
-        self._send(_status_line(status))
+        self._send("READY=1", f"STATUS={printable(status)[:_LONGEST_STATUS]}")
 
     def loading(self, rows: int) -> None:
-        """Progress earns more time to start."""
+        """Report progress in loading, and ask for more time to start."""
         self._send(f"STATUS=Loading the graph: {rows:,} rows", "EXTEND_TIMEOUT_USEC=120000000")
 
     def reloading(self) -> None:
@@ -46,7 +43,7 @@ class Notifier:
         self._send("STOPPING=1", "STATUS=Finishing the queries in flight")
 
     async def feed_watchdog(self) -> None:
-        """From the event loop itself, so that a stuck loop is noticed."""
+        """Feed the watchdog from the event loop itself, so that systemd notices a stuck loop."""
         interval, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
         if interval.isdecimal() and int(interval) and os.environ.get("WATCHDOG_PID", pid) == pid:
             while True:
@@ -54,7 +51,7 @@ class Notifier:
                 await trio.sleep(int(interval) / 3e6)
 
     async def resend_forever(self) -> None:
-        """The manager's queue fills while it is busy, and a lost READY would fail the start."""
+        """Send again what did not fit systemd's queue, since a lost READY would fail the start."""
         while True:
             await self._queue_was_full.wait()
             await trio.sleep(_RETRY_SECONDS)
@@ -75,9 +72,5 @@ class Notifier:
                 self._queue_was_full.set()
                 return
             except OSError:
-                pass  # nobody listens there
+                pass  # Nobody listens at that address.
             del self._unsent[kind]
-
-
-def _status_line(status: str) -> str:
-    return f"STATUS={printable(status)[:_LONGEST_STATUS]}"

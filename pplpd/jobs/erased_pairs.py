@@ -17,27 +17,31 @@ ERASED = "an id of this pair was erased"
 
 
 class ErasedIds:
-    """The ids that have been erased since some pairs were taken in hand, to store or to ask."""
+    """The ids that have been erased since some pairs were read into memory, to store or to ask."""
 
     def __init__(self, ids: Iterable[str]) -> None:
         self.ids = set(ids)
 
     def __contains__(self, name: object) -> bool:
-        return not name or name in self.ids  # '' is what the store has for one
+        return not name or name in self.ids  # The store has '' in place of an erased id.
 
     def blank(self, name: str) -> str:
         return "" if name in self.ids else name
 
 
 def erased_result(pair: StoredPair, old: Result) -> Result:
-    """In `blind`, `retry` must send as many queries as it would have, so a gap stays one."""
+    """Make the failure that replaces the result of an erased pair.
+
+    It is final only if `retry` would have skipped the old result. In `blind`, `retry` must send as
+    many queries as it would have without the erasure.
+    """
     return Result(pair.x, pair.y, "failed", old.mode, reason=ERASED, final=old.is_settled or None)
 
 
 def erase_pairs(
     db: Connection, part: int, bounds: tuple[int, int], ids: Collection[str]
 ) -> Counter[str]:
-    """Among some positions of a locked part. Returns how many pairs named each id."""
+    """Blank the ids within `bounds` of a locked part, and count the pairs that named each."""
     query = f"""SELECT position, x, y, result FROM pairs
                 WHERE job = ? AND position >= ? AND position < ? AND {naming(ids)}"""
     found, changes, rows = Counter[str](), Counter[str](), []
@@ -67,7 +71,7 @@ def erase_nodes(db: Connection, part: int, ids: Collection[str]) -> None:
 def without_erased(
     db: Connection, part: int, results: Sequence[tuple[int, Result]]
 ) -> list[tuple[int, Result]]:
-    """For results about to be saved, whose pairs may have been erased while they were asked."""
+    """Replace the results of pairs that were erased while they were being asked."""
     positions = [position for position, _ in results]
     query = """SELECT position, x, y FROM pairs
                WHERE job = ? AND position >= ? AND position <= ? AND (x = '' OR y = '')"""

@@ -1,4 +1,4 @@
-"""Reading and writing jobs, their pairs and their results."""
+"""Reading and writing jobs, their pairs and their results, in SQLite or PostgreSQL."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
@@ -59,7 +59,7 @@ class JobStore:
         return caller.is_operator or getattr(caller, self._owner) == getattr(job, self._owner)
 
     async def create(self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose) -> int:
-        """A hidden job, to which pairs are added before it is published."""
+        """Create a job, which stays hidden while its pairs are added, and return its number."""
         table = """jobs (peer, mode, scores, cover, linked, kind, top, nodes, uid, "user",
                          submitted, part_of)"""
 
@@ -90,10 +90,10 @@ class JobStore:
             return bool(parts)
 
         if not await self._database.write_transaction(work):
-            raise _given_up(job)
+            raise _upload_was_dropped(job)
 
     async def publish(self, job: int, pairs: int) -> list[StoredJob]:
-        """After an UncertainCommitError, calling it again settles the matter."""
+        """Open a hidden job, and return its parts. After an UncertainCommitError, call it again."""
 
         def work(db: Connection) -> list[StoredJob]:
             if _touch_upload(db, job):
@@ -103,10 +103,10 @@ class JobStore:
 
         if published := await self._database.write_transaction(work):
             return published
-        raise _given_up(job)
+        raise _upload_was_dropped(job)
 
     async def abandoned(self, silence: float) -> list[int]:
-        """Jobs that were half deleted, and uploads that have been silent for so many seconds."""
+        """List the half-deleted jobs, and the uploads that have been idle for `silence` seconds."""
 
         def work(db: Connection) -> list[int]:
             query = """SELECT id FROM jobs WHERE part_of IS NULL
@@ -126,7 +126,7 @@ class JobStore:
         return await self._database.read_records(StoredJob, query, state)
 
     async def listing(self, caller: Caller) -> list[StoredJob]:
-        """The parts of the jobs that the caller may see: all unfinished, and the latest others."""
+        """List the parts of the caller's jobs: all unfinished jobs, and the latest of the rest."""
         allowed, number = f'(?1 OR "{self._owner}" = ?2)', "coalesce(part_of, id)"
         return await self._database.read_records(
             StoredJob,
@@ -144,11 +144,11 @@ class JobStore:
         return await self._pairs(job, start, "TRUE")
 
     async def answered(self, job: int, start: int, stop: int) -> list[StoredPair]:
-        """A page of the pairs that have a result, from those before `stop`."""
+        """Read a page of the pairs that have a result, from `start` up to `stop`."""
         return await self._pairs(job, start, "position < ? AND result IS NOT NULL", stop)
 
     async def results_at(self, part: int, positions: Sequence[int]) -> dict[int, bytes]:
-        """Of those pairs that have one."""
+        """Read the results at these positions, leaving out the pairs that have none."""
         results: dict[int, bytes] = {}
         for start in range(0, len(positions), PAGE):
             some = positions[start : start + PAGE]
@@ -163,11 +163,11 @@ class JobStore:
         return await self._database.read_records(StoredNode, query, job, start, count)
 
     async def take(self, job: int, start: int, in_progress: Collection[int]) -> list[StoredPair]:
-        """The next unanswered pairs that are ours to ask. We also keep those `in_progress`."""
+        """Take the next unanswered pairs to ask. A replica keeps its leases on `in_progress`."""
         return await self._pairs(job, start, "result IS NULL")
 
     async def release(self, job: int) -> None:
-        """Leave all that we took to the other replicas, of which a lone daemon has none."""
+        """Leave the pairs that we took to other replicas. A lone daemon has nothing to do."""
 
     async def _pairs(self, job: int, start: int, condition: str, *values: int) -> list[StoredPair]:
         return await self._database.read_records(
@@ -182,7 +182,10 @@ class JobStore:
     async def save(
         self, job: int, results: Sequence[tuple[int, Result]], reason: str | None = None
     ) -> StoredJob | None:
-        """A pair keeps its first result, and the job ends in the same commit as its last."""
+        """Save results, and return the updated part.
+
+        A pair keeps its first result. The part ends in the same commit as its last pair.
+        """
 
         def work(db: Connection) -> StoredJob | None:
             db.leave_room()
@@ -212,9 +215,11 @@ class JobStore:
         """Drop the refusals and failures that are not final, to have their pairs asked again."""
         left, start = part.refused + part.failed, 0
         while left > 0 and (page := await self.page(part.id, start)):
-            left -= await self._database.write_transaction(partial(_drop_gaps, part.id, page))
+            left -= await self._database.write_transaction(
+                partial(_clear_retryable_results, part.id, page)
+            )
             start = page[-1].position + 1
-        await self._database.write_transaction(partial(_drop_gaps, part.id, []))
+        await self._database.write_transaction(partial(_clear_retryable_results, part.id, []))
 
     async def degree(self, job: int, node: str) -> int | None:
         query = "SELECT degree FROM degrees WHERE job = ? AND node = ?"
@@ -222,7 +227,7 @@ class JobStore:
         return int(rows[0][0]) if rows else None
 
     async def save_degree(self, job: int, node: str, degree: int) -> None:
-        """Unless another replica has just deleted the job."""
+        """Save a node's joint degree, unless another replica has just deleted the job."""
         await self._write_locked(
             """INSERT INTO degrees SELECT id, ?2, ?3 FROM jobs WHERE id = ?1 AND state != 'deleted'
                ON CONFLICT (job, node) DO NOTHING""",
@@ -232,7 +237,7 @@ class JobStore:
         )
 
     async def save_id_check(self, peer: str, share: float, low: float, high: float) -> None:
-        """It replaces the peer's last one."""
+        """Save an id check, in place of the peer's last one."""
         statement = """INSERT INTO id_checks VALUES (?1,?2,?3,?4,?5)
             ON CONFLICT (peer) DO UPDATE SET time = ?2, share = ?3, low = ?4, high = ?5"""
         await self._database.write_transaction(
@@ -253,7 +258,7 @@ class JobStore:
         await self._write_parts(job, "state = 'cancelled'", "state = 'open'")
 
     async def delete(self, job: int) -> None:
-        """In slices, so that other jobs go on meanwhile, and a nearly full disk has room."""
+        """Delete a job in slices, so that other jobs go on, and a nearly full disk has room."""
         # The first part goes last, since `abandoned` finds the others by it.
         for part in reversed(await self._write_parts(job, "state = 'deleted'", "TRUE")):
             for table, key in (("pairs", "position"), ("degrees", "node"), ("nodes", "number")):
@@ -265,7 +270,7 @@ class JobStore:
             await self._write_locked("DELETE FROM jobs WHERE id = ?", part)
 
     async def erase(self, ids: Collection[str]) -> Counter[str]:
-        """Returns how many pairs named each id. A job for several peers has each pair as often."""
+        """Erase ids from all jobs, and count the pairs that named each, once for every peer."""
 
         def locked(part: int, work: Callable[[Connection], T], db: Connection) -> T:
             _lock_job(db, part)
@@ -273,7 +278,7 @@ class JobStore:
 
         found, write = Counter[str](), self._database.write_transaction
         for (part,) in await self._database.read("SELECT id FROM jobs ORDER BY id"):
-            # A write comes first, so that the reads see whatever was queued to be stored.
+            # A write comes first, so that the reads below see all that was waiting to be stored.
             await write(partial(locked, part, partial(erase_nodes, part=part, ids=ids)))
             async for bounds in number_slices(
                 self._database, "position", "pairs WHERE job = ?", part
@@ -308,7 +313,7 @@ class SharedJobStore(JobStore):
     two replicas do ask about a pair, it keeps the first result.
     """
 
-    _owner = "user"  # the same person may have another uid on each machine
+    _owner = "user"  # A person may have a different uid on each machine.
 
     def __init__(self, database: Database, replica: str) -> None:
         super().__init__(database)
@@ -321,7 +326,7 @@ class SharedJobStore(JobStore):
             now = db.now()
             [(others,)] = db.execute(_OTHERS_ASKING_THE_PEER, (job, self._replica, now)).fetchall()
             free = db.execute(_FIRST_FREE_PAIR, (job, start, self._replica, now)).fetchall()
-            # One connection more than the peer takes would end another's.
+            # The peer limits our connections, and one too many would end another replica's.
             if not free or others >= MAX_CONNECTIONS_PER_PEER:
                 return []
             first, block = free[0][0], free[0][0] // BLOCK
@@ -367,22 +372,25 @@ def _lock_parts(db: Connection, job: int) -> list[int]:
 
 
 def _touch_upload(db: Connection, job: int) -> list[int]:
-    """The job's parts, or none if it is no longer being uploaded."""
+    """Note that an upload is alive, and return its parts, or none if the upload has ended."""
     parts = _lock_parts(db, job)
     statement = f"UPDATE jobs SET submitted = ?2 WHERE {_PARTS} AND state = 'hidden'"
     return parts if db.execute(statement, (job, db.now())).rowcount else []
 
 
-def _drop_gaps(part: int, page: list[StoredPair], db: Connection) -> int:
-    """Returns how many results went. The part is open afterwards, if any pair lacks one."""
+def _clear_retryable_results(part: int, page: list[StoredPair], db: Connection) -> int:
+    """Clear the results that `retry` asks again, and count them.
+
+    The part is open afterwards if any pair lacks a result.
+    """
     _lock_job(db, part)
     statement = "UPDATE pairs SET result = NULL WHERE job = ? AND position = ? AND result = ?"
-    gaps: dict[str, list[Row]] = {"refused": [], "failed": []}
+    retryable: dict[str, list[Row]] = {"refused": [], "failed": []}
     for pair in page:
         if pair.result and not (result := decode_result(pair.result)).is_settled:
-            gaps[result.status].append((part, pair.position, pair.result))
+            retryable[result.status].append((part, pair.position, pair.result))
     refused, failed = (
-        db.executemany(statement, rows).rowcount if rows else 0 for rows in gaps.values()
+        db.executemany(statement, rows).rowcount if rows else 0 for rows in retryable.values()
     )
     db.execute(
         f"""UPDATE jobs SET state = 'open', reason = NULL,
@@ -393,5 +401,5 @@ def _drop_gaps(part: int, page: list[StoredPair], db: Connection) -> int:
     return refused + failed
 
 
-def _given_up(job: int) -> PplpdError:
+def _upload_was_dropped(job: int) -> PplpdError:
     return PplpdError(f"job {job} was dropped before all its pairs had come; submit it again")

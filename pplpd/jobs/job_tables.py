@@ -59,9 +59,9 @@ SCHEMA = Schema(
     ],
 )
 
-# Each has a column of its own. The rest of a job's results are `ok`.
+# The table `jobs` counts each of these statuses in a column. All other results are `ok`.
 COUNTED = ("linked_locally", "linked_at_peer", "refused", "failed")
-POSITION = "<i4"
+POSITION = "<i4"  # numpy's type for the position of a pair in its job
 
 decode_result = msgspec.json.Decoder(Result).decode
 
@@ -70,7 +70,7 @@ Kind = Literal["pairs", "nodes", "all", "evaluation"]
 
 
 class Origin(IntEnum):
-    """Who chose a pair's y. All but the given ones were taken from our graph."""
+    """How a pair was chosen. All but the `GIVEN` ones were taken from our graph."""
 
     GIVEN = 0
     SHORTLIST = 1
@@ -81,7 +81,8 @@ class Origin(IntEnum):
     TWO_HOPS = 5
 
 
-# Added to a pair's origin, if its x is one of many nodes and our graph lacked it from the start.
+# This is added to a pair's origin if its x is one of many nodes, and our graph lacked x when the
+# job was planned.
 UNKNOWN_X = 8
 
 
@@ -94,7 +95,7 @@ class Caller(NamedTuple):
 
 
 class Purpose(NamedTuple):
-    """What is to be made of a job's results."""
+    """What a job is for, which decides how its results are read."""
 
     kind: Kind = "pairs"
     top: int | None = None  # set for a recommendation
@@ -102,7 +103,7 @@ class Purpose(NamedTuple):
 
 
 class StoredJob(NamedTuple):
-    """One part of a job."""
+    """One part of a job: a row of `jobs`, for one peer."""
 
     id: int
     peer: str
@@ -113,7 +114,7 @@ class StoredJob(NamedTuple):
     uid: int
     user: str
     submitted: float
-    state: str  # hidden while it is uploaded; open, done or cancelled; deleted
+    state: str  # hidden (while it is uploaded), open, done, cancelled or deleted
     pairs: int
     done: int
     refused: int
@@ -166,6 +167,4 @@ class StoredNode(NamedTuple):
 
     number: int
     node: str
-    pairs: (
-        bytes  # the positions of its candidates' pairs, as POSITION, in the order that breaks ties
-    )
+    pairs: bytes  # its candidates' positions, each a POSITION, in the order that breaks ties

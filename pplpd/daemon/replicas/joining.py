@@ -1,4 +1,4 @@
-"""The ledger and the jobs that replicas share, and what a replica checks before it uses them."""
+"""Joining the database that replicas share, and the checks that come first. This needs psycopg."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -8,7 +8,7 @@ import trio
 
 from pplpd.core.answering.ledger.backends import SCHEMA as LEDGER_SCHEMA
 from pplpd.core.answering.ledger.backends import SharedLedger, check_ledger
-from pplpd.daemon.replicas.membership import ReplicaRegistry
+from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.daemon.replicas.state_folder import StateFolder, not_imported
 from pplpd.jobs.job_store import SharedJobStore
 from pplpd.jobs.job_tables import SCHEMA as JOBS_SCHEMA
@@ -28,7 +28,7 @@ _UNWAITED_STANDBYS = """SELECT count(*) FROM pg_stat_replication
 async def join(
     server: PostgresServer, name: str, folder: StateFolder
 ) -> AsyncIterator[tuple[SharedLedger, SharedJobStore, ReplicaRegistry]]:
-    """The jobs get connections of their own, so that no upload delays a charge."""
+    """Open the shared stores. The jobs have their own connections, so no upload delays a charge."""
     for warning in await rehearse(server, name, folder):
         log.warning("database.warning", detail=warning)
     async with open_postgres(server) as for_ledger, open_postgres(server) as for_jobs:
@@ -44,7 +44,7 @@ async def join(
 
 
 async def rehearse(server: PostgresServer, name: str, folder: StateFolder) -> list[str]:
-    """Raises what would keep a replica from joining, changes nothing, and returns the warnings."""
+    """Raise what would keep a replica from joining, and return any warnings. Change nothing."""
     async with open_postgres(server) as database:
         if is_new := await database.prepare(name, keep=False):
             await trio.to_thread.run_sync(folder.refuse_if_joined, f"{server} is empty")

@@ -40,7 +40,10 @@ _NOTE = "The ledger of this folder has moved to a database. Deleting this file a
 
 
 class StateFolder:
-    """Only the marker's presence counts, so it has no format."""
+    """The files of a state folder.
+
+    A marker says that a database has replaced them. Only its presence counts, so it has no format.
+    """
 
     def __init__(self, path: Path) -> None:
         self.ledger, self.jobs = path / "ledger.db", path / "jobs.db"
@@ -54,7 +57,10 @@ class StateFolder:
             raise StorageError(f"cannot write {self._marker}: {cause(error)}") from None
 
     def refuse_if_joined(self, problem: str) -> None:
-        """Before a start on a ledger that cannot be the one which this folder has joined."""
+        """Refuse to start on another ledger, if this folder has joined a database.
+
+        `problem` says why the ledger at hand cannot be the one that was joined.
+        """
         if self._marker.exists():
             raise StorageError(
                 f"this daemon has kept its ledger in a database, but {problem}, so peers would get "
@@ -69,11 +75,14 @@ class Imported(msgspec.Struct):
     charges: int = 0
     audit_entries: int = 0
     jobs: int = 0
-    renumbered: dict[int, int] = {}  # the jobs whose numbers were taken
+    renumbered: dict[int, int] = {}  # the new number of each job whose old one was taken
 
 
 def not_imported(path: Path, schema: Schema, table: str, imports: Sequence[Row]) -> int:
-    """How many rows the file's table has had since its last import. Version 1 has had none."""
+    """Count the rows that a file's table has gained since its last import.
+
+    A file of version 1 has no identity, and so has never been imported.
+    """
 
     def read(db: sqlite3.Connection) -> int:
         named = db.execute("SELECT 1 FROM sqlite_master WHERE name = 'identity'").fetchall()
@@ -119,7 +128,10 @@ class _Transfer:
     async def advance(
         self, item: str, upto: int, copy: Callable[[Connection, int], object] = lambda *_: None
     ) -> None:
-        """`copy` is told the old mark, which an import from a copy of the file may have moved."""
+        """Run `copy` and move the mark of `item` up to `upto`, in one transaction.
+
+        `copy` is given the old mark, since an import from a copy of the file may have moved it.
+        """
 
         def work(db: Connection) -> None:
             db.lock([f"import {self._name}"])
@@ -130,7 +142,7 @@ class _Transfer:
         await self.target.write_transaction(work)
 
     async def slices(self, query: str, after: object, *values: object) -> AsyncIterator[list[Row]]:
-        """`query` takes a bound on its first column, by which the rows are ordered."""
+        """Yield the rows in slices, ordered by the first column, on which `query` takes a bound."""
         while rows := await self.source.read(f"{query} ORDER BY 1 LIMIT {_SLICE}", after, *values):
             yield rows
             after = rows[-1][0]
@@ -193,7 +205,7 @@ async def _copy_jobs(transfer: _Transfer, imported: Imported) -> None:
     async for rows in transfer.slices(query, await transfer.mark("jobs")):
         for (old,) in rows:
             job = await JobStore(transfer.source).get(old)
-            assert job  # nothing else writes to the state folder
+            assert job  # Nothing else writes to the state folder.
             number = await _copy_job(transfer, job, last)
             if job.part_of is None:
                 imported.jobs += 1
@@ -202,7 +214,7 @@ async def _copy_jobs(transfer: _Transfer, imported: Imported) -> None:
 
 
 async def _copy_job(transfer: _Transfer, job: StoredJob, last: int) -> int:
-    """It is hidden until it is whole, like any upload."""
+    """Copy one part of a job, and return its new number. It stays hidden until it is whole."""
     half_copied = "SELECT id FROM jobs WHERE id = ? AND state IN ('hidden', 'deleted')"
     for (leftover,) in await transfer.target.read(half_copied, await transfer.mark("latest job")):
         await JobStore(transfer.target).delete(leftover)

@@ -1,4 +1,4 @@
-"""The daemon's life: wiring its parts, the start, signals and an orderly end."""
+"""The daemon's life cycle: wiring its parts, starting, handling signals, and stopping in order."""
 
 import gc
 import math
@@ -29,7 +29,7 @@ from pplpd.daemon.logs import configure_logging, log_query
 from pplpd.daemon.methods import Methods
 from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
-from pplpd.daemon.replicas.membership import HEARTBEAT_SECONDS, ReplicaRegistry
+from pplpd.daemon.replicas.heartbeat import HEARTBEAT_SECONDS, ReplicaRegistry
 from pplpd.daemon.status_reports import Reports
 from pplpd.daemon.systemd import Notifier
 from pplpd.jobs.queue import JobQueue
@@ -67,7 +67,7 @@ async def _run(path: Path, config: Config) -> None:
         signals = stack.enter_context(
             trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
         )
-        # What fails fast comes before the graph, which may take minutes.
+        # The quick checks come before the graph, which may take minutes to load.
         check_arithmetic()
         trust_store = TrustStore(config)
         stack.enter_context(state.lock_state(config.state))
@@ -138,7 +138,7 @@ class Daemon:
     ) -> list[Listener]:
         listeners = [Listener(port, self._server.handle) for port in peer_ports]
         if metrics_ports:
-            from pplpd.daemon.metrics import Metrics  # slow to import
+            from pplpd.daemon.metrics import Metrics  # It is slow to import.
 
             metrics = Metrics(self._reports, self._is_healthy)
             self._observers.append(metrics.observe)
@@ -154,15 +154,15 @@ class Daemon:
             self._nursery.start_soon(restarting, partial(self._heartbeat_forever, self._registry))
             self._nursery.start_soon(restarting, self._follow_database_forever)
         else:
-            await self._queue.drop_abandoned(-math.inf)  # no upload can be under way
+            await self._queue.drop_abandoned(-math.inf)  # No upload is under way yet.
             await self._queue.resume()
         self._queue.log_warnings()
         self._nursery.start_soon(restarting, self._tidy_forever)
         self._nursery.start_soon(self._reloader.warn_of_expiry_daily)
 
     async def serve(self, listeners: list[Listener], socket: trio.SocketListener) -> None:
-        """Until cancelled. The connections live in the outer nursery, and outlast this."""
-        gc.freeze()  # spare the collector everything that the start has built
+        """Accept connections until cancelled. They run in the outer nursery, and so can drain."""
+        gc.freeze()  # The collector need not scan what the start has built.
         async with trio.open_nursery() as accepting:
             for port, handle in [*listeners, Listener(socket, self._control.handle)]:
                 accepting.start_soon(
@@ -175,7 +175,7 @@ class Daemon:
                 await restarting(self._reload)
 
     async def _reload(self) -> None:
-        with suppress(PplpdError):  # `reload` has logged it
+        with suppress(PplpdError):  # `reload` has logged the error.
             await self._reloader.reload()
 
     async def watch(self, signals: AsyncIterator[int]) -> None:
@@ -195,20 +195,21 @@ class Daemon:
                     nursery.start_soon(drain)
 
     def _is_healthy(self) -> bool:
-        """Whether a balancer should send peers here, and not to another replica."""
+        """Tell whether a load balancer should send peers here, and not to another replica."""
         lost_database = self._registry and self._registry.error
         lacks_graph = self._reloader.snapshot().out_of_service
         return not (self.until_told_to_stop.cancel_called or lost_database or lacks_graph)
 
     def _observe(self, event: QueryEvent) -> None:
-        """In the next turn of the event loop, by when the reply has left."""
+        """Log and count a query in the event loop's next turn, so that its reply leaves first."""
         for observer in self._observers:
             self._token.run_sync_soon(observer, event)
 
     async def _heartbeat(self, registry: ReplicaRegistry) -> None:
         await registry.heartbeat(self._reloader.config, self._reloader.snapshot())
         if not registry.error:
-            self._guard.ledger_error = None  # now, since no peer may come to find that out
+            # The ledger works again, and no query may come to show that.
+            self._guard.ledger_error = None
             self._server.replicas = len(registry.replicas)
         self._server.rebalance(at_once=not self._is_healthy())
 
@@ -219,18 +220,18 @@ class Daemon:
 
     async def _follow_database_forever(self) -> None:
         while True:
-            with suppress(StorageError):  # the heartbeat reports it
+            with suppress(StorageError):  # The heartbeat reports the error.
                 await self._guard.ledger.watch_clock()
                 await self._queue.resume()
             await trio.sleep(HEARTBEAT_SECONDS)
 
     async def _note_peers(self) -> None:
-        with suppress(StorageError):  # `tidy` does it too
+        with suppress(StorageError):  # The next `tidy` makes up for a failure.
             await self._guard.ledger.note_peers(self._reloader.snapshot().trust_store.peers)
 
     async def _tidy_forever(self) -> None:
         await self._note_peers()
-        if self._registry:  # the others may be about to record that the clock has jumped
+        if self._registry:  # Other replicas may be about to record that the clock has jumped.
             await trio.sleep(3 * HEARTBEAT_SECONDS)
         while True:
             policies = self._reloader.snapshot().trust_store.policies
@@ -238,10 +239,10 @@ class Daemon:
             try:
                 await self._guard.ledger.tidy(policies, retention)
                 await self._queue.drop_abandoned(_UPLOAD_SILENCE)
-                await self._queue.store.scrub()  # in case `forget` could not
+                await self._queue.store.scrub()  # The scrub after a `forget` may have failed.
             except StorageError as error:
                 log.warning("ledger.failed", error=str(error))
-            # A scrub copies a whole database in memory, and so leaves more free each time.
+            # A scrub copies a whole database in memory, so give that memory back.
             await trio.to_thread.run_sync(release_free_memory)
             shortest = min([retention, *(policy.window for policy in policies.values())])
             await trio.sleep(min(max(shortest, 1), _TIDY_EVERY))

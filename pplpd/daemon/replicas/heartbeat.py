@@ -1,4 +1,4 @@
-"""Which replicas are alive, and whether they would give the same answers."""
+"""The heartbeat, by which a replica learns which others are alive, and if their files differ."""
 
 import os
 import secrets
@@ -27,7 +27,7 @@ _LEAVING_SECONDS = 1.0
 
 
 class ReplicaRegistry:
-    """The replicas that our last heartbeat saw, which we can show while the database is away."""
+    """The replicas that our last heartbeat saw. The list stays while the database is away."""
 
     def __init__(self, database: Database) -> None:
         self.own_id = secrets.token_hex(8)
@@ -38,7 +38,10 @@ class ReplicaRegistry:
         self._described: tuple[Snapshot, Replica] | None = None
 
     async def heartbeat(self, config: Config, snapshot: Snapshot) -> None:
-        """Renew our leases. It takes the path of a charge, so it also tests that."""
+        """Renew our leases, and list the replicas.
+
+        This writes over the ledger's connection, so it also shows whether a charge would succeed.
+        """
         facts = msgspec.json.encode(await self._describe(config, snapshot)).decode()
         try:
             rows = await self._database.write_transaction(lambda db: self._renew(db, facts))
@@ -53,7 +56,7 @@ class ReplicaRegistry:
         self.error, self.replicas = None, sorted(replicas, key=lambda r: (r.host, r.listen))
 
     async def leave(self) -> None:
-        """Without this, our leases would take a few seconds to lapse."""
+        """Give up our leases at once, rather than let them lapse in a few seconds."""
         with trio.move_on_after(_LEAVING_SECONDS, shield=True):
             try:
                 await self._database.write("DELETE FROM replicas WHERE id = ?", self.own_id)
@@ -61,7 +64,7 @@ class ReplicaRegistry:
                 return
 
     def differing(self, aspect: str) -> list[Replica]:
-        """The others whose `graph` or `policy` is not ours."""
+        """List the replicas whose `graph` or `policy`, as `aspect` says, differs from ours."""
         ours = [getattr(each, aspect) for each in self.replicas if each.id == self.own_id]
         return [each for each in self.replicas if getattr(each, aspect) not in ours]
 
