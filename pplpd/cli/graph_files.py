@@ -178,7 +178,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 def add_list_options(parser: argparse.ArgumentParser, what: Literal["pairs", "ids"]) -> None:
     """Add the flags that say how a file of pairs or ids is read."""
     group = parser.add_argument_group(
-        f"how a file of {what} is read", "These are detected, so give one only to correct a guess."
+        f"how a file of {what} is read", "The layout is detected, so you seldom need these."
     )
     add = group.add_argument
     if what == "pairs":

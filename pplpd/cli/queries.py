@@ -51,6 +51,7 @@ def register(commands: Commands) -> None:
     _add_recommend_options(add_command(commands, "recommend", recommend))
 
     parser = add_command(commands, "submit", submit)
+    parser.usage = "%(prog)s [options] PEER PAIRS"
     add_peer_argument(parser)
     parser.add_argument("pairs", metavar="PAIRS", help="a file of pairs; - is standard input")
     add_waiting_options(parser)
@@ -66,6 +67,7 @@ def register(commands: Commands) -> None:
 
 
 def _add_recommend_options(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [options] PEER (X | --nodes FILE | --all)"
     add_peer_argument(parser)
     add = parser.add_argument_group("which nodes (give one of these)").add_argument
     add("x", metavar="X", nargs="?", help="one node")

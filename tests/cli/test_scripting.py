@@ -175,3 +175,11 @@ def test_a_failure_under_json_is_one_object_beside_its_line(pair, run, words, st
 )
 def test_an_option_may_stand_between_two_arguments(line, key, value):
     assert getattr(build_parser().parse_args(line.split()), key) == value
+
+
+def test_the_help_of_recommend_keeps_the_reading_options_for_last(capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["recommend", "--help"])
+    main_part, reading = capsys.readouterr().out.split("how a file of ids is read:")
+    assert "--shortlist" in main_part and "--encoding" not in main_part
+    assert "--encoding" in reading
