@@ -21,6 +21,9 @@ from pplpd.readers.source.source import EmptyError, Place, UnclearError
 
 OnNote = Callable[[str], object]
 
+# The readers' messages write an option as `key` or `key = value`, and some add its flag.
+_OPTION = re.compile(r"`(?P<key>\w+)(?: = (?P<value>\w+))?`(?: \(--\w+\))?")
+
 
 def read_pairs(
     path: Path | None, options: ReadingOptions, on_note: OnNote | None = None
@@ -95,13 +98,15 @@ def _read_for_command(
 
 
 def _with_flags(message: str) -> str:
-    """Reword advice about options as flags, since these files have no `[graph]` table."""
-    message = re.sub(r"set `(\w+)` to true or false", r"give --\1 or --no-\1", message)
-    for value, flag in (("true", "--header"), ("false", "--no-header")):
-        message = re.sub(
-            rf"((set )?`header` |(?<=else )|(?<=or ))to {value}", f"give {flag}", message
-        )
-    return re.sub(r"`(\w+)`( \(--\w+\))?", lambda key: f"--{key[1].replace('_', '-')}", message)
+    """Show a message's options as flags, since these files have no configuration."""
+
+    def flag(option: re.Match[str]) -> str:
+        name, value = option["key"].replace("_", "-"), option["value"]
+        if value == "false":
+            return f"--no-{name}"
+        return f"--{name}" if value in (None, "true") else f"--{name} {value}"
+
+    return _OPTION.sub(flag, message)
 
 
 def _read(

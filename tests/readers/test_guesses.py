@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import random
+import re
 from base64 import b64encode
 
 import networkx as nx
@@ -88,7 +89,7 @@ def test_values_count_as_well_as_names(load, header, row, links):
 )
 def test_a_doubt_names_the_option_that_settles_it(load, header, row, links, options):
     text, (option,) = table(header, row, links), options
-    assert any(f"`{option}`" in warning for warning in load(text).report.warnings)
+    assert any(re.search(rf"`{option}\b", warning) for warning in load(text).report.warnings)
     settled = load(text, **options)
     assert settled.equals(nx.Graph(links))
     assert not any("`" in warning for warning in settled.report.warnings)

@@ -65,7 +65,7 @@ def test_pairs(write, text, pairs):
         ("x,y\nEve Lee,\nFay Li,\n", "line 2, column y: the id is missing"),
         ("x,y\n,Eve Lee\n,Total Recall\n", "line 2, column x: the id is missing"),
         ("ann,bo\nLee, Ann,bo\n", "line 2: 3 fields"),
-        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*give --comments or --no-comments"),
+        ("ann,bo\n#tag,bo\n", "line 2: this could be a comment.*use --comments or --no-comments"),
         ("ann,knows,bo\n", "--columns"),
         ("ann," + "b" * 5000, "line 1: an id is longer"),
         ("*Vertices 2\n*Edges\n1 2\n", "two columns"),
@@ -206,8 +206,7 @@ def test_a_doubt_about_pairs_names_a_flag(write):
     path, notes = write("a,b\neve,fay\n"), []
     assert len(list(read_pairs(path, notes.append))) == 2
     assert notes == [
-        "warning: line 1 was not read as a header; give --header if it is one, and else give "
-        "--no-header"
+        "warning: line 1 was not read as a header; use --header if it is one, or --no-header"
     ]
     assert list(read_pairs(path, notes.append, header=True)) == [(2, "eve", "fay")]
     assert len(notes) == 1

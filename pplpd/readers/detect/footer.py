@@ -67,8 +67,8 @@ def _doubt_sizes(rows: list[Row], described: Description) -> Iterator[Note]:
         others = [*sizes]
         others.remove(links)
         if others and max(others) >= len(nodes):
-            option = "`header` to true" if len(top.fields) == described.width else "`title` to 1"
-            text = f"counts the rows below it; set {option}, or `header` to false if it is a link"
+            option = "`header = true`" if len(top.fields) == described.width else "`title = 1`"
+            text = f"counts the rows below it; use {option}, or `header = false` if it is a link"
             yield doubt(top.line, text)
 
 

@@ -68,13 +68,13 @@ def note_on_header(sample: Sample, request: Request, heading: Heading) -> Note |
     names = [name for name in top.fields if name]
     values = {field for row in body if row.fields != top.fields for field in row.fields}
     if not heading.header:
-        text = "was not read as a header; set `header` to true if it is one, and else to false"
+        text = "was not read as a header; use `header = true` if it is one, or `header = false`"
         if _may_be_header(top.fields, body, values):
             return doubt(top.line, text)
         return Note(top.line, text) if column_names.numbered_ends(names) else None
     if top.marked or top.line == sample.underlined:
         return None
-    text = "was read as a header; set `header` to false if it holds ids, and else to true"
+    text = "was read as a header; use `header = false` if it holds ids, or `header = true`"
     if request.names_ends(top.fields):
         ends = [end for pair in column_names.named_ends(top.fields) for end in pair]
         ids = {row.fields[end] for row in body for end in ends if end < len(row.fields)}
@@ -142,7 +142,7 @@ def _search(sample: Sample, request: Request, is_header: HeaderTest) -> Heading:
         if not (titled or request.options.header or _follows_gap(sample, row, rows[index - 1])):
             raise sample.source.unclear(
                 "this looks like a header, but the rows above it could be links",
-                "set `header` to true to pass over them, or to false to read them all",
+                "use `header = true` to pass over them, or `header = false` to read them all",
                 row.line,
             )
         return heading

@@ -51,7 +51,7 @@ def describe_id_list(text: Text, request: Request, described: Description) -> De
     elif has_header is None and not is_protected:
         has_header = _heads_ids(top.fields[0], Column([*(row.fields[0] for row in body[:99])]))
         if has_header:
-            note = Note(top.line, "was read as a header; if it is an id, set `header` to false")
+            note = Note(top.line, "was read as a header; if it is an id, use `header = false`")
             described = described.with_notes(note)
     dialect, name = sample.dialect, top.fields[0]
     if has_header and not described.has_cells and name.endswith((",", ";", "|")):

@@ -238,7 +238,7 @@ def check_comment(place: Place, row: Row, width: int) -> None:
     if 2 <= len(row.fields) == width and _MARKED_ID.match(row.fields[0]):
         raise place.unclear(
             f"this could be a comment, or a row whose first id begins with {row.fields[0][0]}",
-            "set `comments` to true or false",
+            "use `comments = true` or `comments = false`",
             row.line,
         )
 
