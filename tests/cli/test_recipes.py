@@ -15,6 +15,7 @@ from tests.helpers.support import ROOT
 pytestmark = pytest.mark.slow
 
 PREAMBLE, *SECTIONS = (ROOT / "docs/recipes.md").read_text().split("\n## ")
+EXAMPLE = (ROOT / "README.md").read_text().split("\n## ")[1]
 PROGRAMS = Path(sys.executable).parent
 
 
@@ -33,6 +34,15 @@ def run_in_shell(commands, folder, port=free_port, programs=PROGRAMS):
     )
 
 
+def run_with_the_port_taken(commands, folder):
+    """Let each daemon fail in the foreground, so that `status --wait` need not wait long."""
+    commands = commands.replace("/log &\n", "/log || :\n").replace(
+        "--timeout 30s", "--timeout 0.1s"
+    )
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        return run_in_shell(commands, folder, lambda: taken.getsockname()[1])
+
+
 def follow(section, folder, programs=PROGRAMS):
     if "```python" in section:
         (folder / "classify.py").write_text(block(section, "python"))
@@ -47,19 +57,18 @@ def test_a_recipe_prints_what_the_page_shows(section, tmp_path):
 
 def test_the_recipes_say_why_a_daemon_cannot_start(tmp_path):
     commands = block(PREAMBLE, "sh") + "echo a,b | tee ours.csv > theirs.csv; pair"
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        done = run_in_shell(commands, tmp_path, lambda: taken.getsockname()[1])
+    done = run_with_the_port_taken(commands, tmp_path)
     assert done.returncode == 1 and "in use" in done.stderr
 
 
-def test_the_readme_pairs_two_daemons_and_gets_its_count(tmp_path):
-    section = (ROOT / "README.md").read_text().split("\n## ")[1]
-    done = run_in_shell(block(section, "sh"), tmp_path)
-    assert done.stdout.endswith(block(section, "text")), done.stderr
+def test_the_readme_prints_only_its_count_and_keeps_the_warnings(tmp_path):
+    recommend = re.search("`(pplpd -c abc recommend .*?)`", EXAMPLE)[1]
+    done = run_in_shell(f"{block(EXAMPLE, 'sh')}{recommend} > ranking 2> remarks", tmp_path)
+    assert (done.returncode, done.stdout) == (0, block(EXAMPLE, "text")), done.stderr
+    assert "warning: that is a high share" in (tmp_path / "setup.log").read_text()
+    assert "candidate" in (tmp_path / "ranking").read_text()
 
 
 def test_the_readme_stops_waiting_for_a_daemon_that_cannot_start(tmp_path):
-    section = (ROOT / "README.md").read_text().split("\n## ")[1]
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        done = run_in_shell(block(section, "sh"), tmp_path, lambda: taken.getsockname()[1])
-    assert done.returncode == 1 and "in use" in done.stderr
+    done = run_with_the_port_taken(block(EXAMPLE, "sh"), tmp_path)
+    assert done.returncode == 1 and "in use" in done.stdout
