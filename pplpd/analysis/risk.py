@@ -1,27 +1,20 @@
-"""What a policy lets a malicious peer learn in one window, and what to warn the operator of.
+"""What a policy lets a malicious peer learn in one window, and warnings for the operator.
 
 `risk` estimates the links that it could find. `exposure` bounds the links that it could test.
 """
 
-import math
 import time
-from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from pplpd.api.replies import Exposure
-from pplpd.core.answering.leakage import _shows_paths, links_leaked_per_pair
-from pplpd.core.policy import BLIND_SIZES, Policy
-from pplpd.core.protocol.blind import BLIND, answer_bits
-from pplpd.core.protocol.index import count_large
+from pplpd.core.answering.leakage import bits_per_answer, links_leaked_per_pair, privacy_loss
+from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import CountingProtocol
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols
-from pplpd.core.protocol.sealed import DELTA
-from pplpd.core.protocol.sets import EMPTY_SETS, padded_sizes
+from pplpd.core.protocol.sets import EMPTY_SETS
 from pplpd.model.graph import Graph
-from pplpd.model.text import counted, duration, percent
-
-_BITS_OF_PATHS = 8  # its highest bits and their place take fewer than 256 values
+from pplpd.model.text import duration, percent
 
 HIGH_SHARE = 0.1
 _NOTICE = 30 * 86400
@@ -66,7 +59,7 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         )
 
     # A test is one yes or no, so a count is worth as many tests as it has bits.
-    by_counts = answers * max(_bits(protocol, policy) for protocol in each)
+    by_counts = answers * max(bits_per_answer(protocol, policy) for protocol in each)
     by_probes = _probed(policy, graph)
     possible = _possible_links(graph)
     tested = min(by_probes + by_counts, possible)
@@ -83,7 +76,7 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
     if policy.epsilon is not None:
         # A link counts in the queries about either of its ends.
         queries = min(answers, 2 * policy.pairs_per_node)
-        epsilon, delta = queries * policy.epsilon, queries * DELTA
+        epsilon, delta = privacy_loss(policy.epsilon, queries)
         summary += (
             f" One link can lose ε = {epsilon:g} (δ = {delta:.1e}): {policy.epsilon:g} in each of "
             f"{queries:,} queries. That leaves out a refusal for `max_sealed_list`."
@@ -112,15 +105,8 @@ def _answers(protocol: CountingProtocol, policy: Policy, graph: Graph) -> int:
     return min(policy.pairs, by_node, life)
 
 
-def _bits(protocol: CountingProtocol, policy: Policy) -> int:
-    if protocol.hides_pair:
-        return math.ceil(answer_bits(policy.blind_size))
-    paths = _BITS_OF_PATHS * _shows_paths(protocol, policy)
-    return (2 * protocol.limit(policy)).bit_length() + paths
-
-
 def _probed(policy: Policy, graph: Graph) -> int:
-    """Links that can be tested one by one, with the three lists of each query."""
+    """Count the links that a peer can test one by one, with the three lists of each query."""
     for protocol in allowed_protocols(policy):
         if protocol.profile.shows_members:
             return min(policy.probes, 3 * policy.max_list * _answers(protocol, policy, graph))
@@ -158,7 +144,7 @@ def ending_soon(peer: str, policy: Policy) -> Iterator[str]:
 
 
 def safer(policy: Policy, graph: Graph) -> str:
-    """The changes that bring a policy under the high share."""
+    """Advise the changes after which the policy no longer exposes a high share."""
     protocols, changes = allowed_protocols(policy), []
     if any(protocol.profile.shows_members for protocol in protocols):
         suites = ", ".join(
@@ -175,34 +161,3 @@ def safer(policy: Policy, graph: Graph) -> str:
     if pairs < policy.pairs:
         changes.append(f"`pairs = {pairs}`")
     return f"set {' and '.join(changes)}, or `trusted = true` if that is meant"
-
-
-def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
-    """For each limit on a size, count our nodes that it bars from all its protocols."""
-    sizes, counts = padded_sizes(graph.degrees()), dict[str, int]()
-    for protocol in allowed_protocols(policy):
-        key, limit = protocol.limit_key, protocol.limit(policy)
-        barred = count_large(graph, limit) if protocol.hides_pair else int((sizes > limit).sum())
-        counts[key] = min(barred, counts.get(key, barred))
-    return counts
-
-
-def blind_size_advice(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
-    """Name a `blind_size` at which no node is large, if some are now."""
-    if not (BLIND.allowed_by(policy) and count_large(graph, policy.blind_size)):
-        return
-    least = max(policy.blind_size + 1, int(graph.degrees().max()))
-    sizes = [size for size in BLIND_SIZES if size >= least]
-    enough = bisect_left(sizes, True, key=lambda size: not count_large(graph, size))
-    if enough < len(sizes):
-        yield (
-            f"no node would be too large for {peer} with blind_size = {sizes[enough]}, but each "
-            f"query would take {sizes[enough] / policy.blind_size:.3g} times as long, and let a "
-            "peer that cheats find more links"
-        )
-    else:
-        largest = BLIND_SIZES[-1]
-        yield (
-            f"even the largest blind_size, {largest}, would leave "
-            f"{counted(count_large(graph, largest), 'node')} too large for {peer}"
-        )

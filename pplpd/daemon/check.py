@@ -9,14 +9,9 @@ from pathlib import Path
 
 import trio
 
-from pplpd.analysis.risk import (
-    blind_size_advice,
-    ending_soon,
-    exposure,
-    oversized_nodes,
-    policy_warnings,
-)
+from pplpd.analysis.risk import ending_soon, exposure, policy_warnings
 from pplpd.api.replies import CheckReport, GraphSummary, PolicyReport
+from pplpd.core.answering.leakage import blind_size_advice, oversized_nodes
 from pplpd.core.crypto.libraries import check_arithmetic, choose_backend
 from pplpd.core.network.listening import listen, listen_for_peers
 from pplpd.core.network.trust_store import TrustStore

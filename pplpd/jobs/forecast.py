@@ -6,11 +6,11 @@ from itertools import chain
 
 import msgspec
 
+from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import Requirements
 from pplpd.core.protocol.messages import Terms
-from pplpd.core.protocol.registry import forbidden
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.cost import Cost, JobSample, cost_of
 from pplpd.jobs.outlook import (

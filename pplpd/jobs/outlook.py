@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.protocol.interface import CountingProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
-from pplpd.core.protocol.registry import forbidden
 from pplpd.jobs.cost import Cost, NodeCosts
 from pplpd.model.text import DAY, counted, duration, timestamp
 

@@ -6,7 +6,8 @@ import tomllib
 import networkx as nx
 import pytest
 
-from pplpd.analysis.risk import exposure, oversized_nodes, policy_warnings, risk
+from pplpd.analysis.risk import exposure, policy_warnings, risk
+from pplpd.core.answering.leakage import oversized_nodes
 from pplpd.core.policy import Policy
 from tests.helpers.support import store_of
 

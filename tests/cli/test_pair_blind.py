@@ -6,7 +6,8 @@ import re
 import networkx as nx
 import pytest
 
-from pplpd.analysis.risk import blind_size_advice, exposure, risk
+from pplpd.analysis.risk import exposure, risk
+from pplpd.core.answering.leakage import blind_size_advice
 from pplpd.core.answering.presets import preset
 from pplpd.core.crypto.arrays import serial
 from pplpd.core.policy import BLIND_SIZES, Policy, hides_pair

@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.crypto.arrays import cut, serial
 from pplpd.core.crypto.okvs import CELL_SIZE, Layout
 from pplpd.core.policy import Policy
@@ -10,7 +11,6 @@ from pplpd.core.protocol import blind
 from pplpd.core.protocol.index import NAME_SIZE, Index, IndexBuilder, id_of
 from pplpd.core.protocol.interface import Question
 from pplpd.core.protocol.messages import PIECE_SIZE, IndexOffer, IndexPiece
-from pplpd.core.protocol.registry import terms_of
 from tests.helpers.in_memory import answer, party_of
 from tests.helpers.support import eventually
 from tests.helpers.wire import Impostor

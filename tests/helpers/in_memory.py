@@ -2,12 +2,12 @@
 
 import trio
 
+from pplpd.core.answering.answerer import Responder
 from pplpd.core.crypto.arrays import serial
 from pplpd.core.crypto.x25519 import Portable
 from pplpd.core.policy import Policy
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.core.protocol.interface import LocalParty, Question
-from pplpd.core.protocol.registry import Responder
 from tests.helpers.support import store_of
 
 

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.dh_psi import DH_X25519
 from pplpd.core.protocol.messages import BudgetLeft
-from pplpd.core.protocol.registry import terms_of
 from pplpd.core.protocol.sealed import SEALED
 from pplpd.jobs.cost import Cost, NodeCosts, cost_of
 from pplpd.jobs.outlook import node_schedule, outlook

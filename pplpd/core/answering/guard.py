@@ -13,13 +13,13 @@ import trio
 
 from pplpd.core.answering.ledger.budgets import Charge, Usage, allowance, lasting_limit, rate_bucket
 from pplpd.core.answering.ledger.ledger import ChargeDenied, Ledger
+from pplpd.core.answering.refusals import forbidden, over_budget
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import Requirements
 from pplpd.core.protocol.messages import IndexOffer, Linked, Refusal, Reply
-from pplpd.core.protocol.registry import forbidden, terms_of
 from pplpd.model.errors import ProtocolError, StorageError
 from pplpd.model.rate import TokenBucket
-from pplpd.model.text import duration, timestamp
 
 log = structlog.get_logger()
 
@@ -81,12 +81,12 @@ class Guard:
             return _NO_LEDGER
         limit = lasting_limit(usage.total_pairs, policy, time.time())
         limit = limit or (None if policy.pairs else "pairs")
-        return _over_budget(ChargeDenied(limit, None), policy) if limit else None
+        return over_budget(limit, policy, None, None) if limit else None
 
     def _deny(self, charge: Charge, denial: ChargeDenied, policy: Policy) -> Refusal:
         if denial.limit == "pairs_per_second":
             return self._slow_down(charge.peer, policy, denial.frees_in)
-        return self._refuse(charge, _over_budget(denial, policy))
+        return self._refuse(charge, over_budget(denial.limit, policy, denial.frees_in, denial.node))
 
     def _warn_if_low(self, peer: str, usage: Usage, policy: Policy) -> None:
         for limit in usage.running_low(policy):
@@ -111,22 +111,6 @@ class Guard:
             self.ledger.record_refusal(charge, refusal.reason)
         self._warnings.warn("guard.refused", charge.peer, refusal.reason)
         return refusal
-
-
-def _over_budget(denial: ChargeDenied, policy: Policy) -> Refusal:
-    limit, frees_in, node = denial.limit, denial.frees_in, denial.node
-    if limit == "expires":
-        return Refusal(limit, f"its policy for us has ended: expires = {policy.expires}")
-    if limit == "total_pairs":
-        spent = f"the budget of total_pairs = {policy.total_pairs} is spent"
-        return Refusal(limit, f"{spent}, and never renews; only its operator can raise it")
-    allowed = allowance(limit, policy)
-    budget = f"{allowed} checks of ids" if limit == "overlap" else f"{limit} = {allowed}"
-    budget += f" in {duration(policy.window)}"
-    if frees_in is None:
-        return Refusal(limit, f"this query alone is more than its budget of {budget}")
-    when = f"{timestamp(time.time() + frees_in)}, in {duration(frees_in)}"
-    return Refusal(limit, f"the budget of {budget} is spent; it frees at {when}", frees_in, node)
 
 
 class _ThrottledWarnings:

@@ -1,19 +1,33 @@
-"""How many links a malicious asker could find with one query."""
+"""How much one answer can give away in each protocol, and which nodes a policy cannot serve.
+
+The figures for links are estimates from our own attacks, and no bounds. They go into the audit and
+into warnings, and never decide whether a query is answered.
+"""
 
 import math
+from bisect import bisect_left
+from collections.abc import Iterator
 
-from pplpd.core.policy import Policy
-from pplpd.core.protocol.blind import answer_bits
+from pplpd.core.policy import BLIND_SIZES, Policy
+from pplpd.core.protocol.blind import BLIND, answer_bits
+from pplpd.core.protocol.index import count_large
 from pplpd.core.protocol.interface import CountingProtocol, QueryFootprint
+from pplpd.core.protocol.registry import allowed_protocols
+from pplpd.core.protocol.sealed import DELTA
+from pplpd.core.protocol.sets import padded_sizes
+from pplpd.model.graph import Graph
+from pplpd.model.text import counted
 
 # The classes of the weighted scores split each count, so one query tests several groups of links.
 _LINKS_LEAKED_WITH_CLASSES = 35
 # `paths` is one more count beside the three intersections, and is never split by class.
 _LINKS_LEAKED_BY_PATHS = 5
+_BITS_OF_PATHS = 8  # the rounded number of paths has fewer than 256 possible values
 
 
 def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
-    if protocol.hides_pair:  # measured at the default size, and a larger one has more bits
+    if protocol.hides_pair:
+        # We measured at the default size. A larger size gives each answer more bits.
         more_bits = answer_bits(policy.blind_size) / answer_bits(Policy().blind_size)
         return math.ceil(protocol.profile.links_leaked_per_pair * more_bits)
     with_classes = policy.neighbour_degrees and "neighbour_degrees" in protocol.supported_flags
@@ -22,7 +36,7 @@ def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
 
 
 def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
-    """Of one query."""
+    """Estimate the links that a malicious asker could find with this one query."""
     if (protocol := footprint.requirements.protocol) is None:
         return 0
     tested = footprint.probes if protocol.profile.shows_members else 0
@@ -31,3 +45,46 @@ def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
 
 def _shows_paths(protocol: CountingProtocol, policy: Policy) -> bool:
     return policy.paths and "paths" in protocol.supported_flags
+
+
+def bits_per_answer(protocol: CountingProtocol, policy: Policy) -> int:
+    if protocol.hides_pair:
+        return math.ceil(answer_bits(policy.blind_size))
+    paths = _BITS_OF_PATHS * _shows_paths(protocol, policy)
+    return (2 * protocol.limit(policy)).bit_length() + paths
+
+
+def privacy_loss(epsilon: float, answers: int) -> tuple[float, float]:
+    """Add up the ε and δ of noisy answers."""
+    return answers * epsilon, answers * DELTA
+
+
+def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
+    """For each limit on a size, count our nodes that it bars from all its protocols."""
+    sizes, counts = padded_sizes(graph.degrees()), dict[str, int]()
+    for protocol in allowed_protocols(policy):
+        key, limit = protocol.limit_key, protocol.limit(policy)
+        barred = count_large(graph, limit) if protocol.hides_pair else int((sizes > limit).sum())
+        counts[key] = min(barred, counts.get(key, barred))
+    return counts
+
+
+def blind_size_advice(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
+    """Name a `blind_size` at which no node is large, if some are now."""
+    if not (BLIND.allowed_by(policy) and count_large(graph, policy.blind_size)):
+        return
+    least = max(policy.blind_size + 1, int(graph.degrees().max()))
+    sizes = [size for size in BLIND_SIZES if size >= least]
+    enough = bisect_left(sizes, True, key=lambda size: not count_large(graph, size))
+    if enough < len(sizes):
+        yield (
+            f"no node would be too large for {peer} with blind_size = {sizes[enough]}, but each "
+            f"query would take {sizes[enough] / policy.blind_size:.3g} times as long, and let a "
+            "peer that cheats find more links"
+        )
+    else:
+        largest = BLIND_SIZES[-1]
+        yield (
+            f"even the largest blind_size, {largest}, would leave "
+            f"{counted(count_large(graph, largest), 'node')} too large for {peer}"
+        )

@@ -1,4 +1,10 @@
-"""The TLS port: admitting paired peers, and getting rid of everybody else cheaply."""
+"""The TLS port: admitting paired peers, and passing their requests to the answerer.
+
+A stranger gets no further than the handshake. A peer's greeting gets our protocol version, the
+number of our replicas and the terms of its policy, or else our id scheme and why we turn it down.
+The terms say whether we share an id prefix, and are sent again whenever they change. A peer also
+sees when we are busy with its query, shut down, or change our certificate.
+"""
 
 import resource
 from collections import Counter
@@ -6,14 +12,39 @@ from collections import Counter
 import structlog
 import trio
 
-from pplpd.core.answering.answerer import Answerer, InboundConnection
-from pplpd.core.network.channel import Channel, ClosedError, SilenceError, handshake
+from pplpd.core.answering.answerer import Answerer
+from pplpd.core.network.channel import STALL_SECONDS, Channel, ClosedError, SilenceError, handshake
 from pplpd.core.network.listening import remote_host
-from pplpd.core.network.outbound import MAX_CONNECTIONS_PER_PEER
-from pplpd.core.protocol.messages import VERSION, Goodbye, Hello, Welcome
-from pplpd.model.errors import PeerError, PplpdError, ProtocolError
-from pplpd.model.rate import TokenBucket
-from pplpd.model.text import printable
+from pplpd.core.network.outbound import IDLE_SECONDS, MAX_CONNECTIONS_PER_PEER, MAX_IN_FLIGHT
+from pplpd.core.network.trust_store import Peer
+from pplpd.core.protocol.framing import MAX_MESSAGE
+from pplpd.core.protocol.interface import (
+    Query,
+    QueryFootprint,
+)
+from pplpd.core.protocol.messages import (
+    VERSION,
+    Goodbye,
+    Hello,
+    IndexRequest,
+    Linked,
+    Message,
+    Ping,
+    Refusal,
+    Reply,
+    Terms,
+    Welcome,
+    Working,
+)
+from pplpd.core.snapshot import QueryEvent
+from pplpd.model.errors import (
+    PeerError,
+    PplpdError,
+    ProtocolError,
+    ungrouped,
+)
+from pplpd.model.rate import TokenBucket, Wakeup
+from pplpd.model.text import MAX_ID_BYTES, printable
 
 log = structlog.get_logger()
 
@@ -21,6 +52,127 @@ HANDSHAKE_SECONDS = 10
 MAX_HANDSHAKES = 256
 REBALANCE_SECONDS = 30
 HANDOVER_SECONDS = 1
+HEARTBEAT_SECONDS = 3
+
+
+class InboundConnection:
+    """A peer's connection to us, once it is authenticated. It serves many queries at once."""
+
+    def __init__(
+        self, channel: Channel, name: str, certificate: bytes, hello: Hello, answerer: Answerer
+    ) -> None:
+        self.name = name
+        self.began = trio.current_time()
+        self.in_flight = 0
+        self.stopping = False
+        self.scope = trio.CancelScope()
+        self._channel, self._certificate, self._hello = channel, certificate, hello
+        self._answerer, self._snapshot = answerer, answerer.snapshot
+        self.told_terms = self._terms() if hello.follows_terms else None
+        self._own_certificate = self._snapshot().trust_store.own.certificate
+        self._asked_to_redial = False
+        self._bytes_in_flight = 0
+        self._one_finished = Wakeup()
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.in_flight or self._channel.in_message)
+
+    @property
+    def prefixes_differ(self) -> bool:
+        """Whether we share no id prefix. A side without prefixes counts as having the empty one.
+
+        A version 0.1 peer does not send its prefixes, so nothing is known to differ.
+        """
+        ours, theirs = self._snapshot().ids.prefixes, self._hello.prefixes
+        return theirs is not None and set(theirs or [""]).isdisjoint(ours or [""])
+
+    def trusted_peer(self) -> Peer | None:
+        """Return the peer as it is configured now, if it may still use this connection."""
+        peer = self._snapshot().trust_store.peers.get(self.name)
+        same_ids = self._snapshot().ids.name == self._hello.ids
+        return peer if peer and peer.accepts(self._certificate) and same_ids else None
+
+    def follow_reload(self) -> None:
+        # So that nothing is in flight here when the peer drops the pin of our old certificate.
+        if self._snapshot().trust_store.own.certificate != self._own_certificate:
+            self.ask_to_redial("it has a new certificate")
+        self.tell_new_terms()
+
+    def ask_to_redial(self, why: str) -> None:
+        if not self._asked_to_redial:
+            self._asked_to_redial = True
+            self._channel.post(0, Goodbye(why))
+
+    def tell_new_terms(self) -> None:
+        if self.told_terms and self.trusted_peer() and self._terms() != self.told_terms:
+            self.told_terms = self._terms()
+            self._channel.post(0, self.told_terms)
+
+    def _terms(self) -> Terms:
+        policy = self._snapshot().trust_store.peer(self.name).settings.answer
+        return self._answerer.terms(policy, prefixes_differ=self.prefixes_differ)
+
+    async def run(self) -> None:
+        self.tell_new_terms()  # a reload may have come during the greeting
+        with self.scope, ungrouped():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._channel.write_posted)
+                nursery.start_soon(self._send_heartbeats)
+                while True:
+                    number, message, size = await self._channel.receive(self._longest_silence)
+                    self.in_flight += 1
+                    self._bytes_in_flight += size
+                    nursery.start_soon(self._serve, number, message, size)
+                    # A peer that sends without reading gets no further than this.
+                    while self.in_flight >= MAX_IN_FLIGHT or self._bytes_in_flight > MAX_MESSAGE:
+                        await self._one_finished.wait()
+
+    def _longest_silence(self) -> float:
+        # We idle twice as long as the asker does, so that it hangs up first and loses no query.
+        return STALL_SECONDS if self._channel.in_message else 2 * IDLE_SECONDS
+
+    async def _send_heartbeats(self) -> None:
+        while True:
+            await trio.sleep(HEARTBEAT_SECONDS)
+            if not self.is_idle:
+                await self._channel.send(0, Working())
+
+    def _peer(self) -> Peer:
+        if (peer := self.trusted_peer()) is None:
+            raise PeerError("its certificate has expired or is no longer pinned")
+        return peer
+
+    async def _serve(self, number: int, message: Message, size: int) -> None:
+        peer = self._peer()
+        if number <= 0 or not isinstance(message, Ping | IndexRequest | Query):
+            raise ProtocolError(f"unexpected message {message!r}")
+        sender = self._answerer.index_sender
+        if isinstance(message, Ping):
+            terms = await self._answerer.answer_ping(peer, message, self._terms())
+            await self._channel.send(number, terms)
+        elif self.stopping:
+            await self._channel.send(number, Refusal("stopping", "it is shutting down", 1.0))
+        elif isinstance(message, IndexRequest):
+            async with sender.turn(self.name):  # a reload may come meanwhile
+                await self._channel.send(number, await sender.piece(self._peer(), message))
+        else:
+            await self._answer(peer, number, message)
+        self.in_flight -= 1
+        self._bytes_in_flight -= size
+        self._one_finished.set()
+
+    async def _answer(self, peer: Peer, number: int, query: Query) -> None:
+        footprint, started = _checked_footprint(query), trio.current_time()
+        outcome, ready = "failed", None
+        try:
+            reply = await self._answerer.answer_query(peer, query, footprint)
+            outcome, ready = _outcome(reply), trio.current_time()
+            await self._channel.send(number, reply)
+        finally:
+            seconds = (ready or trio.current_time()) - started
+            event = QueryEvent("answered", self.name, number, footprint.kind, outcome, seconds)
+            self._answerer.observe(event)
 
 
 class Server:
@@ -85,7 +237,7 @@ class Server:
             connection.tell_new_terms()
 
     def rebalance(self, *, at_once: bool) -> None:
-        """A balancer only places new connections, so busy ones are asked to come again."""
+        """Ask busy peers to dial again, since a load balancer only places new connections."""
         long_ago = trio.current_time() - REBALANCE_SECONDS
         for connection in self._connections if self.replicas > 1 else ():
             if at_once or (connection.in_flight and connection.began < long_ago):
@@ -164,3 +316,18 @@ def _objection(hello: Hello, ids: str) -> str | None:
             f"`{ids}`; agree on one `ids` in [graph]"
         )
     return None
+
+
+def _checked_footprint(query: Query) -> QueryFootprint:
+    footprint = query.footprint()
+    if len(set(footprint.names)) < len(footprint.names):
+        raise ProtocolError("a query names the same node twice")
+    if any(len(name.encode()) > MAX_ID_BYTES or "\0" in name for name in footprint.names):
+        raise ProtocolError("a query has an id that is too long, or holds a NUL")
+    return footprint
+
+
+def _outcome(reply: Reply) -> str:
+    if isinstance(reply, Refusal):
+        return "slowed" if reply.per_second else "refused"
+    return "linked" if isinstance(reply, Linked) else "ok"

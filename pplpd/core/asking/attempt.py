@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
+from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.options import QueryOptions, protected_note, unknown_note
 from pplpd.core.network.outbound import OutboundConnection
 from pplpd.core.precomputed.workers import Workers
@@ -14,7 +15,6 @@ from pplpd.core.protocol.blind import for_all_pairs
 from pplpd.core.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
 from pplpd.core.protocol.interface import CountingProtocol, Query, Question, Requirements, RoundTrip
 from pplpd.core.protocol.messages import Linked, Message, Ping, Refusal, Reply, Terms
-from pplpd.core.protocol.registry import forbidden
 from pplpd.core.protocol.sets import longest_list
 from pplpd.core.snapshot import Snapshot
 from pplpd.model.errors import (

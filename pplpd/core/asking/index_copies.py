@@ -8,6 +8,7 @@ from pathlib import Path
 import structlog
 import trio
 
+from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.attempt import RefusedError, request
 from pplpd.core.asking.index_transfer import BadIndexError, IndexTransfer, delete_files
 from pplpd.core.network.outbound import ConnectionPool, OutboundConnection
@@ -17,7 +18,6 @@ from pplpd.core.protocol.blind import BLIND, asker_batch
 from pplpd.core.protocol.index import Index
 from pplpd.core.protocol.interface import Requirements
 from pplpd.core.protocol.messages import IndexOffer, Ping, Terms
-from pplpd.core.protocol.registry import forbidden
 from pplpd.core.snapshot import CurrentSnapshot
 from pplpd.model.errors import PeerError, PplpdError, UnreachableError
 from pplpd.model.rate import TokenBucket

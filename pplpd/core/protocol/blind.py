@@ -193,9 +193,13 @@ _SIZE_BY_LENGTH = {TEST_SIZE * sum(list_sizes(size)): size for size in BLIND_SIZ
 
 
 class BlindAnswer(Reply, frozen=True, tag="blind_answer"):
-    """An entry for each test, shuffled within its list. Hidden links leave the last list out."""
+    """An entry for each test, shuffled within its list."""
 
     entries: bytes
+
+    def without_direct_link(self) -> "BlindAnswer":
+        """Drop the last list, whose one entry tests for the link."""
+        return BlindAnswer(self.entries[:-ENTRY_SIZE])
 
 
 def asker_batch(public_key: bytes, size: int) -> BatchKind:
@@ -249,11 +253,8 @@ class BlindAnswerer:
         sizes, parallel = list_sizes(self._policy.blind_size), self._party.parallel
         masks = self._masks.spend()(parallel)
         entries = self._key.answer(self._their_key, self._tests, masks, parallel)
-        *lists, linked = split_rows(entries, sizes)
-        if self._policy.direct_links == "disclose":
-            lists.append(linked)
         # Sorting shuffles them: each C is fresh and uniform, so the order says nothing.
-        return BlindAnswer(b"".join(map(sort_rows, lists)))
+        return BlindAnswer(b"".join(map(sort_rows, split_rows(entries, sizes))))
 
 
 BLIND = CountingProtocol(

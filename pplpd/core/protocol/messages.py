@@ -34,8 +34,12 @@ class Reply(Message, frozen=True):
 
     @property
     def longest(self) -> int:
-        """The entries in its longest list, if the asker's work on it grows with that."""
+        """The length of the reply's longest list, if the asker's work grows with that."""
         return 0
+
+    def without_direct_link(self) -> "Reply":
+        """Drop any part of the reply that says whether the answerer links the pair."""
+        return self
 
 
 class BudgetLeft(msgspec.Struct, frozen=True):

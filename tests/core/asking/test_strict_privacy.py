@@ -8,11 +8,11 @@ import msgspec
 import networkx as nx
 import pytest
 
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto.arrays import cut, serial
 from pplpd.core.crypto.okvs import Okvs
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.registry import terms_of
 from tests.helpers.cheat import (
     ENTRY_SIZE,
     honest_table,

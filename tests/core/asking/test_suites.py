@@ -7,8 +7,8 @@ import networkx as nx
 import pytest
 
 from pplpd import Client
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.registry import terms_of
 from tests.helpers.support import (
     eventually,
     expected,

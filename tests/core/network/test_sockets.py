@@ -8,11 +8,11 @@ import pytest
 import trio
 
 from pplpd.cli.loopback import free_port
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.network.outbound import REUSE_SECONDS, ConnectionPool
 from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.messages import VERSION, Hello, Ping
-from pplpd.core.protocol.registry import terms_of
 from pplpd.model.settings import load_config
 from tests.helpers.support import events, start
 from tests.helpers.wire import Impostor

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from msgspec import UNSET
 from msgspec.structs import replace
 
+from pplpd.core.answering.refusals import forbidden
+from pplpd.core.answering.terms import terms_of
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import scores
 from pplpd.core.protocol.dh_psi import DH_X25519
 from pplpd.core.protocol.framing import encode
-from pplpd.core.protocol.registry import forbidden, terms_of
 from pplpd.core.protocol.strict import STRICT
 from pplpd.model.errors import ProtocolError
 from tests.helpers.in_memory import answer, new_asker, party_of

@@ -10,6 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from pplpd.core.answering.answerer import Responder
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto.arrays import cut
 from pplpd.core.crypto.membership_tests import AnswererMasker, AskerMasker
@@ -17,7 +18,6 @@ from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
 from pplpd.core.protocol.framing import MAX_MESSAGE, encode
 from pplpd.core.protocol.okvs_psi import OkvsMessage
-from pplpd.core.protocol.registry import Responder
 from pplpd.core.protocol.strict import (
     ANSWERER_MASKS,
     ASKER_MASKS,
