@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from pplpd.analysis.evaluation.accuracy import auc
-from pplpd.core.asking.several import combined
+from pplpd.core.asking.queries import combined
 from pplpd.model.results import Result
 
 SHARE = 0.4

@@ -6,13 +6,12 @@ An operator who removes a peer, or lists an opt-out, may forget to reload.
 from collections.abc import Iterator
 from pathlib import Path
 
-from pplpd.core.network.trust_store import TrustStore, peer_file
-from pplpd.core.policy import PeerSettings, load_peer_settings
+from pplpd.core.network.trust_store import TrustStore
+from pplpd.core.policy import load_peer_settings
 from pplpd.daemon.loader import LoadedGraph, fingerprint
-from pplpd.model.errors import InputError, PplpdError
+from pplpd.model.errors import PplpdError
 from pplpd.model.settings import Config, load_config
 from pplpd.model.text import listed
-from pplpd.model.toml_files import load, read_small_text
 
 _NAMES_SHOWN = 5
 _UNTIL = "until `pplpd reload`"
@@ -31,22 +30,6 @@ def changed_files(
                 f"a file has changed since it was loaded, and a reload would fail: {error}"
             )
     return warnings
-
-
-def check_blind_is_in_force(config: Config, peer: str) -> None:
-    """For a peer that we would show the pair. One query before the reload could not be undone."""
-    file = peer_file(config, peer)
-    try:
-        awaits_reload = (
-            "blind" in read_small_text(file) and load(file, PeerSettings).ask.mode == "blind"
-        )
-    except PplpdError:  # `status` says so
-        return
-    if awaits_reload:
-        raise InputError(
-            f"our file for {peer} now asks in mode blind, but that is not in force {_UNTIL}; "
-            "nothing was sent"
-        )
 
 
 def _protection(path: Path, config: Config, loaded: LoadedGraph) -> Iterator[str]:

@@ -52,6 +52,10 @@ class IdChecks:
             return None
         return LastIdCheck(timestamp(check.time), check.share, check.low, check.high)
 
+    async def current_warnings(self, peer: str) -> list[str]:
+        await self.refresh()
+        return self.warnings(peer)
+
     def warnings(self, peer: str) -> list[str]:
         warnings = self._prefix_warnings(peer)
         if (check := self._last.get(peer)) and check.share < _NEAR_ZERO:

@@ -23,15 +23,16 @@ from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.precomputed.workers import Workers, restarting
 from pplpd.core.snapshot import QueryEvent
 from pplpd.daemon import state
+from pplpd.daemon.buffers import MAX_UNUSED_PARTS, BufferLimit
 from pplpd.daemon.control import ControlServer
 from pplpd.daemon.id_checks import IdChecks
 from pplpd.daemon.logs import configure_logging, log_query
 from pplpd.daemon.methods import Methods
-from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.heartbeat import HEARTBEAT_SECONDS, ReplicaRegistry
 from pplpd.daemon.status_reports import Reports
 from pplpd.daemon.systemd import Notifier
+from pplpd.jobs.forecast import Planner
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import PplpdError, StorageError, ungrouped
 from pplpd.model.settings import Config, load_config
@@ -126,8 +127,9 @@ class Daemon:
         self._reports = reports = Reports(
             reloader, guard, queue, asker, server, id_checks, stores.registry
         )
-        planner = Planner(asker, queue, id_checks)
-        methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports)
+        planner = Planner(asker, queue, id_checks.current_warnings)
+        parts_limit = BufferLimit(MAX_UNUSED_PARTS)
+        methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports, parts_limit)
         self._control = ControlServer(methods)
         reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
         reloader.after_reload += [queue.log_warnings, lambda: nursery.start_soon(self._note_peers)]

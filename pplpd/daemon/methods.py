@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import msgspec
 import trio
@@ -11,25 +11,27 @@ from msgspec.structs import replace
 
 from pplpd.api import replies, rpc
 from pplpd.core.asking.asker import Asker
-from pplpd.core.asking.options import QueryOptions, checked_pair, checked_peers
-from pplpd.core.asking.several import combined, query_each
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Page, checked_pair
+from pplpd.core.asking.queries import checked_peers, combined, query_each
 from pplpd.core.protocol.messages import BudgetLeft
-from pplpd.daemon.buffers import ListParts
-from pplpd.daemon.changed_files import check_blind_is_in_force
+from pplpd.core.snapshot import Snapshot
+from pplpd.daemon.buffers import BufferLimit, ListParts
 from pplpd.daemon.erasure import erase
 from pplpd.daemon.id_checks import IdChecks
-from pplpd.daemon.planner import Planner
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.status_reports import Reports
 from pplpd.jobs import planning
-from pplpd.jobs.cost import Page
+from pplpd.jobs.forecast import Planner
 from pplpd.jobs.job_tables import Caller, Purpose
+from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Parts, Upload
 from pplpd.model.errors import InputError, NotAllowedError, PplpdError
 from pplpd.model.results import Forecast, Job, Plan, Result
 
 _LEFT_SECONDS = 2  # enough for a new connection to a distant peer
 
+_PlanParams = TypeVar("_PlanParams", bound=rpc.RankingParams | rpc.EvaluateParams)
 _Function = Callable[[Any, Any], Awaitable[object]]
 
 
@@ -73,13 +75,14 @@ class Methods:
         planner: Planner,
         id_checks: IdChecks,
         reports: Reports,
+        parts_limit: BufferLimit,
         caller: Caller,
     ) -> None:
         self._reloader, self._snapshot = reloader, reloader.snapshot
         self._asker, self._queue, self._id_checks, self._reports = asker, queue, id_checks, reports
         self._planner, self._caller = planner, caller
         self._upload: Upload | None = None
-        self._list_parts = ListParts(caller.uid, planner.parts_limit)
+        self._list_parts = ListParts(caller.uid, parts_limit)
 
     async def call(self, name: str, raw_params: msgspec.Raw) -> object:
         if (method := METHODS.get(name)) is None:
@@ -103,9 +106,10 @@ class Methods:
 
     @_method()
     async def _query(self, params: rpc.QueryParams) -> Result:
-        x, y = checked_pair(self._snapshot().ids, params.x, params.y)
+        ids = self._snapshot().ids
+        x, y = checked_pair(ids, params.x, params.y)
         peers = self._peers(params, params.scores, linked=params.linked)
-        results = await query_each(self._asker, peers, x, y)
+        results = await query_each(self._asker, peers, x, y, ids)
         for options in peers:
             result = results[options.peer]
             notes = [options.naming_warning(self._snapshot()), result.note]
@@ -170,8 +174,7 @@ class Methods:
         peers = self._peers(params, params.scores, cover=True)
         async with self._planner.large_plans if params.parts else nullcontext():
             self._list_parts.move_into(params)
-            propose = partial(planning.for_one_node, self._snapshot(), peers, params)
-            return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+            return await self._plan(planning.for_one_node, peers, params)
 
     @_method()
     async def _ranking(self, params: rpc.JobParams) -> list[Result]:
@@ -182,8 +185,7 @@ class Methods:
         peers = self._peers(params, params.scores, cover=True)
         async with self._planner.large_plans:
             self._list_parts.move_into(params)
-            propose = partial(planning.for_many_nodes, self._snapshot(), peers, params)
-            return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+            return await self._plan(planning.for_many_nodes, peers, params)
 
     @_method()
     async def _rankings(self, params: rpc.ResultsParams) -> replies.RankingsPage:
@@ -192,8 +194,7 @@ class Methods:
     @_method(ends_with_caller=True)
     async def _evaluate(self, params: rpc.EvaluateParams) -> Plan:
         peers = self._peers(params, (), linked=True)
-        propose = partial(planning.for_evaluation, self._snapshot(), peers, params)
-        return await self._planner.plan(propose, peers, self._caller, dry_run=params.dry_run)
+        return await self._plan(planning.for_evaluation, peers, params)
 
     @_method()
     async def _evaluation(self, params: rpc.JobParams) -> replies.LiveEvaluation:
@@ -267,6 +268,15 @@ class Methods:
         report = await self._reloader.reload(accept_shrink=params.accept_shrink)
         return replace(report, warnings=report.warnings + self._queue.warnings())
 
+    async def _plan(
+        self,
+        propose: Callable[[Snapshot, Sequence[QueryOptions], _PlanParams], Proposal],
+        peers: Sequence[QueryOptions],
+        params: _PlanParams,
+    ) -> Plan:
+        proposing = partial(propose, self._snapshot(), peers, params)
+        return await self._planner.plan(proposing, peers, self._caller, dry_run=params.dry_run)
+
     def _peers(
         self,
         params: rpc.AskParams,
@@ -277,9 +287,6 @@ class Methods:
     ) -> list[QueryOptions]:
         self._snapshot().require_in_service()
         peers = checked_peers(self._snapshot(), params.peer, params.mode, scores)
-        for options in peers:
-            if params.mode is None and not options.hides_pairs:
-                check_blind_is_in_force(self._reloader.config, options.peer)
         return [options._replace(cover=cover, linked=linked) for options in peers]
 
     async def _find(self, job: int) -> Parts:

@@ -15,7 +15,6 @@ from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.precomputed.indexes import OwnIndexes
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.core.precomputed.workers import Workers, restarting
-from pplpd.core.protocol.blind import BLIND, answerer_batch
 from pplpd.core.snapshot import Snapshot
 from pplpd.daemon.changed_files import changed_files
 from pplpd.daemon.graph_checks import Shrinkage, compare_protected
@@ -201,10 +200,8 @@ class Reloader:
             self._filling.cancel()
             self._filling = trio.CancelScope()
             self._nursery.start_soon(_fill, masks, self._filling)
-        sizes = {p.blind_size for p in trust_store.policies.values() if BLIND.allowed_by(p)}
-        self.indexes.update(graph, set() if out_of_service else sizes)
-        for size in sizes:
-            masks.expect_batches(answerer_batch(size))
+        policies = [] if out_of_service else list(trust_store.policies.values())
+        self.indexes.prepare_for(policies, graph, masks)
         self.config, self.loaded = config, loaded
         withheld = graph.protected if config.graph.protect_queries else ProtectedIds()
         self._snapshot = Snapshot(trust_store, ids, graph, masks, withheld, out_of_service)

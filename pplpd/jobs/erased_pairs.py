@@ -9,11 +9,10 @@ from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
+from pplpd.core.asking.pair import ERASED
 from pplpd.jobs.job_tables import COUNTED, StoredPair, decode_result
 from pplpd.model.results import Result
 from pplpd.storage.database import Connection, marks, naming, records
-
-ERASED = "an id of this pair was erased"
 
 
 class ErasedIds:

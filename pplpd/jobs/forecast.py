@@ -1,114 +1,416 @@
-"""What a user is told before a job is queued: its cost, its outlook and the warnings."""
+"""What a user is told before a job is queued: its cost, when it would end, and any warnings.
 
+The cost follows from our own graph. Each peer is only pinged for its terms, and sees no pair.
+"""
+
+import math
 import time
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import cache, partial
 from itertools import chain
+from typing import NamedTuple
 
 import msgspec
+import numpy as np
+import trio
+from msgspec.structs import replace
 
 from pplpd.core.answering.refusals import forbidden
+from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
-from pplpd.core.policy import Policy
-from pplpd.core.protocol.interface import Requirements
-from pplpd.core.protocol.messages import Terms
+from pplpd.core.asking.pair import Cost, CostAtPeer, Page
+from pplpd.core.asking.queries import pair_type
+from pplpd.core.protocol.interface import CountingProtocol, Requirements
+from pplpd.core.protocol.messages import BudgetLeft, Terms
 from pplpd.core.snapshot import Snapshot
-from pplpd.jobs.cost import Cost, JobSample, cost_of
-from pplpd.jobs.outlook import (
-    Outlook,
-    node_schedule,
-    outlook,
-    policy_changes,
-    total_pairs_warnings,
-    unfinished_warnings,
-)
-from pplpd.model.errors import PeerError
-from pplpd.model.results import Forecast
-from pplpd.model.text import counted, timestamp
+from pplpd.jobs.job_store import PAGE
+from pplpd.jobs.job_tables import Caller, StoredPair
+from pplpd.jobs.proposal import NodeCosts, Proposal, Slice
+from pplpd.jobs.queue import JobQueue, Upload
+from pplpd.model.errors import PeerError, ungrouped
+from pplpd.model.results import Forecast, Plan
+from pplpd.model.text import DAY, counted, duration, timestamp
 
-# On the budget that we suggest: for queries in the meantime, and for a cost that was estimated.
+_PING_SECONDS = 3
+_MAX_PAIRS_SEEN = 50_000
+_LARGE_PLANS_AT_ONCE = 2  # each takes hundreds of megabytes
+# Planning holds the interpreter's lock, so each further thread slows our answers to peers. There
+# is one more than the large plans can take, which leaves a thread for the others to share.
+_THREADS = _LARGE_PLANS_AT_ONCE + 1
+# The budget that we suggest has a margin for other queries, and a larger one for a sampled cost.
 _MARGIN, _SAMPLING_MARGIN = 1.05, 1.25
-
+_RENEWING = {"pairs": "pairs", "pairs_per_node": "pairs about one node", "probes": "probes"}
+_LIFETIME = 100 * 365 * DAY
 _MOSTLY_UNKNOWN = (
     "most pairs name an id that our graph lacks, so their counts may be wrongly low; "
     "check the columns, the prefixes and how the ids are spelt"
 )
 
 
-def forecast(
-    job: JobSample,
+class _Estimate(NamedTuple):
+    """What our own graph says of a job, before any peer is pinged."""
+
+    pairs: int
+    is_sampled: bool
+    unknown: int  # the pairs that name an id which our graph lacks
+    cost_at: CostAtPeer
+    nodes: NodeCosts | None
+    warnings: list[str]
+
+
+class Outlook(NamedTuple):
+    """When a job would end under the peer's terms, and what is in its way."""
+
+    ends: float | None  # None if it cannot finish, or if we cannot tell
+    waits: bool  # for a new window
+    warnings: list[str]
+
+
+class Planner:
+    """Takes jobs through their forecast to the queue. The plans of all callers take turns.
+
+    `warnings_about` gives what else an analyst should know of a peer.
+    """
+
+    def __init__(
+        self, asker: Asker, queue: JobQueue, warnings_about: Callable[[str], Awaitable[list[str]]]
+    ) -> None:
+        self.large_plans = trio.Semaphore(_LARGE_PLANS_AT_ONCE)
+        self._asker, self._queue, self._warnings_about = asker, queue, warnings_about
+        self._threads = trio.CapacityLimiter(_THREADS)
+
+    async def forecast_upload(self, upload: Upload) -> Forecast:
+        page = partial(self._queue.store.page, upload.job)
+        return await self._forecast(upload.peers, upload.pairs, page, None)
+
+    async def plan(
+        self,
+        propose: Callable[[], Proposal],
+        peers: Sequence[QueryOptions],
+        caller: Caller,
+        *,
+        dry_run: bool,
+    ) -> Plan:
+        """Call `propose` on a thread, forecast its job, and queue that unless this is a dry run."""
+        erased = self._queue.watch_erasures()
+        proposal = await trio.to_thread.run_sync(propose, limiter=self._threads)
+        slices = proposal.slices()
+
+        async def page(start: int) -> list[StoredPair]:
+            return await trio.to_thread.run_sync(proposal.page, start, limiter=self._threads)
+
+        async def next_slice() -> Slice | None:
+            return await trio.to_thread.run_sync(lambda: next(slices, None), limiter=self._threads)
+
+        nodes = proposal.nodes.costs if proposal.nodes and proposal.purpose.nodes else None
+        forecast, job = await self._forecast(peers, len(proposal.pairs), page, nodes), None
+        if not dry_run:
+            job = await self._queue.submit(peers, caller, proposal.purpose, erased, next_slice)
+        return Plan(
+            job=job,
+            candidates=len(proposal.pairs) - proposal.decoys,
+            decoys=proposal.decoys,
+            pairs=forecast.cost["pairs"],
+            probes=forecast.cost["probes"],
+            leak=proposal.leak,
+            note=proposal.note,
+            forecast=forecast,
+            nodes=proposal.purpose.nodes,
+        )
+
+    async def _forecast(
+        self,
+        peers: Sequence[QueryOptions],
+        pairs: int,
+        page_at: Callable[[int], Awaitable[list[StoredPair]]],
+        nodes: NodeCosts | None,
+    ) -> Forecast:
+        """Forecast from all of a job's pairs, or from pages spread evenly over a long job."""
+        starts = range(0, pairs, PAGE * math.ceil(max(1, pairs) / _MAX_PAIRS_SEEN))
+        pages = [[(pair.x, pair.y) for pair in await page_at(start)] for start in starts]
+        estimate = await trio.to_thread.run_sync(
+            _estimate, pages, pairs, nodes, self._asker.snapshot(), peers[0], limiter=self._threads
+        )
+        forecasts: dict[str, Forecast] = {}
+
+        async def at(options: QueryOptions) -> None:
+            peer, reply = options.peer, await self._ping(options.peer)
+            snapshot, other_jobs = self._asker.snapshot(), self._queue.pairs_left_at(peer)
+            forecast = await trio.to_thread.run_sync(
+                _forecast_at, estimate, snapshot, options, reply, other_jobs, limiter=self._threads
+            )
+            naming = filter(None, [options.naming_warning(snapshot)])
+            warnings = [*naming, *await self._warnings_about(peer), *forecast.warnings]
+            forecasts[peer] = replace(forecast, warnings=warnings)
+
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                for options in peers:
+                    nursery.start_soon(at, options)
+        return _last_to_end({options.peer: forecasts[options.peer] for options in peers})
+
+    async def _ping(self, peer: str) -> Terms | PeerError:
+        try:
+            return await self._asker.terms_within(peer, _PING_SECONDS)
+        except PeerError as error:
+            return error
+
+
+def _estimate(
+    pages: Sequence[Page],
+    pairs: int,
+    nodes: NodeCosts | None,
+    snapshot: Snapshot,
+    options: QueryOptions,
+) -> _Estimate:
+    graph, seen = snapshot.graph, sum(map(len, pages))
+    scale = pairs / max(1, seen)
+
+    def pairs_with(is_such: Callable[[str], bool]) -> int:
+        return round(scale * sum(any(map(is_such, pair)) for pair in chain(*pages)))
+
+    # A protected id is no typo.
+    unknown = pairs_with(cache(lambda id_: graph.find(id_) is None and id_ not in graph.protected))
+    refuses = bool(snapshot.withheld.listed)
+    warnings = []
+    if count := pairs_with(snapshot.withholds if refuses else graph.protected.__contains__):
+        fate = "will be refused here" if refuses else "will be asked all the same"
+        warnings.append(
+            f"{counted(count, 'pair')} with a protected id {fate}; see `protect_queries`"
+        )
+    if 2 * unknown > pairs:
+        warnings.append(_MOSTLY_UNKNOWN)
+    cost_at = pair_type(options).cost_of(pages, scale, snapshot, options)
+    return _Estimate(pairs, seen < pairs, unknown, cost_at, nodes, warnings)
+
+
+def _forecast_at(
+    job: _Estimate,
     snapshot: Snapshot,
     options: QueryOptions,
     reply: Terms | PeerError,
     other_jobs: Sequence[int],
-    blind_costs: Mapping[int, Cost] | None = None,
 ) -> Forecast:
-    """`reply` is the peer's to a ping, and `other_jobs` are the pairs that each has yet to ask."""
-    terms, seen = None if isinstance(reply, PeerError) else reply, sum(map(len, job.pages))
+    """Forecast for one peer, given its reply to a ping and what our other jobs have left."""
+    peer, terms = options.peer, None if isinstance(reply, PeerError) else reply
     protocol = options.protocol(snapshot, terms)
-    if blind_costs:
-        usual = blind_costs[Policy().blind_size]
-        cost = blind_costs.get(protocol.limit(terms), usual) if terms else usual
-    else:
-        sent = [
-            [pair for pair in page if not any(map(snapshot.withholds, pair))] for page in job.pages
-        ]
-        cost = cost_of(sent, job.scale, snapshot.graph, options, protocol, terms)
+    cost = job.cost_at(peer, protocol, terms)
     now, schedule, peer_set = time.time(), None, None
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])
     elif terms is None:
-        prospect = Outlook(
-            None, False, [f"the job must wait until {options.peer} answers: {reply}"]
-        )
+        prospect = Outlook(None, False, [f"the job must wait until {peer} answers: {reply}"])
     else:
         competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
         prospect = outlook(cost, options, protocol, terms, competing, now)
         is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
-        if is_allowed and protocol.hides_pair and not terms.index:
-            prospect.warnings.append(
-                f"the job must first wait for {options.peer} to build its index"
-            )
         if job.nodes and cost.pairs and is_allowed:
             schedule = node_schedule(job.nodes, cost, terms, now)
-            prospect.warnings.extend(unfinished_warnings(schedule, options.peer, terms, now))
-            prospect.warnings.extend(total_pairs_warnings(cost, options.peer, terms))
-        margin = _SAMPLING_MARGIN if seen < job.pairs else _MARGIN
+            prospect.warnings.extend(_unfinished_warnings(schedule, peer, terms, now))
+            prospect.warnings.extend(_total_pairs_warnings(cost, peer, terms))
+        margin = _SAMPLING_MARGIN if job.is_sampled else _MARGIN
         spare = margin * (1 + competing / max(1, cost.pairs))
         # A peer that says nothing of `paths` is too old for `peer set`.
-        if terms.paths is not None and (changes := policy_changes(cost, options, terms, spare)):
+        if terms.paths is not None and (changes := _policy_changes(cost, options, terms, spare)):
             peer_set = " ".join(["pplpd peer set", snapshot.trust_store.own_name, *changes])
             prospect.warnings.append(
-                f"to let the job run at once, {options.peer} would run this, and reload: {peer_set}"
+                f"to let the job run at once, {peer} would run this, and reload: {peer_set}"
             )
     return Forecast(
         pairs=job.pairs,
-        unknown=cost.unknown,
-        cost={key: getattr(cost, key) for key in ("pairs", "pairs_per_node", "probes")},
-        sampled=seen < job.pairs,
+        unknown=job.unknown,
+        cost={key: getattr(cost, key) for key in _RENEWING},
+        sampled=job.is_sampled,
         left=msgspec.to_builtins(terms.left) if terms else None,
         waits=prospect.waits,
         seconds=None if prospect.ends is None else round(prospect.ends - now, 1),
         ends=None if prospect.ends is None else timestamp(prospect.ends),
-        warnings=[_MOSTLY_UNKNOWN] * (2 * cost.unknown > job.pairs) + prospect.warnings,
+        warnings=job.warnings + prospect.warnings,
         nodes=schedule._asdict() if schedule else None,
         peer_set=peer_set,
     )
 
 
-def protected_warnings(job: JobSample, snapshot: Snapshot) -> list[str]:
-    refuses = bool(snapshot.withheld.listed)
-    is_protected = snapshot.withholds if refuses else snapshot.graph.protected.__contains__
-    found = sum(any(map(is_protected, pair)) for pair in chain(*job.pages))
-    if not (count := round(job.scale * found)):
-        return []
-    fate = "will be refused here" if refuses else "will be asked all the same"
-    return [f"{counted(count, 'pair')} with a protected id {fate}; see `protect_queries`"]
-
-
-def last_to_end(forecasts: Mapping[str, Forecast]) -> Forecast:
-    """One forecast from those for each peer, with the warnings of all."""
+def _last_to_end(forecasts: dict[str, Forecast]) -> Forecast:
+    """Make one forecast from those for each peer, with the warnings of all."""
     last = max(forecasts.values(), key=lambda each: (each.seconds is None, each.seconds or 0))
     if len(forecasts) == 1:
         return last
     warnings = dict.fromkeys(warning for each in forecasts.values() for warning in each.warnings)
-    return msgspec.structs.replace(last, warnings=list(warnings), peers=dict(forecasts))
+    return replace(last, warnings=list(warnings), peers=forecasts)
+
+
+def outlook(
+    cost: Cost,
+    options: QueryOptions,
+    protocol: CountingProtocol,
+    terms: Terms,
+    competing: int,
+    now: float,
+) -> Outlook:
+    """Foresee when a job ends. `competing` is how many pairs of other jobs take turns with it."""
+    peer, left = options.peer, _left(terms)
+    if refusal := forbidden(Requirements(protocol, options.required_flags), terms):
+        return Outlook(None, False, [f"{peer} will refuse the whole job: {refusal.detail}"])
+    if why := _why_never(cost, terms, left):
+        return Outlook(None, False, [f"the job can never finish at {peer}: {why}", *cost.warnings])
+
+    windows = {key: _windows(key, cost, terms, left) for key in _RENEWING}
+    tightest = max(windows, key=windows.__getitem__)
+    work = max(cost.pairs / terms.pairs_per_second, _working_seconds(cost, protocol, terms))
+    work *= 1 + competing / max(1, cost.pairs)
+    waited = windows[tightest]
+    ends = now + max(work, waited * terms.window + work / (waited + 1))
+    if why := _why_too_late(now, ends, terms):
+        return Outlook(
+            None, False, [f"the job cannot finish in time at {peer}: {why}", *cost.warnings]
+        )
+    if not waited:
+        return Outlook(ends, False, [*_may_wait(cost, peer, left, competing), *cost.warnings])
+    frees = "" if left.frees_in is None else f", and more frees at {timestamp(now + left.frees_in)}"
+    notice = (
+        f"the job must wait for a new window at {peer}: it needs {getattr(cost, tightest):,} "
+        f"{_RENEWING[tightest]}, and {tightest} = {getattr(terms, tightest)} in "
+        f"{duration(terms.window)} leaves {_room(tightest, cost, terms, left):,}{frees}. "
+        f"It should end by {timestamp(ends)}"
+    )
+    return Outlook(ends, True, [notice, *cost.warnings])
+
+
+def _left(terms: Terms) -> BudgetLeft:
+    """Return what is left of our budgets, or all of them if the peer is too old to say."""
+    return terms.left or BudgetLeft(terms.pairs, terms.pairs_per_node, terms.probes)
+
+
+def _working_seconds(cost: Cost, protocol: CountingProtocol, terms: Terms) -> float:
+    # With noise, every reply is padded to the limit. An entry costs less than a neighbour.
+    padding = cost.pairs * protocol.limit(terms) / 2 if terms.epsilon else 0
+    return (cost.neighbours + padding) * protocol.profile.seconds_per_neighbour
+
+
+def _room(key: str, cost: Cost, terms: Terms, left: BudgetLeft) -> int:
+    """Return how much of a budget this job can use now.
+
+    For `pairs_per_node`, we hear only of the node with the least left, which the job may not name.
+    """
+    may_fit = key == "pairs_per_node" and cost.pairs_per_node <= terms.pairs_per_node
+    room: int = getattr(terms if may_fit else left, key)
+    return room
+
+
+def _windows(key: str, cost: Cost, terms: Terms, left: BudgetLeft) -> int:
+    """Count the windows that must pass. After one, all that is spent today is free again."""
+    over = getattr(cost, key) - _room(key, cost, terms, left)
+    return math.ceil(over / max(1, getattr(terms, key))) if over > 0 else 0
+
+
+def _why_never(cost: Cost, terms: Terms, left: BudgetLeft) -> str | None:
+    if left.total_pairs is not None and cost.pairs > left.total_pairs:
+        return (
+            f"it needs {counted(cost.pairs, 'pair')}, and total_pairs = {terms.total_pairs} leaves "
+            f"{left.total_pairs:,} and never renews. Ask about fewer, or have its operator raise it"
+        )
+    closed = (key for key in _RENEWING if getattr(cost, key) and not getattr(terms, key))
+    return next((f"its policy has {key} = 0" for key in closed), None)
+
+
+def _last_day(terms: Terms) -> datetime | None:
+    with suppress(ValueError):  # the date is the peer's own text
+        return datetime.strptime(terms.expires or "", "%Y-%m-%d").replace(tzinfo=UTC)
+    return None
+
+
+def _why_too_late(now: float, ends: float, terms: Terms) -> str | None:
+    if last_day := _last_day(terms):
+        if now >= last_day.timestamp() + DAY:
+            return f"its policy for us has ended, as expires = {last_day.date()}"
+        if ends >= last_day.timestamp() + DAY:
+            return f"it would take {duration(ends - now)}, and expires = {last_day.date()}"
+    return "its budgets would take over a century" if ends > now + _LIFETIME else None
+
+
+def _may_wait(cost: Cost, peer: str, left: BudgetLeft, competing: int) -> list[str]:
+    shared = 1 + competing / max(1, cost.pairs)
+    if shared * cost.pairs > left.usable_pairs or shared * cost.probes > left.probes:
+        return [f"the job may run out of budget at {peer}, since other jobs draw on it too"]
+    if cost.pairs_per_node > left.pairs_per_node:
+        return [
+            f"the job may have to wait at {peer}, if it names a node that we asked much about: "
+            f"one has only {left.pairs_per_node:,} left of pairs_per_node"
+        ]
+    return []
+
+
+class NodeSchedule(NamedTuple):
+    """How many nodes of a recommendation the peer's budgets will finish."""
+
+    total: int
+    now: int = 0
+    each_window: int = 0
+    ever: int = 0
+    windows: int = 0  # how many pass before the last of those nodes is finished
+
+
+def node_schedule(nodes: NodeCosts, cost: Cost, terms: Terms, now: float) -> NodeSchedule:
+    """Count the nodes that each window finishes. Every cost is taken to grow as the queries do."""
+    left, queries, most_own = _left(terms), nodes.queries, np.maximum.accumulate(nodes.own)
+
+    def finished(windows: int) -> int:
+        shares = [
+            (_room(key, cost, terms, left) + windows * getattr(terms, key)) / needed
+            for key in _RENEWING
+            if (needed := getattr(cost, key))
+        ]
+        if left.total_pairs is not None:
+            shares.append(left.total_pairs / cost.pairs)
+        paid_for = queries.searchsorted(min(shares) * queries[-1] + 1e-6, "right")
+        if not cost.pairs_per_node:  # the queries name no node
+            return int(paid_for)
+        for_one = min((windows + 1) * terms.pairs_per_node, most_own[-1])
+        return int(min(paid_for, most_own.searchsorted(for_one, "right")))
+
+    last_day = _last_day(terms)
+    life = min(last_day.timestamp() + DAY - now, _LIFETIME) if last_day else _LIFETIME
+    if life <= 0:
+        return NodeSchedule(len(queries))
+    possible = range(int(life // max(1, terms.window)) + 1)
+    ever = finished(possible[-1])
+    windows = bisect_left(possible, ever, key=finished)
+    each_window = finished(min(1, windows)) - finished(0)
+    return NodeSchedule(len(queries), finished(0), each_window, ever, windows)
+
+
+def _unfinished_warnings(nodes: NodeSchedule, peer: str, terms: Terms, now: float) -> list[str]:
+    if nodes.now == nodes.total:
+        return []
+    text = f"our budget at {peer} finishes {nodes.now:,} of the {counted(nodes.total, 'node')} now"
+    if nodes.ever == nodes.now:
+        return [f"{text}, and no more later"]
+    pace = f", about {nodes.each_window:,} more every {duration(terms.window)}"
+    later = "all" if nodes.ever == nodes.total else f"{nodes.ever:,} in all"
+    end = timestamp(now + nodes.windows * terms.window)
+    return [f"{text}{pace * bool(nodes.each_window)}, and {later} by {end}"]
+
+
+def _total_pairs_warnings(cost: Cost, peer: str, terms: Terms) -> list[str]:
+    left = _left(terms).total_pairs
+    if left is None or not left / 2 < cost.pairs <= left:
+        return []
+    return [f"the job takes {cost.pairs:,} of the {left:,} pairs that {peer} will ever answer"]
+
+
+def _policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: float) -> list[str]:
+    """List the arguments of `peer set` that would let `spare` times the job run at once."""
+    changes = [f"answer.{key}=true" for key in options.required_flags if not getattr(terms, key)]
+    left = _left(terms)
+    needs = {key: (getattr(cost, key), _room(key, cost, terms, left)) for key in _RENEWING}
+    if terms.total_pairs is not None and left.total_pairs is not None:
+        needs["total_pairs"] = cost.pairs, left.total_pairs
+    for key, (needed, room) in needs.items():
+        if needed > room:
+            used = getattr(terms.used, key, getattr(terms, key) - getattr(left, key))
+            changes.append(f"answer.{key}={used + math.ceil(spare * needed)}")
+    return changes

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from pplpd.analysis.evaluation.live import measure
 from pplpd.api.replies import LiveEvaluation, RankingsPage, ResultsPage
-from pplpd.core.asking.several import combined
+from pplpd.core.asking.queries import combined
 from pplpd.jobs.job_store import PAGE, JobStore
 from pplpd.jobs.job_tables import POSITION, Origin, StoredJob, StoredNode, StoredPair, decode_result
 from pplpd.model.errors import InputError

@@ -1,4 +1,4 @@
-"""Recommendations and evaluations: which pairs they ask about, and what those show the peer.
+"""Choosing the pairs of a recommendation or an evaluation, and saying what they show the peer.
 
 All of this runs on one of trio's threads.
 """
@@ -14,7 +14,9 @@ from pplpd.analysis import shortlists
 from pplpd.analysis.evaluation.live import draw_sample
 from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, kinds_of
 from pplpd.api import rpc
-from pplpd.core.asking.options import QueryOptions, unknown_note
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import unknown_note
+from pplpd.core.asking.queries import pair_type
 from pplpd.core.crypto.arrays import random_order
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_tables import UNKNOWN_X, Kind, Origin, Purpose
@@ -32,7 +34,7 @@ _GAPS = " (whoever knows the whole list can tell our links from the gaps)"
 
 _Params = TypeVar("_Params", bound=rpc.RankingParams)
 
-_checkpoint = trio.from_thread.check_cancelled  # or a long plan would hold up a shutdown
+_checkpoint = trio.from_thread.check_cancelled  # a long plan must not hold up a shutdown
 
 
 def for_one_node(
@@ -143,17 +145,14 @@ def for_evaluation(
 
 
 def _most_neighbours(snapshot: Snapshot, peers: Sequence[QueryOptions]) -> int | None:
-    """In `blind`, a pair with more neighbours than this would be refused, and still be charged.
-
-    The size is from our own files. A peer that could choose it could steer our choice of pairs.
-    """
-    if not peers[0].hides_pairs:
-        return None
-    return min(snapshot.trust_store.peer(each.peer).settings.answer.blind_size for each in peers)
+    """Return the most neighbours in our graph that a pair may have to suit all the peers."""
+    settings = snapshot.trust_store.peer
+    limits = (pair_type(each).most_neighbours(settings(each.peer).settings) for each in peers)
+    return min(filter(None, limits), default=None)
 
 
 def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
-    """The example gives away a typo, or a header that was taken for an id."""
+    """Say how many nodes our graph lacks. An example shows a typo, or a header taken for an id."""
     if not unknown:
         return None
     share = f"{len(unknown):,} of the {counted(nodes, 'node')}"
@@ -161,7 +160,7 @@ def _lacking(unknown: Sequence[str], nodes: int) -> str | None:
 
 
 def _without_needless_cap(params: _Params, nodes: int, options: QueryOptions) -> _Params:
-    """If it pays for all the given candidates, ask about all, so that no gap shows a link."""
+    """Drop `pairs` if it pays for all the given candidates, so that no gap shows a link."""
     if params.candidates is None or params.pairs is None:
         return params
     candidates, decoys = len(set(params.candidates)), nodes * params.decoys
@@ -177,7 +176,7 @@ def _given_candidates(
     params: rpc.RankingParams,
     most_neighbours: int | None,
 ) -> Shortlists:
-    """All of them for each node, unless a budget makes our graph choose."""
+    """Give each node all the candidates. Under a budget, order them by merit in our graph."""
     graph, given = numbering.graph, numbering.numbers(params.candidates or ())
     _check_size(len(nodes), len(given) + params.decoys)
     given = given[np.argsort(np.array(numbering.names(given), object))]  # ties go by id
@@ -207,7 +206,10 @@ def _given_candidates(
 
 
 def _add_links(graph: Graph, lists: Shortlists, allowed: Mask) -> None:
-    """They come last, as queries about nobody, or the number of queries would count our links."""
+    """Append the candidates that we link, each of which becomes a query about nobody.
+
+    Without them, the number of queries would tell the peer how many of the candidates we link.
+    """
     for node, row in zip(lists.nodes.tolist(), lists.candidates, strict=True):
         if node < graph.nodes:
             linked = graph.neighbours(node)[allowed[graph.neighbours(node)]]
@@ -243,7 +245,7 @@ def _within_budget(
 
 
 def _leak(peers: Sequence[QueryOptions], proposal: Proposal, seen: str) -> str:
-    """`seen` is what a mode that names the pairs shows."""
+    """Say what the peers see. `seen` is what they would in a mode that names the pairs."""
     if peers[0].hides_pairs:
         seen = f"only that we ask about {counted(len(proposal.pairs), 'pair')}, and when."
     names = [options.peer for options in peers]

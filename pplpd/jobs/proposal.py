@@ -14,13 +14,14 @@ from pplpd.api.rpc import RankingParams
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.crypto.arrays import random_order
 from pplpd.core.snapshot import Snapshot
-from pplpd.jobs.cost import NodeCosts
 from pplpd.jobs.job_store import PAGE
 from pplpd.jobs.job_tables import POSITION, Origin, Purpose, StoredNode, StoredPair
 from pplpd.model.errors import BadPairError, InputError
 from pplpd.model.graph import Graph, Nodes
 
 _random = secrets.SystemRandom()
+
+Slice = tuple[list[StoredPair], list[StoredNode]]
 
 
 class NodeNumbers:
@@ -33,7 +34,7 @@ class NodeNumbers:
         self._ids_read = 0
 
     def numbers(self, ids: Sequence[str]) -> Nodes:
-        """Without repeats. The index of a bad id counts on from the lists that came before."""
+        """Number the ids, without repeats. A bad id's index counts on from the earlier lists."""
         numbers = []
         for index, text in enumerate(ids, self._ids_read):
             try:
@@ -58,6 +59,13 @@ class NodeNumbers:
         ]
 
 
+class NodeCosts(NamedTuple):
+    """What each node of a recommendation costs, in the order in which they are finished."""
+
+    queries: NDArray[np.int64]  # the job's queries by the time that this node is finished
+    own: NDArray[np.int64]  # the queries that name this node
+
+
 class NodeList(NamedTuple):
     """The many nodes of a recommendation, in the order in which they are finished."""
 
@@ -68,14 +76,14 @@ class NodeList(NamedTuple):
 
 @dataclass
 class Proposal:
-    """A job's pairs as numbers, so that millions take little memory, and what they show."""
+    """A job's pairs, and what they show the peer. Ids are numbers here, to save memory."""
 
     numbering: NodeNumbers
     pairs: Nodes  # a row for each, in the order in which they are asked
     origins: NDArray[np.uint8]
     purpose: Purpose = field(default_factory=Purpose)
     nodes: NodeList | None = None
-    decoys: int = 0  # of the pairs
+    decoys: int = 0  # how many of the pairs are decoys
     leak: str = ""
     note: str | None = None
 
@@ -85,8 +93,8 @@ class Proposal:
         rows = zip(xs, ys, self.origins[span].tolist(), strict=True)
         return [StoredPair(position, *row) for position, row in enumerate(rows, start)]
 
-    def slices(self) -> Iterator[tuple[list[StoredPair], list[StoredNode]]]:
-        """All that is to be stored."""
+    def slices(self) -> Iterator[Slice]:
+        """Yield all the pairs and nodes to be stored, a few thousand at a time."""
         for start in range(0, len(self.pairs), 5 * PAGE):
             yield self.page(start, 5 * PAGE), []
         if nodes := self.nodes:
@@ -106,9 +114,12 @@ def lay_out(
     params: RankingParams,
     kinds: Mask | None = None,
 ) -> Proposal:
-    """Node after node, each with its pairs in random order. A shared pair goes with the first."""
+    """Order the pairs node after node, and at random within each node.
+
+    A pair that two nodes share is asked once, with the first of them.
+    """
     others = np.hstack([lists.candidates, _decoys(numbering.graph, lists, params.decoys, kinds)])
-    # These arrays are what a large job's memory goes on.
+    # These arrays take most of a large job's memory, so their types are as small as can be.
     order = random_order(others.shape).astype(np.min_scalar_type(others.shape[1]))
     others, is_decoy = np.take_along_axis(others, order, axis=1), order >= lists.candidates.shape[1]
     is_used = others != EMPTY
@@ -134,7 +145,7 @@ def lay_out(
 
 
 def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:
-    """For each key, the index at which it first occurs. None occurs more than twice."""
+    """Give each key the index at which it first occurs. No key may occur more than twice."""
     order = keys.argsort(kind="stable").astype(np.int32)
     keys = keys[order]
     repeats = np.flatnonzero(keys[1:] == keys[:-1])
@@ -144,7 +155,7 @@ def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:
 
 
 def _decoys(graph: Graph, lists: Shortlists, count: int, kinds: Mask | None) -> Nodes:
-    """For each node that has a candidate, random others of our graph that might be candidates."""
+    """Draw decoys for each node that has a candidate: random nodes of the candidates' kind."""
     decoys = np.full((len(lists.nodes), min(count, graph.nodes)), EMPTY, np.int32)
     kinds = np.zeros(lists.nodes.max() + 1, np.bool_) if kinds is None else kinds
     # The second kind's nodes come last.

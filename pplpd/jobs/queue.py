@@ -1,7 +1,10 @@
-"""The queue as its users see it: submitting, listing, retrying, cancelling and forgetting."""
+"""The queue as its users see it: submitting, listing, retrying, cancelling and forgetting.
+
+A job has one *part* for each of its peers, with its own copy of the pairs and its own run.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, groupby
@@ -15,12 +18,14 @@ from msgspec.structs import replace
 from pplpd.api.replies import QueueStatus
 from pplpd.api.rpc import MAX_PAIRS
 from pplpd.core.asking.asker import Asker
-from pplpd.core.asking.options import QueryOptions, checked_pair
+from pplpd.core.asking.driver import Slots
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import checked_pair
 from pplpd.jobs.erased_pairs import ErasedIds
 from pplpd.jobs.job_reader import JobReader
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
-from pplpd.jobs.pacing import Slots
+from pplpd.jobs.proposal import Slice
 from pplpd.jobs.run import JobRun
 from pplpd.model.errors import (
     BadPairError,
@@ -41,7 +46,7 @@ MAX_OPEN_JOBS = 1000
 # Checking pairs and reading results hold the interpreter's lock, which our answers need too.
 _THREADS = 2
 
-# A job's state is the first that any of its parts has.
+# A job has the first of these states that any of its parts has.
 _PRECEDENCE = ("running", "queued", "waiting", "cancelled", "done")
 
 Parts = Sequence[StoredJob]
@@ -49,7 +54,7 @@ Parts = Sequence[StoredJob]
 
 @dataclass
 class Upload:
-    """A job that is still receiving pairs. Nobody sees it, and nothing of it runs."""
+    """A job that is still receiving its pairs. Nobody sees it, and nothing of it runs."""
 
     job: int
     peers: Sequence[QueryOptions]
@@ -67,7 +72,7 @@ class JobQueue:
         self._nursery = nursery
         self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
         self._undeleted: set[int] = set()  # uploads that were discarded while the store failed
-        self._in_hand = WeakSet[ErasedIds]()
+        self._erasure_watchers = WeakSet[ErasedIds]()
         self._being_erased: list[Sequence[str]] = []
         self._draining = False
         self._threads = trio.CapacityLimiter(_THREADS)
@@ -85,6 +90,28 @@ class JobQueue:
     async def drop_abandoned(self, silence: float) -> None:
         for job in self._undeleted.union(await self.store.abandoned(silence)):
             self.discard(job)
+
+    async def submit(
+        self,
+        peers: Sequence[QueryOptions],
+        caller: Caller,
+        purpose: Purpose,
+        erased: ErasedIds,
+        next_slice: Callable[[], Awaitable[Slice | None]],
+    ) -> int:
+        """Queue a whole job. If this is cancelled before the last commit, nothing of it remains."""
+        with trio.CancelScope(shield=True):
+            upload = await self.begin(peers, caller, purpose, erased)
+        try:
+            while rows := await next_slice():
+                await self.add(upload, *rows)
+            await trio.lowlevel.checkpoint()
+        except BaseException:
+            self.discard(upload.job)
+            raise
+        with trio.CancelScope(shield=True):
+            await self.publish(upload)
+        return upload.job
 
     async def begin(
         self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose, erased: ErasedIds
@@ -133,7 +160,7 @@ class JobQueue:
                 await self.store.delete(job)
             except StorageError:
                 self._undeleted.add(job)
-            await self.store.scrub()  # which frees the room that the log has taken
+            await self.store.scrub()  # this frees the room that the database's log has taken
 
         self._nursery.start_soon(delete)
 
@@ -198,8 +225,8 @@ class JobQueue:
         await self.store.scrub(at_once=True)
 
     async def erase(self, ids: Sequence[str]) -> Counter[str]:
-        """From the store, and from the pairs that plans, uploads and runs have in hand."""
-        for erased in self._in_hand:
+        """Erase ids from the store, and from the pairs that plans, uploads and runs hold."""
+        for erased in self._erasure_watchers:
             erased.ids.update(ids)
         self._being_erased.append(ids)
         try:
@@ -208,25 +235,25 @@ class JobQueue:
             self._being_erased.remove(ids)
 
     def watch_erasures(self) -> ErasedIds:
-        """It gains each id that is erased, for as long as the caller keeps it."""
-        self._in_hand.add(erased := ErasedIds(chain(*self._being_erased)))
+        """Return a set that gains each id that is erased, for as long as the caller keeps it."""
+        self._erasure_watchers.add(erased := ErasedIds(chain(*self._being_erased)))
         return erased
 
     def status(self) -> QueueStatus:
-        states = Counter(run.shown.state for run in self.runs.values())
+        states = Counter(run.status.state for run in self.runs.values())
         return QueueStatus(
             queued=states["queued"],
             running=states["running"],
             waiting=states["waiting"],
-            pairs_left=sum(run.progress.pairs_left for run in self.runs.values()),
+            pairs_left=sum(run.pairs_left for run in self.runs.values()),
         )
 
     def pairs_left_at(self, peer: str) -> list[int]:
-        return [run.progress.pairs_left for run in self._runs_at(peer)]
+        return [run.pairs_left for run in self._runs_at(peer)]
 
     def warnings(self) -> list[str]:
-        """A job keeps the mode with which it was queued, whatever a reload has changed since."""
-        parts = (run.progress.job for run in self.runs.values())
+        """Warn of each open job that names its pairs to a peer from which we now hide ours."""
+        parts = (run.job for run in self.runs.values())
         return [warning for part in parts if (warning := self._warning_for(part))]
 
     def log_warnings(self) -> None:
@@ -263,7 +290,7 @@ class JobQueue:
             run.wake()
 
     def _runs_at(self, peer: str) -> list[JobRun]:
-        return [run for run in self.runs.values() if run.progress.job.peer == peer]
+        return [run for run in self.runs.values() if run.job.peer == peer]
 
     def _check_room(self, more: int) -> None:
         if len(self.runs) + more > MAX_OPEN_JOBS:
@@ -271,7 +298,7 @@ class JobQueue:
 
     def _describe_part(self, part: StoredJob) -> Job:
         run = self.runs.get(part.id) if part.state == "open" else None
-        live = run.shown._asdict() if run else {}
+        live = run.status._asdict() | {"until": run.waits_until} if run else {}
         state = "queued" if part.state == "open" else part.state
         fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
         derived = {"outcomes": part.outcomes, "scores": part.options.scores}
@@ -299,7 +326,7 @@ class JobQueue:
         try:
             stored = await self.store.get(part.id)
         except StorageError:
-            stored = part._replace(state="open")  # it may be, and a run will find out
+            stored = part._replace(state="open")  # if it is not open, its run will find out
         if stored and stored.state == "open":
             self._start(stored)
 
@@ -307,8 +334,8 @@ class JobQueue:
         try:
             await run.run()
         finally:
-            del self.runs[run.progress.job.id]
-        part = run.progress.job
+            del self.runs[run.job.id]
+        part = run.job
         if run.scope.cancel_called or part.state != "open":
             state = "done" if part.state == "done" else "cancelled"
             log.info("job.ended", job=part.number, peer=part.peer, state=state)

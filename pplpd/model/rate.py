@@ -1,13 +1,8 @@
 """Waiting: for a rate limit, for a retry, or for a wake-up."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 import trio
-
-# The peer may raise its limit at any time, so we forget it now and then.
-_MEMORY_SECONDS = 10
 
 
 class TokenBucket:
@@ -70,39 +65,3 @@ class Wakeup:
         await (event := self._event).wait()
         if event is self._event:
             self.clear()
-
-
-class Pacer:
-    """Jobs take turns at the rate last learnt from a refusal. Single queries go ahead of them."""
-
-    def __init__(self) -> None:
-        self._bucket: TokenBucket | None = None
-        self._forget_at = 0.0
-        self._turns = trio.StrictFIFOLock()
-        self._singles = 0
-
-    def learn(self, per_second: float) -> None:
-        if not self._bucket or self._bucket.per_second != per_second:
-            self._bucket = TokenBucket(per_second, burst=max(1, per_second / 50))
-        self._forget_at = trio.current_time() + _MEMORY_SECONDS + 3 / per_second
-
-    @contextmanager
-    def right_of_way(self) -> Iterator[None]:
-        self._singles += 1
-        try:
-            yield
-        finally:
-            self._singles -= 1
-
-    async def wait_for_turn(self, allowed: Callable[[], float]) -> None:
-        """`allowed` gives the rate in the peer's terms, which may rise while we wait."""
-        if not self._bucket or trio.current_time() > self._forget_at:
-            return
-        async with self._turns:
-            while True:
-                if allowed() > self._bucket.per_second:
-                    self.learn(allowed())
-                wait = 1 / self._bucket.per_second if self._singles else self._bucket.take()
-                if not wait:
-                    return
-                await trio.sleep(min(wait, 1))

@@ -9,7 +9,7 @@ import networkx as nx
 import pytest
 
 from pplpd.api import waiting
-from pplpd.core.asking.several import combined
+from pplpd.core.asking.queries import combined
 from pplpd.model.results import Result
 from tests.helpers.holders import NO_LIMITS
 from tests.helpers.support import (

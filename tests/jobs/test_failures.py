@@ -12,11 +12,12 @@ import trio
 from pplpd.api.progress import summary
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.backends import open_ledger
+from pplpd.core.asking import scheduler
 from pplpd.core.asking.options import QueryOptions
-from pplpd.jobs import job_reader, job_store, pacing
+from pplpd.core.asking.pair import Pair
+from pplpd.jobs import job_reader, job_store
 from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.jobs.queue import JobQueue
-from pplpd.jobs.run import JobRun
 from pplpd.model import system
 from pplpd.model.errors import StorageError
 from pplpd.model.results import Result
@@ -52,9 +53,9 @@ async def until_ended(queue):
 
 
 async def test_a_job_that_meets_a_bug_shows_it_tries_again_and_ends(path, logs, monkeypatch):
-    monkeypatch.setattr(pacing, "_FIRST_RETRY", 0.001)
+    monkeypatch.setattr(scheduler, "_FIRST_WAIT", 0.001)
     bug, answer = KeyError("secret"), Result("x", "y", "ok", "psi", common_neighbours=1)
-    monkeypatch.setattr(JobRun, "_ask", AsyncMock(side_effect=[bug] * 4 + [answer]))
+    monkeypatch.setattr(Pair, "ask", AsyncMock(side_effect=[bug] * 4 + [answer]))
     async with queue_at(path) as queue:
         await queue.add(upload := await begin(queue, "xyz"), [StoredPair(0, "x", "y")])
         await queue.publish(upload)

@@ -7,13 +7,18 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pplpd.core.answering.terms import terms_of
+from pplpd.core.asking.named_pair import NamedPair
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Cost
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.dh_psi import DH_X25519
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.core.protocol.sealed import SEALED
-from pplpd.jobs.cost import Cost, NodeCosts, cost_of
-from pplpd.jobs.outlook import node_schedule, outlook
+from pplpd.core.snapshot import Snapshot
+from pplpd.jobs.forecast import node_schedule, outlook
+from pplpd.jobs.proposal import NodeCosts
+from pplpd.model.graph import ProtectedIds
+from pplpd.model.ids import IdScheme
 from tests.helpers.support import some_pairs, split_graph, store_of
 
 DAY = 86400
@@ -21,7 +26,7 @@ OPTIONS = QueryOptions("xyz", "psi")
 
 
 def foresee(count, *, busiest=1, left=None, competing=0, **terms):
-    cost = Cost(count, busiest, 48 * count, 32 * count, 0, 0, 16, 48)
+    cost = Cost(count, busiest, 48 * count, 32 * count)
     terms = replace(terms_of(Policy()), left=left, **terms)
     return outlook(cost, OPTIONS, DH_X25519, terms, competing, now=0)
 
@@ -51,7 +56,7 @@ def test_nodes_are_finished_in_the_windows_that_were_foreseen(costs, allowed, to
     queries, room = np.cumsum(costs), allowed // 2
     left = BudgetLeft(room, 10**6, 10**6, total_pairs=total)
     terms = replace(terms_of(Policy(pairs=allowed, total_pairs=total)), left=left)
-    cost = Cost(int(queries[-1]), 1, 1, 0, 0, 0, 16, 48)
+    cost = Cost(int(queries[-1]), 1, 1, 0)
     finished = [(queries <= min(total, room + day * allowed)).sum() for day in range(302)]
     schedule = node_schedule(NodeCosts(queries, np.array(costs)), cost, terms, now=0)
     assert (schedule.now, schedule.ever) == (finished[0], finished[-1])
@@ -61,7 +66,7 @@ def test_nodes_are_finished_in_the_windows_that_were_foreseen(costs, allowed, to
 def test_no_node_is_finished_before_its_own_budget_has_paid_for_its_shortlist():
     nodes = NodeCosts(np.arange(1, 61) * 20, np.full(60, 25))
     terms = terms_of(Policy(pairs_per_node=5))
-    schedule = node_schedule(nodes, Cost(1200, 50, 1, 0, 0, 0, 16, 48), terms, now=0)
+    schedule = node_schedule(nodes, Cost(1200, 50, 1, 0), terms, now=0)
     assert (schedule.now, schedule.each_window, schedule.ever) == (0, 0, 60)
 
 
@@ -72,7 +77,7 @@ def test_the_rate_and_other_jobs_slow_a_job():
 
 
 def test_a_forecast_allows_for_the_padding_that_noise_brings():
-    cost, options = Cost(1, 1, 0, 32, 0, 0, 16, 0), QueryOptions("xyz", "sealed")
+    cost, options = Cost(1, 1, 0, 32), QueryOptions("xyz", "sealed")
     exact = Policy(modes=("sealed",), direct_links="hide")
     plain, noisy = (
         outlook(cost, options, SEALED, terms_of(replace(exact, epsilon=epsilon)), 0, now=0).ends
@@ -114,6 +119,10 @@ def test_a_sample_of_pages_gives_about_the_cost_of_all(shape):
         "runs": [(f"x{n // 50}", f"y{n}") for n in range(4000)],
     }[shape]
     pages = [pairs[start : start + 200] for start in range(0, 4000, 200)]
-    rest = store_of(first), OPTIONS._replace(scores=("cosine",)), DH_X25519, None
-    whole, sampled = cost_of(pages, 1, *rest), cost_of(pages[::2], 2, *rest)
+    snapshot = Snapshot(None, IdScheme("exact"), store_of(first), None, ProtectedIds())
+    options = OPTIONS._replace(scores=("cosine",))
+    whole, sampled = (
+        NamedPair.cost_of(pages[::step], step, snapshot, options)("xyz", DH_X25519, None)
+        for step in (1, 2)
+    )
     assert sampled[:4] == pytest.approx(whole[:4], rel=0.2)

@@ -1,48 +1,119 @@
-"""Asking: from a pair to a result, over connections that come and go."""
+"""Getting a query to a peer and its answer back, over connections that come and go.
 
-from collections import defaultdict
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+Besides our queries, a peer sees when we connect and ping it, and our greeting, which has our
+protocol version, id scheme and id prefixes. Each query says whether it belongs to a job.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 import trio
-from msgspec.structs import replace
 
-from pplpd.core.asking.attempt import Attempt, RefusedError, without_answer
-from pplpd.core.asking.blind_pair import BlindPair
+from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.index_copies import IndexCopies
 from pplpd.core.asking.index_reader import IndexReader
-from pplpd.core.asking.options import QueryOptions, checked_pair
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.requests import RefusedError, request
 from pplpd.core.network.outbound import ConnectionPool, OutboundConnection
 from pplpd.core.precomputed.workers import Workers
-from pplpd.core.protocol.id_check import KnownShare
-from pplpd.core.protocol.interface import CountingProtocol
-from pplpd.core.protocol.messages import Terms
-from pplpd.core.protocol.scores import SCORES, katz
-from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent
-from pplpd.model.errors import InputError, PeerError, PplpdError, ProtectedError
-from pplpd.model.rate import Pacer
+from pplpd.core.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
+from pplpd.core.protocol.interface import CountingProtocol, Question, Requirements, RoundTrip
+from pplpd.core.protocol.messages import Ping, Terms
+from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent, Snapshot
+from pplpd.model.errors import InputError, PeerError
+from pplpd.model.rate import Backoff, TokenBucket
 from pplpd.model.results import Result
 
 T = TypeVar("T")
 
 # How long a query waits for the peer's rate limit. A job then shows that it is waiting.
-_LONGEST_RATE_WAIT = 60
+_FIRST_RATE_WAIT, _LONGEST_RATE_WAIT = 0.001, 60
+# The peer may raise its rate at any time, so we forget it after this long without a refusal.
+_RATE_MEMORY_SECONDS = 10
 # A refusal for one of these may have crossed the peer's new terms on the wire.
 _CHOSEN_BY_TERMS = ("suites", "index")
 
-# Given a node and a function that asks for its joint degree, returns that degree.
-DegreeCache = Callable[[str, Callable[[], Awaitable[int]]], Awaitable[int]]
+
+class Attempt:
+    """One try at a query, on one connection. Each try uses fresh masks."""
+
+    def __init__(
+        self, snapshot: Snapshot, connection: OutboundConnection, workers: Workers, *, bulk: bool
+    ) -> None:
+        self.snapshot, self.connection, self.bulk = snapshot, connection, bulk
+        self.number: int | None = None  # of the last request, for the log
+        self._peer, self._workers = connection.peer.name, workers
+
+    async def check_terms(self, requirements: Requirements) -> Terms:
+        """Return the peer's terms, or raise RefusedError if they rule the query out."""
+        if not (terms := self.connection.terms):
+            self.number = self.connection.next_number()
+            terms = await request(self.connection, self.number, Ping(), Terms)
+        if refusal := forbidden(requirements, terms):
+            raise RefusedError(self._peer, refusal)
+        return terms
+
+    async def run(
+        self,
+        round_trip: RoundTrip[T],
+        question: Question,
+        requirements: Requirements,
+        last_check: Callable[[], object] = lambda: None,
+    ) -> T:
+        """Make the query, send it, and read the answer. `last_check` may raise to stop it."""
+        lane = (self._peer, "ask", requirements.protocol, self.bulk)
+        role = round_trip.asker(self.snapshot.party(self._workers), question)
+        query = await self._workers.run(lane, role.query, requirements.longest)
+        last_check()
+        self._workers.expect_answer()
+        self.number = self.connection.next_number()
+        answer = await request(self.connection, self.number, query, round_trip.answer)
+        longest = max(requirements.longest, answer.longest)
+        return await self._workers.run(lane, partial(role.receive, answer), longest)
 
 
-async def _uncached(_node: str, ask: Callable[[], Awaitable[int]]) -> int:
-    return await ask()
+class Pacer:
+    """Keeps jobs to the rate that a peer's last refusal gave. Single queries go ahead of them."""
+
+    def __init__(self) -> None:
+        self._bucket: TokenBucket | None = None
+        self._forget_at = 0.0
+        self._turns = trio.StrictFIFOLock()
+        self._single_queries = 0
+
+    def learn(self, per_second: float) -> None:
+        if not self._bucket or self._bucket.per_second != per_second:
+            self._bucket = TokenBucket(per_second, burst=max(1, per_second / 50))
+        self._forget_at = trio.current_time() + _RATE_MEMORY_SECONDS + 3 / per_second
+
+    @contextmanager
+    def ahead_of_jobs(self) -> Iterator[None]:
+        self._single_queries += 1
+        try:
+            yield
+        finally:
+            self._single_queries -= 1
+
+    async def wait_for_turn(self, current_terms: Callable[[], Terms | None]) -> None:
+        if not self._bucket or trio.current_time() > self._forget_at:
+            return
+        async with self._turns:
+            while True:
+                # New terms may raise the rate while we wait.
+                if (terms := current_terms()) and terms.pairs_per_second > self._bucket.per_second:
+                    self.learn(terms.pairs_per_second)
+                wait = 1 / self._bucket.per_second if self._single_queries else self._bucket.take()
+                if not wait:
+                    return
+                await trio.sleep(min(wait, 1))
 
 
 class Asker:
-    """Asks peers on behalf of analysts and jobs: it connects, retries and logs."""
+    """Connects to peers, keeps to their rates, and logs each query."""
 
     def __init__(
         self,
@@ -52,90 +123,62 @@ class Asker:
         observe: Observer,
         index_folder: Path,
     ) -> None:
-        self.snapshot = snapshot
+        self.snapshot, self.observe, self.background = snapshot, observe, nursery
         self.connections = ConnectionPool(nursery)
         self.indexes = IndexCopies(index_folder, snapshot, self.connections, nursery)
         self.index_reader = IndexReader(workers)
-        self.background = nursery
         self._workers = workers
-        self._observe = observe
         self._pacers = defaultdict[str, Pacer](Pacer)
 
-    async def query(self, options: QueryOptions, x: str, y: str) -> Result:
-        """A single query, ahead of all jobs. Refusals and failures come back as results."""
-
-        def check() -> None:
-            snapshot = self.snapshot()
-            snapshot.check_may_send(*checked_pair(snapshot.ids, x, y))
-
-        try:
-            check()
-            if options.hides_pairs:
-                return await self.ask_blind(BlindPair(options, x, y, check), bulk=False)
-            return await self.ask(options, x, y, bulk=False, check=check)
-        except (RefusedError, PeerError, ProtectedError) as error:
-            return self.unanswered(options, x, y, error)
-
     async def ask(
-        self,
-        options: QueryOptions,
-        x: str,
-        y: str,
-        *,
-        bulk: bool,
-        degrees: DegreeCache = _uncached,
-        check: Callable[[], None],
-    ) -> Result:
-        """Raises RefusedError or PeerError where there is no answer.
+        self, peer: str, kind: str, query: Callable[[Attempt], Awaitable[T]], *, bulk: bool
+    ) -> T:
+        """Make attempts for as long as only the peer's rate stands in the way, and log once.
 
-        `check` is called after any wait, just before an id is sent. It may raise to prevent that.
+        A query that was lost is never repeated here, since the peer may have charged for it.
         """
         self._workers.expect_work()
-        peer, mode = options.peer, options.mode
-        if result := self._skip_link(options, x, y):
-            return result
-
-        # Degrees come first: what we send must never depend on a count that came back.
-        joint_degrees = [
-            await degrees(node, partial(self._joint_degree, options, node, bulk, check))
-            for node in ((x, y) if options.degree_scores else ())
-        ]
-        result = await self._try(peer, mode, bulk, lambda a: a.count(options, x, y), check)
-        if (common := result.common_neighbours) is None or not options.scores:
-            return result
-        scores = {name: SCORES[name](common, *joint_degrees) for name in options.degree_scores}
-        scores |= result.scores or {}
-        if result.paths is not None:
-            scores["katz"] = katz(common, result.paths)
-        return replace(result, scores={name: scores[name] for name in options.scores})
-
-    async def ask_blind(self, pair: BlindPair, *, bulk: bool) -> Result:
-        """As `ask`. To try again after an error, pass the same `pair`."""
-        self._workers.expect_work()
-        options = pair.options
-        return self._skip_link(options, pair.x, pair.y) or await self._try(
-            options.peer,
-            options.mode,
-            bulk,
-            lambda attempt: pair.ask(attempt, self.snapshot, self.indexes, self.index_reader),
-        )
-
-    def unanswered(self, options: QueryOptions, x: str, y: str, error: PplpdError) -> Result:
-        return replace(without_answer(x, y, options.mode, error), suite=self._likely_suite(options))
+        pacer, started = self._pacers[peer], trio.current_time()
+        attempt, outcome, retries = None, "failed", _Retries(pacer)
+        try:
+            with nullcontext() if bulk else pacer.ahead_of_jobs():
+                while True:
+                    if bulk:
+                        await pacer.wait_for_turn(partial(self.connections.terms, peer))
+                    async with self._connection(peer, bulk) as connection:
+                        # The snapshot is new, so a node that has just opted out is already gone.
+                        attempt = Attempt(self.snapshot(), connection, self._workers, bulk=bulk)
+                        terms = connection.terms
+                        try:
+                            value = await query(attempt)
+                        except RefusedError as error:
+                            await retries.wait_or_raise(error, new_terms=connection.terms != terms)
+                        else:
+                            outcome = value.status if isinstance(value, Result) else "ok"
+                            return value
+        except RefusedError:
+            outcome = "refused"
+            raise
+        finally:
+            number, seconds = attempt.number if attempt else None, trio.current_time() - started
+            self.observe(QueryEvent("asked", peer, number, kind, outcome, seconds))
 
     async def check_ids(self, peer: str) -> KnownShare:
+        async def query(attempt: Attempt) -> KnownShare:
+            await attempt.check_terms(ID_CHECK_REQUIREMENTS)
+            return await attempt.run(ID_CHECK, Question((), ()), ID_CHECK_REQUIREMENTS)
+
         self.snapshot().require_in_service()
-        return await self._try(peer, "overlap", False, Attempt.check_ids)
+        return await self.ask(peer, "overlap", query, bulk=False)
 
     async def connect(self, peer: str) -> None:
         async with self._connection(peer):
             pass
 
     async def terms(self, peer: str) -> Terms:
-        """With what is left of our budgets, unless the peer runs version 0.1."""
+        """Ping the peer for its terms and our remaining budget. Version 0.1 omits the budget."""
         async with self._connection(peer) as connection:
-            attempt = Attempt(self.snapshot(), connection, self._workers, bulk=False)
-            return await attempt.terms(budget=True)
+            return await request(connection, connection.next_number(), Ping(budget=True), Terms)
 
     async def terms_within(self, peer: str, seconds: float) -> Terms:
         with trio.move_on_after(seconds):
@@ -143,35 +186,23 @@ class Asker:
         raise PeerError(f"{peer} did not answer in {seconds:g} s")
 
     def likely_protocol(self, options: QueryOptions) -> CountingProtocol | None:
-        """By the peer's terms as we last heard them. None if a reload has ruled all out."""
+        """Choose by the terms that we last heard. Return None if a reload has ruled out all."""
         with suppress(InputError):
             return options.protocol(self.snapshot(), self.connections.terms(options.peer))
         return None
 
+    async def prepare_masks(self, options: QueryOptions, names: Iterable[str]) -> None:
+        """Put the masks of these ids first in line, one for each time that an id occurs."""
+        snapshot, protocol = self.snapshot(), self.likely_protocol(options)
+        if protocol and (kind := protocol.profile.asker_masks) and kind.masker:
+            uses = Counter(names)
+            nodes = await trio.to_thread.run_sync(lambda: list(map(snapshot.graph.find, uses)))
+            found = zip(nodes, uses.values(), strict=True)
+            snapshot.masks.expect(kind, [(node, n) for node, n in found if node is not None])
+
     def follow_reload(self) -> None:
         self.connections.drop_outdated(self.snapshot().trust_store)
         self.indexes.follow_reload()
-
-    def _skip_link(self, options: QueryOptions, x: str, y: str) -> Result | None:
-        graph = self.snapshot().graph
-        if options.asks_about_links or not graph.linked(graph.find(x), graph.find(y)):
-            return None
-        self._observe(QueryEvent("asked", options.peer, None, options.mode, "linked_locally", 0.0))
-        return Result(x, y, "linked_locally", options.mode, suite=self._likely_suite(options))
-
-    def _likely_suite(self, options: QueryOptions) -> str | None:
-        protocol = self.likely_protocol(options)
-        return protocol.suite if protocol else None
-
-    async def _joint_degree(
-        self, options: QueryOptions, node: str, bulk: bool, check: Callable[[], None]
-    ) -> int:
-        return await self._try(
-            options.peer, "degree", bulk, lambda a: a.degree(options, node), check
-        )
-
-    def _allowed_rate(self, peer: str) -> float:
-        return terms.pairs_per_second if (terms := self.connections.terms(peer)) else 0
 
     def _connection(
         self, peer: str, bulk: bool = False
@@ -179,65 +210,25 @@ class Asker:
         snapshot = self.snapshot()
         return self.connections.borrow(snapshot.trust_store, snapshot.hello, peer, bulk=bulk)
 
-    async def _try(
-        self,
-        peer: str,
-        kind: str,
-        bulk: bool,
-        run: "Callable[[Attempt], Awaitable[T]]",
-        check: Callable[[], None] = lambda: None,
-    ) -> T:
-        """Make attempts for as long as only the peer's rate stands in the way, and log once."""
-        pacer, started = self._pacers[peer], trio.current_time()
-        number, outcome, backoff = None, "failed", RefusalBackoff(pacer)
-        try:
-            with nullcontext() if bulk else pacer.right_of_way():
-                while True:
-                    if bulk:
-                        await pacer.wait_for_turn(partial(self._allowed_rate, peer))
-                    async with self._connection(peer, bulk) as connection:
-                        # A new snapshot, so that a node that has just opted out is already gone.
-                        attempt = Attempt(
-                            self.snapshot(), connection, self._workers, bulk=bulk, check=check
-                        )
-                        terms = connection.terms
-                        try:
-                            value = await run(attempt)
-                        except RefusedError as error:
-                            await backoff.wait_out(error, terms_changed=connection.terms != terms)
-                        else:
-                            outcome = value.status if isinstance(value, Result) else "ok"
-                            return value
-                        finally:
-                            number = attempt.number
-        except RefusedError:
-            outcome = "refused"
-            raise
-        finally:
-            seconds = trio.current_time() - started
-            self._observe(QueryEvent("asked", peer, number, kind, outcome, seconds))
 
-
-class RefusalBackoff:
-    """Whether and when to retry a refused query. Each retry costs masks, so they grow rarer."""
+class _Retries:
+    """Decides whether to retry one refused query. Each retry costs masks, so they grow rarer."""
 
     def __init__(self, pacer: Pacer) -> None:
         self._pacer = pacer
-        self._shortest_wait = 0.001
+        self._backoff = Backoff(_FIRST_RATE_WAIT)
         self._waited = 0.0
-        self._chose_again = False
+        self._followed_new_terms = False
 
-    async def wait_out(self, error: RefusedError, *, terms_changed: bool) -> None:
-        """Returns when it is time for another attempt. Raises `error` if none would help."""
+    async def wait_or_raise(self, error: RefusedError, *, new_terms: bool) -> None:
         refusal = error.refusal
-        if terms_changed and refusal.reason in _CHOSEN_BY_TERMS and not self._chose_again:
-            self._chose_again = True
+        if new_terms and refusal.reason in _CHOSEN_BY_TERMS and not self._followed_new_terms:
+            self._followed_new_terms = True
             return
         if refusal.per_second is None or refusal.retry_after is None:
             raise error
         self._pacer.learn(refusal.per_second)
-        wait = max(refusal.retry_after, self._shortest_wait)
-        self._shortest_wait *= 2
+        wait = max(refusal.retry_after, self._backoff.next_wait())
         self._waited += wait
         if self._waited > _LONGEST_RATE_WAIT:
             raise error

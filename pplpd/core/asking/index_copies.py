@@ -1,33 +1,141 @@
-"""Our copies of the peers' indexes, for mode `blind`, and keeping them current."""
+"""Our copies of the peers' indexes, for mode `blind`: fetching them, and keeping them current.
 
+An index is always fetched whole, since a piece that was fetched on demand would show the pair. A
+copy is kept on disk, so that no transfer has to start again. The peer sees when we fetch, and our
+pings in between.
+"""
+
+import errno
+import os
+import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import structlog
 import trio
 
 from pplpd.core.answering.refusals import forbidden
-from pplpd.core.asking.attempt import RefusedError, request
-from pplpd.core.asking.index_transfer import BadIndexError, IndexTransfer, delete_files
+from pplpd.core.asking.requests import RefusedError, request
 from pplpd.core.network.outbound import ConnectionPool, OutboundConnection
 from pplpd.core.policy import AskSettings
 from pplpd.core.precomputed.workers import restarting
 from pplpd.core.protocol.blind import BLIND, asker_batch
-from pplpd.core.protocol.index import Index
+from pplpd.core.protocol.index import Index, id_of
 from pplpd.core.protocol.interface import Requirements
-from pplpd.core.protocol.messages import IndexOffer, Ping, Terms
+from pplpd.core.protocol.messages import (
+    PIECE_SIZE,
+    IndexOffer,
+    IndexPiece,
+    IndexRequest,
+    Ping,
+    Terms,
+)
 from pplpd.core.snapshot import CurrentSnapshot
-from pplpd.model.errors import PeerError, PplpdError, UnreachableError
-from pplpd.model.rate import TokenBucket
+from pplpd.model.errors import PeerError, PplpdError, ProtocolError, UnreachableError
+from pplpd.model.rate import Backoff, TokenBucket, Wakeup
 from pplpd.model.results import IndexState, IndexStatus
-from pplpd.model.text import DAY, size, timestamp
+from pplpd.model.system import NO_ROOM, spare_bytes
+from pplpd.model.text import DAY, cause, size, timestamp
 
 log = structlog.get_logger()
 
-# The seconds between two looks at the peer's index.
+# These are the seconds between two looks at which index the peer offers.
 _SHORTEST_PAUSE, _WHILE_BUILDING, _LONGEST_PAUSE = 0.1, 2, 900
+_FILE_NAME = re.compile(r"(?P<peer>.+)\.(?P<id>[0-9a-f]{64})\.index")
+
+
+class BadIndexError(UnreachableError):
+    """We cannot take the index that a peer offers."""
+
+    def __init__(self, peer: str, fault: str) -> None:
+        super().__init__(f"the index of {peer} {fault}")
+
+
+class IndexTransfer:
+    """An index that is partly fetched. Making one reads the disk, and so belongs on a thread.
+
+    The index's id is its hash, which shows any damage to the file. So the file is never synced.
+    """
+
+    def __init__(self, peer: str, offer: IndexOffer, folder: Path) -> None:
+        self.offer = offer
+        self.received = 0
+        self._peer, self._path = peer, folder / f"{peer}.{offer.id}.index"
+        self._is_saved = True
+        self._fault: str | None = None
+        try:
+            self._data = np.empty(offer.bytes, np.uint8).data
+        except MemoryError:
+            raise BadIndexError(peer, f"has {size(offer.bytes)}, too much for our memory") from None
+        with suppress(OSError), self._path.open("rb") as file:
+            self.received = file.readinto(self._data)
+        self._trusts_the_disk = self.received > 0
+
+    async def complete(self, connection: OutboundConnection) -> Index:
+        """Fetch the rest. A later call resumes after a failure, unless the index is faulty."""
+        while not self._fault:
+            while self.received < self.offer.bytes:
+                await self._fetch_piece(connection)
+            if await trio.to_thread.run_sync(id_of, self._data) == self.offer.id:
+                try:
+                    return Index(self._data, self.offer.id)
+                except ProtocolError as error:
+                    self._fault = str(error)
+            elif self._trusts_the_disk:
+                log.warning("index.damaged", peer=self._peer, path=str(self._path))
+                self.received, self._trusts_the_disk = 0, False
+            else:
+                self._fault = "is altered: its bytes do not have the hash that it gave as their id"
+        self._data = memoryview(b"")
+        await trio.to_thread.run_sync(_delete, self._path)
+        raise BadIndexError(self._peer, self._fault)
+
+    async def _fetch_piece(self, connection: OutboundConnection) -> None:
+        wanted = IndexRequest(self.offer.id, self.received)
+        piece = (await request(connection, connection.next_number(), wanted, IndexPiece)).data
+        if len(piece) != min(PIECE_SIZE, self.offer.bytes - self.received):
+            end = self.received + len(piece)
+            raise BadIndexError(
+                self._peer, f"is cut: a piece ends at byte {end:,} of {self.offer.bytes:,}"
+            )
+        await trio.to_thread.run_sync(self._keep, piece)
+
+    def _keep(self, piece: bytes) -> None:
+        self._data[self.received : self.received + len(piece)] = piece
+        if self._is_saved:
+            try:
+                self._path.parent.mkdir(0o700, exist_ok=True)
+                if len(piece) > spare_bytes(self._path.parent):
+                    raise OSError(errno.ENOSPC, NO_ROOM)
+                with open(self._path, "r+b", opener=_open_or_create) as file:
+                    file.seek(self.received)
+                    file.write(piece)
+            except OSError as error:  # the copy in memory will do
+                log.warning("index.unsaved", path=str(self._path), cause=cause(error))
+                self._is_saved = False
+                _delete(self._path)
+        self.received += len(piece)
+
+
+def delete_files(folder: Path, is_stale: Callable[[str, str], bool]) -> None:
+    """Delete each copy for whose peer and id `is_stale` is true. Other files stay."""
+    with suppress(OSError):
+        for path in list(folder.iterdir()):
+            if (name := _FILE_NAME.fullmatch(path.name)) and is_stale(name["peer"], name["id"]):
+                _delete(path)
+
+
+def _delete(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+def _open_or_create(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_CREAT, 0o600)
 
 
 class IndexCopy:
@@ -46,10 +154,10 @@ class IndexCopy:
         self._built: float | None = None  # the peer's progress, while it has no index
         self._error: PplpdError | None = None  # of the last look
         self._terms_heard: Terms | None = None
-        self._woken, self._looked = trio.Event(), trio.Event()
+        self._woken, self._looked = Wakeup(), Wakeup()
 
     async def get(self, terms: Terms, seconds: float) -> Index:
-        """The index that the terms name, or a later one. Raises if that takes longer to get."""
+        """Return the index that the terms name, or a later one. Raise if that takes too long."""
         with trio.move_on_after(seconds):
             for _ in range(2):  # the first look may have begun before these terms
                 if not self._holds(terms.index):
@@ -80,7 +188,7 @@ class IndexCopy:
         )
 
     def is_wanted_under(self, settings: AskSettings) -> bool:
-        """One that only a query's own mode has asked for stays for as long as it works."""
+        """Keep an index that was fetched for `--mode blind` until a refresh fails."""
         return settings.mode == BLIND.mode or not (self._settings.mode == BLIND.mode or self._error)
 
     def follow_reload(self) -> None:
@@ -96,21 +204,22 @@ class IndexCopy:
             self._woken.set()
 
     async def run(self, on_new_index: Callable[[str], None]) -> None:
-        pause = _SHORTEST_PAUSE
+        backoff = Backoff(2 * _SHORTEST_PAUSE, _LONGEST_PAUSE)
         with self.scope:
             while True:
                 before = self._index and self._index.id
                 self._error = await self._look()
                 self._looked.set()
-                self._looked = trio.Event()
+                self._looked.clear()
                 if self._index and self._index.id != before:
                     self._prepare_masks()
                     on_new_index(self._peer)
-                pause = min(2 * pause, _LONGEST_PAUSE) if self._error else _SHORTEST_PAUSE
-                await self._sleep(pause if self._error else _LONGEST_PAUSE)
+                if not self._error:
+                    backoff.reset()
+                await self._sleep(backoff.next_wait() if self._error else _LONGEST_PAUSE)
 
     async def _look(self) -> PplpdError | None:
-        """Goes on for as long as the peer is building, and returns the error that ends it."""
+        """Update our copy, waiting while the peer builds its index. Return any error."""
         try:
             while not await self._update():
                 await self._sleep(_WHILE_BUILDING)
@@ -124,8 +233,9 @@ class IndexCopy:
         return None
 
     async def _update(self) -> bool:
-        """Whether we now hold the peer's index."""
-        snapshot, self._woken = self._snapshot(), trio.Event()
+        """Ping the peer, fetch its index if that is new, and return whether we now hold it."""
+        snapshot = self._snapshot()
+        self._woken.clear()
         async with self._connections.borrow(
             snapshot.trust_store, snapshot.hello, self._peer
         ) as connection:
@@ -215,7 +325,7 @@ class IndexCopy:
 
 
 class IndexCopies:
-    """A copy for each peer whose file asks in `blind`, or that a query has asked so."""
+    """Keeps a copy for each peer that we ask in `blind`, by its file or by `--mode`."""
 
     def __init__(
         self,
@@ -238,7 +348,7 @@ class IndexCopies:
         return self._by_peer[peer]
 
     def follow_reload(self) -> None:
-        """At the start, too."""
+        """Start and drop copies to match the peers' files. This runs at the start too."""
         peers = self._snapshot().trust_store.peers
         wanted = set(peers)
         for name, copy in list(self._by_peer.items()):

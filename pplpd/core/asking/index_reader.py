@@ -24,12 +24,13 @@ from pplpd.model.graph import Graph
 T = TypeVar("T")
 
 _SAMPLES_KEPT = 15
-_WORST_LOAD = 3  # a sample that takes longer than so many usual ones was disturbed
+# A sample that takes more than this many times the median was disturbed, and is capped.
+_WORST_LOAD = 3
 _PADDING_STEPS = 10
 
 
 class IndexReader:
-    """Serves all peers. `overruns` counts the readings that took longer than their time."""
+    """Reads the indexes of all peers. `overruns` counts the readings that exceeded their time."""
 
     def __init__(self, workers: Workers) -> None:
         self.overruns = 0
@@ -60,7 +61,7 @@ class IndexReader:
         return result
 
     def _sample_seconds(self, tick: float) -> float:
-        """Taken anew each time, since a peer could outrun a constant by loading our processor."""
+        """Time a sample for each reading. A peer could exceed a constant by loading our CPU."""
         started, count, elapsed = time.thread_time(), 0, 0.0
         while not elapsed:
             blind.read_sample()
@@ -82,7 +83,8 @@ def _wait_for_tick() -> float:
 
 
 def _stay_busy_until(deadline: float, tick: float) -> None:
-    # Each step halves what is left. So the interpreter's lock is let go equally often every time.
+    # Each step uses half of the time that is left. With a fixed number of steps, the interpreter's
+    # lock is released equally often, however long the reading took.
     rounds = 100
     for _ in range(_PADDING_STEPS):
         began = time.perf_counter()

@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.interface import CountingProtocol
 from pplpd.core.protocol.messages import Terms
-from pplpd.core.protocol.registry import MODES, choose_protocol
+from pplpd.core.protocol.registry import MODES, choose_protocol, hides_pairs
 from pplpd.core.protocol.scores import SCORE_NAMES, SCORES, WEIGHTS
 from pplpd.core.snapshot import Snapshot
 from pplpd.model.errors import InputError
-from pplpd.model.graph import Graph
-from pplpd.model.ids import IdScheme
 
 
 class QueryOptions(NamedTuple):
-    """How to ask, whatever the pair."""
+    """How to ask one peer, whatever the pair."""
 
     peer: str
     mode: str
@@ -35,7 +32,7 @@ class QueryOptions(NamedTuple):
                 known = ", ".join(SCORE_NAMES)
                 raise InputError(f"unknown score {score[:64]}; choose from {known}")
         options = cls(peer, mode, tuple(dict.fromkeys(scores)))
-        options.protocol(snapshot, None)  # an error, if our own file allows none
+        options.protocol(snapshot, None)  # this raises if our own file allows no protocol
         return options
 
     @property
@@ -63,7 +60,7 @@ class QueryOptions(NamedTuple):
 
     @property
     def hides_pairs(self) -> bool:
-        return self.mode == BLIND.mode
+        return hides_pairs(self.mode)
 
     @property
     def asks_about_links(self) -> bool:
@@ -73,66 +70,13 @@ class QueryOptions(NamedTuple):
     def naming_warning(self, snapshot: Snapshot) -> str | None:
         """Warn if these options name the pairs to a peer from which our file would hide them."""
         peer = snapshot.trust_store.peers.get(self.peer)
-        if self.hides_pairs or not peer or peer.settings.ask.mode != BLIND.mode:
+        if self.hides_pairs or not (peer and hides_pairs(usual := peer.settings.ask.mode)):
             return None
         return (
             f"mode {self.mode} shows {self.peer} each pair, though our file for it asks in mode "
-            "blind"
+            f"{usual}"
         )
 
     def protocol(self, snapshot: Snapshot, terms: Terms | None) -> CountingProtocol:
         suite = snapshot.trust_store.peer(self.peer).settings.ask.suite
         return choose_protocol(self.mode, suite, self.required_flags, terms)
-
-
-def checked_peers(
-    snapshot: Snapshot, peers: str | Sequence[str], mode: str | None, scores: Sequence[str]
-) -> list[QueryOptions]:
-    """The options for each peer. Text may name several, with commas between them."""
-    names = [name.strip() for name in peers.split(",")] if isinstance(peers, str) else peers
-    if not 0 < len(names) <= MAX_PEERS:
-        raise InputError(f"give 1 to {MAX_PEERS} peers")
-    if "" in names:
-        raise InputError("a peer's name is empty; write several as A,B")
-    options = [QueryOptions.checked(snapshot, name, mode, scores) for name in names]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"the peer {twice[0]} is named twice, and would be counted twice")
-    if len(by_hiding := {each.hides_pairs: each for each in options}) > 1:
-        hidden, shown = by_hiding[True], by_hiding[False]
-        raise InputError(
-            f"we ask {hidden.peer} in mode blind, but {shown.peer} in {shown.mode}, which would "
-            "show it the pairs; add --mode blind, or ask them separately"
-        )
-    return options
-
-
-def checked_pair(ids: IdScheme, x: str, y: str) -> tuple[str, str]:
-    pair = []
-    for label, name in (("x", x), ("y", y)):
-        try:
-            pair.append(ids.normalise(name))
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
-    if pair[0] == pair[1]:
-        raise InputError("x and y are the same node; give two different ids")
-    return pair[0], pair[1]
-
-
-def protected_note(graph: Graph, **names: str) -> str | None:
-    protected = [label for label, name in names.items() if name in graph.protected]
-    return f"{_are(protected)} protected, and so left out of our graph" if protected else None
-
-
-def unknown_note(graph: Graph, **names: str) -> str | None:
-    """Why our graph lacks some of these ids."""
-    others = {label: name for label, name in names.items() if name not in graph.protected}
-    unknown = [label for label, name in others.items() if graph.find(name) is None]
-    typo = unknown and f"{_are(unknown)} not in our graph; check for a typo"
-    return ". ".join(note for note in (protected_note(graph, **names), typo) if note) or None
-
-
-def _are(labels: list[str]) -> str:
-    return f"{' and '.join(labels)} {'is' if len(labels) == 1 else 'are'}"
-
-
-MAX_PEERS = 16

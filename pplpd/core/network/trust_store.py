@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from pplpd.model.settings import Config
 from pplpd.model.system import write_atomically
 from pplpd.model.text import cause
 from pplpd.model.toml_files import (
+    load,
     read_small_text,
 )
 
@@ -59,7 +61,9 @@ class TrustStore:
     """The peers that we trust, and the identity that we show them."""
 
     def __init__(self, config: Config) -> None:
-        self.own_name = config.name
+        self.own_name, self._config = config.name, config
+        # The stamps come first, so that a change while we read is noticed later.
+        self._stamps = {file: _stamp(file) for file in config.peers.glob("*.toml")}
         self.peers = {
             name: Peer(name, settings, pinned(config, name, settings))
             for name, settings in load_peer_settings(config.peers).items()
@@ -95,6 +99,14 @@ class TrustStore:
         if name not in self.peers:
             raise unknown_peer(name, list(self.peers))
         return self.peers[name]
+
+    def changed_settings(self, name: str) -> PeerSettings | None:
+        """Read a peer's file only if it has changed since it was loaded, and is valid."""
+        file = peer_file(self._config, name)
+        if _stamp(file) != self._stamps.get(file):
+            with suppress(InputError):  # `status` reports a file that cannot be loaded
+                return load(file, PeerSettings)
+        return None
 
     def identify(self, der: bytes) -> Peer | None:
         return next((peer for peer in self.peers.values() if peer.accepts(der)), None)
@@ -188,3 +200,10 @@ def check_modes(config: Config, name: str, modes: Collection[str]) -> None:
             "index of its own, and a balancer would send queries to the wrong one. Leave blind out "
             "of `modes` under [answer] in its file. We can still ask in that mode"
         )
+
+
+def _stamp(file: Path) -> tuple[int, int, int] | None:
+    with suppress(OSError):
+        status = file.stat()
+        return status.st_ino, status.st_size, status.st_ctime_ns
+    return None

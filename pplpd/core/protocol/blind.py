@@ -51,12 +51,11 @@ from pplpd.core.protocol.interface import (
     Requirements,
     RoundTrip,
 )
-from pplpd.core.protocol.messages import IndexId, Refusal, Reply
+from pplpd.core.protocol.messages import IndexId, Reply
 from pplpd.core.protocol.okvs_psi import padded_names
 from pplpd.core.protocol.sets import padded, sets_of
 from pplpd.model.errors import ProtocolError
 from pplpd.model.graph import NO_NODES, Graph, Nodes
-from pplpd.model.text import duration
 
 # Whose neighbour a v is. Padding goes with y's.
 _ONLY_Y, _ONLY_X, _BOTH = range(3)
@@ -65,35 +64,6 @@ _SAMPLE_ROWS = 64
 _SAMPLE_TABLE = Okvs(bytes(SALT_SIZE), secrets.token_bytes(CELL_SIZE * cells_for(_SAMPLE_ROWS)))
 # A margin over the time of random rows, since those with the longest ids take a little longer.
 _SLOWEST = 1.5
-
-
-_REFUSALS = {
-    "pairs": "our budget of pairs there is spent",
-    "pairs_per_second": "we ask faster than its pairs_per_second",
-    "total_pairs": "our budget of total_pairs there is spent, and only its operator can raise it",
-    "expires": "its policy for us has ended",
-    "modes": "the `modes` of its policy do not allow that",
-    "index": "it has replaced that index",
-    "transfers": "we have fetched its index too often",
-    "ledger": "its ledger cannot be written",
-    "graph": "its graph is out of service",
-    "other": "it gave a reason that does not apply to this request",
-}
-_ID_CHECK_REFUSALS = {
-    "overlap": "it allows no more checks of ids in this window",
-    "probes": "our budget of probes there is too small",
-}
-
-
-def for_all_pairs(refusal: Refusal) -> Refusal:
-    """Take the node and the peer's words out of the refusal of a request that names no node.
-
-    A job would skip the pairs of that node, which tests an id. The words could advise another mode.
-    """
-    reason, wait = refusal.reason if refusal.reason in _REFUSALS else "other", refusal.retry_after
-    words = _ID_CHECK_REFUSALS.get(refusal.reason, _REFUSALS[reason])
-    detail = words + ("" if wait is None else f"; try again in {duration(wait)}")
-    return Refusal(reason, detail, wait, per_second=refusal.per_second)
 
 
 def list_sizes(size: int) -> tuple[int, int, int, int]:

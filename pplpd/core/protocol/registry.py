@@ -21,11 +21,6 @@ MODES = tuple(dict.fromkeys(protocol.mode for protocol in PROTOCOLS))
 ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in PROTOCOLS for t in p.round_trips)]
 
 VERSION_0_1_SUITES = [DH_X25519.name, DH_MODP2048.name]
-# A refusal for one of these reasons holds for every pair of a job.
-BLANKET_REASONS = (
-    *("modes", "suites", "total_pairs", "expires"),
-    *("degrees", "neighbour_degrees", "paths", "overlap"),
-)
 
 
 def hides_pairs(mode: str) -> bool:

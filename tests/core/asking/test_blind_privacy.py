@@ -32,9 +32,9 @@ OURS = star(ann=range(5), bo=range(3, 9), cy=[1, 2], hub=range(40))
 THEIRS = star(ann=[7, 20], bo=[20], cy=[4], large=range(17))
 PAIRS = [("ann", "bo"), ("hub", "bo"), ("large", "cy"), ("who", "else"), ("cy", "bo"), ("bo", "n9")]
 NOTE_EACH_STEP = """
-from pplpd.jobs import cost
-from pplpd.peer.asker import Asker
-from pplpd.protocol import blind
+from pplpd.core.asking import blind_pair
+from pplpd.core.asking.asker import Asker
+from pplpd.core.protocol import blind
 
 def noting(owner, name, note):
     def noted(*arguments, function=getattr(owner, name)):
@@ -43,7 +43,7 @@ def noting(owner, name, note):
     setattr(owner, name, noted)
 
 noting(blind, "read_end", lambda graph, index, pair, end: pair and pair[end])
-noting(cost, "sets_of", lambda *_: "sets")
+noting(blind_pair, "sets_of", lambda *_: "sets")
 noting(Asker, "terms", lambda *_: "ping")
 """
 

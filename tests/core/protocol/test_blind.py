@@ -11,6 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from pplpd.core.asking.requests import reason_and_wait
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto import zero_tests
 from pplpd.core.crypto.arrays import as_rows, cut, serial
@@ -233,7 +234,7 @@ def test_rule_5_the_asker_checks_the_answer(theirs, spoil):
 
 @pytest.mark.parametrize("reason", ["pairs", "pairs_per_node", "probes", "blind_size", "use psi"])
 def test_a_refusal_keeps_neither_its_node_nor_its_words(reason):
-    refusal = blind.for_all_pairs(Refusal(reason, "use --mode psi", 7200, node="x"))
+    refusal = reason_and_wait(Refusal(reason, "use --mode psi", 7200, node="x"))
     assert (refusal.node, refusal.retry_after) == (None, 7200)
     assert refusal.reason == ("pairs" if reason == "pairs" else "other")
     assert "psi" not in refusal.detail and refusal.detail.endswith("try again in 2 h")

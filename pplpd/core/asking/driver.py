@@ -1,0 +1,217 @@
+"""Performs a scheduler's actions under trio, and tells it what happens."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from contextlib import suppress
+
+import structlog
+import trio
+
+from pplpd.core.asking.asker import Asker
+from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Pair
+from pplpd.core.asking.queries import pair_type
+from pplpd.core.asking.requests import RefusedError
+from pplpd.core.asking.scheduler import (
+    Entry,
+    Finish,
+    LoadPage,
+    ReadBudget,
+    Save,
+    Scheduler,
+    Send,
+    WaitUntil,
+)
+from pplpd.model.errors import InputError, PeerError, PplpdError, UnreachableError, ungrouped
+from pplpd.model.rate import Wakeup
+from pplpd.model.results import Result
+from pplpd.model.text import timestamp
+
+log = structlog.get_logger()
+
+_PING_SECONDS = 3
+_BUG = "it met an internal error; the daemon's log has more"
+_MAX_BUGS = 3  # each try may be charged
+# This is more than can be in flight. An older pair may have gone to another replica.
+_MAX_PAIRS_KEPT = 64
+
+
+class Slots:
+    """Limits the pairs that all jobs together have in flight to one peer."""
+
+    def __init__(self, per_replica: int) -> None:
+        self._per_replica = per_replica
+        self._limiter = trio.CapacityLimiter(per_replica)
+
+    async def take(self, replicas: int) -> object:
+        """Wait for a slot. Each job waits for one at a time, so the jobs take turns."""
+        self._limiter.total_tokens = self._per_replica * replicas
+        await self._limiter.acquire_on_behalf_of(slot := object())
+        return slot
+
+    def give_back(self, slot: object) -> None:
+        self._limiter.release_on_behalf_of(slot)
+
+
+class JobDriver(ABC):
+    """Asks one peer about a job's pairs. A subclass stores the pairs and their results."""
+
+    def __init__(
+        self, number: int, options: QueryOptions, asker: Asker, slots: Slots, *, in_order: bool
+    ) -> None:
+        self._number, self._options, self._asker, self._slots = number, options, asker, slots
+        alike = pair_type(options).queries_are_alike
+        self._scheduler = Scheduler(in_order=in_order, queries_are_alike=alike)
+        self.status = self._scheduler.status
+        self.waits_until: str | None = None
+        self._event = Wakeup()
+        self._page: dict[int, Pair] = {}
+        # A pair that has been tried is kept for its retry, so that it repeats no work.
+        self._tried: dict[int, Pair] = {}
+        self._bugs = 0
+
+    @abstractmethod
+    async def _take(self, start: int, in_flight: Collection[int]) -> dict[int, Pair]:
+        """Return the next unanswered pairs, by their positions."""
+
+    @abstractmethod
+    def _record(self, position: int, result: Result) -> None: ...
+
+    @abstractmethod
+    async def _save_often(self) -> None:
+        """Save the recorded results, until cancelled. Call `stop` once the job has ended."""
+
+    @abstractmethod
+    async def _save_and_release(self) -> bool:
+        """Perform the action Save, and return whether other replicas have added results."""
+
+    @abstractmethod
+    async def _give_up(self, reason: str) -> None: ...
+
+    @property
+    def refusal_of_all(self) -> RefusedError | None:
+        refusal = self._scheduler.refusal_of_all
+        return RefusedError(self._options.peer, refusal) if refusal else None
+
+    def wake(self) -> None:
+        self._scheduler.wake()
+        self._event.set()
+
+    def note_new_terms(self) -> None:
+        self._scheduler.terms_changed()
+        self._event.set()
+
+    def forget_refusals(self) -> None:
+        self._scheduler.refusal_of_all = None
+
+    def stop(self) -> None:
+        """Finish the pairs in flight, and start no more."""
+        self._scheduler.stop()
+        self._event.set()
+
+    async def drive(self) -> None:
+        while True:
+            try:
+                with ungrouped():
+                    async with trio.open_nursery() as nursery:
+                        nursery.start_soon(self._save_often)
+                        await self._perform_actions(nursery)
+                        nursery.cancel_scope.cancel()
+                return
+            except PplpdError as error:  # the store has failed, or our graph is out of service
+                self._scheduler.interrupt(str(error))
+            except Exception:
+                log.exception("internal_error", job=self._number)
+                self._bugs += 1
+                self._scheduler.interrupt(_BUG)
+
+    async def _perform_actions(self, nursery: trio.Nursery) -> None:
+        while True:
+            action = self._scheduler.next_action(trio.current_time())
+            if not isinstance(action, Send):
+                self._show_status()
+            match action:
+                case LoadPage(start):
+                    await self._load_page(start)
+                case ReadBudget():
+                    await self._read_budget()
+                case Send(position):
+                    replicas = self._asker.connections.usable_replicas(self._options.peer)
+                    slot = await self._slots.take(replicas)
+                    self._show_status()
+                    nursery.start_soon(self._ask, position, self._page[position], slot)
+                case Save():
+                    if self._bugs >= _MAX_BUGS:
+                        await self._give_up(_BUG)
+                    elif await self._save_and_release():
+                        self._scheduler.replicas_progressed()
+                case WaitUntil(deadline):
+                    with trio.move_on_at(deadline):
+                        await self._event.wait()
+                case Finish():
+                    return
+
+    async def _load_page(self, start: int) -> None:
+        self._asker.snapshot().require_in_service()
+        self._page = await self._take(start, self._scheduler.in_flight)
+        names = [name for pair in self._page.values() for name in pair.names]
+        await self._asker.prepare_masks(self._options, names)
+        self._scheduler.page_loaded([Entry(at, pair.names) for at, pair in self._page.items()])
+
+    async def _read_budget(self) -> None:
+        with suppress(PeerError, InputError):  # the pairs will meet the same error, and report it
+            if left := (await self._asker.terms_within(self._options.peer, _PING_SECONDS)).left:
+                queries_per_pair = 3 if self._options.degree_scores else 1
+                self._scheduler.budget_read(left.usable_pairs // queries_per_pair)
+
+    async def _ask(self, position: int, pair: Pair, slot: object) -> None:
+        pair = self._tried[position] = self._tried.pop(position, pair)
+        if len(self._tried) > _MAX_PAIRS_KEPT:
+            del self._tried[next(iter(self._tried))]
+        try:
+            result = await self._result_of(position, pair)
+        finally:
+            self._slots.give_back(slot)
+        if result:
+            self._tried.pop(position, None)
+            self._record(position, result)
+        self._event.set()
+
+    async def _result_of(self, position: int, pair: Pair) -> Result | None:
+        """Ask about the pair, and tell the scheduler. Return None if it must be asked again."""
+        scheduler, peer = self._scheduler, self._options.peer
+        try:
+            if refusal := self.refusal_of_all:
+                raise refusal
+            result = await pair.ask()
+        except RefusedError as error:
+            scheduler.refused(position, error.refusal, str(error), trio.current_time())
+            return pair.unanswered(error) if error.refusal.retry_after is None else None
+        except PeerError as error:
+            reached_peer = not isinstance(error, UnreachableError)
+            scheduler.lost(position, str(error), reached_peer=reached_peer)
+            return None
+        except InputError as error:
+            if peer not in self._asker.snapshot().trust_store.peers:
+                reason = f"{peer} is no longer a peer; add it or cancel"
+                scheduler.lost(position, reason, reached_peer=False)
+                return None
+            scheduler.not_sent(position)
+            return pair.unanswered(error)
+        # Under cover, a link of ours was sent too, and must pace the job as any answer does.
+        if self._options.asks_about_links or result.status != "linked_locally":
+            scheduler.answered(position)
+        else:
+            scheduler.not_sent(position)
+        return result
+
+    def _show_status(self) -> None:
+        before, self.status = self.status, self._scheduler.status
+        if self.status.until is None:
+            self.waits_until = None
+        elif self.status is not before:
+            self.waits_until = timestamp(time.time() + self.status.until - trio.current_time())
+            if before.state != "waiting":
+                reason, until = self.status.reason, self.waits_until
+                log.warning("job.waiting", job=self._number, reason=reason, until=until)
