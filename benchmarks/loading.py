@@ -37,7 +37,7 @@ print(json.dumps({"edges": graph.number_of_edges() - networkx.number_of_selfloop
 """
 READ_AND_HOLD = """
 import json, pathlib, re, sys
-from pplpd.config.graph import GraphSettings
+from pplpd.model.graph_settings import GraphSettings
 from pplpd.readers.graphs import read_graph
 from pplpd.readers.startup import keep_pandas_out
 keep_pandas_out()

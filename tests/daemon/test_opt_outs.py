@@ -185,7 +185,7 @@ async def test_a_result_that_was_in_flight_is_saved_without_the_id(path):
 
 @pytest.mark.parametrize("method", ["erase", "audit_summary", "protected"])
 async def test_only_the_operator_may(method):
-    methods = Methods(*[Mock()] * 6, Caller(7, "eve", is_operator=False))
+    methods = Methods(*[Mock()] * 7, Caller(7, "eve", is_operator=False))
     with pytest.raises(NotAllowedError):
         await methods.call(method, b'{"ids": ["ann"]}' if method == "erase" else b"{}")
 
@@ -262,7 +262,7 @@ def test_an_id_that_is_erased_during_an_upload_is_not_stored(both):
 HOLD_STEPS = """
 import os, time
 from pplpd.jobs import planning
-from pplpd.protocol import strict
+from pplpd.core.protocol import strict
 
 def holding(owner, name):
     def held(*arguments, step=getattr(owner, name)):

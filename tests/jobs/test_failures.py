@@ -30,8 +30,8 @@ ROOT = Caller(0, "root", True)
 
 @asynccontextmanager
 async def queue_at(path):
-    asker = Mock()
-    asker.snapshot().out_of_service = asker.likely_protocol.return_value = None
+    asker = Mock(prepare_masks=AsyncMock())
+    asker.likely_protocol.return_value = None
     asker.connections.usable_replicas.return_value = 1
     async with jobs_at(path) as jobs, trio.open_nursery() as nursery:
         yield JobQueue(jobs, asker, nursery)

@@ -224,7 +224,7 @@ def test_a_new_export_of_the_same_links_keeps_the_index(both):
 
 
 FAIL_TO_BUILD = """
-from pplpd.precomputed import indexes
+from pplpd.core.precomputed import indexes
 
 def exhausted(*_):
     raise MemoryError
@@ -299,7 +299,7 @@ def test_status_metrics_and_masks(both, command):
 
 NOTE_EACH_SCALAR = """
 import os
-from pplpd.crypto import secp256k1
+from pplpd.core.crypto import secp256k1
 
 def noted(count, draw=secp256k1.random_scalars):
     scalars = draw(count)
