@@ -17,7 +17,6 @@ from pplpd.core.answering.presets import Tables, blind_changes, preset
 from pplpd.core.network.certificates import Certificate, parse_certificates
 from pplpd.core.network.trust_store import check_modes, peer_file, pinned, unknown_peer
 from pplpd.core.policy import PRESETS, PeerSettings, Policy, hides_pair, load_peer_settings
-from pplpd.core.protocol.blind import BLIND
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
 from pplpd.model.system import write_atomically
@@ -127,7 +126,7 @@ def check_pairing(config: Config, card: Path, *, replace: bool, blind: bool = Fa
     """Check a card for `pair`. A mistyped name must not make a new peer, with fresh budgets."""
     pending = PendingPeer.of(config, card)
     pending.refuse_twin()
-    check_modes(config, pending.card.name, [BLIND.mode] if blind else [])
+    check_modes(config, pending.card.name, preset(PRESETS[0], 0, blind=blind)["answer"]["modes"])
     if replace and not pending.known:
         raise InputError(
             f"there is no peer {pending.card.name} to replace; `pplpd peer list` shows their "

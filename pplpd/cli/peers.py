@@ -138,10 +138,12 @@ def _open_jobs_warning(name: str) -> str:
 
 def _explain_blind(name: str, policy: Policy, graph: "Graph") -> Iterator[str]:
     from pplpd.core.answering.leakage import links_leaked_per_pair
-    from pplpd.core.protocol.blind import BLIND
     from pplpd.core.protocol.index import index_bytes
+    from pplpd.core.protocol.registry import allowed_protocols
 
     index = size(index_bytes(graph.edges))
+    hiding = next(protocol for protocol in allowed_protocols(policy) if protocol.hides_pair)
+    links_per_pair = links_leaked_per_pair(hiding, policy)
     yield from (
         f"In mode blind, which {name} must also set up with `pair --blind`:",
         f"  - We gain: {name} learns when we ask and how often, but not about whom.",
@@ -152,7 +154,7 @@ def _explain_blind(name: str, policy: Policy, graph: "Graph") -> Iterator[str]:
         f"  - {name} keeps an encrypted copy of our whole graph, of {index}. It shows roughly how "
         "many links we have, and when they change. Whoever takes its key from our daemon's memory "
         "can read it.",
-        f"  - If {name} cheats, reckon {links_leaked_per_pair(BLIND, policy)} links for each pair. "
+        f"  - If {name} cheats, reckon {links_per_pair} links for each pair. "
         "If it can guess nearly all our links, as from an old copy, one pair confirms hundreds.",
     )
     if policy.direct_links == "disclose":

@@ -181,6 +181,8 @@ def start_watched(holder, code):
     opening = f"notes = open({str(folder / 'notes')!r}, 'a', buffering=1)\n"
     (folder / "sitecustomize.py").write_text(opening + code)
     start(holder, environment={"PYTHONPATH": f"{folder}:{ROOT}"})
+    # Python only reports an error in that file, and a test would then watch nothing.
+    assert "Error in sitecustomize" not in holder.log.read_text(), holder.log.read_text()
     return folder / "notes"
 
 
