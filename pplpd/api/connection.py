@@ -31,6 +31,8 @@ _READING = ("jobs", "wake", "results", "ranking", "rankings", "evaluation")
 # A timeout is meant to end the wait for a job. So a call that queues or reads the job still gets
 # this long, however little time is left.
 _GRACE_SECONDS = dict.fromkeys(_QUEUING, 30) | dict.fromkeys(("submit", *_READING), 2)
+# Progress shows a method's name, unless the user knows it by another.
+_LABELS = {"predict": "recommend"}
 _REPLY_SECONDS = 3600
 _OUTAGE_RETRY_SECONDS = 0.25
 
@@ -64,7 +66,7 @@ class SocketConnection:
         If `waiting` says so, repeat a call that reads a job until the daemon's database is back.
         """
         line, has_warned = _request_line(method, params), False
-        with pending(method, waiting.progress_after) as on_wait:
+        with pending(_LABELS.get(method, method), waiting.progress_after) as on_wait:
             while True:
                 try:
                     return self._call_once(method, line, waiting, on_wait)

@@ -170,7 +170,7 @@ def how_to_read(job: Job) -> str:
 def wait_if_asked(
     queued: Report, client: Client, job: Job, arguments: argparse.Namespace
 ) -> Report:
-    """Under `--wait` or `--check`, follow the report that a job is queued with its outcome."""
+    """Extend the report `queued` with the job's outcome, if `--wait` or `--check` was given."""
 
     def outcome() -> Report:
         try:

@@ -88,6 +88,7 @@ def _run(argv: Sequence[str]) -> int:
         given = vars(arguments)
         renderer = Renderer(as_json=given.get("json", False), table_format=given.get("format"))
         remember_config(given.get("config"), arguments.configured_commands)
+        # `connect` gives its clients this deadline, and leaves them to `cleanup` to close.
         arguments.waiting = Waiting().within(given.get("timeout"))
         with reporting_lack_of_memory(), ExitStack() as arguments.cleanup:
             status = renderer.render(arguments.handler(arguments))

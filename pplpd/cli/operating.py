@@ -1,7 +1,6 @@
 """The commands that operate the daemon: `run`, `check`, `reload`, `status` and `state import`."""
 
 import argparse
-import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +11,7 @@ from pplpd.api import replies
 from pplpd.api.client import Client
 from pplpd.api.progress import QUIET_SECONDS, pending
 from pplpd.api.rpc import NoSuchMethodError
+from pplpd.api.waiting import Waiting
 from pplpd.cli.arguments import (
     Commands,
     add_command,
@@ -136,7 +136,7 @@ def status(arguments: argparse.Namespace) -> Report:
     """
     client = connect(arguments)
     if arguments.wait:
-        _wait_until_ready(client, arguments.timeout)
+        _wait_until_ready(client, arguments.waiting)
     left = {}
     with suppress(NoSuchMethodError):
         left = client.call("left")
@@ -148,16 +148,15 @@ def status(arguments: argparse.Namespace) -> Report:
     return Report(reply | {"peers": peers}, text)
 
 
-def _wait_until_ready(client: Client, timeout: float | None) -> None:
+def _wait_until_ready(client: Client, waiting: Waiting) -> None:
     """Poll the daemon's socket, which it makes only once it is ready."""
-    deadline = math.inf if timeout is None else time.monotonic() + timeout
     with pending("daemon", QUIET_SECONDS) as show_progress:
         while True:
             try:
                 client.call("status")
                 return
             except DaemonDownError as error:
-                if time.monotonic() >= deadline:
+                if waiting.seconds_left <= 0:
                     raise TimedOutError(f"timed out; {error}") from None
             show_progress()
             time.sleep(_POLL_SECONDS)

@@ -35,16 +35,14 @@ class Report(msgspec.Struct, frozen=True):
     same stream of rows, and a long result is never held in memory.
     """
 
-    data: Any = (
-        None  # `--json` prints this. An iterator becomes an array, with a line for each row.
-    )
+    data: Any = None  # `--json` prints this. An iterator is streamed as an array.
     text: Iterable[str] = ()
     csv: Iterable[str] | None = None  # Only a report that has this obeys `--format`.
     remarks: Iterable[str] = ()
     error: str | None = None
     status: int = 0
     always_show_text: bool = False  # Under `--json`, the text then goes to standard error.
-    then: "Callable[[], Report] | None" = None  # The command goes on with this, once it is printed.
+    then: "Callable[[], Report] | None" = None  # This runs once the report has been printed.
 
 
 def failure(message: str, status: int, **details: object) -> Report:
@@ -53,7 +51,7 @@ def failure(message: str, status: int, **details: object) -> Report:
 
 
 class Renderer:
-    """Prints the reports of one command as text, JSON, CSV or JSON lines."""
+    """The printer of one command's reports, as text, JSON, CSV or JSON lines."""
 
     def __init__(self, *, as_json: bool, table_format: str | None = None) -> None:
         self._as_json, self._table_format = as_json, table_format
@@ -127,7 +125,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
 
 
 def csv_lines(columns: list[str], rows: Iterable[dict[str, object]]) -> Iterator[str]:
-    """Write rows as CSV in which a spreadsheet finds no formula."""
+    """Format rows as CSV in which a spreadsheet finds no formula."""
     on_terminal = sys.stdout.isatty()
 
     def cell(value: object) -> str:

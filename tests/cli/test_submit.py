@@ -8,6 +8,7 @@ from collections import Counter
 
 import pytest
 
+from pplpd.api import progress
 from tests.helpers.support import expected, some_pairs, split_graph, write_links
 
 FIRST, SECOND = split_graph()
@@ -44,6 +45,18 @@ def test_check_turns_the_outcomes_into_a_status(pair, run, path):
     job = pair[0].client.submit("xyz", PAIRS * 100).job
     pair[0].client.cancel(job)
     assert "is cancelled, with" in run("results", job, "--check", status=1).err
+
+
+def test_the_progress_of_recommend_bears_its_name(pair, run, monkeypatch):
+    labels = []
+
+    def pending(label, delay):
+        labels.append(label)
+        return progress.pending(label, delay)
+
+    monkeypatch.setattr("pplpd.api.connection.pending", pending)
+    run("recommend", "xyz", "--all", "--dry-run")
+    assert labels == ["recommend"]
 
 
 def test_a_slow_query_shows_that_it_is_waiting(pair):
