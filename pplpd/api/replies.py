@@ -308,8 +308,6 @@ class PolicyReport(_Reply, frozen=True):
 
 
 class CheckReport(_Reply, frozen=True):
-    """What `check` found."""
-
     name: str
     running: bool
     backend: str

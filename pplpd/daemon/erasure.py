@@ -29,8 +29,8 @@ async def erase(
             raise BadPairError(f"id {index + 1}: {error}; nothing was erased", index) from None
     ids = sorted({name for names in spellings.values() for name in names})
     pairs = await queue.erase(ids)
-    # The charges precede the audit: from now on, a query that names a charged id is saved without
-    # it.
+    # Hash the charges before erasing the audit. From then on, a query that names a charged id is
+    # saved without that id.
     charges = await ledger.hash_ids(ids)
     entries = await ledger.audit.erase(ids)
     not_wiped = [await store.scrub(at_once=True) for store in (ledger, queue.store)]

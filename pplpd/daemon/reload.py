@@ -12,19 +12,19 @@ from pplpd.analysis.risk import ending_soon, policy_warnings
 from pplpd.api.replies import ReloadReport
 from pplpd.core.crypto.libraries import choose_backend
 from pplpd.core.network.trust_store import TrustStore
+from pplpd.core.policy import load_peer_settings
 from pplpd.core.precomputed.indexes import OwnIndexes
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PoolPlan
 from pplpd.core.precomputed.workers import Workers, restarting
 from pplpd.core.snapshot import Snapshot
-from pplpd.daemon.changed_files import changed_files
 from pplpd.daemon.graph_checks import Shrinkage, compare_protected
-from pplpd.daemon.loader import LoadedGraph, load_graph, source_of
+from pplpd.daemon.loader import LoadedGraph, fingerprint, load_graph, source_of
 from pplpd.daemon.systemd import Notifier
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph import ProtectedIds
 from pplpd.model.ids import IdScheme
 from pplpd.model.settings import Config, load_config
-from pplpd.model.text import DAY
+from pplpd.model.text import DAY, listed
 from pplpd.readers.report import description_changes
 
 log = structlog.get_logger()
@@ -32,6 +32,8 @@ log = structlog.get_logger()
 _NEEDS_RESTART = ("listen", "state", "database", "database_may_disable", "socket", "metrics", "log")
 _PROGRESS_EVERY = 5
 _DISK_SECONDS = 5
+_NAMES_SHOWN = 5
+_UNTIL = "until `pplpd reload`"
 
 
 class Reloader:
@@ -129,10 +131,13 @@ class Reloader:
         return [*shrunk, *self.loaded.report.warnings, *self._policy_warnings(), *outrun]
 
     async def changed_files(self) -> list[str]:
-        """Return a warning for each change that awaits a reload."""
+        """Warn of each change to the peer files or the protected list that awaits a reload.
+
+        An operator who removes a peer, or lists an opt-out, may forget to reload.
+        """
         in_use = self._path, self.config, self.snapshot().trust_store, self.loaded
         with trio.move_on_after(_DISK_SECONDS):
-            return await trio.to_thread.run_sync(changed_files, *in_use, abandon_on_cancel=True)
+            return await trio.to_thread.run_sync(_changed_files, *in_use, abandon_on_cancel=True)
         return [
             f"the configuration could not be read in {_DISK_SECONDS} s, to see if it has changed"
         ]
@@ -230,3 +235,40 @@ class Reloader:
 async def _fill(masks: MaskPool, scope: trio.CancelScope) -> None:
     with scope:
         await restarting(masks.fill)
+
+
+def _changed_files(
+    path: Path, config: Config, trust_store: TrustStore, loaded: LoadedGraph
+) -> list[str]:
+    warnings = []
+    for compare in (_changed_protection(path, config, loaded), _changed_peers(config, trust_store)):
+        try:
+            warnings += list(compare)
+        except PplpdError as error:
+            warnings.append(
+                f"a file has changed since it was loaded, and a reload would fail: {error}"
+            )
+    return warnings
+
+
+def _changed_protection(path: Path, config: Config, loaded: LoadedGraph) -> Iterator[str]:
+    if (file := config.graph.protected) and fingerprint(file) != loaded.protected_file:
+        yield f"the protected list {file} has changed, but the old one is in force {_UNTIL}"
+    old, new = config.graph, load_config(path).graph
+    for key in ("protected", "protect_queries"):
+        if getattr(old, key) != getattr(new, key):
+            yield f"`{key}` has changed in {path}, but the old value is in force {_UNTIL}"
+
+
+def _changed_peers(config: Config, trust_store: TrustStore) -> Iterator[str]:
+    old = {name: peer.settings for name, peer in trust_store.peers.items()}
+    new = load_peer_settings(config.peers)
+    changed = {name for name in old.keys() & new.keys() if old[name] != new[name]}
+    for names, sentence in (
+        (old.keys() - new.keys(), "we have removed {}, but go on answering"),
+        (changed, "our file for {} has changed, but the old one is in force"),
+        (new.keys() - old.keys(), "we have added {}, but do not answer"),
+    ):
+        if names:
+            shown, rest = sorted(names)[:_NAMES_SHOWN], len(names) - _NAMES_SHOWN
+            yield f"{sentence.format(listed(shown + [f'{rest:,} more'] * (rest > 0)))} {_UNTIL}"

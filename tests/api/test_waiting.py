@@ -1,9 +1,12 @@
-"""When the client stops waiting for a job with several peers."""
+"""Deadlines, and when the client wakes a job or stops waiting for it."""
+
+from unittest.mock import Mock
 
 import pytest
+from msgspec.structs import replace
 
 from pplpd import Job
-from pplpd.api.waiting import _has_replied
+from pplpd.api.waiting import Waiting, _has_replied, until_settled
 
 
 @pytest.mark.parametrize(("hides_pairs", "expected"), [(True, True), (None, True), (False, False)])
@@ -13,3 +16,20 @@ def test_failures_of_hidden_pairs_do_not_change_the_waiting(hides_pairs, expecte
 
     assert _has_replied(part(failed=1))
     assert _has_replied(part(failed=2)) == expected
+
+
+def test_a_later_timeout_cannot_extend_a_deadline():
+    outer = Waiting().within(5, through_outages=True)
+    assert outer.within(60) == outer.within(None) == outer
+    assert outer.within(1).deadline < outer.deadline
+
+
+@pytest.mark.parametrize(("first", "wakes"), [("waiting", 1), ("running", 0)])
+def test_a_job_is_woken_only_at_the_first_poll(first, wakes):
+    def job(state):
+        part = Job(1, "xyz", "", state, 2, 0, 0, 0, "ann", 0, "")
+        return replace(part, peers={"xyz": part, "uvw": part})
+
+    call, states = Mock(), map(job, [first, "waiting", "running", "waiting"])
+    assert len(list(until_settled(states, call, "", patient=True))) == 4
+    assert call.call_count == wakes

@@ -76,6 +76,8 @@ def test_whatever_still_names_pairs_to_a_blind_peer_is_warned_of(command, remark
     assert unfinished in events(abc, "job.warning")[0]["detail"]
     abc.client.cancel(job)
     assert abc.client.job(job).warning is None
+    hidden = abc.client.cancel(abc.client.submit("xyz", [("x", "y")]).job)
+    assert (abc.client.job(job).hides_pairs, hidden.hides_pairs) == (False, True)
 
     for mode in ("psi", None):
         said = [
