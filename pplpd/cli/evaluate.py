@@ -31,7 +31,7 @@ from pplpd.cli.arguments import (
 from pplpd.cli.graph_files import add_reading_options, graph_settings
 from pplpd.cli.job_control import wait_for
 from pplpd.cli.output import Report, aligned, reading_progress, remark, table
-from pplpd.cli.queries import announce_plan, dry_run_report
+from pplpd.cli.query_commands import announce_plan, dry_run_report
 from pplpd.model.errors import InputError, PolicyError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.results import Job, Plan

@@ -20,7 +20,7 @@ from pplpd.cli import (
     operating,
     oversight,
     peers,
-    queries,
+    query_commands,
 )
 from pplpd.cli.arguments import add_config_option
 from pplpd.cli.output import Renderer, failure, remember_config
@@ -62,7 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (
         *(demo, identity, peers, operating, oversight),
-        *(queries, job_control, graph_files, evaluate),
+        *(query_commands, job_control, graph_files, evaluate),
     ):
         module.register(commands)
     configured = [name for name, one in commands.choices.items() if one.get_default("config")]

@@ -22,7 +22,7 @@ from pplpd.cli.arguments import (
 )
 from pplpd.cli.output import Aside, Report, aligned, as_warnings
 from pplpd.cli.peers import describe_id_check
-from pplpd.cli.queries import describe_left
+from pplpd.cli.query_commands import describe_left
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.errors import DaemonDownError, PplpdError, TimedOutError
 from pplpd.model.results import IndexStatus

@@ -19,7 +19,7 @@ from pplpd.cli.arguments import (
 )
 from pplpd.cli.identity import RELOAD, certificate_report
 from pplpd.cli.output import Aside, Report, aligned, as_warnings, reading_progress, table
-from pplpd.cli.queries import describe_left
+from pplpd.cli.query_commands import describe_left
 from pplpd.core.policy import (
     PRESETS,
     Mode,
