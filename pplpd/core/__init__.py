@@ -1,1 +1,29 @@
-"""All that touches a peer's bytes, or decides what is disclosed."""
+"""The trusted core: all that touches a peer's bytes, or decides what is disclosed.
+
+Two organisations each hold a graph. The *asker* learns how many common neighbours two nodes, x and
+y, have in both graphs together. The *answerer* replies within the *policy* that it has set for that
+peer. One daemon plays both roles. No other package sends a message to a peer, and the core imports
+only `storage` and `model`.
+
+To find everything that a peer can learn from us, read in this order:
+
+1. `policy.py` has the keys that allow or limit each kind of answer.
+2. `protocol/messages.py` has the messages that all modes share, with every field.
+3. `answering/` decides what a peer learns when it asks us.
+4. `asking/` decides what a peer sees when we ask it.
+5. `protocol/` has a module for each way of counting, which opens with what each side learns.
+   `sets.py` defines the *padded size* by which a message shows a degree.
+6. `network/` says what a stranger and the network see, and `precomputed/` what timing shows.
+7. `crypto/` has the arithmetic.
+
+The core is handed three things that it does not choose:
+
+- The graph and the ids that may not be named, in a `Snapshot`. Protected nodes are already gone.
+- The pairs to ask about, and their order. Except in mode `blind`, the peer sees them all, and a list
+  that our graph has chosen, as for a recommendation, says much about that graph. `jobs/planning.py`
+  chooses such lists.
+- The moments at which a query, a job, a retry, a ping or a reload begins.
+
+Answers add up. Budgets renew in each window, until `total_pairs` or `expires` ends them, and
+answers from before and after a reload show what has changed in our graph.
+"""

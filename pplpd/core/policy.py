@@ -14,7 +14,7 @@ from pplpd.model.toml_files import Settings, load
 from pplpd.model.values import Address, Duration, Size, check_name
 
 LONGEST_WINDOW = 366 * 86400
-# The ladder, up to 4,096.
+# These are the padded sizes up to 4,096.
 BLIND_SIZES = (*(half << shift for shift in range(3, 11) for half in (2, 3)), 4096)
 PRESETS = ("standard", "trusted", "wary")
 
@@ -24,7 +24,7 @@ _Budget = Annotated[int, Meta(ge=0, le=2**62)]
 
 
 def hides_pair(mode: str) -> bool:
-    """Tell whether a mode keeps the pair from the answerer, without loading the protocols."""
+    """Return whether a mode keeps the pair from the answerer."""
     return mode == "blind"
 
 
@@ -40,7 +40,7 @@ class AskSettings(Settings, frozen=True):
 class Policy(Settings, frozen=True):
     """The table `[answer]`: what the peer may ask of us."""
 
-    # Spelt out, since a mode or suite that is added later must be off when the key is absent.
+    # The defaults are listed, since a mode or suite that is added later must be off when the key is absent.
     modes: tuple[Mode, ...] = ("psi", "sealed")
     suites: tuple[Suite, ...] = ("x25519", "strict", "modp2048")
     direct_links: Literal["disclose", "hide"] = "disclose"
@@ -63,7 +63,7 @@ class Policy(Settings, frozen=True):
 
     @property
     def ends(self) -> float:
-        """When answers stop: at the end of the day `expires`, in UTC."""
+        """The time when answers stop: the end of the day `expires`, in UTC."""
         return calendar.timegm(self.expires.timetuple()) + 86400 if self.expires else math.inf
 
     def __post_init__(self) -> None:
@@ -109,5 +109,5 @@ def load_peer_settings(folder: Path) -> dict[str, PeerSettings]:
     return {file.stem: load(file, PeerSettings) for file in sorted(files)}
 
 
-# By a query of each kind in the audit. The other kinds name none.
+# How many nodes a query of each kind names, in the audit. The other kinds name none.
 NODES_NAMED = {"psi": 2, "sealed": 2, "degree": 1}

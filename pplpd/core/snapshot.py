@@ -28,7 +28,7 @@ class Snapshot(NamedTuple):
         return Hello([VERSION], self.ids.name, list(self.ids.prefixes), follows_terms=True)
 
     def withholds(self, name: str) -> bool:
-        """An id whose prefix an analyst has dropped would show just as much."""
+        """Return whether no query may name this id. A protected id without its prefix counts."""
         return any(prefix + name in self.withheld for prefix in ("", *self.ids.prefixes))
 
     def check_may_send(self, x: str, y: str) -> None:

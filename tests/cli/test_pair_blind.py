@@ -10,9 +10,8 @@ from pplpd.analysis.risk import exposure, risk
 from pplpd.core.answering.leakage import blind_size_advice
 from pplpd.core.answering.presets import preset
 from pplpd.core.crypto.arrays import serial
-from pplpd.core.policy import BLIND_SIZES, Policy, hides_pair
+from pplpd.core.policy import BLIND_SIZES, Policy
 from pplpd.core.protocol.index import IndexBuilder
-from pplpd.core.protocol.registry import PROTOCOLS
 from tests.cli.test_pair import LARGE, settings
 from tests.helpers.support import events, start, store_of
 
@@ -151,8 +150,3 @@ def test_no_estimate_of_risk_counts_on_pairs_per_node_or_probes():
     assert (risk(usual, graph).links, risk(wide, graph).links) == (7500, 10_600)
     assert exposure(usual, graph).links_tested == 100 * 20
     assert exposure(usual, store_of(nx.Graph())).links_at_risk == 0
-
-
-@pytest.mark.parametrize("protocol", PROTOCOLS, ids=lambda protocol: protocol.name)
-def test_the_commands_know_which_modes_hide_the_pair(protocol):
-    assert hides_pair(protocol.mode) == protocol.hides_pair

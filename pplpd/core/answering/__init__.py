@@ -1,1 +1,12 @@
-"""What a peer may learn from us: admission, policy, ledger, audit and replies."""
+"""What a peer may learn from us. Each decision to disclose something is made here.
+
+Read the files in the order in which a request meets them:
+
+- `server.py` admits a peer, and greets it.
+- `answerer.py` lists every reply that the peer can then get.
+- `guard.py` checks each query against the policy, charges it, and audits it. `terms.py` says what a
+  policy allows, and `ledger/` keeps the budgets.
+
+The other files decide nothing. `refusals.py` words the refusals, `presets.py` has the policies that
+`pair` writes, and `leakage.py` estimates what a malicious asker gains.
+"""

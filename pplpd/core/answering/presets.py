@@ -10,8 +10,8 @@ from pplpd.model.errors import InputError
 
 Tables = dict[str, dict[str, Any]]
 
-# With one pair for so many of our links, a malicious peer that has a graph of its own finds 2 to 4%
-# of them in a window.
+# A window allows one pair for every so many of our links. A malicious peer that has a graph of its
+# own then finds 2 to 4% of our links in a window.
 _LINKS_FOR_EACH_PAIR, _LINKS_FOR_EACH_BLIND_PAIR = 500, 2500
 _FEWEST_PAIRS = 500
 _WINDOWS_IN_A_LIFE = 10
@@ -35,7 +35,7 @@ PLAIN_POLICY: Tables = {
 
 
 def preset(name: str, links: int, *, blind: bool = False) -> Tables:
-    """The [ask] and [answer] tables, with every value spelt out."""
+    """Return a preset's [ask] and [answer] tables, with every value written out."""
     pairs = links // (_LINKS_FOR_EACH_BLIND_PAIR if blind else _LINKS_FOR_EACH_PAIR)
     ask = {"mode": "psi", "suite": "strict"}
     answer: dict[str, Any] = {
@@ -62,7 +62,7 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
     if blind:
         _check_is_exact(answer.get("epsilon"))
         ask["mode"], answer["modes"] = BLIND.mode, [*answer["modes"], BLIND.mode]
-    # As many as the dearest pair takes, so that honest use runs into `pairs` first.
+    # Allow the most probes that a pair can take, so that honest use runs into `pairs` first.
     answer["probes"] = answer["pairs"] * 2 * cells_for(answer["max_list"])
     if not answer["trusted"]:
         answer["total_pairs"] = answer["pairs"] * _WINDOWS_IN_A_LIFE
@@ -70,9 +70,9 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
 
 
 def blind_changes(known: PeerSettings, links: int) -> Tables:
-    """What sets a known peer up for mode `blind`. Its budgets may fall, and never rise.
+    """Return the changes that set a known peer up for mode `blind`. No budget ever rises.
 
-    It gets no new `total_pairs`, since all its past answers would count against that.
+    The peer gets no new `total_pairs`, since all its past answers would count against that.
     """
     old, sized = known.answer, preset("standard", links, blind=True)["answer"]
     _check_is_exact(old.epsilon)

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pplpd.core.policy import hides_pair
 from pplpd.core.protocol.interface import CountingProtocol
 from pplpd.core.protocol.messages import Terms
-from pplpd.core.protocol.registry import MODES, choose_protocol, hides_pairs
+from pplpd.core.protocol.registry import MODES, choose_protocol
 from pplpd.core.protocol.scores import SCORE_NAMES, SCORES, WEIGHTS
 from pplpd.core.snapshot import Snapshot
 from pplpd.model.errors import InputError
@@ -60,7 +61,7 @@ class QueryOptions(NamedTuple):
 
     @property
     def hides_pairs(self) -> bool:
-        return hides_pairs(self.mode)
+        return hides_pair(self.mode)
 
     @property
     def asks_about_links(self) -> bool:
@@ -70,7 +71,7 @@ class QueryOptions(NamedTuple):
     def naming_warning(self, snapshot: Snapshot) -> str | None:
         """Warn if these options name the pairs to a peer from which our file would hide them."""
         peer = snapshot.trust_store.peers.get(self.peer)
-        if self.hides_pairs or not (peer and hides_pairs(usual := peer.settings.ask.mode)):
+        if self.hides_pairs or not (peer and hides_pair(usual := peer.settings.ask.mode)):
             return None
         return (
             f"mode {self.mode} shows {self.peer} each pair, though our file for it asks in mode "

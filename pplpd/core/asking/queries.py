@@ -15,7 +15,7 @@ from pplpd.core.asking.named_pair import NamedPair
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Pair
 from pplpd.core.asking.requests import RefusedError
-from pplpd.core.protocol.registry import hides_pairs
+from pplpd.core.policy import hides_pair
 from pplpd.core.snapshot import Snapshot
 from pplpd.model.errors import InputError, PeerError, PplpdError, ProtectedError
 from pplpd.model.ids import IdScheme
@@ -63,7 +63,7 @@ def checked_peers(
 def _refuse_until_reload(snapshot: Snapshot, peer: str) -> None:
     """Name no pair to a peer whose file has been changed to hide them: that could not be undone."""
     changed = snapshot.trust_store.changed_settings(peer)
-    if changed and hides_pairs(changed.ask.mode):
+    if changed and hides_pair(changed.ask.mode):
         raise InputError(
             f"our file for {peer} now asks in mode {changed.ask.mode}, but that is not in force "
             "until `pplpd reload`; nothing was sent"

@@ -1,5 +1,10 @@
 """Mode `blind`: the answerer learns only that a query was made.
 
+An honest asker learns the number of zeros in each list below, even if the pair is linked or too
+large. So it learns the two parts of the count, how many of x and y are large, and the direct link
+unless the policy hides that. A malicious asker can fill the lists with tests of any links. It then
+learns as many bits about them as `answer_bits` says, whatever `direct_links` is.
+
 The asker reads rows of the answerer's index in private, and sends sums of them as zero tests. With
 its own neighbours v of x or y padded to the index's `blind_size`, there are four lists of tests:
 
@@ -57,7 +62,7 @@ from pplpd.core.protocol.sets import padded, sets_of
 from pplpd.model.errors import ProtocolError
 from pplpd.model.graph import NO_NODES, Graph, Nodes
 
-# Whose neighbour a v is. Padding goes with y's.
+# Each v is a neighbour of y alone, of x alone, or of both. Padding counts as y's.
 _ONLY_Y, _ONLY_X, _BOTH = range(3)
 
 _SAMPLE_ROWS = 64
@@ -67,12 +72,12 @@ _SLOWEST = 1.5
 
 
 def list_sizes(size: int) -> tuple[int, int, int, int]:
-    """Of gains, repeats, large and linked."""
+    """Return the lengths of the lists: gains, repeats, large and linked."""
     return 2 * size, size, 2, 1
 
 
 def answer_bits(size: int) -> float:
-    """All that an answer can tell: the number of zeros in each list."""
+    """Return the most bits that an answer can carry, as it gives only each list's zeros."""
     return sum(math.log2(entries + 1) for entries in list_sizes(size))
 
 
@@ -88,7 +93,7 @@ class EndRows(NamedTuple):
 
 
 def read_end(graph: Graph, index: Index, pair: tuple[str, str] | None, end: int) -> EndRows:
-    """For x (0) or y (1). Without a pair, or for one that does not fit, it reads about nobody.
+    """Read the rows of x (`end` 0) or of y (1). Read about nobody if there is no pair that fits.
 
     To stay silent instead would let the answerer lower `blind_size`, and see who falls silent.
     The time that this takes depends on the pair, so the caller must pad it.
@@ -113,7 +118,7 @@ def read_end(graph: Graph, index: Index, pair: tuple[str, str] | None, end: int)
 
 
 def _around(graph: Graph, pair: tuple[str, str], size: int) -> tuple[Nodes, Rows] | None:
-    """Our neighbours of either node, and whose each is. None if they do not fit."""
+    """Return our neighbours of either node, and whose each is, or None if they do not fit."""
     nodes = [graph.find(name) for name in pair]
     if any(len(graph.neighbours(node)) > size + 1 for node in nodes):  # a hub would take too long
         return None
@@ -124,12 +129,12 @@ def _around(graph: Graph, pair: tuple[str, str], size: int) -> tuple[Nodes, Rows
 
 
 def read_sample() -> None:
-    """Some rows that no peer has chosen, to show how fast this processor reads at present."""
+    """Read some rows that no peer has chosen, to see how fast this processor is at present."""
     read_rows(_SAMPLE_TABLE, random_rows(_SAMPLE_ROWS, NAME_SIZE))
 
 
 def samples_per_end(size: int) -> float:
-    """`read_end` takes less time than so many calls of `read_sample`, whatever the index holds."""
+    """Return how many calls of `read_sample` outlast `read_end`, whatever the index holds."""
     return _SLOWEST * (1 + 2 * size / _SAMPLE_ROWS)
 
 
@@ -230,7 +235,6 @@ class BlindAnswerer:
 BLIND = CountingProtocol(
     mode="blind",
     count=RoundTrip(BlindQuery, BlindAnswer, BlindAsker, BlindAnswerer),
-    hides_pair=True,
     limit_key="blind_size",
     longest_possible=BLIND_SIZES[-1],
     profile=ProtocolProfile(

@@ -1,7 +1,7 @@
 """What a counting protocol gives the rest of pplpd, and what it gets from it.
 
 A round trip has two roles, the asker's and the answerer's. Each is a small object that serves one
-query. Making one takes its precomputed masks, and so happens on the event loop. Its methods do
+query. Making a role takes its precomputed masks, and so happens on the event loop. Its methods do
 the arithmetic, and may run on any thread:
 
     query = asker.query()           answerer.receive(query)
@@ -18,7 +18,7 @@ from pplpd.core.crypto.elgamal import PrecomputedFilter
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.x25519 import Backend
 from pplpd.core.crypto.zero_tests import IndexKey, Sums
-from pplpd.core.policy import Policy
+from pplpd.core.policy import Policy, hides_pair
 from pplpd.core.protocol.messages import Message, Reply, Terms
 from pplpd.core.protocol.sets import Sets
 from pplpd.model.graph import Graph, Nodes
@@ -53,18 +53,18 @@ OneTimeMask = Once[Mask]
 
 
 class MaskKind(NamedTuple):
-    """What a role wants precomputed: a mask for each node. Only `sealed.FILTERS` has no masker."""
+    """A kind of mask to precompute for each node. Only `sealed.FILTERS` has no masker."""
 
     name: str
     masker: Callable[[Backend, ChunkRunner], Masker] | None = None
     # A padded mask has a row for each entry of the padded list. Nodes of up to 16 neighbours
     # have theirs ready only when unknown ids do, so that both take equally long.
     padded: bool = False
-    slow: bool = False  # so slow that a peer's queries must not start it for every node
+    slow: bool = False  # if so, a peer's queries do not make us precompute it for every node
 
 
 class BatchKind(NamedTuple):
-    """What a role wants precomputed that needs no node: so many rows for each query."""
+    """A kind of one-time material that needs no node: a fixed number of rows for each query."""
 
     function: Callable[..., Rows]
     rows: int
@@ -74,7 +74,7 @@ class BatchKind(NamedTuple):
         return self.function(*self.arguments, self.rows, run_chunks)
 
 
-# It gives the rows, and makes them with the runner if they were not ready.
+# The function returns the rows. If they were not precomputed, it makes them with the runner.
 OneTimeBatch = Once[Callable[[ChunkRunner], Rows]]
 
 
@@ -86,13 +86,13 @@ class GroupElements(Protocol):
 
     @property
     def has_hashed_all(self) -> bool:
-        """Whether `hashed_ids` only looks them up, for any nodes."""
+        """Whether every id is already hashed, so that `hashed_ids` only looks them up."""
 
     def hashed_ids(self, nodes: Nodes) -> Rows:
-        """The nodes' ids, hashed to the group."""
+        """Return the nodes' ids, hashed to the group."""
 
     def dummies(self, count: int) -> Rows:
-        """Random elements that nobody has been given before."""
+        """Return random elements that nobody has been given before."""
 
 
 class MaskSource(Protocol):
@@ -101,7 +101,7 @@ class MaskSource(Protocol):
     def elements(self, kind: MaskKind, /) -> GroupElements: ...
 
     def take(self, kind: MaskKind, nodes: Sequence[int | None], /) -> list[OneTimeMask]:
-        """For all the nodes of one query, which differ."""
+        """Take a mask for each node of one query. The nodes must differ."""
 
     def take_filter(self, cells: int, /) -> Once[PrecomputedFilter]: ...
 
@@ -129,11 +129,11 @@ class PairTests(NamedTuple):
 
 
 class Question(NamedTuple):
-    """What the asker wants to know: of a pair, of one node, or of no node that it may name."""
+    """What the asker wants to know about a pair or a node. Some queries name neither."""
 
     names: tuple[str, ...]
-    nodes: Sequence[int | None]  # the same in our graph, with None for an unknown id
-    bulk: bool = False  # it is part of a job
+    nodes: Sequence[int | None]  # their numbers in our graph, with None for an unknown id
+    bulk: bool = False  # the query belongs to a job
     weighted: bool = False  # the weighted scores are wanted
     paths: bool = False  # the paths of three links are wanted, for `katz`
     tests: PairTests | None = None  # in `blind`, in place of the names
@@ -144,8 +144,8 @@ class Requirements(NamedTuple):
 
     protocol: "CountingProtocol | None"  # None for an id check
     flags: tuple[str, ...] = ()  # the policy's keys that must be true
-    longest: int = 0  # of the asker's padded lists
-    index_id: str | None = None  # that the answerer's index must have
+    longest: int = 0  # the length of the asker's longest padded list
+    index_id: str | None = None  # the answerer's index must have this id
 
 
 class QueryFootprint(NamedTuple):
@@ -163,7 +163,7 @@ class Query(Message, frozen=True, kw_only=True):
     bulk: bool = False
 
     def footprint(self) -> QueryFootprint:
-        """From the query's form alone. Raises ProtocolError if the form is wrong."""
+        """Judge the query by its form alone. Raise ProtocolError if the form is wrong."""
         raise NotImplementedError
 
 
@@ -173,14 +173,14 @@ class AskerRole(Protocol[T_co]):
     def query(self) -> Query: ...
 
     def receive(self, answer: Any, /) -> T_co:
-        """Raises ProtocolError for the answer's form, and never for what matched."""
+        """Read the answer. Raise ProtocolError for its form, and never for what matched."""
 
 
 class AnswererRole(Protocol):
     """The answerer's half of a round trip."""
 
     def receive(self, query: Any, /) -> None:
-        """Raises ProtocolError if an element is invalid, whatever our graph holds."""
+        """Read the query. Raise ProtocolError for an invalid element, whatever our graph holds."""
 
     def answer(self) -> Reply: ...
 
@@ -231,14 +231,14 @@ class ProtocolProfile:
     # Scheduling.
     asker_masks: MaskKind | None
     answerer_masks: MaskKind | None
-    in_flight: int  # of a job's pairs; a few slow ones are enough to fill the cores
+    in_flight: int  # how many of a job's pairs are sent at once; a few slow ones fill the cores
     # The asker reads the peer's terms first, since a version 0.1 peer would hang up on the query,
     # or since the query is too slow to waste on a refusal.
     checks_terms_first: bool = False
 
     # Forecasts.
-    probes: Callable[[Sets], int]  # of a pair
-    degree_probes: Callable[[int], int] | None = None  # of a joint degree, by our own degree
+    probes: Callable[[Sets], int]  # what a pair is charged
+    degree_probes: Callable[[int], int] | None = None  # what a joint degree is charged
     seconds_per_neighbour: float  # in a long job on two cores
 
     # What a malicious asker learns. docs/threat-model.md has the measurements.
@@ -254,15 +254,18 @@ class CountingProtocol:
     suite: str | None = None
     count: RoundTrip[CountResult]
     degree: RoundTrip[int] | None = None  # a node's degree in both graphs together
-    supported_flags: tuple[str, ...] = ()  # what it can give beyond counts
-    hides_pair: bool = False  # and so its queries are all alike
-    limit_key: str  # the policy's limit on one padded list
+    supported_flags: tuple[str, ...] = ()  # the policy keys of what it can give beyond counts
+    limit_key: str  # the policy key that limits one padded list
     longest_possible: int
     profile: ProtocolProfile
 
     @property
     def name(self) -> str:
         return self.suite or self.mode
+
+    @property
+    def hides_pair(self) -> bool:
+        return hides_pair(self.mode)
 
     @property
     def round_trips(self) -> list[RoundTrip[Any]]:

@@ -57,7 +57,7 @@ class BudgetLeft(msgspec.Struct, frozen=True):
 
 
 class BudgetUsed(msgspec.Struct, frozen=True):
-    """What the asker has used. That can be more than a limit, if the limit was lowered since."""
+    """What the asker has used. This can exceed a limit that has since been lowered."""
 
     pairs: Count
     pairs_per_node: Count
@@ -94,14 +94,14 @@ class Terms(Reply, frozen=True, tag="terms"):
     expires: Word | None = None
     prefixes_differ: bool = False
     left: BudgetLeft | None = None
-    # Nor does version 0.2 send these.
+    # Versions up to 0.2 send none of the rest.
     paths: bool | None = None
     blind_size: Count | None = None
     index: IndexOffer | None = None
     index_progress: Share | None = None  # in reply to a ping, while there is no index yet
-    # Nor does version 0.3 send these, which are only in the reply to a ping.
+    # Versions up to 0.3 send none of the rest. These are only in the reply to a ping.
     index_failed: bool | None = None  # building it has failed, and is not yet being tried again
-    used: BudgetUsed | None = None  # with `left`
+    used: BudgetUsed | None = None  # sent together with `left`
 
 
 class Hello(Message, frozen=True, tag="hello", omit_defaults=True):
@@ -117,7 +117,7 @@ class Welcome(Message, frozen=True, tag="welcome", omit_defaults=True):
     """The answerer's acceptance of a hello."""
 
     version: int
-    replicas: Count = 1  # behind this address, so that a job can open a connection for each
+    replicas: Count = 1  # the daemons behind this address; a job opens a connection for each
     terms: Terms | None = None
 
 
@@ -152,7 +152,7 @@ class IndexRequest(Message, frozen=True, tag="index"):
 
 
 class IndexPiece(Reply, frozen=True, tag="index_piece"):
-    """Those bytes, or as many as are left."""
+    """The requested bytes of an index, or as many as are left."""
 
     data: bytes
 

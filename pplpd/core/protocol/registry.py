@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pplpd.core.policy import Policy
+from pplpd.core.policy import Policy, hides_pair
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.dh_psi import DH_MODP2048, DH_X25519
 from pplpd.core.protocol.id_check import ID_CHECK
@@ -21,10 +21,6 @@ MODES = tuple(dict.fromkeys(protocol.mode for protocol in PROTOCOLS))
 ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in PROTOCOLS for t in p.round_trips)]
 
 VERSION_0_1_SUITES = [DH_X25519.name, DH_MODP2048.name]
-
-
-def hides_pairs(mode: str) -> bool:
-    return any(protocol.hides_pair for protocol in PROTOCOLS if protocol.mode == mode)
 
 
 def allowed_protocols(policy: Policy) -> list[CountingProtocol]:
@@ -49,7 +45,7 @@ def choose_protocol(
     ]
     if not able:
         # To advise another mode in place of `blind` would be to advise naming the pair.
-        other = "" if hides_pairs(mode) else ", or use --mode psi"
+        other = "" if hides_pair(mode) else ", or use --mode psi"
         raise InputError(
             f"further scores are refused in mode {mode}: they need the peer's degrees or paths, "
             f"which that mode hides. Drop --scores{other}"

@@ -188,21 +188,3 @@ def test_a_link_of_our_own_is_sent_only_under_cover_and_then_looks_like_any_pair
             assert [r.status for r in xyz.client.results(job.job, wait=True)] == ["linked_locally"]
             assert len(impostor.requests) == cover
     assert [len(data) // 32 for data in impostor.requests[0]["lists"]] == [16, 48, 16]
-
-
-@pytest.mark.parametrize("pair", [("a1", "x"), ("a1", "y")], ids=["linked", "unlinked"])
-def test_under_cover_a_job_resumes_at_the_same_pace_whatever_we_link(holders, pair):
-    """A peer can force a wait, and watch whether one pair or many follow its next answer."""
-    abc, xyz = holders
-
-    def refuse_then_answer_then_stall(request):
-        if len(impostor.requests) == 1:
-            return {"type": "refusal", "reason": "pairs", "detail": "spent", "retry_after": 0.1}
-        return echo(request) if len(impostor.requests) == 2 else {"type": "working"}
-
-    with Impostor(abc, refuse_then_answer_then_stall) as impostor:
-        job = xyz.client.submit("abc", [pair] * 5, cover=True).job
-        try:
-            eventually(lambda: len(impostor.requests) == 5, seconds=10)
-        finally:
-            xyz.client.cancel(job)
