@@ -18,6 +18,8 @@ _POLL_SECONDS = 0.1
 _LAST_CHANCE_SECONDS = 3
 # A peer is far slower if it takes three times as long as the first, and this much more.
 _STRAGGLER_SECONDS = 10
+# A daemon of that version does not say whether a job hides its pairs.
+_HIDING_IN_VERSION_0_3 = ("blind",)
 
 
 class Waiting(NamedTuple):
@@ -111,8 +113,10 @@ def _has_replied(part: Job) -> bool:
     """Tell whether a peer has finished its part of a job, and has been of use.
 
     If the pairs are hidden, a cheating peer can make chosen pairs fail. The number of answers
-    must then not affect our waiting (rule 9). Assume so too if an old daemon does not say.
+    must then not affect our waiting (rule 9).
     """
     if part.state != "done":
         return False
-    return part.answered > 0 if part.hides_pairs is False else not part.reason
+    if part.hides_pairs or part.mode in _HIDING_IN_VERSION_0_3:
+        return not part.reason
+    return part.answered > 0

@@ -19,10 +19,12 @@ To find everything that a peer can learn from us, read in this order:
 The core is handed three things that it does not choose:
 
 - The graph and the ids that may not be named, in a `Snapshot`. Protected nodes are already gone.
-- The pairs to ask about, and their order. Except in mode `blind`, the peer sees them all, and a list
-  that our graph has chosen, as for a recommendation, says much about that graph. `jobs/planning.py`
-  chooses such lists.
-- The moments at which a query, a job, a retry, a ping or a reload begins.
+- The pairs to ask about, and their order. Except in mode `blind`, the peer sees them all. A list
+  that our graph has chosen says much about that graph. A recommendation shows the nodes near x, and
+  by omission x's neighbours; its decoys are real ids too. One for many nodes shows which, and in
+  what order. A third of an evaluation's pairs are our links. `jobs/planning.py` chooses such lists.
+- The moments at which a query, a job, a retry, a ping or a reload begins. The time between a dry
+  run and its job shows how long planning took.
 
 Answers add up. Budgets renew in each window, until `total_pairs` or `expires` ends them, and
 answers from before and after a reload show what has changed in our graph.

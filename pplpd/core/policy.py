@@ -40,7 +40,7 @@ class AskSettings(Settings, frozen=True):
 class Policy(Settings, frozen=True):
     """The table `[answer]`: what the peer may ask of us."""
 
-    # The defaults are listed, since a mode or suite that is added later must be off when the key is absent.
+    # These defaults never grow: a mode or suite that is added later is off when the key is absent.
     modes: tuple[Mode, ...] = ("psi", "sealed")
     suites: tuple[Suite, ...] = ("x25519", "strict", "modp2048")
     direct_links: Literal["disclose", "hide"] = "disclose"

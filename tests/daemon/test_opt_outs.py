@@ -16,7 +16,9 @@ from pplpd.model.errors import NotAllowedError
 from pplpd.model.results import Result
 from tests.helpers.stores import count, jobs_at
 from tests.helpers.support import (
+    SMALL_POOL,
     TRUSTING,
+    Lab,
     audited_pairs,
     eventually,
     expected,
@@ -377,3 +379,19 @@ def test_a_bare_id_is_withheld_if_it_is_protected_under_a_prefix(lab):
     start(abc)
     limits = [abc.client.query("xyz", x, "user:bo").limit for x in ("user:ann", "ann", "item:ann")]
     assert limits == ["protect_queries", "protect_queries", None]
+
+
+def test_an_id_that_another_replica_erases_is_not_sent_in_a_retry(tmp_path, postgres):
+    with Lab(tmp_path, postgres, masks=SMALL_POOL) as lab:
+        abc, xyz = lab.pair([("ann", "n0"), ("bo", "n0")], [("ann", "n1")], pairs=1)
+        abc.client.query("xyz", "n0", "n1")
+        job = abc.client.submit("xyz", [("ann", "bo")]).job
+        next(each for each in abc.client.watch(job) if each.limit == "pairs")
+        start(twin := lab.replica(abc, "b"))
+        twin.client.call("erase", ids=["ann"])
+        twin.stop()
+        set_policy(xyz, abc, **TRUSTING)
+        [result] = abc.client.results(job, wait=True)
+        assert result.status == "failed" and "erased" in result.reason
+        answered = [e for e in xyz.client.call("audit")["entries"] if e["outcome"] == "answered"]
+        assert [(entry["x"], entry["y"]) for entry in answered] == [("n0", "n1")]

@@ -9,8 +9,9 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, redirect_stderr, redirect_stdout
 from http.client import HTTPConnection
+from io import StringIO
 from pathlib import Path
 
 import networkx as nx
@@ -18,6 +19,7 @@ import numpy as np
 
 from pplpd import Client
 from pplpd.cli.loopback import free_port
+from pplpd.cli.main import main
 from pplpd.model.graph import Graph
 from tests.helpers.holders import NO_LIMITS, Holder
 
@@ -136,15 +138,18 @@ def eventually(condition, seconds=40):
 
 
 def pplpd(*words, holder=None, status=0, **options):
-    """Run the real command, and check its exit status and that it printed no traceback."""
-    config = ["-c", holder.config] if holder else []
-    done = subprocess.run(
-        [sys.executable, "-m", "pplpd", *map(str, words), *config],
-        capture_output=True,
-        text=True,
-        timeout=100,
-        **options,
-    )
+    """Run a command, and check its exit status and that it printed no traceback.
+
+    Starting Python takes most of a command's time. So it runs in this process, unless it is a
+    daemon or has `options` for a process of its own, such as `input`.
+    """
+    words = [*map(str, words), *(["-c", str(holder.config)] if holder else [])]
+    if options or words[0] in ("run", "demo"):
+        command = [sys.executable, "-m", "pplpd", *words]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
+    else:
+        with redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
+            done = subprocess.CompletedProcess(words, main(words), out.getvalue(), err.getvalue())
     assert "Traceback" not in done.stderr
     assert done.returncode == status, done.stderr
     return done

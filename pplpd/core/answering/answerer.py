@@ -6,6 +6,11 @@
   It is free too.
 - A *query* passes the guard, and is charged. It then gets `linked` if we link its pair and the
   policy discloses that, a refusal if a node has too many neighbours, or the protocol's answer.
+
+A query is refused free of charge if it breaks the policy or a budget, if our ledger cannot be
+written, or if we are shutting down. A refusal for `graph` shows that we restarted on a graph that
+had lost many links. A peer whose policy has expired can still ping, and so watch our index and our
+load, until we remove it.
 """
 
 import math
@@ -102,7 +107,6 @@ class Answerer:
         return replace(terms, left=left, used=msgspec.convert(usage._asdict(), BudgetUsed))
 
     async def answer_query(self, peer: Peer, query: Query, footprint: QueryFootprint) -> Reply:
-        self._workers.expect_work()
         snapshot, policy = self.snapshot(), peer.settings.answer
         if snapshot.out_of_service:
             return _OUT_OF_SERVICE
@@ -166,7 +170,7 @@ class _Grant(NamedTuple):
 
 
 class IndexSender:
-    """Hands out our index. That costs no budget, but a peer that can never ask again gets none."""
+    """Hands out our index, free of charge. A peer that can never ask again gets no new one."""
 
     def __init__(self, indexes: OwnIndexes, guard: Guard) -> None:
         self._indexes, self._guard = indexes, guard

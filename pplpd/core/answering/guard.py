@@ -1,7 +1,8 @@
 """The guard, through which every query passes: check, charge, compute, record, reply.
 
-Nothing is computed until the charge is on disk, so a peer cannot time our work for free. The guard
-never sees our graph, so its refusals say nothing about that.
+A query's work starts only once its charge is on disk, so a peer cannot time that work for free. The
+guard never sees our graph. Its refusals say nothing about that, with one exception: if the ledger
+fails just as a disclosed link or a hub is to be recorded, the peer is charged and then refused.
 """
 
 import time

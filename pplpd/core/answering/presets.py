@@ -1,4 +1,7 @@
-"""The policies that `pair` and `peer add` write. Those of `pair` follow the graph's size."""
+"""The policies that `pair` and `peer add` write.
+
+The budgets that `pair` writes follow our number of links, so the terms show a peer that number.
+"""
 
 from typing import Any
 

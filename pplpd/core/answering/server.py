@@ -2,8 +2,9 @@
 
 A stranger gets no further than the handshake. A peer's greeting gets our protocol version, the
 number of our replicas and the terms of its policy, or else our id scheme and why we turn it down.
-The terms say whether we share an id prefix, and are sent again whenever they change. A peer also
-sees when we are busy with its query, shut down, or change our certificate.
+The terms say whether we share an id prefix, so a peer can test any guess at ours. They are sent
+again whenever they change. A peer also sees when we are busy with its query, shut down, or change
+our certificate.
 """
 
 import resource

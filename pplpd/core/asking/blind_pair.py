@@ -3,6 +3,9 @@
 The peer learns only that we ask, and when. Whatever is wrong with the pair, a query about nobody
 is sent in its place, and the pair gets its result only after the reply. That result is final.
 Otherwise the peer could count, by our retries, the pairs that it made us refuse.
+
+Two kinds of pair never get this far, and so leave gaps: one that we link, unless the options send
+those too, and a single query about a protected id.
 """
 
 import weakref
@@ -57,7 +60,8 @@ class _Reading(NamedTuple):
 
 class BlindPair(Pair):
     queries_are_alike = True
-    # All attempts share one reading of the index, so that a retry gives the peer no new timing.
+    # Attempts share one reading, so that a retry gives the peer no new timing. Only a new graph or
+    # a new index needs another, and `indexes_per_day` limits how often the peer can force that.
     _reading: _Reading | None = None
 
     @property

@@ -67,7 +67,8 @@ class JobDriver(ABC):
         self.waits_until: str | None = None
         self._event = Wakeup()
         self._page: dict[int, Pair] = {}
-        # A pair that has been tried is kept for its retry, so that it repeats no work.
+        # A pair that names nobody is kept for its retry, so that it repeats no work. Any other
+        # must come from the store again, since another replica may have erased an id meanwhile.
         self._tried: dict[int, Pair] = {}
         self._bugs = 0
 
@@ -166,7 +167,8 @@ class JobDriver(ABC):
                 self._scheduler.budget_read(left.usable_pairs // queries_per_pair)
 
     async def _ask(self, position: int, pair: Pair, slot: object) -> None:
-        pair = self._tried[position] = self._tried.pop(position, pair)
+        if not pair.names:
+            pair = self._tried[position] = self._tried.pop(position, pair)
         if len(self._tried) > _MAX_PAIRS_KEPT:
             del self._tried[next(iter(self._tried))]
         try:

@@ -2,7 +2,7 @@
 
 An index is always fetched whole, since a piece that was fetched on demand would show the pair. A
 copy is kept on disk, so that no transfer has to start again. The peer sees when we fetch, and our
-pings in between.
+pings in between, with one at each of our starts and reloads.
 """
 
 import errno

@@ -1,8 +1,9 @@
 """Asking about a pair in a mode whose queries name x and y: `psi` and `sealed`.
 
 The peer learns the two ids, the padded sizes of their neighbours in our graph, and which further
-scores we want. It learns that even if it refuses. The query is the same whether or not we link x
-and y, and what we send next never depends on a count that came back.
+scores we want. It learns that even if it refuses. A query also shows that we do not link its pair,
+unless the options send our links too; those then look like any other pair. What we send next never
+depends on a count that came back.
 """
 
 from collections import Counter

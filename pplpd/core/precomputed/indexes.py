@@ -66,7 +66,10 @@ class OwnIndex:
             on_built()
 
     def drop(self) -> None:
-        """Forget the index and its key at once, so that no opted-out node is answered for."""
+        """Forget the index and its key at once, so that no opted-out node is answered for.
+
+        The key's memory is not overwritten. Whoever finds it there can read a peer's copy.
+        """
         self._scope.cancel()
         self.built = None
 

@@ -9,6 +9,7 @@ peer follows the protocol, and a *malicious* one may send anything. This holds f
   or that a node has more neighbours than the policy's limit. Mode `blind` differs in both.
 - If the answerer does not know a named id, it treats that as a node with no neighbours.
 - A malicious answerer learns no more from a query than a semi-honest one, because the asker checks
-  only the form of an answer. But it can return any count, and can make that count depend on whether
-  a chosen id is the asker's neighbour. What the asker then does with the count may give that away.
+  only the form of an answer. But it can force retries and time them, and under `suite = "auto"` it
+  picks the suite. It can return any count, and make that count depend on whether a chosen id is the
+  asker's neighbour. What the asker then does with the count may give that away.
 """

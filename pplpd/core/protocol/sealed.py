@@ -6,6 +6,8 @@ malicious asker can choose any filter, but still gets one count, to which each o
 neighbours adds at most one. The answerer, even a malicious one, learns x and y, and the asker's
 padded degrees of both.
 
+A link counts in the queries about both its ends, so it can lose 2 × `pairs_per_node` × ε a window.
+
 With the sets that `strict.py` defines:
 
     count − local1 = #{w in the answerer's only_y that are in the asker's only_x}

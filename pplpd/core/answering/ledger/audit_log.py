@@ -1,4 +1,7 @@
-"""The audit, which has a row for each query: reading it, erasing ids in it, and deleting old rows.
+"""The audit: reading it, erasing ids in it, and deleting old rows.
+
+The audit has a row for each charged query. It also has the guard's refusals, up to a limit, except
+those for the rate.
 
 An id that is absent or erased is stored as '' or NULL, and read as None. Only a query that was
 charged has `links_at_risk`. Long work goes a slice of rows at a time, so that it delays no charge

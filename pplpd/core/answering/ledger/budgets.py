@@ -1,4 +1,8 @@
-"""The rules of the budgets, the same for every ledger. They use no database and no clock."""
+"""The rules of the budgets, the same for every ledger. They use no database and no clock.
+
+`pairs_per_node` counts only the nodes that a query names. A malicious asker can name others, and
+put its target into the sets that it sends.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -7,7 +11,7 @@ from typing import NamedTuple
 from pplpd.core.policy import Policy
 from pplpd.model.rate import TokenBucket
 
-# Each id check lets a malicious peer test whether one id exists.
+# Each id check lets a malicious peer test whether one id exists, or confirm many.
 CHECKS_PER_WINDOW = 3
 _LOW_AT_SHARE = 0.8
 
