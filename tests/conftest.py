@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from pplpd.cli.main import main
 from tests.helpers.postgres import Postgres, sql
-from tests.helpers.support import SMALL_POOL, Lab
+from tests.helpers.support import QuickLab
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
@@ -27,13 +27,13 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture
 def lab(tmp_path):
-    with Lab(tmp_path, masks=SMALL_POOL) as lab:
+    with QuickLab(tmp_path) as lab:
         yield lab
 
 
 @pytest.fixture(scope="module")
 def shared_lab(tmp_path_factory):
-    with Lab(tmp_path_factory.mktemp("lab"), masks=SMALL_POOL) as lab:
+    with QuickLab(tmp_path_factory.mktemp("lab")) as lab:
         yield lab
 
 

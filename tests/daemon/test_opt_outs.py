@@ -16,9 +16,8 @@ from pplpd.model.errors import NotAllowedError
 from pplpd.model.results import Result
 from tests.helpers.stores import count, jobs_at
 from tests.helpers.support import (
-    SMALL_POOL,
     TRUSTING,
-    Lab,
+    QuickLab,
     audited_pairs,
     eventually,
     expected,
@@ -382,7 +381,7 @@ def test_a_bare_id_is_withheld_if_it_is_protected_under_a_prefix(lab):
 
 
 def test_an_id_that_another_replica_erases_is_not_sent_in_a_retry(tmp_path, postgres):
-    with Lab(tmp_path, postgres, masks=SMALL_POOL) as lab:
+    with QuickLab(tmp_path, postgres) as lab:
         abc, xyz = lab.pair([("ann", "n0"), ("bo", "n0")], [("ann", "n1")], pairs=1)
         abc.client.query("xyz", "n0", "n1")
         job = abc.client.submit("xyz", [("ann", "bo")]).job

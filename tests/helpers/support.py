@@ -21,6 +21,7 @@ from pplpd import Client
 from pplpd.cli.loopback import free_port
 from pplpd.cli.main import main
 from pplpd.model.graph import Graph
+from tests.helpers.forking import ForkedDaemon
 from tests.helpers.holders import NO_LIMITS, Holder
 
 ROOT = Path(__file__).parents[2]
@@ -211,8 +212,20 @@ def set_policy(holder, peer, **answer):
     holder.client.call("reload")
 
 
+class QuickHolder(Holder):
+    """Forks its daemon, unless that needs an environment of its own from the very start."""
+
+    def launch(self, environment=None):
+        if environment:
+            super().launch(environment)
+        else:
+            self.process = ForkedDaemon(self.config, self.log)
+
+
 class Lab:
     """Makes holders, stops their daemons at the end, and fails if one logged a bug."""
+
+    holder_type = Holder
 
     def __init__(self, folder, postgres=None, **settings):
         self.folder = folder
@@ -238,7 +251,7 @@ class Lab:
         settings = self._settings | settings
         if self._postgres:
             settings.setdefault("database", self._postgres.new_database())
-        holder = Holder(self.folder / name, name, graph, settings)
+        holder = self.holder_type(self.folder / name, name, graph, settings)
         holder.jobs_place = settings.get("database", holder.folder / "jobs.db")
         holder.graph = graph
         self._holders.append(holder)
@@ -264,3 +277,12 @@ class Lab:
         if run:
             start(abc, xyz)
         return abc, xyz
+
+
+class QuickLab(Lab):
+    """A lab for tests that measure nothing, whose daemons start quickly."""
+
+    holder_type = QuickHolder
+
+    def __init__(self, folder, postgres=None):
+        super().__init__(folder, postgres, masks=SMALL_POOL)

@@ -16,8 +16,7 @@ import pytest
 from pplpd import InputError, PplpdError
 from tests.helpers.stores import count
 from tests.helpers.support import (
-    SMALL_POOL,
-    Lab,
+    QuickLab,
     events,
     eventually,
     expected,
@@ -43,13 +42,13 @@ def server(request):
 
 @pytest.fixture(scope="module")
 def pair(server, tmp_path_factory):
-    with Lab(tmp_path_factory.mktemp("lab"), server, masks=SMALL_POOL) as lab:
+    with QuickLab(tmp_path_factory.mktemp("lab"), server) as lab:
         yield lab.pair(FIRST, SECOND)
 
 
 @pytest.fixture
 def either_lab(server, tmp_path):
-    with Lab(tmp_path, server, masks=SMALL_POOL) as lab:
+    with QuickLab(tmp_path, server) as lab:
         yield lab
 
 

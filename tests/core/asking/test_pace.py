@@ -307,7 +307,7 @@ def test_the_property_fails_if_a_refused_ping_can_name_a_node(run_job, monkeypat
     monkeypatch.setattr(BlindPair, "names", property(lambda pair: (pair.x, pair.y)))
     assert any(
         run_job(first, moves)[0] != run_job(second, moves)[0]
-        for first, second, moves in map(case_of, SEEDS)
+        for first, second, moves in map(case_of, reversed(SEEDS))
     )
 
 

@@ -12,9 +12,8 @@ from tests.helpers.balancer import balancer
 from tests.helpers.holders import Holder
 from tests.helpers.postgres import sql
 from tests.helpers.support import (
-    SMALL_POOL,
     TRUSTING,
-    Lab,
+    QuickLab,
     events,
     eventually,
     expected,
@@ -47,7 +46,7 @@ class Fleet(NamedTuple):
 
 @pytest.fixture(scope="module")
 def _fleet(postgres, tmp_path_factory):
-    with Lab(tmp_path_factory.mktemp("lab"), masks=SMALL_POOL) as lab:
+    with QuickLab(tmp_path_factory.mktemp("lab")) as lab:
         abc, xyz = lab.pair(FIRST, SECOND, run=False)
         url = postgres.new_database()
         with_password = url.partition("?")[0].replace("pplpd@", f"pplpd:{postgres.password}@")

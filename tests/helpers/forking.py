@@ -1,0 +1,51 @@
+"""Daemons that are forked from a process which has done their imports, and so start sooner."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+
+from pplpd.cli.main import main
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(["pplpd.cli.main", "pplpd.daemon.lifecycle"])
+
+
+def _run(config, log, environment):
+    os.environ.clear()
+    os.environ.update(environment)
+    with log.open("ab") as file:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(file.fileno(), stream.fileno())
+    sys.exit(main(["run", "-c", str(config)]))
+
+
+class ForkedDaemon:
+    """A process that runs `pplpd run`, with the methods of `subprocess.Popen` that tests use."""
+
+    def __init__(self, config, log):
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # a process with threads must not fork
+        log.touch()
+        self._process = _CONTEXT.Process(target=_run, args=(config, log, dict(os.environ)))
+        self._process.start()
+        self.pid = self._process.pid
+
+    def poll(self):
+        return self._process.exitcode
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        if self.poll() is None:
+            raise subprocess.TimeoutExpired("pplpd run", timeout)
+        return self.poll()
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
