@@ -14,7 +14,7 @@ from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.results import CertificateInfo
 from pplpd.model.settings import SYSTEM_FOLDER, Config, load_config
-from pplpd.storage.locks import locked
+from pplpd.model.system import locked
 
 if TYPE_CHECKING:
     from pplpd.core.network.trust_store import Credential

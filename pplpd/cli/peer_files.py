@@ -19,16 +19,9 @@ from pplpd.core.network.trust_store import check_modes, peer_file, pinned, unkno
 from pplpd.core.policy import PRESETS, PeerSettings, Policy, hides_pair, load_peer_settings
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
-from pplpd.model.system import write_atomically
+from pplpd.model.system import rewrite, write_atomically
 from pplpd.model.text import duration, size
-from pplpd.model.toml_files import (
-    FORMAT_VERSION,
-    load,
-    parse_table,
-    read_small_text,
-    rewrite,
-    validate,
-)
+from pplpd.model.toml_files import FORMAT_VERSION, load, parse_table, read_small_text, validate
 from pplpd.model.values import Duration, Size
 
 _LONGEST_VALUE = 1000

@@ -30,8 +30,8 @@ from pplpd.core.policy import (
 )
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.settings import Config, load_config
+from pplpd.model.system import locked
 from pplpd.model.text import duration, listed, size
-from pplpd.storage.locks import locked
 
 if TYPE_CHECKING:
     from pplpd.cli.peer_files import Change, PendingPeer

@@ -19,8 +19,8 @@ from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import SCHEMA
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.settings import Config
+from pplpd.model.system import try_to_lock
 from pplpd.model.text import cause
-from pplpd.storage.locks import try_to_lock
 from pplpd.storage.sqlite import inspect_database, open_database
 
 if TYPE_CHECKING:

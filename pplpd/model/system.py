@@ -1,13 +1,21 @@
-"""Calls to the operating system: disk space, writes that survive a crash, and process memory."""
+"""Calls to the operating system: disk space, durable writes, folder locks and process memory."""
 
 import ctypes
+import fcntl
 import os
 import shutil
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from pplpd.model.errors import PplpdError
 
 NO_ROOM = "the disk is nearly full, and the rest is kept for the ledger"
 # This much is kept free, because peers are refused once the ledger cannot grow.
 _RESERVE = 64 * 2**20
+_LOCK_SECONDS = 10
 _PR_SET_DUMPABLE = 4
 
 
@@ -38,6 +46,15 @@ def write_durably(path: Path, text: str) -> None:
     sync_name(path)
 
 
+def rewrite(path: Path, text: str) -> None:
+    """Replace a file. Keep its mode and, if permitted, its owner: the daemon must read it."""
+    old = path.stat()
+    write_atomically(path.resolve(), text, stat.S_IMODE(old.st_mode))
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(PermissionError):
+            os.chown(path, *owner)
+
+
 def sync_name(path: Path) -> None:
     """Flush the file's folder to disk. Until then, a crash can undo a creation or a rename."""
     folder = os.open(path.parent, os.O_RDONLY)
@@ -45,6 +62,33 @@ def sync_name(path: Path) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder's lock, so that two commands cannot overwrite each other's changes."""
+    folder.mkdir(exist_ok=True)
+    descriptor, deadline = os.open(folder, os.O_RDONLY), time.monotonic() + _LOCK_SECONDS
+    try:
+        while not try_to_lock(descriptor):
+            if time.monotonic() > deadline:
+                raise PplpdError(
+                    f"another program has kept {folder} locked for {_LOCK_SECONDS} s, so nothing "
+                    "was changed; `lslocks` names it"
+                )
+            time.sleep(0.01)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def try_to_lock(descriptor: int) -> bool:
+    """Take a lock if it is free. The kernel releases it when the process ends, however it ends."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def forbid_dumps() -> None:

@@ -1,11 +1,8 @@
 """Reading a TOML file into a struct, with errors that name the key at fault."""
 
 import difflib
-import os
 import re
-import stat
 import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,12 +10,10 @@ import msgspec
 import msgspec.inspect
 
 from pplpd.model.errors import InputError
-from pplpd.model.system import write_atomically
 from pplpd.model.text import as_unicode, cause
 
 FORMAT_VERSION = 1
 MAX_FILE_SIZE = 2**20
-_USUAL_FILE_SIZE = 2**14
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -30,10 +25,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=
 def read_small_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            # Most files are small, and allocating the largest buffer each time is slow.
-            data = file.read(_USUAL_FILE_SIZE)
-            if len(data) == _USUAL_FILE_SIZE:
-                data += file.read(MAX_FILE_SIZE)
+            data = file.read(MAX_FILE_SIZE + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {cause(error)}") from None
     if len(data) > MAX_FILE_SIZE:
@@ -87,15 +79,6 @@ def validate(table: dict[str, Any], struct: type[S], path: Path, source: str = "
         return msgspec.convert(table, struct, dec_hook=parse)
     except msgspec.ValidationError as error:
         raise InputError(f"{source or path}: {_explain(str(error), struct)}") from None
-
-
-def rewrite(path: Path, text: str) -> None:
-    """Replace a file. Keep its mode and, if permitted, its owner: the daemon must read it."""
-    old = path.stat()
-    write_atomically(path.resolve(), text, stat.S_IMODE(old.st_mode))
-    for owner in ((-1, old.st_gid), (old.st_uid, -1)):
-        with suppress(PermissionError):
-            os.chown(path, *owner)
 
 
 def _explain(error: str, struct: type[msgspec.Struct]) -> str:

@@ -216,11 +216,7 @@ def _first_to_answer(addresses: list[dict[str, Any]]) -> Session:
 def _dial(address: dict[str, Any], outcome: Future[Session]) -> None:
     try:
         outcome.set_result(
-            psycopg.connect(
-                autocommit=True,
-                cursor_factory=psycopg.RawCursor,
-                **address,
-            )
+            psycopg.connect(autocommit=True, cursor_factory=psycopg.RawCursor, **address)
         )
     except Exception as error:
         outcome.set_exception(error)

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequenc
 from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import structlog
 import trio
@@ -40,17 +40,16 @@ _SETTINGS = f"""
 """
 
 
-class Schema:
+class Schema(NamedTuple):
     """The tables of one file, as a list of migrations.
 
     Step n takes the file from version n to n + 1, and steps are only ever appended. `if_lost` ends
     the error for a damaged file, and says what happens if the file is moved away.
     """
 
-    def __init__(self, application_id: int, migrations: Sequence[str], if_lost: str) -> None:
-        self.application_id = application_id
-        self.migrations = migrations
-        self.if_lost = if_lost
+    application_id: int
+    migrations: Sequence[str]
+    if_lost: str
 
     def damaged(self, path: Path, problem: object) -> StorageError:
         return StorageError(

@@ -6,8 +6,8 @@ import networkx as nx
 import pytest
 
 from pplpd.core.policy import load_peer_settings
+from pplpd.model import system
 from pplpd.readers import graphs
-from pplpd.storage import locks
 
 
 @pytest.fixture
@@ -89,9 +89,9 @@ def test_a_change_that_comes_while_a_command_reads_the_graph_is_kept(
 
 
 def test_no_command_changes_a_file_while_another_holds_the_lock(abc, command, monkeypatch):
-    monkeypatch.setattr(locks, "_LOCK_SECONDS", 0)
+    monkeypatch.setattr(system, "_LOCK_SECONDS", 0)
     card, before = abc.card.parents[1] / "xyz/xyz.card", abc.peer_file.read_bytes()
-    with locks.locked(abc.peer_file.parent):
+    with system.locked(abc.peer_file.parent):
         for words in (
             ("peer", "set", "xyz", "answer.pairs=7"),
             ("pair", card, "--replace", "--blind"),
