@@ -64,13 +64,10 @@ class JobStore:
                          submitted, part_of)"""
 
         def work(db: Connection) -> int:
+            shared = *purpose, caller.uid, caller.user, db.now()
             first, *others = (
-                (
-                    *(each.peer, each.mode, " ".join(each.scores)),
-                    *(int(each.cover), int(each.linked), *purpose, caller.uid, caller.user),
-                    db.now(),
-                )
-                for each in peers
+                (peer, mode, " ".join(scores), int(cover), int(linked), *shared)
+                for peer, mode, scores, cover, linked in peers
             )
             [number] = db.insert_numbered(table, [(*first, None)])
             db.insert(table, [(*part, number) for part in others])
@@ -121,9 +118,9 @@ class JobStore:
     async def parts(self, job: int) -> list[StoredJob]:
         return await self._database.read_transaction(lambda db: _visible_parts(db, job))
 
-    async def in_state(self, state: str) -> list[StoredJob]:
-        query = "SELECT * FROM jobs WHERE state = ? ORDER BY id"
-        return await self._database.read_records(StoredJob, query, state)
+    async def open_parts(self) -> list[StoredJob]:
+        query = "SELECT * FROM jobs WHERE state = 'open' ORDER BY id"
+        return await self._database.read_records(StoredJob, query)
 
     async def listing(self, caller: Caller) -> list[StoredJob]:
         """List the parts of the caller's jobs: all unfinished jobs, and the latest of the rest."""
@@ -189,7 +186,6 @@ class JobStore:
 
         def work(db: Connection) -> StoredJob | None:
             db.leave_room()
-            _lock_job(db, job)
             by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
             for position, result in without_erased(db, job, results):
                 by_status[result.status].append((msgspec.json.encode(result), job, position))
@@ -209,17 +205,15 @@ class JobStore:
             )
             return _visible_part(db, job)
 
-        return await self._database.write_transaction(work)
+        return await self._with_lock(job, work)
 
     async def reopen(self, part: StoredJob) -> None:
         """Drop the refusals and failures that are not final, to have their pairs asked again."""
         left, start = part.refused + part.failed, 0
         while left > 0 and (page := await self.page(part.id, start)):
-            left -= await self._database.write_transaction(
-                partial(_clear_retryable_results, part.id, page)
-            )
+            left -= await self._with_lock(part.id, partial(_clear_retryable_results, part.id, page))
             start = page[-1].position + 1
-        await self._database.write_transaction(partial(_clear_retryable_results, part.id, []))
+        await self._with_lock(part.id, partial(_clear_retryable_results, part.id, []))
 
     async def degree(self, job: int, node: str) -> int | None:
         query = "SELECT degree FROM degrees WHERE job = ? AND node = ?"
@@ -271,20 +265,14 @@ class JobStore:
 
     async def erase(self, ids: Collection[str]) -> Counter[str]:
         """Erase ids from all jobs, and count the pairs that named each, once for every peer."""
-
-        def locked(part: int, work: Callable[[Connection], T], db: Connection) -> T:
-            _lock_job(db, part)
-            return work(db)
-
-        found, write = Counter[str](), self._database.write_transaction
+        found = Counter[str]()
         for (part,) in await self._database.read("SELECT id FROM jobs ORDER BY id"):
             # A write comes first, so that the reads below see all that was waiting to be stored.
-            await write(partial(locked, part, partial(erase_nodes, part=part, ids=ids)))
-            async for bounds in number_slices(
-                self._database, "position", "pairs WHERE job = ?", part
-            ):
+            await self._with_lock(part, partial(erase_nodes, part=part, ids=ids))
+            slices = number_slices(self._database, "position", "pairs WHERE job = ?", part)
+            async for bounds in slices:
                 work = partial(erase_pairs, part=part, bounds=bounds, ids=ids)
-                found += await write(partial(locked, part, work))
+                found += await self._with_lock(part, work)
         return found
 
     async def scrub(self, *, at_once: bool = False) -> str | None:
@@ -298,12 +286,19 @@ class JobStore:
 
         return await self._database.write_transaction(work)
 
-    async def _write_locked(self, statement: str, job: int, *values: object) -> int:
-        def work(db: Connection) -> int:
-            _lock_job(db, job)
-            return db.execute(statement, (job, *values)).rowcount
+    async def _write_locked(self, statement: str, part: int, *values: object) -> int:
+        return await self._with_lock(
+            part, lambda db: db.execute(statement, (part, *values)).rowcount
+        )
 
-        return await self._database.write_transaction(work)
+    async def _with_lock(self, part: int, work: Callable[[Connection], T]) -> T:
+        """Run `work` in a write transaction that holds the part's lock."""
+
+        def locked(db: Connection) -> T:
+            _lock_job(db, part)
+            return work(db)
+
+        return await self._database.write_transaction(locked)
 
 
 class SharedJobStore(JobStore):
@@ -321,7 +316,6 @@ class SharedJobStore(JobStore):
 
     async def take(self, job: int, start: int, in_progress: Collection[int]) -> list[StoredPair]:
         def lease(db: Connection) -> list[StoredPair]:
-            _lock_job(db, job)
             self._release(db, job, kept={position // BLOCK for position in in_progress})
             now = db.now()
             [(others,)] = db.execute(_OTHERS_ASKING_THE_PEER, (job, self._replica, now)).fetchall()
@@ -339,11 +333,10 @@ class SharedJobStore(JobStore):
                        AND position >= ? AND position < ? AND result IS NULL ORDER BY position"""
             return records(StoredPair, db.execute(query, (job, first, (block + 1) * BLOCK)))
 
-        return await self._database.write_transaction(lease)
+        return await self._with_lock(job, lease)
 
     async def release(self, job: int) -> None:
-        statement = "DELETE FROM leases WHERE job = ? AND replica = ?"
-        await self._write_locked(statement, job, self._replica)
+        await self._with_lock(job, lambda db: self._release(db, job, kept=set()))
 
     def _release(self, db: Connection, job: int, kept: set[int]) -> None:
         others = f"AND block NOT IN ({marks(kept)})" if kept else ""
@@ -379,11 +372,10 @@ def _touch_upload(db: Connection, job: int) -> list[int]:
 
 
 def _clear_retryable_results(part: int, page: list[StoredPair], db: Connection) -> int:
-    """Clear the results that `retry` asks again, and count them.
+    """Clear the results of a locked part that `retry` asks again, and count them.
 
     The part is open afterwards if any pair lacks a result.
     """
-    _lock_job(db, part)
     statement = "UPDATE pairs SET result = NULL WHERE job = ? AND position = ? AND result = ?"
     retryable: dict[str, list[Row]] = {"refused": [], "failed": []}
     for pair in page:

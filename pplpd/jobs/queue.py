@@ -81,7 +81,7 @@ class JobQueue:
 
     async def resume(self) -> None:
         """Take up the open jobs, whichever replica they came to, and notice those that ended."""
-        jobs = {job.id: job for job in await self.store.in_state("open")}
+        jobs = {job.id: job for job in await self.store.open_parts()}
         for job in jobs.values():
             self._start(job)
         for number in self.runs.keys() - jobs.keys():

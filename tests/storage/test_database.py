@@ -55,7 +55,7 @@ async def test_jobs_can_be_read(tmp_path):
         [job] = await store.publish(number, 1)
         for read, wanted in (
             (lambda: store.get(number), job),
-            (lambda: store.in_state("open"), [job]),
+            (store.open_parts, [job]),
             (lambda: store.listing(Caller(0, "root", True)), [job]),
             (lambda: store.page(number, 0), pairs),
             (lambda: store.degree(number, "x"), 7),

@@ -209,7 +209,7 @@ class Store:
 
     release = get
 
-    async def in_state(self, _):
+    async def open_parts(self):
         return [await self.get()]
 
     async def take(self, _, start, __):
