@@ -18,9 +18,7 @@ from pplpd.api import rpc
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, LineReader
 from pplpd.daemon.methods import METHODS, Methods
 from pplpd.jobs.job_tables import Caller
-from pplpd.model.errors import (
-    PplpdError,
-)
+from pplpd.model.errors import PplpdError
 
 log = structlog.get_logger()
 

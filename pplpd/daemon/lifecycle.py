@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import structlog
 import trio
@@ -35,6 +34,7 @@ from pplpd.daemon.systemd import Notifier
 from pplpd.jobs.forecast import Planner
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import PplpdError, StorageError, ungrouped
+from pplpd.model.rate import Wakeup
 from pplpd.model.settings import Config, load_config
 from pplpd.model.system import release_free_memory
 from pplpd.version import VERSION
@@ -45,12 +45,8 @@ DRAIN_SECONDS = 8
 _TIDY_EVERY = 60
 _UPLOAD_SILENCE = 7200  # longer than a client's connection may idle
 
-
-class Listener(NamedTuple):
-    """A listening socket, and what serves each of its connections."""
-
-    socket: trio.SocketListener
-    handle: Callable[[trio.SocketStream], Awaitable[None]]
+# Each listening socket, with the function that serves its connections.
+Listeners = dict[trio.SocketListener, Callable[[trio.SocketStream], Awaitable[None]]]
 
 
 def run(path: Path) -> None:
@@ -112,8 +108,7 @@ class Daemon:
         self._notifier, self._nursery, self._registry = notifier, nursery, stores.registry
         self._observers = [log_query]
         self._token = trio.lowlevel.current_trio_token()
-        # One waiting SIGHUP stands for any number.
-        self._hang_up, self._hang_ups = trio.open_memory_channel[None](1)
+        self._hang_up = Wakeup()  # One waiting SIGHUP stands for any number.
 
         self._reloader = reloader = Reloader(path, config, workers, notifier, nursery)
         self._guard = guard = Guard(stores.ledger)
@@ -137,14 +132,14 @@ class Daemon:
 
     def listeners_for(
         self, peer_ports: list[trio.SocketListener], metrics_ports: list[trio.SocketListener]
-    ) -> list[Listener]:
-        listeners = [Listener(port, self._server.handle) for port in peer_ports]
+    ) -> Listeners:
+        listeners: Listeners = dict.fromkeys(peer_ports, self._server.handle)
         if metrics_ports:
             from pplpd.daemon.metrics import Metrics  # It is slow to import.
 
             metrics = Metrics(self._reports, self._is_healthy)
             self._observers.append(metrics.observe)
-            listeners += [Listener(port, metrics.handle) for port in metrics_ports]
+            listeners |= dict.fromkeys(metrics_ports, metrics.handle)
         return listeners
 
     async def start(self, trust_store: TrustStore) -> None:
@@ -162,18 +157,19 @@ class Daemon:
         self._nursery.start_soon(restarting, self._tidy_forever)
         self._nursery.start_soon(self._reloader.warn_of_expiry_daily)
 
-    async def serve(self, listeners: list[Listener], socket: trio.SocketListener) -> None:
+    async def serve(self, listeners: Listeners, socket: trio.SocketListener) -> None:
         """Accept connections until cancelled. They run in the outer nursery, and so can drain."""
         gc.freeze()  # The collector need not scan what the start has built.
         async with trio.open_nursery() as accepting:
-            for port, handle in [*listeners, Listener(socket, self._control.handle)]:
+            for port, handle in [*listeners.items(), (socket, self._control.handle)]:
                 accepting.start_soon(
                     accept_forever, port, handle, self._nursery, self._server.make_room
                 )
             config = self._reloader.config
             log.info("daemon.ready", name=config.name, version=VERSION, listen=str(config.listen))
             self._notifier.ready(self._reloader.headline())
-            async for _ in self._hang_ups:
+            while True:
+                await self._hang_up.wait()
                 await restarting(self._reload)
 
     async def _reload(self) -> None:
@@ -183,8 +179,7 @@ class Daemon:
     async def watch(self, signals: AsyncIterator[int]) -> None:
         async for number in signals:
             if number == signal.SIGHUP:
-                with suppress(trio.WouldBlock):
-                    self._hang_up.send_nowait(None)
+                self._hang_up.set()
             else:
                 self.until_told_to_stop.cancel()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import trio
 from prometheus_client import (
@@ -84,12 +84,11 @@ class Metrics:
         return head.encode() + body
 
 
-class _Families:
-    def __init__(self, families: list[Metric]) -> None:
-        self._families = families
+class _Families(NamedTuple):
+    families: list[Metric]
 
     def collect(self) -> Iterable[Metric]:
-        return self._families
+        return self.families
 
 
 def _state(reports: Reports) -> Iterable[Metric]:

@@ -73,11 +73,8 @@ class Reports:
         )
 
     async def audit(self, params: rpc.AuditParams) -> replies.AuditPage:
-        if params.peer is not None:
-            await self._policy_for(params.peer)
-        rows = await self.guard.ledger.audit.page(
-            self._selection(params), params.after, _AUDIT_PAGE
-        )
+        selection = await self._selection(params)
+        rows = await self.guard.ledger.audit.page(selection, params.after, _AUDIT_PAGE)
         entries = [
             msgspec.convert(row._asdict() | {"time": timestamp(row.time)}, replies.AuditEntry)
             for row in rows
@@ -85,9 +82,7 @@ class Reports:
         return replies.AuditPage(entries, next=rows[-1].id if len(rows) == _AUDIT_PAGE else None)
 
     async def audit_summary(self, params: rpc.SelectionParams) -> list[replies.AuditSummary]:
-        if params.peer is not None:
-            await self._policy_for(params.peer)
-        selection, config, now = self._selection(params), self.reloader.config, time.time()
+        selection, config, now = await self._selection(params), self.reloader.config, time.time()
         tallies = await self.guard.ledger.audit.tallies(selection)
         snapshot = self.reloader.snapshot()
         since = min(max(selection.since or 0, now - config.audit.retention, 0), now)
@@ -110,7 +105,9 @@ class Reports:
             return None
         return trust_store.peer(peer).settings.answer
 
-    def _selection(self, params: rpc.SelectionParams) -> Selection:
+    async def _selection(self, params: rpc.SelectionParams) -> Selection:
+        if params.peer is not None:
+            await self._policy_for(params.peer)  # This refuses an unknown name.
         now, ids = time.time(), self.reloader.snapshot().ids
         since = None if params.since is None else span_of(params.since, now)[0]
         until = None if params.until is None else span_of(params.until, now)[1]

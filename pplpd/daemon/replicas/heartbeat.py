@@ -4,6 +4,7 @@ import os
 import secrets
 import socket
 import time
+from contextlib import suppress
 from hashlib import sha256
 
 import msgspec
@@ -57,11 +58,8 @@ class ReplicaRegistry:
 
     async def leave(self) -> None:
         """Give up our leases at once, rather than let them lapse in a few seconds."""
-        with trio.move_on_after(_LEAVING_SECONDS, shield=True):
-            try:
-                await self._database.write("DELETE FROM replicas WHERE id = ?", self.own_id)
-            except StorageError:
-                return
+        with trio.move_on_after(_LEAVING_SECONDS, shield=True), suppress(StorageError):
+            await self._database.write("DELETE FROM replicas WHERE id = ?", self.own_id)
 
     def differing(self, aspect: str) -> list[Replica]:
         """List the replicas whose `graph` or `policy`, as `aspect` says, differs from ours."""
@@ -93,12 +91,10 @@ class ReplicaRegistry:
         if last and last_snapshot is snapshot:
             return last
         graph = await trio.to_thread.run_sync(_graph_digest, snapshot.graph, snapshot.ids.name)
-        policies = {name: peer.settings for name, peer in snapshot.trust_store.peers.items()}
-        pins = {
-            name: sorted(p.der for p in peer.pins)
-            for name, peer in snapshot.trust_store.peers.items()
-        }
-        settings = [{n: (s.ask, s.answer) for n, s in policies.items()}, pins, config.audit]
+        peers = snapshot.trust_store.peers.items()
+        policies = {name: (peer.settings.ask, peer.settings.answer) for name, peer in peers}
+        pins = {name: sorted(pin.der for pin in peer.pins) for name, peer in peers}
+        settings = [policies, pins, config.audit]
         policy = sha256(msgspec.json.encode(settings, enc_hook=float, order="sorted"))
         own = Replica(
             id=self.own_id,

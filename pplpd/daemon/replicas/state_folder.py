@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -108,19 +109,18 @@ async def import_state(target: Database, folder: StateFolder) -> Imported:
     return imported
 
 
-class _Transfer:
-    def __init__(self, name: str, source: Database, target: Database) -> None:
-        self._name = name
-        self.source = source
-        self.target = target
+class _Transfer(NamedTuple):
+    name: str  # the identity of the source file
+    source: Database
+    target: Database
 
     def mark_in(self, db: Connection, item: str) -> int:
         query = "SELECT upto FROM imports WHERE source = ? AND item = ?"
-        return sum(upto for (upto,) in db.execute(query, (self._name, item)).fetchall())
+        return sum(upto for (upto,) in db.execute(query, (self.name, item)).fetchall())
 
     def set_mark(self, db: Connection, item: str, upto: int) -> None:
         replace = "ON CONFLICT (source, item) DO UPDATE SET upto = excluded.upto"
-        db.insert("imports", [(self._name, item, upto)], replace)
+        db.insert("imports", [(self.name, item, upto)], replace)
 
     async def mark(self, item: str) -> int:
         return await self.target.read_transaction(lambda db: self.mark_in(db, item))
@@ -134,7 +134,7 @@ class _Transfer:
         """
 
         def work(db: Connection) -> None:
-            db.lock([f"import {self._name}"])
+            db.lock([f"import {self.name}"])
             if (before := self.mark_in(db, item)) < upto:
                 copy(db, before)
                 self.set_mark(db, item, upto)
