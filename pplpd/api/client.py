@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import msgspec
 
-from pplpd.api.connection import SocketConnection
+from pplpd.api.connection import SocketConnection, call_with_lists, chunks, pages, ranked_results
 from pplpd.api.dataframes import (
     Id,
     Peers,
@@ -29,7 +29,6 @@ from pplpd.api.dataframes import (
     score_names,
     with_results,
 )
-from pplpd.api.long_lists import call_with_lists, chunks, pages, ranked_results
 from pplpd.api.progress import (
     QUIET_SECONDS,
     follow,

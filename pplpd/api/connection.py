@@ -1,16 +1,23 @@
-"""The client's end of the Unix socket: JSON-RPC calls in which no wait is silent or endless."""
+"""The client's end of the Unix socket: JSON-RPC calls in which no wait is silent or endless.
+
+A request and its reply are one line each. So long lists are sent in parts, and read in pages.
+"""
 
 import json
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from numbers import Integral
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any, TypeVar
 
+import msgspec
+
 from pplpd.api import rpc
 from pplpd.api.progress import pending, warn
+from pplpd.api.replies import RankingsPage
+from pplpd.api.rpc import Call, NoSuchMethodError
 from pplpd.api.waiting import Waiting, timed_out
 from pplpd.model.errors import (
     DaemonDownError,
@@ -20,6 +27,7 @@ from pplpd.model.errors import (
     StorageError,
     TimedOutError,
 )
+from pplpd.model.results import Job, Result
 from pplpd.model.text import cause
 from pplpd.model.unit import how_to_start
 
@@ -39,6 +47,10 @@ _OUTAGE_RETRY_SECONDS = 0.25
 _TICK_SECONDS = 0.5
 _RECONNECT_SECONDS = 0.05
 _READ_BYTES = 2**16
+
+# Characters are counted as `ascii` spells them. A third of a line leaves room for JSON, which may
+# take twice as many, and for the last item of a chunk, which passes the limit.
+_CHARACTERS_PER_CALL = rpc.MAX_LINE // 3
 
 _PROBE_SECONDS = 2  # between two probes, and for the answer to one
 _PROBE = b"[]\n"  # Every release refuses an empty batch at once.
@@ -85,55 +97,50 @@ class SocketConnection:
         self, method: str, line: bytes, waiting: Waiting, on_wait: Callable[[], object]
     ) -> Any:
         allowed = max(waiting.seconds_left, _GRACE_SECONDS.get(method, 0))
+        deadline = monotonic() + min(allowed, _REPLY_SECONDS)
         try:
-            received = self._exchange(line, monotonic() + min(allowed, _REPLY_SECONDS), on_wait)
-            if received is None:
-                raise self._no_reply(method, is_timeout=allowed <= _REPLY_SECONDS)
-            reply = json.loads(received)
-        except BaseException:
+            reply = json.loads(self._exchange(line, deadline, on_wait))
+        except BaseException as error:
             self.close()  # The next call must not read this one's reply.
+            if isinstance(error, OSError):
+                raise self._explain(error, method, has_timeout=allowed <= _REPLY_SECONDS) from None
             raise
         if "error" in reply:
             raise rpc.decode_error(reply["error"])
         return reply["result"]
 
-    def _no_reply(self, method: str, *, is_timeout: bool) -> PplpdError:
-        if not is_timeout:
-            return DaemonDownError(f"lost the daemon at {self._path}: timed out")
-        effect = "; it may yet queue the job, so see `pplpd jobs`" if method in _QUEUING else ""
-        return TimedOutError(f"timed out before the daemon had answered the call {method}{effect}")
-
-    def _exchange(
-        self, line: bytes, deadline: float, on_wait: Callable[[], object]
-    ) -> bytes | None:
-        """Send a line, and return the reply, or None if the deadline passes first."""
+    def _exchange(self, line: bytes, deadline: float, on_wait: Callable[[], object]) -> bytes:
+        """Send a line, and return the reply."""
         watch = FreezeWatch(self._path, deadline)
 
         def tick() -> None:
             on_wait()
             watch.check()
 
-        try:
-            if not (self._stream and self._stream.send(line, deadline, tick)):
-                self.close()
-                self._stream = Stream()
-                self._stream.connect(self._path, deadline, tick)
-                self._stream.send(line, deadline, tick)
-            reply = self._stream.read_line(deadline, tick)
-        except TimeoutError:
-            return None
-        except PermissionError:
-            raise NotAllowedError(f"you may not use {self._path}; join its group") from None
-        except (FileNotFoundError, ConnectionRefusedError):
-            raise DaemonDownError(
-                f"no daemon answers at {self._path}: it is not running, or still starting. "
-                f"{how_to_start(self._path)}"
-            ) from None
-        except OSError as error:
-            raise DaemonDownError(f"lost the daemon at {self._path}: {cause(error)}") from None
+        if not (self._stream and self._stream.send(line, deadline, tick)):
+            self.close()
+            self._stream = Stream()
+            self._stream.connect(self._path, deadline, tick)
+            self._stream.send(line, deadline, tick)
+        reply = self._stream.read_line(deadline, tick)
         if not reply.endswith(b"\n"):
             raise DaemonDownError("the daemon stopped before it answered; see its log")
         return reply
+
+    def _explain(self, error: OSError, method: str, *, has_timeout: bool) -> PplpdError:
+        """Word an error for the user. `has_timeout` is set if the caller chose a deadline."""
+        if isinstance(error, TimeoutError) and has_timeout:
+            message = f"timed out before the daemon had answered the call {method}"
+            effect = "; it may yet queue the job, so see `pplpd jobs`" if method in _QUEUING else ""
+            return TimedOutError(message + effect)
+        if isinstance(error, PermissionError):
+            return NotAllowedError(f"you may not use {self._path}; join its group")
+        if isinstance(error, FileNotFoundError | ConnectionRefusedError):
+            return DaemonDownError(
+                f"no daemon answers at {self._path}: it is not running, or still starting. "
+                f"{how_to_start(self._path)}"
+            )
+        return DaemonDownError(f"lost the daemon at {self._path}: {cause(error)}")
 
 
 def _request_line(method: str, params: dict[str, Any]) -> bytes:
@@ -242,5 +249,58 @@ class Stream:
                 return step()
             except (TimeoutError, BlockingIOError):
                 if monotonic() >= deadline:
-                    raise TimeoutError from None
+                    raise TimeoutError("timed out") from None
             on_wait()
+
+
+def chunks(items: Iterable[T], most: int) -> Iterator[list[T]]:
+    """Split ids or pairs into lists that fit a line, and have at most `most` items."""
+    chunk, characters = [], 0
+    for item in items:
+        chunk.append(item)
+        characters += len(ascii(item))
+        if len(chunk) == most or characters > _CHARACTERS_PER_CALL:
+            yield chunk
+            chunk, characters = [], 0
+    if chunk:
+        yield chunk
+
+
+def call_with_lists(
+    call: Call, method: str, lists: Mapping[str, list[str] | None], params: Mapping[str, object]
+) -> Any:
+    """Call a method whose `lists` of ids may be long.
+
+    Send them ahead with `send_part` only if they do not fit the line, since old daemons lack it.
+    """
+    try:
+        return call(method, **lists, **params)
+    except LineTooLongError as too_long:
+        given = {name: ids for name, ids in lists.items() if ids is not None}
+        parts = [{name: ids} for name in given for ids in chunks(given[name], rpc.MAX_CANDIDATES)]
+        try:
+            for number, part in enumerate(parts):
+                call("send_part", part=number, **part)
+        except NoSuchMethodError:
+            raise InputError(f"{too_long}; send fewer ids, or upgrade the daemon") from None
+    return call(method, **{name: [] for name in given}, parts=len(parts), **params)
+
+
+def pages(call: Call, method: str, **params: object) -> Iterator[dict[str, Any]]:
+    """Yield each page of `results`, `rankings` or `audit`, as the daemon sent it."""
+    cursor, position = "after" if method == "audit" else "start", 0
+    while position is not None:
+        page = call(method, **params, **{cursor: position})
+        yield page
+        position = page["next"]
+
+
+def ranked_results(call: Call, job: Job, missing: list[str]) -> Iterator[Result]:
+    """Yield a recommendation's ranking, and add to `missing` each node that lacks some answer."""
+    if not job.nodes:
+        yield from msgspec.convert(call("ranking", job=job.job), list[Result])
+        return
+    for reply in pages(call, "rankings", job=job.job):
+        page = msgspec.convert(reply, RankingsPage)
+        yield from page.results
+        missing += page.missing

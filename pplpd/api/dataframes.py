@@ -277,7 +277,7 @@ def column_values(table: Any, position: int) -> list[Any]:
 
 
 def result_columns(
-    scores: Sequence[str], peers: Sequence[str] = (), *, ranked: bool = False
+    scores: Sequence[str], peers: Sequence[str], *, ranked: bool = False
 ) -> dict[str, str]:
     """Map each column of a table of results to its type. Neither depends on the answers."""
     figures = dict.fromkeys(["paths"] * ("katz" in scores), "int64")

@@ -15,31 +15,27 @@ from pplpd.model.results import CertificateInfo, IndexStatus, MaskStatus, Result
 GraphSummary = dict[str, Any]
 
 
-class _Reply(msgspec.Struct, frozen=True):
-    pass
-
-
-class JobSize(_Reply, frozen=True):
+class JobSize(msgspec.Struct, frozen=True):
     """The reply to `submit` and `submit_more`."""
 
     job: int
     pairs: int
 
 
-class Forgotten(_Reply, frozen=True):
+class Forgotten(msgspec.Struct, frozen=True):
     """The reply to `forget`."""
 
     job: int
 
 
-class ResultsPage(_Reply, frozen=True):
+class ResultsPage(msgspec.Struct, frozen=True):
     """The reply to `results`. `next` is where the next page starts."""
 
     results: list[object]  # each a Result, or its JSON as it is stored
     next: int | None
 
 
-class RankingsPage(_Reply, frozen=True):
+class RankingsPage(msgspec.Struct, frozen=True):
     """The reply to `rankings`. `missing` lists the nodes of this page that lack some answer."""
 
     results: list[Result]
@@ -47,7 +43,7 @@ class RankingsPage(_Reply, frozen=True):
     next: int | None
 
 
-class Measured(_Reply, frozen=True):
+class Measured(msgspec.Struct, frozen=True):
     """How well a count tells links from non-links, with 95% intervals."""
 
     auc: float
@@ -56,7 +52,7 @@ class Measured(_Reply, frozen=True):
     precision_interval: tuple[float, float]
 
 
-class Comparison(_Reply, frozen=True):
+class Comparison(msgspec.Struct, frozen=True):
     """A comparison of our own count with the joint count, on the same pairs."""
 
     links: int
@@ -67,7 +63,7 @@ class Comparison(_Reply, frozen=True):
     auc_gain_interval: tuple[float, float]
 
 
-class Disclosed(_Reply, frozen=True):
+class Disclosed(msgspec.Struct, frozen=True):
     """The pairs of a sample that the partner links itself."""
 
     links: int  # those that our graph has too
@@ -87,7 +83,7 @@ class LiveEvaluation(Comparison, frozen=True):
     without_disclosed: Comparison | None
 
 
-class AuditEntry(_Reply, frozen=True):
+class AuditEntry(msgspec.Struct, frozen=True):
     """One query that a peer made."""
 
     id: int
@@ -99,21 +95,21 @@ class AuditEntry(_Reply, frozen=True):
     outcome: str
 
 
-class AuditPage(_Reply, frozen=True):
+class AuditPage(msgspec.Struct, frozen=True):
     """The reply to `audit`. `next` is the id after which the next page starts."""
 
     entries: list[AuditEntry]
     next: int | None
 
 
-class NamedNode(_Reply, frozen=True):
+class NamedNode(msgspec.Struct, frozen=True):
     """A node, and the number of queries that named it."""
 
     node: str
     pairs: int
 
 
-class AuditSummary(_Reply, frozen=True):
+class AuditSummary(msgspec.Struct, frozen=True):
     """One peer's entry in the reply to `audit_summary`."""
 
     peer: str
@@ -135,7 +131,7 @@ class AuditSummary(_Reply, frozen=True):
     unseen: list[str]
 
 
-class ErasedId(_Reply, frozen=True):
+class ErasedId(msgspec.Struct, frozen=True):
     """An id, and how many audit rows, charges and pairs of jobs named it."""
 
     id: str
@@ -144,7 +140,7 @@ class ErasedId(_Reply, frozen=True):
     pairs: int
 
 
-class EraseReport(_Reply, frozen=True):
+class EraseReport(msgspec.Struct, frozen=True):
     """The reply to `erase`."""
 
     ids: list[ErasedId]
@@ -152,7 +148,7 @@ class EraseReport(_Reply, frozen=True):
     warnings: list[str]
 
 
-class IdCheckReport(_Reply, frozen=True):
+class IdCheckReport(msgspec.Struct, frozen=True):
     """The reply to `overlap`. If the share is near zero, `causes` lists the likely ones."""
 
     peer: str
@@ -164,7 +160,7 @@ class IdCheckReport(_Reply, frozen=True):
     causes: list[str]
 
 
-class LastIdCheck(_Reply, frozen=True):
+class LastIdCheck(msgspec.Struct, frozen=True):
     """The share of our ids that a peer knew when we last checked, with its bounds."""
 
     time: str
@@ -173,7 +169,7 @@ class LastIdCheck(_Reply, frozen=True):
     high: float
 
 
-class PingReport(_Reply, frozen=True):
+class PingReport(msgspec.Struct, frozen=True):
     """The reply to `ping`."""
 
     peer: str
@@ -183,7 +179,7 @@ class PingReport(_Reply, frozen=True):
     warnings: list[str] = []
 
 
-class ProtectedReport(_Reply, frozen=True):
+class ProtectedReport(msgspec.Struct, frozen=True):
     """The number of protected ids, of those that match no node, and of those that are new."""
 
     ids: int
@@ -191,7 +187,7 @@ class ProtectedReport(_Reply, frozen=True):
     new: int | None
 
 
-class ReloadReport(_Reply, frozen=True):
+class ReloadReport(msgspec.Struct, frozen=True):
     """The reply to `reload`."""
 
     nodes: int
@@ -202,7 +198,7 @@ class ReloadReport(_Reply, frozen=True):
     protected: ProtectedReport | None = None
 
 
-class Exposure(_Reply, frozen=True):
+class Exposure(msgspec.Struct, frozen=True):
     """What a policy lets a malicious peer learn in one window."""
 
     links_tested: int  # an upper bound
@@ -216,7 +212,7 @@ class Exposure(_Reply, frozen=True):
     possible_links: int = 0  # all pairs of our nodes
 
 
-class BudgetUse(_Reply, frozen=True):
+class BudgetUse(msgspec.Struct, frozen=True):
     """One of a peer's budgets. Where the policy sets none, only `used` has a value."""
 
     used: int
@@ -224,7 +220,7 @@ class BudgetUse(_Reply, frozen=True):
     left: int | None
 
 
-class BudgetReport(_Reply, frozen=True, kw_only=True):
+class BudgetReport(msgspec.Struct, frozen=True, kw_only=True):
     """One peer's entry in the reply to `budget`."""
 
     peer: str
@@ -239,7 +235,7 @@ class BudgetReport(_Reply, frozen=True, kw_only=True):
     removed: bool = False
 
 
-class QueueStatus(_Reply, frozen=True):
+class QueueStatus(msgspec.Struct, frozen=True):
     """The unfinished jobs by state, and the pairs that they have yet to ask."""
 
     queued: int
@@ -248,7 +244,7 @@ class QueueStatus(_Reply, frozen=True):
     pairs_left: int
 
 
-class PeerStatus(_Reply, frozen=True):
+class PeerStatus(msgspec.Struct, frozen=True):
     """One peer, and our connections with it."""
 
     name: str
@@ -260,7 +256,7 @@ class PeerStatus(_Reply, frozen=True):
     ids: LastIdCheck | None = None
 
 
-class Replica(_Reply, frozen=True):
+class Replica(msgspec.Struct, frozen=True):
     """A daemon that shares our database, as it describes itself there."""
 
     id: str
@@ -279,7 +275,7 @@ class ReplicaStatus(Replica, frozen=True):
     this: bool
 
 
-class Status(_Reply, frozen=True, kw_only=True):
+class Status(msgspec.Struct, frozen=True, kw_only=True):
     """The reply to `status`."""
 
     name: str
@@ -299,7 +295,7 @@ class Status(_Reply, frozen=True, kw_only=True):
     warnings: list[str]
 
 
-class PolicyReport(_Reply, frozen=True):
+class PolicyReport(msgspec.Struct, frozen=True):
     """One peer's entry in what `check` reports."""
 
     name: str
@@ -307,7 +303,7 @@ class PolicyReport(_Reply, frozen=True):
     oversized_nodes: dict[str, int]  # the number of our nodes that exceed each limit
 
 
-class CheckReport(_Reply, frozen=True):
+class CheckReport(msgspec.Struct, frozen=True):
     name: str
     running: bool
     backend: str

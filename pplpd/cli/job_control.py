@@ -7,8 +7,8 @@ from itertools import chain
 from msgspec.structs import replace
 
 from pplpd.api.client import Client
+from pplpd.api.connection import ranked_results
 from pplpd.api.dataframes import columns_of, flattened
-from pplpd.api.long_lists import ranked_results
 from pplpd.api.progress import first_reason, follow, missing_sentence, summary
 from pplpd.api.replies import Forgotten
 from pplpd.api.waiting import until_settled

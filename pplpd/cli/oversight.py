@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from pplpd.api import replies
-from pplpd.api.long_lists import chunks, pages
+from pplpd.api.connection import chunks, pages
 from pplpd.api.rpc import MAX_ERASED
 from pplpd.cli.arguments import Commands, add_command, add_format_option, chosen, connect
 from pplpd.cli.output import Aside, Report, aligned, as_warnings, csv_lines, table

@@ -10,7 +10,7 @@ import pytest
 
 from pplpd import Client, InputError, PplpdError
 from pplpd.api import rpc
-from pplpd.api.long_lists import call_with_lists
+from pplpd.api.connection import call_with_lists
 from pplpd.api.rpc import MAX_LINE, NoSuchMethodError
 from pplpd.cli.loopback import running
 from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, ListParts
