@@ -46,6 +46,7 @@ def risk(policy: Policy, graph: Graph) -> Risk:
 
 
 def exposure(policy: Policy, graph: Graph) -> Exposure:
+    possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
     each = {protocol: _answers(protocol, policy, graph) for protocol in allowed_protocols(policy)}
     if not (answers := max(each.values(), default=0)):
         return Exposure(
@@ -55,13 +56,12 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
             delta_per_link=None,
             summary="This peer may not ask, and learns nothing.",
             links=graph.edges,
-            possible_links=_possible_links(graph),
+            possible_links=possible,
         )
 
     # A test is one yes or no, so a count is worth as many tests as it has bits.
     by_counts = answers * max(bits_per_answer(protocol, policy) for protocol in each)
     by_probes = _probed(policy, graph)
-    possible = _possible_links(graph)
     tested = min(by_probes + by_counts, possible)
 
     at_risk = risk(policy, graph)
@@ -92,10 +92,6 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         links=graph.edges,
         possible_links=possible,
     )
-
-
-def _possible_links(graph: Graph) -> int:
-    return max(1, graph.nodes * (graph.nodes - 1) // 2)
 
 
 def _answers(protocol: CountingProtocol, policy: Policy, graph: Graph) -> int:

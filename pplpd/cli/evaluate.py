@@ -7,7 +7,7 @@ import argparse
 import copy
 import importlib.util
 from collections.abc import Iterator
-from dataclasses import asdict
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,9 +28,9 @@ from pplpd.cli.arguments import (
     job_number,
     whole_number,
 )
-from pplpd.cli.graph_files import add_reading_options, graph_settings
+from pplpd.cli.graph_files import add_reading_options, graph_settings, read_with_progress
 from pplpd.cli.job_control import wait_for
-from pplpd.cli.output import Report, aligned, reading_progress, remark, table
+from pplpd.cli.output import Report, aligned, remark, table
 from pplpd.cli.query_commands import announce_plan, dry_run_report
 from pplpd.model.errors import InputError, PolicyError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
@@ -126,11 +126,9 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _share(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0.01 <= float(text) <= 0.9:
             return float(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError("give a share from 0.01 to 0.9")
 
 
@@ -186,7 +184,7 @@ def _compare_files(arguments: argparse.Namespace) -> Report:
         return Report()
 
     return Report(
-        asdict(evaluation),
+        evaluation,
         [*_score_lines(evaluation), *_curve_lines(evaluation)],
         remarks=_file_remarks(evaluation, arguments.k),
         then=plot if arguments.plot else None,
@@ -211,10 +209,7 @@ def _settings(path: Path, arguments: argparse.Namespace, which: str) -> GraphSet
 
 
 def _read(settings: GraphSettings) -> "Graph":
-    from pplpd.readers.graphs import read_graph
-
-    with reading_progress() as progress:
-        graph, report = read_graph(settings, progress)
+    graph, report = read_with_progress(settings)
     for note in report.notes:
         remark(f"note: {settings.path}: {note}")
     return graph

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 import msgspec
 
+from pplpd.api.progress import QUIET_SECONDS, Bar
 from pplpd.cli.arguments import Commands, add_command, whole_number
-from pplpd.cli.output import Aside, Report, aligned, reading_progress, table
+from pplpd.cli.output import Aside, Report, aligned, table
 from pplpd.model.errors import InputError
 from pplpd.model.graph_settings import (
     DAEMON_KEYS,
@@ -74,14 +75,22 @@ def show(arguments: argparse.Namespace) -> Report:
     return Report(data, chain(text, map(Aside, report.remarks())))
 
 
+def read_with_progress(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
+    """Read a graph, and show the number of rows read if that turns out to be slow."""
+    from pplpd.readers.graphs import read_graph
+
+    line = "reading: {n:,} rows"
+    with Bar(QUIET_SECONDS, line, bar_format=line) as bar:
+        return read_graph(settings, bar.update)
+
+
 def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
     with without_collection():
         keep_pandas_out()
-        from pplpd.readers.graphs import CollidingIdsError, read_graph
+        from pplpd.readers.graphs import CollidingIdsError
         from pplpd.readers.source.source import UnclearError
     try:
-        with reading_progress() as progress:
-            return read_graph(settings, progress)
+        return read_with_progress(settings)
     except UnclearError as error:
         shown = f". The first row is: {error.first_row[:_ROW_SHOWN]}"
         raise InputError(f"{error}{shown}") if error.first_row else error from None

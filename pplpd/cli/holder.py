@@ -11,10 +11,7 @@ from pathlib import Path
 
 import tomlkit
 
-from pplpd.core.network.certificates import (
-    Certificate,
-    parse_certificates,
-)
+from pplpd.core.network.certificates import Certificate, parse_certificates
 from pplpd.core.network.trust_store import Credential, credentials, next_credential
 from pplpd.model import unit
 from pplpd.model.errors import InputError

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from msgspec.structs import asdict
 
 from pplpd.cli.arguments import Commands, add_command, add_group, chosen, given_config
-from pplpd.cli.graph_files import add_reading_options, reading_options
-from pplpd.cli.output import Report, aligned, as_warnings, reading_progress
+from pplpd.cli.graph_files import add_reading_options, read_with_progress, reading_options
+from pplpd.cli.output import Report, aligned, as_warnings
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
 from pplpd.model.results import CertificateInfo
@@ -84,11 +84,8 @@ def initialise(arguments: argparse.Namespace) -> Report:
 
 def _check_graph(settings: GraphSettings) -> list[str]:
     """Return warnings about the graph. An error is only a warning, as the file can yet be fixed."""
-    from pplpd.readers.graphs import read_graph
-
     try:
-        with reading_progress() as progress:
-            return read_graph(settings, progress)[1].warnings
+        return read_with_progress(settings)[1].warnings
     except PplpdError as error:
         return [f"the daemon could not read this graph: {error}"]
 

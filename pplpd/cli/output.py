@@ -8,13 +8,11 @@ import re
 import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import msgspec
 
-from pplpd.api.progress import QUIET_SECONDS, Bar
 from pplpd.model.text import csv_quoted, printable, spreadsheet_safe
 from pplpd.model.unit import in_journal, with_priority
 
@@ -141,11 +139,3 @@ def csv_lines(columns: list[str], rows: Iterable[dict[str, object]]) -> Iterator
 def rounded_score(name: str, score: float, places: int) -> object:
     """Round a score for display. The Katz index is tiny, and so always keeps nine places."""
     return f"{score:.9f}" if name.endswith("katz") else round(score, places)
-
-
-@contextmanager
-def reading_progress() -> Iterator[Callable[[int], None]]:
-    """Show how many rows of a graph have been read, once the reading turns out to be slow."""
-    line = "reading: {n:,} rows"
-    with Bar(QUIET_SECONDS, line, bar_format=line) as bar:
-        yield bar.update

@@ -199,7 +199,7 @@ def _as_text(value: Any) -> str:
         return duration(value) if isinstance(value, Duration) else size(value)
     if isinstance(value, str):
         return f'"{value}"'
-    return "none" if value is None else tomlkit.item(value).as_string()
+    return _as_toml(value) or "none"
 
 
 class KeyEdit(msgspec.Struct, frozen=True):

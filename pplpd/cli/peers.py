@@ -17,19 +17,13 @@ from pplpd.cli.arguments import (
     connect,
     given_config,
 )
+from pplpd.cli.graph_files import read_with_progress
 from pplpd.cli.identity import RELOAD, certificate_report
-from pplpd.cli.output import Aside, Report, aligned, as_warnings, reading_progress, table
+from pplpd.cli.output import Aside, Report, aligned, as_warnings, table
 from pplpd.cli.query_commands import describe_left
-from pplpd.core.policy import (
-    PRESETS,
-    Mode,
-    Policy,
-    Suite,
-    hides_pair,
-    load_peer_settings,
-)
+from pplpd.core.policy import PRESETS, Mode, Policy, Suite, hides_pair, load_peer_settings
 from pplpd.core.protocol.messages import BudgetLeft
-from pplpd.model.settings import Config, load_config
+from pplpd.model.settings import load_config
 from pplpd.model.system import locked
 from pplpd.model.text import duration, listed, size
 
@@ -89,7 +83,7 @@ def pair(arguments: argparse.Namespace) -> Report:
     options = {"replace": arguments.replace, "blind": arguments.blind}
     # The card is checked twice, since reading the graph may take minutes and holds no lock.
     peer_files.check_pairing(config, arguments.card, **options)
-    graph = _read_graph(config)
+    graph, _ = read_with_progress(config.graph)
     with locked(config.peers):
         pending = peer_files.check_pairing(config, arguments.card, **options)
         settings = peer_files.pair(pending, arguments.policy, graph.edges, **options)
@@ -106,13 +100,6 @@ def pair(arguments: argparse.Namespace) -> Report:
         remarks += _explain_blind(name, policy, graph)
     remarks += _explain_policy(name, policy)
     return _peer_report(pending, remarks, links_at_risk=at_risk.links, changes=changes)
-
-
-def _read_graph(config: Config) -> "Graph":
-    from pplpd.readers.graphs import read_graph
-
-    with reading_progress() as progress:
-        return read_graph(config.graph, progress)[0]
 
 
 def _describe_changes(name: str, changes: dict[str, "Change"], preset: str | None) -> Iterator[str]:
@@ -227,7 +214,7 @@ def set_peer(arguments: argparse.Namespace) -> Report:
     config, name = load_config(given_config(arguments)), arguments.name
     # The changes are checked twice, since reading the graph may take minutes and holds no lock.
     PeerEdit(config, name, arguments.changes)
-    graph = _read_graph(config)
+    graph, _ = read_with_progress(config.graph)
     with locked(config.peers):
         edit = PeerEdit(config, name, arguments.changes)
         edit.save()

@@ -86,7 +86,7 @@ def test_errors_are_one_line(run, options, words):
 
 def test_a_long_load_shows_progress(run, monkeypatch):
     assert run(CALLS, "--json")[2] == ""
-    monkeypatch.setattr("pplpd.cli.output.QUIET_SECONDS", 0)
+    monkeypatch.setattr("pplpd.cli.graph_files.QUIET_SECONDS", 0)
     monkeypatch.setattr("pplpd.api.progress.QUIET_SECONDS", 0)
     in_a_log = run(CALLS, "--json")[2]
     assert "rows" in in_a_log and "\r" not in in_a_log

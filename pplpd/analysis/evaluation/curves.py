@@ -1,7 +1,6 @@
 """The precision that `recommend --nodes` would reach, by the number of pairs that it asks about."""
 
-from dataclasses import dataclass
-
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,8 +12,7 @@ NEW_NODE_LINKS = 3  # A node with at most this many links counts as new.
 _SHORTLISTS = (25, 50, 100, 200)
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(msgspec.Struct, frozen=True):
     """The precision with shortlists of one size."""
 
     shortlist: int
@@ -23,8 +21,7 @@ class Point:
     links_hidden: float  # if the partner gives only counts
 
 
-@dataclass(frozen=True)
-class Curve:
+class Curve(msgspec.Struct, frozen=True):
     """The precision for one group of nodes. A hit is a link of either graph that we do not know."""
 
     nodes: int
@@ -48,10 +45,8 @@ def draw_curves(
     """
     known = ours.without(hidden)
     graph = known.unnamed_graph(nodes)
-    degrees, kinds = (
-        graph.degrees(),
-        None if second_kind is None else np.arange(nodes) >= second_kind,
-    )
+    degrees = graph.degrees()
+    kinds = None if second_kind is None else np.arange(nodes) >= second_kind
     new = np.flatnonzero((degrees > 0) & (degrees <= NEW_NODE_LINKS))
     groups = {
         "well_known": np.argsort(-degrees, kind="stable")[:NODES],

@@ -1,8 +1,8 @@
 """How well each score predicts the first graph's links, alone and with the second graph."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from pplpd.analysis.evaluation.accuracy import Scores, auc, precision_at
@@ -13,16 +13,14 @@ from pplpd.core.protocol.scores import SCORES, WEIGHTS, class_of, degree_of, hig
 from pplpd.model.graph import Graph
 
 
-@dataclass(frozen=True)
-class Quality:
+class Quality(msgspec.Struct, frozen=True):
     """How well one score predicts."""
 
     auc: float
     precision_at_k: float
 
 
-@dataclass(frozen=True)
-class Gain:
+class Gain(msgspec.Struct, frozen=True):
     """A score's quality alone, and with the partner through pplpd.
 
     If pplpd can only estimate the score, `exact` has its quality in the union of the graphs.
@@ -33,8 +31,7 @@ class Gain:
     exact: Quality | None = None
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(msgspec.Struct, frozen=True):
     """What was measured, and each score's gain."""
 
     nodes: int

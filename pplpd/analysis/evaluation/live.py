@@ -6,6 +6,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict
 
 from pplpd.analysis.evaluation.accuracy import (
     Scores,
@@ -91,16 +92,11 @@ def measure(
             f"{answered:,} of its {pairs:,} pairs were answered"
         )
     return LiveEvaluation(
+        **asdict(whole),
         job=job,
         pairs=pairs,
         answered=answered,
         partial=answered < pairs or any(each.partial for each in results),
-        links=whole.links,
-        non_links=whole.non_links,
-        alone=whole.alone,
-        together=whole.together,
-        auc_gain=whole.auc_gain,
-        auc_gain_interval=whole.auc_gain_interval,
         against_random=against_random,
         against_two_hops=against_two_hops,
         disclosed=disclosed,
