@@ -19,13 +19,19 @@ To find everything that a peer can learn from us, read in this order:
 The core is handed three things that it does not choose:
 
 - The graph and the ids that may not be named, in a `Snapshot`. Protected nodes are already gone.
+  An id that an analyst names is still sent, unless `protect_queries` is set.
 - The pairs to ask about, and their order. Except in mode `blind`, the peer sees them all. A list
   that our graph has chosen says much about that graph. A recommendation shows the nodes near x, and
   by omission x's neighbours; its decoys are real ids too. One for many nodes shows which, and in
   what order. A third of an evaluation's pairs are our links. `jobs/planning.py` chooses such lists.
+  Comparing two runs exposes the decoys. With `--pairs`, the peer can tell which nodes have
+  promising candidates. Even in `blind`, the number of queries shows how many of the `--candidates`
+  are also nodes to recommend for.
 - The moments at which a query, a job, a retry, a ping or a reload begins. The time between a dry
-  run and its job shows how long planning took.
+  run and its job shows how long planning took. A job for several peers starts up to 3 s late if one
+  is down, which the others may notice.
 
 Answers add up. Budgets renew in each window, until `total_pairs` or `expires` ends them, and
-answers from before and after a reload show what has changed in our graph.
+answers from before and after a reload show what has changed in our graph, such as who opted out.
+Peers that collude can pool their answers, and so their budgets.
 """

@@ -1,7 +1,9 @@
 """Getting a query to a peer and its answer back, over connections that come and go.
 
 Besides our queries, a peer sees when we connect and ping it, and our greeting, which has our
-protocol version, id scheme and id prefixes. Each query says whether it belongs to a job.
+protocol version, id scheme and id prefixes. Each query says whether it belongs to a job. A
+recommendation for many nodes also pings for its budget before each batch, which sets it apart from
+other jobs even in mode `blind`.
 """
 
 from collections import Counter, defaultdict

@@ -5,7 +5,9 @@ is sent in its place, and the pair gets its result only after the reply. That re
 Otherwise the peer could count, by our retries, the pairs that it made us refuse.
 
 Two kinds of pair never get this far, and so leave gaps: one that we link, unless the options send
-those too, and a single query about a protected id.
+those too, and a single query about a protected id. In a job, every pair of a node that has opted
+out or been erased becomes a query about nobody. Unless the options send our links anyway, the
+number of queries then rises by that node's links in the list.
 """
 
 import weakref

@@ -3,6 +3,9 @@
 A peer can make the rows of one node slow to decode. So the time is fixed before the reading begins,
 above that of the slowest rows, and the thread stays busy until it is used up. A sleep would not do,
 since the peer's own queries would then find the processor free.
+
+A reading that takes longer still, as under a sudden load, may show something of its pair. Looking
+the two ids up in our graph beforehand is not padded, but the peer cannot influence that time.
 """
 
 import hashlib

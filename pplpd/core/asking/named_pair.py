@@ -4,6 +4,8 @@ The peer learns the two ids, the padded sizes of their neighbours in our graph, 
 scores we want. It learns that even if it refuses. A query also shows that we do not link its pair,
 unless the options send our links too; those then look like any other pair. What we send next never
 depends on a count that came back.
+
+A pair with an id that may not be named is not sent. A peer that can guess our list sees that gap.
 """
 
 from collections import Counter

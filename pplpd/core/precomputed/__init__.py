@@ -12,7 +12,8 @@ that times us can learn this:
 - In `strict`, all nodes of up to 16 neighbours and all unknown ids count as one node for this, so
   that readiness does not show which ids we know.
 - `x25519` and `modp2048` have no such protection. If a mask is not ready there, the time also shows
-  how many of the node's neighbours we have hashed before.
+  how many of the node's neighbours we have hashed before. Our own queries use the same masks there,
+  so a peer may also notice which nodes we have just asked another peer about.
 - In `blind`, a slow answer suggests that other queries have used up the batches. Batches belong to
   no node. Nor do the filters of `sealed`, which only the asker uses.
 - A reload that changes the graph empties the pool, and makes us build each index again. The time

@@ -1,7 +1,8 @@
 """Our own indexes for mode `blind`: one for each `blind_size` in use, built in the background.
 
 An index's key is not one-time: it answers every query that names the index. It stays in memory, and
-is dropped with the index when a reload changes the graph.
+is dropped with the index when a reload changes the graph. So a peer sees each such reload, and each
+restart, as a new index.
 """
 
 from collections.abc import Callable, Iterable

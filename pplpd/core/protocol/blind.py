@@ -3,7 +3,9 @@
 An honest asker learns the number of zeros in each list below, even if the pair is linked or too
 large. So it learns the two parts of the count, how many of x and y are large, and the direct link
 unless the policy hides that. A malicious asker can fill the lists with tests of any links. It then
-learns as many bits about them as `answer_bits` says, whatever `direct_links` is.
+learns as many bits about them as `answer_bits` says, whatever `direct_links` is. One bit can
+confirm many right guesses at once. A query names no node, so the audit has no pair, and
+`pairs_per_node` cannot apply.
 
 The asker reads rows of the answerer's index in private, and sends sums of them as zero tests. With
 its own neighbours v of x or y padded to the index's `blind_size`, there are four lists of tests:

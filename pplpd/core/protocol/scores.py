@@ -4,7 +4,8 @@ The asker computes the scores by itself. Only `show_paths` here discloses anythi
 the policy must allow it with `paths`. The asker, semi-honest or not, then learns how many paths of
 three links join x and y in the answerer's graph: exactly below 8, and otherwise to three binary
 digits. That can show a link of which neither end was named: if x's only neighbour is a and y's is
-b, it is the link a–b. The time that counting takes shows the size of the answerer's graph.
+b, it is the link a–b. Neither the audit nor `pairs_per_node` sees that. The time that counting
+takes shows the size of the answerer's graph.
 
 The answerer learns only that paths were asked for.
 """

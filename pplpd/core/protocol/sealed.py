@@ -7,6 +7,7 @@ neighbours adds at most one. The answerer, even a malicious one, learns x and y,
 padded degrees of both.
 
 A link counts in the queries about both its ends, so it can lose 2 × `pairs_per_node` × ε a window.
+The noise protects one link at a time, and does not cover what our own queries reveal.
 
 With the sets that `strict.py` defines:
 
