@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import trio
+from msgspec.structs import replace
 
 from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.index_copies import IndexCopies
@@ -70,6 +71,7 @@ class Attempt:
         lane = (self._peer, "ask", requirements.protocol, self.bulk)
         role = round_trip.asker(self.snapshot.party(self._workers), question)
         query = await self._workers.run(lane, role.query, requirements.longest)
+        query = replace(query, bulk=self.bulk)
         last_check()
         self._workers.expect_answer()
         self.number = self.connection.next_number()

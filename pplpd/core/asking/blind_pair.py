@@ -124,7 +124,7 @@ class BlindPair(Pair):
             lane = (peer, "ask", BLIND, attempt.bulk)
             tests = await asker.index_reader.read(graph, index, pair, lane)
             reading = self._reading = _Reading(weakref.ref(graph), pair, result, tests)
-        question = Question((), (), attempt.bulk, tests=reading.tests)
+        question = Question((), (), tests=reading.tests)
         count = await attempt.run(BLIND.count, question, Requirements(BLIND, (), index.size))
         if not reading.pair:
             return reading.result

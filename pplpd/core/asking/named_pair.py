@@ -83,7 +83,7 @@ class NamedPair(Pair):
 
     async def _joint_degree(self, name: str) -> int:
         async def query(attempt: Attempt) -> int:
-            question = Question((name,), [attempt.snapshot.graph.find(name)], attempt.bulk)
+            question = Question((name,), [attempt.snapshot.graph.find(name)])
             protocol, requirements = await self._choose_protocol(attempt, question)
             assert protocol.degree
             return await attempt.run(protocol.degree, question, requirements, self.check)
@@ -94,7 +94,7 @@ class NamedPair(Pair):
     async def _count(self, x: str, y: str, attempt: Attempt) -> Result:
         options, graph = self._options, attempt.snapshot.graph
         nodes, weighted = (graph.find(x), graph.find(y)), bool(options.weighted_scores)
-        question = Question((x, y), nodes, attempt.bulk, weighted, options.needs_paths)
+        question = Question((x, y), nodes, weighted, options.needs_paths)
         protocol, requirements = await self._choose_protocol(attempt, question)
         linked = graph.linked(*nodes)
         result = Result(

@@ -192,14 +192,14 @@ class BlindAsker:
 
     def __init__(self, party: LocalParty, question: Question) -> None:
         assert question.tests
-        self._party, self._tests, self._bulk = party, question.tests, question.bulk
+        self._party, self._tests = party, question.tests
         self._masks = party.masks.take_batch(asker_batch(self._tests.public_key, self._tests.size))
 
     def query(self) -> BlindQuery:
         key, parallel = QueryKey(), self._party.parallel
         tests = key.blind(self._tests.sums, self._masks.spend()(parallel), parallel)
         self._key = Once(key)
-        return BlindQuery(self._tests.index_id, key.public, tests, bulk=self._bulk)
+        return BlindQuery(self._tests.index_id, key.public, tests)
 
     def receive(self, answer: BlindAnswer) -> CountResult:
         sizes = list_sizes(self._tests.size)

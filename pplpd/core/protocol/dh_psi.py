@@ -205,7 +205,7 @@ class DhPsiAsker(_Asker):
             [(mask_x, sets.only_x), (mask_y, sets.only_y), (mask_x, sets.both)]
         )
         paths = self._question.paths or UNSET
-        return PsiQuery(x, y, self._suite, _three(lists), paths, bulk=self._question.bulk)
+        return PsiQuery(x, y, self._suite, _three(lists), paths)
 
     def receive(self, answer: PsiAnswer) -> CountResult:
         crossover1, crossover2, overlap = self._count_matches(answer.returned, answer.tags)
@@ -238,7 +238,7 @@ class DhDegreeAsker(_Asker):
     def query(self) -> DegreeQuery:
         own = Subset.whole(self._graph.neighbours(self._nodes[0]))
         [elements] = self._masked_lists([(self._masks[0].spend(), own)])
-        return DegreeQuery(self._question.names[0], self._suite, elements, bulk=self._question.bulk)
+        return DegreeQuery(self._question.names[0], self._suite, elements)
 
     def receive(self, answer: DegreeAnswer) -> int:
         [shared] = self._count_matches([answer.returned], [answer.tags])

@@ -133,7 +133,6 @@ class Question(NamedTuple):
 
     names: tuple[str, ...]
     nodes: Sequence[int | None]  # their numbers in our graph, with None for an unknown id
-    bulk: bool = False  # the query belongs to a job
     weighted: bool = False  # the weighted scores are wanted
     paths: bool = False  # the paths of three links are wanted, for `katz`
     tests: PairTests | None = None  # in `blind`, in place of the names
@@ -160,7 +159,7 @@ class QueryFootprint(NamedTuple):
 class Query(Message, frozen=True, kw_only=True):
     """A request that is charged for."""
 
-    bulk: bool = False
+    bulk: bool = False  # it belongs to a job; `asking/asker.py` sets this as it sends the query
 
     def footprint(self) -> QueryFootprint:
         """Judge the query by its form alone. Raise ProtocolError if the form is wrong."""

@@ -131,7 +131,7 @@ class SealedAsker:
         is_set = np.zeros((count, 1), np.bool_)
         is_set[_positions(members, sum(self._sizes), salt, count)[: len(members)]] = True
         cells = np.hstack([first, np.where(is_set, zero, one)]).tobytes()
-        return SealedQuery(x, y, self._sizes, salt, key.public, cells, bulk=self._question.bulk)
+        return SealedQuery(x, y, self._sizes, salt, key.public, cells)
 
     def receive(self, answer: SealedAnswer) -> CountResult:
         if len(answer.entries) % CIPHERTEXT_SIZE:

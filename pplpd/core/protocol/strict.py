@@ -121,9 +121,7 @@ class StrictAsker:
         sets = sets_of(self._party.graph, *question.nodes)
         self._both = sets.both.nodes
         tables = self._x.encode(sets.both.chosen), self._y.encode(sets.both_among_y)
-        return StrictQuery(
-            x, y, tables, question.weighted, question.paths or UNSET, bulk=question.bulk
-        )
+        return StrictQuery(x, y, tables, question.weighted, question.paths or UNSET)
 
     def receive(self, answer: StrictAnswer) -> CountResult:
         graph, question, weighted = self._party.graph, self._question, self._question.weighted
@@ -210,7 +208,7 @@ class StrictDegreeAsker:
 
     def query(self) -> StrictDegreeQuery:
         table = self._own.encode(in_both=np.zeros(len(self._own.neighbours), np.bool_))
-        return StrictDegreeQuery(self._question.names[0], table, bulk=self._question.bulk)
+        return StrictDegreeQuery(self._question.names[0], table)
 
     def receive(self, answer: StrictDegreeAnswer) -> int:
         keys, lists = [self._own.key.spend()], [answer.entries]
