@@ -196,7 +196,7 @@ class Reloader:
     ) -> None:
         """Swap in a new snapshot. This never awaits, so no query sees half of a change."""
         ids, graph = IdScheme.of(config.graph), loaded.graph
-        plan = PoolPlan.of(config.masks.memory, (p.settings for p in trust_store.peers.values()))
+        plan = PoolPlan.of(config.masks.memory, [p.settings for p in trust_store.peers.values()])
         masks = self._snapshot and self._snapshot.masks
         if not masks or masks.graph is not graph:
             self.loaded_at = time.time()

@@ -198,7 +198,7 @@ class Asker:
     async def prepare_masks(self, options: QueryOptions, names: Iterable[str]) -> None:
         """Put the masks of these ids first in line, one for each time that an id occurs."""
         snapshot, protocol = self.snapshot(), self.likely_protocol(options)
-        if protocol and (kind := protocol.profile.asker_masks) and kind.masker:
+        if protocol and (kind := protocol.profile.asker_masks):
             uses = Counter(names)
             nodes = await trio.to_thread.run_sync(lambda: list(map(snapshot.graph.find, uses)))
             found = zip(nodes, uses.values(), strict=True)

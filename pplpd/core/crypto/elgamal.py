@@ -66,9 +66,8 @@ class PrecomputedFilter(NamedTuple):
     cells: Rows
 
     @classmethod
-    def make(cls, cells: int, run_chunks: ChunkRunner) -> "PrecomputedFilter":
-        key = SecretKey()
-        return cls(key, key.encrypt_zero_and_one(cells, run_chunks))
+    def empty(cls) -> "PrecomputedFilter":
+        return cls(SecretKey(), as_rows(b"", PRECOMPUTED_CELL_SIZE))
 
 
 class Ciphertexts:

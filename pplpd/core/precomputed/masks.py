@@ -107,7 +107,6 @@ class CachedElements:
 
 
 def bytes_for_every_node(graph: Graph, kind: MaskKind, backend: Backend) -> int:
-    assert kind.masker
     return MaskLayout(graph, kind.masker(backend, serial), padded=kind.padded).all_bytes
 
 
@@ -128,7 +127,6 @@ class MaskStock(Stock):
     ) -> None:
         """Divide `memory` among dummies, slots and spares. Only `every_node` gives slots."""
         super().__init__(workers, memory, on_take)
-        assert kind.masker
         self._graph = graph
         self._padded = kind.padded
         self._masker = kind.masker(backend, workers.parallel)

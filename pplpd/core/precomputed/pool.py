@@ -1,6 +1,6 @@
 """All the stocks of one-time material for one version of the graph, within one memory limit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from pplpd.core.precomputed.stock import BatchStock, FilterStock, Owner, Stock
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import BatchKind, MaskKind, Once, OneTimeBatch, OneTimeMask
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols, choose_protocol
-from pplpd.core.protocol.sealed import FILTERS
+from pplpd.core.protocol.sealed import SEALED
 from pplpd.model.graph import Graph
 from pplpd.model.rate import Wakeup
 from pplpd.model.results import MaskStatus
@@ -22,7 +22,7 @@ _NODE_KINDS = {
     kind
     for protocol in PROTOCOLS
     for kind in (protocol.profile.asker_masks, protocol.profile.answerer_masks)
-    if kind and kind.masker
+    if kind
 }
 
 
@@ -31,10 +31,12 @@ class PoolPlan(NamedTuple):
 
     memory: int
     kinds: frozenset[MaskKind]
+    filters: bool = False  # we ask some peer in mode `sealed`
 
     @classmethod
-    def of(cls, memory: int, peers: Iterable[PeerSettings]) -> "PoolPlan":
-        return cls(int(memory), frozenset(k for peer in peers for k in _expected(peer) if k))
+    def of(cls, memory: int, peers: Sequence[PeerSettings]) -> "PoolPlan":
+        kinds = frozenset(kind for peer in peers for kind in _expected(peer) if kind)
+        return cls(int(memory), kinds, any(peer.ask.mode == SEALED.mode for peer in peers))
 
 
 def _expected(peer: PeerSettings) -> Iterator[MaskKind | None]:
@@ -78,13 +80,13 @@ class MaskPool:
         self._masks: dict[MaskKind, MaskStock] = {}
 
         small_share = plan.memory // 32
-        for_filters = plan.memory // 4 if FILTERS in plan.kinds else small_share
+        for_filters = plan.memory // 4 if plan.filters else small_share
         self._filters = FilterStock(workers, for_filters, self._note_take)
-        if FILTERS in plan.kinds:
+        if plan.filters:
             self._filters.want_for(graph)
         self._batches = BatchStock(workers, small_share, self._note_take)
         self._shares = self._divide(plan.memory - for_filters - small_share, small_share)
-        self._planned = [self._mask_stock(kind) for kind in sorted(plan.kinds - {FILTERS})]
+        self._planned = [self._mask_stock(kind) for kind in sorted(plan.kinds)]
 
     def elements(self, kind: MaskKind) -> CachedElements:
         return self._mask_stock(kind).elements

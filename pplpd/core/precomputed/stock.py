@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 import trio
 
-from pplpd.core.crypto.arrays import Rows, serial
+from pplpd.core.crypto.arrays import Rows
 from pplpd.core.crypto.elgamal import PRECOMPUTED_CELL_SIZE, PrecomputedFilter
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import BatchKind, Once, OneTimeBatch
@@ -84,7 +84,7 @@ class FilterStock(Stock):
 
     def take(self, cells: int) -> Once[PrecomputedFilter]:
         self._recent_lengths.append(cells)
-        taken = self._filters.pop(0) if self._filters else PrecomputedFilter.make(0, serial)
+        taken = self._filters.pop(0) if self._filters else PrecomputedFilter.empty()
         return self._hand_out(taken, was_ready=len(taken.cells) >= cells)
 
     async def fill_some(self) -> bool:
@@ -94,7 +94,7 @@ class FilterStock(Stock):
         if short is None:
             if len(self._filters) == _FILTERS_KEPT:
                 return False
-            short = PrecomputedFilter.make(0, serial)
+            short = PrecomputedFilter.empty()
             self._filters.append(short)
         count = min(_CELLS_AT_A_TIME, self._target - len(short.cells))
 

@@ -220,17 +220,10 @@ class Workers:
         while wait := self._until_quiet():  # noqa: ASYNC110 (each query moves the moment)
             await trio.sleep(wait)
 
-    def when_idle(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-        """Do each chunk only while no query needs the processor. Call this on a trio thread."""
-        return self._between_queries(work, count, size, math.inf)
-
-    def in_background(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
-        """Work as `when_idle` does, but go on slowly even if the queries never stop."""
-        return self._between_queries(work, count, size, _LONGEST_BACKGROUND_WAIT)
-
-    def _between_queries(
-        self, work: Callable[[int, int], T], count: int, size: int, longest_wait: float
+    def when_idle(
+        self, work: Callable[[int, int], T], count: int, size: int, longest_wait: float = math.inf
     ) -> list[T]:
+        """Do each chunk only while no query needs the processor. Call this on a trio thread."""
         results = []
         for start in range(0, count, size):
             trio.from_thread.check_cancelled()
@@ -240,6 +233,10 @@ class Workers:
                 trio.from_thread.check_cancelled()
             results.append(work(start, min(start + size, count)))
         return results
+
+    def in_background(self, work: Callable[[int, int], T], count: int, size: int, /) -> list[T]:
+        """Work as `when_idle` does, but go on slowly even if the queries never stop."""
+        return self.when_idle(work, count, size, _LONGEST_BACKGROUND_WAIT)
 
     def _until_quiet(self) -> float:
         """Return the seconds to sleep before looking again, or 0 if it is quiet now."""

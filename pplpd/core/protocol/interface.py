@@ -53,10 +53,10 @@ OneTimeMask = Once[Mask]
 
 
 class MaskKind(NamedTuple):
-    """A kind of mask to precompute for each node. Only `sealed.FILTERS` has no masker."""
+    """A kind of mask to precompute for each node."""
 
     name: str
-    masker: Callable[[Backend, ChunkRunner], Masker] | None = None
+    masker: Callable[[Backend, ChunkRunner], Masker]
     # A padded mask has a row for each entry of the padded list. Nodes of up to 16 neighbours
     # have theirs ready only when unknown ids do, so that both take equally long.
     padded: bool = False

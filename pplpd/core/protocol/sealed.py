@@ -47,7 +47,6 @@ from pplpd.core.protocol.interface import (
     CountingProtocol,
     CountResult,
     LocalParty,
-    MaskKind,
     Once,
     ProtocolProfile,
     Query,
@@ -68,8 +67,6 @@ MAX_LIST = 2048
 _MAX_ENTRIES = 2**16  # the largest lists and the widest noise need 49,216
 _DOMAIN = b"pplpd-V01-filter"
 DELTA = 2.0**-30
-
-FILTERS = MaskKind("filters", slow=True)
 
 
 class Noise(msgspec.Struct, frozen=True):
@@ -235,7 +232,7 @@ SEALED = CountingProtocol(
     limit_key="max_sealed_list",
     longest_possible=MAX_LIST,
     profile=ProtocolProfile(
-        asker_masks=FILTERS,
+        asker_masks=None,
         answerer_masks=None,
         in_flight=2,
         checks_terms_first=True,

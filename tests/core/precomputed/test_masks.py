@@ -7,12 +7,12 @@ import trio
 
 from pplpd.core.crypto.arrays import cut, random_rows
 from pplpd.core.crypto.x25519 import X25519, Portable
+from pplpd.core.policy import AskSettings, PeerSettings
 from pplpd.core.precomputed import masks
 from pplpd.core.precomputed.pool import HitCounter, MaskPool, PeerMasks, PoolPlan
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.dh_psi import DH_MODP2048, DH_X25519
 from pplpd.core.protocol.interface import BatchKind
-from pplpd.core.protocol.sealed import FILTERS
 from pplpd.core.protocol.strict import ANSWERER_MASKS, ASKER_MASKS
 from tests.helpers.in_memory import answer, new_asker, party_of
 from tests.helpers.support import store_of
@@ -27,7 +27,7 @@ async def filling(memory=2**17, *, sealed=False, graph=GRAPH):
     with closing(Workers()) as workers:
         pool = MaskPool(
             graph,
-            PoolPlan(memory, frozenset([KIND, FILTERS][: 1 + sealed])),
+            PoolPlan(memory, frozenset([KIND]), filters=sealed),
             Portable(),
             workers,
             HitCounter(),
@@ -166,12 +166,14 @@ async def test_a_kind_outside_the_plan_takes_nothing_from_the_others(memory):
 
 
 @pytest.mark.parametrize("memory", [0, 1000, 2**16, 2**30])
-@pytest.mark.parametrize("kinds", [[], [KIND], [KIND, ANSWERER_MASKS, ASKER_MASKS, FILTERS]])
-def test_all_the_shares_together_keep_the_limit(memory, kinds):
+@pytest.mark.parametrize(
+    ("kinds", "sealed"), [([], False), ([KIND], False), ([KIND, ANSWERER_MASKS, ASKER_MASKS], True)]
+)
+def test_all_the_shares_together_keep_the_limit(memory, kinds, sealed):
     with closing(Workers()) as workers:
-        plan = PoolPlan(memory, frozenset(kinds))
+        plan = PoolPlan(memory, frozenset(kinds), filters=sealed)
         pool = MaskPool(GRAPH, plan, Portable(), workers, HitCounter())
-    filters = memory // (4 if FILTERS in kinds else 32)
+    filters = memory // (4 if sealed else 32)
     assert 0 <= memory - (sum(pool._shares.values()) + filters + pool._batches._memory) < 8
 
 
@@ -251,3 +253,9 @@ async def test_a_filter_taken_while_it_grows_does_not_come_back():
             await until(lambda: pool._filters._filters)  # one is listed as it starts to grow
             keys.append(pool.take_filter(3000).spend().key.public)
     assert len(set(keys)) == 8
+
+
+def test_filters_are_planned_only_if_we_ask_in_sealed():
+    psi, sealed = (PeerSettings("host:1", "", AskSettings(mode)) for mode in ("psi", "sealed"))
+    assert not PoolPlan.of(2**20, [psi]).filters
+    assert PoolPlan.of(2**20, [psi, sealed]) == PoolPlan(2**20, frozenset([KIND]), filters=True)

@@ -68,7 +68,9 @@ def test_the_count_is_that_of_the_plain_union(first, second):
 
 @pytest.mark.parametrize("prepared", [100, CELLS + 100])
 def test_a_precomputed_filter_may_be_too_short_or_too_long(prepared):
-    masks = SimpleNamespace(take_filter=lambda _: Once(PrecomputedFilter.make(prepared, serial)))
+    key = SecretKey()
+    ready = PrecomputedFilter(key, key.encrypt_zero_and_one(prepared, serial))
+    masks = SimpleNamespace(take_filter=lambda _: Once(ready))
     asker = new_asker(SEALED.count, party_of(star(x=[1, 2]))._replace(masks=masks))
     query = asker.query()
     assert len(set(cut(query.cells, 65))) == 2 * CELLS
