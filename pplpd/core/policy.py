@@ -17,6 +17,8 @@ LONGEST_WINDOW = 366 * 86400
 # These are the padded sizes up to 4,096.
 BLIND_SIZES = (*(half << shift for shift in range(3, 11) for half in (2, 3)), 4096)
 PRESETS = ("standard", "trusted", "wary")
+# How many nodes a query of each kind names, in the audit. The other kinds name none.
+NODES_NAMED = {"psi": 2, "sealed": 2, "degree": 1}
 
 Mode = Literal["psi", "sealed", "blind"]
 Suite = Literal["x25519", "strict", "modp2048"]
@@ -107,7 +109,3 @@ def load_peer_settings(folder: Path) -> dict[str, PeerSettings]:
         except ValueError as error:
             raise InputError(f"{file}: {error}; rename the file") from None
     return {file.stem: load(file, PeerSettings) for file in sorted(files)}
-
-
-# How many nodes a query of each kind names, in the audit. The other kinds name none.
-NODES_NAMED = {"psi": 2, "sealed": 2, "degree": 1}

@@ -37,12 +37,7 @@ from pplpd.core.precomputed.pool import PeerMasks
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.id_check import ID_CHECK
-from pplpd.core.protocol.interface import (
-    LocalParty,
-    Query,
-    QueryFootprint,
-    Requirements,
-)
+from pplpd.core.protocol.interface import LocalParty, Query, QueryFootprint, Requirements
 from pplpd.core.protocol.messages import (
     PIECE_SIZE,
     BudgetLeft,

@@ -8,10 +8,7 @@ import time
 from pplpd.core.answering.ledger.budgets import allowance
 from pplpd.core.answering.terms import broken_limit
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.interface import (
-    CountingProtocol,
-    Requirements,
-)
+from pplpd.core.protocol.interface import CountingProtocol, Requirements
 from pplpd.core.protocol.messages import Refusal, Terms
 from pplpd.core.protocol.registry import PROTOCOLS, VERSION_0_1_SUITES, suites_of
 from pplpd.model.text import duration, timestamp

@@ -19,10 +19,7 @@ from pplpd.core.network.listening import remote_host
 from pplpd.core.network.outbound import IDLE_SECONDS, MAX_CONNECTIONS_PER_PEER, MAX_IN_FLIGHT
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.protocol.framing import MAX_MESSAGE
-from pplpd.core.protocol.interface import (
-    Query,
-    QueryFootprint,
-)
+from pplpd.core.protocol.interface import Query, QueryFootprint
 from pplpd.core.protocol.messages import (
     VERSION,
     Goodbye,
@@ -38,12 +35,7 @@ from pplpd.core.protocol.messages import (
     Working,
 )
 from pplpd.core.snapshot import QueryEvent
-from pplpd.model.errors import (
-    PeerError,
-    PplpdError,
-    ProtocolError,
-    ungrouped,
-)
+from pplpd.model.errors import PeerError, PplpdError, ProtocolError, ungrouped
 from pplpd.model.rate import TokenBucket, Wakeup
 from pplpd.model.text import MAX_ID_BYTES, printable
 

@@ -6,9 +6,7 @@ answerer to enforce them, and the asker so that it wastes no masks on a refusal.
 
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.blind import BLIND
-from pplpd.core.protocol.interface import (
-    Requirements,
-)
+from pplpd.core.protocol.interface import Requirements
 from pplpd.core.protocol.messages import IndexOffer, Terms
 from pplpd.core.protocol.registry import suites_of
 from pplpd.core.protocol.sealed import SEALED
@@ -35,7 +33,6 @@ def terms_of(
         total_pairs=policy.total_pairs,
         expires=policy.expires.isoformat() if policy.expires else None,
         prefixes_differ=prefixes_differ,
-        left=None,
         paths=policy.paths,
         blind_size=policy.blind_size if BLIND.allowed_by(policy) else None,
         index=index,

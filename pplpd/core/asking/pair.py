@@ -133,8 +133,8 @@ class Pair(ABC):
 
     def unanswered(self, error: PplpdError) -> Result:
         """Turn an error into the pair's result."""
-        result = Result(self.x, self.y, "failed", self._options.mode, reason=str(error))
-        result = replace(result, suite=self._likely_suite())
+        mode, suite = self._options.mode, self._likely_suite()
+        result = Result(self.x, self.y, "failed", mode, suite=suite, reason=str(error))
         if isinstance(error, ProtectedError):
             return replace(result, status="refused", limit=error.limit)
         if not isinstance(error, RefusedError):
@@ -175,6 +175,3 @@ def unknown_note(graph: Graph, **names: str) -> str | None:
 
 def _are(labels: list[str]) -> str:
     return f"{' and '.join(labels)} {'is' if len(labels) == 1 else 'are'}"
-
-
-MAX_PEERS = 16

@@ -74,7 +74,7 @@ class Ciphertexts:
     """The asker's public key and ciphertexts, as the answerer holds them after validation."""
 
     def __init__(self, public_key: bytes, ciphertexts: bytes, run_chunks: ChunkRunner) -> None:
-        self._key = curve.parse(as_rows(public_key, COMPRESSED_SIZE))
+        self._key = curve.read_public_key(public_key)
         # Parse on one thread. These calls are so short that two would only contend for the GIL.
         points = curve.parse(as_rows(ciphertexts, FULL_SIZE))
         self._firsts, self._seconds = points[0::2], points[1::2]

@@ -6,14 +6,13 @@ on Intel's crypto_mb if that works here, and otherwise on libsodium.
 
 import ctypes
 import os
-import secrets
 from collections.abc import Callable
 from importlib import metadata
 
 import numpy as np
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, serial
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, random_rows, serial
 from pplpd.core.crypto.group import Group
 from pplpd.core.crypto.modp import Modp2048
 from pplpd.core.crypto.x25519 import X25519, Backend, Portable
@@ -74,7 +73,7 @@ class Avx512:
         return self.multiply(keys, np.repeat(_BASE_POINT, len(keys), axis=0), run_chunks)
 
     def _test_against_libsodium(self) -> None:
-        keys, points = (as_rows(secrets.token_bytes(32 * 19), 32).copy() for _ in range(2))
+        keys, points = (random_rows(19, 32).copy() for _ in range(2))
         points[:, 31] &= 127
         expected = Portable().multiply(keys, points, serial)
         if not np.array_equal(self.multiply(keys, points, serial), expected):

@@ -11,7 +11,7 @@ from nacl._sodium import ffi
 from nacl._sodium import lib as sodium
 from nacl.bindings import crypto_scalarmult_base
 
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, serial
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, random_rows, serial
 from pplpd.core.crypto.group import KEY_SIZE, Group
 from pplpd.model.errors import PplpdError, ProtocolError
 
@@ -108,8 +108,7 @@ class X25519(Group):
         return self._backend.multiply(keys, elements, self._run_chunks)
 
     def random_elements(self, count: int) -> Rows:
-        keys = as_rows(secrets.token_bytes(KEY_SIZE * count), KEY_SIZE)
-        return self._backend.multiply_base(keys, self._run_chunks)
+        return self._backend.multiply_base(random_rows(count, KEY_SIZE), self._run_chunks)
 
     def validate(self, elements: Rows) -> None:
         # Points on the twist pass, as in RFC 7748: they reveal nothing of a key and match nothing.

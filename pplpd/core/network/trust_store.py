@@ -21,10 +21,7 @@ from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
 from pplpd.model.system import write_atomically
 from pplpd.model.text import cause
-from pplpd.model.toml_files import (
-    load,
-    read_small_text,
-)
+from pplpd.model.toml_files import load, read_small_text
 
 # A renewal that nobody activated takes over by itself this long before the old one expires.
 _TAKE_OVER_DAYS = 1

@@ -24,15 +24,14 @@ gains, less repeats. `index.py` describes the rows.
 import math
 import secrets
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Meta
 
 from pplpd.core.crypto import zero_tests
 from pplpd.core.crypto.arrays import Rows, as_rows, random_rows, sort_rows, split_rows
 from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for
-from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, read_public_key
+from pplpd.core.crypto.secp256k1 import read_public_key
 from pplpd.core.crypto.zero_tests import ENTRY_SIZE, TEST_SIZE, Ciphertexts, QueryKey
 from pplpd.core.policy import BLIND_SIZES, Policy
 from pplpd.core.protocol.index import (
@@ -52,6 +51,7 @@ from pplpd.core.protocol.interface import (
     Once,
     PairTests,
     ProtocolProfile,
+    PublicKey,
     Query,
     QueryFootprint,
     Question,
@@ -157,7 +157,7 @@ class BlindQuery(Query, frozen=True, tag="blind"):
     """The asker's one-time key, and the four lists of tests. It names an index, and no node."""
 
     index: IndexId
-    key: Annotated[bytes, Meta(min_length=COMPRESSED_SIZE, max_length=COMPRESSED_SIZE)]
+    key: PublicKey
     tests: bytes
 
     def footprint(self) -> QueryFootprint:

@@ -11,11 +11,14 @@ the arithmetic, and may run on any thread:
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, Protocol, TypeVar
+
+from msgspec import Meta
 
 from pplpd.core.crypto.arrays import ChunkRunner, Rows
 from pplpd.core.crypto.elgamal import PrecomputedFilter
 from pplpd.core.crypto.group import Masker
+from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE
 from pplpd.core.crypto.x25519 import Backend
 from pplpd.core.crypto.zero_tests import IndexKey, Sums
 from pplpd.core.policy import Policy, hides_pair
@@ -25,6 +28,8 @@ from pplpd.model.graph import Graph, Nodes
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+
+PublicKey = Annotated[bytes, Meta(min_length=COMPRESSED_SIZE, max_length=COMPRESSED_SIZE)]
 
 
 class Once(Generic[T]):

@@ -31,8 +31,8 @@ from pplpd.core.crypto.arrays import (
     split_rows,
 )
 from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for, rows_for
-from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, Points, public_key, read_public_key
-from pplpd.core.protocol.interface import LocalParty
+from pplpd.core.crypto.secp256k1 import Points, public_key, read_public_key
+from pplpd.core.protocol.interface import LocalParty, PublicKey
 from pplpd.core.protocol.sets import list_size, on_ladder, padded
 from pplpd.model.errors import ProtocolError
 
@@ -48,7 +48,7 @@ Matches = NDArray[np.int64]
 class OkvsMessage(msgspec.Struct, frozen=True):
     """The asker's set on the wire: its public key K = sG, and the OKVS."""
 
-    key: Annotated[bytes, Meta(min_length=COMPRESSED_SIZE, max_length=COMPRESSED_SIZE)]
+    key: PublicKey
     salt: Annotated[bytes, Meta(min_length=SALT_SIZE, max_length=SALT_SIZE)]
     cells: bytes
 

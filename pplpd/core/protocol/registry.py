@@ -6,10 +6,7 @@ from pplpd.core.policy import Policy, hides_pair
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.dh_psi import DH_MODP2048, DH_X25519
 from pplpd.core.protocol.id_check import ID_CHECK
-from pplpd.core.protocol.interface import (
-    CountingProtocol,
-    RoundTrip,
-)
+from pplpd.core.protocol.interface import CountingProtocol, RoundTrip
 from pplpd.core.protocol.messages import Terms
 from pplpd.core.protocol.sealed import SEALED
 from pplpd.core.protocol.strict import STRICT

@@ -49,6 +49,7 @@ from pplpd.core.protocol.interface import (
     LocalParty,
     Once,
     ProtocolProfile,
+    PublicKey,
     Query,
     QueryFootprint,
     Question,
@@ -84,7 +85,7 @@ class SealedQuery(Query, frozen=True, tag="sealed"):
     y: NodeId
     sizes: tuple[Count, Count]
     salt: Annotated[bytes, Meta(min_length=32, max_length=32)]
-    key: Annotated[bytes, Meta(min_length=33, max_length=33)]
+    key: PublicKey
     cells: bytes
 
     def footprint(self) -> QueryFootprint:

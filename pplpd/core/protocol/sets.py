@@ -88,10 +88,7 @@ class Sets(NamedTuple):
 
 def sets_of(graph: Graph, x: int | None, y: int | None) -> Sets:
     """Split the neighbours of x and y. None stands for an unknown node."""
-    return _split(x, y, graph.neighbours(x), graph.neighbours(y))
-
-
-def _split(x: int | None, y: int | None, around_x: Nodes, around_y: Nodes) -> Sets:
+    around_x, around_y = graph.neighbours(x), graph.neighbours(y)
     among_x, among_y = among(around_x, around_y), among(around_y, around_x)
     both = around_x[among_x]
 
@@ -109,4 +106,5 @@ def _split(x: int | None, y: int | None, around_x: Nodes, around_y: Nodes) -> Se
     )
 
 
-EMPTY_SETS = _split(None, None, NO_NODES, NO_NODES)
+_NOBODY = Subset.whole(NO_NODES)
+EMPTY_SETS = Sets(_NOBODY, _NOBODY, _NOBODY, _NOBODY.chosen)
