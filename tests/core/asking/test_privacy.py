@@ -180,6 +180,15 @@ def test_rule_5_the_asker_accepts_no_invalid_element(holders):
         eventually(lambda: "invalid point" in xyz.client.query("abc", "nobody", "else").reason)
 
 
+def test_a_query_says_whether_it_belongs_to_a_job(holders):
+    abc, xyz = holders
+    with Impostor(abc, echo) as impostor:
+        eventually(lambda: xyz.client.query("abc", "x", "y").status == "ok")
+        job = xyz.client.submit("abc", [("x", "y")])
+        assert [r.status for r in xyz.client.results(job.job, wait=True)] == ["ok"]
+    assert [request["bulk"] for request in impostor.requests] == [False, True]
+
+
 def test_a_link_of_our_own_is_sent_only_under_cover_and_then_looks_like_any_pair(holders):
     abc, xyz = holders
     with Impostor(abc, echo) as impostor:
