@@ -29,14 +29,7 @@ from pplpd.api.dataframes import (
     score_names,
     with_results,
 )
-from pplpd.api.progress import (
-    QUIET_SECONDS,
-    follow,
-    is_watched,
-    missing_sentence,
-    summary,
-    warn,
-)
+from pplpd.api.progress import QUIET_SECONDS, follow, is_watched, missing_sentence, summary, warn
 from pplpd.api.replies import JobSize
 from pplpd.api.rpc import NoSuchMethodError
 from pplpd.api.waiting import Waiting, states_of, until_settled

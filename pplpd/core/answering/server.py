@@ -87,7 +87,7 @@ class InboundConnection:
         return peer if peer and peer.accepts(self._certificate) and same_ids else None
 
     def follow_reload(self) -> None:
-        # So that nothing is in flight here when the peer drops the pin of our old certificate.
+        # A new connection leaves nothing in flight here when the peer unpins our old certificate.
         if self._snapshot().trust_store.own.certificate != self._own_certificate:
             self.ask_to_redial("it has a new certificate")
         self.tell_new_terms()

@@ -10,12 +10,7 @@ from pplpd.model.graph_settings import ReadingOptions, Separator
 from pplpd.readers.detect.column_names import named_ends
 from pplpd.readers.limits import MAX_TITLE_ROWS, SAMPLE_ROWS
 from pplpd.readers.parse.adjacency import is_node_and_degree
-from pplpd.readers.parse.dialect import (
-    COMMENT_MARKS,
-    SEPARATORS,
-    Dialect,
-    Row,
-)
+from pplpd.readers.parse.dialect import COMMENT_MARKS, SEPARATORS, Dialect, Row
 from pplpd.readers.source.source import Block, Place
 
 # Ids often hold these characters, so they count as separators only if nothing else fits.

@@ -9,13 +9,7 @@ from pplpd.readers.detect.footer import count_remarks
 from pplpd.readers.detect.request import Request
 from pplpd.readers.limits import MAX_TITLE_ROWS
 from pplpd.readers.parse.description import Description
-from pplpd.readers.parse.dialect import (
-    RULE,
-    SEPARATORS,
-    Dialect,
-    Row,
-    without_footer,
-)
+from pplpd.readers.parse.dialect import RULE, SEPARATORS, Dialect, Row, without_footer
 from pplpd.readers.source.source import Block, Source, Text
 
 _SEPARATOR_OF: dict[Format | None, Separator] = {
