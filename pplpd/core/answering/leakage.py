@@ -60,7 +60,10 @@ def privacy_loss(epsilon: float, answers: int) -> tuple[float, float]:
 
 
 def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
-    """For each limit on a size, count our nodes that it bars from all its protocols."""
+    """Return, for each key of the policy that limits a size, how many of our nodes exceed it.
+
+    Where several protocols share a key, a node counts only if it is too large for all of them.
+    """
     sizes, counts = padded_sizes(graph.degrees()), dict[str, int]()
     for protocol in allowed_protocols(policy):
         key, limit = protocol.limit_key, protocol.limit(policy)
