@@ -18,7 +18,13 @@ from posixpath import join
 from xml.etree.ElementTree import Element, ParseError, fromstring, iterparse
 from zipfile import BadZipFile, ZipFile
 
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineSheet,
+    CalamineWorkbook,
+    MergedCellsNotSupported,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from pplpd.model.system import forbid_dumps
 
@@ -53,6 +59,13 @@ def _rows(sheet: CalamineSheet, merged: list[Range]) -> Iterator[list[str]]:
                     break
                 row[column - left] = cells[first - top][column - left]
     return chain(repeat([], top), ([*map(_text, row)] for row in cells))
+
+
+def _load_sheet(workbook: CalamineWorkbook, name: str) -> CalamineSheet:
+    try:
+        return workbook.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:
+        return workbook.get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _merged_in_ods(archive: ZipFile, sheet: str) -> Iterator[Range]:
@@ -106,7 +119,7 @@ def _serve_parent() -> None:
     file = BytesIO(pickle.load(sys.stdin.buffer))
     workbook = CalamineWorkbook.from_filelike(file)
     listed = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    sheets = {sheet.name: workbook.get_sheet_by_name(sheet.name) for sheet in listed}
+    sheets = {sheet.name: _load_sheet(workbook, sheet.name) for sheet in listed}
     tops = {
         name: [[*map(_text, row)] for row in sheet.to_python(nrows=_TOP_ROWS)]
         for name, sheet in sheets.items()
@@ -114,12 +127,15 @@ def _serve_parent() -> None:
     _send({name: top for name, top in tops.items() if top})
     _send({sheet.name for sheet in listed if sheet.visible != SheetVisibleEnum.Visible})
     sheet = sheets[pickle.load(sys.stdin.buffer)]
-    merged, uncalculated = sheet.merged_cell_ranges or [], {}
-    # The first step is for xlsx, and the second for ods. Each fails harmlessly on other formats.
-    with suppress(BadZipFile, KeyError, ParseError, StopIteration):
-        uncalculated = _uncalculated(ZipFile(file), sheet)
+    merged: list[Range] = []
+    uncalculated: dict[int, int] = {}
+    # Each of these steps is for some formats, and fails harmlessly on the others.
+    with suppress(MergedCellsNotSupported):
+        merged += sheet.merged_cell_ranges
     with suppress(BadZipFile, KeyError, ParseError):
         merged += _merged_in_ods(ZipFile(file), sheet.name)
+    with suppress(BadZipFile, KeyError, ParseError, StopIteration):
+        uncalculated = _uncalculated(ZipFile(file), sheet)
     _send(uncalculated)
     remaining = _rows(sheet, merged)
     while rows := list(islice(remaining, 1 + _CELLS_PER_MESSAGE // sheet.width)):
