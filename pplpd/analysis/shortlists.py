@@ -4,17 +4,16 @@ Nodes are given by number. Numbers from `graph.nodes` upwards stand for ids that
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.model.graph import NO_NODES, Graph, Nodes, among
+from pplpd.model.graph import EMPTY, NO_NODES, Graph, Nodes, among
 
 Mask = NDArray[np.bool_]
-
-EMPTY = -1  # a place on a shortlist that no candidate fills
+Merits = Iterable[tuple[Nodes, NDArray[np.float64]]]  # for each node, its candidates and theirs
 
 # The third steps of all walks may follow this many links in total, which takes some seconds.
 # Below this limit, the merits are exact.
@@ -27,7 +26,7 @@ class Shortlists(NamedTuple):
 
     nodes: Nodes
     candidates: Nodes
-    merits: NDArray[np.float32]  # 0 for a candidate that no short walk reaches
+    merits: NDArray[np.floating]  # 0 for a candidate that no short walk reaches
 
 
 def kinds_of(graph: Graph, prefixes: Sequence[str], unknown: Sequence[str] = ()) -> Mask | None:
@@ -51,7 +50,8 @@ def by_common_neighbours(
         shared[graph.neighbours(neighbour)] += 1
     reached = np.flatnonzero(shared).astype(np.int32)
     nodes, everyone = np.array([node], np.int32), np.ones(graph.nodes, np.bool_)
-    return _best(graph, nodes, size, [(reached, shared[reached])], [everyone], most_neighbours)
+    chooser = Chooser(graph, everyone, most_neighbours)
+    return chooser.best(nodes, size, [(reached, shared[reached])])
 
 
 def by_walks(
@@ -64,46 +64,56 @@ def by_walks(
     most_neighbours: int | None = None,
     checkpoint: Callable[[], object] = lambda: None,
 ) -> Shortlists:
-    """Shortlist each node's candidates by resource allocation over walks of two and three links.
+    """Shortlist each node's candidates by merit. `Chooser` explains the options.
 
-    The merits are A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A, where A is the adjacency matrix and D has the degrees.
-
-    Only `allowed` nodes are candidates. With `kinds`, which marks one of two kinds of node, a
-    node's candidates are of the other kind. `checkpoint` is called often, and may raise.
+    `checkpoint` is called often, and may raise.
     """
     allowed = np.ones(graph.nodes, np.bool_) if allowed is None else allowed
-    if kinds is None:
-        masks = [allowed] * len(nodes)
-    else:
-        for_kind = allowed & kinds[: graph.nodes], allowed & ~kinds[: graph.nodes]
-        masks = [for_kind[kind] for kind in kinds[nodes].tolist()]
-    return _best(graph, nodes, size, _walk(graph, nodes, checkpoint), masks, most_neighbours)
+    merits = Walks(graph, len(nodes)).merits(nodes, checkpoint=checkpoint)
+    return Chooser(graph, allowed, most_neighbours, kinds).best(nodes, size, merits)
 
 
-def _walk(
-    graph: Graph, nodes: Nodes, checkpoint: Callable[[], object]
-) -> Iterator[tuple[Nodes, NDArray[np.float64]]]:
-    """Yield, for each node in turn, the nodes that its walks reach and their merits."""
-    from scipy.sparse import csr_array  # It is slow to import.
+class Walks:
+    """Computes merits: resource allocation over walks of two and three links.
 
-    degrees = graph.degrees()
-    # `step` is D⁻¹·A, with an empty last row for the unknown nodes.
-    offsets = np.append(graph.offsets, graph.offsets[-1])
-    offsets = offsets.astype(np.promote_types(np.int32, np.min_scalar_type(-offsets[-1] - 1)))
-    chances = (1 / np.maximum(degrees, 1)).repeat(degrees)
-    step = csr_array((chances, graph.targets, offsets), (graph.nodes + 1,) * 2)
-    rows, degrees = np.minimum(nodes, graph.nodes), np.append(degrees, 0)
+    The merits are A·D⁻¹·A + A·D⁻¹·A·D⁻¹·A, where A is the adjacency matrix and D has the degrees.
+    `table_size` is the number of nodes that share the allowance of third steps.
+    """
 
-    allowance = _THIRD_STEPS / len(nodes)
-    reach = (step @ degrees * degrees)[rows] + min(allowance, graph.nodes)
-    blocks = np.flatnonzero(np.diff(reach.cumsum() // _ENTRIES_AT_A_TIME)) + 1
-    for block in np.split(rows, blocks):
-        checkpoint()
-        two = step[block] @ step
-        walks = two + _worth_following(two, degrees, allowance) @ step
-        for row, degree in enumerate(degrees[block].tolist()):
-            span = slice(*walks.indptr[row : row + 2])
-            yield walks.indices[span], walks.data[span] * degree
+    def __init__(self, graph: Graph, table_size: int) -> None:
+        from scipy.sparse import csr_array  # It is slow to import.
+
+        degrees = graph.degrees()
+        # `step` is D⁻¹·A, with an empty last row for the unknown nodes.
+        offsets = np.append(graph.offsets, graph.offsets[-1])
+        offsets = offsets.astype(np.promote_types(np.int32, np.min_scalar_type(-offsets[-1] - 1)))
+        chances = (1 / np.maximum(degrees, 1)).repeat(degrees)
+        self._step = csr_array((chances, graph.targets, offsets), (graph.nodes + 1,) * 2)
+        self._degrees = degrees = np.append(degrees, 0)
+        self._allowance = _THIRD_STEPS / table_size
+        self._reach = self._step @ degrees * degrees + min(self._allowance, graph.nodes)
+
+    def merits(
+        self, nodes: Nodes, added: Any = None, checkpoint: Callable[[], object] = lambda: None
+    ) -> Merits:
+        """Yield, for each node in turn, the nodes that its walks reach and their merits.
+
+        `added` is a sparse matrix of further merits. It has a row for each of `nodes`, and a column
+        for each node of the graph and one more.
+        """
+        step, rows = self._step, np.minimum(nodes, len(self._degrees) - 1)
+        scales = np.maximum(self._degrees[rows], 1)
+        ends = np.flatnonzero(np.diff(self._reach[rows].cumsum() // _ENTRIES_AT_A_TIME)) + 1
+        for block in np.split(np.arange(len(rows)), ends):
+            checkpoint()
+            two = step[rows[block]] @ step
+            three = _worth_following(two, self._degrees, self._allowance) @ step
+            if added is not None:  # It joins after the third step, so that no walk follows it.
+                two += added[block] / scales[block, np.newaxis]
+            walks = two + three
+            for row, scale in enumerate(scales[block].tolist()):
+                span = slice(*walks.indptr[row : row + 2])
+                yield walks.indices[span], walks.data[span] * scale
 
 
 def _worth_following(two: Any, degrees: NDArray[np.int64], allowance: float) -> Any:
@@ -120,37 +130,52 @@ def _worth_following(two: Any, degrees: NDArray[np.int64], allowance: float) -> 
     return kept
 
 
-def _best(
-    graph: Graph,
-    nodes: Nodes,
-    size: int,
-    merits: Iterable[tuple[Nodes, NDArray[np.float64]]],
-    masks: list[Mask],
-    most_neighbours: int | None,
-) -> Shortlists:
-    """Choose each node's candidates from its mask. The higher degree breaks a tie in merit.
+class Chooser:
+    """Chooses each node's candidates by merit, and breaks a tie by the higher degree.
+
+    Only `allowed` nodes are candidates. With `kinds`, which marks one of two kinds of node, a
+    node's candidates are of the other kind.
 
     If a candidate and the node have over `most_neighbours` between them, the candidate is taken
     only as a last resort. Leaving it out would let the list's length reveal the node's degree.
     """
-    degrees = graph.degrees()
-    by_degree = np.argsort(-degrees, kind="stable").astype(np.int32)
-    # These factors are too close to 1 to reorder unequal merits, but exceed any rounding error.
-    tie_breakers = np.empty(graph.nodes)
-    tie_breakers[by_degree] = np.linspace(1 + 1e-7, 1, graph.nodes)
-    distinct = {id(mask): mask for mask in masks}
-    best_connected = {key: by_degree[mask[by_degree]] for key, mask in distinct.items()}
 
-    shape = len(nodes), min(size, graph.nodes)
-    lists = Shortlists(nodes, np.full(shape, EMPTY, np.int32), np.zeros(shape, np.float32))
-    for row, (node, (reached, merit), mask) in enumerate(
-        zip(nodes.tolist(), merits, masks, strict=True)
-    ):
-        near = _neighbours(graph, node)
-        enough = size + len(near) + 1
-        order = -merit * tie_breakers[reached] * mask[reached]
-        fillers = [ranked := best_connected[id(mask)]]
-        if most_neighbours is not None and (room := most_neighbours - len(near)) >= 0:
+    def __init__(
+        self,
+        graph: Graph,
+        allowed: Mask,
+        most_neighbours: int | None = None,
+        kinds: Mask | None = None,
+    ) -> None:
+        self._graph, self._most_neighbours, self._kinds = graph, most_neighbours, kinds
+        self._degrees = graph.degrees()
+        by_degree = np.argsort(-self._degrees, kind="stable").astype(np.int32)
+        # These factors are too close to 1 to reorder unequal merits, but exceed any rounding error.
+        tie_breakers = np.empty(graph.nodes)
+        tie_breakers[by_degree] = np.linspace(1 + 1e-7, 1, graph.nodes)
+        masks = [allowed]
+        if kinds is not None:
+            masks = [allowed & kinds[: graph.nodes], allowed & ~kinds[: graph.nodes]]
+        # For each kind of node: what turns a merit into a sort key, and the candidates by degree.
+        self._for_kind = [(-tie_breakers * mask, by_degree[mask[by_degree]]) for mask in masks]
+
+    def best(
+        self, nodes: Nodes, size: int, merits: Merits, dtype: type[np.floating] = np.float32
+    ) -> Shortlists:
+        shape = len(nodes), min(size, self._graph.nodes)
+        lists = Shortlists(nodes, np.full(shape, EMPTY, np.int32), np.zeros(shape, dtype))
+        for row, (node, (reached, merit)) in enumerate(zip(nodes.tolist(), merits, strict=True)):
+            chosen, top = self._choose(node, size, reached, merit)
+            lists.candidates[row, : len(chosen)], lists.merits[row, : len(top)] = chosen, top
+        return lists
+
+    def _choose(
+        self, node: int, size: int, reached: Nodes, merit: NDArray[np.float64]
+    ) -> tuple[Nodes, NDArray[np.float64]]:
+        graph, degrees, near = self._graph, self._degrees, _neighbours(self._graph, node)
+        factors, ranked = self._for_kind[0 if self._kinds is None else self._kinds.item(node)]
+        enough, order, fillers = size + len(near) + 1, merit * factors[reached], [ranked]
+        if self._most_neighbours is not None and (room := self._most_neighbours - len(near)) >= 0:
             order *= _further_neighbours(graph, near, reached) <= room
             fillers.insert(0, ranked[bisect_left(ranked.data, -room, key=lambda n: -degrees[n]) :])
         top = order.argpartition(enough)[:enough] if len(order) > enough else np.arange(len(order))
@@ -161,8 +186,7 @@ def _best(
             if len(chosen) < size:
                 is_new = ~among(rest, np.sort(np.concatenate([chosen, near, [node]])))
                 chosen = np.concatenate([chosen, rest[is_new]])[:size]
-        lists.candidates[row, : len(chosen)], lists.merits[row, : len(top)] = chosen, merit[top]
-    return lists
+        return chosen, merit[top]
 
 
 def _further_neighbours(graph: Graph, near: Nodes, nodes: Nodes) -> NDArray[np.int64]:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from pplpd.analysis import shortlists
 from pplpd.analysis.evaluation.live import draw_sample
-from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, kinds_of
+from pplpd.analysis.shortlists import Mask, Shortlists, kinds_of
 from pplpd.api import rpc
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import unknown_note
@@ -22,7 +22,7 @@ from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_tables import UNKNOWN_X, Kind, Origin, Purpose
 from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
 from pplpd.model.errors import InputError
-from pplpd.model.graph import Graph, Nodes
+from pplpd.model.graph import EMPTY, Graph, Nodes
 from pplpd.model.text import counted, listed
 
 # x is in every pair, so this must stay under the default `pairs_per_node`.

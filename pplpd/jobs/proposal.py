@@ -9,7 +9,7 @@ import numpy as np
 import trio
 from numpy.typing import NDArray
 
-from pplpd.analysis.shortlists import EMPTY, Mask, Shortlists, pair_keys, queries_for
+from pplpd.analysis.shortlists import Mask, Shortlists, pair_keys, queries_for
 from pplpd.api.rpc import RankingParams
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.crypto.arrays import random_order
@@ -17,7 +17,7 @@ from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_store import PAGE
 from pplpd.jobs.job_tables import POSITION, Origin, Purpose, StoredNode, StoredPair
 from pplpd.model.errors import BadPairError, InputError
-from pplpd.model.graph import Graph, Nodes
+from pplpd.model.graph import EMPTY, Graph, Nodes
 
 _random = secrets.SystemRandom()
 

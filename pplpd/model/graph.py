@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Nodes = NDArray[np.int32]
 
 NO_NODES: Nodes = np.empty(0, np.int32)
+EMPTY = -1  # a place in an array of nodes that no node fills
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +77,14 @@ class Graph:
         if node is None:
             return NO_NODES
         return self.targets[self.offsets.item(node) : self.offsets.item(node + 1)]
+
+    def neighbours_of(self, nodes: Nodes) -> Nodes:
+        """Concatenate the neighbours of all the nodes, keeping repeats."""
+        ends, lengths = self.offsets[nodes + 1], self.degrees_of(nodes)
+        places = (ends - lengths.cumsum(dtype=np.int64)).repeat(lengths)
+        places += np.arange(len(places))
+        neighbours: Nodes = self.targets[places]
+        return neighbours
 
     def degrees(self) -> NDArray[np.int64]:
         return np.diff(self.offsets)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from pplpd.analysis import shortlists
-from pplpd.analysis.shortlists import EMPTY, by_common_neighbours, by_walks, kinds_of, within_budget
+from pplpd.analysis.shortlists import by_common_neighbours, by_walks, kinds_of, within_budget
+from pplpd.model.graph import EMPTY
 from tests.helpers.support import store_of, walk_merits
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.analysis.evaluation.arcs import ArcSet, Numbers, Pairs
-from pplpd.analysis.shortlists import EMPTY, Shortlists, by_walks, pair_keys
+from pplpd.analysis.shortlists import Shortlists, by_walks, pair_keys
+from pplpd.model.graph import EMPTY
 
 NODES = 200  # the size of each group of nodes
 NEW_NODE_LINKS = 3  # A node with at most this many links counts as new.

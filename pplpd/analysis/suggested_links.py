@@ -1,0 +1,73 @@
+"""The table of mode `suggest`: our own merits, plus the scores that the peers suggested.
+
+No walk goes on from a suggested node. That would raise the precision a little, but a peer that
+planted a node would then find most of our links to it in the table.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pplpd.analysis.shortlists import Chooser, Mask, Walks
+from pplpd.model.graph import EMPTY, Graph, Nodes, among
+
+
+class Suggested(NamedTuple):
+    """The entries that we recognised, in any order. The scores of a repeated pair are added."""
+
+    rows: NDArray[np.intp]  # the place of each entry's x among the nodes
+    nodes: Nodes
+    scores: NDArray[np.float64]
+
+
+class Table(NamedTuple):
+    """A row for each node, with its best candidate first. EMPTY fills a short row."""
+
+    candidates: Nodes
+    scores: NDArray[np.floating]
+    is_suggested: Mask
+    local: NDArray[np.int64]  # the common neighbours in our graph
+
+
+class Ranker:
+    """Ranks a table of `table_size` nodes, a page at a time.
+
+    `allowed` marks the candidates. It may be longer than the graph, whose nodes it then extends by
+    ids without links. Any number beyond those stands for another such id.
+    """
+
+    def __init__(self, graph: Graph, allowed: Mask, table_size: int) -> None:
+        offsets = np.pad(graph.offsets, (0, len(allowed) + 1 - graph.nodes), "edge")
+        self._graph = graph = Graph(b"", offsets, offsets, graph.targets)
+        self._walks = Walks(graph, table_size)
+        self._chooser = Chooser(graph, np.append(allowed, False))
+        self._arcs = _packed(np.arange(graph.nodes).repeat(graph.degrees()), graph.targets)
+
+    def rank(self, nodes: Nodes, top: int, suggested: Suggested) -> Table:
+        from scipy.sparse import csr_array  # It is slow to import.
+
+        nodes = np.minimum(nodes, self._graph.nodes - 1)
+        shape = len(nodes), self._graph.nodes + 1
+        added = csr_array((suggested.scores, (suggested.rows, suggested.nodes)), shape)
+        lists = self._chooser.best(nodes, top, self._walks.merits(nodes, added), np.float64)
+        rows, columns = np.nonzero(is_used := lists.candidates != EMPTY)
+        chosen, entries = lists.candidates[is_used], _packed(suggested.rows, suggested.nodes)
+        is_suggested, local = np.zeros_like(is_used), np.zeros(is_used.shape, np.int64)
+        is_suggested[rows, columns] = among(_packed(rows, chosen), np.sort(entries))
+        local[rows, columns] = self._common_neighbours(nodes[rows], chosen)
+        return Table(lists.candidates, lists.merits, is_suggested, local)
+
+    def _common_neighbours(self, xs: Nodes, ys: Nodes) -> NDArray[np.int64]:
+        """Look up the neighbours of the smaller end among those of the larger one."""
+        graph = self._graph
+        is_smaller = graph.degrees_of(xs) <= graph.degrees_of(ys)
+        small, large = np.where(is_smaller, xs, ys), np.where(is_smaller, ys, xs)
+        pairs = np.arange(len(xs)).repeat(graph.degrees_of(small))
+        is_common = among(_packed(large[pairs], graph.neighbours_of(small)), self._arcs)
+        return np.bincount(pairs[is_common], minlength=len(xs))
+
+
+def _packed(first: NDArray[np.integer], second: NDArray[np.integer]) -> NDArray[np.int64]:
+    packed: NDArray[np.int64] = first.astype(np.int64) << 32 | second
+    return packed
