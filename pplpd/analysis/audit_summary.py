@@ -12,13 +12,13 @@ from pplpd.analysis.risk import risk
 from pplpd.api.replies import AuditSummary, NamedNode
 from pplpd.core.answering.ledger.audit_log import Tally
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.registry import MODES, PROTOCOLS
+from pplpd.core.protocol.registry import COUNTING, MODES
 from pplpd.model.graph import Graph
 from pplpd.model.text import counted, duration, timestamp
 
 _MOST_NAMED = 5
-_MODES_WITH_DEGREES = {protocol.mode for protocol in PROTOCOLS if protocol.degree}
-_MODES_THAT_HIDE_PAIRS = sorted({protocol.mode for protocol in PROTOCOLS if protocol.hides_pair})
+_MODES_WITH_DEGREES = {protocol.mode for protocol in COUNTING if protocol.degree}
+_MODES_THAT_HIDE_PAIRS = sorted({protocol.mode for protocol in COUNTING if protocol.hides_pair})
 
 
 class Scope(NamedTuple):
@@ -39,6 +39,9 @@ def summary(
         outcomes[kind][outcome] = count
     most = heapq.nsmallest(_MOST_NAMED, tally.nodes.items(), key=lambda item: (-item[1], item[0]))
     at_risk = tally.links_at_risk + _unrated_risk(tally, policy or Policy(), graph)
+    # A row that is asked for again shows nothing new. Each erased id may be a node of its own.
+    distinct_rows = len(tally.row_nodes.keys() - {""}) + tally.row_nodes[""]
+    at_risk += tally.row_risk * min(distinct_rows, graph.nodes) // max(1, tally.row_nodes.total())
     return AuditSummary(
         peer=peer,
         removed=policy is None,
@@ -57,6 +60,7 @@ def summary(
         first=timestamp(tally.first) if tally.outcomes else None,
         last=timestamp(tally.last) if tally.outcomes else None,
         unseen=list(_unseen(tally, policy, scope.retention)),
+        suggested=tally.suggested,
     )
 
 

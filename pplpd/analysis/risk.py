@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pplpd.api.replies import Exposure
 from pplpd.core.answering.leakage import bits_per_answer, links_leaked_per_pair, privacy_loss
 from pplpd.core.policy import Policy
-from pplpd.core.protocol.interface import CountingProtocol
+from pplpd.core.protocol.interface import PeerProtocol
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols
 from pplpd.core.protocol.sets import EMPTY_SETS
 from pplpd.model.graph import Graph
@@ -29,7 +29,7 @@ class Risk(NamedTuple):
 
 
 def risk(policy: Policy, graph: Graph) -> Risk:
-    def by_counts(protocol: CountingProtocol) -> int:
+    def by_counts(protocol: PeerProtocol) -> int:
         answers, price = _answers(protocol, policy, graph), protocol.profile.probes(EMPTY_SETS)
         return links_leaked_per_pair(protocol, policy) * min(
             answers, policy.probes // price if price else answers
@@ -66,9 +66,13 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
 
     at_risk = risk(policy, graph)
     probing = f"test {by_probes:,} links one by one, and " if by_probes else ""
+    gets = f"answers about {answers:,} pairs, with {'noisy' if policy.epsilon else 'exact'} counts"
+    if rows := next((count for protocol, count in each.items() if protocol.suggests), 0):
+        suggestions = f"our {policy.suggestions} best new links for each of {rows:,} nodes"
+        gets = f"{gets}, or {suggestions}" if len(each) > 1 else suggestions
     summary = (
-        f"{at_risk.sentence[0].upper()}{at_risk.sentence[1:]}. It can {probing}get answers about "
-        f"{answers:,} pairs, with {'noisy' if policy.epsilon else 'exact'} counts. That is enough "
+        f"{at_risk.sentence[0].upper()}{at_risk.sentence[1:]}. It can {probing}get {gets}. "
+        "That is enough "
         f"to test {percent(tested / possible)} of all {possible:,} pairs of our nodes for a link, "
         "but a cheat tests the likely ones, so go by the links that it could find."
     )
@@ -94,11 +98,12 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
     )
 
 
-def _answers(protocol: CountingProtocol, policy: Policy, graph: Graph) -> int:
+def _answers(protocol: PeerProtocol, policy: Policy, graph: Graph) -> int:
     life = policy.pairs if policy.total_pairs is None else policy.total_pairs
     # `pairs_per_node` cannot apply to queries that name no node.
     by_node = life if protocol.hides_pair else policy.pairs_per_node * graph.nodes
-    return min(policy.pairs, by_node, life)
+    # A node has one row, however often that is asked for.
+    return min(policy.pairs, by_node, life, graph.nodes if protocol.suggests else life)
 
 
 def _probed(policy: Policy, graph: Graph) -> int:
@@ -123,6 +128,11 @@ def policy_warnings(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:
             "to hide them from that too, set `degrees = false`"
         )
     protocols = allowed_protocols(policy)
+    if policy.direct_links == "hide" and any(protocol.suggests for protocol in protocols):
+        yield (
+            f"{subject} hides direct links, but in mode suggest a likely node that is missing from "
+            "a row is probably one; to hide them from that too, take suggest out of `modes`"
+        )
     for key in dict.fromkeys(protocol.limit_key for protocol in protocols):
         possible = max(
             protocol.longest_possible for protocol in protocols if protocol.limit_key == key

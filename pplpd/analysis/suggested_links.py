@@ -10,15 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.analysis.shortlists import Chooser, Mask, Walks
+from pplpd.core.protocol.suggest import Recognised
 from pplpd.model.graph import EMPTY, Graph, Nodes, among
-
-
-class Suggested(NamedTuple):
-    """The entries that we recognised, in any order. The scores of a repeated pair are added."""
-
-    rows: NDArray[np.intp]  # the place of each entry's x among the nodes
-    nodes: Nodes
-    scores: NDArray[np.float64]
 
 
 class Table(NamedTuple):
@@ -44,7 +37,8 @@ class Ranker:
         self._chooser = Chooser(graph, np.append(allowed, False))
         self._arcs = _packed(np.arange(graph.nodes).repeat(graph.degrees()), graph.targets)
 
-    def rank(self, nodes: Nodes, top: int, suggested: Suggested) -> Table:
+    def rank(self, nodes: Nodes, top: int, suggested: Recognised) -> Table:
+        """Rank each node's candidates. The scores of several peers for one pair are added."""
         from scipy.sparse import csr_array  # It is slow to import.
 
         nodes = np.minimum(nodes, self._graph.nodes - 1)

@@ -148,7 +148,7 @@ class Client:
         """Wait for the `top` best new links of each node, or of all our nodes, as a table.
 
         It spends at most `pairs` pairs. Nodes in pandas or polars give a table of that library,
-        and any others an Arrow table.
+        and any others an Arrow table. With `mode="suggest"`, each node costs one pair.
         """
         client = self._within(timeout, through_outages=True)
         plan = client.recommend_many(
@@ -179,7 +179,7 @@ class Client:
         client = self._within(timeout, through_outages=wait)
         to_resume = f"table({job}{', ranked=True' * ranked})"
         state = client._wait(job, to_resume) if wait else client.job(job)
-        if not state.scores:  # An old daemon does not say which scores a job has.
+        if state.hides_pairs is None and not state.scores:  # An old daemon may not list them.
             scores = next((list(r.scores) for r in client.results(job) if r.scores), [])
             state = msgspec.structs.replace(state, scores=scores)
         results = client._ranked(state) if ranked else client.results(job)

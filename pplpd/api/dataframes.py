@@ -7,7 +7,6 @@ when they are needed.
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
-from functools import partial
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Generic, NamedTuple, SupportsIndex, TypeVar
@@ -29,6 +28,18 @@ _KINDS = (
     ("pyarrow", "RecordBatch"),
 )
 _ROWS_AT_A_TIME = 10_000
+_SUGGESTION_COLUMNS = {
+    "x": "string",
+    "y": "string",
+    "rank": "int64",
+    "status": "string",
+    "score": "float64",
+    "suggested": "bool",
+    "local": "int64",
+    "partial": "bool",
+    "reason": "string",
+    "note": "string",
+}
 
 
 class PlacedValues(NamedTuple, Generic[T]):
@@ -116,20 +127,25 @@ def id_rows(ids: Any, what: str = "ids") -> PlacedValues[str]:
 
 @contextmanager
 def id_lists(**lists: Any) -> Iterator[dict[str, list[str] | None]]:
-    """Yield each list of ids as text, or as None if it is not given.
+    """Yield each of one or two lists of ids as text, or as None if it is not given.
 
     If the block raises an error about one id, name that id's row. The daemon counts the index of a
     bad id through all the lists, in order.
     """
     read: dict[str, list[str] | None] = dict.fromkeys(lists)
-    places: list[Callable[[], str]] = []
+    placed: list[tuple[int, Callable[[int], str]]] = []
     for what, ids in lists.items():
         if ids is not None:
             rows = id_rows(ids, what)
             with rows.placing_errors():
                 values = read[what] = list(rows.values)
-            places += (partial(rows.place, index) for index in range(len(values)))
-    with PlacedValues((), lambda index: places[index]()).placing_errors():
+            placed.append((len(values), rows.place))
+
+    def place(index: int) -> str:
+        (length, in_first), (_, in_last) = placed[0], placed[-1]
+        return in_first(index) if index < length else in_last(index - length)
+
+    with PlacedValues((), place).placing_errors():
         yield read
 
 
@@ -295,6 +311,8 @@ def result_columns(
 
 
 def columns_of(job: Job, *, ranked: bool) -> dict[str, str]:
+    if job.suggests:
+        return _SUGGESTION_COLUMNS
     return result_columns(job.scores, list(job.peers or ()), ranked=ranked and bool(job.nodes))
 
 

@@ -129,6 +129,15 @@ class AuditSummary(msgspec.Struct, frozen=True):
     first: str | None
     last: str | None
     unseen: list[str]
+    suggested: int = 0  # the entries in the rows that it got in mode `suggest`
+
+
+class Suggestion(msgspec.Struct, frozen=True):
+    """One entry in the reply to `suggestions`: y is in the row of x."""
+
+    x: str
+    y: str
+    score: float
 
 
 class ErasedId(msgspec.Struct, frozen=True):

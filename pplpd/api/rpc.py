@@ -22,7 +22,8 @@ MAX_LINE = 4 * 2**20
 MAX_PAIRS_PER_CALL = 10_000
 MAX_CANDIDATES = 50_000
 MAX_TOP = 10_000
-MAX_NODES = 100_000
+MAX_NODES, MAX_NODES_IN_SUGGEST = 100_000, 1_000_000
+MAX_PREVIEWED = 1000
 MAX_ERASED = 1000
 MAX_PAIRS = 100_000_000
 EVALUATION_PAIRS = range(10, 100_001)
@@ -170,7 +171,7 @@ class RecommendParams(RankingParams, kw_only=True):
 
 
 class PredictParams(RankingParams, kw_only=True):
-    nodes: Annotated[list[str], Meta(max_length=MAX_NODES)] | None = None
+    nodes: Annotated[list[str], Meta(max_length=MAX_NODES_IN_SUGGEST)] | None = None
 
 
 class PartParams(Params):
@@ -201,6 +202,10 @@ class AuditParams(SelectionParams):
 
 class EraseParams(Params):
     ids: Annotated[list[str], Meta(min_length=1, max_length=MAX_ERASED)]
+
+
+class SuggestionsParams(OptionalPeerParams, kw_only=True):
+    ids: Annotated[list[str], Meta(min_length=1, max_length=MAX_PREVIEWED)]
 
 
 def parse_params(raw: msgspec.Raw, kind: type[P]) -> P:

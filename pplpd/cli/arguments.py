@@ -104,7 +104,8 @@ def add_mode_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mode",
         choices=get_args(Mode),
-        help="psi is fast; sealed shows us only the count; blind hides our pairs from the peer "
+        help="psi is fast; sealed shows us only the count; blind hides our pairs from the peer; "
+        "suggest, for recommend, asks for the peer's own best links "
         "(default: as the peer's file says)",
     )
 

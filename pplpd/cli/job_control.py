@@ -272,7 +272,9 @@ def _ranking_table(ranked: Iterable[Result], job: Job) -> Iterator[str]:
     best = list(ranked)
     # An older daemon does not say which scores a job has.
     scores = job.scores or next((list(result.scores) for result in best if result.scores), [])
-    if job.peers:
+    if job.suggests:
+        counts = {"score": "score"}
+    elif job.peers:
         counts = {"estimate": "estimate", "at least": "at_least"}
         counts |= {peer: f"{peer}.common_neighbours" for peer in job.peers}
         scores = [f"{peer}.{score}" for score in scores for peer in job.peers]
@@ -296,6 +298,7 @@ def _comment(result: Result, job: Job) -> str:
     comments = (
         linked and f"linked at {listed(linked)}",
         noise and f"noisy, ε = {noise:g}",
+        result.suggested and "suggested",
         result.partial and "partial",
     )
     return ", ".join(comment for comment in comments if isinstance(comment, str))

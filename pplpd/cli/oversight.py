@@ -1,4 +1,4 @@
-"""The commands that oversee what peers ask of us: `budget`, `audit` and `erase`."""
+"""The commands that oversee what peers ask of us: `budget`, `audit`, `suggestions` and `erase`."""
 
 import argparse
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import msgspec
 
 from pplpd.api import replies
 from pplpd.api.connection import chunks, pages
-from pplpd.api.rpc import MAX_ERASED
+from pplpd.api.rpc import MAX_ERASED, MAX_PREVIEWED
 from pplpd.cli.arguments import Commands, add_command, add_format_option, chosen, connect
 from pplpd.cli.output import Aside, Report, aligned, as_warnings, csv_lines, table
 from pplpd.core.policy import NODES_NAMED
@@ -18,6 +18,7 @@ from pplpd.model.text import counted, duration, percent, printable
 _SUMMARY_COLUMNS = [
     *("peer", "removed", "pairs", "spent", "nodes"),
     *("links_disclosed", "links_at_risk", "links", "first", "last", "since", "until"),
+    "suggested",
 ]
 
 
@@ -35,6 +36,12 @@ def register(commands: Commands) -> None:
     add("--node", metavar="ID", help="list only the queries that name this id")
     add("--summary", action="store_true", help="sum up what each peer has learnt")
     add_format_option(parser)
+
+    parser = add_command(commands, "suggestions", suggestions)
+    parser.add_argument("ids", metavar="ID", nargs="+")
+    parser.add_argument(
+        "--peer", metavar="NAME", help="use this peer's length of row (default: 10 entries)"
+    )
 
     add_command(commands, "erase", erase).add_argument("ids", metavar="ID", nargs="+")
 
@@ -142,10 +149,31 @@ def _summary_fields(summary: replies.AuditSummary) -> Iterator[tuple[str, str]]:
     if summary.most_named:
         nodes = (f"{each.node[:64]!r} ({each.pairs:,})" for each in summary.most_named)
         yield "  most often", ", ".join(nodes)
+    if summary.suggested:
+        yield "ids suggested", f"{summary.suggested:,}, under pseudonyms, in the rows that it got"
     disclosed, at_risk = summary.links_disclosed, summary.links_at_risk
     yield "links disclosed", f"{disclosed:,} distinct ones, outright: {of_ours(disclosed)}"
     found, spent = counted(at_risk, "link"), counted(summary.spent, "pair")
     yield "if it cheated", f"about {found} from the {spent} that it spent: {of_ours(at_risk)}"
+
+
+def suggestions(arguments: argparse.Namespace) -> Report:
+    """Show what a peer would get for some nodes in mode suggest.
+
+    This prints each node's row with its real ids, whatever the policies say. Nothing is sent or
+    charged. Only the daemon's user and root may read the rows.
+    """
+    client = connect(arguments, progress=True)
+    rows = [
+        row
+        for ids in chunks(list(dict.fromkeys(arguments.ids)), MAX_PREVIEWED)
+        for row in client.call("suggestions", ids=ids, peer=arguments.peer)
+    ]
+    if not rows:
+        why = "our graph lacks the id, or no other node shares two neighbours with it but its links"
+        return Report(rows, [Aside(f"A peer would get an empty row: {why}.")])
+    lines = ((row["x"], row["y"], f"{row['score']:g}") for row in rows)
+    return Report(rows, table(("node", "suggestion", "score"), lines))
 
 
 def erase(arguments: argparse.Namespace) -> Report:

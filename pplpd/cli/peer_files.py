@@ -13,7 +13,7 @@ import msgspec
 import tomlkit
 
 from pplpd.cli.holder import Card, contact_lines, own_certificates, read_card
-from pplpd.core.answering.presets import Tables, blind_changes, preset
+from pplpd.core.answering.presets import Tables, mode_changes, preset
 from pplpd.core.network.certificates import Certificate, parse_certificates
 from pplpd.core.network.trust_store import check_modes, peer_file, pinned, unknown_peer
 from pplpd.core.policy import PRESETS, PeerSettings, Policy, hides_pair, load_peer_settings
@@ -129,13 +129,19 @@ def check_pairing(config: Config, card: Path, *, replace: bool, blind: bool = Fa
 
 
 def pair(
-    pending: PendingPeer, policy: str | None, links: int, *, replace: bool, blind: bool = False
+    pending: PendingPeer,
+    policy: str | None,
+    links: int,
+    *,
+    replace: bool,
+    blind: bool = False,
+    suggest: bool = False,
 ) -> PeerSettings:
     """Write a peer's file, with budgets that suit a graph of so many `links`.
 
     A known peer keeps its policy unless one is named, and always keeps its `expires`.
     """
-    tables, known = preset(policy or PRESETS[0], links, blind=blind), pending.known
+    tables, known = preset(policy or PRESETS[0], links, blind=blind, suggest=suggest), pending.known
     if known is None:
         return pending.write(tables)
     if known.answer.expires:
@@ -148,10 +154,10 @@ def pair(
             f"the peer {pending.card.name} exists, with another policy; to write {policy} over "
             "it, add --replace"
         )
-    changes = blind_changes(known, links) if blind else {}
+    changes = mode_changes(known, links, blind=blind, suggest=suggest)
     if changes and not replace:
         raise InputError(
-            f"the peer {pending.card.name} exists, and is not set up for mode blind; to add that "
+            f"the peer {pending.card.name} exists, and is not set up for that mode; to add it "
             "to its policy, add --replace"
         )
     pending.take_card(replace=replace)

@@ -21,11 +21,19 @@ from pplpd.cli.graph_files import read_with_progress
 from pplpd.cli.identity import RELOAD, certificate_report
 from pplpd.cli.output import Aside, Report, aligned, as_warnings, table
 from pplpd.cli.query_commands import describe_left
-from pplpd.core.policy import PRESETS, Mode, Policy, Suite, hides_pair, load_peer_settings
+from pplpd.core.policy import (
+    IDS_PER_REQUEST,
+    PRESETS,
+    Mode,
+    Policy,
+    Suite,
+    hides_pair,
+    load_peer_settings,
+)
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.settings import load_config
 from pplpd.model.system import locked
-from pplpd.model.text import duration, listed, size
+from pplpd.model.text import duration, listed, percent, size
 
 if TYPE_CHECKING:
     from pplpd.cli.peer_files import Change, PendingPeer
@@ -45,9 +53,12 @@ def register(commands: Commands) -> None:
         "--blind", action="store_true", help="hide our pairs from the peer, and let it hide its own"
     )
     parser.add_argument(
+        "--suggest", action="store_true", help="let the peer ask for our own best links for a node"
+    )
+    parser.add_argument(
         "--replace",
         action="store_true",
-        help="update a known peer with this card, and with --policy or --blind if given",
+        help="update a known peer with this card, and with any --policy, --blind or --suggest",
     )
 
     peer = add_group(commands, "peer", "list, ping, change, remove and add peers")
@@ -86,7 +97,9 @@ def pair(arguments: argparse.Namespace) -> Report:
     graph, _ = read_with_progress(config.graph)
     with locked(config.peers):
         pending = peer_files.check_pairing(config, arguments.card, **options)
-        settings = peer_files.pair(pending, arguments.policy, graph.edges, **options)
+        settings = peer_files.pair(
+            pending, arguments.policy, graph.edges, suggest=arguments.suggest, **options
+        )
 
     name, policy, at_risk = pending.card.name, settings.answer, risk(settings.answer, graph)
     changes = peer_files.changes_between(pending.known, settings) if pending.known else {}
@@ -98,6 +111,8 @@ def pair(arguments: argparse.Namespace) -> Report:
         remarks.append(f"warning: that is a high share; in the peer's file, {safer(policy, graph)}")
     if arguments.blind:
         remarks += _explain_blind(name, policy, graph)
+    if arguments.suggest:
+        remarks += _explain_suggest(name, policy, graph)
     remarks += _explain_policy(name, policy)
     return _peer_report(pending, remarks, links_at_risk=at_risk.links, changes=changes)
 
@@ -150,6 +165,23 @@ def _explain_blind(name: str, policy: Policy, graph: "Graph") -> Iterator[str]:
             "about. If a link is sensitive, such as a patient's diagnosis, run "
             f"`pplpd peer set {name} answer.direct_links=hide`."
         )
+
+
+def _explain_suggest(name: str, policy: Policy, graph: "Graph") -> Iterator[str]:
+    from pplpd.core.answering.leakage import links_leaked_per_row
+
+    links_per_row = links_leaked_per_row(policy.suggestions)
+    everything = min(1, links_per_row * graph.nodes / max(1, graph.edges))
+    yield from (
+        f"In mode suggest, {name} names a node, and gets its row for one pair of its budget:",
+        f"  - A row holds up to {policy.suggestions} nodes that our graph makes likely new links "
+        "for it, with rough scores. It never holds one of our links. "
+        "`pplpd suggestions ID` shows a row.",
+        f"  - {name} can read the ids that it has itself. Others are pseudonyms, but if it cheats, "
+        f"each pair lets it try {IDS_PER_REQUEST:,} guesses at them.",
+        f"  - Even if {name} is honest, it can infer our links from rows. Reckon {links_per_row} "
+        f"links for each row, and so {percent(everything)} of our links for the rows of all nodes.",
+    )
 
 
 def _explain_policy(name: str, policy: Policy) -> Iterator[str]:

@@ -10,7 +10,13 @@ import msgspec
 
 from pplpd.api.dataframes import PlacedValues
 from pplpd.api.replies import JobSize
-from pplpd.api.rpc import MAX_CANDIDATES, MAX_NODES, MAX_PAIRS, MAX_PAIRS_PER_CALL, MAX_TOP
+from pplpd.api.rpc import (
+    MAX_CANDIDATES,
+    MAX_NODES_IN_SUGGEST,
+    MAX_PAIRS,
+    MAX_PAIRS_PER_CALL,
+    MAX_TOP,
+)
 from pplpd.cli.arguments import (
     Commands,
     add_asking_options,
@@ -154,10 +160,11 @@ def recommend(arguments: argparse.Namespace) -> Report:
     """Rank the likeliest new links of one node, or of many.
 
     The pairs are asked in a job, and ranked by the first of --scores, or else by common neighbours.
+    With --mode suggest, the peer names its own best links instead, for one pair a node.
     """
     if (arguments.x is not None) + (arguments.nodes is not None) + arguments.all != 1:
         raise InputError("give one of X, --nodes FILE and --all; see `pplpd recommend --help`")
-    nodes = _read_ids(arguments, "nodes", MAX_NODES)
+    nodes = _read_ids(arguments, "nodes", MAX_NODES_IN_SUGGEST)
     if nodes and not nodes.values:
         raise InputError(f"{arguments.nodes} has no nodes; give one id on each line")
     options = chosen(arguments, "top", "pairs", "shortlist", "decoys", "mode", "scores", "dry_run")

@@ -17,10 +17,12 @@ LONGEST_WINDOW = 366 * 86400
 # These are the padded sizes up to 4,096.
 BLIND_SIZES = (*(half << shift for shift in range(3, 11) for half in (2, 3)), 4096)
 PRESETS = ("standard", "trusted", "wary")
-# How many nodes a query of each kind names, in the audit. The other kinds name none.
-NODES_NAMED = {"psi": 2, "sealed": 2, "degree": 1}
+# How many nodes an entry of each kind names, in the audit. The other kinds name none.
+NODES_NAMED = {"psi": 2, "sealed": 2, "degree": 1, "suggest": 1, "suggested": 2}
+# In mode `suggest`, a request has this many ids named, and a row has up to this many entries.
+IDS_PER_REQUEST, LONGEST_ROW = 1024, 64
 
-Mode = Literal["psi", "sealed", "blind"]
+Mode = Literal["psi", "sealed", "blind", "suggest"]
 Suite = Literal["x25519", "strict", "modp2048"]
 _Budget = Annotated[int, Meta(ge=0, le=2**62)]
 
@@ -28,6 +30,11 @@ _Budget = Annotated[int, Meta(ge=0, le=2**62)]
 def hides_pair(mode: str) -> bool:
     """Return whether a mode keeps the pair from the answerer."""
     return mode == "blind"
+
+
+def suggests(mode: str) -> bool:
+    """Return whether a mode gives the answerer's own best links for a node, and no counts."""
+    return mode == "suggest"
 
 
 class AskSettings(Settings, frozen=True):
@@ -58,6 +65,7 @@ class Policy(Settings, frozen=True):
     max_list: Annotated[int, Meta(ge=16, le=2**62)] = 16384
     max_sealed_list: Annotated[int, Meta(ge=16, le=2**62)] = 1024
     blind_size: int = 256
+    suggestions: Annotated[int, Meta(ge=1, le=LONGEST_ROW)] = 10
     epsilon: Annotated[float, Meta(ge=0.01, le=20)] | None = None
     total_pairs: _Budget | None = None
     expires: date | None = None

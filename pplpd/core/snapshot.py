@@ -43,18 +43,20 @@ class Snapshot(NamedTuple):
             raise PplpdError(self.out_of_service)
 
     def party(self, workers: Workers) -> LocalParty:
-        return LocalParty(self.graph, self.masks, workers.parallel, workers.serial_yielding)
+        runners = workers.parallel, workers.serial_yielding
+        return LocalParty(self.graph, self.masks, *runners, backend=self.masks.backend)
 
 
 class QueryEvent(NamedTuple):
-    """One query, for the log and the metrics. It names no node."""
+    """The queries of one message that had one outcome, for the log and the metrics."""
 
     role: str  # "asked" or "answered"
     peer: str
     request: int | None
-    mode: str  # or "degree", or "overlap" for an id check
+    mode: str  # or "degree", "names", or "overlap" for an id check
     outcome: str
     seconds: float
+    queries: int = 1
 
 
 CurrentSnapshot = Callable[[], Snapshot]

@@ -16,7 +16,7 @@ MAX_UNUSED_PARTS = 256 * 2**20
 SMALL_LINE = 2**16
 IDLE_SECONDS = 3600
 
-_MOST_IDS = {"nodes": rpc.MAX_NODES, "candidates": rpc.MAX_CANDIDATES}
+_MOST_IDS = {"nodes": rpc.MAX_NODES_IN_SUGGEST, "candidates": rpc.MAX_CANDIDATES}
 
 Drop = Callable[[], None]
 

@@ -120,13 +120,13 @@ class Daemon:
         self._queue = queue = JobQueue(stores.jobs, asker, nursery)
         self._id_checks = id_checks = IdChecks(stores.jobs, asker, server)
         self._reports = reports = Reports(
-            reloader, guard, queue, asker, server, id_checks, stores.registry
+            reloader, guard, queue, asker, answerer, server, id_checks, stores.registry
         )
         planner = Planner(asker, queue, id_checks.current_warnings)
         parts_limit = BufferLimit(MAX_UNUSED_PARTS)
         methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports, parts_limit)
         self._control = ControlServer(methods)
-        reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
+        reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.follow_reload]
         reloader.after_reload += [queue.log_warnings, lambda: nursery.start_soon(self._note_peers)]
         reloader.indexes.after_build.append(server.tell_new_terms)
 

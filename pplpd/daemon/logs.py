@@ -51,6 +51,7 @@ def log_query(event: QueryEvent) -> None:
             mode=event.mode,
             outcome=event.outcome,
             duration_ms=round(1000 * event.seconds, 2),
+            **({"queries": event.queries} if event.queries > 1 else {}),
         )
 
 

@@ -254,6 +254,10 @@ class Methods:
     async def _audit_summary(self, params: rpc.SelectionParams) -> list[replies.AuditSummary]:
         return await self._reports.audit_summary(params)
 
+    @_method(only_operator_may="read the rows that peers would get")
+    async def _suggestions(self, params: rpc.SuggestionsParams) -> list[replies.Suggestion]:
+        return await self._reports.suggestions(params)
+
     @_method(only_operator_may="erase ids")
     async def _erase(self, params: rpc.EraseParams) -> replies.EraseReport:
         ledger = self._reports.guard.ledger
@@ -286,7 +290,10 @@ class Methods:
         linked: bool = False,
     ) -> list[QueryOptions]:
         self._snapshot().require_in_service()
-        peers = checked_peers(self._snapshot(), params.peer, params.mode, scores)
+        recommends = isinstance(params, rpc.RankingParams)
+        peers = checked_peers(
+            self._snapshot(), params.peer, params.mode, scores, recommends=recommends
+        )
         return [options._replace(cover=cover, linked=linked) for options in peers]
 
     async def _find(self, job: int) -> Parts:

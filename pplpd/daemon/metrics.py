@@ -48,7 +48,7 @@ class Metrics:
         )
 
     def observe(self, event: QueryEvent) -> None:
-        self._queries.labels(event.role, event.peer, event.mode, event.outcome).inc()
+        self._queries.labels(event.role, event.peer, event.mode, event.outcome).inc(event.queries)
         if event.outcome == "ok":
             self._latency.labels(event.role, event.peer, event.mode).observe(event.seconds)
 

@@ -1,4 +1,4 @@
-"""The replies of the methods `status`, `budget`, `audit` and `audit_summary`."""
+"""The replies of the methods `status`, `budget`, `audit`, `audit_summary` and `suggestions`."""
 
 import os
 import time
@@ -11,6 +11,7 @@ import trio
 from pplpd.analysis.audit_summary import Scope, summary
 from pplpd.analysis.risk import exposure
 from pplpd.api import replies, rpc
+from pplpd.core.answering.answerer import Answerer
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.audit_log import Selection, Tally
 from pplpd.core.answering.server import Server
@@ -40,6 +41,7 @@ class Reports:
     guard: Guard
     queue: JobQueue
     asker: Asker
+    answerer: Answerer
     server: Server
     id_checks: IdChecks
     registry: ReplicaRegistry | None
@@ -96,6 +98,13 @@ class Reports:
                 for peer in peers
             ]
         )
+
+    async def suggestions(self, params: rpc.SuggestionsParams) -> list[replies.Suggestion]:
+        (snapshot := self.reloader.snapshot()).require_in_service()
+        peer = None if params.peer is None else snapshot.trust_store.peer(params.peer)
+        length = (peer.settings.answer if peer else Policy()).suggestions
+        ids = list(dict.fromkeys(map(snapshot.ids.normalise, params.ids)))
+        return [replies.Suggestion(*each) for each in await self.answerer.preview_rows(ids, length)]
 
     async def _policy_for(self, peer: str) -> Policy | None:
         """Return a peer's policy, or None if it was removed. Refuse a name that we never had."""

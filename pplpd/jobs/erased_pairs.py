@@ -1,7 +1,8 @@
 """Erasing ids from the saved jobs and their results.
 
 A pair keeps its place, with '' for the id, so that the other results still line up with what was
-submitted. Its result, if it has one, becomes a failure.
+submitted. Its result, if it has one, becomes a failure. In mode `suggest`, the id's row and
+its pseudonym are deleted, after which it is one of the unknown nodes in other rows.
 """
 
 from collections import Counter
@@ -9,8 +10,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 
-from pplpd.core.asking.pair import ERASED
-from pplpd.jobs.job_tables import COUNTED, StoredPair, decode_result
+from pplpd.core.asking.pair import ERASED, Answer
+from pplpd.jobs.job_tables import COUNTED, UNKNOWN_X, Origin, StoredPair, decode_result
 from pplpd.model.results import Result
 from pplpd.storage.database import Connection, marks, naming, records
 
@@ -54,31 +55,37 @@ def erase_pairs(
             changes["failed"] += 1
         rows.append((blank.x, blank.y, result, part, pair.position))
     if rows:
-        statement = "UPDATE pairs SET x = ?, y = ?, result = ? WHERE job = ? AND position = ?"
+        statement = """UPDATE pairs SET x = ?, y = ?, result = ?, entries = NULL
+                       WHERE job = ? AND position = ?"""
         db.executemany(statement, rows)
         counts = ", ".join(f"{status} = {status} + ?" for status in COUNTED)
         db.execute(f"UPDATE jobs SET {counts} WHERE id = ?", [*(changes[s] for s in COUNTED), part])
     return found
 
 
-def erase_nodes(db: Connection, part: int, ids: Collection[str]) -> None:
+def erase_nodes(db: Connection, part: int, ids: Collection[str]) -> Counter[str]:
+    """Erase the ids from a locked part's other tables, and count those that it had named."""
     among = f"job = ? AND node IN ({marks(ids)})"
     db.execute(f"DELETE FROM degrees WHERE {among}", [part, *ids])
     db.execute(f"UPDATE nodes SET node = '' WHERE {among}", [part, *ids])
+    named = db.execute(f"SELECT node FROM pseudonyms WHERE {among}", [part, *ids]).fetchall()
+    db.execute(f"DELETE FROM pseudonyms WHERE {among}", [part, *ids])
+    return Counter(node for (node,) in named)
 
 
 def without_erased(
-    db: Connection, part: int, results: Sequence[tuple[int, Result]]
-) -> list[tuple[int, Result]]:
-    """Replace the results of pairs that were erased while they were being asked."""
-    positions = [position for position, _ in results]
-    query = """SELECT position, x, y FROM pairs
-               WHERE job = ? AND position >= ? AND position <= ? AND (x = '' OR y = '')"""
+    db: Connection, part: int, answers: Sequence[tuple[int, Answer]]
+) -> list[tuple[int, Answer]]:
+    """Replace the answers for pairs that were erased while they were being asked."""
+    positions = [position for position, _ in answers]
+    query = f"""SELECT position, x, y, origin FROM pairs
+                WHERE job = ? AND position >= ? AND position <= ? AND origin != {Origin.NAMES}
+                AND (x = '' OR (y = '' AND origin % {UNKNOWN_X} != {Origin.ROW}))"""
     bounds = min(positions, default=0), max(positions, default=0)
     blank = {
         pair.position: pair for pair in records(StoredPair, db.execute(query, [part, *bounds]))
     }
     return [
-        (position, erased_result(blank[position], result) if position in blank else result)
-        for position, result in results
+        (at, Answer(erased_result(blank[at], answer.result)) if at in blank else answer)
+        for at, answer in answers
     ]

@@ -23,11 +23,11 @@ from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Cost, CostAtPeer, Page
 from pplpd.core.asking.queries import pair_type
-from pplpd.core.protocol.interface import CountingProtocol, Requirements
+from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_store import PAGE
-from pplpd.jobs.job_tables import Caller, StoredPair
+from pplpd.jobs.job_tables import UNKNOWN_X, Caller, StoredPair
 from pplpd.jobs.proposal import NodeCosts, Proposal, Slice
 from pplpd.jobs.queue import JobQueue, Upload
 from pplpd.model.errors import PeerError, ungrouped
@@ -48,6 +48,10 @@ _MOSTLY_UNKNOWN = (
     "most pairs name an id that our graph lacks, so their counts may be wrongly low; "
     "check the columns, the prefixes and how the ids are spelt"
 )
+_ENDS_COUNTS = (
+    ". All modes share the budget, so it also limits us to mode suggest, and that ends our counts "
+    "there"
+)
 
 
 class _Estimate(NamedTuple):
@@ -57,8 +61,9 @@ class _Estimate(NamedTuple):
     is_sampled: bool
     unknown: int  # the pairs that name an id which our graph lacks
     cost_at: CostAtPeer
-    nodes: NodeCosts | None
     warnings: list[str]
+    nodes: NodeCosts | None = None
+    pairs_if_suggested: int | None = None
 
 
 class Outlook(NamedTuple):
@@ -84,7 +89,9 @@ class Planner:
 
     async def forecast_upload(self, upload: Upload) -> Forecast:
         page = partial(self._queue.store.page, upload.job)
-        return await self._forecast(upload.peers, upload.pairs, page, None)
+        return await self._forecast(
+            upload.peers, await self._sample(upload.peers, upload.pairs, page)
+        )
 
     async def plan(
         self,
@@ -105,13 +112,21 @@ class Planner:
         async def next_slice() -> Slice | None:
             return await trio.to_thread.run_sync(lambda: next(slices, None), limiter=self._threads)
 
-        nodes = proposal.nodes.costs if proposal.nodes and proposal.purpose.nodes else None
-        forecast, job = await self._forecast(peers, len(proposal.pairs), page, nodes), None
+        if suggest := proposal.suggest:
+            unknown = int(np.count_nonzero(proposal.origins & UNKNOWN_X))
+            estimate = _Estimate(len(proposal.pairs), False, unknown, lambda *_: suggest.cost, [])
+        else:
+            estimate = await self._sample(peers, len(proposal.pairs), page)
+        if proposal.purpose.nodes:
+            estimate = estimate._replace(
+                nodes=proposal.node_costs, pairs_if_suggested=proposal.pairs_if_suggested
+            )
+        forecast, job = await self._forecast(peers, estimate), None
         if not dry_run:
             job = await self._queue.submit(peers, caller, proposal.purpose, erased, next_slice)
         return Plan(
             job=job,
-            candidates=len(proposal.pairs) - proposal.decoys,
+            candidates=len(suggest.ids) if suggest else len(proposal.pairs) - proposal.decoys,
             decoys=proposal.decoys,
             pairs=forecast.cost["pairs"],
             probes=forecast.cost["probes"],
@@ -121,19 +136,20 @@ class Planner:
             nodes=proposal.purpose.nodes,
         )
 
-    async def _forecast(
+    async def _sample(
         self,
         peers: Sequence[QueryOptions],
         pairs: int,
         page_at: Callable[[int], Awaitable[list[StoredPair]]],
-        nodes: NodeCosts | None,
-    ) -> Forecast:
-        """Forecast from all of a job's pairs, or from pages spread evenly over a long job."""
+    ) -> _Estimate:
+        """Estimate from all of a job's pairs, or from pages spread evenly over a long job."""
         starts = range(0, pairs, PAGE * math.ceil(max(1, pairs) / _MAX_PAIRS_SEEN))
         pages = [[(pair.x, pair.y) for pair in await page_at(start)] for start in starts]
-        estimate = await trio.to_thread.run_sync(
-            _estimate, pages, pairs, nodes, self._asker.snapshot(), peers[0], limiter=self._threads
+        return await trio.to_thread.run_sync(
+            _estimate, pages, pairs, self._asker.snapshot(), peers[0], limiter=self._threads
         )
+
+    async def _forecast(self, peers: Sequence[QueryOptions], estimate: _Estimate) -> Forecast:
         forecasts: dict[str, Forecast] = {}
 
         async def at(options: QueryOptions) -> None:
@@ -160,11 +176,7 @@ class Planner:
 
 
 def _estimate(
-    pages: Sequence[Page],
-    pairs: int,
-    nodes: NodeCosts | None,
-    snapshot: Snapshot,
-    options: QueryOptions,
+    pages: Sequence[Page], pairs: int, snapshot: Snapshot, options: QueryOptions
 ) -> _Estimate:
     graph, seen = snapshot.graph, sum(map(len, pages))
     scale = pairs / max(1, seen)
@@ -184,7 +196,7 @@ def _estimate(
     if 2 * unknown > pairs:
         warnings.append(_MOSTLY_UNKNOWN)
     cost_at = pair_type(options).cost_of(pages, scale, snapshot, options)
-    return _Estimate(pairs, seen < pairs, unknown, cost_at, nodes, warnings)
+    return _Estimate(pairs, seen < pairs, unknown, cost_at, warnings)
 
 
 def _forecast_at(
@@ -198,7 +210,7 @@ def _forecast_at(
     peer, terms = options.peer, None if isinstance(reply, PeerError) else reply
     protocol = options.protocol(snapshot, terms)
     cost = job.cost_at(peer, protocol, terms)
-    now, schedule, peer_set = time.time(), None, None
+    now, schedule, peer_set, hints = time.time(), None, None, list[str]()
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])
     elif terms is None:
@@ -211,13 +223,16 @@ def _forecast_at(
             schedule = node_schedule(job.nodes, cost, terms, now)
             prospect.warnings.extend(_unfinished_warnings(schedule, peer, terms, now))
             prospect.warnings.extend(_total_pairs_warnings(cost, peer, terms))
+            if schedule.now < schedule.total:
+                hints += _suggest_hint(job.pairs_if_suggested, cost, terms)
         margin = _SAMPLING_MARGIN if job.is_sampled else _MARGIN
         spare = margin * (1 + competing / max(1, cost.pairs))
         # A peer that says nothing of `paths` is too old for `peer set`.
         if terms.paths is not None and (changes := _policy_changes(cost, options, terms, spare)):
             peer_set = " ".join(["pplpd peer set", snapshot.trust_store.own_name, *changes])
+            effect = _ENDS_COUNTS if options.suggests and terms.modes != [options.mode] else ""
             prospect.warnings.append(
-                f"to let the job run at once, {peer} would run this, and reload: {peer_set}"
+                f"to let the job run at once, {peer} would run this, and reload{effect}: {peer_set}"
             )
     return Forecast(
         pairs=job.pairs,
@@ -228,7 +243,7 @@ def _forecast_at(
         waits=prospect.waits,
         seconds=None if prospect.ends is None else round(prospect.ends - now, 1),
         ends=None if prospect.ends is None else timestamp(prospect.ends),
-        warnings=job.warnings + prospect.warnings,
+        warnings=job.warnings + prospect.warnings + hints,
         nodes=schedule._asdict() if schedule else None,
         peer_set=peer_set,
     )
@@ -246,7 +261,7 @@ def _last_to_end(forecasts: dict[str, Forecast]) -> Forecast:
 def outlook(
     cost: Cost,
     options: QueryOptions,
-    protocol: CountingProtocol,
+    protocol: PeerProtocol,
     terms: Terms,
     competing: int,
     now: float,
@@ -285,7 +300,7 @@ def _left(terms: Terms) -> BudgetLeft:
     return terms.left or BudgetLeft(terms.pairs, terms.pairs_per_node, terms.probes)
 
 
-def _working_seconds(cost: Cost, protocol: CountingProtocol, terms: Terms) -> float:
+def _working_seconds(cost: Cost, protocol: PeerProtocol, terms: Terms) -> float:
     # With noise, every reply is padded to the limit. An entry costs less than a neighbour.
     padding = cost.pairs * protocol.limit(terms) / 2 if terms.epsilon else 0
     return (cost.neighbours + padding) * protocol.profile.seconds_per_neighbour
@@ -402,6 +417,16 @@ def _total_pairs_warnings(cost: Cost, peer: str, terms: Terms) -> list[str]:
     return [f"the job takes {cost.pairs:,} of the {left:,} pairs that {peer} will ever answer"]
 
 
+def _suggest_hint(pairs: int | None, cost: Cost, terms: Terms) -> list[str]:
+    """Name no peer, so that a job for several gives the hint only once."""
+    if pairs is None or pairs >= cost.pairs or terms.epsilon:
+        return []
+    return [
+        f"with --mode suggest, a table for these nodes costs {counted(pairs, 'pair')}; the peer "
+        "then names its own best links, and gives no counts"
+    ]
+
+
 def _policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: float) -> list[str]:
     """List the arguments of `peer set` that would let `spare` times the job run at once."""
     changes = [f"answer.{key}=true" for key in options.required_flags if not getattr(terms, key)]
@@ -413,4 +438,8 @@ def _policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: floa
         if needed > room:
             used = getattr(terms.used, key, getattr(terms, key) - getattr(left, key))
             changes.append(f"answer.{key}={used + math.ceil(spare * needed)}")
+    if options.suggests and changes:
+        # A budget that is large enough for all rows would give away far more if spent on counts.
+        can_suggest = terms.suggestions is not None and not terms.epsilon
+        return [f"answer.modes={options.mode}", *changes] if can_suggest else []
     return changes

@@ -70,6 +70,9 @@ class JobReader:
             raise InputError(f"job {self._job.id} is no recommendation, so it has no ranking")
         if self._job.nodes:
             raise InputError(f"job {self._job.id} has many nodes; read it with `rankings`")
+        return await self._ranking()
+
+    async def _ranking(self) -> list[Result]:
         positions, best = await self._candidates_of_only_node(), list[Result]()
         for start in range(0, len(positions), _PAIRS_AT_A_TIME):
             some = positions[start : start + _PAIRS_AT_A_TIME]
@@ -81,6 +84,9 @@ class JobReader:
         """Return a page of a recommendation for many nodes, from the node numbered `start`."""
         if not self._job.nodes:
             raise InputError(f"job {self._job.id} is no recommendation for many nodes")
+        return await self._rankings(start)
+
+    async def _rankings(self, start: int) -> RankingsPage:
         nodes: list[StoredNode] = []
         wanted: set[int] = set()
         for node in await self._store.nodes(self._job.id, start, _NODES_AT_A_TIME):
@@ -90,7 +96,9 @@ class JobReader:
         stored = await self._stored_at(wanted)
         results, missing = await self._in_thread(self._rank_each, nodes, stored)
         after = start + len(nodes)
-        return RankingsPage(results, missing, next=after if after < self._job.nodes else None)
+        return RankingsPage(
+            results, missing, next=after if after < (self._job.nodes or 0) else None
+        )
 
     async def evaluation(self) -> LiveEvaluation:
         if self._job.kind != "evaluation":

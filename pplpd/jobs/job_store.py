@@ -8,12 +8,17 @@ from typing import TypeVar
 import msgspec
 
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Answer
 from pplpd.core.network.outbound import MAX_CONNECTIONS_PER_PEER
+from pplpd.core.policy import IDS_PER_REQUEST
+from pplpd.core.protocol.suggest import PSEUDONYM_SIZE
 from pplpd.jobs.erased_pairs import erase_nodes, erase_pairs, without_erased
 from pplpd.jobs.job_tables import (
+    CONTENTS,
     COUNTED,
     Caller,
     Purpose,
+    StoredId,
     StoredIdCheck,
     StoredJob,
     StoredNode,
@@ -76,12 +81,17 @@ class JobStore:
         return await self._database.write_transaction(work)
 
     async def add(
-        self, job: int, pairs: Sequence[StoredPair], nodes: Sequence[StoredNode] = ()
+        self,
+        job: int,
+        pairs: Sequence[StoredPair],
+        nodes: Sequence[StoredNode] = (),
+        ids: Sequence[StoredId] = (),
     ) -> None:
         def work(db: Connection) -> bool:
             db.leave_room()
             for part in (parts := _touch_upload(db, job)):
                 db.insert("pairs", [(part, *pair) for pair in pairs])
+                db.insert("pseudonyms", [(part, *each) for each in ids])
             if parts:
                 db.insert("nodes", [(job, *node) for node in nodes])
             return bool(parts)
@@ -137,8 +147,8 @@ class JobStore:
             getattr(caller, self._owner),
         )
 
-    async def page(self, job: int, start: int) -> list[StoredPair]:
-        return await self._pairs(job, start, "TRUE")
+    async def page(self, job: int, start: int, length: int = PAGE) -> list[StoredPair]:
+        return await self._pairs(job, start, "position < ?", start + length)
 
     async def answered(self, job: int, start: int, stop: int) -> list[StoredPair]:
         """Read a page of the pairs that have a result, from `start` up to `stop`."""
@@ -159,6 +169,19 @@ class JobStore:
                    WHERE job = ? AND number >= ? ORDER BY number LIMIT ?"""
         return await self._database.read_records(StoredNode, query, job, start, count)
 
+    async def named_ids(self, part: int, start: int, stop: int) -> list[StoredId]:
+        """Read the ids in some slots of a part in mode `suggest`."""
+        query = (
+            "SELECT slot, node, pseudonym FROM pseudonyms WHERE job = ? AND slot >= ? AND slot < ?"
+        )
+        return list(map(StoredId._make, await self._database.read(query, part, start, stop)))
+
+    async def results_before(self, part: int, stop: int) -> list[Result | None]:
+        """Read the distinct results of the first pairs, with None for those that lack one."""
+        query = "SELECT DISTINCT result FROM pairs WHERE job = ? AND position < ?"
+        rows = await self._database.read(query, part, stop)
+        return [result and decode_result(result) for (result,) in rows]
+
     async def take(self, job: int, start: int, in_progress: Collection[int]) -> list[StoredPair]:
         """Take the next unanswered pairs to ask. A replica keeps its leases on `in_progress`."""
         return await self._pairs(job, start, "result IS NULL")
@@ -169,7 +192,7 @@ class JobStore:
     async def _pairs(self, job: int, start: int, condition: str, *values: int) -> list[StoredPair]:
         return await self._database.read_records(
             StoredPair,
-            f"""SELECT position, x, y, origin, result FROM pairs
+            f"""SELECT position, x, y, origin, result, entries FROM pairs
                 WHERE job = ? AND position >= ? AND {condition} ORDER BY position LIMIT {PAGE}""",
             job,
             start,
@@ -177,7 +200,11 @@ class JobStore:
         )
 
     async def save(
-        self, job: int, results: Sequence[tuple[int, Result]], reason: str | None = None
+        self,
+        job: int,
+        answers: Sequence[tuple[int, Answer]],
+        reason: str | None = None,
+        key_id: bytes | None = None,
     ) -> StoredJob | None:
         """Save results, and return the updated part.
 
@@ -186,22 +213,27 @@ class JobStore:
 
         def work(db: Connection) -> StoredJob | None:
             db.leave_room()
-            by_status = defaultdict[str, list[tuple[bytes, int, int]]](list)
-            for position, result in without_erased(db, job, results):
-                by_status[result.status].append((msgspec.json.encode(result), job, position))
+            by_status = defaultdict[str, list[Row]](list)
+            for position, (result, data) in without_erased(db, job, answers):
+                if data and not result.x:  # A request that names no node has brought pseudonyms.
+                    _save_pseudonyms(db, job, position, data)
+                stored = msgspec.json.encode(result), data if result.x else None
+                by_status[result.status].append((*stored, job, position))
             saved = Counter[str]()
             for status, rows in by_status.items():
                 saved[status] = db.executemany(
-                    "UPDATE pairs SET result = ? WHERE job = ? AND position = ? AND result IS NULL",
+                    """UPDATE pairs SET result = ?, entries = ?
+                       WHERE job = ? AND position = ? AND result IS NULL""",
                     rows,
                 ).rowcount
-            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(COUNTED, 4))
+            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(COUNTED, 5))
             db.execute(
-                f"""UPDATE jobs SET done = done + ?2, reason = coalesce(reason, ?3), {counts},
+                f"""UPDATE jobs SET done = done + ?2, reason = coalesce(reason, ?3),
+                        key_id = coalesce(key_id, ?4), {counts},
                         state = CASE WHEN state = 'open' AND done + ?2 = pairs THEN 'done'
                                 ELSE state END
                     WHERE id = ?1""",
-                (job, saved.total(), reason, *(saved[status] for status in COUNTED)),
+                (job, saved.total(), reason, key_id, *(saved[status] for status in COUNTED)),
             )
             return _visible_part(db, job)
 
@@ -255,7 +287,7 @@ class JobStore:
         """Delete a job in slices, so that other jobs go on, and a nearly full disk has room."""
         # The first part goes last, since `abandoned` finds the others by it.
         for part in reversed(await self._write_parts(job, "state = 'deleted'", "TRUE")):
-            for table, key in (("pairs", "position"), ("degrees", "node"), ("nodes", "number")):
+            for table, key in CONTENTS.items():
                 first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {PAGE}"
                 statement = f"""DELETE FROM {table}
                     WHERE job = ?1 AND {key} <= (SELECT max({key}) FROM ({first}) AS slice)"""
@@ -268,7 +300,7 @@ class JobStore:
         found = Counter[str]()
         for (part,) in await self._database.read("SELECT id FROM jobs ORDER BY id"):
             # A write comes first, so that the reads below see all that was waiting to be stored.
-            await self._with_lock(part, partial(erase_nodes, part=part, ids=ids))
+            found += await self._with_lock(part, partial(erase_nodes, part=part, ids=ids))
             slices = number_slices(self._database, "position", "pairs WHERE job = ?", part)
             async for bounds in slices:
                 work = partial(erase_pairs, part=part, bounds=bounds, ids=ids)
@@ -369,6 +401,18 @@ def _touch_upload(db: Connection, job: int) -> list[int]:
     parts = _lock_parts(db, job)
     statement = f"UPDATE jobs SET submitted = ?2 WHERE {_PARTS} AND state = 'hidden'"
     return parts if db.execute(statement, (job, db.now())).rowcount else []
+
+
+def _save_pseudonyms(db: Connection, part: int, position: int, pseudonyms: bytes) -> None:
+    """Give the ids of one request their pseudonyms. A slot of padding has no row to change."""
+    first = position * IDS_PER_REQUEST
+    db.execute(
+        f"""UPDATE pseudonyms SET pseudonym = substr(
+                ?1, CAST(slot - ?3 AS integer) * {PSEUDONYM_SIZE} + 1, {PSEUDONYM_SIZE})
+            WHERE job = ?2 AND slot >= ?3 AND slot < ?3 + {IDS_PER_REQUEST}
+            AND pseudonym IS NULL""",
+        (pseudonyms, part, first),
+    )
 
 
 def _clear_retryable_results(part: int, page: list[StoredPair], db: Connection) -> int:

@@ -2,6 +2,10 @@
 
 A job has one row of `jobs` for each of its peers, called a part. Each part has its own copy of the
 pairs, and runs by itself. Users see only the number of the first.
+
+In mode `suggest`, the table `pairs` holds the requests for pseudonyms, and after them a request for
+each node's row. A row is stored as it came, in `entries`. Each part also has a copy of the ids that
+are named, in `pseudonyms`.
 """
 
 from enum import IntEnum
@@ -56,9 +60,18 @@ SCHEMA = Schema(
             job INTEGER, number INTEGER, node TEXT NOT NULL, pairs BLOB NOT NULL,
             PRIMARY KEY (job, number)) WITHOUT ROWID
         """,
+        """
+        ALTER TABLE jobs ADD key_id BLOB;
+        ALTER TABLE pairs ADD entries BLOB;
+        CREATE TABLE pseudonyms (
+            job INTEGER, slot INTEGER, node TEXT NOT NULL, pseudonym BLOB,
+            PRIMARY KEY (job, slot)) WITHOUT ROWID
+        """,
     ],
 )
 
+# These tables hold the contents of a part, each under the column `job` and this key.
+CONTENTS = {"pairs": "position", "degrees": "node", "nodes": "number", "pseudonyms": "slot"}
 # The table `jobs` counts each of these statuses in a column. All other results are `ok`.
 COUNTED = ("linked_locally", "linked_at_peer", "refused", "failed")
 POSITION = "<i4"  # numpy's type for the position of a pair in its job
@@ -79,6 +92,9 @@ class Origin(IntEnum):
     LINK = 3
     RANDOM = 4
     TWO_HOPS = 5
+    # The two requests of mode `suggest`. The first has no id, and the second only an x.
+    NAMES = 6
+    ROW = 7
 
 
 # This is added to a pair's origin if its x is one of many nodes, and our graph lacked x when the
@@ -126,10 +142,16 @@ class StoredJob(NamedTuple):
     part_of: int | None  # the id of the first part, unless this is it
     kind: Kind
     nodes: int | None
+    key_id: bytes | None  # in mode `suggest`, of the peer's key for our pseudonyms
 
     @property
     def number(self) -> int:
         return self.part_of or self.id
+
+    @property
+    def first_row(self) -> int:
+        """In mode `suggest`, the position at which the requests for pseudonyms end."""
+        return self.pairs - (self.nodes or 1)
 
     @property
     def options(self) -> QueryOptions:
@@ -160,6 +182,15 @@ class StoredPair(NamedTuple):
     y: str
     origin: int = Origin.GIVEN
     result: bytes | None = None  # JSON
+    entries: bytes | None = None
+
+
+class StoredId(NamedTuple):
+    """One of the ids that a job in mode `suggest` has named, and its pseudonym once it has one."""
+
+    slot: int  # its place in all the requests for pseudonyms, taken one after another
+    node: str
+    pseudonym: bytes | None = None
 
 
 class StoredNode(NamedTuple):

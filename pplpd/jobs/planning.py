@@ -15,12 +15,14 @@ from pplpd.analysis.evaluation.live import draw_sample
 from pplpd.analysis.shortlists import Mask, Shortlists, kinds_of
 from pplpd.api import rpc
 from pplpd.core.asking.options import QueryOptions
-from pplpd.core.asking.pair import unknown_note
+from pplpd.core.asking.pair import Cost, unknown_note
 from pplpd.core.asking.queries import pair_type
 from pplpd.core.crypto.arrays import random_order
+from pplpd.core.policy import IDS_PER_REQUEST
+from pplpd.core.protocol.suggest import names_requests
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_tables import UNKNOWN_X, Kind, Origin, Purpose
-from pplpd.jobs.proposal import NodeNumbers, Proposal, lay_out
+from pplpd.jobs.proposal import NodeCosts, NodeNumbers, Proposal, SuggestPlan, lay_out
 from pplpd.model.errors import InputError
 from pplpd.model.graph import EMPTY, Graph, Nodes
 from pplpd.model.text import counted, listed
@@ -42,6 +44,11 @@ def for_one_node(
 ) -> Proposal:
     numbering, graph = NodeNumbers(snapshot), snapshot.graph
     x = numbering.number(snapshot.ids.normalise(params.x))
+    note = unknown_note(graph, x=snapshot.ids.normalise(params.x))
+    if peers[0].suggests:
+        proposal = _by_suggestions(snapshot, numbering, np.array([x], np.int32), peers, params)
+        proposal.purpose, proposal.note = Purpose(top=params.top), note
+        return proposal
     params = _without_needless_cap(params, 1, peers[0])
     size, most = params.shortlist or SHORTLIST_FOR_ONE, _most_neighbours(snapshot, peers)
     nodes, kinds = np.array([x], np.int32), None
@@ -70,7 +77,7 @@ def for_one_node(
     proposal.purpose = Purpose(top=params.top)
     # Between two kinds of node most counts are 0, so the order of the shortlist is kept for ties.
     proposal.nodes = None if kinds is None else proposal.nodes
-    proposal.note = unknown_note(graph, x=snapshot.ids.normalise(params.x))
+    proposal.note = note
     return proposal
 
 
@@ -82,14 +89,34 @@ def for_many_nodes(
     if params.nodes is None:
         nodes = np.arange(graph.nodes, dtype=np.int32)
     else:
+        if len(params.nodes) > rpc.MAX_NODES and not peers[0].suggests:
+            raise InputError(f"there are more than {rpc.MAX_NODES:,} nodes; split them")
         nodes = numbering.numbers(params.nodes)
     if not len(nodes):
         raise InputError("there are no nodes to recommend for; nothing was queued")
     protected = sum(name in graph.protected for name in numbering.unknown)
     lacking = _lacking([n for n in numbering.unknown if n not in graph.protected], len(nodes))
-    params = _without_needless_cap(params, len(nodes), peers[0])
-    kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
+    notes = [
+        lacking,
+        protected and f"{protected:,} of the nodes {'is' if protected == 1 else 'are'} protected",
+    ]
+    propose = _by_suggestions if peers[0].suggests else _by_counts
+    proposal = propose(snapshot, numbering, nodes, peers, params)
+    proposal.purpose = Purpose(kind, params.top, proposal.purpose.nodes)
+    notes.append(proposal.note)
+    proposal.note = "; ".join(note for note in notes if isinstance(note, str)) or None
+    return proposal
 
+
+def _by_counts(
+    snapshot: Snapshot,
+    numbering: NodeNumbers,
+    nodes: Nodes,
+    peers: Sequence[QueryOptions],
+    params: rpc.RankingParams,
+) -> Proposal:
+    graph, params = snapshot.graph, _without_needless_cap(params, len(nodes), peers[0])
+    kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
     most = _most_neighbours(snapshot, peers)
     if params.candidates is None:
         size = params.shortlist or SHORTLIST_FOR_MANY
@@ -111,14 +138,64 @@ def for_many_nodes(
         seen = nearest if params.pairs else "all, linked to it or not"
     seen = f"{counted(served, 'node')}, one after another, and the candidates of each: {seen}"
     proposal.leak = _leak(peers, proposal, f"{seen}{_order(proposal)}")
-    proposal.purpose = Purpose(kind, params.top, len(nodes))
+    proposal.purpose = Purpose(nodes=len(nodes))
+    # To advise another mode in place of `blind` would be to advise naming the nodes.
+    if kinds is None and not peers[0].hides_pairs:
+        ids = graph.nodes if params.candidates is None else len(params.candidates)
+        proposal.pairs_if_suggested = names_requests(ids) + len(nodes)
     notes = [
-        lacking,
-        protected and f"{protected:,} of the nodes {'is' if protected == 1 else 'are'} protected",
         params.pairs and short and f"{counted(short, 'node')} will have under {params.top} rows",
         served < len(nodes) and f"no pair is asked for {counted(len(nodes) - served, 'node')}",
     ]
     proposal.note = "; ".join(note for note in notes if isinstance(note, str)) or None
+    return proposal
+
+
+def _by_suggestions(
+    snapshot: Snapshot,
+    numbering: NodeNumbers,
+    nodes: Nodes,
+    peers: Sequence[QueryOptions],
+    params: rpc.RankingParams,
+) -> Proposal:
+    """Lay out the requests that have our ids named, and then one for each node's row."""
+    if params.decoys or params.shortlist:
+        raise InputError(
+            f"mode suggest takes no {'--decoys' if params.decoys else '--shortlist'}, since the "
+            "peer chooses the candidates and sees none of ours"
+        )
+    graph, given = snapshot.graph, params.candidates
+    ids = np.arange(graph.nodes, dtype=np.int32) if given is None else numbering.numbers(given)
+    if not len(ids):
+        raise InputError("there is no candidate; give some in --candidates")
+    kinds = kinds_of(graph, snapshot.ids.prefixes, numbering.unknown)
+    if kinds is not None and (given is None or len({*kinds[nodes], *kinds[ids]}) > 1):
+        raise InputError(
+            "mode suggest cannot rank candidates of another kind than the node's, since a row "
+            "holds only nodes that share neighbours with it; use another mode, or give nodes and "
+            "--candidates of one kind"
+        )
+    requests, wanted = names_requests(len(ids)), len(nodes)
+    if params.pairs is not None and not len(nodes := nodes[: max(0, params.pairs - requests)]):
+        raise InputError(
+            f"--pairs {params.pairs} does not pay for one row: naming our ids takes {requests:,}"
+        )
+
+    pairs = np.full((requests + len(nodes), 2), EMPTY, np.int32)
+    pairs[requests:, 0] = nodes
+    origins = np.full(len(pairs), Origin.NAMES, np.uint8)
+    origins[requests:] = Origin.ROW + UNKNOWN_X * (nodes >= graph.nodes)
+    probes = requests * IDS_PER_REQUEST
+    cost = Cost(len(pairs), pairs_per_node=1, probes=probes, neighbours=probes + len(nodes))
+    proposal = Proposal(numbering, pairs, origins, Purpose(nodes=len(nodes)))
+    proposal.suggest = SuggestPlan(ids, cost)
+    proposal.node_costs = NodeCosts(np.arange(requests, len(pairs)) + 1, np.ones(len(nodes), int))
+    seen = "x" if wanted == 1 else f"{counted(len(nodes), 'node')}, one after another"
+    proposal.leak = _leak(
+        peers, proposal, f"{seen}, and that we have up to {probes:,} candidates, but not which."
+    )
+    if len(nodes) < wanted:
+        proposal.note = f"--pairs leaves out the last {counted(wanted - len(nodes), 'node')}"
     return proposal
 
 

@@ -12,16 +12,18 @@ from numpy.typing import NDArray
 from pplpd.analysis.shortlists import Mask, Shortlists, pair_keys, queries_for
 from pplpd.api.rpc import RankingParams
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Cost
 from pplpd.core.crypto.arrays import random_order
+from pplpd.core.protocol.suggest import shuffled_slots
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_store import PAGE
-from pplpd.jobs.job_tables import POSITION, Origin, Purpose, StoredNode, StoredPair
+from pplpd.jobs.job_tables import POSITION, Origin, Purpose, StoredId, StoredNode, StoredPair
 from pplpd.model.errors import BadPairError, InputError
 from pplpd.model.graph import EMPTY, Graph, Nodes
 
 _random = secrets.SystemRandom()
 
-Slice = tuple[list[StoredPair], list[StoredNode]]
+Slice = tuple[list[StoredPair], list[StoredNode], list[StoredId]]
 
 
 class NodeNumbers:
@@ -50,13 +52,19 @@ class NodeNumbers:
             self.unknown.append(name)
         return number
 
+    def find_all(self, names: Sequence[str]) -> Nodes:
+        """Look up normalised ids. All those without a number get the next one."""
+        numbers = (self._numbers.get(name, self.graph.find(name)) for name in names)
+        beyond = self.graph.nodes + len(self.unknown)
+        return np.array([beyond if number is None else number for number in numbers], np.int32)
+
     def names(self, numbers: Nodes) -> list[str]:
-        is_known = numbers < self.graph.nodes
-        known = iter(self.graph.encoded_names(numbers[is_known]))
-        return [
-            next(known).decode() if in_graph else self.unknown[number - self.graph.nodes]
-            for number, in_graph in zip(numbers.tolist(), is_known.tolist(), strict=True)
-        ]
+        """Return the id of each number, and '' for EMPTY."""
+        nodes, names = self.graph.nodes, np.full(len(numbers), "", object)
+        is_known, is_unknown = (numbers != EMPTY) & (numbers < nodes), numbers >= nodes
+        names[is_known] = [name.decode() for name in self.graph.encoded_names(numbers[is_known])]
+        names[is_unknown] = [self.unknown[number - nodes] for number in numbers[is_unknown]]
+        return list(names)
 
 
 class NodeCosts(NamedTuple):
@@ -71,7 +79,13 @@ class NodeList(NamedTuple):
 
     numbers: Nodes
     positions: Nodes  # a row for each node: its candidates' pairs, best first, or EMPTY
-    costs: NodeCosts
+
+
+class SuggestPlan(NamedTuple):
+    """The ids that a job in mode `suggest` would have named, and its whole cost."""
+
+    ids: Nodes
+    cost: Cost
 
 
 @dataclass
@@ -83,6 +97,9 @@ class Proposal:
     origins: NDArray[np.uint8]
     purpose: Purpose = field(default_factory=Purpose)
     nodes: NodeList | None = None
+    node_costs: NodeCosts | None = None
+    suggest: SuggestPlan | None = None
+    pairs_if_suggested: int | None = None  # what a table by counts would cost in mode `suggest`
     decoys: int = 0  # how many of the pairs are decoys
     leak: str = ""
     note: str | None = None
@@ -96,7 +113,12 @@ class Proposal:
     def slices(self) -> Iterator[Slice]:
         """Yield all the pairs and nodes to be stored, a few thousand at a time."""
         for start in range(0, len(self.pairs), 5 * PAGE):
-            yield self.page(start, 5 * PAGE), []
+            yield self.page(start, 5 * PAGE), [], []
+        if self.suggest:
+            slots = shuffled_slots(len(self.suggest.ids))
+            for some in np.array_split(slots.argsort(), 1 + len(slots) // (5 * PAGE)):
+                ids = self.numbering.names(self.suggest.ids[some])
+                yield [], [], list(map(StoredId, slots[some].tolist(), ids))
         if nodes := self.nodes:
             step = max(1, 25 * PAGE // nodes.positions.shape[1])
             for start in range(0, len(nodes.numbers), step):
@@ -104,7 +126,7 @@ class Proposal:
                 names, rows = self.numbering.names(nodes.numbers[span]), nodes.positions[span]
                 stored = (row[row != EMPTY].astype(POSITION).tobytes() for row in rows)
                 named = enumerate(zip(names, stored, strict=True), start)
-                yield [], [StoredNode(number, *node) for number, node in named]
+                yield [], [StoredNode(number, *node) for number, node in named], []
 
 
 def lay_out(
@@ -139,9 +161,9 @@ def lay_out(
     if options.degree_scores:
         queries = np.append(0, queries_for(pairs, with_degrees=True).cumsum())[queries]
     costs = NodeCosts(queries, own=is_used.sum(axis=1) + bool(options.degree_scores))
-    nodes = NodeList(lists.nodes, positions[:, : lists.candidates.shape[1]], costs)
+    nodes = NodeList(lists.nodes, positions[:, : lists.candidates.shape[1]])
     decoys = int(np.count_nonzero(origins == Origin.DECOY))
-    return Proposal(numbering, pairs, origins, nodes=nodes, decoys=decoys)
+    return Proposal(numbering, pairs, origins, nodes=nodes, node_costs=costs, decoys=decoys)
 
 
 def _first_occurrences(keys: NDArray[np.int64]) -> Nodes:

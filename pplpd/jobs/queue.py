@@ -24,9 +24,10 @@ from pplpd.core.asking.pair import checked_pair
 from pplpd.jobs.erased_pairs import ErasedIds
 from pplpd.jobs.job_reader import JobReader
 from pplpd.jobs.job_store import JobStore
-from pplpd.jobs.job_tables import Caller, Purpose, StoredJob, StoredNode, StoredPair
+from pplpd.jobs.job_tables import Caller, Purpose, StoredId, StoredJob, StoredNode, StoredPair
 from pplpd.jobs.proposal import Slice
 from pplpd.jobs.run import JobRun
+from pplpd.jobs.suggestion_reader import Reading, SuggestionReader
 from pplpd.model.errors import (
     BadPairError,
     InputError,
@@ -74,6 +75,7 @@ class JobQueue:
         self._undeleted: set[int] = set()  # uploads that were discarded while the store failed
         self._erasure_watchers = WeakSet[ErasedIds]()
         self._being_erased: list[Sequence[str]] = []
+        self._readings: dict[int, Reading] = {}
         self._draining = False
         self._threads = trio.CapacityLimiter(_THREADS)
         asker.connections.on_new_terms.append(self._note_new_terms)
@@ -129,13 +131,18 @@ class JobQueue:
         await self.add(upload, rows)
 
     async def add(
-        self, upload: Upload, pairs: Sequence[StoredPair], nodes: Sequence[StoredNode] = ()
+        self,
+        upload: Upload,
+        pairs: Sequence[StoredPair],
+        nodes: Sequence[StoredNode] = (),
+        ids: Sequence[StoredId] = (),
     ) -> None:
         if upload.erased.ids:
             blank = upload.erased.blank
             pairs = [pair._replace(x=blank(pair.x), y=blank(pair.y)) for pair in pairs]
             nodes = [node._replace(node=blank(node.node)) for node in nodes]
-        await self.store.add(upload.job, pairs, nodes)
+            ids = [each for each in ids if each.node not in upload.erased]
+        await self.store.add(upload.job, pairs, nodes, ids)
         upload.pairs += len(pairs)
 
     async def publish(self, upload: Upload) -> None:
@@ -189,9 +196,10 @@ class JobQueue:
         )
 
     def reader(self, parts: Parts) -> JobReader:
-        return JobReader(
-            self.store, parts, [self._describe_part(part) for part in parts], self._threads
-        )
+        job = self.store, parts, [self._describe_part(part) for part in parts], self._threads
+        if parts[0].options.suggests:
+            return SuggestionReader(*job, self._asker.snapshot, self._readings)
+        return JobReader(*job)
 
     def wake(self, parts: Parts) -> None:
         for part in parts:
@@ -221,6 +229,7 @@ class JobQueue:
     async def forget(self, parts: Parts) -> None:
         if any(part.state == "open" for part in parts):
             raise InputError(f"job {parts[0].id} is unfinished; cancel it first")
+        self._readings.pop(parts[0].id, None)
         await self.store.delete(parts[0].id)
         await self.store.scrub(at_once=True)
 
@@ -233,6 +242,7 @@ class JobQueue:
             return await self.store.erase(frozenset(ids))
         finally:
             self._being_erased.remove(ids)
+            self._readings.clear()
 
     def watch_erasures(self) -> ErasedIds:
         """Return a set that gains each id that is erased, for as long as the caller keeps it."""
@@ -260,7 +270,8 @@ class JobQueue:
         for warning in self.warnings():
             log.warning("job.warning", detail=warning)
 
-    def wake_all(self) -> None:
+    def follow_reload(self) -> None:
+        self._readings.clear()  # They hold the old graph.
         for run in self.runs.values():
             run.wake()
 
@@ -301,8 +312,9 @@ class JobQueue:
         live = run.status._asdict() | {"until": run.waits_until} if run else {}
         state = "queued" if part.state == "open" else part.state
         fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
-        derived = {"outcomes": part.outcomes, "scores": part.options.scores}
+        derived: dict[str, object] = {"outcomes": part.outcomes, "scores": part.options.scores}
         privacy = {"warning": self._warning_for(part), "hides_pairs": part.options.hides_pairs}
+        derived["suggests"] = part.options.suggests
         return msgspec.convert(part._asdict() | fields | live | derived | privacy, Job)
 
     def _warning_for(self, part: StoredJob) -> str | None:

@@ -1,22 +1,24 @@
 """Running one peer's part of a job: its pairs come from the store, and its results go there."""
 
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from weakref import WeakValueDictionary
 
 import trio
 
 from pplpd.core.asking.asker import Asker
-from pplpd.core.asking.driver import JobDriver, Slots
-from pplpd.core.asking.pair import JobContext, Pair
+from pplpd.core.asking.driver import JobDriver, JobQuery, Slots
+from pplpd.core.asking.pair import Answer, JobContext, Pair
 from pplpd.core.asking.queries import pair_type
 from pplpd.core.asking.requests import RefusedError
+from pplpd.core.asking.suggest_requests import NamesRequest, RowRequest, SuggestContext
+from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.messages import Refusal
 from pplpd.jobs.erased_pairs import ErasedIds
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import UNKNOWN_X, Origin, StoredJob, StoredPair
 from pplpd.model.rate import Wakeup
-from pplpd.model.results import Result
 
 # A crash loses the results of at most this long. Their pairs are then asked again.
 _SAVE_SECONDS = 0.1
@@ -38,7 +40,8 @@ class JobRun(JobDriver):
         self._store = store
         self._degrees = JointDegrees(job, store, erased)
         self._context = JobContext(erased, self._degrees, ranks_links=job.kind != "pairs")
-        self._unsaved: dict[int, Result] = {}
+        self._suggest = SuggestContext(asker, job.options, erased, job.key_id)
+        self._unsaved: dict[int, Answer] = {}
         self._has_unsaved = Wakeup()
 
     @property
@@ -50,7 +53,7 @@ class JobRun(JobDriver):
         super().forget_refusals()
         self.is_retried = True
         self._degrees.refusals.clear()
-        self._unsaved = {at: result for at, result in self._unsaved.items() if result.is_settled}
+        self._unsaved = {at: each for at, each in self._unsaved.items() if each.result.is_settled}
 
     async def run(self) -> None:
         try:
@@ -63,9 +66,30 @@ class JobRun(JobDriver):
                 await self._store.release(self.job.id)
             self.ended.set()
 
-    async def _take(self, start: int, in_flight: Collection[int]) -> dict[int, Pair]:
+    async def _take(self, start: int, in_flight: Collection[int]) -> Mapping[int, JobQuery]:
         page = await self._store.take(self.job.id, start, {*in_flight, *self._unsaved})
+        if self._options.suggests:
+            return await self._requests_of(page)
         return {stored.position: self._pair_of(stored) for stored in page}
+
+    async def _requests_of(self, page: list[StoredPair]) -> Mapping[int, JobQuery]:
+        """Hold back the rows until all our ids are named, since they are of no use without that."""
+        job, first_row = self._suggest, self.job.first_row
+        named = await self._store.results_before(self.job.id, first_row)
+        if None in named:
+            positions = (stored.position for stored in page if stored.position < first_row)
+            return {at: NamesRequest(job, partial(self._ids_to_name, at)) for at in positions}
+        job.unnamed_because = next((each.reason for each in named if each and each.reason), None)
+        return {
+            stored.position: RowRequest(job, stored.x, was_in_graph=not stored.origin & UNKNOWN_X)
+            for stored in page
+            if stored.position >= first_row
+        }
+
+    async def _ids_to_name(self, position: int) -> list[str | None]:
+        slots = range(position * IDS_PER_REQUEST, (position + 1) * IDS_PER_REQUEST)
+        stored = await self._store.named_ids(self.job.id, slots.start, slots.stop)
+        return list(map({each.slot: each.node for each in stored}.get, slots))
 
     def _pair_of(self, stored: StoredPair) -> Pair:
         chosen = []
@@ -82,8 +106,8 @@ class JobRun(JobDriver):
             chosen_by_graph=chosen,
         )
 
-    def _record(self, position: int, result: Result) -> None:
-        self._unsaved[position] = result
+    def _record(self, position: int, answer: Answer) -> None:
+        self._unsaved[position] = answer
         self._has_unsaved.set()
 
     async def _save_often(self) -> None:
@@ -106,12 +130,13 @@ class JobRun(JobDriver):
     async def _save(self) -> None:
         if saving := list(self._unsaved.items()):
             reason = str(refusal) if (refusal := self.refusal_of_all) else None
-            self._update(await self._store.save(self.job.id, saving, reason))
+            self._update(await self._store.save(self.job.id, saving, reason, self._suggest.key_id))
             for position, _ in saving:
                 self._unsaved.pop(position, None)
 
     def _update(self, stored: StoredJob | None) -> None:
         self.job = stored or self.job._replace(state="cancelled")
+        self._suggest.key_id = self.job.key_id or self._suggest.key_id  # a replica may be first
         if self.job.state != "open":
             self.stop()
 

@@ -26,6 +26,14 @@ class TokenBucket:
         self.tokens -= 1
         return 0.0
 
+    def take_up_to(self, count: int, now: float | None = None) -> tuple[int, float]:
+        """Take at most `count` tokens. Return how many, and the wait if there was none."""
+        if wait := self.take(now):
+            return 0, wait
+        more = min(count - 1, max(0, int(self.tokens)))
+        self.tokens -= more
+        return 1 + more, 0.0
+
     async def wait(self) -> None:
         """Take a token as soon as there is one."""
         while seconds := self.take():  # noqa: ASYNC110 (a rate, no event)

@@ -38,6 +38,9 @@ class Result(_Record, frozen=True, omit_defaults=True):
     rank: int | None = None  # among x's candidates, in a recommendation for many nodes
     partial: bool | None = None  # an answer is missing, from a peer or for another candidate of x
     final: bool | None = None  # refused or failed, and not asked again by `retry`
+    # In mode `suggest`, these replace `common_neighbours`.
+    score: float | None = None
+    suggested: bool | None = None  # a peer's row had y
     # With several peers, these replace `common_neighbours`.
     at_least: int | None = None
     estimate: int | None = None
@@ -85,6 +88,7 @@ class Job(_Record, frozen=True):
     peers: "dict[str, Job] | None" = None
     warning: str | None = None  # set if an unfinished job names pairs that we now want hidden
     hides_pairs: bool | None = None  # from the peer; None if the daemon is too old to say
+    suggests: bool = False  # it asks for the peers' own best links, and not for counts
 
     @property
     def parts(self) -> "list[Job]":

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from itertools import chain
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import trio
@@ -79,6 +80,16 @@ def marks(values: Sized) -> str:
     return ",".join("?" * len(values))
 
 
+def inserts(
+    table: str, rows: Sequence[Row], ending: str, most_rows: int
+) -> Iterator[tuple[str, Row]]:
+    """Yield the statements that insert the rows, each with its values."""
+    for start in range(0, len(rows), most_rows):
+        some = rows[start : start + most_rows]
+        tuples = ",".join([f"({marks(some[0])})"] * len(some))
+        yield f"INSERT INTO {table} VALUES {tuples} {ending}", list(chain(*some))
+
+
 def naming(ids: Sized) -> str:
     """Return the SQL condition that x or y is one of the ids. Pass the ids to it twice."""
     return f"(x IN ({marks(ids)}) OR y IN ({marks(ids)}))"
@@ -96,9 +107,10 @@ BatchWork = Callable[[Connection, list[Any]], Iterable[Any] | None]
 class Task:
     """An item queued for a database thread, the function that handles it, and the outcome."""
 
-    def __init__(self, work: BatchWork, item: object = None) -> None:
+    def __init__(self, work: BatchWork, item: object = None, size: int = 1) -> None:
         self.work = work
         self.item = item
+        self.size = size  # A group takes no more tasks once their sizes add up to _MAX_GROUP.
         self.value: Any = None
         self.error: Exception | None = None
         self.ended = trio.Event()
@@ -143,10 +155,10 @@ class Database(ABC):
         return await self.write_batched(lambda db, _: [work(db)], None)
 
     async def write_batched(
-        self, work: Callable[[Connection, list[Item]], Iterable[T]], item: Item
+        self, work: Callable[[Connection, list[Item]], Iterable[T]], item: Item, size: int = 1
     ) -> T:
         """Write like `write_transaction`, but pass all items queued for `work` in one call."""
-        value: T = await self._outcome(self._writes, Task(work, item))
+        value: T = await self._outcome(self._writes, Task(work, item, size))
         return value
 
     async def write(self, statement: str, *values: object) -> int:
@@ -248,10 +260,11 @@ async def number_slices(
 
 def _serve(tasks: queue.SimpleQueue[Task | None], handle: Callable[[list[Task]], None]) -> None:
     while first := tasks.get():
-        group = [first]
-        while len(group) < _MAX_GROUP and not tasks.empty():
+        group, size = [first], first.size
+        while size < _MAX_GROUP and not tasks.empty():
             if (task := tasks.get()) is None:
                 tasks.put(None)
                 break
             group.append(task)
+            size += task.size
         handle(group)

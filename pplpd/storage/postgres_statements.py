@@ -10,7 +10,7 @@ from typing import Any
 import psycopg
 
 from pplpd.model.errors import UncertainCommitError
-from pplpd.storage.database import Cursor, Row, check_schema_version, marks
+from pplpd.storage.database import Cursor, Row, check_schema_version, inserts
 from pplpd.storage.postgres_server import SETTINGS_THAT_ARE_OFF, PostgresServer, Session
 from pplpd.storage.postgres_tables import MIGRATIONS
 
@@ -68,13 +68,8 @@ class PostgresConnection:
         return cursor
 
     def _insert(self, table: str, rows: Sequence[Row], ending: str) -> list[Cursor]:
-        cursors, step = [], _MAX_VALUES // len(rows[0]) if rows else 1
-        for start in range(0, len(rows), step):
-            some = rows[start : start + step]
-            tuples = ",".join([f"({marks(some[0])})"] * len(some))
-            statement = f"INSERT INTO {table} VALUES {tuples} {ending}"
-            cursors.append(self.execute(statement, list(itertools.chain(*some))))
-        return cursors
+        most_rows = _MAX_VALUES // len(rows[0]) if rows else 1
+        return [self.execute(*each) for each in inserts(table, rows, ending, most_rows)]
 
 
 class PostgresTransaction(PostgresConnection):

@@ -69,6 +69,13 @@ MIGRATIONS = [
     ALTER TABLE audit ADD links_at_risk bigint
     """,
     "CREATE TABLE clock_jumps (since float8 NOT NULL, until float8 NOT NULL)",
+    """
+    CREATE TABLE secrets (name text PRIMARY KEY, secret bytea NOT NULL);
+    ALTER TABLE jobs ADD key_id bytea;
+    ALTER TABLE pairs ADD entries bytea;
+    CREATE TABLE pseudonyms (
+        job bigint, slot bigint, node text NOT NULL, pseudonym bytea, PRIMARY KEY (job, slot))
+    """,
 ]
 
 

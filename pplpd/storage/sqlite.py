@@ -20,7 +20,7 @@ from pplpd.storage.database import (
     Task,
     batches,
     check_schema_version,
-    marks,
+    inserts,
     perform,
 )
 
@@ -30,6 +30,8 @@ T = TypeVar("T")
 
 OLDEST_SQLITE = (3, 32)
 _BUSY_MS = 5000
+# Each statement gives up the interpreter's lock, and on a busy daemon must wait to get it back.
+_ROWS_PER_INSERT = 256
 _SCRUB_SECONDS = 5
 _MAX_PAGES = 2**30 - 1
 _LARGEST_REWRITE = 256 * 2**20  # VACUUM builds its copy in memory.
@@ -65,12 +67,14 @@ class _Connection(sqlite3.Connection):
         self._path = path
 
     def insert(self, table: str, rows: Sequence[Row], on_conflict: str = "") -> None:
-        if rows:
-            self.executemany(f"INSERT INTO {table} VALUES ({marks(rows[0])}) {on_conflict}", rows)
+        for statement, values in inserts(table, rows, on_conflict, _ROWS_PER_INSERT):
+            self.execute(statement, values)
 
     def insert_numbered(self, table: str, rows: Sequence[Row]) -> Iterator[int]:
-        added = (self.execute(f"INSERT INTO {table} VALUES ({marks(row)})", row) for row in rows)
-        return iter([cursor.lastrowid or 0 for cursor in added])
+        self.insert(table, rows)
+        # Only this connection writes, so the rows have consecutive ids.
+        [(last,)] = self.execute("SELECT last_insert_rowid()")
+        return iter(range(last - len(rows) + 1, last + 1))
 
     def lock(self, names: Iterable[str], *, shared: bool = False) -> None:
         """Do nothing, since only one connection ever writes."""

@@ -6,6 +6,7 @@
   It is free too.
 - A *query* passes the guard, and is charged. It then gets `linked` if we link its pair and the
   policy discloses that, a refusal if a node has too many neighbours, or the protocol's answer.
+  `suggester.py` answers the queries of mode `suggest`.
 
 A query is refused free of charge if it breaks the policy or a budget, if our ledger cannot be
 written, or if we are shutting down. A refusal for `graph` shows that we restarted on a graph that
@@ -16,7 +17,7 @@ load, until we remove it.
 import math
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import NamedTuple
 
@@ -25,10 +26,11 @@ import structlog
 import trio
 from msgspec.structs import replace
 
-from pplpd.core.answering.guard import Guard
+from pplpd.core.answering.guard import Disclosure, Guard
 from pplpd.core.answering.leakage import links_at_risk
 from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.answering.refusals import forbidden, too_many_neighbours
+from pplpd.core.answering.suggester import Suggester, Suggestion
 from pplpd.core.answering.terms import terms_of
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.policy import Policy
@@ -37,7 +39,13 @@ from pplpd.core.precomputed.pool import PeerMasks
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.id_check import ID_CHECK
-from pplpd.core.protocol.interface import LocalParty, Query, QueryFootprint, Requirements
+from pplpd.core.protocol.interface import (
+    CountingProtocol,
+    LocalParty,
+    Query,
+    QueryFootprint,
+    Requirements,
+)
 from pplpd.core.protocol.messages import (
     PIECE_SIZE,
     BudgetLeft,
@@ -51,6 +59,7 @@ from pplpd.core.protocol.messages import (
     Terms,
 )
 from pplpd.core.protocol.sets import longest_list
+from pplpd.core.protocol.suggest import NamesQuery, RowsQuery
 from pplpd.core.snapshot import CurrentSnapshot, Observer
 from pplpd.model.errors import ProtocolError, StorageError
 from pplpd.model.rate import TokenBucket
@@ -77,6 +86,7 @@ class Answerer:
     ) -> None:
         self.snapshot, self.observe = snapshot, observe
         self.index_sender = IndexSender(indexes, guard)
+        self._suggester = Suggester(guard.ledger, workers)
         self._indexes, self._guard, self._workers = indexes, guard, workers
         self._budget_reads = defaultdict[str, TokenBucket](
             lambda: TokenBucket(_BUDGET_READS_PER_SECOND, burst=_BUDGET_READS_PER_SECOND)
@@ -107,18 +117,28 @@ class Answerer:
             return _OUT_OF_SERVICE
         built, offer = self._indexes.built(policy), self._indexes.offer(policy)
 
-        async def compute() -> Reply:
+        async def compute(charged: int) -> Disclosure:
             party = snapshot.party(self._workers)._replace(
                 masks=PeerMasks(snapshot.masks, peer.name), index_key=built.key if built else None
             )
+            if isinstance(query, NamesQuery):
+                return await self._suggester.names(party, peer.name, query)
+            if isinstance(query, RowsQuery):
+                paid_for = footprint.names[:charged]
+                return await self._suggester.rows(party, peer.name, policy, paid_for)
             responder = Responder(party, policy, query, footprint)
             lane = (peer.name, "answer", footprint.requirements.protocol, query.bulk)
-            return await self._workers.run(lane, responder.reply, responder.longest)
+            return Disclosure.of(await self._workers.run(lane, responder.reply, responder.longest))
 
-        x, y, *_ = *footprint.names, None, None
-        at_risk = links_at_risk(footprint, policy)
-        charge = Charge(peer.name, footprint.kind, x, y, footprint.probes, at_risk)
-        return await self._guard.answer(charge, footprint.requirements, policy, compute, offer)
+        kind, names, probes, requirements, is_batch = footprint
+        at_risk, ends = links_at_risk(footprint, policy), (*names, None, None)
+        pairs = [(x, None) for x in names] if is_batch else [(ends[0], ends[1])]
+        charges = [Charge(peer.name, kind, x, y, probes, at_risk) for x, y in pairs]
+        return await self._guard.answer(charges, requirements, policy, compute, offer)
+
+    async def preview_rows(self, names: Sequence[str], length: int) -> list[Suggestion]:
+        """Return the rows of mode `suggest` for our operator, with their real ids."""
+        return await self._suggester.preview(self.snapshot().party(self._workers), names, length)
 
 
 class Responder:
@@ -145,7 +165,7 @@ class Responder:
             self._in_place_of_answer = too_many_neighbours(protocol, policy)
         if self._in_place_of_answer:  # the role only validates, so it must take no node's mask
             nodes = [None] * len(nodes)
-        round_trips = protocol.round_trips if protocol else [ID_CHECK]
+        round_trips = protocol.round_trips if isinstance(protocol, CountingProtocol) else [ID_CHECK]
         [round_trip] = (each for each in round_trips if isinstance(query, each.query))
         self._role = round_trip.answerer(party, nodes, policy)
 

@@ -2,12 +2,17 @@
 
 A query's work starts only once its charge is on disk, so a peer cannot time that work for free. The
 guard never sees our graph. Its refusals say nothing about that, with one exception: if the ledger
-fails just as a disclosed link or a hub is to be recorded, the peer is charged and then refused.
+fails just as a disclosed link, a hub or a suggested id is to be recorded, the peer is charged and
+then refused.
+
+A message may hold several queries, as a request for rows does. They are charged in turn, until one
+meets a limit, and the reply covers those that were charged. It is a refusal only if none was.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
 
 import structlog
 import trio
@@ -28,6 +33,22 @@ _WARN_EVERY = 600.0
 _NO_LEDGER = Refusal("ledger", "its ledger cannot be written", retry_after=5.0)
 
 
+class Disclosure(NamedTuple):
+    """A reply, and what the audit must show before it leaves."""
+
+    reply: Reply
+    # The audit already says "answered". These are the queries that ended otherwise, by their place.
+    outcomes: Sequence[tuple[int, str]] = ()
+    suggested: Sequence[tuple[str, str]] = ()  # each node, with an id that its row suggests
+
+    @classmethod
+    def of(cls, reply: Reply) -> "Disclosure":
+        """Describe the reply to a single query."""
+        if isinstance(reply, Refusal):
+            return cls(reply, [(0, f"refused: {reply.reason}")])
+        return cls(reply, [(0, "linked")] if isinstance(reply, Linked) else [])
+
+
 class Guard:
     """Enforces each peer's policy."""
 
@@ -41,33 +62,32 @@ class Guard:
 
     async def answer(
         self,
-        charge: Charge,
+        charges: Sequence[Charge],
         requirements: Requirements,
         policy: Policy,
-        compute: Callable[[], Awaitable[Reply]],
+        compute: Callable[[int], Awaitable[Disclosure]],
         index: IndexOffer | None = None,
     ) -> Reply:
-        """Return the reply that `compute` makes, or a refusal if the policy does not allow it."""
-        if refusal := self._over_rate(charge.peer, policy):
-            return refusal
+        """Return a refusal, or the reply that `compute` makes for the number of queries charged."""
+        charge = charges[0]
+        in_time, wait = self._rate_bucket(charge.peer, policy).take_up_to(len(charges))
+        if not in_time:
+            return self._slow_down(charge.peer, policy, wait)
         if refusal := forbidden(requirements, terms_of(policy, index=index)):
             return self._refuse(charge, refusal)
         try:
-            receipt = await self.ledger.charge(charge, policy)
+            receipt = await self.ledger.charge(charge, policy, charges[1:in_time])
             if isinstance(receipt, ChargeDenied):
                 return self._deny(charge, receipt, policy)
             self.ledger_error = None
             self._warn_if_low(charge.peer, receipt.usage, policy)
             try:
-                reply = await compute()
+                reply, outcomes, suggested = await compute(len(receipt.entries))
             except ProtocolError:
-                await self.ledger.amend(receipt, "failed")
+                await self.ledger.amend(receipt, [(0, "failed")])
                 raise
-            # The audit already says "answered". It must show a disclosed link before that leaves.
-            if isinstance(reply, Linked):
-                await self.ledger.amend(receipt, "linked")
-            elif isinstance(reply, Refusal):
-                await self.ledger.amend(receipt, f"refused: {reply.reason}")
+            if outcomes or suggested:
+                await self.ledger.amend(receipt, outcomes, suggested)
             return reply
         except StorageError as error:
             self.ledger_error = str(error)
@@ -94,12 +114,11 @@ class Guard:
             used, allowed = getattr(usage, limit), allowance(limit, policy)
             self._warnings.warn("budget.low", peer, limit, used=used, allowed=allowed)
 
-    def _over_rate(self, peer: str, policy: Policy) -> Refusal | None:
-        """Limit the rate at this daemon. The ledger also limits that of all replicas together."""
+    def _rate_bucket(self, peer: str, policy: Policy) -> TokenBucket:
+        """Return this daemon's limit on the rate. The ledger also limits all replicas together."""
         if peer not in self._rates or self._rates[peer].per_second != policy.pairs_per_second:
             self._rates[peer] = rate_bucket(policy)
-        wait = self._rates[peer].take()
-        return self._slow_down(peer, policy, wait) if wait else None
+        return self._rates[peer]
 
     def _slow_down(self, peer: str, policy: Policy, wait: float | None) -> Refusal:
         self._warnings.warn("guard.refused", peer, "pairs_per_second")

@@ -8,13 +8,17 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator
 
+import numpy as np
+
 from pplpd.core.policy import BLIND_SIZES, Policy
 from pplpd.core.protocol.blind import BLIND, answer_bits
 from pplpd.core.protocol.index import count_large
-from pplpd.core.protocol.interface import CountingProtocol, QueryFootprint
+from pplpd.core.protocol.interface import PeerProtocol, QueryFootprint
 from pplpd.core.protocol.registry import allowed_protocols
+from pplpd.core.protocol.rows import count_walks
 from pplpd.core.protocol.sealed import DELTA
 from pplpd.core.protocol.sets import padded_sizes
+from pplpd.core.protocol.suggest import most_walks
 from pplpd.model.graph import Graph
 from pplpd.model.text import counted
 
@@ -23,9 +27,12 @@ _LINKS_LEAKED_WITH_CLASSES = 35
 # `paths` is one more count beside the three intersections, and is never split by class.
 _LINKS_LEAKED_BY_PATHS = 5
 _BITS_OF_PATHS = 8  # the rounded number of paths has fewer than 256 possible values
+_BITS_OF_AN_ENTRY = 35  # in a row: one of at most 2³¹ nodes, and one of 16 scores
 
 
-def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
+def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
+    if protocol.suggests:
+        return links_leaked_per_row(policy.suggestions)
     if protocol.hides_pair:
         # We measured at the default size. A larger size gives each answer more bits.
         more_bits = answer_bits(policy.blind_size) / answer_bits(Policy().blind_size)
@@ -35,19 +42,26 @@ def links_leaked_per_pair(protocol: CountingProtocol, policy: Policy) -> int:
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
 
 
+def links_leaked_per_row(length: int) -> int:
+    return length
+
+
 def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
     """Estimate the links that a malicious asker could find with this one query."""
-    if (protocol := footprint.requirements.protocol) is None:
+    protocol = footprint.requirements.protocol
+    if protocol is None or (protocol.suggests and not footprint.names):  # these show no link
         return 0
     tested = footprint.probes if protocol.profile.shows_members else 0
     return links_leaked_per_pair(protocol, policy) + tested
 
 
-def _shows_paths(protocol: CountingProtocol, policy: Policy) -> bool:
+def _shows_paths(protocol: PeerProtocol, policy: Policy) -> bool:
     return policy.paths and "paths" in protocol.supported_flags
 
 
-def bits_per_answer(protocol: CountingProtocol, policy: Policy) -> int:
+def bits_per_answer(protocol: PeerProtocol, policy: Policy) -> int:
+    if protocol.suggests:
+        return policy.suggestions * _BITS_OF_AN_ENTRY
     if protocol.hides_pair:
         return math.ceil(answer_bits(policy.blind_size))
     paths = _BITS_OF_PATHS * _shows_paths(protocol, policy)
@@ -62,12 +76,18 @@ def privacy_loss(epsilon: float, answers: int) -> tuple[float, float]:
 def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
     """Return, for each key of the policy that limits a size, how many of our nodes exceed it.
 
-    Where several protocols share a key, a node counts only if it is too large for all of them.
+    Where several protocols share a key, the one that bars the fewest nodes counts.
     """
     sizes, counts = padded_sizes(graph.degrees()), dict[str, int]()
     for protocol in allowed_protocols(policy):
         key, limit = protocol.limit_key, protocol.limit(policy)
-        barred = count_large(graph, limit) if protocol.hides_pair else int((sizes > limit).sum())
+        if protocol.suggests:
+            everyone = np.arange(graph.nodes, dtype=np.int32)
+            barred = int((count_walks(graph, everyone) > most_walks(policy)).sum())
+        else:
+            barred = (
+                count_large(graph, limit) if protocol.hides_pair else int((sizes > limit).sum())
+            )
         counts[key] = min(barred, counts.get(key, barred))
     return counts
 

@@ -6,9 +6,10 @@ The budgets that `pair` writes follow our number of links, so the terms show a p
 from typing import Any
 
 from pplpd.core.crypto.okvs import cells_for
-from pplpd.core.policy import PeerSettings
+from pplpd.core.policy import PeerSettings, Policy
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.registry import PROTOCOLS
+from pplpd.core.protocol.suggest import SUGGEST
 from pplpd.model.errors import InputError
 
 Tables = dict[str, dict[str, Any]]
@@ -37,7 +38,7 @@ PLAIN_POLICY: Tables = {
 }
 
 
-def preset(name: str, links: int, *, blind: bool = False) -> Tables:
+def preset(name: str, links: int, *, blind: bool = False, suggest: bool = False) -> Tables:
     """Return a preset's [ask] and [answer] tables, with every value written out."""
     pairs = links // (_LINKS_FOR_EACH_BLIND_PAIR if blind else _LINKS_FOR_EACH_PAIR)
     ask = {"mode": "psi", "suite": "strict"}
@@ -63,8 +64,11 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
     own_ask, own_answer = _DIFFERENCES[name]
     ask, answer = ask | own_ask, answer | own_answer
     if blind:
-        _check_is_exact(answer.get("epsilon"))
+        _check_is_exact(answer.get("epsilon"), BLIND.mode)
         ask["mode"], answer["modes"] = BLIND.mode, [*answer["modes"], BLIND.mode]
+    if suggest:
+        _check_is_exact(answer.get("epsilon"), SUGGEST.mode)
+        answer |= {"modes": [*answer["modes"], SUGGEST.mode], "suggestions": Policy().suggestions}
     # Allow the most probes that a pair can take, so that honest use runs into `pairs` first.
     answer["probes"] = answer["pairs"] * 2 * cells_for(answer["max_list"])
     if not answer["trusted"]:
@@ -72,28 +76,32 @@ def preset(name: str, links: int, *, blind: bool = False) -> Tables:
     return {"ask": ask, "answer": {k: value for k, value in answer.items() if value is not None}}
 
 
-def blind_changes(known: PeerSettings, links: int) -> Tables:
-    """Return the changes that set a known peer up for mode `blind`. No budget ever rises.
+def mode_changes(known: PeerSettings, links: int, *, blind: bool, suggest: bool) -> Tables:
+    """Return the changes that set a known peer up for more modes. No budget ever rises.
 
     The peer gets no new `total_pairs`, since all its past answers would count against that.
     """
     old, sized = known.answer, preset("standard", links, blind=True)["answer"]
-    _check_is_exact(old.epsilon)
-    changes: Tables = {} if known.ask.mode == BLIND.mode else {"ask": {"mode": BLIND.mode}}
-    if not BLIND.allowed_by(old):
-        budgets = () if old.trusted else ("pairs", "total_pairs")
+    wanted = [BLIND.mode] * blind + [SUGGEST.mode] * suggest
+    for mode in wanted:
+        _check_is_exact(old.epsilon, mode)
+    changes: Tables = {}
+    if blind and known.ask.mode != BLIND.mode:
+        changes["ask"] = {"mode": BLIND.mode}
+    if added := [mode for mode in wanted if mode not in old.modes]:
+        budgets = ("pairs", "total_pairs") if BLIND.mode in added and not old.trusted else ()
         changes["answer"] = {
-            "modes": [*old.modes, BLIND.mode],
+            "modes": [*old.modes, *added],
             **{key: sized[key] for key in budgets if (getattr(old, key) or 0) > sized[key]},
         }
     return changes
 
 
-def _check_is_exact(epsilon: float | None) -> None:
+def _check_is_exact(epsilon: float | None, mode: str) -> None:
     if epsilon:
         raise InputError(
-            "mode blind gives exact counts, which would void the noise of this policy's `epsilon`; "
-            "use --policy standard, or drop --blind"
+            f"mode {mode} gives exact answers, which would void the noise of this policy's "
+            f"`epsilon`; use --policy standard, or drop --{mode}"
         )
 
 

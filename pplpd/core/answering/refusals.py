@@ -7,10 +7,10 @@ import time
 
 from pplpd.core.answering.ledger.budgets import allowance
 from pplpd.core.answering.terms import broken_limit
-from pplpd.core.policy import Policy
-from pplpd.core.protocol.interface import CountingProtocol, Requirements
+from pplpd.core.policy import Policy, suggests
+from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import Refusal, Terms
-from pplpd.core.protocol.registry import PROTOCOLS, VERSION_0_1_SUITES, suites_of
+from pplpd.core.protocol.registry import COUNTING, VERSION_0_1_SUITES, suites_of
 from pplpd.model.text import duration, timestamp
 
 _NEEDED_BY = {
@@ -30,7 +30,7 @@ def forbidden(requirements: Requirements, terms: Terms) -> Refusal | None:
     return Refusal(key, _why(key, requirements, terms))
 
 
-def too_many_neighbours(protocol: CountingProtocol, policy: Policy) -> Refusal:
+def too_many_neighbours(protocol: PeerProtocol, policy: Policy) -> Refusal:
     detail = f"a node has more neighbours there than {_describe_limit(protocol, policy)}"
     return Refusal(protocol.limit_key, detail)
 
@@ -67,24 +67,29 @@ def _why(key: str, requirements: Requirements, terms: Terms) -> str:
     return f"our neighbours pad to a list of {longest}, over {limit}{elsewhere}"
 
 
-def _describe_limit(protocol: CountingProtocol, terms: Policy | Terms) -> str:
+def _describe_limit(protocol: PeerProtocol, terms: Policy | Terms) -> str:
     """Name the limit on a list's size, and say whether it can be raised."""
     if (limit := protocol.limit(terms)) < protocol.longest_possible:
         return f"its {protocol.limit_key} = {limit}, which only its operator can raise"
     return f"its {protocol.limit_key} = {limit}, the most that {protocol.name} can carry"
 
 
-def _other_mode(protocol: CountingProtocol, terms: Terms) -> str:
+def _other_mode(protocol: PeerProtocol, terms: Terms) -> str:
     if protocol.hides_pair:  # a peer must not be able to talk us into naming our pairs
         newer = ", which takes a newer pplpd" if terms.paths is None else ""  # it runs 0.2 or older
         return f"ask its operator to run `pplpd pair --replace --blind` with our card{newer}"
-    return f"use --mode {' or '.join(terms.modes)}" if terms.modes else "it allows no mode"
+    if protocol.suggests:
+        newer = ", which takes a newer pplpd" if terms.suggestions is None else ""
+        return f"ask its operator to run `pplpd pair --replace --suggest` with our card{newer}"
+    if counting := [mode for mode in terms.modes if not suggests(mode)]:
+        return f"use --mode {' or '.join(counting)}"
+    return "it allows only recommend with --mode suggest" if terms.modes else "it allows no mode"
 
 
 def _other_suite(suite: str, flags: tuple[str, ...], terms: Terms) -> str:
     allowed = suites_of(terms)
     usable = [
-        p.name for p in PROTOCOLS if p.suite in allowed and set(flags) <= set(p.supported_flags)
+        p.name for p in COUNTING if p.suite in allowed and set(flags) <= set(p.supported_flags)
     ]
     ours = f', or set `suite` to "{usable[0]}" under [ask] in our file for it' if usable else ""
     if terms.suites is None:
@@ -101,7 +106,7 @@ def _fits_elsewhere(requirements: Requirements, terms: Terms) -> str:
     protocol, flags, longest, _ = requirements
     if protocol and protocol.hides_pair:
         return ""
-    for other in PROTOCOLS:
+    for other in COUNTING:
         is_able = not other.hides_pair and set(flags) <= set(other.supported_flags)
         if is_able and not broken_limit(Requirements(other, flags, longest), terms):
             suite = f", suite {other.suite}" if other.suite else ""

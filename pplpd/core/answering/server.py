@@ -25,11 +25,9 @@ from pplpd.core.protocol.messages import (
     Goodbye,
     Hello,
     IndexRequest,
-    Linked,
     Message,
     Ping,
     Refusal,
-    Reply,
     Terms,
     Welcome,
     Working,
@@ -157,15 +155,16 @@ class InboundConnection:
 
     async def _answer(self, peer: Peer, number: int, query: Query) -> None:
         footprint, started = _checked_footprint(query), trio.current_time()
-        outcome, ready = "failed", None
+        outcomes, ready = ["failed"], None
         try:
             reply = await self._answerer.answer_query(peer, query, footprint)
-            outcome, ready = _outcome(reply), trio.current_time()
+            outcomes, ready = reply.outcomes, trio.current_time()
             await self._channel.send(number, reply)
         finally:
             seconds = (ready or trio.current_time()) - started
-            event = QueryEvent("answered", self.name, number, footprint.kind, outcome, seconds)
-            self._answerer.observe(event)
+            about = "answered", self.name, number, footprint.kind
+            for outcome, queries in Counter(outcomes).items():
+                self._answerer.observe(QueryEvent(*about, outcome, seconds, queries))
 
 
 class Server:
@@ -318,9 +317,3 @@ def _checked_footprint(query: Query) -> QueryFootprint:
     if any(len(name.encode()) > MAX_ID_BYTES or "\0" in name for name in footprint.names):
         raise ProtocolError("a query has an id that is too long, or holds a NUL")
     return footprint
-
-
-def _outcome(reply: Reply) -> str:
-    if isinstance(reply, Refusal):
-        return "slowed" if reply.per_second else "refused"
-    return "linked" if isinstance(reply, Linked) else "ok"

@@ -36,6 +36,7 @@ def terms_of(
         paths=policy.paths,
         blind_size=policy.blind_size if BLIND.allowed_by(policy) else None,
         index=index,
+        suggestions=policy.suggestions,
     )
 
 

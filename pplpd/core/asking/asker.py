@@ -24,14 +24,15 @@ from pplpd.core.asking.requests import RefusedError, request
 from pplpd.core.network.outbound import ConnectionPool, OutboundConnection
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
-from pplpd.core.protocol.interface import CountingProtocol, Question, Requirements, RoundTrip
-from pplpd.core.protocol.messages import Ping, Terms
+from pplpd.core.protocol.interface import PeerProtocol, Query, Question, Requirements, RoundTrip
+from pplpd.core.protocol.messages import Ping, Reply, Terms
 from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent, Snapshot
 from pplpd.model.errors import InputError, PeerError
 from pplpd.model.rate import Backoff, TokenBucket
 from pplpd.model.results import Result
 
 T = TypeVar("T")
+R = TypeVar("R", bound=Reply)
 
 # How long a query waits for the peer's rate limit. A job then shows that it is waiting.
 _FIRST_RATE_WAIT, _LONGEST_RATE_WAIT = 0.001, 60
@@ -49,6 +50,8 @@ class Attempt:
     ) -> None:
         self.snapshot, self.connection, self.bulk = snapshot, connection, bulk
         self.number: int | None = None  # of the last request, for the log
+        self.outcomes: list[str] | None = None  # set if the reply answers several queries
+        self.party = snapshot.party(workers)
         self._peer, self._workers = connection.peer.name, workers
 
     async def check_terms(self, requirements: Requirements) -> Terms:
@@ -68,16 +71,22 @@ class Attempt:
         last_check: Callable[[], object] = lambda: None,
     ) -> T:
         """Make the query, send it, and read the answer. `last_check` may raise to stop it."""
-        lane = (self._peer, "ask", requirements.protocol, self.bulk)
-        role = round_trip.asker(self.snapshot.party(self._workers), question)
-        query = await self._workers.run(lane, role.query, requirements.longest)
-        query = replace(query, bulk=self.bulk)
+        protocol, role = requirements.protocol, round_trip.asker(self.party, question)
+        query = await self.compute(protocol, role.query, requirements.longest)
         last_check()
+        answer = await self.send(query, round_trip.answer)
+        longest = max(requirements.longest, answer.longest)
+        return await self.compute(protocol, partial(role.receive, answer), longest)
+
+    async def compute(
+        self, protocol: PeerProtocol | None, work: Callable[[], T], longest_list: int = 0
+    ) -> T:
+        return await self._workers.run((self._peer, "ask", protocol, self.bulk), work, longest_list)
+
+    async def send(self, query: Query, expected: type[R]) -> R:
         self._workers.expect_answer()
         self.number = self.connection.next_number()
-        answer = await request(self.connection, self.number, query, round_trip.answer)
-        longest = max(requirements.longest, answer.longest)
-        return await self._workers.run(lane, partial(role.receive, answer), longest)
+        return await request(self.connection, self.number, replace(query, bulk=self.bulk), expected)
 
 
 class Pacer:
@@ -102,7 +111,10 @@ class Pacer:
         finally:
             self._single_queries -= 1
 
-    async def wait_for_turn(self, current_terms: Callable[[], Terms | None]) -> None:
+    async def wait_for_turn(self, current_terms: Callable[[], Terms | None], queries: int) -> None:
+        if queries > 1 and (terms := current_terms()):
+            # The peer would cut such a message short, and so send no refusal to learn from.
+            self.learn(terms.pairs_per_second)
         if not self._bucket or trio.current_time() > self._forget_at:
             return
         async with self._turns:
@@ -110,8 +122,10 @@ class Pacer:
                 # New terms may raise the rate while we wait.
                 if (terms := current_terms()) and terms.pairs_per_second > self._bucket.per_second:
                     self.learn(terms.pairs_per_second)
-                wait = 1 / self._bucket.per_second if self._single_queries else self._bucket.take()
-                if not wait:
+                taken, wait = 0, 1 / self._bucket.per_second
+                if not self._single_queries:
+                    taken, wait = self._bucket.take_up_to(queries)
+                if not (queries := queries - taken):
                     return
                 await trio.sleep(min(wait, 1))
 
@@ -135,11 +149,18 @@ class Asker:
         self._pacers = defaultdict[str, Pacer](Pacer)
 
     async def ask(
-        self, peer: str, kind: str, query: Callable[[Attempt], Awaitable[T]], *, bulk: bool
+        self,
+        peer: str,
+        kind: str,
+        query: Callable[[Attempt], Awaitable[T]],
+        *,
+        bulk: bool,
+        queries: int = 1,
     ) -> T:
         """Make attempts for as long as only the peer's rate stands in the way, and log once.
 
         A query that was lost is never repeated here, since the peer may have charged for it.
+        `queries` is the number that share the message.
         """
         self._workers.expect_work()
         pacer, started = self._pacers[peer], trio.current_time()
@@ -148,7 +169,7 @@ class Asker:
             with nullcontext() if bulk else pacer.ahead_of_jobs():
                 while True:
                     if bulk:
-                        await pacer.wait_for_turn(partial(self.connections.terms, peer))
+                        await pacer.wait_for_turn(partial(self.connections.terms, peer), queries)
                     async with self._connection(peer, bulk) as connection:
                         # The snapshot is new, so a node that has just opted out is already gone.
                         attempt = Attempt(self.snapshot(), connection, self._workers, bulk=bulk)
@@ -165,7 +186,8 @@ class Asker:
             raise
         finally:
             number, seconds = attempt.number if attempt else None, trio.current_time() - started
-            self.observe(QueryEvent("asked", peer, number, kind, outcome, seconds))
+            for each, count in Counter((attempt and attempt.outcomes) or [outcome]).items():
+                self.observe(QueryEvent("asked", peer, number, kind, each, seconds, count))
 
     async def check_ids(self, peer: str) -> KnownShare:
         async def query(attempt: Attempt) -> KnownShare:
@@ -189,7 +211,7 @@ class Asker:
             return await self.terms(peer)
         raise PeerError(f"{peer} did not answer in {seconds:g} s")
 
-    def likely_protocol(self, options: QueryOptions) -> CountingProtocol | None:
+    def likely_protocol(self, options: QueryOptions) -> PeerProtocol | None:
         """Choose by the terms that we last heard. Return None if a reload has ruled out all."""
         with suppress(InputError):
             return options.protocol(self.snapshot(), self.connections.terms(options.peer))

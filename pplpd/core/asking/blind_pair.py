@@ -33,9 +33,9 @@ from pplpd.core.asking.pair import (
 from pplpd.core.policy import BLIND_SIZES, PeerSettings, Policy
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.interface import (
-    CountingProtocol,
     CountResult,
     PairTests,
+    PeerProtocol,
     Question,
     Requirements,
 )
@@ -85,7 +85,7 @@ class BlindPair(Pair):
         pairs, sizes = round(scale * len(neighbours)), np.array(neighbours)
         over = {size: round(scale * int(np.count_nonzero(sizes > size))) for size in BLIND_SIZES}
 
-        def at_peer(peer: str, _: CountingProtocol, terms: Terms | None) -> Cost:
+        def at_peer(peer: str, _: PeerProtocol, terms: Terms | None) -> Cost:
             size = BLIND.limit(terms) if terms else 0
             size, warnings = size if size in over else Policy().blind_size, []
             if terms and over[size]:

@@ -2,15 +2,16 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from typing import Any, ClassVar, Protocol
 
 import structlog
 import trio
 
 from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
-from pplpd.core.asking.pair import Pair
+from pplpd.core.asking.pair import Answer
 from pplpd.core.asking.queries import pair_type
 from pplpd.core.asking.requests import RefusedError
 from pplpd.core.asking.scheduler import (
@@ -37,8 +38,26 @@ _MAX_BUGS = 3  # each try may be charged
 _MAX_PAIRS_KEPT = 64
 
 
+class JobQuery(Protocol):
+    """What a job asks at one position: a `Pair`, or one of the requests of mode `suggest`."""
+
+    per_message: ClassVar[int]  # how many of its kind may share a message
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The ids that it shows the peer. The scheduler is told no others."""
+
+    async def ask_with(self, following: Sequence[Any], /) -> list[Answer]:
+        """Return its answer, and those of the first few queries that follow it.
+
+        Raise RefusedError, PeerError or InputError if it has no answer itself.
+        """
+
+    def unanswered(self, error: PplpdError) -> Result: ...
+
+
 class Slots:
-    """Limits the pairs that all jobs together have in flight to one peer."""
+    """Limits the messages that all jobs together have in flight to one peer."""
 
     def __init__(self, per_replica: int) -> None:
         self._per_replica = per_replica
@@ -66,18 +85,18 @@ class JobDriver(ABC):
         self.status = self._scheduler.status
         self.waits_until: str | None = None
         self._event = Wakeup()
-        self._page: dict[int, Pair] = {}
+        self._page: Mapping[int, JobQuery] = {}
         # A pair that names nobody is kept for its retry, so that it repeats no work. Any other
         # must come from the store again, since another replica may have erased an id meanwhile.
-        self._tried: dict[int, Pair] = {}
+        self._tried: dict[int, JobQuery] = {}
         self._bugs = 0
 
     @abstractmethod
-    async def _take(self, start: int, in_flight: Collection[int]) -> dict[int, Pair]:
-        """Return the next unanswered pairs, by their positions."""
+    async def _take(self, start: int, in_flight: Collection[int]) -> Mapping[int, JobQuery]:
+        """Return the next unanswered queries, all of one kind, by their positions."""
 
     @abstractmethod
-    def _record(self, position: int, result: Result) -> None: ...
+    def _record(self, position: int, answer: Answer) -> None: ...
 
     @abstractmethod
     async def _save_often(self) -> None:
@@ -137,11 +156,11 @@ class JobDriver(ABC):
                     await self._load_page(start)
                 case ReadBudget():
                     await self._read_budget()
-                case Send(position):
+                case Send(positions):
                     replicas = self._asker.connections.usable_replicas(self._options.peer)
                     slot = await self._slots.take(replicas)
                     self._show_status()
-                    nursery.start_soon(self._ask, position, self._page[position], slot)
+                    nursery.start_soon(self._ask, positions, self._page, slot)
                 case Save():
                     if self._bugs >= _MAX_BUGS:
                         await self._give_up(_BUG)
@@ -158,7 +177,9 @@ class JobDriver(ABC):
         self._page = await self._take(start, self._scheduler.in_flight)
         names = [name for pair in self._page.values() for name in pair.names]
         await self._asker.prepare_masks(self._options, names)
-        self._scheduler.page_loaded([Entry(at, pair.names) for at, pair in self._page.items()])
+        entries = [Entry(at, pair.names) for at, pair in self._page.items()]
+        per_message = min((pair.per_message for pair in self._page.values()), default=1)
+        self._scheduler.page_loaded(entries, per_message)
 
     async def _read_budget(self) -> None:
         with suppress(PeerError, InputError):  # the pairs will meet the same error, and report it
@@ -166,47 +187,63 @@ class JobDriver(ABC):
                 queries_per_pair = 3 if self._options.degree_scores else 1
                 self._scheduler.budget_read(left.usable_pairs // queries_per_pair)
 
-    async def _ask(self, position: int, pair: Pair, slot: object) -> None:
+    async def _ask(self, positions: list[int], page: Mapping[int, JobQuery], slot: object) -> None:
+        """Ask about the pairs in turn, in as few messages as the peer allows."""
+        pairs = [self._kept(position, page[position]) for position in positions]
+        try:
+            while positions:
+                answers = await self._answers(positions, pairs)
+                for position, answer in zip(positions, answers, strict=False):
+                    self._tried.pop(position, None)
+                    self._record(position, answer)
+                done = max(1, len(answers))
+                positions, pairs = positions[done:], pairs[done:]
+                while positions and self._scheduler.holds_back:
+                    self._scheduler.not_sent(positions.pop())
+        finally:
+            self._slots.give_back(slot)
+        self._event.set()
+
+    def _kept(self, position: int, pair: JobQuery) -> JobQuery:
         if not pair.names:
             pair = self._tried[position] = self._tried.pop(position, pair)
         if len(self._tried) > _MAX_PAIRS_KEPT:
             del self._tried[next(iter(self._tried))]
-        try:
-            result = await self._result_of(position, pair)
-        finally:
-            self._slots.give_back(slot)
-        if result:
-            self._tried.pop(position, None)
-            self._record(position, result)
-        self._event.set()
+        return pair
 
-    async def _result_of(self, position: int, pair: Pair) -> Result | None:
-        """Ask about the pair, and tell the scheduler. Return None if it must be asked again."""
-        scheduler, peer = self._scheduler, self._options.peer
+    async def _answers(self, positions: list[int], pairs: list[JobQuery]) -> list[Answer]:
+        """Send one message, and tell the scheduler. Return [] if the first pair must wait."""
+        scheduler, peer, position, pair = (
+            self._scheduler,
+            self._options.peer,
+            positions[0],
+            pairs[0],
+        )
         try:
             if refusal := self.refusal_of_all:
                 raise refusal
-            result = await pair.ask()
+            answers = await pair.ask_with(pairs[1:])
         except RefusedError as error:
             scheduler.refused(position, error.refusal, str(error), trio.current_time())
-            return pair.unanswered(error) if error.refusal.retry_after is None else None
+            return [Answer(pair.unanswered(error))] if error.refusal.retry_after is None else []
         except PeerError as error:
             reached_peer = not isinstance(error, UnreachableError)
             scheduler.lost(position, str(error), reached_peer=reached_peer)
-            return None
+            return []
         except InputError as error:
             if peer not in self._asker.snapshot().trust_store.peers:
                 reason = f"{peer} is no longer a peer; add it or cancel"
                 scheduler.lost(position, reason, reached_peer=False)
-                return None
+                return []
             scheduler.not_sent(position)
-            return pair.unanswered(error)
-        # Under cover, a link of ours was sent too, and must pace the job as any answer does.
-        if self._options.asks_about_links or result.status != "linked_locally":
-            scheduler.answered(position)
-        else:
-            scheduler.not_sent(position)
-        return result
+            return [Answer(pair.unanswered(error))]
+        for position, (result, _) in zip(positions, answers, strict=False):
+            # Under cover, a link of ours was sent too, and must pace the job as any answer does.
+            if self._options.asks_about_links or result.status != "linked_locally":
+                scheduler.answered(position)
+            else:
+                scheduler.not_sent(position)
+        return answers
 
     def _show_status(self) -> None:
         before, self.status = self.status, self._scheduler.status

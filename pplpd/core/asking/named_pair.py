@@ -28,7 +28,7 @@ from pplpd.core.asking.pair import (
     unknown_note,
 )
 from pplpd.core.asking.requests import LinkedAtPeerError
-from pplpd.core.protocol.interface import CountingProtocol, Question, Requirements
+from pplpd.core.protocol.interface import CountingProtocol, PeerProtocol, Question, Requirements
 from pplpd.core.protocol.messages import Terms
 from pplpd.core.protocol.scores import SCORES, katz
 from pplpd.core.protocol.sets import longest_list, padded_size, sets_of
@@ -126,6 +126,7 @@ class NamedPair(Pair):
     ) -> tuple[CountingProtocol, Requirements]:
         options, snapshot = self._options, attempt.snapshot
         protocol = options.protocol(snapshot, attempt.connection.terms)
+        assert isinstance(protocol, CountingProtocol)
         longest = longest_list(snapshot.graph, question.nodes)
         requirements = Requirements(protocol, options.required_flags, longest)
         # An older peer would charge for a query that wants paths, and leave them out.
@@ -140,7 +141,7 @@ def _cost(
     graph: Graph,
     options: QueryOptions,
     peer: str,
-    protocol: CountingProtocol,
+    protocol: PeerProtocol,
     terms: Terms | None,
 ) -> Cost:
     find = cache(graph.find)

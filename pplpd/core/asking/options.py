@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pplpd.core.policy import hides_pair
-from pplpd.core.protocol.interface import CountingProtocol
+from pplpd.core.policy import hides_pair, suggests
+from pplpd.core.protocol.interface import PeerProtocol
 from pplpd.core.protocol.messages import Terms
 from pplpd.core.protocol.registry import MODES, choose_protocol
 from pplpd.core.protocol.scores import SCORE_NAMES, SCORES, WEIGHTS
@@ -64,6 +64,10 @@ class QueryOptions(NamedTuple):
         return hides_pair(self.mode)
 
     @property
+    def suggests(self) -> bool:
+        return suggests(self.mode)
+
+    @property
     def asks_about_links(self) -> bool:
         """Whether a pair that we link ourselves goes to the peer."""
         return self.cover or self.linked
@@ -73,11 +77,12 @@ class QueryOptions(NamedTuple):
         peer = snapshot.trust_store.peers.get(self.peer)
         if self.hides_pairs or not (peer and hides_pair(usual := peer.settings.ask.mode)):
             return None
+        shown = "node" if self.suggests else "pair"
         return (
-            f"mode {self.mode} shows {self.peer} each pair, though our file for it asks in mode "
+            f"mode {self.mode} shows {self.peer} each {shown}, though our file for it asks in mode "
             f"{usual}"
         )
 
-    def protocol(self, snapshot: Snapshot, terms: Terms | None) -> CountingProtocol:
+    def protocol(self, snapshot: Snapshot, terms: Terms | None) -> PeerProtocol:
         suite = snapshot.trust_store.peer(self.peer).settings.ask.suite
         return choose_protocol(self.mode, suite, self.required_flags, terms)

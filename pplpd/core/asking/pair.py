@@ -9,7 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Container, Sequence
 from contextlib import suppress
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from msgspec.structs import replace
 
@@ -17,7 +17,7 @@ from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.requests import RefusedError
 from pplpd.core.policy import PeerSettings
-from pplpd.core.protocol.interface import CountingProtocol
+from pplpd.core.protocol.interface import PeerProtocol
 from pplpd.core.protocol.messages import Terms
 from pplpd.core.snapshot import QueryEvent, Snapshot
 from pplpd.model.errors import InputError, PplpdError, ProtectedError
@@ -41,6 +41,13 @@ class JobContext(NamedTuple):
     ranks_links: bool  # a disclosed link needs our own count too, by which it is ranked
 
 
+class Answer(NamedTuple):
+    """A result. In mode `suggest`, `data` has the pseudonyms or the row that came with it."""
+
+    result: Result
+    data: bytes | None = None
+
+
 class Cost(NamedTuple):
     """What a peer would charge for some pairs, under the keys of its policy."""
 
@@ -53,7 +60,7 @@ class Cost(NamedTuple):
 
 
 # Given a peer's name, the protocol that we would use and its terms if we know them.
-CostAtPeer = Callable[[str, CountingProtocol, Terms | None], Cost]
+CostAtPeer = Callable[[str, PeerProtocol, Terms | None], Cost]
 
 
 class Pair(ABC):
@@ -65,6 +72,7 @@ class Pair(ABC):
 
     # If all queries are alike, no pair can be the reason why the peer failed.
     queries_are_alike: ClassVar[bool]
+    per_message: ClassVar[int] = 1
 
     def __init__(
         self,
@@ -116,6 +124,9 @@ class Pair(ABC):
                 return Result(x, y, "linked_locally", options.mode, suite=self._likely_suite())
         return await self._ask_peer()
 
+    async def ask_with(self, _: Sequence[Self]) -> list[Answer]:
+        return [Answer(await self.ask())]
+
     def check(self) -> tuple[str, str]:
         """Return x and y as our graph spells them, or raise InputError if they may not be sent."""
         snapshot = self._asker.snapshot()
@@ -132,20 +143,24 @@ class Pair(ABC):
         return x, y
 
     def unanswered(self, error: PplpdError) -> Result:
-        """Turn an error into the pair's result."""
         mode, suite = self._options.mode, self._likely_suite()
-        result = Result(self.x, self.y, "failed", mode, suite=suite, reason=str(error))
-        if isinstance(error, ProtectedError):
-            return replace(result, status="refused", limit=error.limit)
-        if not isinstance(error, RefusedError):
-            return result
-        wait = error.refusal.retry_after
-        retry_at = None if wait is None else timestamp(time.time() + wait)
-        return replace(result, status="refused", limit=error.refusal.reason, retry_at=retry_at)
+        return unanswered(Result(self.x, self.y, "failed", mode, suite=suite), error)
 
     def _likely_suite(self) -> str | None:
         protocol = self._asker.likely_protocol(self._options)
         return protocol.suite if protocol else None
+
+
+def unanswered(failed: Result, error: PplpdError) -> Result:
+    """Give a failed result the error as its reason. A refusal also changes its status."""
+    result = replace(failed, reason=str(error))
+    if isinstance(error, ProtectedError):
+        return replace(result, status="refused", limit=error.limit)
+    if not isinstance(error, RefusedError):
+        return result
+    wait = error.refusal.retry_after
+    retry_at = None if wait is None else timestamp(time.time() + wait)
+    return replace(result, status="refused", limit=error.refusal.reason, retry_at=retry_at)
 
 
 def checked_pair(ids: IdScheme, x: str, y: str) -> tuple[str, str]:

@@ -37,9 +37,17 @@ def pair_type(options: QueryOptions) -> type[Pair]:
 
 
 def checked_peers(
-    snapshot: Snapshot, peers: str | Sequence[str], mode: str | None, scores: Sequence[str]
+    snapshot: Snapshot,
+    peers: str | Sequence[str],
+    mode: str | None,
+    scores: Sequence[str],
+    *,
+    recommends: bool = False,
 ) -> list[QueryOptions]:
-    """Return the options for each peer. One text may name several, with commas between them."""
+    """Return the options for each peer. One text may name several, with commas between them.
+
+    `recommends` says that no pairs are given, which mode `suggest` could not ask about.
+    """
     names = [name.strip() for name in peers.split(",")] if isinstance(peers, str) else peers
     if not 0 < len(names) <= MAX_PEERS:
         raise InputError(f"give 1 to {MAX_PEERS} peers")
@@ -54,6 +62,17 @@ def checked_peers(
             f"we ask {hidden.peer} in mode {hidden.mode}, but {shown.peer} in {shown.mode}, which "
             f"would show it the pairs; add --mode {hidden.mode}, or ask them separately"
         )
+    if suggesting := [each.peer for each in options if each.suggests]:
+        if not recommends:
+            raise InputError(
+                "mode suggest gives no count for a pair of our choice, only the peer's own best "
+                "links for a node; use it with `pplpd recommend`"
+            )
+        if len(suggesting) < len(options):
+            raise InputError(
+                f"we ask {suggesting[0]} in mode suggest, but another peer for counts, and one "
+                "table cannot rank both; give one --mode for all, or ask them separately"
+            )
     for each in options:
         if mode is None and not each.hides_pairs:
             _refuse_until_reload(snapshot, each.peer)

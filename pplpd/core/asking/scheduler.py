@@ -3,7 +3,8 @@
 A job goes through its unanswered pairs in *sweeps*. A sweep skips the pairs that must wait, and
 the next sweep takes them up. Within a sweep, pairs are sent in *batches*: every pair of a batch
 has come back before the next batch begins. A *halt* is a failure or a refusal that holds up all
-pairs alike. It ends the batch, and the job waits.
+pairs alike. It ends the batch, and the job waits. In mode `suggest`, a "pair" is a request for
+pseudonyms or for a row, and several rows share a message.
 
 The driver calls `next_action`, does what that says, and reports each event by a method.
 
@@ -52,7 +53,7 @@ _MAX_SPENT_NODES = 100_000
 _MAX_PROBE_REFUSALS = 32
 # A final refusal for one of these reasons holds for every pair of the job.
 _REFUSES_ALL = (
-    *("modes", "suites", "total_pairs", "expires"),
+    *("modes", "suites", "total_pairs", "expires", "pseudonyms"),
     *("degrees", "neighbour_degrees", "paths", "overlap"),
 )
 
@@ -68,9 +69,9 @@ class ReadBudget(NamedTuple):
 
 
 class Send(NamedTuple):
-    """Ask about a pair, and later call `answered`, `not_sent`, `refused` or `lost`."""
+    """Ask about some pairs, and later call `answered`, `not_sent`, `refused` or `lost` for each."""
 
-    position: int
+    positions: list[int]
 
 
 class Save(NamedTuple):
@@ -144,6 +145,7 @@ class Scheduler:
         self._in_order, self._queries_are_alike = in_order, queries_are_alike
         self._state, self._sweep = _State.BETWEEN_BATCHES, _Sweep()
         self._room: float = 0  # the pairs that this batch may still send
+        self._per_message = 1  # of the pairs of this page
         self._halt: _Obstacle | None = None
         self._deadline = 0.0
         self._backoff = Backoff(_FIRST_WAIT, _LONGEST_WAIT_WHEN_SPENT)
@@ -156,7 +158,13 @@ class Scheduler:
             pass
         return action
 
-    def page_loaded(self, entries: Sequence[Entry]) -> None:
+    @property
+    def holds_back(self) -> bool:
+        """Whether no more may be sent for now, not even the rest of a Send."""
+        return bool(self._halt) or self._is_stopped
+
+    def page_loaded(self, entries: Sequence[Entry], per_message: int = 1) -> None:
+        self._per_message = per_message
         self._sweep.page.extend(entries)
         self._sweep.next_start = entries[-1].position + 1 if entries else None
         self._sweep.found_pairs |= bool(entries)
@@ -255,21 +263,22 @@ class Scheduler:
 
     def _continue_batch(self) -> Action | None:
         sweep = self._sweep
-        if self._halt or self._is_stopped or not self._room or sweep.next_start is None:
+        if self.holds_back or not self._room or sweep.next_start is None:
             self._state = _State.BETWEEN_BATCHES
             return None
         if not sweep.page:
             return LoadPage(sweep.next_start)
-        position, names = sweep.page.popleft()
         if sweep.first_since_halt is None:
-            sweep.first_since_halt = position
-        if not sweep.spent_nodes.isdisjoint(names):
+            sweep.first_since_halt = sweep.page[0].position
+        count = int(min(self._per_message, self._room, len(sweep.page)))
+        entries = [sweep.page.popleft() for _ in range(count)]
+        if not (positions := [at for at, names in entries if sweep.spent_nodes.isdisjoint(names)]):
             return None
         if self.status.state == "queued":
             self.status = Status("running")
-        self._room -= 1
-        self.in_flight.add(position)
-        return Send(position)
+        self._room -= len(positions)
+        self.in_flight.update(positions)
+        return Send(positions)
 
     def _begin_wait(self, now: float) -> None:
         sweep, halt = self._sweep, self._halt

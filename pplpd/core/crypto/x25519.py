@@ -81,13 +81,15 @@ class X25519(Group):
     name = "x25519"
     element_size = masked_size = 32
 
-    def __init__(self, backend: Backend, run_chunks: ChunkRunner = serial) -> None:
+    def __init__(
+        self, backend: Backend, run_chunks: ChunkRunner = serial, domain: bytes = DOMAIN
+    ) -> None:
         super().__init__(run_chunks)
-        self._backend = backend
+        self._backend, self._domain = backend, domain
 
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
         def work(start: int, stop: int) -> bytes:
-            return b"".join([map_to_curve(name, DOMAIN) for name in ids[start:stop]])
+            return b"".join([map_to_curve(name, self._domain) for name in ids[start:stop]])
 
         return as_rows(b"".join(self._run_chunks(work, len(ids), 32)), 32)
 

@@ -72,7 +72,7 @@ class MaskPool:
     ) -> None:
         self.graph = graph
         self.plan = plan
-        self._backend = backend
+        self.backend = backend
         self._workers = workers
         self._hit_counter = hits
         self._has_work = Wakeup()
@@ -150,7 +150,7 @@ class MaskPool:
                 self._note_take,
                 graph=self.graph,
                 kind=kind,
-                backend=self._backend,
+                backend=self.backend,
                 hashed_ids=self._hashed_ids,
                 every_node=self._covers_every_node(kind),
             )
@@ -168,7 +168,7 @@ class MaskPool:
         shares = dict.fromkeys(_NODE_KINDS, least)
         # Each needs a quarter more than its slots, for spares and dummies.
         needs = {
-            kind: bytes_for_every_node(self.graph, kind, self._backend) * 5 // 4 + 1
+            kind: bytes_for_every_node(self.graph, kind, self.backend) * 5 // 4 + 1
             for kind in filter(self._covers_every_node, _NODE_KINDS)
         }
         planned = {kind: need for kind, need in needs.items() if kind in self.plan.kinds}

@@ -11,7 +11,7 @@ import msgpack
 import msgspec
 
 from pplpd.core.protocol.messages import SHARED_MESSAGES, Message, Part
-from pplpd.core.protocol.registry import ROUND_TRIPS
+from pplpd.core.protocol.registry import QUERY_MESSAGES
 from pplpd.model.errors import InputError, ProtocolError
 
 MAX_FRAME = 2**16
@@ -20,7 +20,7 @@ _PART_SIZE = MAX_FRAME - 64
 _SMALLEST_PART = 2**14
 _HEADER = 4
 _MAX_ITEMS = 32
-_MESSAGES: list[Any] = [*SHARED_MESSAGES, *(m for t in ROUND_TRIPS for m in (t.query, t.answer))]
+_MESSAGES: list[Any] = [*SHARED_MESSAGES, *QUERY_MESSAGES]
 # Converting to one struct is far quicker than to a union, which msgspec inspects on every call.
 _BY_TYPE = {message.__struct_config__.tag: message for message in _MESSAGES}
 # Errors drop the values that they quote. A peer could use one to advise an analyst against `blind`.

@@ -19,9 +19,9 @@ from pplpd.core.crypto.arrays import ChunkRunner, Rows
 from pplpd.core.crypto.elgamal import PrecomputedFilter
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE
-from pplpd.core.crypto.x25519 import Backend
+from pplpd.core.crypto.x25519 import Backend, Portable
 from pplpd.core.crypto.zero_tests import IndexKey, Sums
-from pplpd.core.policy import Policy, hides_pair
+from pplpd.core.policy import Policy, hides_pair, suggests
 from pplpd.core.protocol.messages import Message, Reply, Terms
 from pplpd.core.protocol.sets import Sets
 from pplpd.model.graph import Graph, Nodes
@@ -121,6 +121,7 @@ class LocalParty(NamedTuple):
     parallel: ChunkRunner  # on every idle core
     serial_yielding: ChunkRunner  # on one core, giving way to other queries
     index_key: IndexKey | None = None  # of the index that a query in `blind` names
+    backend: Backend = Portable()
 
 
 class PairTests(NamedTuple):
@@ -146,7 +147,7 @@ class Question(NamedTuple):
 class Requirements(NamedTuple):
     """What a query needs of the answerer's policy."""
 
-    protocol: "CountingProtocol | None"  # None for an id check
+    protocol: "PeerProtocol | None"  # None for an id check
     flags: tuple[str, ...] = ()  # the policy's keys that must be true
     longest: int = 0  # the length of the asker's longest padded list
     index_id: str | None = None  # the answerer's index must have this id
@@ -159,6 +160,7 @@ class QueryFootprint(NamedTuple):
     names: tuple[str, ...]
     probes: int
     requirements: Requirements
+    is_batch: bool = False  # each name is a query of its own, and is charged as one
 
 
 class Query(Message, frozen=True, kw_only=True):
@@ -251,15 +253,13 @@ class ProtocolProfile:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class CountingProtocol:
-    """One way to count common neighbours: a mode, or one of a mode's suites."""
+class PeerProtocol:
+    """What a policy can allow, and a query can need: a mode, or one of a mode's suites."""
 
     mode: str
     suite: str | None = None
-    count: RoundTrip[CountResult]
-    degree: RoundTrip[int] | None = None  # a node's degree in both graphs together
     supported_flags: tuple[str, ...] = ()  # the policy keys of what it can give beyond counts
-    limit_key: str  # the policy key that limits one padded list
+    limit_key: str  # the policy key that limits the size of a node
     longest_possible: int
     profile: ProtocolProfile
 
@@ -272,11 +272,23 @@ class CountingProtocol:
         return hides_pair(self.mode)
 
     @property
-    def round_trips(self) -> list[RoundTrip[Any]]:
-        return [self.count, self.degree] if self.degree else [self.count]
+    def suggests(self) -> bool:
+        return suggests(self.mode)
 
     def allowed_by(self, policy: Policy) -> bool:
         return self.mode in policy.modes and self.suite in (None, *policy.suites)
 
     def limit(self, terms: Policy | Terms) -> int:
         return min(getattr(terms, self.limit_key) or 0, self.longest_possible)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CountingProtocol(PeerProtocol):
+    """One way to count common neighbours."""
+
+    count: RoundTrip[CountResult]
+    degree: RoundTrip[int] | None = None  # a node's degree in both graphs together
+
+    @property
+    def round_trips(self) -> list[RoundTrip[Any]]:
+        return [self.count, self.degree] if self.degree else [self.count]

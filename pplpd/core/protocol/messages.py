@@ -37,6 +37,11 @@ class Reply(Message, frozen=True):
         """The length of the reply's longest list, if the asker's work grows with that."""
         return 0
 
+    @property
+    def outcomes(self) -> list[str]:
+        """The outcome of each query that the reply answers, for the log and the metrics."""
+        return ["ok"]
+
     def without_direct_link(self) -> "Reply":
         """Drop any part of the reply that says whether the answerer links the pair."""
         return self
@@ -99,7 +104,8 @@ class Terms(Reply, frozen=True, tag="terms"):
     blind_size: Count | None = None
     index: IndexOffer | None = None
     index_progress: Share | None = None  # in reply to a ping, while there is no index yet
-    # Versions up to 0.3 send none of the rest. These are only in the reply to a ping.
+    # Versions up to 0.3 send none of the rest. The last two are only in the reply to a ping.
+    suggestions: Count | None = None
     index_failed: bool | None = None  # building it has failed, and is not yet being tried again
     used: BudgetUsed | None = None  # sent together with `left`
 
@@ -160,6 +166,10 @@ class IndexPiece(Reply, frozen=True, tag="index_piece"):
 class Linked(Reply, frozen=True, tag="linked"):
     """The answerer links the pair itself, and gives no count."""
 
+    @property
+    def outcomes(self) -> list[str]:
+        return ["linked"]
+
 
 class Refusal(Reply, frozen=True, tag="refusal"):
     """The answerer will not answer. `reason` is usually the key of the limit in its policy."""
@@ -169,6 +179,10 @@ class Refusal(Reply, frozen=True, tag="refusal"):
     retry_after: Seconds | None = None  # None: waiting will not help
     node: NodeId | None = None  # with `pairs_per_node`
     per_second: Rate | None = None  # with `pairs_per_second`
+
+    @property
+    def outcomes(self) -> list[str]:
+        return ["slowed" if self.per_second else "refused"]
 
 
 SHARED_MESSAGES = (

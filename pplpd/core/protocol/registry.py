@@ -1,4 +1,4 @@
-"""The list of counting protocols, and the choice among them."""
+"""The list of protocols, and the choice among them."""
 
 from typing import Any
 
@@ -6,21 +6,24 @@ from pplpd.core.policy import Policy, hides_pair
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.dh_psi import DH_MODP2048, DH_X25519
 from pplpd.core.protocol.id_check import ID_CHECK
-from pplpd.core.protocol.interface import CountingProtocol, RoundTrip
+from pplpd.core.protocol.interface import PeerProtocol, RoundTrip
 from pplpd.core.protocol.messages import Terms
 from pplpd.core.protocol.sealed import SEALED
 from pplpd.core.protocol.strict import STRICT
+from pplpd.core.protocol.suggest import SUGGEST, SUGGEST_MESSAGES
 from pplpd.model.errors import InputError
 
 # Within a mode, the fastest comes first.
-PROTOCOLS = (DH_X25519, STRICT, DH_MODP2048, SEALED, BLIND)
+COUNTING = (DH_X25519, STRICT, DH_MODP2048, SEALED, BLIND)
+PROTOCOLS = (*COUNTING, SUGGEST)
 MODES = tuple(dict.fromkeys(protocol.mode for protocol in PROTOCOLS))
-ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in PROTOCOLS for t in p.round_trips)]
+ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in COUNTING for t in p.round_trips)]
+QUERY_MESSAGES = (*(m for t in ROUND_TRIPS for m in (t.query, t.answer)), *SUGGEST_MESSAGES)
 
 VERSION_0_1_SUITES = [DH_X25519.name, DH_MODP2048.name]
 
 
-def allowed_protocols(policy: Policy) -> list[CountingProtocol]:
+def allowed_protocols(policy: Policy) -> list[PeerProtocol]:
     return [protocol for protocol in PROTOCOLS if protocol.allowed_by(policy)]
 
 
@@ -32,7 +35,7 @@ def needs_upgraded_peer(policy: Policy) -> bool:
 
 def choose_protocol(
     mode: str, suite: str, flags: tuple[str, ...], terms: Terms | None
-) -> CountingProtocol:
+) -> PeerProtocol:
     """Choose the fastest protocol that both our `suite` and the peer's terms allow.
 
     If the terms allow none of ours, return our fastest, so that the refusal can name it.

@@ -26,6 +26,7 @@ from pplpd.core.answering.ledger.charges import (
     open_accounts,
     read_keys,
 )
+from pplpd.core.answering.ledger.ledger import add_secrets
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import SCHEMA as JOBS_SCHEMA
 from pplpd.jobs.job_tables import StoredJob
@@ -183,6 +184,8 @@ async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
 
     keys = await transfer.source.read_transaction(read_keys)
     await transfer.target.write_transaction(lambda db: add_keys(db, keys))
+    secrets = await transfer.source.read("SELECT name, secret FROM secrets")
+    await transfer.target.write_transaction(partial(add_secrets, secrets))
 
     # Each charge keeps its age, whatever the two clocks say.
     [(latest,)] = await transfer.source.read("SELECT coalesce(max(at), 0) FROM charges")
@@ -239,9 +242,14 @@ async def _copy_job(transfer: _Transfer, job: StoredJob, last: int) -> int:
 
     number = await transfer.target.write_transaction(begin)
     for table, query, first in (
-        ("pairs", "SELECT position, x, y, origin, result FROM pairs WHERE position > ?", -1),
+        (
+            "pairs",
+            "SELECT position, x, y, origin, result, entries FROM pairs WHERE position > ?",
+            -1,
+        ),
         ("degrees", "SELECT node, degree FROM degrees WHERE node > ?", ""),
         ("nodes", "SELECT number, node, pairs FROM nodes WHERE number > ?", -1),
+        ("pseudonyms", "SELECT slot, node, pseudonym FROM pseudonyms WHERE slot > ?", -1),
     ):
         async for rows in transfer.slices(f"{query} AND job = ?", first, job.id):
             await transfer.target.write_transaction(partial(add, table, rows))

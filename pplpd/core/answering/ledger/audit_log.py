@@ -1,7 +1,8 @@
 """The audit: reading it, erasing ids in it, and deleting old rows.
 
 The audit has a row for each charged query. It also has the guard's refusals, up to a limit, except
-those for the rate.
+those for the rate. And it has a row of the kind `suggested` for each id that we suggested for a
+node in mode `suggest`. Those rows are no queries.
 
 An id that is absent or erased is stored as '' or NULL, and read as None. Only a query that was
 charged has `links_at_risk`. Long work goes a slice of rows at a time, so that it delays no charge
@@ -19,13 +20,14 @@ from typing import NamedTuple
 import structlog
 import trio
 
-from pplpd.core.policy import NODES_NAMED
+from pplpd.core.policy import NODES_NAMED, suggests
 from pplpd.model.errors import ungrouped
 from pplpd.model.text import DAY
 from pplpd.storage.database import Connection, Database, Row, naming, number_slices
 
 log = structlog.get_logger()
 COLUMNS = "time, peer, kind, x, y, outcome, links_at_risk"
+SUGGESTED = "suggested"
 _SEPARATOR = "\x1f"
 _ROWS_AT_A_TIME = 250
 _SMALLEST_JUMP = 60  # far more than it can take to read a server's clock
@@ -92,7 +94,11 @@ class Tally:
 
     outcomes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind and outcome
     charged: int = 0
-    links_at_risk: int = 0
+    links_at_risk: int = 0  # without the rows of mode `suggest`
+    # These are the nodes of the rows that we gave in mode `suggest`, and their links at risk.
+    row_nodes: Counter[str] = field(default_factory=Counter)
+    row_risk: int = 0
+    suggested: int = 0  # the entries of those rows
     # An older release saved answers without their risk. This counts them by kind.
     unrated: Counter[str] = field(default_factory=Counter)
     erased: int = 0  # how often a query named a node that has been erased
@@ -102,6 +108,9 @@ class Tally:
     last: float = -math.inf
 
     def add(self, group: _Group) -> None:
+        if group.kind == SUGGESTED:
+            self.suggested += group.rows
+            return
         xs, ys = (ids[1:].split(_SEPARATOR, group.rows - 1) for ids in (group.xs, group.ys))
         self.outcomes[group.kind, group.outcome] += group.rows
         # Each update holds the GIL, so short ones let the event loop run.
@@ -113,7 +122,11 @@ class Tally:
         unrated = 0 if group.outcome.startswith("refused") else group.rows - group.charged
         self.unrated[group.kind] += unrated
         self.charged += group.charged + unrated
-        self.links_at_risk += group.links_at_risk
+        if suggests(group.kind) and group.outcome == "answered":
+            self.row_nodes.update(xs)
+            self.row_risk += group.links_at_risk
+        else:
+            self.links_at_risk += group.links_at_risk
         if group.outcome == "linked":
             self.links.update((x, y) if x < y else (y, x) for x, y in zip(xs, ys, strict=True))
         self.first, self.last = min(self.first, group.first), max(self.last, group.last)

@@ -13,7 +13,14 @@ import trio
 
 from pplpd.core.answering.ledger.audit_log import steady_time
 from pplpd.core.answering.ledger.budgets import Charge, rate_bucket
-from pplpd.core.answering.ledger.ledger import ChargeDenied, Clock, Ledger, LedgerTime, Receipt
+from pplpd.core.answering.ledger.ledger import (
+    ChargeDenied,
+    Clock,
+    Ledger,
+    LedgerTime,
+    RateRequest,
+    Receipt,
+)
 from pplpd.core.policy import Policy
 from pplpd.model.errors import StorageError
 from pplpd.storage.database import Connection, Database, marks
@@ -63,6 +70,7 @@ SCHEMA = Schema(
         ALTER TABLE audit ADD links_at_risk INTEGER
         """,
         "CREATE TABLE clock_jumps (since REAL NOT NULL, until REAL NOT NULL)",
+        "CREATE TABLE secrets (name TEXT PRIMARY KEY, secret BLOB NOT NULL) WITHOUT ROWID",
     ],
 )
 
@@ -80,9 +88,11 @@ class SqliteLedger(Ledger):
         self._offset = max(wall(), latest_charge) - steady_time()
         self._catching_up = trio.Lock()
 
-    async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
+    async def charge(
+        self, charge: Charge, policy: Policy, following: Sequence[Charge] = ()
+    ) -> Receipt | ChargeDenied:
         await self._catch_up()
-        return await super().charge(charge, policy)
+        return await super().charge(charge, policy, following)
 
     async def now(self) -> LedgerTime:
         await self._catch_up()
@@ -167,10 +177,12 @@ class SharedLedger(Ledger):
     async def now(self) -> LedgerTime:
         return await self._database.read_transaction(self._clock())
 
-    async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
+    async def charge(
+        self, charge: Charge, policy: Policy, following: Sequence[Charge] = ()
+    ) -> Receipt | ChargeDenied:
         """Charge as usual, and log if a peer's total has gone back, as after a lossy failover."""
         before = self._highest_totals.get(charge.peer, 0)
-        verdict = await super().charge(charge, policy)
+        verdict = await super().charge(charge, policy, following)
         if isinstance(verdict, Receipt):
             total, highest = verdict.usage.total_pairs, self._highest_totals.get(charge.peer, 0)
             went_back = total <= before <= highest
@@ -182,19 +194,19 @@ class SharedLedger(Ledger):
     def _clock(self) -> Clock:
         return lambda db: LedgerTime(now := db.now(), now)
 
-    def _rate_waits(
-        self, db: Connection, policies: Sequence[tuple[str, Policy]], now: Callable[[], LedgerTime]
-    ) -> list[float]:
-        latest = dict(policies)
+    def _within_rates(
+        self, db: Connection, requests: Sequence[RateRequest], now: Callable[[], LedgerTime]
+    ) -> list[tuple[int, float]]:
+        latest = {peer: policy for peer, policy, _ in requests}
         query = f"SELECT peer, tokens, at FROM rates WHERE peer IN ({marks(latest)})"
         buckets = {peer: rate_bucket(policy) for peer, policy in latest.items()}
         stored, moment = db.execute(query, list(latest)), now().steady  # in one round trip
         for peer, tokens, at in stored.fetchall():
             buckets[peer].tokens, buckets[peer].updated = tokens, at
-        waits = [buckets[peer].take(moment) for peer, _ in policies]
+        allowed = [buckets[peer].take_up_to(count, moment) for peer, _, count in requests]
         db.insert(
             "rates",
             [(peer, float(bucket.tokens), moment) for peer, bucket in buckets.items()],
             "ON CONFLICT (peer) DO UPDATE SET tokens = excluded.tokens, at = excluded.at",
         )
-        return waits
+        return allowed

@@ -5,10 +5,11 @@ put its target into the sets that it sends.
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pplpd.core.policy import Policy
+from pplpd.core.policy import IDS_PER_REQUEST, Policy
 from pplpd.model.rate import TokenBucket
 
 # Each id check lets a malicious peer test whether one id exists, or confirm many.
@@ -19,8 +20,8 @@ _LOW_AT_SHARE = 0.8
 class Charge(NamedTuple):
     """One query, as the budgets and the audit see it.
 
-    A degree query has no `y`. An id check names no node. A query in `blind` names none either, and
-    is told from an id check by having no probes.
+    A degree query and a row have no `y`. Three kinds of query name no node: one in `blind`, a
+    request for names, and an id check. The last is told from the others by having more probes.
     """
 
     peer: str
@@ -36,7 +37,7 @@ class Charge(NamedTuple):
 
 
 def is_id_check(x: str | None, probes: int) -> bool:
-    return not x and probes > 0
+    return not x and probes > IDS_PER_REQUEST
 
 
 class Usage(NamedTuple):
@@ -126,3 +127,14 @@ class Account:
         self.nodes.update(named)
         busier = max((self.nodes[node] for node in named), default=0)
         return Usage(self.pairs, busier, self.probes, self.total_pairs)
+
+    def charge_in_turn(
+        self, charges: Iterable[Charge], policy: Policy, wall: float
+    ) -> tuple[list[Usage], BudgetExceeded | None]:
+        """Make charges until one has no room. Return the usage after each, and that limit."""
+        usages: list[Usage] = []
+        for charge in charges:
+            if isinstance(verdict := self.charge(charge, policy, wall), BudgetExceeded):
+                return usages, verdict
+            usages.append(verdict)
+        return usages, None

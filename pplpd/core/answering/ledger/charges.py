@@ -21,10 +21,11 @@ from functools import cached_property
 from itertools import chain
 
 from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge, is_id_check
+from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.storage.database import Connection, Cursor, Row, marks, naming
 
 _EXPIRY_BATCH = 1000
-_CHECKS = "CASE WHEN x = '' AND probes > 0 THEN 1 ELSE 0 END"
+_CHECKS = f"CASE WHEN x = '' AND probes > {IDS_PER_REQUEST} THEN 1 ELSE 0 END"
 
 
 def lock_peers(db: Connection, peers: Iterable[str]) -> None:

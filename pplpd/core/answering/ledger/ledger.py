@@ -4,14 +4,16 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
+from itertools import islice
+from secrets import token_bytes
 from typing import Any, NamedTuple
 
 from pplpd.core.answering.ledger import charges
-from pplpd.core.answering.ledger.audit_log import Audit, Retention, add_entries
+from pplpd.core.answering.ledger.audit_log import SUGGESTED, Audit, Retention, add_entries
 from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge, Usage
 from pplpd.core.answering.ledger.charges import StoredAccounts
 from pplpd.core.policy import LONGEST_WINDOW, Policy
-from pplpd.storage.database import Connection, Database, number_slices
+from pplpd.storage.database import Connection, Database, Row, number_slices
 
 # Charges that have left the window are subtracted here, not deleted, so that this needs no write.
 # N such charges lower at most 2N totals, so the busiest node is among the 2N + 1 highest.
@@ -44,10 +46,11 @@ class ChargeDenied(NamedTuple):
 
 
 class Receipt(NamedTuple):
-    """The verdict that a charge and its audit entry are on disk."""
+    """The verdict that a message's first charges, and their audit entries, are on disk."""
 
-    usage: Usage  # with this charge; it may count expired ones too, unless a budget runs low
-    entry: int  # its id in the audit, where its outcome starts as "answered"
+    peer: str
+    usage: Usage  # with these charges; it may count expired ones too, unless a budget runs low
+    entries: list[int]  # their ids in the audit, where each outcome starts as "answered"
 
 
 class LedgerTime(NamedTuple):
@@ -58,11 +61,19 @@ class LedgerTime(NamedTuple):
 
 
 Clock = Callable[[Connection], LedgerTime]
+RateRequest = tuple[str, Policy, int]  # a peer, its policy, and a number of charges
 
 
 class _ChargeRequest(NamedTuple):
-    charge: Charge
+    peer: str
+    charges: Sequence[Charge]
     policy: Policy
+    clock: Clock
+
+
+class _Amendment(NamedTuple):
+    outcomes: list[tuple[str, int]]  # each with its entry's id
+    suggested: list[Charge]
     clock: Clock
 
 
@@ -82,14 +93,36 @@ class Ledger(ABC):
     def _clock(self) -> Clock:
         """Return the clock for a transaction that is queued now."""
 
-    async def charge(self, charge: Charge, policy: Policy) -> Receipt | ChargeDenied:
-        """Check every budget and charge them all, as one step that is on disk when this returns."""
-        request = _ChargeRequest(charge, policy, self._clock())
-        return await self._database.write_batched(self._decide_charges, request)
+    async def charge(
+        self, charge: Charge, policy: Policy, following: Sequence[Charge] = ()
+    ) -> Receipt | ChargeDenied:
+        """Check every budget and charge them all, as one step that is on disk when this returns.
 
-    async def amend(self, receipt: Receipt, outcome: str) -> None:
-        """Change the outcome in the audit. That is on disk when this returns."""
-        await self._database.write_batched(_amend, (outcome, receipt.entry))
+        The same step makes the `following` charges of that peer, up to the first that has no room.
+        """
+        request = _ChargeRequest(charge.peer, [charge, *following], policy, self._clock())
+        return await self._database.write_batched(
+            self._decide_charges, request, len(request.charges)
+        )
+
+    async def amend(
+        self,
+        receipt: Receipt,
+        outcomes: Iterable[tuple[int, str]],
+        suggested: Iterable[tuple[str, str]] = (),
+    ) -> None:
+        """Change outcomes in the audit, and add the suggested ids. All is on disk on return."""
+        changes = [(outcome, receipt.entries[place]) for place, outcome in outcomes]
+        entries = [Charge(receipt.peer, SUGGESTED, x, y, 0) for x, y in suggested]
+        amendment = _Amendment(changes, entries, self._clock())
+        await self._database.write_batched(self._amend, amendment, len(receipt.entries))
+
+    async def secret(self, name: str) -> bytes:
+        """Return a lasting random secret. Replicas that make it at the same time get the same."""
+        query = "SELECT secret FROM secrets WHERE name = ?"
+        while not (rows := await self._database.read(query, name)):
+            await self._database.write_transaction(partial(add_secrets, [(name, token_bytes(32))]))
+        return bytes(rows[0][0])
 
     def record_refusal(self, charge: Charge, reason: str) -> None:
         """Add a refusal to the audit, without a charge and without waiting for the disk."""
@@ -143,28 +176,50 @@ class Ledger(ABC):
                 is_due = await self._database.write_transaction(expire)
         await self.scrub()
 
-    def _rate_waits(
-        self, db: Connection, policies: Sequence[tuple[str, Policy]], now: Callable[[], LedgerTime]
-    ) -> list[float]:
-        """Return how long each request must wait under `pairs_per_second`.
+    def _within_rates(
+        self, db: Connection, requests: Sequence[RateRequest], now: Callable[[], LedgerTime]
+    ) -> list[tuple[int, float]]:
+        """Return how many of each request's charges `pairs_per_second` allows, and then the wait.
 
         Only replicas keep that rate in the ledger. A lone daemon's guard enforces it.
         """
-        return [0.0] * len(policies)
+        return [(count, 0.0) for _, _, count in requests]
 
     def _decide_charges(
         self, db: Connection, requests: list[_ChargeRequest]
     ) -> Iterator[Receipt | ChargeDenied]:
         """Decide many charges in two round trips: one to read, and one to write and commit."""
-        charges.lock_peers(db, (request.charge.peer for request in requests))
-        accounts = StoredAccounts(db, [request.charge for request in requests], self._hash_keys)
+        charges.lock_peers(db, (request.peer for request in requests))
+        accounts = StoredAccounts(db, [c for r in requests for c in r.charges], self._hash_keys)
         now = cache(partial(requests[-1].clock, db))
-        waits = self._rate_waits(db, [(charge.peer, policy) for charge, policy, _ in requests], now)
-        in_time = [request for request, wait in zip(requests, waits, strict=True) if not wait]
+        rates = self._within_rates(db, [(r.peer, r.policy, len(r.charges)) for r in requests], now)
+        in_time = [
+            request._replace(charges=request.charges[:count])
+            for request, (count, _) in zip(requests, rates, strict=True)
+            if count
+        ]
         verdicts = _charge(db, in_time, accounts, now())
         return (
-            ChargeDenied("pairs_per_second", wait) if wait else next(verdicts) for wait in waits
+            next(verdicts) if count else ChargeDenied("pairs_per_second", wait)
+            for count, wait in rates
         )
+
+    def _amend(self, db: Connection, amendments: list[_Amendment]) -> Iterable[None]:
+        if outcomes := [outcome for each in amendments for outcome in each.outcomes]:
+            db.executemany("UPDATE audit SET outcome = ? WHERE id = ?", outcomes)
+        if suggested := [entry for each in amendments for entry in each.suggested]:
+            # Each x has a charge, by whose hash we know if it has been erased.
+            charges.lock_peers(db, (entry.peer for entry in suggested))
+            nodes = {entry._replace(y=None) for entry in suggested}
+            accounts = StoredAccounts(db, list(nodes), self._hash_keys)
+            stored = {(node.peer, node.x): accounts.blanked_ends(node)[0] for node in nodes}
+            wall = amendments[-1].clock(db).wall
+            rows = [
+                (wall, peer, kind, stored[peer, x], y, "disclosed", None)
+                for peer, kind, x, y, *_ in suggested
+            ]
+            add_entries(db, rows)
+        return ()
 
     def _record(self, db: Connection, refusals: list[tuple[Charge, str, Clock]]) -> None:
         accounts = StoredAccounts(db, [refusal[0] for refusal in refusals], self._hash_keys)
@@ -176,21 +231,22 @@ def _charge(
     db: Connection, requests: list[_ChargeRequest], accounts: StoredAccounts, now: LedgerTime
 ) -> Iterator[Receipt | ChargeDenied]:
     """Decide each request in turn, and write the granted ones to the charges and the audit."""
-    starts = {charge.peer: now.steady - policy.window for charge, policy, _ in requests}
+    starts = {request.peer: now.steady - request.policy.window for request in requests}
 
-    def decide(used: dict[str, Account]) -> list[tuple[Charge, Policy, Usage | BudgetExceeded]]:
-        return [(c, policy, used[c.peer].charge(c, policy, now.wall)) for c, policy, _ in requests]
+    def decide(used: dict[str, Account]) -> list[tuple[list[Usage], BudgetExceeded | None]]:
+        return [used[r.peer].charge_in_turn(r.charges, r.policy, now.wall) for r in requests]
 
     # Subtracting the expired charges is slow, so do it only where a budget seems to run low.
     verdicts = decide(accounts.by_peer())
     if short := {
-        charge.peer: starts[charge.peer]
-        for charge, policy, verdict in verdicts
-        if isinstance(verdict, BudgetExceeded) or verdict.running_low(policy)
+        request.peer: starts[request.peer]
+        for request, (usages, exceeded) in zip(requests, verdicts, strict=True)
+        if exceeded or any(usage.running_low(request.policy) for usage in usages)
     }:
         verdicts = decide(accounts.without_expired(short))
 
-    granted = [charge for charge, _, verdict in verdicts if isinstance(verdict, Usage)]
+    decided = list(zip(requests, verdicts, strict=True))
+    granted = [c for request, (usages, _) in decided for c in request.charges[: len(usages)]]
     rows = [(now.steady, c.peer, *accounts.hashed_ends(c), c.probes) for c in granted]
     charges.add_charges(db, rows)
     charges.add_to_lifetimes(db, Counter(charge.peer for charge in granted))
@@ -202,15 +258,23 @@ def _charge(
         at = accounts.time_of_charge_that_frees(peer, exceeded, starts[peer])
         return ChargeDenied(exceeded.limit, at - starts[peer], exceeded.node)
 
-    settled = [v if isinstance(v, Usage) else denial(charge.peer, v) for charge, _, v in verdicts]
+    settled = [
+        (peer, len(usages), denial(peer, exceeded) if exceeded and not usages else usages[-1])
+        for (peer, *_), (usages, exceeded) in decided
+    ]
     entries = [(charge, "answered", charge.links_at_risk) for charge in granted]
     numbers = _add_to_audit(db, entries, accounts, now.wall)
-    return (Receipt(each, next(numbers)) if isinstance(each, Usage) else each for each in settled)
+    return (
+        Receipt(peer, verdict, list(islice(numbers, count)))
+        if isinstance(verdict, Usage)
+        else verdict
+        for peer, count, verdict in settled
+    )
 
 
-def _amend(db: Connection, outcomes: list[tuple[str, int]]) -> Iterable[None]:
-    db.executemany("UPDATE audit SET outcome = ? WHERE id = ?", outcomes)
-    return ()
+def add_secrets(rows: Sequence[Row], db: Connection) -> None:
+    """Insert rows of a name and a secret. A name keeps its first secret."""
+    db.insert("secrets", rows, "ON CONFLICT (name) DO NOTHING")
 
 
 def _add_to_audit(
