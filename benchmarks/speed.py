@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median, quantiles
 
-from benchmarks import baselines, fixed_cost, index
+from benchmarks import baselines, fixed_cost, index, table
 from benchmarks.common import (
     PAUSE,
     Case,
@@ -244,7 +244,16 @@ def filling() -> None:
 
 SECTIONS: dict[str, Callable[[], None]] = {
     f.__name__: f
-    for f in (psi, fixed_cost.empty_query, fixed_cost.real_job, blind, others, growth, filling)
+    for f in (
+        psi,
+        fixed_cost.empty_query,
+        fixed_cost.real_job,
+        blind,
+        others,
+        growth,
+        filling,
+        table.table,
+    )
 }
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pytest
 
 from pplpd import Client, InputError
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Answer
 from pplpd.daemon.methods import Methods
 from pplpd.jobs.job_tables import Caller, Purpose, StoredNode, StoredPair
 from pplpd.model.errors import NotAllowedError
@@ -177,14 +178,14 @@ async def test_a_result_that_was_in_flight_is_saved_without_the_id(path):
         await store.save_degree(job, "ann", 3)
         assert await store.erase({"ann"}) == {"ann": 2}
         saved = await store.save(
-            job, [(p.position, Result(p.x, p.y, "ok", "psi", 1)) for p in pairs]
+            job, [(p.position, Answer(Result(p.x, p.y, "ok", "psi", 1))) for p in pairs]
         )
         assert (saved.state, saved.failed) == ("done", 1)
         assert "ann" not in repr([await store.page(job, 0), await store.nodes(job, 0, 9)])
     assert count(path, "degrees") == 0
 
 
-@pytest.mark.parametrize("method", ["erase", "audit_summary", "protected"])
+@pytest.mark.parametrize("method", ["erase", "audit_summary", "protected", "suggestions"])
 async def test_only_the_operator_may(method):
     methods = Methods(*[Mock()] * 7, Caller(7, "eve", is_operator=False))
     with pytest.raises(NotAllowedError):

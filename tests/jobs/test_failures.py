@@ -14,7 +14,7 @@ from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.asking import scheduler
 from pplpd.core.asking.options import QueryOptions
-from pplpd.core.asking.pair import Pair
+from pplpd.core.asking.pair import Answer, Pair
 from pplpd.jobs import job_reader, job_store
 from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.jobs.queue import JobQueue
@@ -110,7 +110,7 @@ async def test_pages_skip_the_pairs_that_have_no_result(path, monkeypatch, share
             some = [pair for pair in pairs if chooser.random() < share]
             answered.update(pair.position for pair in some)
             result = Result("", "y", "ok", "psi", common_neighbours=1, local=0)
-            results = [(p.position, msgspec.structs.replace(result, x=p.x)) for p in some]
+            results = [(p.position, Answer(msgspec.structs.replace(result, x=p.x))) for p in some]
             await queue.store.save(part.id, results)
         reader, start, pages = queue.reader(await queue.find(upload.job, ROOT)), 0, []
         while start is not None:

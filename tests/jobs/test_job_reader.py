@@ -8,6 +8,7 @@ import trio
 
 from pplpd import Result
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Answer
 from pplpd.jobs import job_reader
 from pplpd.jobs.job_tables import POSITION, Caller, Origin, Purpose, StoredNode, StoredPair
 from tests.helpers.stores import jobs_at, only_sqlite
@@ -31,7 +32,7 @@ async def test_ties_follow_the_stored_order_or_else_the_ids(path, monkeypatch, o
         job = await store.create([QueryOptions("xyz", "psi")], caller, Purpose(top=3))
         await store.add(job, pairs, nodes)
         parts = await store.publish(job, len(pairs))
-        results = [(p.position, Result(p.x, p.y, "ok", "psi", COUNTS[p.y])) for p in pairs]
+        results = [(p.position, Answer(Result(p.x, p.y, "ok", "psi", COUNTS[p.y]))) for p in pairs]
         await store.save(job, results)
         reader = job_reader.JobReader(store, parts, [Mock(peer="xyz")], trio.CapacityLimiter(1))
         assert [result.y for result in await reader.ranking()] == expected

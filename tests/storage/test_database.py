@@ -12,6 +12,7 @@ from pplpd.core.answering.ledger.audit_log import Selection
 from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Answer
 from pplpd.core.policy import Policy
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import SCHEMA, Caller, Purpose, StoredPair
@@ -108,7 +109,9 @@ async def test_a_save_that_finds_no_room_does_not_take_a_cancellation_with_it(
 
     async def save():
         with pytest.raises(StorageError, match="kept for the ledger"):
-            await store.save(job, [(0, Result("x", "y", "failed", "psi", reason="?" * 10**5))])
+            await store.save(
+                job, [(0, Answer(Result("x", "y", "failed", "psi", reason="?" * 10**5)))]
+            )
 
     async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
         store = JobStore(database)
@@ -159,7 +162,7 @@ async def test_a_forgotten_job_leaves_no_trace(tmp_path):
                 pairs = [StoredPair(n, f"{word}{n}", word) for n in range(start, start + 100)]
                 await store.add(job, pairs)
                 await store.save_degree(job, pairs[0].x, 1)
-                results = [(p.position, Result(p.x, p.y, "ok", "psi")) for p in pairs]
+                results = [(p.position, Answer(Result(p.x, p.y, "ok", "psi"))) for p in pairs]
                 await store.save(job, chooser.sample(results, 90))
         assert on_disk(tmp_path, b"secret")
         await store.delete(jobs["secret"])

@@ -9,7 +9,7 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
-from pplpd.core.answering.guard import Guard
+from pplpd.core.answering.guard import Disclosure, Guard
 from pplpd.core.answering.ledger.audit_log import Selection
 from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.policy import Policy
@@ -43,13 +43,13 @@ def requirements_of(charge, size=16):
 async def ask(
     guard, policy, x="a", y="b", *, probes=48, peer="abc", kind="psi", size=16, reply=ANSWER
 ):
-    async def compute():
+    async def compute(_charged):
         if isinstance(reply, Exception):
             raise reply
-        return reply
+        return Disclosure.of(reply)
 
     charge = Charge(peer, kind, x, y, probes)
-    return await guard.answer(charge, requirements_of(charge, size), policy, compute)
+    return await guard.answer([charge], requirements_of(charge, size), policy, compute)
 
 
 async def test_a_charge_frees_exactly_at_the_windows_edge(path, mock_clock):
@@ -195,15 +195,15 @@ async def test_the_charge_is_on_disk_before_the_reply_is_released(path, reply):
 async def test_arithmetic_waits_for_the_commit_and_never_runs_for_a_refusal(path):
     started, may_commit = [], threading.Event()
 
-    async def compute():
+    async def compute(_charged):
         started.append(count(path, "charges"))
-        return ANSWER
+        return Disclosure(ANSWER)
 
     async with guarding(path) as guard:
         guard.ledger._database.submit(lambda *_: may_commit.wait(40) and None, None)
         async with trio.open_nursery() as nursery:
             for _ in range(20):
-                request = CHARGE, requirements_of(CHARGE)
+                request = [CHARGE], requirements_of(CHARGE)
                 nursery.start_soon(guard.answer, *request, policy(pairs_per_node=5), compute)
             await wait_all_tasks_blocked()
             assert not started
@@ -212,13 +212,13 @@ async def test_arithmetic_waits_for_the_commit_and_never_runs_for_a_refusal(path
 
 
 async def test_hanging_up_during_the_arithmetic_escapes_no_charge(path):
-    async def compute():
+    async def compute(_charged):
         scope.cancel()
         await trio.sleep_forever()
 
     async with guarding(path) as guard:
         with trio.CancelScope() as scope:
-            await guard.answer(CHARGE, requirements_of(CHARGE), policy(), compute)
+            await guard.answer([CHARGE], requirements_of(CHARGE), policy(), compute)
     assert scope.cancelled_caught and count(path, "charges") == 1
 
 
@@ -234,7 +234,7 @@ async def test_a_failed_commit_holds_the_answer_back(path):
         )
         assert (await ask(guard, policy())).reason == "ledger"
         assert guard.ledger_error
-        request = CHARGE, requirements_of(CHARGE)
+        request = [CHARGE], requirements_of(CHARGE)
         assert (await guard.answer(*request, policy(), compute=pytest.fail)).reason == "ledger"
 
 

@@ -75,7 +75,7 @@ async def test_a_blind_query_names_no_node_and_is_no_check_of_ids(path, mock_clo
         ledger = guard.ledger
         for charge in [blind] * 5 + [check] * 3 + [blind]:
             mock_clock.jump(1)
-            assert (await ledger.charge(charge, limits)).entry
+            assert (await ledger.charge(charge, limits)).entries
         assert await ledger.charge(check, limits) == ("overlap", 97, None)
         mock_clock.jump(96)  # the first five have left the window
         assert await ledger.charge(check, limits) == ("overlap", 1, None)

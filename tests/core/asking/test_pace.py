@@ -217,8 +217,8 @@ class Store:
         left = (at for at in range(start, len(self.pairs)) if at not in self.results)
         return [StoredPair(at, *self.pairs[at]) for at in left]
 
-    async def save(self, _, results, __):
-        self.results.update(results)
+    async def save(self, _, answers, *__):
+        self.results.update((position, answer.result) for position, answer in answers)
         return await self.get()
 
 
@@ -238,7 +238,10 @@ WORKERS = SimpleNamespace(
 
 @pytest.fixture(scope="module")
 def run_job(tmp_path_factory):
-    """Gives a function that runs a job against some moves, and returns what each side has then."""
+    """Gives a function that runs a job against some moves, and returns what each side has then.
+
+    The job is a Store, or else a list of pairs for mode `blind`.
+    """
     with Lab(tmp_path_factory.mktemp("lab")) as lab:
         abc, _ = lab.pair(OURS, THEIRS, run=False)
         trust_store = TrustStore(load_config(abc.config))
@@ -249,16 +252,17 @@ def run_job(tmp_path_factory):
     async def handshake(transport, *_):
         return transport.stream, trust_store.peer("xyz").pins[0].der
 
-    async def run(store, moves, folder, patch):
+    async def run(store, moves, answerer_type, folder, patch):
         async with trio.open_nursery() as nursery:
-            answerer = Answerer(indexed, moves, nursery)
+            answerer = answerer_type(indexed, moves, nursery)
             patch.setattr(trio, "open_tcp_stream", answerer.accept)
             asker = Asker(lambda: snapshot, WORKERS, nursery, lambda _: None, folder)
             await JobQueue(store, asker, nursery).resume()
             nursery.cancel_scope.deadline = HORIZON
         return answerer.seen, [result for _, result in sorted(store.results.items())]
 
-    def run_job(pairs, moves, mode="blind"):
+    def run_job(job, moves, answerer_type=Answerer):
+        store = job if isinstance(job, Store) else Store(job, "blind")
         with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
             patch.setattr(trio.to_thread, "run_sync", inline)
             patch.setattr(outbound, "handshake", handshake)
@@ -266,7 +270,7 @@ def run_job(tmp_path_factory):
             patch.setattr(trio._core._run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
             trio._core._run._r.seed(0)
             clock = MockClock(autojump_threshold=0)
-            return trio.run(run, Store(pairs, mode), moves, Path(folder), patch, clock=clock)
+            return trio.run(run, store, moves, answerer_type, Path(folder), patch, clock=clock)
 
     return run_job
 
@@ -316,6 +320,6 @@ def test_under_cover_a_job_resumes_at_the_same_pace_whatever_we_link(run_job, lo
     """A peer can force a wait, and watch whether one pair or many follow its next answer."""
     spent = Move(Refusal("pairs", "spent", retry_after=0.25), delay=1)
     moves = [Move(delay=1), *[spent] * 3, *[Move(delay=1)] * 3]
-    seen, _ = run_job([pair] * 4, {"psi": moves}, "psi")
+    seen, _ = run_job(Store([pair] * 4, "psi"), {"psi": moves})
     times = [time for time, kind, _ in seen if kind == "psi"]
     assert [time - times[0] for time in times] == pytest.approx([0, 1, 1, 1, 2.25, 3.25, 3.25])

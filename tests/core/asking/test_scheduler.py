@@ -42,8 +42,8 @@ class Job:
                     self.pings += 1
                     if self.budget is not None:
                         self.scheduler.budget_read(self.budget)
-                case Send(position):
-                    sent.append(position)
+                case Send(positions):
+                    sent += positions
                 case Save() if not self.left:
                     self.scheduler.stop()
                 case WaitUntil() | Finish():

@@ -8,7 +8,7 @@ from codecs import escape_decode
 from nacl.bindings import crypto_scalarmult
 
 from pplpd.core.crypto.arrays import cut
-from pplpd.core.protocol.registry import PROTOCOLS
+from pplpd.core.protocol.registry import COUNTING
 from tests.helpers.support import eventually, start, start_watched, whole_lines
 from tests.helpers.wire import Wire, psi_query
 
@@ -51,7 +51,7 @@ def test_rule_1_no_key_or_mask_is_on_disk_in_either_role(lab):
     xyz.configure({"masks": {"memory": "256KiB"}})
     notes = start_watched(xyz, NOTE_EACH_SECRET)
     start(abc)
-    for protocol in (each for each in PROTOCOLS if not each.hides_pair):  # see test_blind.py
+    for protocol in (each for each in COUNTING if not each.hides_pair):  # see test_blind.py
         for asker, answerer in ((abc, xyz), (xyz, abc)):
             asker.trust(answerer, {"ask": {"suite": protocol.suite or "auto"}})
             asker.client.call("reload")

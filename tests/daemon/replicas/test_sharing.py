@@ -11,6 +11,7 @@ from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.ledger.audit_log import Selection
 from pplpd.core.answering.ledger.backends import SharedLedger
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.asking.pair import Answer
 from pplpd.jobs.job_store import BLOCK, SharedJobStore
 from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.model.results import Result
@@ -42,7 +43,9 @@ async def two_stores_and_a_job(url, pairs):
 
 
 def counts(pairs, count):
-    return [(p.position, Result(p.x, p.y, "ok", "psi", common_neighbours=count)) for p in pairs]
+    return [
+        (p.position, Answer(Result(p.x, p.y, "ok", "psi", common_neighbours=count))) for p in pairs
+    ]
 
 
 @pytest.mark.parametrize(
