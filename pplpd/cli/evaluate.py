@@ -38,12 +38,21 @@ from pplpd.model.results import Job, Plan
 from pplpd.model.text import counted, listed, printable
 
 if TYPE_CHECKING:
-    from pplpd.analysis.evaluation.gain import Evaluation
+    from pplpd.analysis.evaluation.curves import Curve
+    from pplpd.analysis.evaluation.gain import Evaluation, Gain
     from pplpd.model.graph import Graph
 
 _FEW_SHARED = 0.1
 _PICTURES = (".png", ".svg", ".pdf")
 _FEWEST_LINKS = 5
+_HITS = {
+    "hidden_from_both": (
+        "A hit is a link of yours that was hidden from both files. Disclosed links are dropped."
+    ),
+    "in_either_file": (
+        "A hit is a hidden link of yours or any of the partner's, so suggestions are not compared."
+    ),
+}
 _LIVE_ARGUMENTS = ("peer", "job", "pairs", "mode", "dry_run", "timeout")
 _SHARED_ARGUMENTS = ("seed", "json", "config", "configured_commands", "cleanup", "waiting")
 
@@ -216,18 +225,24 @@ def _read(settings: GraphSettings) -> "Graph":
 
 
 def _score_lines(e: "Evaluation") -> Iterator[str]:
-    from pplpd.analysis.evaluation.gain import Gain
+    def cells(gain: "Gain", measure: str) -> list[str]:
+        alone, joint = getattr(gain.alone, measure), getattr(gain.joint, measure)
+        exact = f"{getattr(gain.exact, measure):.3f}" if gain.exact else ""
+        return [f"{joint:.3f}", f"{round(joint, 3) - round(alone, 3):+.3f}", exact]
 
-    def row(name: str, gain: Gain) -> list[str]:
-        sides = (gain.alone, gain.joint, gain.exact)
-        aucs = [f"{side.auc:.3f}" if side else "" for side in sides]
-        return [name, *aucs, *(f"{side.precision_at_k:.3f}" if side else "" for side in sides)]
-
+    alone = e.scores["common_neighbours"].alone
+    yield (
+        f"Your best alone: AUC {alone.auc:.3f} by {e.alone_by.auc}, "
+        f"and P@{e.k} {alone.precision_at_k:.3f} by {e.alone_by.precision_at_k}."
+    )
     yield from table(
-        ("score", "AUC alone", "joint", "exact", f"P@{e.k} alone", "joint", "exact"),
+        ("score", "joint AUC", "gain", "exact", f"joint P@{e.k}", "gain", "exact"),
         [
-            row(name, gain)
-            for name, gain in (e.scores | {"(chance)": Gain(e.chance, e.chance)}).items()
+            *(
+                [name, *cells(g, "auc"), *cells(g, "precision_at_k")]
+                for name, g in e.scores.items()
+            ),
+            ["(chance)", f"{e.chance.auc:.3f}", "", "", f"{e.chance.precision_at_k:.3f}", "", ""],
         ],
     )
     yield ""
@@ -250,23 +265,67 @@ def _score_lines(e: "Evaluation") -> Iterator[str]:
     )
 
 
-def _curve_lines(evaluation: "Evaluation") -> Iterator[str]:
-    for name, curve in evaluation.curves.items():
+def _curve_lines(e: "Evaluation") -> Iterator[str]:
+    if e.node_kind:
         yield ""
-        yield (
-            f"Precision at {evaluation.top} for each of {curve.nodes} {name.replace('_', '-')} "
-            f"nodes: {curve.alone:.3f} alone, and {curve.possible:.3f} at best."
-        )
-        yield from table(
-            ("shortlist", "pairs", "with the partner", "with counts only"),
+        yield f'The tables measure "{e.node_kind}" nodes, with "{e.candidate_kind}" candidates.'
+        yield "Suggestions are left out, since they cannot serve candidates of another kind."
+    for name, curve in e.curves.items():
+        yield ""
+        yield f"Precision at {e.top} for each of {e.group(name)}; {curve.possible:.3f} is possible."
+        yield _HITS[curve.hits]
+        rows = [(f"alone, by {curve.alone_by}", "0", f"{curve.alone:.3f}", "")]
+        rows += [
             (
-                (p.shortlist, f"{p.pairs:,}", f"{p.together:.3f}", f"{p.links_hidden:.3f}")
-                for p in curve.points
-            ),
+                f"counts, shortlist of {p.shortlist}",
+                f"{p.pairs:,}",
+                f"{p.together:.3f}",
+                f"{p.links_hidden:.3f}",
+            )
+            for p in curve.points
+        ]
+        if s := curve.suggestions:
+            label = f"suggestions, row of {s.row_length}"
+            rows.append((label, f"{s.pairs:,}", f"{s.precision:.3f}", ""))
+        yield from table(("table", "pairs", "precision", "with counts only"), rows)
+
+
+def _losses(e: "Evaluation") -> Iterator[str]:
+    """Warn of each figure that is printed lower with the partner than alone."""
+
+    def worse(subject: str, alone: float, by: str, figures: dict[str, float]) -> Iterator[str]:
+        lower = [f"{f:.3f} {how}" for how, f in figures.items() if round(f, 3) < round(alone, 3)]
+        if lower:
+            yield (
+                f"warning: {subject} is worse than with no partner: {listed(lower)}, "
+                f"against {alone:.3f} by {by} alone"
+            )
+
+    for measure, title in (("auc", "the AUC"), ("precision_at_k", f"P@{e.k}")):
+        count = e.scores["common_neighbours"]
+        alone, joint, by = (getattr(of, measure) for of in (count.alone, count.joint, e.alone_by))
+        yield from worse(title, alone, by, {"by the joint count": joint})
+    for name, curve in e.curves.items():
+        yield from worse(
+            f"for {e.group(name)}, precision", curve.alone, curve.alone_by, _lows(curve)
         )
+
+
+def _lows(curve: "Curve") -> dict[str, float]:
+    """Name the lowest precision of each way to use the partner."""
+    # The first shortlist is no longer than the table, so the counts cannot change its precision.
+    points = curve.points[1:] or curve.points
+    low = min(points, key=lambda point: point.together)
+    hidden = min(points, key=lambda point: point.links_hidden)
+    return {
+        f"by counts (shortlist {low.shortlist})": low.together,
+        f"with counts only (shortlist {hidden.shortlist})": hidden.links_hidden,
+        **({"by suggestions": curve.suggestions.precision} if curve.suggestions else {}),
+    }
 
 
 def _file_remarks(evaluation: "Evaluation", k_asked: int) -> Iterator[str]:
+    yield from _losses(evaluation)
     if evaluation.k < k_asked:
         yield f"note: k is cut to {evaluation.k:,}, the number of links scored"
     if evaluation.shared_nodes < _FEW_SHARED * evaluation.nodes:

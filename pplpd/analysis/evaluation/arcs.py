@@ -72,28 +72,35 @@ class ArcSet:
 
     def paths(self, pairs: Pairs) -> Numbers:
         """Count the simple paths of three links between the ends of each pair."""
-        matrix = self.matrix(int(pairs.max(initial=0)) + 1)
-        reach = (matrix @ np.diff(matrix.indptr))[pairs]
+        # If the pair is linked, subtract the walks that use that link, since they repeat a node.
+        paths: Numbers = self.walks(pairs) - self.has(pairs) * (self.degree(pairs).sum(1) - 1)
+        return paths
+
+    def walks(self, pairs: Pairs, *, weighted: bool = False) -> NDArray[Any]:
+        """Count the walks of three links between the ends of each pair.
+
+        A `weighted` walk is divided by the degrees of the two nodes that it passes.
+        """
+        step = matrix = self.matrix(int(pairs.max(initial=0)) + 1)
+        degrees = np.diff(matrix.indptr)
+        if weighted:
+            weights = 1 / degrees[matrix.indices]
+            step = csr_array((weights, matrix.indices, matrix.indptr), matrix.shape)
+        reach = (matrix @ degrees)[pairs]
         # Start from the end that has fewer walks of two links.
         starts, ends = np.take_along_axis(pairs, reach.argsort(axis=1), axis=1).T
         cuts = np.flatnonzero(np.diff(reach.min(axis=1).cumsum() // _WALKS_AT_A_TIME)) + 1
-        walks = [
-            (matrix[some_starts] @ matrix).multiply(matrix[some_ends]).sum(axis=1)
-            for some_starts, some_ends in zip(
-                np.split(starts, cuts), np.split(ends, cuts), strict=True
-            )
-        ]
-        # If the pair is linked, subtract the walks that use that link, since they repeat a node.
-        paths: Numbers = np.concatenate(walks) - self.has(pairs) * (self.degree(pairs).sum(1) - 1)
-        return paths
+        blocks = zip(np.split(starts, cuts), np.split(ends, cuts), strict=True)
+        return np.concatenate([(step[x] @ step).multiply(matrix[y]).sum(axis=1) for x, y in blocks])
 
     def matrix(self, at_least: int) -> Any:
         """Build the adjacency matrix, with `at_least` rows or more."""
-        graph = self.unnamed_graph(max(at_least, int(self.arcs.max(initial=0)) // _STRIDE + 1))
-        ones = np.ones(len(self.arcs), np.int64)
+        graph, ones = self.unnamed_graph(at_least), np.ones(len(self.arcs), np.int64)
         return csr_array((ones, graph.targets, graph.offsets), (graph.nodes, graph.nodes))
 
-    def unnamed_graph(self, nodes: int) -> Graph:
+    def unnamed_graph(self, at_least: int) -> Graph:
+        """Build a graph without ids, with `at_least` nodes or more."""
+        nodes = max(at_least, int(self.arcs.max(initial=0)) // _STRIDE + 1)
         offsets = self.arcs.searchsorted(np.arange(nodes + 1) * _STRIDE)
         return Graph(b"", np.zeros_like(offsets), offsets, (self.arcs % _STRIDE).astype(np.int32))
 

@@ -9,6 +9,7 @@ from pplpd.analysis.evaluation.accuracy import Scores, auc, precision_at
 from pplpd.analysis.evaluation.arcs import ArcSet, Numbers, Pairs, align
 from pplpd.analysis.evaluation.curves import Curve, draw_curves
 from pplpd.analysis.evaluation.rounds import Round, beyond_partner, draw_rounds, pooled
+from pplpd.analysis.shortlists import Mask
 from pplpd.core.protocol.scores import SCORES, WEIGHTS, class_of, degree_of, highest_bits, katz
 from pplpd.model.graph import Graph
 
@@ -21,14 +22,22 @@ class Quality(msgspec.Struct, frozen=True):
 
 
 class Gain(msgspec.Struct, frozen=True):
-    """A score's quality alone, and with the partner through pplpd.
+    """A score's quality with the partner through pplpd, beside the best that we reach alone.
 
+    `alone` is the same for every score, since we are free to use whichever serves us best.
     If pplpd can only estimate the score, `exact` has its quality in the union of the graphs.
     """
 
     alone: Quality
     joint: Quality
     exact: Quality | None = None
+
+
+class AloneBy(msgspec.Struct, frozen=True):
+    """The names of the scores that do best in our own graph, by each measure."""
+
+    auc: str
+    precision_at_k: str
 
 
 class Evaluation(msgspec.Struct, frozen=True):
@@ -48,8 +57,17 @@ class Evaluation(msgspec.Struct, frozen=True):
     k: int
     chance: Quality
     scores: dict[str, Gain]
+    own_scores: dict[str, Quality]  # every score in our own graph, with merit and popularity
+    alone_by: AloneBy
+    node_kind: str | None  # the prefix of the measured nodes, if there are two kinds
+    candidate_kind: str | None
     top: int
     curves: dict[str, Curve]
+
+    def group(self, name: str) -> str:
+        """Describe the nodes of one curve, by their number, their group and any kind."""
+        kind = f' "{self.node_kind}"' if self.node_kind else ""
+        return f"{self.curves[name].nodes:,} {name.replace('_', '-')}{kind} nodes"
 
 
 def evaluate(
@@ -72,11 +90,21 @@ def evaluate(
     second_kind, union = _second_kind(names, prefixes), ours | theirs if two_hop else None
     rounds = draw_rounds(ours.links(), len(names), second_kind, hold_out, seed, union)
     held_out, non_links = pooled(rounds)
-    curves = draw_curves(ours, theirs, rounds[0].hidden, len(names), second_kind, top, seed)
+    node_kind = candidate_kind = first_column = None
+    if prefixes and second_kind is not None:
+        node_kind, candidate_kind = prefixes
+        first_column = (np.arange(len(names)) < second_kind) == (node_kind < candidate_kind)
+    curves = draw_curves(ours, theirs, rounds[0].hidden, len(names), first_column, top, seed)
     if skip_direct:
         rounds = beyond_partner(rounds, theirs)
     scored_links, scored_non_links = map(len, pooled(rounds))
     k = min(k, scored_links)
+    own, exact, estimated = _qualities(rounds, ours, theirs, first_column, k)
+    by = AloneBy(
+        auc=max(own, key=lambda name: own[name].auc),
+        precision_at_k=max(own, key=lambda name: own[name].precision_at_k),
+    )
+    alone = Quality(own[by.auc].auc, own[by.precision_at_k].precision_at_k)
     return Evaluation(
         nodes=len(names),
         shared_nodes=theirs.linked_below(len(names)),
@@ -91,7 +119,14 @@ def evaluate(
         two_hop=two_hop,
         k=k,
         chance=Quality(0.5, scored_links / (scored_links + scored_non_links)),
-        scores=_gains(rounds, ours, theirs, k),
+        scores={
+            name: Gain(alone, estimated[name], true) if name in estimated else Gain(alone, true)
+            for name, true in exact.items()
+        },
+        own_scores=own,
+        alone_by=by,
+        node_kind=node_kind,
+        candidate_kind=candidate_kind,
         top=top,
         curves=curves,
     )
@@ -104,29 +139,49 @@ def _second_kind(names: list[str], prefixes: tuple[str, str] | None) -> int | No
     return bisect_left(names, max(prefixes))
 
 
-def _gains(rounds: list[Round], ours: ArcSet, theirs: ArcSet, k: int) -> dict[str, Gain]:
-    alone, exact, estimated, is_link = [], [], [], []
+def _qualities(
+    rounds: list[Round], ours: ArcSet, theirs: ArcSet, first_column: Mask | None, k: int
+) -> list[dict[str, Quality]]:
+    """Measure the scores in our own graph, those in the union, and pplpd's estimates of those."""
+    by_round, is_link = [], []
     for hidden, links, non_links in rounds:
         known, pairs = ours.without(hidden), np.concatenate((links, non_links))
         # The partner keeps its own copy of a hidden link, as it would in real use.
         joint = theirs | known
-        alone.append(_exact_scores(known, pairs))
-        exact.append(_exact_scores(joint, pairs))
-        estimated.append(_estimated_scores(known, theirs, joint, pairs))
+        estimates = _estimated_scores(known, theirs, joint, pairs)
+        by_round.append(
+            (_own_scores(known, pairs, first_column), _exact_scores(joint, pairs), estimates)
+        )
         is_link.append(np.arange(len(pairs)) < len(links))
     marks = np.concatenate(is_link)
+    own, exact, estimated = (
+        {name: np.concatenate([each[name] for each in side]) for name in side[0]}
+        for side in zip(*by_round, strict=True)
+    )
+    # Popularity breaks the ties of merit, as it does in a shortlist.
+    merit, popularity = (
+        np.unique(own[name], return_inverse=True)[1] for name in ("merit", "popularity")
+    )
+    own["merit"] = merit * len(marks) + popularity
 
-    def quality(by_round: list[dict[str, Scores]], name: str) -> Quality:
-        scores = np.concatenate([each[name] for each in by_round])
+    def quality(scores: Scores) -> Quality:
         links, non_links = scores[marks], scores[~marks]
         return Quality(auc(links, non_links), precision_at(k, links, non_links))
 
-    return {
-        name: Gain(quality(alone, name), quality(estimated, name), quality(exact, name))
-        if name in estimated[0]
-        else Gain(quality(alone, name), quality(exact, name))
-        for name in alone[0]
-    }
+    return [{name: quality(side[name]) for name in side} for side in (own, exact, estimated)]
+
+
+def _own_scores(graph: ArcSet, pairs: Pairs, first_column: Mask | None) -> dict[str, Scores]:
+    """Score unlinked pairs in every way that needs no partner.
+
+    Popularity is the candidate's degree. With one kind of node, either end can be the candidate,
+    so their degrees are added.
+    """
+    scores = _exact_scores(graph, pairs)
+    merit = scores["resource_allocation"] + graph.walks(pairs, weighted=True)
+    degrees = graph.degree(pairs).astype(np.float64)
+    popularity = degrees.sum(axis=1) if first_column is None else degrees[~first_column[pairs]]
+    return scores | {"merit": merit.round(8), "popularity": popularity}
 
 
 def _exact_scores(graph: ArcSet, pairs: Pairs) -> dict[str, Scores]:

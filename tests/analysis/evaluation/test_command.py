@@ -1,10 +1,12 @@
 import json
+import random
 import sys
 
 import networkx as nx
 import pytest
 
 from pplpd.cli.main import main
+from tests.helpers.support import write_links
 
 KARATE = nx.karate_club_graph().edges
 
@@ -25,17 +27,60 @@ def run(capsys):
     return run
 
 
-def test_the_table_holds_the_figures_of_the_json(run):
-    gain = json.loads(run("--json").out)["scores"]["jaccard"]
-    figures = [gain[side][key] for key in ("auc", "precision_at_k") for side in ("alone", "joint")]
-    out, err = run()
+def test_the_tables_hold_the_figures_of_the_json(run):
+    report, out = json.loads(run("--json").out), run().out
     rows = [line.split() for line in out.splitlines()]
-    assert ["jaccard", *(f"{figure:.3f}" for figure in figures)] in rows
-    weighted = json.loads(run("--json").out)["scores"]["adamic_adar"]
-    sides = [weighted[side] for side in ("alone", "joint", "exact")]
-    assert ["adamic_adar", *(f"{side[key]:.3f}" for key in sides[0] for side in sides)] in rows
+    for name in ("jaccard", "adamic_adar"):
+        gain, cells = report["scores"][name], [name]
+        for key in ("auc", "precision_at_k"):
+            joint, alone = (round(gain[side][key], 3) for side in ("joint", "alone"))
+            cells += [f"{joint:.3f}", f"{joint - alone:+.3f}"]
+            cells += [f"{gain['exact'][key]:.3f}"] if gain["exact"] else []
+        assert cells in rows
+    assert f"best alone: AUC {gain['alone']['auc']:.3f} by {report['alone_by']['auc']}," in out
     assert "39 of 39, hidden 10% at a time; the partner has 39 directly" in out
-    assert "warning" not in err
+    curve = report["curves"]["random"]
+    assert ["alone,", "by", curve["alone_by"], "0", f"{curve['alone']:.3f}"] in rows
+    suggested = [str(curve["nodes"] + 1), f"{curve['suggestions']['precision']:.3f}"]
+    assert ["suggestions,", "row", "of", "10", *suggested] in rows
+    assert report["node_kind"] is report["candidate_kind"] is None
+
+
+@pytest.mark.parametrize(("buyer", "item"), [("user:", "item:"), ("buyer:", "item:")])
+def test_a_shop_is_measured_by_its_buyers_and_against_popularity(run, tmp_path, buyer, item):
+    chooser, sales = random.Random(1), [1 / rank**1.3 for rank in range(1, 41)]
+    shop = [(x, y) for x in range(80) for y in chooser.choices(range(40), sales, k=4)]
+    write_links(tmp_path / "ours.csv", shop)
+    options = "--prefixes", f"{buyer},{item}", "--second", f"prefixes={buyer},{buyer}"
+    options += "--hold-out", "0.5", "--top", "2"
+    report, (out, err) = json.loads(run(*options, "--json").out), run(*options)
+
+    assert report["own_scores"]["common_neighbours"]["auc"] == 0.5
+    alone = report["scores"]["common_neighbours"]["alone"]["auc"]
+    assert alone == report["own_scores"]["popularity"]["auc"] > 0.75
+    assert f"by the joint count, against {alone:.3f} by popularity alone" in err
+    assert (report["node_kind"], report["candidate_kind"]) == (buyer, item)
+    curve = report["curves"]["random"]
+    assert (curve["alone_by"], curve["suggestions"]) == ("popularity", None)
+    assert 40 < curve["nodes"] <= 80
+    assert f'measure "{buyer}" nodes, with "{item}" candidates' in out
+    assert f'{curve["nodes"]} random "{buyer}" nodes' in out
+    assert "cannot serve candidates of another kind" in out
+
+
+def test_a_warning_says_when_a_partner_is_worse_than_none(run, tmp_path):
+    """Our links lie within ten groups. One partner knows the groups, and a small one mixes them."""
+    groups = nx.caveman_graph(10, 8)
+    write_links(tmp_path / "ours.csv", random.Random(1).sample(list(groups.edges), 140))
+    small = [(f"{hub}{x}", y) for x in range(0, 40, 2) for hub in "abc" for y in (x, x + 40)]
+    write_links(tmp_path / "small.csv", small)
+    write_links(tmp_path / "good.csv", groups)
+    options = "--hold-out", "0.3", "--top", "3"
+    warnings = run(*options, second="small.csv").err.splitlines()
+    assert warnings[0].startswith("warning: the AUC is worse than with no partner: ")
+    [table] = (line for line in warnings if "random nodes, precision is worse" in line)
+    assert all(way in table for way in ("by counts", "with counts only", "by suggestions"))
+    assert "warning" not in run(*options, second="good.csv").err
 
 
 def test_the_seed_decides_the_sample(run):

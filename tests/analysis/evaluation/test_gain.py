@@ -10,7 +10,7 @@ from pplpd.analysis.evaluation.gain import evaluate
 from pplpd.analysis.evaluation.rounds import draw_rounds
 from pplpd.model.errors import InputError
 from pplpd.model.graph import Graph
-from tests.helpers.support import joint_paths, simple_paths
+from tests.helpers.support import joint_paths, simple_paths, walk_merits
 from tests.helpers.weighted import weighted_scores
 
 
@@ -76,17 +76,29 @@ def test_the_figures_equal_those_of_networkx_on_the_plain_union(side, skip_direc
                 estimates = weighted_scores(left, second, x, y) if side == "joint" else {}
                 rounded = {name: round(value, 9) for name, value in estimates.items()}
                 rows.append(networkx_scores(known, x, y) | rounded)
+                if side == "alone":
+                    rows[-1]["popularity"] = popularity = left.degree(x) + left.degree(y)
+                    rows[-1]["merit"] = round(walk_merits(left, x)[y], 8) + popularity * 1e-11
                 if side == "joint":
                     common = rows[-1]["common_neighbours"]
                     rows[-1]["katz"] = 200 * common + joint_paths(left, second, x, y)
 
     evaluation = evaluated(first, second, skip_direct=skip_direct)
-    assert evaluation.scores.keys() == links[0].keys()
-    for name, gain in evaluation.scores.items():
+    if side == "alone":
+        qualities = evaluation.own_scores
+    else:
+        qualities = {name: getattr(g, side) or g.joint for name, g in evaluation.scores.items()}
+    assert qualities.keys() == links[0].keys()
+    for name, quality in qualities.items():
         expected = [np.array([row[name] for row in rows]) for rows in (links, non_links)]
-        quality = getattr(gain, side) or gain.joint
         assert quality.auc == pytest.approx(auc(*expected))
         assert quality.precision_at_k == pytest.approx(precision_at(15, *expected))
+    for measure in ("auc", "precision_at_k"):
+        own = {name: getattr(quality, measure) for name, quality in evaluation.own_scores.items()}
+        assert own[getattr(evaluation.alone_by, measure)] == max(own.values())
+        assert {getattr(g.alone, measure) for g in evaluation.scores.values()} == {
+            max(own.values())
+        }
     assert evaluation.shared_nodes == len(first.nodes & second.nodes)
     assert evaluation.held_out_at_partner == nx.intersection(first, second).number_of_edges()
 
@@ -123,7 +135,11 @@ def test_nodes_without_links_change_nothing():
 def test_an_empty_partner_adds_nothing():
     evaluation = evaluated(named(nx.karate_club_graph()), nx.Graph())
     assert evaluation.shared_nodes == 0
-    assert all(gain.joint == gain.alone for gain in evaluation.scores.values())
+    assert all(g.joint == evaluation.own_scores[name] for name, g in evaluation.scores.items())
+    for curve in evaluation.curves.values():
+        assert max(point.together for point in curve.points) <= curve.alone
+    curve = evaluation.curves["random"]
+    assert curve.suggestions.precision == curve.own_scores["merit"]
 
 
 def test_two_hops_may_run_through_the_partner_and_between_two_kinds():
