@@ -226,11 +226,11 @@ def _read(settings: GraphSettings) -> "Graph":
 
 def _score_lines(e: "Evaluation") -> Iterator[str]:
     def cells(gain: "Gain", measure: str) -> list[str]:
-        alone, joint = getattr(gain.alone, measure), getattr(gain.joint, measure)
+        alone, joint = getattr(e.best_alone, measure), getattr(gain.joint, measure)
         exact = f"{getattr(gain.exact, measure):.3f}" if gain.exact else ""
         return [f"{joint:.3f}", f"{round(joint, 3) - round(alone, 3):+.3f}", exact]
 
-    alone = e.scores["common_neighbours"].alone
+    alone = e.best_alone
     yield (
         f"Your best alone: AUC {alone.auc:.3f} by {e.alone_by.auc}, "
         f"and P@{e.k} {alone.precision_at_k:.3f} by {e.alone_by.precision_at_k}."
@@ -303,7 +303,7 @@ def _losses(e: "Evaluation") -> Iterator[str]:
 
     for measure, title in (("auc", "the AUC"), ("precision_at_k", f"P@{e.k}")):
         count = e.scores["common_neighbours"]
-        alone, joint, by = (getattr(of, measure) for of in (count.alone, count.joint, e.alone_by))
+        alone, joint, by = (getattr(of, measure) for of in (e.best_alone, count.joint, e.alone_by))
         yield from worse(title, alone, by, {"by the joint count": joint})
     for name, curve in e.curves.items():
         yield from worse(

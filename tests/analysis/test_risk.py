@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 
 from pplpd.analysis.risk import exposure, policy_warnings, risk
-from pplpd.core.answering.leakage import oversized_nodes
+from pplpd.core.answering.leakage import links_leaked_per_row, oversized_nodes
 from pplpd.core.policy import Policy
 from tests.helpers.support import store_of
 
@@ -93,3 +93,26 @@ def test_exposure_follows_the_binding_limit():
     assert exposure(Policy(modes=()), small).links_tested == 0
     noisy = Policy(modes=("sealed",), direct_links="hide", epsilon=0.5, pairs_per_node=3)
     assert exposure(noisy, large).epsilon_per_link == 3
+
+
+def test_rows_put_links_at_risk_until_every_node_has_had_one():
+    def at_risk(**policy):
+        return risk(Policy(modes=("suggest",), **policy), GRAPH).links
+
+    each = links_leaked_per_row(10)
+    assert [at_risk(pairs=pairs) for pairs in (100, 2000, 10**6)] == [
+        100 * each,
+        *[2000 * each] * 2,
+    ]
+    assert at_risk(pairs=100, suggestions=64) == 100 * links_leaked_per_row(64) > 100 * each
+    shared = Policy(**STRICT, modes=("psi", "suggest"))
+    assert risk(shared, GRAPH).links == 500 * max(25, each)
+    assert "or our 10 best new links for each of 500 nodes" in exposure(shared, GRAPH).summary
+
+
+def test_rows_do_not_go_with_noise_or_hidden_links():
+    with pytest.raises(ValueError, match="would void `epsilon`"):
+        Policy(modes=("sealed", "suggest"), direct_links="hide", epsilon=1)
+    quiet = {"modes": ("suggest",), "trusted": True}
+    assert not warnings(**quiet)
+    assert "missing from a row" in warnings(**quiet, direct_links="hide")[0]

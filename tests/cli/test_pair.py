@@ -140,3 +140,21 @@ def test_writing_a_policy_again_says_what_it_changes(remarks, holders):
     looser = said.partition("this loosens ")[2].partition(";")[0].replace(" and", ",").split(", ")
     unchanged = {"blind_size", "expires"}
     assert set(looser) == {field.name for field in fields(Policy)} - unchanged
+
+
+def test_suggest_is_off_until_it_is_named_and_says_what_it_discloses(lab, command, remarks):
+    abc, xyz = lab.holder("abc", LARGE), lab.holder("xyz")
+    assert not [name for name in PRESETS if "suggest" in preset(name, 1)["answer"]["modes"]]
+    flags = "--suggest", "--policy", "wary"
+    assert "drop --suggest" in command("pair", xyz.card, *flags, holder=abc, status=2)
+    command("pair", xyz.card, holder=abc)
+    before = settings(abc)["xyz"]
+    assert "add --replace" in command("pair", xyz.card, "--suggest", holder=abc, status=2)
+    said = remarks("pair", xyz.card, "--suggest", "--replace", holder=abc)
+    for fact in ("up to 10 nodes", "1,024 guesses", "can infer our links", "(looser)"):
+        assert fact in said
+    answer = replace(before.answer, modes=("psi", "sealed", "suggest"))
+    assert settings(abc)["xyz"] == replace(before, answer=answer)
+    command("peer", "remove", "xyz", holder=abc)
+    command("pair", xyz.card, "--suggest", holder=abc)
+    assert settings(abc)["xyz"].answer == answer

@@ -13,6 +13,7 @@ TUTORIAL = (ROOT / "docs/tutorial.md").read_text()
 SAVE_TABLES = """
 table.to_csv("ranking.csv")
 scored.to_csv("scored.csv")
+everyone.to_csv("everyone.csv")
 """
 
 
@@ -36,6 +37,7 @@ def test_the_tutorial_prints_what_it_shows_and_counts_as_networkx_does(tmp_path)
     )
     union = nx.compose(ours, theirs)
     results = pd.concat(pd.read_csv(tmp_path / name) for name in ("ranking.csv", "scored.csv"))
+    assert sorted(pd.read_csv(tmp_path / "everyone.csv").x) == sorted([*ours] * 10)
     assert len(results) == 15 * 10 + 2
     assert set(results.status) == {"ok", "linked_at_peer"}
     for row in results.itertuples():

@@ -208,9 +208,10 @@ def check_added_peers(tally: Tally, old: Side, new: Side) -> None:
         Direction(tally, new, new, old).check_against_version_0_1()
     for caller, asker, answerer in ((old, old, new), (new, new, old), (old, new, old)):
         Direction(tally, caller, asker, answerer).check_every_protocol()
-    # An old peer would hang up on a message of this mode, which `check` looks for.
-    new.set("answer", modes=["psi", "sealed", "blind"], direct_links="disclose")
-    Direction(tally, old, old, new).check_counts("beside blind")
+    # An old peer would hang up on a message of these modes, which `check` looks for.
+    new.set("answer", modes=["psi", "sealed", "blind", "suggest"], direct_links="disclose")
+    Direction(tally, old, old, new).check_counts("beside blind and suggest")
+    Direction(tally, new, new, old).check_suggest_is_refused()
     advice = "pair --replace --blind" if old.has_blind else "newer pplpd"
     Direction(tally, new, new, old).check_refusal("blind is refused", advice, mode="blind")
     if old.has_blind:

@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 
 from pplpd.analysis.evaluation.arcs import ArcSet, Numbers, Pairs
 from pplpd.analysis.shortlists import Chooser, Mask, Shortlists, by_walks, pair_keys
-from pplpd.analysis.suggested_links import Ranker, Suggested
+from pplpd.analysis.suggested_links import Ranker
+from pplpd.core.policy import Policy
 from pplpd.core.protocol.rows import MOST_WALKS, best_new_links, count_walks
-from pplpd.core.protocol.sets import padded_size
+from pplpd.core.protocol.suggest import Recognised, names_requests
 from pplpd.model.graph import EMPTY, NO_NODES, Nodes
 
 RANDOM_NODES = 1000
 NODES = 200  # the size of the other groups of nodes
 NEW_NODE_LINKS = 3  # A node with at most this many links counts as new.
 _SHORTLISTS = (25, 50, 100, 200)
-_ROW_LENGTH = 10
-_IDS_IN_A_REQUEST = 1024
+_ROW_LENGTH = Policy().suggestions
 
 Hits = Literal["hidden_from_both", "in_either_file"]
 
@@ -145,7 +145,7 @@ class _Asker:
         ]
         suggestions = None
         if self._kinds is None and hits == "hidden_from_both":
-            pairs = len(nodes) + _names_requests(int(self._allowed.sum()))
+            pairs = len(nodes) + names_requests(int(self._allowed.sum()))
             table = self._by_suggestions(nodes, theirs)
             suggestions = Suggestions(_ROW_LENGTH, pairs, precision(table))
         wide, best = nodes.astype(np.int64), max(alone, key=alone.__getitem__)
@@ -164,14 +164,9 @@ class _Asker:
         rows = best_new_links(partner, served, _ROW_LENGTH, ties)
         recognised = np.isin(rows.nodes, np.flatnonzero(self._allowed))
         scores = np.exp2(rows.exponents[recognised].astype(np.float64))
-        entries = Suggested(recognised.nonzero()[0], rows.nodes[recognised], scores)
+        entries = Recognised(recognised.nonzero()[0], rows.nodes[recognised], scores)
         ranker = Ranker(self._graph, self._allowed, len(nodes))
         return ranker.rank(nodes, self._top, entries).candidates
-
-
-def _names_requests(ids: int) -> int:
-    """Count the requests that fetch the pseudonyms of our ids. Each costs one pair."""
-    return -(-padded_size(ids) // _IDS_IN_A_REQUEST)
 
 
 def _linked(graph: ArcSet, nodes: Nodes, candidates: Nodes) -> Mask:

@@ -22,9 +22,8 @@ class Quality(msgspec.Struct, frozen=True):
 
 
 class Gain(msgspec.Struct, frozen=True):
-    """A score's quality with the partner through pplpd, beside the best that we reach alone.
+    """A score's quality alone, and with the partner through pplpd.
 
-    `alone` is the same for every score, since we are free to use whichever serves us best.
     If pplpd can only estimate the score, `exact` has its quality in the union of the graphs.
     """
 
@@ -58,6 +57,7 @@ class Evaluation(msgspec.Struct, frozen=True):
     chance: Quality
     scores: dict[str, Gain]
     own_scores: dict[str, Quality]  # every score in our own graph, with merit and popularity
+    best_alone: Quality  # A partner must beat this, since we may use whichever score serves best.
     alone_by: AloneBy
     node_kind: str | None  # the prefix of the measured nodes, if there are two kinds
     candidate_kind: str | None
@@ -104,7 +104,6 @@ def evaluate(
         auc=max(own, key=lambda name: own[name].auc),
         precision_at_k=max(own, key=lambda name: own[name].precision_at_k),
     )
-    alone = Quality(own[by.auc].auc, own[by.precision_at_k].precision_at_k)
     return Evaluation(
         nodes=len(names),
         shared_nodes=theirs.linked_below(len(names)),
@@ -120,10 +119,13 @@ def evaluate(
         k=k,
         chance=Quality(0.5, scored_links / (scored_links + scored_non_links)),
         scores={
-            name: Gain(alone, estimated[name], true) if name in estimated else Gain(alone, true)
+            name: Gain(own[name], estimated[name], true)
+            if name in estimated
+            else Gain(own[name], true)
             for name, true in exact.items()
         },
         own_scores=own,
+        best_alone=Quality(own[by.auc].auc, own[by.precision_at_k].precision_at_k),
         alone_by=by,
         node_kind=node_kind,
         candidate_kind=candidate_kind,

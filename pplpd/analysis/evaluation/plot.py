@@ -65,7 +65,7 @@ def _draw_scores(figure: SubFigure, e: Evaluation, second: str) -> None:
 
 
 def _bars(axes: Axes, title: str, e: Evaluation, measure: str) -> None:
-    alone, by = (getattr(of, measure) for of in (e.scores["common_neighbours"].alone, e.alone_by))
+    alone, by = (getattr(of, measure) for of in (e.best_alone, e.alone_by))
     joint = [getattr(gain.joint, measure) for gain in e.scores.values()]
     names, colours = ["the best alone", *map(_spaced, e.scores)], [_ALONE, *[_JOINT] * len(joint)]
     bars = axes.barh(names, [alone, *joint], color=colours)

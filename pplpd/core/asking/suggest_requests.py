@@ -99,9 +99,8 @@ class RowRequest:
     async def ask_with(self, following: Sequence[Self]) -> list[Answer]:
         job = self._job
         if job.unnamed_because:
-            raise job.refusal_of_all(
-                f"no row can be read without pseudonyms: {job.unnamed_because}"
-            )
+            why = job.unnamed_because.removeprefix(f"{job.options.peer} refused: ")
+            raise job.refusal_of_all(f"{why}; so our ids lack pseudonyms, and no row was asked for")
         self._check()
         terms = job.asker.connections.terms(job.options.peer)
         most = max(1, int(terms.pairs_per_second * _SHARE_OF_RATE)) if terms else 1

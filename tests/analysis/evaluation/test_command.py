@@ -33,11 +33,13 @@ def test_the_tables_hold_the_figures_of_the_json(run):
     for name in ("jaccard", "adamic_adar"):
         gain, cells = report["scores"][name], [name]
         for key in ("auc", "precision_at_k"):
-            joint, alone = (round(gain[side][key], 3) for side in ("joint", "alone"))
+            joint, alone = (round(side[key], 3) for side in (gain["joint"], report["best_alone"]))
             cells += [f"{joint:.3f}", f"{joint - alone:+.3f}"]
             cells += [f"{gain['exact'][key]:.3f}"] if gain["exact"] else []
         assert cells in rows
-    assert f"best alone: AUC {gain['alone']['auc']:.3f} by {report['alone_by']['auc']}," in out
+    assert (
+        f"best alone: AUC {report['best_alone']['auc']:.3f} by {report['alone_by']['auc']}," in out
+    )
     assert "39 of 39, hidden 10% at a time; the partner has 39 directly" in out
     curve = report["curves"]["random"]
     assert ["alone,", "by", curve["alone_by"], "0", f"{curve['alone']:.3f}"] in rows
@@ -56,7 +58,7 @@ def test_a_shop_is_measured_by_its_buyers_and_against_popularity(run, tmp_path, 
     report, (out, err) = json.loads(run(*options, "--json").out), run(*options)
 
     assert report["own_scores"]["common_neighbours"]["auc"] == 0.5
-    alone = report["scores"]["common_neighbours"]["alone"]["auc"]
+    alone = report["best_alone"]["auc"]
     assert alone == report["own_scores"]["popularity"]["auc"] > 0.75
     assert f"by the joint count, against {alone:.3f} by popularity alone" in err
     assert (report["node_kind"], report["candidate_kind"]) == (buyer, item)

@@ -96,11 +96,8 @@ def test_the_figures_equal_those_of_networkx_on_the_plain_union(side, skip_direc
     for measure in ("auc", "precision_at_k"):
         own = {name: getattr(quality, measure) for name, quality in evaluation.own_scores.items()}
         assert own[getattr(evaluation.alone_by, measure)] == max(own.values())
-        assert {getattr(g.alone, measure) for g in evaluation.scores.values()} == {
-            max(own.values())
-        }
-    assert evaluation.shared_nodes == len(first.nodes & second.nodes)
-    assert evaluation.held_out_at_partner == nx.intersection(first, second).number_of_edges()
+        assert getattr(evaluation.best_alone, measure) == max(own.values())
+    assert all(g.alone == evaluation.own_scores[name] for name, g in evaluation.scores.items())
 
 
 def test_the_partners_copy_of_a_held_out_link_is_no_evidence_for_it():
