@@ -39,7 +39,7 @@ def summary(
         outcomes[kind][outcome] = count
     most = heapq.nsmallest(_MOST_NAMED, tally.nodes.items(), key=lambda item: (-item[1], item[0]))
     at_risk = tally.links_at_risk + _unrated_risk(tally, policy or Policy(), graph)
-    # A row that is asked for again shows nothing new. Each erased id may be a node of its own.
+    # A repeated row shows only what has changed. Each erased id may be a node of its own.
     distinct_rows = len(tally.row_nodes.keys() - {""}) + tally.row_nodes[""]
     at_risk += tally.row_risk * min(distinct_rows, graph.nodes) // max(1, tally.row_nodes.total())
     return AuditSummary(
@@ -90,6 +90,8 @@ def _unseen(tally: Tally, policy: Policy | None, retention: float) -> Iterator[s
                 f"the nodes of {counted(hidden, 'pair')} in mode {mode}, and the links that those "
                 "disclosed; the peer also has an encrypted copy of our graph"
             )
+    if any(count > 1 for node, count in tally.row_nodes.items() if node):
+        yield "what a repeated row has shown of changes in our graph, such as a new link"
     if policy and policy.paths:
         yield "the links that `paths` has shown"
     if tally.erased:

@@ -104,7 +104,7 @@ def _protected_line(report: replies.ProtectedReport) -> str:
 def _policy_line(peer: replies.PolicyReport) -> str:
     return peer.exposure.summary + "".join(
         f" {counted(count, 'node')} {'is' if count == 1 else 'are'} "
-        f"{'too large for' if key == 'blind_size' else 'over'} its {key}."
+        f"{'over' if key.startswith('max_') else 'too large for'} its {key}."
         for key, count in peer.oversized_nodes.items()
         if count
     )

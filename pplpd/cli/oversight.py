@@ -169,11 +169,16 @@ def suggestions(arguments: argparse.Namespace) -> Report:
         for ids in chunks(list(dict.fromkeys(arguments.ids)), MAX_PREVIEWED)
         for row in client.call("suggestions", ids=ids, peer=arguments.peer)
     ]
-    if not rows:
-        why = "our graph lacks the id, or no other node shares two neighbours with it but its links"
-        return Report(rows, [Aside(f"A peer would get an empty row: {why}.")])
+    remarks = []
+    if empty := len(set(arguments.ids)) - len({row["x"] for row in rows}):
+        remarks.append(
+            f"note: a peer would get no entry for {counted(empty, 'id')}. Our graph lacks such an "
+            "id, or no new node shares two neighbours with it, or its row is too much work"
+        )
     lines = ((row["x"], row["y"], f"{row['score']:g}") for row in rows)
-    return Report(rows, table(("node", "suggestion", "score"), lines))
+    return Report(
+        rows, table(("node", "suggestion", "score"), lines) if rows else (), None, remarks
+    )
 
 
 def erase(arguments: argparse.Namespace) -> Report:

@@ -126,7 +126,7 @@ class Daemon:
         parts_limit = BufferLimit(MAX_UNUSED_PARTS)
         methods = partial(Methods, reloader, asker, queue, planner, id_checks, reports, parts_limit)
         self._control = ControlServer(methods)
-        reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.follow_reload]
+        reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
         reloader.after_reload += [queue.log_warnings, lambda: nursery.start_soon(self._note_peers)]
         reloader.indexes.after_build.append(server.tell_new_terms)
 

@@ -70,6 +70,7 @@ def erase_nodes(db: Connection, part: int, ids: Collection[str]) -> Counter[str]
     db.execute(f"UPDATE nodes SET node = '' WHERE {among}", [part, *ids])
     named = db.execute(f"SELECT node FROM pseudonyms WHERE {among}", [part, *ids]).fetchall()
     db.execute(f"DELETE FROM pseudonyms WHERE {among}", [part, *ids])
+    db.execute("UPDATE jobs SET erased_ids = erased_ids + ? WHERE id = ?", [len(named), part])
     return Counter(node for (node,) in named)
 
 

@@ -23,6 +23,7 @@ from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Cost, CostAtPeer, Page
 from pplpd.core.asking.queries import pair_type
+from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
 from pplpd.core.snapshot import Snapshot
@@ -30,7 +31,7 @@ from pplpd.jobs.job_store import PAGE
 from pplpd.jobs.job_tables import UNKNOWN_X, Caller, StoredPair
 from pplpd.jobs.proposal import NodeCosts, Proposal, Slice
 from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.model.errors import PeerError, ungrouped
+from pplpd.model.errors import PeerError, PolicyError, ungrouped
 from pplpd.model.results import Forecast, Plan
 from pplpd.model.text import DAY, counted, duration, timestamp
 
@@ -123,6 +124,8 @@ class Planner:
             )
         forecast, job = await self._forecast(peers, estimate), None
         if not dry_run:
+            if suggest:
+                _check_a_row_is_paid_for(forecast, peers, suggest.cost.probes // IDS_PER_REQUEST)
             job = await self._queue.submit(peers, caller, proposal.purpose, erased, next_slice)
         return Plan(
             job=job,
@@ -199,6 +202,19 @@ def _estimate(
     return _Estimate(pairs, seen < pairs, unknown, cost_at, warnings)
 
 
+def _check_a_row_is_paid_for(
+    forecast: Forecast, peers: Sequence[QueryOptions], requests: int
+) -> None:
+    """Refuse a job that would spend what is left of `total_pairs` on pseudonyms alone."""
+    for peer, each in (forecast.peers or {peers[0].peer: forecast}).items():
+        if (left := (each.left or {}).get("total_pairs")) and left <= requests:
+            raise PolicyError(
+                f"naming our ids takes {counted(requests, 'pair')}, and {peer} will answer only "
+                f"{left:,} more, so no row would come; nothing was queued. Give fewer "
+                "--candidates, or see --dry-run for the budget to ask for"
+            )
+
+
 def _forecast_at(
     job: _Estimate,
     snapshot: Snapshot,
@@ -219,6 +235,7 @@ def _forecast_at(
         competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
         prospect = outlook(cost, options, protocol, terms, competing, now)
         is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
+        is_allowed &= not (options.suggests and terms.probes < IDS_PER_REQUEST)
         if job.nodes and cost.pairs and is_allowed:
             schedule = node_schedule(job.nodes, cost, terms, now)
             prospect.warnings.extend(_unfinished_warnings(schedule, peer, terms, now))
@@ -270,7 +287,10 @@ def outlook(
     peer, left = options.peer, _left(terms)
     if refusal := forbidden(Requirements(protocol, options.required_flags), terms):
         return Outlook(None, False, [f"{peer} will refuse the whole job: {refusal.detail}"])
-    if why := _why_never(cost, terms, left):
+    why = _why_never(cost, terms, left)
+    if options.suggests and terms.probes < IDS_PER_REQUEST:
+        why = f"a request for pseudonyms takes {IDS_PER_REQUEST:,} of probes = {terms.probes}"
+    if why:
         return Outlook(None, False, [f"the job can never finish at {peer}: {why}", *cost.warnings])
 
     windows = {key: _windows(key, cost, terms, left) for key in _RENEWING}
@@ -374,14 +394,16 @@ def node_schedule(nodes: NodeCosts, cost: Cost, terms: Terms, now: float) -> Nod
     left, queries, most_own = _left(terms), nodes.queries, np.maximum.accumulate(nodes.own)
 
     def finished(windows: int) -> int:
-        shares = [
-            (_room(key, cost, terms, left) + windows * getattr(terms, key)) / needed
+        shares = {
+            key: (_room(key, cost, terms, left) + windows * getattr(terms, key)) / needed
             for key in _RENEWING
             if (needed := getattr(cost, key))
-        ]
+        }
+        if nodes.probes_come_first and shares["probes"] < 1:
+            return 0
         if left.total_pairs is not None:
-            shares.append(left.total_pairs / cost.pairs)
-        paid_for = queries.searchsorted(min(shares) * queries[-1] + 1e-6, "right")
+            shares["total_pairs"] = left.total_pairs / cost.pairs
+        paid_for = queries.searchsorted(min(shares.values()) * queries[-1] + 1e-6, "right")
         if not cost.pairs_per_node:  # the queries name no node
             return int(paid_for)
         for_one = min((windows + 1) * terms.pairs_per_node, most_own[-1])
@@ -434,12 +456,14 @@ def _policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: floa
     needs = {key: (getattr(cost, key), _room(key, cost, terms, left)) for key in _RENEWING}
     if terms.total_pairs is not None and left.total_pairs is not None:
         needs["total_pairs"] = cost.pairs, left.total_pairs
-    for key, (needed, room) in needs.items():
-        if needed > room:
-            used = getattr(terms.used, key, getattr(terms, key) - getattr(left, key))
-            changes.append(f"answer.{key}={used + math.ceil(spare * needed)}")
-    if options.suggests and changes:
-        # A budget that is large enough for all rows would give away far more if spent on counts.
-        can_suggest = terms.suggestions is not None and not terms.epsilon
-        return [f"answer.modes={options.mode}", *changes] if can_suggest else []
+    keys = [key for key, (needed, room) in needs.items() if needed > room]
+    if options.suggests and keys:
+        if terms.suggestions is None or terms.epsilon:
+            return []
+        # A budget that pays for all rows would give away far more if it were spent on counts, or
+        # on naming guesses at ids.
+        changes, keys = [f"answer.modes={options.mode}"], list(dict.fromkeys([*keys, "probes"]))
+    for key in keys:
+        used = getattr(terms.used, key, getattr(terms, key) - getattr(left, key))
+        changes.append(f"answer.{key}={used + math.ceil(spare * needs[key][0])}")
     return changes

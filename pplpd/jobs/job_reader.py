@@ -159,7 +159,7 @@ class JobReader:
     def _result(self, x: str, y: str, stored: Sequence[bytes | None]) -> Result:
         return combined(
             {
-                state.peer: decode_result(result) if result else _pending(x, y, state)
+                state.peer: decode_result(result) if result else pending_result(x, y, state)
                 for state, result in zip(self._states, stored, strict=True)
             }
         )
@@ -222,7 +222,7 @@ def _candidates_of(node: StoredNode) -> list[int]:
     return positions
 
 
-def _pending(x: str, y: str, state: Job) -> Result:
+def pending_result(x: str, y: str, state: Job) -> Result:
     """Make a result that says why a part has none for this pair."""
     if state.state == "cancelled":
         return Result(x, y, "failed", state.mode, reason="cancelled")

@@ -62,6 +62,7 @@ SCHEMA = Schema(
         """,
         """
         ALTER TABLE jobs ADD key_id BLOB;
+        ALTER TABLE jobs ADD erased_ids INTEGER NOT NULL DEFAULT 0;
         ALTER TABLE pairs ADD entries BLOB;
         CREATE TABLE pseudonyms (
             job INTEGER, slot INTEGER, node TEXT NOT NULL, pseudonym BLOB,
@@ -143,6 +144,7 @@ class StoredJob(NamedTuple):
     kind: Kind
     nodes: int | None
     key_id: bytes | None  # in mode `suggest`, of the peer's key for our pseudonyms
+    erased_ids: int  # in mode `suggest`, how many of the named ids have been erased
 
     @property
     def number(self) -> int:

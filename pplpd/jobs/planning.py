@@ -189,7 +189,9 @@ def _by_suggestions(
     cost = Cost(len(pairs), pairs_per_node=1, probes=probes, neighbours=probes + len(nodes))
     proposal = Proposal(numbering, pairs, origins, Purpose(nodes=len(nodes)))
     proposal.suggest = SuggestPlan(ids, cost)
-    proposal.node_costs = NodeCosts(np.arange(requests, len(pairs)) + 1, np.ones(len(nodes), int))
+    proposal.node_costs = NodeCosts(
+        np.arange(requests, len(pairs)) + 1, np.ones(len(nodes), int), probes_come_first=True
+    )
     seen = "x" if wanted == 1 else f"{counted(len(nodes), 'node')}, one after another"
     proposal.leak = _leak(
         peers, proposal, f"{seen}, and that we have up to {probes:,} candidates, but not which."

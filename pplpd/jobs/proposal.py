@@ -72,6 +72,7 @@ class NodeCosts(NamedTuple):
 
     queries: NDArray[np.int64]  # the job's queries by the time that this node is finished
     own: NDArray[np.int64]  # the queries that name this node
+    probes_come_first: bool = False  # all of them are spent before any node is finished
 
 
 class NodeList(NamedTuple):

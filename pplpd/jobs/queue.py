@@ -27,7 +27,7 @@ from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import Caller, Purpose, StoredId, StoredJob, StoredNode, StoredPair
 from pplpd.jobs.proposal import Slice
 from pplpd.jobs.run import JobRun
-from pplpd.jobs.suggestion_reader import Reading, SuggestionReader
+from pplpd.jobs.suggestion_reader import Readings, SuggestionReader
 from pplpd.model.errors import (
     BadPairError,
     InputError,
@@ -46,6 +46,7 @@ log = structlog.get_logger()
 MAX_OPEN_JOBS = 1000
 # Checking pairs and reading results hold the interpreter's lock, which our answers need too.
 _THREADS = 2
+_IDLE_READING_SECONDS = 60
 
 # A job has the first of these states that any of its parts has.
 _PRECEDENCE = ("running", "queued", "waiting", "cancelled", "done")
@@ -71,11 +72,11 @@ class JobQueue:
         self.store = store
         self._asker = asker
         self._nursery = nursery
-        self._slots: dict[tuple[str, int], Slots] = {}  # shared by a peer's jobs
+        self._slots: dict[tuple[str, object], Slots] = {}  # by peer and protocol, for all jobs
         self._undeleted: set[int] = set()  # uploads that were discarded while the store failed
         self._erasure_watchers = WeakSet[ErasedIds]()
         self._being_erased: list[Sequence[str]] = []
-        self._readings: dict[int, Reading] = {}
+        self._readings = Readings()
         self._draining = False
         self._threads = trio.CapacityLimiter(_THREADS)
         asker.connections.on_new_terms.append(self._note_new_terms)
@@ -90,6 +91,7 @@ class JobQueue:
             self.runs[number].wake()
 
     async def drop_abandoned(self, silence: float) -> None:
+        self._readings.drop(idle_for=_IDLE_READING_SECONDS)
         for job in self._undeleted.union(await self.store.abandoned(silence)):
             self.discard(job)
 
@@ -229,7 +231,7 @@ class JobQueue:
     async def forget(self, parts: Parts) -> None:
         if any(part.state == "open" for part in parts):
             raise InputError(f"job {parts[0].id} is unfinished; cancel it first")
-        self._readings.pop(parts[0].id, None)
+        self._readings.drop(idle_for=0)
         await self.store.delete(parts[0].id)
         await self.store.scrub(at_once=True)
 
@@ -242,7 +244,7 @@ class JobQueue:
             return await self.store.erase(frozenset(ids))
         finally:
             self._being_erased.remove(ids)
-            self._readings.clear()
+            self._readings.drop(idle_for=0)
 
     def watch_erasures(self) -> ErasedIds:
         """Return a set that gains each id that is erased, for as long as the caller keeps it."""
@@ -270,8 +272,7 @@ class JobQueue:
         for warning in self.warnings():
             log.warning("job.warning", detail=warning)
 
-    def follow_reload(self) -> None:
-        self._readings.clear()  # They hold the old graph.
+    def wake_all(self) -> None:
         for run in self.runs.values():
             run.wake()
 
@@ -330,7 +331,7 @@ class JobQueue:
             return
         protocol = self._asker.likely_protocol(job.options)
         in_flight = protocol.profile.in_flight if protocol else 1
-        slots = self._slots.setdefault((job.peer, in_flight), Slots(in_flight))
+        slots = self._slots.setdefault((job.peer, protocol), Slots(in_flight))
         run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots, self.watch_erasures())
         self._nursery.start_soon(self._run, run)
 

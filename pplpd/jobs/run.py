@@ -80,11 +80,17 @@ class JobRun(JobDriver):
             positions = (stored.position for stored in page if stored.position < first_row)
             return {at: NamesRequest(job, partial(self._ids_to_name, at)) for at in positions}
         job.unnamed_because = next((each.reason for each in named if each and each.reason), None)
-        return {
+        rows = {
             stored.position: RowRequest(job, stored.x, was_in_graph=not stored.origin & UNKNOWN_X)
             for stored in page
             if stored.position >= first_row
         }
+        withheld = await trio.to_thread.run_sync(
+            lambda: {at: result for at, row in rows.items() if (result := row.result_if_withheld())}
+        )
+        for position, result in withheld.items():
+            self._record(position, Answer(result))
+        return {at: row for at, row in rows.items() if at not in withheld}
 
     async def _ids_to_name(self, position: int) -> list[str | None]:
         slots = range(position * IDS_PER_REQUEST, (position + 1) * IDS_PER_REQUEST)

@@ -5,8 +5,8 @@ have gained since, and the nodes that have opted out.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import trio
@@ -15,12 +15,12 @@ from pplpd.analysis.suggested_links import Ranker
 from pplpd.api.replies import RankingsPage, ResultsPage
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.suggest import Recognised, Recogniser
-from pplpd.core.snapshot import CurrentSnapshot
-from pplpd.jobs.job_reader import JobReader
+from pplpd.core.snapshot import CurrentSnapshot, Snapshot
+from pplpd.jobs.job_reader import JobReader, pending_result
 from pplpd.jobs.job_store import PAGE, JobStore
 from pplpd.jobs.job_tables import UNKNOWN_X, StoredId, StoredJob, StoredPair, decode_result
 from pplpd.jobs.proposal import NodeNumbers
-from pplpd.model.graph import EMPTY
+from pplpd.model.graph import EMPTY, Graph
 from pplpd.model.results import Job, Result
 
 _RESULTS_AT_A_TIME = 10 * PAGE
@@ -29,17 +29,39 @@ _MAX_READINGS = 4
 _DECIMALS = 9
 
 
-@dataclass
-class Reading:
+class Reading(NamedTuple):
     """What all the pages of one reading of a table share."""
 
+    erased_ids: list[int]  # of each part, when the reading began
     numbering: NodeNumbers
     ranker: Ranker
     recognisers: list[Recogniser | None]  # for each part; None until all its ids are named
 
 
+class Readings:
+    """Keeps the latest unfinished readings between their pages. Losing one only costs time."""
+
+    def __init__(self) -> None:
+        self._by_job: dict[int, tuple[float, Reading]] = {}  # each with its last use, oldest first
+
+    def take(self, parts: Sequence[StoredJob], graph: Graph) -> Reading | None:
+        """Remove a job's reading, and return it unless a reload or an erasure has outdated it."""
+        _, reading = self._by_job.pop(parts[0].id, (0, None))
+        is_current = reading and reading.erased_ids == [part.erased_ids for part in parts]
+        return reading if reading and is_current and reading.numbering.graph is graph else None
+
+    def keep(self, job: int, reading: Reading) -> None:
+        self._by_job[job] = trio.current_time(), reading
+        if len(self._by_job) > _MAX_READINGS:
+            del self._by_job[next(iter(self._by_job))]
+
+    def drop(self, idle_for: float) -> None:
+        cutoff = trio.current_time() - idle_for
+        self._by_job = {job: each for job, each in self._by_job.items() if each[0] > cutoff}
+
+
 class SuggestionReader(JobReader):
-    """`readings` has the latest unfinished readings, by job. Clearing it only costs time."""
+    """Ranks a table from the rows of all a job's parts."""
 
     def __init__(
         self,
@@ -48,20 +70,20 @@ class SuggestionReader(JobReader):
         states: Sequence[Job],
         threads: trio.CapacityLimiter,
         snapshot: CurrentSnapshot,
-        readings: dict[int, Reading],
+        readings: Readings,
     ) -> None:
         super().__init__(store, parts, states, threads)
         self._snapshot, self._readings = snapshot, readings
 
     async def results(self, start: int) -> ResultsPage:
-        """Return a page of the table, and a result without a y for each refused or failed row."""
+        """Return a page of the table, and a result without a y for each row that was not given."""
         page, rows = await self._table(start)
-        unanswered = (
-            decode_result(row.result)
-            for part in rows
+        unanswered = [
+            decode_result(row.result) if row.result else pending_result(row.x, "", state)
+            for part, state in zip(rows, self._states, strict=True)
             for row in part
-            if row.result and not row.entries
-        )
+            if not row.entries and (row.result or state.state == "cancelled")
+        ]
         return ResultsPage([*page.results, *unanswered], page.next)
 
     async def _ranking(self) -> list[Result]:
@@ -78,17 +100,15 @@ class SuggestionReader(JobReader):
             await self._store.page(part.id, job.first_row + start, count) for part in self._parts
         ]
         after = start + count if start + count < (job.nodes or 1) else None
-        if not start or not (reading := self._readings.get(job.id)):
-            reading = self._readings[job.id] = await self._begin()
-        if after is None:
-            del self._readings[job.id]
-        elif len(self._readings) > _MAX_READINGS:
-            del self._readings[next(iter(self._readings))]
+        (snapshot := self._snapshot()).require_in_service()
+        kept = self._readings.take(self._parts, snapshot.graph)
+        reading = kept if kept and start else await self._begin(snapshot)
         results, missing = await self._in_thread(self._rank, reading, rows, top)
+        if after:
+            self._readings.keep(job.id, reading)
         return RankingsPage(results, missing, after), rows
 
-    async def _begin(self) -> Reading:
-        (snapshot := self._snapshot()).require_in_service()
+    async def _begin(self, snapshot: Snapshot) -> Reading:
         numbering, recognisers = NodeNumbers(snapshot), list[Recogniser | None]()
 
         def number(ids: list[StoredId]) -> list[int]:
@@ -110,7 +130,8 @@ class SuggestionReader(JobReader):
             allowed[[node for node in named if node != EMPTY]] = True
             return Ranker(snapshot.graph, allowed, self._job.nodes or 1)
 
-        return Reading(numbering, await self._in_thread(ranker), recognisers)
+        erased_ids = [part.erased_ids for part in self._parts]
+        return Reading(erased_ids, numbering, await self._in_thread(ranker), recognisers)
 
     def _rank(
         self, reading: Reading, rows: list[list[StoredPair]], top: int

@@ -71,7 +71,7 @@ MIGRATIONS = [
     "CREATE TABLE clock_jumps (since float8 NOT NULL, until float8 NOT NULL)",
     """
     CREATE TABLE secrets (name text PRIMARY KEY, secret bytea NOT NULL);
-    ALTER TABLE jobs ADD key_id bytea;
+    ALTER TABLE jobs ADD key_id bytea, ADD erased_ids bigint NOT NULL DEFAULT 0;
     ALTER TABLE pairs ADD entries bytea;
     CREATE TABLE pseudonyms (
         job bigint, slot bigint, node text NOT NULL, pseudonym bytea, PRIMARY KEY (job, slot))

@@ -116,3 +116,15 @@ def test_rows_do_not_go_with_noise_or_hidden_links():
     quiet = {"modes": ("suggest",), "trusted": True}
     assert not warnings(**quiet)
     assert "missing from a row" in warnings(**quiet, direct_links="hide")[0]
+
+
+def test_nodes_with_too_large_a_row_are_counted_apart():
+    both = {"modes": ("psi", "suggest")}
+    star, clique = (
+        store_of(nx.relabel_nodes(g, str)) for g in (nx.star_graph(99), nx.complete_graph(60))
+    )
+    assert oversized_nodes(Policy(**both, max_list=16), star) == {"max_list": 1, "suggestions": 0}
+    assert oversized_nodes(Policy(**both, max_list=64), clique) == {
+        "max_list": 0,
+        "suggestions": 60,
+    }

@@ -9,7 +9,7 @@ from contextlib import closing
 import networkx as nx
 import pytest
 
-from pplpd import InputError
+from pplpd import InputError, PplpdError
 from tests.helpers.postgres import sql
 from tests.helpers.suggest import expected_row, expected_scores
 from tests.helpers.support import (
@@ -132,7 +132,7 @@ def test_the_operator_reads_a_row_whatever_the_policy(holders):
         row = row_at(holder, graph, "n9", length)
         assert json.loads(done.stdout) == [{"x": "n9", "y": y, "score": row[y]} for y in row]
     assert next(iter(row)) in pplpd("suggestions", "n9", holder=uvw).stdout
-    assert "an empty row" in pplpd("suggestions", "nobody", holder=uvw).stderr
+    assert "no entry for 1 id" in pplpd("suggestions", "nobody", holder=uvw).stderr
 
 
 @pytest.mark.parametrize(
@@ -200,7 +200,9 @@ def test_a_job_waits_for_budget_and_survives_kills_without_paying_again(lab, sto
     xyz.stop() if store == "postgres" else kill(xyz)
     abc.stop() if store == "postgres" else kill(abc)
     changed = pplpd(*plan.forecast.peer_set.split()[1:], "--json", holder=xyz).stdout
-    assert json.loads(changed)["changes"]["answer.modes"]["after"] == '["suggest"]'
+    changes = json.loads(changed)["changes"]
+    assert changes["answer.modes"]["after"] == '["suggest"]'
+    assert int(changes["answer.probes"]["after"]) < 2 * 1024
     start(xyz)
     start(abc)
     check_table(abc.client.ranking(plan.job, timeout=40), NODES, rows)
@@ -218,7 +220,9 @@ def test_refusals_retry_and_a_changed_key(lab):
     done = pplpd("recommend", "xyz", "--all", "--mode", "suggest", holder=abc, status=3)
     assert "pair --replace --suggest" in done.stderr and not done.stdout
     set_policy(xyz, abc, modes=["suggest"], probes=1000)
-    job = abc.client.recommend_many("xyz", ["n8", "n9", "n7"], mode="suggest").job
+    plan = abc.client.recommend_many("xyz", ["n8", "n9", "n7"], mode="suggest")
+    job = plan.job
+    assert "can never finish" in plan.forecast.warnings[0] and not plan.forecast.nodes
     assert abc.client.ranking(job) == [] and "probes" in abc.client.job(job).reason
     assert spent(xyz) == 0
 
@@ -236,6 +240,35 @@ def test_refusals_retry_and_a_changed_key(lab):
     abc.client.retry(job)
     assert {result.x for result in abc.client.ranking(job)} == {"n8", "n7"}
     assert "key for our pseudonyms has changed" in abc.client.job(job).reason
+
+
+def test_no_node_is_finished_before_all_ids_are_named(lab):
+    abc, xyz = lab.pair(OURS, THEIRS, **BOTH | {"total_pairs": 2})
+    options = {"candidates": [f"c{number}" for number in range(1500)], "mode": "suggest"}
+    with pytest.raises(PplpdError, match="takes 2 pairs, and xyz will answer only 2 more"):
+        abc.client.recommend("xyz", "n9", **options)
+    set_policy(xyz, abc, total_pairs=1000, probes=1500)
+    plan = abc.client.recommend_many("xyz", NODES[:3], **options)
+    assert (plan.forecast.nodes["now"], plan.forecast.nodes["ever"]) == (0, 3)
+    eventually(lambda: (job := abc.client.job(plan.job)).limit == "probes" and job.done == 1)
+    abc.client.cancel(plan.job)
+    assert [(r.x, r.reason) for r in abc.client.results(plan.job)] == [
+        (x, "cancelled") for x in NODES[:3]
+    ]
+    assert spent(xyz) == 1
+
+
+def test_a_reading_does_not_outlast_an_erasure_at_another_replica(lab, database):
+    abc, xyz = lab.pair(OURS, THEIRS, run=False, **BOTH)
+    abc.configure({"database": database})
+    other = lab.replica(abc, "other")
+    start(abc, xyz, other)
+    job = abc.client.recommend_many("xyz", NODES[:4], top=5000, mode="suggest").job
+    assert {"n6", "n7"} <= {result.y for result in abc.client.ranking(job) if result.x == NODES[3]}
+    after = abc.client.call("rankings", job=job)["next"]
+    other.client.call("erase", ids=["n6"])
+    page = abc.client.call("rankings", job=job, start=after)["results"]
+    assert {result["y"] for result in page} & {"n6", "n7"} == {"n7"}
 
 
 def test_opt_outs_and_erasures_reach_the_rows_and_the_table(lab):

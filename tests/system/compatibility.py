@@ -112,6 +112,10 @@ class Direction:
         self._holds(what, all(clear), results)
         self._equal(f"{what}, free of charge", self._answerer.charged(), before)
 
+    def check_suggest_is_refused(self) -> None:
+        words = ["recommend", self._answerer.name, "n7", "--mode", "suggest"]
+        self.check_command(words, REFUSED, "newer pplpd")
+
     def check_what_needs_strict(self) -> None:
         """The weighted scores and the id check, between two daemons that both have them."""
         self._asker.set("ask", suite="auto")

@@ -76,13 +76,15 @@ def privacy_loss(epsilon: float, answers: int) -> tuple[float, float]:
 def oversized_nodes(policy: Policy, graph: Graph) -> dict[str, int]:
     """Return, for each key of the policy that limits a size, how many of our nodes exceed it.
 
-    Where several protocols share a key, the one that bars the fewest nodes counts.
+    Where several protocols share a key, a node counts only if it is too large for all of them. The
+    nodes whose rows are too much work are under `suggestions`.
     """
     sizes, counts = padded_sizes(graph.degrees()), dict[str, int]()
     for protocol in allowed_protocols(policy):
         key, limit = protocol.limit_key, protocol.limit(policy)
         if protocol.suggests:
             everyone = np.arange(graph.nodes, dtype=np.int32)
+            key = "suggestions"
             barred = int((count_walks(graph, everyone) > most_walks(policy)).sum())
         else:
             barred = (

@@ -2,7 +2,7 @@
 
 Two secrets last, and so are in the ledger: a key for each peer's pseudonyms, and one secret that
 breaks ties for all peers. The first row after a change of the graph hashes every id with the
-second, so its time shows our number of nodes.
+second, so its time shows our number of nodes, and whether anybody has had a row since then.
 """
 
 from collections.abc import Hashable, Sequence
@@ -29,7 +29,6 @@ from pplpd.core.protocol.rows import (
     tie_breakers,
 )
 from pplpd.core.protocol.suggest import SUGGEST, NamesQuery, PseudonymKey, key_id, most_walks
-from pplpd.model.errors import InputError
 from pplpd.model.graph import EMPTY, Graph
 
 
@@ -89,10 +88,7 @@ class Suggester:
         ties = await self._ties(party.graph)
 
         def work() -> list[Suggestion]:
-            rows, is_refused = _rows(party, names, length, MOST_WALKS, ties)
-            if is_refused.any():
-                name = names[int(is_refused.argmax())][:64]
-                raise InputError(f"the row of {name!r} is too much work, and no peer can get it")
+            rows, _ = _rows(party, names, length, MOST_WALKS, ties)
             return _entries(party.graph, names, rows)
 
         return await self._workers.run(_lane(None), work)

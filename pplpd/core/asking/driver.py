@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import structlog
 import trio
@@ -41,7 +41,9 @@ _MAX_PAIRS_KEPT = 64
 class JobQuery(Protocol):
     """What a job asks at one position: a `Pair`, or one of the requests of mode `suggest`."""
 
-    per_message: ClassVar[int]  # how many of its kind may share a message
+    @property
+    def per_message(self) -> int:
+        """How many of its kind may share a message now."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -148,6 +150,8 @@ class JobDriver(ABC):
 
     async def _perform_actions(self, nursery: trio.Nursery) -> None:
         while True:
+            if first := next(iter(self._page.values()), None):
+                self._scheduler.per_message = first.per_message
             action = self._scheduler.next_action(trio.current_time())
             if not isinstance(action, Send):
                 self._show_status()
@@ -177,9 +181,7 @@ class JobDriver(ABC):
         self._page = await self._take(start, self._scheduler.in_flight)
         names = [name for pair in self._page.values() for name in pair.names]
         await self._asker.prepare_masks(self._options, names)
-        entries = [Entry(at, pair.names) for at, pair in self._page.items()]
-        per_message = min((pair.per_message for pair in self._page.values()), default=1)
-        self._scheduler.page_loaded(entries, per_message)
+        self._scheduler.page_loaded([Entry(at, pair.names) for at, pair in self._page.items()])
 
     async def _read_budget(self) -> None:
         with suppress(PeerError, InputError):  # the pairs will meet the same error, and report it
@@ -188,11 +190,15 @@ class JobDriver(ABC):
                 self._scheduler.budget_read(left.usable_pairs // queries_per_pair)
 
     async def _ask(self, positions: list[int], page: Mapping[int, JobQuery], slot: object) -> None:
-        """Ask about the pairs in turn, in as few messages as the peer allows."""
+        """Ask about the pairs in one message, and about any that it leaves over in further ones."""
         pairs = [self._kept(position, page[position]) for position in positions]
+        alone = False
         try:
             while positions:
-                answers = await self._answers(positions, pairs)
+                answers = await self._answers(positions, pairs[:1] if alone else pairs)
+                # Each pair of a refused message counts towards the rate, and the next may well be
+                # refused too.
+                alone = not answers
                 for position, answer in zip(positions, answers, strict=False):
                     self._tried.pop(position, None)
                     self._record(position, answer)

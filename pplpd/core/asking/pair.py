@@ -72,7 +72,7 @@ class Pair(ABC):
 
     # If all queries are alike, no pair can be the reason why the peer failed.
     queries_are_alike: ClassVar[bool]
-    per_message: ClassVar[int] = 1
+    per_message = 1
 
     def __init__(
         self,

@@ -28,7 +28,8 @@ _REFUSALS = {
     "graph": "its graph is out of service",
     "other": "it gave a reason that does not apply to this request",
 }
-_ID_CHECK_REFUSALS = {
+# These apply only to an id check or a request for pseudonyms, and never in `blind`.
+_FURTHER_REFUSALS = {
     "overlap": "it allows no more checks of ids in this window",
     "probes": "our budget of probes there is too small",
 }
@@ -58,9 +59,11 @@ async def request(
         raise fault(f"{reply!r} is no answer to {message!r}")
     if reply.reason == "stopping":
         raise UnreachableError(f"{peer} is shutting down; ask again once it is back")
-    names = message.footprint().names if isinstance(message, Query) else ()
-    if not names:
-        raise RefusedError(peer, reason_and_wait(reply))
+    footprint = message.footprint() if isinstance(message, Query) else None
+    if not (footprint and (names := footprint.names)):
+        reduced = reason_and_wait(reply)
+        lacks_probes = footprint and footprint.probes and reply.reason == "probes"
+        raise RefusedError(peer, replace(reduced, reason="probes") if lacks_probes else reduced)
     # A job skips the pairs of a refusal's node. If the peer could name any node, it could tell
     # from the requests that follow whether the job has that node.
     raise RefusedError(peer, reply if reply.node in names else replace(reply, node=None))
@@ -73,6 +76,6 @@ def reason_and_wait(refusal: Refusal) -> Refusal:
     would let it test an id, and its own words could advise an analyst to use another mode.
     """
     reason, wait = refusal.reason if refusal.reason in _REFUSALS else "other", refusal.retry_after
-    words = _ID_CHECK_REFUSALS.get(refusal.reason, _REFUSALS[reason])
+    words = _FURTHER_REFUSALS.get(refusal.reason, _REFUSALS[reason])
     detail = words + ("" if wait is None else f"; try again in {duration(wait)}")
     return Refusal(reason, detail, wait, per_second=refusal.per_second)

@@ -140,12 +140,12 @@ class Scheduler:
     def __init__(self, *, in_order: bool, queries_are_alike: bool) -> None:
         self.status = Status("queued")
         self.in_flight: set[int] = set()
+        self.per_message = 1  # the most pairs of one Send; the driver keeps it current
         # Once this is set, the remaining pairs get it without being shown to the peer.
         self.refusal_of_all: Refusal | None = None
         self._in_order, self._queries_are_alike = in_order, queries_are_alike
         self._state, self._sweep = _State.BETWEEN_BATCHES, _Sweep()
         self._room: float = 0  # the pairs that this batch may still send
-        self._per_message = 1  # of the pairs of this page
         self._halt: _Obstacle | None = None
         self._deadline = 0.0
         self._backoff = Backoff(_FIRST_WAIT, _LONGEST_WAIT_WHEN_SPENT)
@@ -163,8 +163,7 @@ class Scheduler:
         """Whether no more may be sent for now, not even the rest of a Send."""
         return bool(self._halt) or self._is_stopped
 
-    def page_loaded(self, entries: Sequence[Entry], per_message: int = 1) -> None:
-        self._per_message = per_message
+    def page_loaded(self, entries: Sequence[Entry]) -> None:
         self._sweep.page.extend(entries)
         self._sweep.next_start = entries[-1].position + 1 if entries else None
         self._sweep.found_pairs |= bool(entries)
@@ -270,7 +269,7 @@ class Scheduler:
             return LoadPage(sweep.next_start)
         if sweep.first_since_halt is None:
             sweep.first_since_halt = sweep.page[0].position
-        count = int(min(self._per_message, self._room, len(sweep.page)))
+        count = int(min(self.per_message, self._room, len(sweep.page)))
         entries = [sweep.page.popleft() for _ in range(count)]
         if not (positions := [at for at, names in entries if sweep.spent_nodes.isdisjoint(names)]):
             return None

@@ -4,14 +4,16 @@ The peer learns the padded number of the ids that we have named, and each node w
 Neither request matches a row to our ids. So nothing that we send, and no pause, can depend on which
 entries we would recognise (privacy rule 6).
 
-A node that may not be named is not asked about. A peer that can guess our list sees that gap.
+A node that may not be named is not asked about. A peer that can guess our list sees that gap. Any
+peer can tell from the sizes of the messages that a page of nodes had gaps. If a node opts out just
+before its turn, its message ends there, which shows its place in the list.
 """
 
 from collections.abc import Awaitable, Callable, Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Self
+from typing import Self
 
 from pplpd.core.asking.asker import Asker, Attempt
 from pplpd.core.asking.options import QueryOptions
@@ -30,8 +32,8 @@ from pplpd.core.protocol.suggest import (
 from pplpd.model.errors import InputError, PplpdError, ProtectedError
 from pplpd.model.results import Result
 
-# A message takes this share of a second's rate, so that all those in flight fit the peer's burst.
-_SHARE_OF_RATE = 1 / SUGGEST.profile.in_flight
+# A message has the rows that the peer's rate allows in this time, so other jobs get their turn.
+_SECONDS_PER_MESSAGE = 0.1
 _TOO_MUCH_WORK = Refusal(
     SUGGEST.limit_key, "its max_list does not allow the work that the row of this node would take"
 )
@@ -63,7 +65,7 @@ class SuggestContext:
 class NamesRequest:
     """A request for pseudonyms. `read_ids` gives its ids, with None for each place of padding."""
 
-    per_message: ClassVar[int] = 1
+    per_message = 1
     names: tuple[str, ...] = ()
 
     def __init__(
@@ -90,11 +92,15 @@ class NamesRequest:
 class RowRequest:
     """A request for one node's row. `was_in_graph` says that our graph had the node at first."""
 
-    per_message: ClassVar[int] = ROWS_PER_MESSAGE
-
     def __init__(self, job: SuggestContext, x: str, *, was_in_graph: bool) -> None:
         self.names: tuple[str, ...] = (x,)
         self._job, self._x, self._was_in_graph = job, x, was_in_graph
+
+    @property
+    def per_message(self) -> int:
+        terms = self._job.asker.connections.terms(self._job.options.peer)
+        rows = int(terms.pairs_per_second * _SECONDS_PER_MESSAGE) if terms else 1
+        return min(max(1, rows), ROWS_PER_MESSAGE)
 
     async def ask_with(self, following: Sequence[Self]) -> list[Answer]:
         job = self._job
@@ -102,13 +108,18 @@ class RowRequest:
             why = job.unnamed_because.removeprefix(f"{job.options.peer} refused: ")
             raise job.refusal_of_all(f"{why}; so our ids lack pseudonyms, and no row was asked for")
         self._check()
-        terms = job.asker.connections.terms(job.options.peer)
-        most = max(1, int(terms.pairs_per_second * _SHARE_OF_RATE)) if terms else 1
-        message = [self, *following][:most]
-        query = partial(self._ask, message)
+        query, queries = partial(self._ask, [self, *following]), 1 + len(following)
         return await job.asker.ask(
-            job.options.peer, SUGGEST.mode, query, bulk=True, queries=len(message)
+            job.options.peer, SUGGEST.mode, query, bulk=True, queries=queries
         )
+
+    def result_if_withheld(self) -> Result | None:
+        """Return a result if the node may not be sent. To skip it early cuts no message short."""
+        try:
+            self._check()
+        except InputError as error:
+            return self.unanswered(error)
+        return None
 
     def unanswered(self, error: PplpdError) -> Result:
         return unanswered(Result(self._x, "", "failed", SUGGEST.mode), error)

@@ -33,12 +33,12 @@ def no_arithmetic(monkeypatch):
 class Store(test_pace.Store):
     """A job with one request for names."""
 
-    def __init__(self):
-        super().__init__([("", ""), *((x, "") for x in NODES)], "suggest")
+    def __init__(self, nodes=NODES):
+        super().__init__([("", ""), *((x, "") for x in nodes)], "suggest")
         self.data = {}
 
     async def get(self, *_):
-        return (await super().get())._replace(kind="nodes", nodes=len(NODES))
+        return (await super().get())._replace(kind="nodes", nodes=len(self.pairs) - 1)
 
     async def take(self, *arguments):
         page = await super().take(*arguments)
@@ -61,7 +61,7 @@ def answerer_with(entries_of):
     class Answerer(test_pace.Answerer):
         def __init__(self, *arguments):
             super().__init__(*arguments)
-            self._terms = terms_of(Policy(modes=("suggest",), pairs_per_second=20))
+            self._terms = terms_of(Policy(modes=("suggest",), pairs_per_second=50))
 
         def _honest(self, request, changes):
             match request.__struct_config__.tag:
@@ -140,3 +140,28 @@ def test_a_peer_that_does_not_offer_the_mode_never_gets_its_messages(run_job, lo
     assert {kind for _, kind, _ in seen} <= {"hello", "ping"}
     assert {(result.status, result.limit) for result in results} == {("refused", "modes")}
     assert ("newer pplpd" in results[-1].reason) == (terms is None)
+
+
+def messages_of(seen):
+    return [nodes.decode().split("\0") for _, kind, nodes in seen if kind == "nodes"]
+
+
+def test_a_withheld_node_cuts_no_message_short(run_job, logs):  # noqa: F811
+    views = [
+        run_job(
+            Store([*NODES[:place], "secret", *NODES[place:]]), {}, answerer_with(lambda _: "ab")
+        )
+        for place in (2, 13)
+    ]
+    assert views[0][0] == views[1][0]
+    assert messages_of(views[0][0]) == [NODES[start : start + 5] for start in range(0, 40, 5)]
+    assert views[0][1][3].limit == "protect_queries"
+
+
+def test_after_a_refused_node_the_next_goes_alone(run_job, logs):  # noqa: F811
+    """Or a run of spent nodes would use up the rate with messages that are refused."""
+    moves = {"rows": [Move(Refusal("pairs_per_node", "spent", 9.0, x)) for x in NODES[:2]]}
+    seen, results = run_job(Store(NODES[:5]), moves, answerer_with(lambda _: "ab"))
+    sizes = [size for _, kind, size in seen if kind == "rows"]
+    assert sizes[1] == sizes[2] < sizes[0] and {result.status for result in results} == {"ok"}
+    assert messages_of(seen)[:2] == [NODES[2:3], NODES[3:5]]
