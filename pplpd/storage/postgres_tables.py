@@ -70,7 +70,7 @@ MIGRATIONS = [
     """,
     "CREATE TABLE clock_jumps (since float8 NOT NULL, until float8 NOT NULL)",
     """
-    CREATE TABLE secrets (name text PRIMARY KEY, secret bytea NOT NULL);
+    CREATE TABLE suggest_keys (name text PRIMARY KEY, key bytea NOT NULL);
     ALTER TABLE jobs ADD key_id bytea, ADD erased_ids bigint NOT NULL DEFAULT 0;
     ALTER TABLE pairs ADD entries bytea;
     CREATE TABLE pseudonyms (

@@ -37,7 +37,11 @@ def test_the_standard_policy_is_spelt_out_and_its_risk_is_stated(lab, command, r
     assert report["fingerprint"] == shown["fingerprint"]
 
     written = tomllib.loads((abc.folder / "peers/xyz.toml").read_text())
-    assert set(written["answer"]) == {f.name for f in fields(Policy)} - {"epsilon", "expires"}
+    assert set(written["answer"]) == {f.name for f in fields(Policy)} - {
+        "epsilon",
+        "expires",
+        "suggestions",
+    }
     peer = settings(abc)["xyz"]
     assert (peer.ask.mode, peer.ask.suite) == ("psi", "strict")
     changes = {"pairs": 500, "total_pairs": 5000, "overlap": True, "max_list": 65536}
@@ -139,7 +143,7 @@ def test_writing_a_policy_again_says_what_it_changes(remarks, holders):
     said = remarks("pair", abc.card, "--replace", "--policy", "trusted", holder=xyz)
     looser = said.partition("this loosens ")[2].partition(";")[0].replace(" and", ",").split(", ")
     unchanged = {"blind_size", "expires"}
-    assert set(looser) == {field.name for field in fields(Policy)} - unchanged
+    assert set(looser) == {field.name for field in fields(Policy)} - unchanged - {"suggestions"}
 
 
 def test_suggest_is_off_until_it_is_named_and_says_what_it_discloses(lab, command, remarks):

@@ -40,7 +40,7 @@ def stored(holder, query, name="ledger"):
 
 
 def row_at(holder, graph, x, length=10):
-    [(secret,)] = stored(holder, "SELECT secret FROM secrets WHERE name = 'ties'")
+    [(secret,)] = stored(holder, "SELECT key FROM suggest_keys WHERE name = 'ties'")
     return expected_row(graph, x, length, secret)
 
 
@@ -235,7 +235,7 @@ def test_refusals_retry_and_a_changed_key(lab):
     assert [entry["outcome"] for entry in entries if entry["x"] == "n9"] == ["refused: max_list"]
 
     with closing(sqlite3.connect(xyz.folder / "ledger.db")) as ledger, ledger:
-        ledger.execute("DELETE FROM secrets WHERE name != 'ties'")
+        ledger.execute("DELETE FROM suggest_keys WHERE name != 'ties'")
     set_policy(xyz, abc, max_list=1024)
     abc.client.retry(job)
     assert {result.x for result in abc.client.ranking(job)} == {"n8", "n7"}

@@ -189,7 +189,9 @@ async def test_a_result_that_was_in_flight_is_saved_without_the_id(path):
 async def test_only_the_operator_may(method):
     methods = Methods(*[Mock()] * 7, Caller(7, "eve", is_operator=False))
     with pytest.raises(NotAllowedError):
-        await methods.call(method, b'{"ids": ["ann"]}' if method == "erase" else b"{}")
+        await methods.call(
+            method, b'{"ids": ["ann"]}' if method in ("erase", "suggestions") else b"{}"
+        )
 
 
 @pytest.mark.parametrize("text", ["", "a\0b", "x" * 1025])

@@ -220,6 +220,31 @@ async def test_a_ledger_of_version_4_keeps_the_jump_of_its_clock(tmp_path, datab
         assert (await ledger.usage("xyz", Policy()))[0].total_pairs == 2
 
 
+@pytest.mark.parametrize("source", ["files", "a dump", "an import"])
+def test_a_job_in_mode_suggest_goes_on_under_its_stored_key(lab, database, source):
+    """abc has had its ids named, and has got the row of ann. That of di was refused."""
+    ours = [("ann", "cy"), ("bo", "cy"), ("di", "ed")]
+    theirs = [(x, middle) for x in ("ann", "bo", "di") for middle in "pq"]
+    abc, xyz = lab.pair(ours, theirs, run=False, modes=["suggest"])
+    restore(xyz, "ledger", version="v5")
+    if source != "files":
+        abc.configure({"database": database})
+    if source == "a dump":
+        sql(database, (STORED.parent / "v6/postgres.sql").read_text())
+    else:
+        restore(abc, "jobs", version="v4")
+    if source == "an import":
+        restore(abc, "ledger", version="v5")
+        pplpd("state", "import", holder=abc)
+    start(abc, xyz)
+    abc.client.retry(1)
+    ranking = [(r.x, r.y, r.score) for r in abc.client.ranking(1)]
+    assert ranking[:2] == [("ann", "bo", 1.0), ("ann", "di", 0.5)]
+    assert sorted(ranking[2:]) == [("di", "ann", 0.5), ("di", "bo", 0.5)]
+    assert xyz.client.call("budget")[0]["total_pairs"]["used"] == 3
+    assert source == "files" or count(database, "suggest_keys") == 2
+
+
 def test_the_size_of_a_graph_is_recalled_unless_it_is_newer_or_damaged(tmp_path):
     path, shrinkage = Path(shutil.copy(STORED / "graph-size.json", tmp_path)), Shrinkage(tmp_path)
     shrinkage.recall()

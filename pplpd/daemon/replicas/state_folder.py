@@ -184,7 +184,7 @@ async def _copy_ledger(transfer: _Transfer, imported: Imported) -> None:
 
     keys = await transfer.source.read_transaction(read_keys)
     await transfer.target.write_transaction(lambda db: add_keys(db, keys))
-    secrets = await transfer.source.read("SELECT name, secret FROM secrets")
+    secrets = await transfer.source.read("SELECT name, key FROM suggest_keys")
     await transfer.target.write_transaction(partial(add_secrets, secrets))
 
     # Each charge keeps its age, whatever the two clocks say.

@@ -27,7 +27,7 @@ from pplpd.model.errors import ProtocolError
 from pplpd.model.graph import EMPTY
 from tests.helpers.in_memory import party_of
 from tests.helpers.suggest import expected_row
-from tests.helpers.support import split_graph, store_of
+from tests.helpers.support import ROOT, split_graph, store_of
 
 OURS, THEIRS = split_graph()
 KEY, SECRET = bytes(range(32)), b"secret"
@@ -113,6 +113,10 @@ def test_the_asker_gets_the_pseudonyms_of_its_ids_and_uses_its_keys_once(naming)
     assert cut(pseudonyms, 16)[: len(OURS)] == list(map(pseudonym, sorted(OURS)))
     with pytest.raises(RuntimeError, match="used twice"):
         asker.receive(answer)
+
+
+def test_the_manual_gives_the_right_test_vector():
+    assert f"is `{pseudonym('ann').hex()}`" in (ROOT / "docs/protocol.md").read_text()
 
 
 def test_each_element_has_a_key_of_its_own():

@@ -70,7 +70,7 @@ SCHEMA = Schema(
         ALTER TABLE audit ADD links_at_risk INTEGER
         """,
         "CREATE TABLE clock_jumps (since REAL NOT NULL, until REAL NOT NULL)",
-        "CREATE TABLE secrets (name TEXT PRIMARY KEY, secret BLOB NOT NULL) WITHOUT ROWID",
+        "CREATE TABLE suggest_keys (name TEXT PRIMARY KEY, key BLOB NOT NULL) WITHOUT ROWID",
     ],
 )
 

@@ -119,7 +119,7 @@ class Ledger(ABC):
 
     async def secret(self, name: str) -> bytes:
         """Return a lasting random secret. Replicas that make it at the same time get the same."""
-        query = "SELECT secret FROM secrets WHERE name = ?"
+        query = "SELECT key FROM suggest_keys WHERE name = ?"
         while not (rows := await self._database.read(query, name)):
             await self._database.write_transaction(partial(add_secrets, [(name, token_bytes(32))]))
         return bytes(rows[0][0])
@@ -274,7 +274,7 @@ def _charge(
 
 def add_secrets(rows: Sequence[Row], db: Connection) -> None:
     """Insert rows of a name and a secret. A name keeps its first secret."""
-    db.insert("secrets", rows, "ON CONFLICT (name) DO NOTHING")
+    db.insert("suggest_keys", rows, "ON CONFLICT (name) DO NOTHING")
 
 
 def _add_to_audit(

@@ -1,0 +1,38 @@
+PRAGMA application_id = 1886415948;
+PRAGMA user_version = 5;
+BEGIN TRANSACTION;
+CREATE TABLE accounts (peer TEXT PRIMARY KEY, total_pairs INTEGER NOT NULL) WITHOUT ROWID;
+INSERT INTO "accounts" VALUES('abc',2);
+CREATE TABLE audit (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, time REAL NOT NULL, peer TEXT NOT NULL,
+            kind TEXT NOT NULL, x TEXT NOT NULL, y TEXT, outcome TEXT NOT NULL, links_at_risk INTEGER);
+INSERT INTO "audit" VALUES(1,1.79871408709987974164e+09,'abc','names','',NULL,'answered',0);
+INSERT INTO "audit" VALUES(2,1.7987140871566314697e+09,'abc','suggest','ann',NULL,'answered',10);
+INSERT INTO "audit" VALUES(3,1.79871408716094613074e+09,'abc','suggested','ann','di','disclosed',NULL);
+INSERT INTO "audit" VALUES(4,1.79871408716094613074e+09,'abc','suggested','ann','bo','disclosed',NULL);
+INSERT INTO "audit" VALUES(5,1.79871408716513633734e+09,'abc','suggest','di',NULL,'refused: total_pairs',NULL);
+CREATE TABLE charges (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, peer TEXT NOT NULL, at REAL NOT NULL,
+            x TEXT NOT NULL, y TEXT, probes INTEGER NOT NULL);
+INSERT INTO "charges" VALUES(1,'abc',1.79871408709987235072e+09,'',NULL,1024);
+INSERT INTO "charges" VALUES(2,'abc',1.79871408715662455552e+09,'ann',NULL,0);
+CREATE TABLE clock_jumps (since REAL NOT NULL, until REAL NOT NULL);
+INSERT INTO "clock_jumps" VALUES(1.7987140865602309704e+09,1.7987140865602309704e+09);
+CREATE TABLE hash_keys (key TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE identity(id);
+INSERT INTO "identity" VALUES('0D460A4DF14CC20A78CA9B6E4F2BF2A0');
+CREATE TABLE suggest_keys (name TEXT PRIMARY KEY, key BLOB NOT NULL) WITHOUT ROWID;
+INSERT INTO "suggest_keys" VALUES('pseudonyms for abc',X'6C4320AC199EB7AAFCD2E4156CE5001A17AB84568F928A2B0496303765CB0E49');
+INSERT INTO "suggest_keys" VALUES('ties',X'9DE72F81999400BFAD8D247DDEF65F406F24E95AA717C2836CB64A530D74A041');
+CREATE TABLE totals (
+            peer TEXT, node TEXT, pairs INTEGER NOT NULL, probes INTEGER NOT NULL, checks INTEGER NOT NULL DEFAULT 0,
+            PRIMARY KEY (peer, node)) WITHOUT ROWID;
+INSERT INTO "totals" VALUES('abc','',2,1024,0);
+INSERT INTO "totals" VALUES('abc','ann',1,0,0);
+CREATE INDEX charges_by_time ON charges (peer, at);
+CREATE INDEX totals_by_use ON totals (peer, pairs);
+CREATE INDEX audit_by_time ON audit (time);
+DELETE FROM "sqlite_sequence";
+INSERT INTO "sqlite_sequence" VALUES('charges',2);
+INSERT INTO "sqlite_sequence" VALUES('audit',5);
+COMMIT;
