@@ -17,9 +17,9 @@ _TRAINING_ROUNDS = 6
 _RANK = 128
 
 
-def own_graph(truth: Adjacency, seed: int) -> Adjacency:
-    """A random two thirds of the answerer's links."""
-    known = np.triu(truth & (np.random.default_rng(seed).random(truth.shape) < _KNOWN_SHARE))
+def own_graph(truth: Adjacency, seed: int, share: float = _KNOWN_SHARE) -> Adjacency:
+    """Draw a random share of the answerer's links."""
+    known = np.triu(truth & (np.random.default_rng(seed).random(truth.shape) < share))
     return known | known.T
 
 

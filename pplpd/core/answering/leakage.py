@@ -42,8 +42,15 @@ def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
 
 
+# Each rate is a quarter over the best run of our attack on rows of that length. Shorter rows share
+# the first rate, since their gain was no larger than the attack's noise.
+_LINKS_LEAKED_BY_ROW_LENGTH = {3: 72, 10: 92, 32: 171, 64: 201}
+
+
 def links_leaked_per_row(length: int) -> int:
-    return length
+    """Estimate the links that a row gives away, by the next length that we measured."""
+    rates = _LINKS_LEAKED_BY_ROW_LENGTH
+    return rates[min((measured for measured in rates if measured >= length), default=max(rates))]
 
 
 def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
