@@ -26,7 +26,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from attacks.predictor import Links, own_graph
 from attacks.weighing import Reals
 from benchmarks.common import print_table
-from pplpd.core.answering.leakage import links_leaked_per_row
+from pplpd.core.answering.leakage import links_leaked_by_rows
 from pplpd.core.protocol.rows import HIGHEST_EXPONENT, best_new_links, tie_breakers
 from pplpd.model.graph import EMPTY
 from tests.helpers.support import store_of
@@ -153,17 +153,17 @@ def main() -> None:
     graph = nx.read_edgelist(options.file)
     graph.remove_edges_from(list(nx.selfloop_edges(graph)))
     budgets = [min(n, len(graph)) for n in options.rows or [max(1, graph.size() // 500)]]
-    table, exceeded = [], False
+    table, exceeded, store = [], False, store_of(graph)
     for holds, share in _SHARES.items():
         attacks = [Attack(graph, share, seed) for seed in range(options.seeds)]
         alone = [attack.links_found() for attack in attacks]
         for length, rows in product(options.length, budgets):
             found = [a.links_found(rows, length, at_random=options.at_random) for a in attacks]
-            gains, warned = np.subtract(found, alone), links_leaked_per_row(length)
+            gains, warned = np.subtract(found, alone), links_leaked_by_rows(rows, length, store)
             counts = (f"{median(links):,.0f}" for links in (alone, found, gains))
             rates = (f"{gain / rows:.1f}" for gain in (median(gains), max(gains)))
-            table.append([holds, length, rows, *counts, *rates, warned])
-            exceeded |= max(gains) > warned * rows
+            table.append([holds, length, rows, *counts, *rates, f"{warned / rows:.1f}"])
+            exceeded |= max(gains) > warned
     header = "it holds", "length", "rows", "found alone", "with rows", "gain", "links a row"
     print_table((*header, "in the best run", "pplpd warns of"), table)
     if exceeded:

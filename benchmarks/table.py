@@ -58,11 +58,14 @@ def _column(whole: nx.Graph) -> dict[str, str]:
             if process.returncode or sum(1 for _ in csv.DictReader(file)) != 10 * len(ours):
                 raise SystemExit("the table is not whole")
         memory = ", ".join(f"{megabytes(holder, 'VmHWM'):.0f}" for holder in pair)
-    baseline = len(ours) * PAIRS_FOR_A_NODE * _openmined_seconds(sides)
+    each, pairs = _openmined_seconds(sides), len(ours) * PAIRS_FOR_A_NODE
+    baseline = pairs * mean(each)
     return {
         "the asker's nodes, and links": f"{len(ours):,}, {ours.number_of_edges():,}",
+        "openmined-psi, a pair: mean, median": f"{ms(mean(each))}, {ms(median(each))}",
         "openmined-psi, 21 pairs a node, estimated": f"{baseline / 3600:.1f} h",
         "`recommend --all --mode suggest`": f"{seconds:.0f} s, {baseline / seconds:,.0f}×",
+        "the same, if each pair took the median's time": f"{pairs * median(each) / seconds:,.0f}×",
         "for each node": f"{1e6 * seconds / len(ours):.0f} µs",
         "peak memory: asker, answerer": f"{memory} MB",
         "another query: idle, median meanwhile, slowest": ", ".join(
@@ -79,8 +82,8 @@ def _other_query(abc: Holder) -> float:
     return time.perf_counter() - started
 
 
-def _openmined_seconds(sides: tuple[nx.Graph, nx.Graph]) -> float:
-    """Return the mean time for a pair that a table by counts would ask about."""
+def _openmined_seconds(sides: tuple[nx.Graph, nx.Graph]) -> list[float]:
+    """Time a sample of the pairs that a table by counts would ask about."""
     graph, chooser = store_of(sides[0]), random.Random(1)
     nodes = np.array(chooser.sample(range(graph.nodes), BASELINE_NODES), np.int32)
     cases = []
@@ -88,4 +91,4 @@ def _openmined_seconds(sides: tuple[nx.Graph, nx.Graph]) -> float:
         for candidate in chooser.sample(list(row), 3):
             pair = graph.name(node), graph.name(candidate)
             cases.append(Case(*pair, [set(side.adj.get(n, ())) for side in sides for n in pair]))
-    return mean(seconds_of(partial(baselines.openmined_count, case)) for case in cases)
+    return [seconds_of(partial(baselines.openmined_count, case)) for case in cases]

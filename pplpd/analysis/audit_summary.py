@@ -10,8 +10,9 @@ from msgspec.structs import replace
 
 from pplpd.analysis.risk import risk
 from pplpd.api.replies import AuditSummary, NamedNode
+from pplpd.core.answering.leakage import links_leaked_by_rows
 from pplpd.core.answering.ledger.audit_log import Tally
-from pplpd.core.policy import Policy
+from pplpd.core.policy import LONGEST_ROW, Policy
 from pplpd.core.protocol.registry import COUNTING, MODES
 from pplpd.model.graph import Graph
 from pplpd.model.text import counted, duration, timestamp
@@ -39,9 +40,7 @@ def summary(
         outcomes[kind][outcome] = count
     most = heapq.nsmallest(_MOST_NAMED, tally.nodes.items(), key=lambda item: (-item[1], item[0]))
     at_risk = tally.links_at_risk + _unrated_risk(tally, policy or Policy(), graph)
-    # A repeated row shows only what has changed. Each erased id may be a node of its own.
-    distinct_rows = len(tally.row_nodes.keys() - {""}) + tally.row_nodes[""]
-    at_risk += tally.row_risk * min(distinct_rows, graph.nodes) // max(1, tally.row_nodes.total())
+    at_risk += _risk_of_rows(tally, policy or Policy(), graph)
     return AuditSummary(
         peer=peer,
         removed=policy is None,
@@ -62,6 +61,15 @@ def summary(
         unseen=list(_unseen(tally, policy, scope.retention)),
         suggested=tally.suggested,
     )
+
+
+def _risk_of_rows(tally: Tally, policy: Policy, graph: Graph) -> int:
+    # A repeated row shows only what has changed. Each erased id may be a node of its own.
+    if not (distinct := len(tally.row_nodes.keys() - {""}) + tally.row_nodes[""]):
+        return 0
+    # The policy may have allowed longer rows at the time.
+    length = max(policy.suggestions, math.ceil(tally.suggested / tally.row_nodes.total()))
+    return links_leaked_by_rows(distinct, min(length, LONGEST_ROW), graph)
 
 
 def _unrated_risk(tally: Tally, policy: Policy, graph: Graph) -> int:

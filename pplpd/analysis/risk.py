@@ -3,12 +3,22 @@
 `risk` estimates the links that it could find. `exposure` bounds the links that it could test.
 """
 
+import json
 import time
+from bisect import bisect_right
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from pplpd.api.replies import Exposure
-from pplpd.core.answering.leakage import bits_per_answer, links_leaked_per_pair, privacy_loss
+from pplpd.core.answering.leakage import (
+    bits_per_answer,
+    links_leaked_by_rows,
+    links_leaked_per_pair,
+    privacy_loss,
+)
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import PeerProtocol
 from pplpd.core.protocol.registry import PROTOCOLS, allowed_protocols
@@ -35,7 +45,15 @@ def risk(policy: Policy, graph: Graph) -> Risk:
             answers, policy.probes // price if price else answers
         )
 
-    found = max(map(by_counts, allowed_protocols(policy)), default=0) + _probed(policy, graph)
+    protocols = allowed_protocols(policy)
+    found = max(map(by_counts, protocols), default=0) + _probed(policy, graph)
+    for protocol in protocols:
+        if protocol.suggests:
+            # All modes share the budget, so a peer takes those rows that give more than a count.
+            by_rows = partial(
+                links_leaked_by_rows, _answers(protocol, policy, graph), policy.suggestions, graph
+            )
+            found = max(by_rows(), found + by_rows(beyond=found // max(1, _answers_in_all(policy))))
     links = min(found, graph.edges)
     share = links / max(1, graph.edges)
     amount = f"about {links:,} of our {graph.edges:,} links ({percent(share)})"
@@ -99,11 +117,15 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
 
 
 def _answers(protocol: PeerProtocol, policy: Policy, graph: Graph) -> int:
-    life = policy.pairs if policy.total_pairs is None else policy.total_pairs
-    # `pairs_per_node` cannot apply to queries that name no node.
-    by_node = life if protocol.hides_pair else policy.pairs_per_node * graph.nodes
+    if protocol.hides_pair:  # `pairs_per_node` cannot apply to queries that name no node.
+        return _answers_in_all(policy)
     # A node has one row, however often that is asked for.
-    return min(policy.pairs, by_node, life, graph.nodes if protocol.suggests else life)
+    for_a_node = min(policy.pairs_per_node, 1) if protocol.suggests else policy.pairs_per_node
+    return min(_answers_in_all(policy), for_a_node * graph.nodes)
+
+
+def _answers_in_all(policy: Policy) -> int:
+    return policy.pairs if policy.total_pairs is None else min(policy.pairs, policy.total_pairs)
 
 
 def _probed(policy: Policy, graph: Graph) -> int:
@@ -151,17 +173,16 @@ def ending_soon(peer: str, policy: Policy) -> Iterator[str]:
 
 def safer(policy: Policy, graph: Graph) -> str:
     """Advise the changes after which the policy no longer exposes a high share."""
-    protocols, changes = allowed_protocols(policy), []
-    if any(protocol.profile.shows_members for protocol in protocols):
-        suites = ", ".join(
-            f'"{protocol.suite}"'
-            for protocol in PROTOCOLS
-            if protocol.suite and not protocol.profile.shows_members
-        )
-        changes.append(f"`suites = [{suites}]`")
-    pairs = int(HIGH_SHARE * graph.edges) // max(
-        links_leaked_per_pair(protocol, policy) for protocol in protocols
-    )
+    changes = []
+    if any(protocol.profile.shows_members for protocol in allowed_protocols(policy)):
+        safe = [each.suite for each in PROTOCOLS if each.suite and not each.profile.shows_members]
+        policy = replace(policy, suites=tuple(safe))
+        changes.append(f"`suites = {json.dumps(safe)}`")
+
+    def share_with(pairs: int) -> float:
+        return risk(replace(policy, pairs=pairs), graph).share
+
+    pairs = bisect_right(range(1, policy.pairs + 1), HIGH_SHARE, key=share_with)
     if not pairs:
         return "set `trusted = true` to accept that, as the graph is too small for any budget"
     if pairs < policy.pairs:

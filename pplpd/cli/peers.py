@@ -168,10 +168,12 @@ def _explain_blind(name: str, policy: Policy, graph: "Graph") -> Iterator[str]:
 
 
 def _explain_suggest(name: str, policy: Policy, graph: "Graph") -> Iterator[str]:
-    from pplpd.core.answering.leakage import links_leaked_per_row
+    from pplpd.core.answering.leakage import links_leaked_by_rows
 
-    links_per_row = links_leaked_per_row(policy.suggestions)
-    everything = min(1, links_per_row * graph.nodes / max(1, graph.edges))
+    def share_of(rows: int) -> str:
+        links = links_leaked_by_rows(rows, policy.suggestions, graph)
+        return percent(min(1, links / max(1, graph.edges)))
+
     yield from (
         f"In mode suggest, {name} names a node, and gets its row for one pair of its budget:",
         f"  - A row holds up to {policy.suggestions} nodes that our graph makes likely new links "
@@ -179,8 +181,9 @@ def _explain_suggest(name: str, policy: Policy, graph: "Graph") -> Iterator[str]
         "`pplpd suggestions ID` shows a row.",
         f"  - {name} can read the ids that it has itself. Others are pseudonyms, but if it cheats, "
         f"each pair lets it try {IDS_PER_REQUEST:,} guesses at them.",
-        f"  - Even if {name} is honest, it can infer our links from rows. Reckon {links_per_row} "
-        f"links for each row, and so {percent(everything)} of our links for the rows of all nodes.",
+        f"  - Even if {name} is honest, it can infer our links from rows. Reckon "
+        f"{share_of(policy.pairs)} of them in {duration(policy.window)}, and "
+        f"{share_of(graph.nodes)} from the rows of all nodes. The estimate above includes that.",
     )
 
 

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,10 @@ class Graph:
 
     def degrees(self) -> NDArray[np.int64]:
         return np.diff(self.offsets)
+
+    @cached_property
+    def descending_degrees(self) -> NDArray[np.int64]:
+        return np.sort(self.degrees())[::-1]
 
     def degrees_of(self, nodes: Nodes) -> Nodes:
         return (self.offsets[nodes + 1] - self.offsets[nodes]).astype(np.int32)

@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 
 from pplpd.analysis.risk import exposure, policy_warnings, risk
-from pplpd.core.answering.leakage import links_leaked_per_row, oversized_nodes
+from pplpd.core.answering.leakage import oversized_nodes
 from pplpd.core.policy import Policy
 from tests.helpers.support import store_of
 
@@ -99,15 +99,16 @@ def test_rows_put_links_at_risk_until_every_node_has_had_one():
     def at_risk(**policy):
         return risk(Policy(modes=("suggest",), **policy), GRAPH).links
 
-    each = links_leaked_per_row(10)
-    assert [at_risk(pairs=pairs) for pairs in (100, 2000, 10**6)] == [
-        100 * each,
-        *[2000 * each] * 2,
-    ]
-    assert at_risk(pairs=100, suggestions=64) == 100 * links_leaked_per_row(64) > 100 * each
-    shared = Policy(**STRICT, modes=("psi", "suggest"))
-    assert risk(shared, GRAPH).links == 500 * max(25, each)
-    assert "or our 10 best new links for each of 500 nodes" in exposure(shared, GRAPH).summary
+    degrees = sorted(GRAPH.degrees().tolist(), reverse=True)
+    assert at_risk(pairs=100) == pytest.approx(0.34 * sum(degrees[:100]), abs=1)
+    assert at_risk(pairs=100, suggestions=64) == pytest.approx(0.82 * sum(degrees[:100]), abs=1)
+    assert at_risk(pairs=1999) < at_risk(pairs=2000) == at_risk(pairs=10**6) < 40_000
+
+    # Beside counts at 25 links a pair, a peer takes only the rows that give more.
+    shared = Policy(**STRICT, modes=("psi", "suggest"), suggestions=20)
+    best = sum(max(25, 0.63 * degree) for degree in degrees[:500])
+    assert risk(shared, GRAPH).links == pytest.approx(best, abs=1) and best > 12_500
+    assert "or our 20 best new links for each of 500 nodes" in exposure(shared, GRAPH).summary
 
 
 def test_rows_do_not_go_with_noise_or_hidden_links():

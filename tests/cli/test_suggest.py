@@ -211,6 +211,8 @@ def test_a_job_waits_for_budget_and_survives_kills_without_paying_again(lab, sto
 
     [summary] = xyz.client.call("audit_summary")
     assert summary["outcomes"]["names"] == {"answered": 1} and summary["spent"] == len(NODES) + 1
+    degrees = sorted((degree for _, degree in THEIRS.degree), reverse=True)[: len(NODES)]
+    assert summary["links_at_risk"] == pytest.approx(0.34 * sum(degrees), abs=1)
     assert summary["suggested"] == sum(len(rows(x)[0]) for x in NODES)
 
 

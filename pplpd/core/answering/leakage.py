@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pplpd.core.policy import BLIND_SIZES, Policy
+from pplpd.core.policy import BLIND_SIZES, LONGEST_ROW, Policy
 from pplpd.core.protocol.blind import BLIND, answer_bits
 from pplpd.core.protocol.index import count_large
 from pplpd.core.protocol.interface import PeerProtocol, QueryFootprint
@@ -28,11 +28,12 @@ _LINKS_LEAKED_WITH_CLASSES = 35
 _LINKS_LEAKED_BY_PATHS = 5
 _BITS_OF_PATHS = 8  # the rounded number of paths has fewer than 256 possible values
 _BITS_OF_AN_ENTRY = 35  # in a row: one of at most 2³¹ nodes, and one of 16 scores
+# A row of up to so many entries gives away this share of its node's degree, in links. Each share is
+# a quarter over the best run of our attack.
+_SHARE_OF_DEGREE_LEAKED = ((3, 0.27), (10, 0.34), (32, 0.63), (LONGEST_ROW, 0.82))
 
 
 def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
-    if protocol.suggests:
-        return links_leaked_per_row(policy.suggestions)
     if protocol.hides_pair:
         # We measured at the default size. A larger size gives each answer more bits.
         more_bits = answer_bits(policy.blind_size) / answer_bits(Policy().blind_size)
@@ -42,21 +43,18 @@ def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
 
 
-# Each rate is a quarter over the best run of our attack on rows of that length. Shorter rows share
-# the first rate, since their gain was no larger than the attack's noise.
-_LINKS_LEAKED_BY_ROW_LENGTH = {3: 72, 10: 92, 32: 171, 64: 201}
+def links_leaked_by_rows(rows: int, length: int, graph: Graph, *, beyond: int = 0) -> int:
+    """Estimate the links that so many rows give away, if the peer asks about our largest nodes.
 
-
-def links_leaked_per_row(length: int) -> int:
-    """Estimate the links that a row gives away, by the next length that we measured."""
-    rates = _LINKS_LEAKED_BY_ROW_LENGTH
-    return rates[min((measured for measured in rates if measured >= length), default=max(rates))]
+    With `beyond`, count only what each row gives over that many links.
+    """
+    share = next(share for longest, share in _SHARE_OF_DEGREE_LEAKED if length <= longest)
+    return int(np.ceil((share * graph.descending_degrees[:rows] - beyond).clip(0).sum()))
 
 
 def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
-    """Estimate the links that a malicious asker could find with this one query."""
-    protocol = footprint.requirements.protocol
-    if protocol is None or (protocol.suggests and not footprint.names):  # these show no link
+    """Estimate the links that a malicious asker could find with this one count."""
+    if (protocol := footprint.requirements.protocol) is None:
         return 0
     tested = footprint.probes if protocol.profile.shows_members else 0
     return links_leaked_per_pair(protocol, policy) + tested

@@ -257,7 +257,7 @@ SUGGEST = PeerProtocol(
         in_flight=4,
         probes=lambda _: 0,
         seconds_per_neighbour=1.5e-4,  # here, for each id that is named and for each row
-        links_leaked_per_pair=0,  # it follows the length of a row; see `answering/leakage.py`
+        links_leaked_per_pair=0,  # `answering/leakage.py` estimates the rows of a graph together
     ),
 )
 SUGGEST_REQUIREMENTS = Requirements(SUGGEST)

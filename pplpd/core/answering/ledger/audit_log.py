@@ -95,9 +95,8 @@ class Tally:
     outcomes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind and outcome
     charged: int = 0
     links_at_risk: int = 0  # without the rows of mode `suggest`
-    # These are the nodes of the rows that we gave in mode `suggest`, and their links at risk.
+    # These are the nodes of the rows that we gave in mode `suggest`.
     row_nodes: Counter[str] = field(default_factory=Counter)
-    row_risk: int = 0
     suggested: int = 0  # the entries of those rows
     # An older release saved answers without their risk. This counts them by kind.
     unrated: Counter[str] = field(default_factory=Counter)
@@ -124,9 +123,7 @@ class Tally:
         self.charged += group.charged + unrated
         if suggests(group.kind) and group.outcome == "answered":
             self.row_nodes.update(xs)
-            self.row_risk += group.links_at_risk
-        else:
-            self.links_at_risk += group.links_at_risk
+        self.links_at_risk += group.links_at_risk
         if group.outcome == "linked":
             self.links.update((x, y) if x < y else (y, x) for x, y in zip(xs, ys, strict=True))
         self.first, self.last = min(self.first, group.first), max(self.last, group.last)
