@@ -1,9 +1,12 @@
+import os
 import signal
+from functools import cache
 
 import pytest
 import structlog
 from hypothesis import settings
 
+from pplpd.cli import main as main_module
 from pplpd.cli.main import main
 from tests.helpers.postgres import Postgres, sql
 from tests.helpers.support import QuickLab
@@ -13,6 +16,11 @@ settings.load_profile("quick")
 
 # A run in the background starts with SIGINT ignored, and would pass that on to the commands.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# The test workers fill the cores already, so further threads of scikit-learn would only spin.
+os.environ["OMP_NUM_THREADS"] = "1"
+# Building the parser is most of the time of a command that runs in this process.
+main_module.build_parser = cache(main_module.build_parser)
 
 SLOW_FIXTURES = {"lab", "shared_lab", "server", "postgres"}
 

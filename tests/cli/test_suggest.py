@@ -5,11 +5,13 @@ import json
 import re
 import sqlite3
 from contextlib import closing
+from hashlib import sha256
 
 import networkx as nx
 import pytest
 
 from pplpd import InputError, PplpdError
+from pplpd.core.crypto.x25519 import map_to_curve
 from tests.helpers.postgres import sql
 from tests.helpers.suggest import expected_row, expected_scores
 from tests.helpers.support import (
@@ -22,6 +24,7 @@ from tests.helpers.support import (
     split_in_three,
     start,
 )
+from tests.helpers.wire import Wire
 
 OURS, THEIRS, THIRD = split_in_three()
 # Only the answerer has these, and it suggests them.
@@ -100,6 +103,25 @@ def test_a_table_for_every_node_costs_one_pair_each_and_shows_no_id_that_we_lack
         event for event in settled_events(xyz, "query.answered") if event["mode"] == "suggest"
     ]
     assert len(events) < 5 and sum(event.get("queries", 1) for event in events) >= len(NODES)
+
+
+def test_a_peer_written_from_the_manual_gets_the_same_row_and_can_name_a_guess(holders):
+    abc, xyz, _ = holders
+    xyz.client.call("suggestions", ids=["n9"])  # This makes the secret that `row_at` reads.
+    guess = map_to_curve(b"stranger-one", b"pplpd-V01-suggest-with-curve25519_XMD:SHA-512_ELL2_NU_")
+    with Wire.dial(xyz.port, abc) as wire:
+        named = wire.ask({"type": "names", "id": 1, "elements": guess * 1024})
+        pseudonym = sha256(b"pplpd-V01-pseudonym" + named["elements"][:32] + b"stranger-one")
+        x = next(x for x in NODES if "stranger-one" in row_at(xyz, THEIRS, x))
+        reply = wire.ask({"type": "rows", "id": 2, "nodes": f"nobody\0{x}".encode()})
+        assert (reply["key"], reply["length"], reply["refused"]) == (named["key"], 10, bytes(2))
+        empty, row = reply["rows"][:170], reply["rows"][170:]
+        assert empty == bytes(170) and pseudonym.digest()[:16] in row
+        scores = sorted(2.0 ** (score - 13) for score in row[16::17] if score)
+        assert scores == sorted(row_at(xyz, THEIRS, x).values())
+        before = spent(xyz)
+        assert wire.ask({"type": "rows", "id": 3, "nodes": b"twice\0twice"}) is None
+    assert spent(xyz) == before
 
 
 def test_several_peers_scores_add_up_for_given_nodes_and_candidates(holders):

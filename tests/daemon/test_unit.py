@@ -21,7 +21,8 @@ from pplpd.daemon import check
 from pplpd.daemon.systemd import Notifier
 from pplpd.model import unit
 from pplpd.model.settings import load_config
-from tests.helpers.support import ROOT, eventually, start
+from tests.helpers.holders import Holder
+from tests.helpers.support import ROOT, eventually
 
 UNIT = (ROOT / "systemd/pplpd.service").read_text().splitlines()
 
@@ -59,7 +60,8 @@ def test_neither_a_command_nor_the_reader_dumps_core(tmp_path, module):
 def test_a_reader_that_is_killed_for_memory_fails_only_its_reload(lab):
     assert "OOMPolicy=continue" in UNIT
     abc = lab.holder("abc")
-    start(abc)
+    Holder.launch(abc)  # A forked daemon has no reader process.
+    abc.wait_until_ready()
     abc.graph.unlink()
     os.mkfifo(abc.graph)  # which holds the reader up
     with ThreadPoolExecutor() as pool:

@@ -1,15 +1,30 @@
-"""Daemons that are forked from a process which has done their imports, and so start sooner."""
+"""Daemons that are forked from a process which has done their imports, and so start sooner.
+
+Such a daemon reads its graph on a thread, since a new Python for the reader would double the cost
+of a start. The daemons that the tests start as commands still use the real reader process.
+"""
 
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+from functools import partial
+from unittest.mock import Mock
+
+import trio
 
 from pplpd.cli.main import main
+from pplpd.daemon import loader
+from pplpd.readers.graphs import read_graph
+from pplpd.readers.startup import keep_pandas_out
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["pplpd.cli.main", "pplpd.daemon.lifecycle"])
+_CONTEXT.set_forkserver_preload(["pplpd.daemon.lifecycle", __name__])
+
+
+def _read_on_this_thread(_child, settings, progress):
+    return read_graph(settings, partial(trio.from_thread.run_sync, progress))
 
 
 def _run(config, log, environment):
@@ -18,6 +33,8 @@ def _run(config, log, environment):
     with log.open("ab") as file:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(file.fileno(), stream.fileno())
+    keep_pandas_out()
+    loader._start_child, loader._read_in_child = Mock, _read_on_this_thread
     sys.exit(main(["run", "-c", str(config)]))
 
 

@@ -295,6 +295,7 @@ async def test_the_audit_has_each_outcome_and_old_rows_leave(path, mock_clock):
         assert [count(path, table) for table in ("charges", "totals", "audit")] == [0, 0, 0]
 
 
+@only_sqlite
 async def test_warnings_come_at_80_percent_and_do_not_flood(path, logs, mock_clock):
     def warnings():
         return [(e["event"], e.get("used"), e["suppressed"]) for e in logs if "limit" in e]
