@@ -26,6 +26,7 @@ from pplpd.core.asking.queries import pair_type
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
+from pplpd.core.protocol.suggest import SUGGEST
 from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_store import PAGE
 from pplpd.jobs.job_tables import UNKNOWN_X, Caller, StoredPair
@@ -463,6 +464,8 @@ def _policy_changes(cost: Cost, options: QueryOptions, terms: Terms, spare: floa
         # A budget that pays for all rows would give away far more if it were spent on counts, or
         # on naming guesses at ids.
         changes, keys = [f"answer.modes={options.mode}"], list(dict.fromkeys([*keys, "probes"]))
+        # A crash can lose the requests for pseudonyms that are in flight.
+        needs["probes"] = cost.probes + SUGGEST.profile.in_flight * IDS_PER_REQUEST, left.probes
     for key in keys:
         used = getattr(terms.used, key, getattr(terms, key) - getattr(left, key))
         changes.append(f"answer.{key}={used + math.ceil(spare * needs[key][0])}")

@@ -224,7 +224,7 @@ def test_a_job_waits_for_budget_and_survives_kills_without_paying_again(lab, sto
     changed = pplpd(*plan.forecast.peer_set.split()[1:], "--json", holder=xyz).stdout
     changes = json.loads(changed)["changes"]
     assert changes["answer.modes"]["after"] == '["suggest"]'
-    assert int(changes["answer.probes"]["after"]) < 2 * 1024
+    assert int(changes["answer.probes"]["after"]) < 6 * 1024
     start(xyz)
     start(abc)
     check_table(abc.client.ranking(plan.job, timeout=40), NODES, rows)

@@ -77,10 +77,10 @@ def _describe_limit(protocol: PeerProtocol, terms: Policy | Terms) -> str:
 def _other_mode(protocol: PeerProtocol, terms: Terms) -> str:
     if protocol.hides_pair:  # a peer must not be able to talk us into naming our pairs
         newer = ", which takes a newer pplpd" if terms.paths is None else ""  # it runs 0.2 or older
-        return f"ask its operator to run `pplpd pair --replace --blind` with our card{newer}"
+        return f'ask its operator to run "pplpd pair --replace --blind" with our card{newer}'
     if protocol.suggests:
         newer = ", which takes a newer pplpd" if terms.suggestions is None else ""
-        return f"ask its operator to run `pplpd pair --replace --suggest` with our card{newer}"
+        return f'ask its operator to run "pplpd pair --replace --suggest" with our card{newer}'
     if counting := [mode for mode in terms.modes if not suggests(mode)]:
         return f"use --mode {' or '.join(counting)}"
     return "it allows only recommend with --mode suggest" if terms.modes else "it allows no mode"
