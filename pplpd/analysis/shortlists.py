@@ -156,7 +156,8 @@ class Chooser:
         masks = [allowed]
         if kinds is not None:
             masks = [allowed & kinds[: graph.nodes], allowed & ~kinds[: graph.nodes]]
-        # For each kind of node: what turns a merit into a sort key, and the candidates by degree.
+        # Each kind of node gets two arrays. A merit times the first is a sort key, which is zero
+        # for a node that is no candidate. The second lists the candidates by falling degree.
         self._for_kind = [(-tie_breakers * mask, by_degree[mask[by_degree]]) for mask in masks]
 
     def best(

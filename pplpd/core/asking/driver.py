@@ -219,12 +219,8 @@ class JobDriver(ABC):
 
     async def _answers(self, positions: list[int], pairs: list[JobQuery]) -> list[Answer]:
         """Send one message, and tell the scheduler. Return [] if the first pair must wait."""
-        scheduler, peer, position, pair = (
-            self._scheduler,
-            self._options.peer,
-            positions[0],
-            pairs[0],
-        )
+        scheduler, peer = self._scheduler, self._options.peer
+        position, pair = positions[0], pairs[0]
         try:
             if refusal := self.refusal_of_all:
                 raise refusal
