@@ -12,7 +12,8 @@ To find everything that a peer can learn from us, read in this order:
 3. `answering/` decides what a peer learns when it asks us.
 4. `asking/` decides what a peer sees when we ask it.
 5. `protocol/` has a module for each way of counting, which opens with what each side learns.
-   `sets.py` defines the *padded size* by which a message shows a degree.
+   `sets.py` defines the *padded size* by which a message shows a degree. In mode `suggest`, the
+   answerer gives its own best links for a node in place of a count: see `suggest.py` and `rows.py`.
 6. `network/` says what a stranger and the network see, and `precomputed/` what timing shows.
 7. `crypto/` has the arithmetic.
 

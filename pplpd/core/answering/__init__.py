@@ -3,7 +3,8 @@
 Read the files in the order in which a request meets them:
 
 - `server.py` admits a peer, and greets it.
-- `answerer.py` lists every reply that the peer can then get.
+- `answerer.py` lists every reply that the peer can then get. `suggester.py` makes those of
+  mode `suggest`.
 - `guard.py` checks each query against the policy, charges it, and audits it. `terms.py` says what a
   policy allows, and `ledger/` keeps the budgets.
 

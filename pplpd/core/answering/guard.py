@@ -6,7 +6,8 @@ fails just as a disclosed link, a hub or a suggested id is to be recorded, the p
 then refused.
 
 A message may hold several queries, as a request for rows does. They are charged in turn, until one
-meets a limit, and the reply covers those that were charged. It is a refusal only if none was.
+would exceed a limit, and the reply covers those that were charged. It is a refusal only if none
+was.
 """
 
 import time

@@ -1,8 +1,9 @@
 """Our replies in mode `suggest`, and the same rows with their real ids for our operator.
 
-Two secrets last, and so are in the ledger: a key for each peer's pseudonyms, and one secret that
-breaks ties for all peers. The first row after a change of the graph hashes every id with the
-second, so its time shows our number of nodes, and whether anybody has had a row since then.
+The ledger holds two kinds of secret that must survive a restart: each peer's key for pseudonyms,
+and one tie-breaking secret for all peers. The first row after a change of the graph hashes every id
+with that secret, so its time shows our number of nodes, and whether anybody has had a row since
+then.
 """
 
 from collections.abc import Hashable, Sequence

@@ -4,9 +4,10 @@ The peer learns the padded number of the ids that we have named, and each node w
 Neither request matches a row to our ids. So nothing that we send, and no pause, can depend on which
 entries we would recognise (privacy rule 6).
 
-A node that may not be named is not asked about. A peer that can guess our list sees that gap. Any
-peer can tell from the sizes of the messages that a page of nodes had gaps. If a node opts out just
-before its turn, its message ends there, which shows its place in the list.
+We do not ask about a node that has opted out or been erased. A peer that can guess our list sees
+that gap. Any peer can tell from the sizes of the messages how many gaps each 1,000 nodes had, or
+each 100 with replicas. If a node opts out just before its turn, its message ends there, which shows
+its place in the list.
 """
 
 from collections.abc import Awaitable, Callable, Container, Sequence

@@ -17,4 +17,6 @@ peer follows the protocol, and a *malicious* one may send anything. This holds f
   picks the suite. It can return any count, and make that count depend on whether a chosen id is the
   asker's neighbour. What the asker then does with the count may give that away. It can also claim
   any ε, or a direct link.
+
+Mode `suggest` gives no count. `suggest.py` says what each side learns from it.
 """

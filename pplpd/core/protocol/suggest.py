@@ -15,9 +15,10 @@ scores, and when two rows share an unknown node. A malicious asker can name gues
 ids, 1,024 with each request. An id that the answerer lacks gets an empty row, like a node with no
 neighbours. But a row with entries shows that the answerer knows x.
 
-The answerer learns each x, and the padded number of the asker's ids. Each element that it sees is
-uniform, so it learns none of those ids. A malicious answerer can put any id into a row. If it later
-sees x's table, it learns whether the asker has that id, and whether it links it to x.
+The answerer learns each x, and the padded number of the asker's ids. The blinded elements are
+uniform, so naming shows it no id. But a table for all nodes sends each as an x. A malicious
+answerer can put any id into a row. If it later sees x's table, it learns whether the asker has that
+id, and whether it links it to x.
 """
 
 import math
