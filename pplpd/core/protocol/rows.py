@@ -55,7 +55,8 @@ def tie_breakers(graph: Graph, secret: bytes, run_chunks: ChunkRunner = serial) 
 def count_walks(graph: Graph, nodes: Nodes) -> NDArray[np.int64]:
     totals = np.append(0, graph.degrees_of(graph.neighbours_of(nodes)).cumsum(dtype=np.int64))
     ends = np.append(0, graph.degrees_of(nodes).cumsum(dtype=np.int64))
-    return np.diff(totals.take(ends)).astype(np.int64)
+    walks: NDArray[np.int64] = np.diff(totals[ends])
+    return walks
 
 
 def best_new_links(
