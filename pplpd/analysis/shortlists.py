@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.model.graph import EMPTY, NO_NODES, Graph, Nodes, among
+from pplpd.model.graph import EMPTY, NO_NODES, Graph, Nodes, among, pack
 
 Mask = NDArray[np.bool_]
 Merits = Iterable[tuple[Nodes, NDArray[np.float64]]]  # for each node, its candidates and theirs
@@ -192,7 +192,7 @@ class Chooser:
 
 def _further_neighbours(graph: Graph, near: Nodes, nodes: Nodes) -> NDArray[np.int64]:
     """Count the neighbours of each node that are not among `near`."""
-    two_hops = np.sort(np.concatenate([NO_NODES, *map(graph.neighbours, near.tolist())]))
+    two_hops = np.sort(graph.neighbours_of(near))
     shared = two_hops.searchsorted(nodes, "right") - two_hops.searchsorted(nodes, "left")
     return graph.degrees_of(nodes) - shared
 
@@ -233,10 +233,7 @@ def queries_for(pairs: Nodes, with_degrees: bool) -> NDArray[np.int64]:
 
 def pair_keys(x: Nodes, y: Nodes) -> NDArray[np.int64]:
     """Pack each pair into one number, which is the same in either order."""
-    keys: NDArray[np.int64] = np.minimum(x, y).astype(np.int64)
-    keys <<= 32
-    keys |= np.maximum(x, y)
-    return keys
+    return pack(np.minimum(x, y), np.maximum(x, y))
 
 
 def _is_first(values: NDArray[Any]) -> Mask:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pplpd.analysis.shortlists import Chooser, Mask, Walks
 from pplpd.core.protocol.suggest import Recognised
-from pplpd.model.graph import EMPTY, Graph, Nodes, among
+from pplpd.model.graph import EMPTY, Graph, Nodes, among, pack
 
 
 class Table(NamedTuple):
@@ -27,7 +27,7 @@ class Ranker:
     """Ranks a table of `table_size` nodes, a page at a time.
 
     `allowed` marks the candidates. It may be longer than the graph, whose nodes it then extends by
-    ids without links. Any number beyond those stands for another such id.
+    ids without links. The next number, `len(allowed)`, stands for any other such id.
     """
 
     def __init__(self, graph: Graph, allowed: Mask, table_size: int) -> None:
@@ -35,20 +35,19 @@ class Ranker:
         self._graph = graph = Graph(b"", offsets, offsets, graph.targets)
         self._walks = Walks(graph, table_size)
         self._chooser = Chooser(graph, np.append(allowed, False))
-        self._arcs = _packed(np.arange(graph.nodes).repeat(graph.degrees()), graph.targets)
+        self._arcs = pack(np.arange(graph.nodes).repeat(graph.degrees()), graph.targets)
 
     def rank(self, nodes: Nodes, top: int, suggested: Recognised) -> Table:
         """Rank each node's candidates. The scores of several peers for one pair are added."""
         from scipy.sparse import csr_array  # It is slow to import.
 
-        nodes = np.minimum(nodes, self._graph.nodes - 1)
         shape = len(nodes), self._graph.nodes + 1
         added = csr_array((suggested.scores, (suggested.rows, suggested.nodes)), shape)
         lists = self._chooser.best(nodes, top, self._walks.merits(nodes, added), np.float64)
         rows, columns = np.nonzero(is_used := lists.candidates != EMPTY)
-        chosen, entries = lists.candidates[is_used], _packed(suggested.rows, suggested.nodes)
+        chosen, entries = lists.candidates[is_used], pack(suggested.rows, suggested.nodes)
         is_suggested, local = np.zeros_like(is_used), np.zeros(is_used.shape, np.int64)
-        is_suggested[rows, columns] = among(_packed(rows, chosen), np.sort(entries))
+        is_suggested[rows, columns] = among(pack(rows, chosen), np.sort(entries))
         local[rows, columns] = self._common_neighbours(nodes[rows], chosen)
         return Table(lists.candidates, lists.merits, is_suggested, local)
 
@@ -58,10 +57,5 @@ class Ranker:
         is_smaller = graph.degrees_of(xs) <= graph.degrees_of(ys)
         small, large = np.where(is_smaller, xs, ys), np.where(is_smaller, ys, xs)
         pairs = np.arange(len(xs)).repeat(graph.degrees_of(small))
-        is_common = among(_packed(large[pairs], graph.neighbours_of(small)), self._arcs)
+        is_common = among(pack(large[pairs], graph.neighbours_of(small)), self._arcs)
         return np.bincount(pairs[is_common], minlength=len(xs))
-
-
-def _packed(first: NDArray[np.integer], second: NDArray[np.integer]) -> NDArray[np.int64]:
-    packed: NDArray[np.int64] = first.astype(np.int64) << 32 | second
-    return packed

@@ -132,14 +132,6 @@ class AuditSummary(msgspec.Struct, frozen=True):
     suggested: int = 0  # the entries in the rows that it got in mode `suggest`
 
 
-class Suggestion(msgspec.Struct, frozen=True):
-    """One entry in the reply to `suggestions`: y is in the row of x."""
-
-    x: str
-    y: str
-    score: float
-
-
 class ErasedId(msgspec.Struct, frozen=True):
     """An id, and how many audit rows, charges and pairs of jobs named it."""
 

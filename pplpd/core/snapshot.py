@@ -48,7 +48,7 @@ class Snapshot(NamedTuple):
 
 
 class QueryEvent(NamedTuple):
-    """The queries of one message that had one outcome, for the log and the metrics."""
+    """One message's queries with one outcome, for the log and the metrics. It names no node."""
 
     role: str  # "asked" or "answered"
     peer: str

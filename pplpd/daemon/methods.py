@@ -27,7 +27,7 @@ from pplpd.jobs.job_tables import Caller, Purpose
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Parts, Upload
 from pplpd.model.errors import InputError, NotAllowedError, PplpdError
-from pplpd.model.results import Forecast, Job, Plan, Result
+from pplpd.model.results import Forecast, Job, Plan, Result, Suggestion
 
 _LEFT_SECONDS = 2  # enough for a new connection to a distant peer
 
@@ -255,7 +255,7 @@ class Methods:
         return await self._reports.audit_summary(params)
 
     @_method(only_operator_may="read the rows that peers would get")
-    async def _suggestions(self, params: rpc.SuggestionsParams) -> list[replies.Suggestion]:
+    async def _suggestions(self, params: rpc.SuggestionsParams) -> list[Suggestion]:
         return await self._reports.suggestions(params)
 
     @_method(only_operator_may="erase ids")

@@ -23,7 +23,7 @@ from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import InputError, StorageError
-from pplpd.model.results import IndexStatus
+from pplpd.model.results import IndexStatus, Suggestion
 from pplpd.model.text import timestamp
 from pplpd.model.values import Duration, span_of
 from pplpd.version import VERSION
@@ -99,12 +99,12 @@ class Reports:
             ]
         )
 
-    async def suggestions(self, params: rpc.SuggestionsParams) -> list[replies.Suggestion]:
+    async def suggestions(self, params: rpc.SuggestionsParams) -> list[Suggestion]:
         (snapshot := self.reloader.snapshot()).require_in_service()
         peer = None if params.peer is None else snapshot.trust_store.peer(params.peer)
         length = (peer.settings.answer if peer else Policy()).suggestions
         ids = list(dict.fromkeys(map(snapshot.ids.normalise, params.ids)))
-        return [replies.Suggestion(*each) for each in await self.answerer.preview_rows(ids, length)]
+        return await self.answerer.preview_rows(ids, length)
 
     async def _policy_for(self, peer: str) -> Policy | None:
         """Return a peer's policy, or None if it was removed. Refuse a name that we never had."""

@@ -79,7 +79,7 @@ def without_erased(
 ) -> list[tuple[int, Answer]]:
     """Replace the answers for pairs that were erased while they were being asked."""
     positions = [position for position, _ in answers]
-    query = f"""SELECT position, x, y, origin FROM pairs
+    query = f"""SELECT position, x, y FROM pairs
                 WHERE job = ? AND position >= ? AND position <= ? AND origin != {Origin.NAMES}
                 AND (x = '' OR (y = '' AND origin % {UNKNOWN_X} != {Origin.ROW}))"""
     bounds = min(positions, default=0), max(positions, default=0)

@@ -236,7 +236,7 @@ def _forecast_at(
         competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
         prospect = outlook(cost, options, protocol, terms, competing, now)
         is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
-        is_allowed &= not (options.suggests and terms.probes < IDS_PER_REQUEST)
+        is_allowed &= not _lacks_probes_for_names(options, terms)
         if job.nodes and cost.pairs and is_allowed:
             schedule = node_schedule(job.nodes, cost, terms, now)
             prospect.warnings.extend(_unfinished_warnings(schedule, peer, terms, now))
@@ -267,6 +267,10 @@ def _forecast_at(
     )
 
 
+def _lacks_probes_for_names(options: QueryOptions, terms: Terms) -> bool:
+    return options.suggests and terms.probes < IDS_PER_REQUEST
+
+
 def _last_to_end(forecasts: dict[str, Forecast]) -> Forecast:
     """Make one forecast from those for each peer, with the warnings of all."""
     last = max(forecasts.values(), key=lambda each: (each.seconds is None, each.seconds or 0))
@@ -289,7 +293,7 @@ def outlook(
     if refusal := forbidden(Requirements(protocol, options.required_flags), terms):
         return Outlook(None, False, [f"{peer} will refuse the whole job: {refusal.detail}"])
     why = _why_never(cost, terms, left)
-    if options.suggests and terms.probes < IDS_PER_REQUEST:
+    if _lacks_probes_for_names(options, terms):
         why = f"a request for pseudonyms takes {IDS_PER_REQUEST:,} of probes = {terms.probes}"
     if why:
         return Outlook(None, False, [f"the job can never finish at {peer}: {why}", *cost.warnings])

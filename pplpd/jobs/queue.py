@@ -313,10 +313,14 @@ class JobQueue:
         live = run.status._asdict() | {"until": run.waits_until} if run else {}
         state = "queued" if part.state == "open" else part.state
         fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
-        derived: dict[str, object] = {"outcomes": part.outcomes, "scores": part.options.scores}
-        privacy = {"warning": self._warning_for(part), "hides_pairs": part.options.hides_pairs}
-        derived["suggests"] = part.options.suggests
-        return msgspec.convert(part._asdict() | fields | live | derived | privacy, Job)
+        derived = {
+            "outcomes": part.outcomes,
+            "warning": self._warning_for(part),
+            "scores": part.options.scores,
+            "hides_pairs": part.options.hides_pairs,
+            "suggests": part.options.suggests,
+        }
+        return msgspec.convert(part._asdict() | fields | live | derived, Job)
 
     def _warning_for(self, part: StoredJob) -> str | None:
         naming = part.state == "open" and part.options.naming_warning(self._asker.snapshot())

@@ -13,6 +13,7 @@ Nodes = NDArray[np.int32]
 
 NO_NODES: Nodes = np.empty(0, np.int32)
 EMPTY = -1  # a place in an array of nodes that no node fills
+STRIDE = 1 << 32  # above every node's number
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,10 +82,7 @@ class Graph:
 
     def neighbours_of(self, nodes: Nodes) -> Nodes:
         """Concatenate the neighbours of all the nodes, keeping repeats."""
-        ends, lengths = self.offsets[nodes + 1], self.degrees_of(nodes)
-        places = (ends - lengths.cumsum(dtype=np.int64)).repeat(lengths)
-        places += np.arange(len(places))
-        neighbours: Nodes = self.targets[places]
+        neighbours: Nodes = self.targets[ranges(self.offsets[nodes], self.offsets[nodes + 1])]
         return neighbours
 
     def degrees(self) -> NDArray[np.int64]:
@@ -114,3 +112,17 @@ def among(numbers: NDArray[Any], ascending: NDArray[Any]) -> NDArray[np.bool_]:
         return np.zeros(len(numbers), np.bool_)
     nearest = ascending.take(ascending.searchsorted(numbers), mode="clip")
     return np.asarray(nearest == numbers, np.bool_)
+
+
+def ranges(starts: NDArray[np.int64], ends: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Concatenate `range(start, end)` for each start and its end."""
+    lengths = ends - starts
+    places: NDArray[np.int64] = (ends - lengths.cumsum()).repeat(lengths)
+    places += np.arange(len(places))
+    return places
+
+
+def pack(x: NDArray[np.integer], y: NDArray[np.integer]) -> NDArray[np.int64]:
+    """Pack each pair into one number. The numbers sort by x, and then by y."""
+    packed: NDArray[np.int64] = x.astype(np.int64) * STRIDE + y
+    return packed

@@ -1,7 +1,7 @@
 """The records in the daemon's replies. Later releases may add fields.
 
-The public client returns `Result`, `Job`, `Forecast` and `Plan`. The others are the sections of
-`status` in which the core reports on itself.
+The public client returns `Result`, `Job`, `Forecast` and `Plan`. The others are those in which
+the core reports on itself: `Suggestion`, and the sections of `status`.
 """
 
 from typing import Any, Literal
@@ -134,6 +134,14 @@ class Plan(_Record, frozen=True):
     note: str | None = None
     forecast: Forecast | None = None
     nodes: int | None = None  # how many nodes get recommendations, if there are several
+
+
+class Suggestion(msgspec.Struct, frozen=True):
+    """One entry in the reply to `suggestions`: y is in the row of x."""
+
+    x: str
+    y: str
+    score: float
 
 
 IndexState = Literal["building", "fetching", "ready", "failed"]

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from pplpd.model.graph import Graph, among
+from pplpd.model.graph import STRIDE, Graph, among, pack, ranges
 
 Numbers = NDArray[np.int64]
 Pairs = NDArray[np.int64]  # one row (x, y) for each pair
 
-_STRIDE = 1 << 32
 _WALKS_AT_A_TIME = 10**7
 
 
@@ -29,12 +28,12 @@ class ArcSet:
     def without(self, links: Pairs) -> "ArcSet":
         """Return the graph without `links`, all of which must be in it."""
         x, y = links.T
-        arcs = np.concatenate((_pack(x, y), _pack(y, x)))
+        arcs = np.concatenate((pack(x, y), pack(y, x)))
         return ArcSet(np.delete(self.arcs, self.arcs.searchsorted(arcs)))
 
     def links(self) -> Pairs:
         """List each link once, with x < y, in ascending order."""
-        x, y = np.divmod(self.arcs, _STRIDE)
+        x, y = np.divmod(self.arcs, STRIDE)
         return np.column_stack((x[x < y], y[x < y]))
 
     def linked_below(self, limit: int) -> int:
@@ -42,7 +41,7 @@ class ArcSet:
         return int(np.count_nonzero(self.degree(np.arange(limit))))
 
     def has(self, pairs: Pairs) -> NDArray[np.bool_]:
-        return among(_pack(*pairs.T), self.arcs)
+        return among(pack(*pairs.T), self.arcs)
 
     def degree(self, nodes: Numbers) -> Numbers:
         starts, ends = self._spans(nodes)
@@ -54,10 +53,7 @@ class ArcSet:
 
     def neighbours(self, nodes: Numbers) -> Numbers:
         """Concatenate the neighbours of all the nodes, keeping repeats."""
-        starts, ends = self._spans(nodes)
-        lengths = ends - starts
-        places = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
-        neighbours: Numbers = self.arcs[places] % _STRIDE
+        neighbours: Numbers = self.arcs[ranges(*self._spans(nodes))] % STRIDE
         return neighbours
 
     def common_neighbours(self, pairs: Pairs) -> tuple[Numbers, Numbers]:
@@ -100,14 +96,14 @@ class ArcSet:
 
     def unnamed_graph(self, at_least: int) -> Graph:
         """Build a graph without ids, with `at_least` nodes or more."""
-        nodes = max(at_least, int(self.arcs.max(initial=0)) // _STRIDE + 1)
-        offsets = self.arcs.searchsorted(np.arange(nodes + 1) * _STRIDE)
-        return Graph(b"", np.zeros_like(offsets), offsets, (self.arcs % _STRIDE).astype(np.int32))
+        nodes = max(at_least, int(self.arcs.max(initial=0)) // STRIDE + 1)
+        offsets = self.arcs.searchsorted(np.arange(nodes + 1) * STRIDE)
+        return Graph(b"", np.zeros_like(offsets), offsets, (self.arcs % STRIDE).astype(np.int32))
 
     def _spans(self, nodes: Numbers) -> tuple[Numbers, Numbers]:
         """Find where each node's arcs start and end."""
         find = self.arcs.searchsorted
-        return find(nodes * _STRIDE), find((nodes + 1) * _STRIDE)
+        return find(nodes * STRIDE), find((nodes + 1) * STRIDE)
 
 
 def align(first: Graph, second: Graph) -> tuple[list[str], ArcSet, ArcSet]:
@@ -127,18 +123,14 @@ def align(first: Graph, second: Graph) -> tuple[list[str], ArcSet, ArcSet]:
 
 
 def _renumbered(graph: Graph, numbers: Numbers) -> ArcSet:
-    arcs = _pack(numbers.repeat(graph.degrees()), numbers[graph.targets])
+    arcs = pack(numbers.repeat(graph.degrees()), numbers[graph.targets])
     arcs.sort()
     return ArcSet(arcs)
-
-
-def _pack(x: Numbers, y: Numbers) -> Numbers:
-    return x * _STRIDE + y
 
 
 def _shared_targets(few: Numbers, many: Numbers) -> Numbers:
     """Find the common neighbours of two nodes, given the arcs of each."""
     if not len(few):
         return few
-    targets = few % _STRIDE
-    return targets[among(_pack(many[0] // _STRIDE, targets), many)]
+    targets = few % STRIDE
+    return targets[among(pack(many[0] // STRIDE, targets), many)]

@@ -30,7 +30,7 @@ from pplpd.core.answering.guard import Disclosure, Guard
 from pplpd.core.answering.leakage import links_at_risk
 from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.answering.refusals import forbidden, too_many_neighbours
-from pplpd.core.answering.suggester import Suggester, Suggestion
+from pplpd.core.answering.suggester import Suggester
 from pplpd.core.answering.terms import terms_of
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.policy import Policy
@@ -63,6 +63,7 @@ from pplpd.core.protocol.suggest import NamesQuery, RowsQuery
 from pplpd.core.snapshot import CurrentSnapshot, Observer
 from pplpd.model.errors import ProtocolError, StorageError
 from pplpd.model.rate import TokenBucket
+from pplpd.model.results import Suggestion
 from pplpd.model.text import DAY
 
 log = structlog.get_logger()

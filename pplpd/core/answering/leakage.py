@@ -38,7 +38,7 @@ def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
         # We measured at the default size. A larger size gives each answer more bits.
         more_bits = answer_bits(policy.blind_size) / answer_bits(Policy().blind_size)
         return math.ceil(protocol.profile.links_leaked_per_pair * more_bits)
-    with_classes = policy.neighbour_degrees and "neighbour_degrees" in protocol.supported_flags
+    with_classes = policy.neighbour_degrees and protocol.supports("neighbour_degrees")
     links = _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
 
@@ -61,7 +61,7 @@ def links_at_risk(footprint: QueryFootprint, policy: Policy) -> int:
 
 
 def _shows_paths(protocol: PeerProtocol, policy: Policy) -> bool:
-    return policy.paths and "paths" in protocol.supported_flags
+    return policy.paths and protocol.supports("paths")
 
 
 def bits_per_answer(protocol: PeerProtocol, policy: Policy) -> int:

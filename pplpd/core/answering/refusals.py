@@ -88,9 +88,7 @@ def _other_mode(protocol: PeerProtocol, terms: Terms) -> str:
 
 def _other_suite(suite: str, flags: tuple[str, ...], terms: Terms) -> str:
     allowed = suites_of(terms)
-    usable = [
-        p.name for p in COUNTING if p.suite in allowed and set(flags) <= set(p.supported_flags)
-    ]
+    usable = [p.name for p in COUNTING if p.suite in allowed and p.supports(*flags)]
     ours = f', or set `suite` to "{usable[0]}" under [ask] in our file for it' if usable else ""
     if terms.suites is None:
         return f"its pplpd is too old to have {suite} among its `suites`; have it upgraded{ours}"
@@ -107,7 +105,7 @@ def _fits_elsewhere(requirements: Requirements, terms: Terms) -> str:
     if protocol and protocol.hides_pair:
         return ""
     for other in COUNTING:
-        is_able = not other.hides_pair and set(flags) <= set(other.supported_flags)
+        is_able = not other.hides_pair and other.supports(*flags)
         if is_able and not broken_limit(Requirements(other, flags, longest), terms):
             suite = f", suite {other.suite}" if other.suite else ""
             return f"; it allows that size in mode {other.mode}{suite}"

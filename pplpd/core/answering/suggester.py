@@ -9,7 +9,6 @@ then.
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,14 +30,7 @@ from pplpd.core.protocol.rows import (
 )
 from pplpd.core.protocol.suggest import SUGGEST, NamesQuery, PseudonymKey, key_id, most_walks
 from pplpd.model.graph import EMPTY, Graph
-
-
-class Suggestion(NamedTuple):
-    """One entry of a row, with its real id."""
-
-    x: str
-    y: str
-    score: float
+from pplpd.model.results import Suggestion
 
 
 @dataclass
@@ -77,7 +69,7 @@ class Suggester:
             return Disclosure(
                 key.answer_rows(party, rows, is_refused),
                 outcomes=[(row, f"refused: {SUGGEST.limit_key}") for row in refused],
-                suggested=[(x, y) for x, y, _ in _entries(graph, names, rows)],
+                suggested=[(each.x, each.y) for each in _entries(graph, names, rows)],
             )
 
         return await self._workers.run(_lane(peer), work)

@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 from pplpd.core.crypto.membership_tests import AnswererMasker, AskerMasker
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
+from pplpd.core.protocol.id_hashes import id_hashes
 from pplpd.core.protocol.interface import (
     LocalParty,
     Once,
@@ -127,13 +128,9 @@ class _Sample(NamedTuple):
     @classmethod
     def of(cls, party: LocalParty) -> "_Sample":
         """Sample our ids, with the fewest zeros that leave at most SAMPLE of them."""
-
-        def work(start: int, stop: int) -> bytes:
-            names = party.graph.encoded_names(np.arange(start, stop, dtype=np.int32))
-            return b"".join([sha256(_DOMAIN + name).digest()[: _BITS // 8] for name in names])
-
-        digests = b"".join(party.serial_yielding(work, party.graph.nodes, 1024))
-        hashes = np.frombuffer(digests, ">u8")
+        hashes = id_hashes(
+            party.graph, lambda name: sha256(_DOMAIN + name).digest(), party.serial_yielding
+        )
         first_left_out = np.partition(hashes, SAMPLE)[SAMPLE] if len(hashes) > SAMPLE else None
         zeros = 0 if first_left_out is None else _BITS + 1 - int(first_left_out).bit_length()
         return cls(0, np.arange(len(hashes), dtype=np.int32), hashes).narrowed(zeros)

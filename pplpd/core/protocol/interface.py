@@ -275,6 +275,9 @@ class PeerProtocol:
     def suggests(self) -> bool:
         return suggests(self.mode)
 
+    def supports(self, *flags: str) -> bool:
+        return set(flags) <= set(self.supported_flags)
+
     def allowed_by(self, policy: Policy) -> bool:
         return self.mode in policy.modes and self.suite in (None, *policy.suites)
 

@@ -17,8 +17,8 @@ from pplpd.model.errors import InputError
 COUNTING = (DH_X25519, STRICT, DH_MODP2048, SEALED, BLIND)
 PROTOCOLS = (*COUNTING, SUGGEST)
 MODES = tuple(dict.fromkeys(protocol.mode for protocol in PROTOCOLS))
-ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in COUNTING for t in p.round_trips)]
-QUERY_MESSAGES = (*(m for t in ROUND_TRIPS for m in (t.query, t.answer)), *SUGGEST_MESSAGES)
+_ROUND_TRIPS: list[RoundTrip[Any]] = [ID_CHECK, *(t for p in COUNTING for t in p.round_trips)]
+QUERY_MESSAGES = (*(m for t in _ROUND_TRIPS for m in (t.query, t.answer)), *SUGGEST_MESSAGES)
 
 VERSION_0_1_SUITES = [DH_X25519.name, DH_MODP2048.name]
 
@@ -40,9 +40,7 @@ def choose_protocol(
 
     If the terms allow none of ours, return our fastest, so that the refusal can name it.
     """
-    able = [
-        each for each in PROTOCOLS if each.mode == mode and set(flags) <= set(each.supported_flags)
-    ]
+    able = [each for each in PROTOCOLS if each.mode == mode and each.supports(*flags)]
     if not able:
         # To advise another mode in place of `blind` would be to advise naming the pair.
         other = "" if hides_pair(mode) else ", or use --mode psi"

@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.core.crypto.arrays import ChunkRunner, serial
+from pplpd.core.protocol.id_hashes import id_hashes
 from pplpd.model.graph import EMPTY, Graph, Nodes, among
 
 LOWEST_EXPONENT, HIGHEST_EXPONENT = -12, 3
@@ -44,12 +45,7 @@ class SuggestionRows(NamedTuple):
 
 def tie_breakers(graph: Graph, secret: bytes, run_chunks: ChunkRunner = serial) -> TieBreakers:
     """Give every node a secret number. Of two nodes with the same score, the lower one wins."""
-
-    def work(start: int, stop: int) -> bytes:
-        names = graph.encoded_names(np.arange(start, stop, dtype=np.int32))
-        return b"".join([hmac.digest(secret, name, "sha256")[:8] for name in names])
-
-    return np.frombuffer(b"".join(run_chunks(work, graph.nodes, 1024)), ">u8").astype(np.uint64)
+    return id_hashes(graph, lambda name: hmac.digest(secret, name, "sha256"), run_chunks)
 
 
 def count_walks(graph: Graph, nodes: Nodes) -> NDArray[np.int64]:

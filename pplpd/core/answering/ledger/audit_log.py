@@ -116,13 +116,13 @@ class Tally:
         for start in range(0, group.rows, _ROWS_AT_A_TIME):
             some = slice(start, start + _ROWS_AT_A_TIME)
             self.nodes.update(xs[some] + ys[some])
+            if suggests(group.kind) and group.outcome == "answered":
+                self.row_nodes.update(xs[some])
         unnamed = group.rows * (2 - NODES_NAMED.get(group.kind, 0))
         self.erased += self.nodes.pop("", 0) - unnamed
         unrated = 0 if group.outcome.startswith("refused") else group.rows - group.charged
         self.unrated[group.kind] += unrated
         self.charged += group.charged + unrated
-        if suggests(group.kind) and group.outcome == "answered":
-            self.row_nodes.update(xs)
         self.links_at_risk += group.links_at_risk
         if group.outcome == "linked":
             self.links.update((x, y) if x < y else (y, x) for x, y in zip(xs, ys, strict=True))
