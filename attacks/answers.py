@@ -10,11 +10,11 @@ from msgspec import UNSET
 from attacks.liar import Counts, sizes_for
 from attacks.probing import BudgetSpent
 from attacks.weighing import NOBODY, Nodes
-from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge
 from pplpd.core.crypto.arrays import serial
 from pplpd.core.crypto.membership_tests import ENTRY_SIZE, AskerMasker
 from pplpd.core.crypto.okvs import Okvs, cells_for
 from pplpd.core.crypto.secp256k1 import public_key
+from pplpd.core.ledger.budgets import Account, BudgetExceeded, Charge
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
 from pplpd.core.protocol.framing import encode

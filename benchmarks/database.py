@@ -30,9 +30,9 @@ from benchmarks.common import (
     wait_until_idle,
     write_links,
 )
-from pplpd.core.answering.ledger.backends import SharedLedger
-from pplpd.core.answering.ledger.budgets import Charge
-from pplpd.core.answering.ledger.ledger import Receipt
+from pplpd.core.ledger.backends import SharedLedger
+from pplpd.core.ledger.budgets import Charge
+from pplpd.core.ledger.ledger import Receipt
 from pplpd.core.policy import Policy
 from pplpd.model.text import DAY
 from tests.helpers.holders import NO_LIMITS, Holder

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from pplpd.analysis.risk import risk
 from pplpd.api.replies import AuditSummary, NamedNode
 from pplpd.core.answering.leakage import links_leaked_by_rows
-from pplpd.core.answering.ledger.audit_log import Tally
+from pplpd.core.ledger.audit_log import Tally
 from pplpd.core.policy import LONGEST_ROW, Policy
 from pplpd.core.protocol.registry import COUNTING, MODES
 from pplpd.model.graph import Graph

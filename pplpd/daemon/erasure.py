@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import structlog
 
 from pplpd.api.replies import ErasedId, EraseReport
-from pplpd.core.answering.ledger.ledger import Ledger
+from pplpd.core.ledger.ledger import Ledger
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.state_folder import StateFolder
 from pplpd.jobs.job_tables import Caller

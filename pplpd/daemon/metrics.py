@@ -15,7 +15,7 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from pplpd.core.answering.ledger.budgets import Usage
+from pplpd.core.ledger.budgets import Usage
 from pplpd.core.snapshot import QueryEvent
 from pplpd.daemon.status_reports import Reports
 from pplpd.model.errors import PplpdError

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import trio
 
 from pplpd.api.rpc import socket_address
-from pplpd.core.answering.ledger.backends import check_ledger, open_ledger
-from pplpd.core.answering.ledger.ledger import Ledger
+from pplpd.core.ledger.backends import check_ledger, open_ledger
+from pplpd.core.ledger.ledger import Ledger
 from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.daemon.replicas.state_folder import Imported, StateFolder, import_state
 from pplpd.jobs.job_store import JobStore

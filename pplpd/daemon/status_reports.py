@@ -13,9 +13,9 @@ from pplpd.analysis.risk import exposure
 from pplpd.api import replies, rpc
 from pplpd.core.answering.answerer import Answerer
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit_log import Selection, Tally
 from pplpd.core.answering.server import Server
 from pplpd.core.asking.asker import Asker
+from pplpd.core.ledger.audit_log import Selection, Tally
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.policy import LONGEST_WINDOW, Policy
 from pplpd.daemon.id_checks import STATUS_READ_SECONDS, IdChecks

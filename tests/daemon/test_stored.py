@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from pplpd import InputError
-from pplpd.core.answering.ledger.backends import open_ledger
+from pplpd.core.ledger.backends import open_ledger
 from pplpd.core.policy import Policy, load_peer_settings
 from pplpd.daemon.graph_checks import Shrinkage
 from pplpd.daemon.replicas.state_folder import StateFolder, import_state

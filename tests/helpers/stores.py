@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import trio
 
-from pplpd.core.answering.ledger.backends import SharedLedger, open_ledger
-from pplpd.core.answering.ledger.ledger import LedgerTime
+from pplpd.core.ledger.backends import SharedLedger, open_ledger
+from pplpd.core.ledger.ledger import LedgerTime
 from pplpd.jobs.job_store import JobStore, SharedJobStore
 from pplpd.jobs.job_tables import SCHEMA
 from pplpd.storage.postgres import open_postgres

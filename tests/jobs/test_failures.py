@@ -11,10 +11,10 @@ import trio
 
 from pplpd.api.progress import summary
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.backends import open_ledger
 from pplpd.core.asking import scheduler
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Answer, Pair
+from pplpd.core.ledger.backends import open_ledger
 from pplpd.jobs import job_reader, job_store
 from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.jobs.queue import JobQueue

@@ -8,11 +8,11 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
-from pplpd.core.answering.ledger.audit_log import Selection
-from pplpd.core.answering.ledger.backends import open_ledger
-from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Answer
+from pplpd.core.ledger.audit_log import Selection
+from pplpd.core.ledger.backends import open_ledger
+from pplpd.core.ledger.budgets import Charge
 from pplpd.core.policy import Policy
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import SCHEMA, Caller, Purpose, StoredPair

@@ -28,10 +28,10 @@ from msgspec.structs import replace
 
 from pplpd.core.answering.guard import Disclosure, Guard
 from pplpd.core.answering.leakage import links_at_risk
-from pplpd.core.answering.ledger.budgets import Charge
 from pplpd.core.answering.refusals import forbidden, too_many_neighbours
 from pplpd.core.answering.suggester import Suggester
 from pplpd.core.answering.terms import terms_of
+from pplpd.core.ledger.budgets import Charge
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.policy import Policy
 from pplpd.core.precomputed.indexes import OwnIndexes

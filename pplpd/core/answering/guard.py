@@ -18,10 +18,10 @@ from typing import NamedTuple
 import structlog
 import trio
 
-from pplpd.core.answering.ledger.budgets import Charge, Usage, allowance, lasting_limit, rate_bucket
-from pplpd.core.answering.ledger.ledger import ChargeDenied, Ledger
 from pplpd.core.answering.refusals import forbidden, over_budget
 from pplpd.core.answering.terms import terms_of
+from pplpd.core.ledger.budgets import Charge, Usage, allowance, lasting_limit, rate_bucket
+from pplpd.core.ledger.ledger import ChargeDenied, Ledger
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import Requirements
 from pplpd.core.protocol.messages import IndexOffer, Linked, Refusal, Reply

@@ -5,8 +5,8 @@ The asker shows these words to its analyst, so "it" is the answerer and "we" are
 
 import time
 
-from pplpd.core.answering.ledger.budgets import allowance
 from pplpd.core.answering.terms import broken_limit
+from pplpd.core.ledger.budgets import allowance
 from pplpd.core.policy import Policy, suggests
 from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import Refusal, Terms

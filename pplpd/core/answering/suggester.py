@@ -16,7 +16,7 @@ import trio
 from numpy.typing import NDArray
 
 from pplpd.core.answering.guard import Disclosure
-from pplpd.core.answering.ledger.ledger import Ledger
+from pplpd.core.ledger.ledger import Ledger
 from pplpd.core.policy import Policy
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import LocalParty

@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 import structlog
 import trio
 
-from pplpd.core.answering.ledger.backends import SCHEMA as LEDGER_SCHEMA
-from pplpd.core.answering.ledger.backends import SharedLedger, check_ledger
+from pplpd.core.ledger.backends import SCHEMA as LEDGER_SCHEMA
+from pplpd.core.ledger.backends import SharedLedger, check_ledger
 from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.daemon.replicas.state_folder import StateFolder, not_imported
 from pplpd.jobs.job_store import SharedJobStore

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import msgspec
 
-from pplpd.core.answering.ledger import audit_log
-from pplpd.core.answering.ledger.backends import SCHEMA as LEDGER_SCHEMA
-from pplpd.core.answering.ledger.backends import check_ledger
-from pplpd.core.answering.ledger.charges import (
+from pplpd.core.ledger import audit_log
+from pplpd.core.ledger.backends import SCHEMA as LEDGER_SCHEMA
+from pplpd.core.ledger.backends import check_ledger
+from pplpd.core.ledger.charges import (
     add_charges,
     add_keys,
     add_to_lifetimes,
@@ -26,7 +26,7 @@ from pplpd.core.answering.ledger.charges import (
     open_accounts,
     read_keys,
 )
-from pplpd.core.answering.ledger.ledger import add_secrets
+from pplpd.core.ledger.ledger import add_secrets
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import SCHEMA as JOBS_SCHEMA
 from pplpd.jobs.job_tables import StoredJob

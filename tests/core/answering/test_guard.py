@@ -10,8 +10,8 @@ import trio
 from trio.testing import wait_all_tasks_blocked
 
 from pplpd.core.answering.guard import Disclosure, Guard
-from pplpd.core.answering.ledger.audit_log import Selection
-from pplpd.core.answering.ledger.budgets import Charge
+from pplpd.core.ledger.audit_log import Selection
+from pplpd.core.ledger.budgets import Charge
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.dh_psi import DH_X25519
 from pplpd.core.protocol.interface import Requirements

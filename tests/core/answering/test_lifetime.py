@@ -4,8 +4,8 @@ from datetime import UTC, date, datetime
 
 import trio
 
-from pplpd.core.answering.ledger.audit_log import Selection
-from pplpd.core.answering.ledger.budgets import Charge
+from pplpd.core.ledger.audit_log import Selection
+from pplpd.core.ledger.budgets import Charge
 from tests.core.answering.test_guard import ANSWER, NOON, ask, guarding, policy
 
 

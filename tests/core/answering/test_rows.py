@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from pplpd.core.answering.guard import Disclosure, Guard
-from pplpd.core.answering.ledger.audit_log import Selection
-from pplpd.core.answering.ledger.budgets import Charge
+from pplpd.core.ledger.audit_log import Selection
+from pplpd.core.ledger.budgets import Charge
 from pplpd.core.protocol.suggest import SUGGEST_REQUIREMENTS
 from tests.core.answering.test_guard import NOON, guarding, policy
 from tests.helpers.stores import count, ledger_at, only_sqlite

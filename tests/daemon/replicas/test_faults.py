@@ -9,10 +9,10 @@ import pytest
 import trio
 
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit_log import Selection, add_entries
-from pplpd.core.answering.ledger.backends import SharedLedger
-from pplpd.core.answering.ledger.charges import lock_peers
 from pplpd.core.asking.options import QueryOptions
+from pplpd.core.ledger.audit_log import Selection, add_entries
+from pplpd.core.ledger.backends import SharedLedger
+from pplpd.core.ledger.charges import lock_peers
 from pplpd.jobs.job_store import SharedJobStore
 from pplpd.jobs.job_tables import Purpose, StoredPair
 from pplpd.jobs.queue import JobQueue

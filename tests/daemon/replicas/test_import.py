@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 import pytest
 from msgspec.structs import replace
 
-from pplpd.core.answering.ledger.backends import SCHEMA
+from pplpd.core.ledger.backends import SCHEMA
 from pplpd.daemon.replicas import state_folder
 from pplpd.daemon.replicas.state_folder import StateFolder
 from pplpd.daemon.state import check_database, import_files, lock_state, open_stores

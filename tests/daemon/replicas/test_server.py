@@ -10,7 +10,7 @@ import trio
 
 from pplpd.cli.loopback import free_port
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.backends import SharedLedger
+from pplpd.core.ledger.backends import SharedLedger
 from pplpd.daemon.replicas.joining import rehearse
 from pplpd.daemon.replicas.state_folder import StateFolder
 from pplpd.daemon.state import open_stores

@@ -8,10 +8,10 @@ import pytest
 import trio
 
 from pplpd.core.answering.guard import Guard
-from pplpd.core.answering.ledger.audit_log import Selection
-from pplpd.core.answering.ledger.backends import SharedLedger
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Answer
+from pplpd.core.ledger.audit_log import Selection
+from pplpd.core.ledger.backends import SharedLedger
 from pplpd.jobs.job_store import BLOCK, SharedJobStore
 from pplpd.jobs.job_tables import Caller, Purpose, StoredPair
 from pplpd.model.results import Result

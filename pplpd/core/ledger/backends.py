@@ -11,9 +11,9 @@ from pathlib import Path
 import structlog
 import trio
 
-from pplpd.core.answering.ledger.audit_log import steady_time
-from pplpd.core.answering.ledger.budgets import Charge, rate_bucket
-from pplpd.core.answering.ledger.ledger import (
+from pplpd.core.ledger.audit_log import steady_time
+from pplpd.core.ledger.budgets import Charge, rate_bucket
+from pplpd.core.ledger.ledger import (
     ChargeDenied,
     Clock,
     Ledger,

@@ -2,9 +2,9 @@
 
 import random
 
-from pplpd.core.answering.ledger.audit_log import Selection
-from pplpd.core.answering.ledger.budgets import Account, Charge, Usage
-from pplpd.core.answering.ledger.charges import add_keys
+from pplpd.core.ledger.audit_log import Selection
+from pplpd.core.ledger.budgets import Account, Charge, Usage
+from pplpd.core.ledger.charges import add_keys
 from pplpd.storage import database
 from tests.core.answering.test_guard import ANSWER, NOON, ask, guarding, policy
 from tests.helpers.stores import ledger_at

@@ -9,7 +9,7 @@ import pytest
 
 from pplpd import InputError
 from pplpd.analysis.audit_summary import Scope, summary
-from pplpd.core.answering.ledger.audit_log import Selection, Tally
+from pplpd.core.ledger.audit_log import Selection, Tally
 from pplpd.core.policy import Policy
 from pplpd.model.values import span_of
 from pplpd.storage import database

@@ -20,7 +20,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 
-from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge, is_id_check
+from pplpd.core.ledger.budgets import Account, BudgetExceeded, Charge, is_id_check
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.storage.database import Connection, Cursor, Row, marks, naming
 

@@ -8,10 +8,10 @@ from itertools import islice
 from secrets import token_bytes
 from typing import Any, NamedTuple
 
-from pplpd.core.answering.ledger import charges
-from pplpd.core.answering.ledger.audit_log import SUGGESTED, Audit, Retention, add_entries
-from pplpd.core.answering.ledger.budgets import Account, BudgetExceeded, Charge, Usage
-from pplpd.core.answering.ledger.charges import StoredAccounts
+from pplpd.core.ledger import charges
+from pplpd.core.ledger.audit_log import SUGGESTED, Audit, Retention, add_entries
+from pplpd.core.ledger.budgets import Account, BudgetExceeded, Charge, Usage
+from pplpd.core.ledger.charges import StoredAccounts
 from pplpd.core.policy import LONGEST_WINDOW, Policy
 from pplpd.storage.database import Connection, Database, Row, number_slices
 

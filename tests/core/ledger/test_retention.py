@@ -6,7 +6,7 @@ import time
 import pytest
 import trio
 
-from pplpd.core.answering.ledger.audit_log import Selection, _counting_back
+from pplpd.core.ledger.audit_log import Selection, _counting_back
 from pplpd.model.text import DAY
 from tests.core.answering.test_guard import ANSWER, NOON, ask, guarding, policy
 from tests.helpers.stores import only_sqlite
