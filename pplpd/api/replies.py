@@ -284,7 +284,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     pid: int
     state: str
     started: str
-    listen: str
+    listen: str | None
     backend: str
     graph: GraphSummary
     masks: MaskStatus

@@ -168,7 +168,7 @@ def _status_lines(report: replies.Status, left: dict[str, BudgetLeft | None]) ->
     return aligned(
         [
             (report.name, f"ready, {health} (pplpd {report.version}, pid {report.pid})"),
-            ("listening", f"{report.listen}, since {report.started}"),
+            ("listening", f"{report.listen or 'on no port'}, since {report.started}"),
             ("graph", f"{_graph_line(report.graph)}, loaded {report.graph['loaded']}"),
             (
                 "masks",

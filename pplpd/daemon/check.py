@@ -126,6 +126,8 @@ def _sandbox_problems(path: Path, config: Config) -> Iterator[str]:
                 f"the user {unit.USER} cannot read {file}; "
                 f"open it, and the folders above it, to the group {unit.USER}"
             )
+    if config.allow_group_readable_key:
+        yield unit.KEY_MUST_BE_PRIVATE
     if not config.state.is_relative_to(unit.STATE):
         yield f"the service can write only in {unit.STATE}, not in {config.state}; change `state`"
     for key, address in (("listen", config.listen), ("metrics.listen", config.metrics.listen)):

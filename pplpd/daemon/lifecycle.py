@@ -51,7 +51,7 @@ Listeners = dict[trio.SocketListener, Callable[[trio.SocketStream], Awaitable[No
 
 def run(path: Path) -> None:
     config = load_config(path)
-    configure_logging(config.log.format)
+    configure_logging(config.log)
     # By default a thread that is busy in Python may keep the event loop waiting for 5 ms.
     sys.setswitchinterval(0.0005)
     with ungrouped():
@@ -166,7 +166,7 @@ class Daemon:
                     accept_forever, port, handle, self._nursery, self._server.make_room
                 )
             config = self._reloader.config
-            log.info("daemon.ready", name=config.name, version=VERSION, listen=str(config.listen))
+            log.info("daemon.ready", name=config.name, version=VERSION, listen=config.listen)
             self._notifier.ready(self._reloader.headline())
             while True:
                 await self._hang_up.wait()

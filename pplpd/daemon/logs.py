@@ -8,21 +8,28 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 import structlog
-from structlog.typing import EventDict
+from structlog.typing import EventDict, Processor
 
 from pplpd.core.snapshot import QueryEvent
 from pplpd.model import unit
+from pplpd.model.settings import LogSettings
 from pplpd.model.text import printable
 
 log = structlog.get_logger()
 
+# A logger keeps the list that it was first used with, so this one is changed in place.
+_PROCESSORS: list[Processor] = []
 
-def configure_logging(style: str) -> None:
-    in_journal = unit.in_journal()
+
+def configure_logging(settings: LogSettings) -> None:
+    """Set the log up. A further call, as at a reload, changes it for every logger."""
+    in_journal, style = unit.in_journal(), settings.format
     if style == "auto":
         style = "text" if in_journal or sys.stderr.isatty() else "json"
 
     def render(_logger: object, _method: str, event: EventDict) -> str:
+        if unit.SYSLOG_PRIORITY[event["level"]] > unit.SYSLOG_PRIORITY[settings.level]:
+            raise structlog.DropEvent
         if event.pop("exc_info", None):
             event["error"] = _describe_exception()
         now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
@@ -35,8 +42,9 @@ def configure_logging(style: str) -> None:
             line = " ".join([*(() if in_journal else (now, f"{level:7}")), name, *fields])
         return unit.with_priority(line, level) if in_journal else line
 
+    _PROCESSORS[:] = structlog.processors.add_log_level, render
     structlog.configure(
-        processors=[structlog.processors.add_log_level, render],
+        processors=_PROCESSORS,
         logger_factory=lambda *_: _StandardError(),
         cache_logger_on_first_use=True,
     )

@@ -19,6 +19,7 @@ from pplpd.core.precomputed.workers import Workers, restarting
 from pplpd.core.snapshot import Snapshot
 from pplpd.daemon.graph_checks import Shrinkage, compare_protected
 from pplpd.daemon.loader import LoadedGraph, fingerprint, load_graph, source_of
+from pplpd.daemon.logs import configure_logging
 from pplpd.daemon.systemd import Notifier
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph import ProtectedIds
@@ -29,7 +30,7 @@ from pplpd.readers.report import description_changes
 
 log = structlog.get_logger()
 
-_NEEDS_RESTART = ("listen", "state", "database", "database_may_disable", "socket", "metrics", "log")
+_NEEDS_RESTART = ("listen", "state", "database", "database_may_disable", "socket", "metrics")
 _PROGRESS_EVERY = 5
 _DISK_SECONDS = 5
 _NAMES_SHOWN = 5
@@ -97,6 +98,7 @@ class Reloader:
                 )
                 await self.shrinkage.record(new, accepted=accept_shrink)
                 self._adopt(config, trust_store, loaded)
+                configure_logging(config.log)
             except PplpdError as error:
                 self.error = str(error)
                 log.error("reload.failed", error=self.error)

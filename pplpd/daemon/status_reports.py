@@ -139,7 +139,7 @@ class Reports:
             pid=os.getpid(),
             state="ready",
             started=timestamp(self.started),
-            listen=str(reloader.config.listen),
+            listen=reloader.config.listen and str(reloader.config.listen),
             backend=reloader.backend.name,
             graph=reloader.loaded.report.summary() | {"loaded": timestamp(reloader.loaded_at)},
             masks=snapshot.masks.status(),

@@ -37,19 +37,21 @@ class LogSettings(Settings, frozen=True):
     """The table `[log]`."""
 
     format: Literal["auto", "json", "text"] = "auto"
+    level: Literal["info", "warning", "error"] = "info"
 
 
 class Config(Settings, frozen=True, kw_only=True):
     """The whole file. After `load_config`, every path is absolute."""
 
     name: str
-    listen: Address
+    listen: Address | None = None
     advertise: Address | None = None
     state: Path = Path()
     database: DatabaseUrl | None = None
     database_may_disable: tuple[Literal["fsync", "full_page_writes"], ...] = ()
     socket: Path = Path(_SOCKET)
     key: Path = Path("pplpd.key")
+    allow_group_readable_key: bool = False
     certificate: Path = Path("pplpd.crt")
     peers: Path = Path("peers")
     graph: GraphSettings

@@ -7,12 +7,22 @@ USER = "pplpd"
 STATE = Path("/var/lib/pplpd")
 SOCKET = Path("/run/pplpd/pplpd.sock")
 
-_SYSLOG_PRIORITY = {"error": 3, "warning": 4, "info": 6}
+KEY_MUST_BE_PRIVATE = (
+    "`allow_group_readable_key` must stay off under systemd, where the daemon's group holds every "
+    "analyst; remove it, and give the key the mode 0600"
+)
+
+SYSLOG_PRIORITY = {"error": 3, "warning": 4, "info": 6}
 
 
 def runs_on(socket: Path) -> bool:
     """Tell whether this socket belongs to the daemon that the unit runs."""
     return socket.parent == SOCKET.parent
+
+
+def is_service() -> bool:
+    """Tell whether systemd has started this process, and waits to hear that it is ready."""
+    return bool(os.environ.get("NOTIFY_SOCKET"))
 
 
 def how_to_start(socket: Path) -> str:
@@ -31,4 +41,4 @@ def in_journal() -> bool:
 
 
 def with_priority(line: str, level: str) -> str:
-    return f"<{_SYSLOG_PRIORITY[level]}>{line}"
+    return f"<{SYSLOG_PRIORITY[level]}>{line}"

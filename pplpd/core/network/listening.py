@@ -31,12 +31,14 @@ async def listen(address: Address, key: str) -> list[trio.SocketListener]:
 
 
 async def listen_for_peers(
-    address: Address, warn: Callable[[str], object]
+    address: Address | None, warn: Callable[[str], object]
 ) -> list[trio.SocketListener]:
     """Listen on the peers' port, and for `[::]` on IPv4 as well.
 
     The metrics use plain `listen`. They have no authentication, so their address must never widen.
     """
+    if address is None:
+        return []
     listeners = await listen(address, "listen")
     first = listeners[0].socket
     if first.family == socket.AF_INET6 and first.getsockname()[0] == "::":

@@ -17,6 +17,7 @@ from pplpd.core.network.certificates import (
     try_handshake,
 )
 from pplpd.core.policy import PeerSettings, Policy, load_peer_settings
+from pplpd.model import unit
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
 from pplpd.model.system import write_atomically
@@ -25,6 +26,9 @@ from pplpd.model.toml_files import load, read_small_text
 
 # A renewal that nobody activated takes over by itself this long before the old one expires.
 _TAKE_OVER_DAYS = 1
+_FOR_A_MOUNTED_KEY = (
+    ". In a container, mount it with the mode 0440, and set `allow_group_readable_key = true`"
+)
 
 
 class Peer(NamedTuple):
@@ -75,7 +79,7 @@ class TrustStore:
                     )
         self._own = []
         for credential in credentials(config):
-            credential.check()
+            credential.check(group_may_read=config.allow_group_readable_key)
             self._own.append(
                 LocalIdentity(
                     credential.read_chain(),
@@ -132,7 +136,7 @@ class Credential(NamedTuple):
     def read_certificate(self) -> Certificate:
         return self.read_chain().certificate
 
-    def check(self) -> None:
+    def check(self, *, group_may_read: bool) -> None:
         """Raise InputError unless the key is private, and peers would accept the certificate."""
         try:
             with self.key.open("rb") as file:
@@ -142,9 +146,12 @@ class Credential(NamedTuple):
                 f"cannot read the key {self.key}: {cause(error)}; it must exist, and belong to "
                 "the user that runs pplpd"
             ) from None
-        if mode & 0o077:
+        if group_may_read and unit.is_service():
+            raise InputError(unit.KEY_MUST_BE_PRIVATE)
+        if mode & (0o037 if group_may_read else 0o077):
             raise InputError(
                 f"others can read or change the key (mode {mode:04o}); run `chmod 600 {self.key}`"
+                + ("" if unit.is_service() else _FOR_A_MOUNTED_KEY)
             )
         try_handshake(self.key, self.read_chain())
 

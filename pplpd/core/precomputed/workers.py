@@ -1,7 +1,6 @@
 """Threads for arithmetic: queries on every core at once, and precomputation when idle."""
 
 import math
-import os
 import threading
 import time
 from collections import defaultdict, deque
@@ -10,6 +9,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
+import loky
 import structlog
 import trio
 
@@ -142,7 +142,7 @@ class Workers:
     """
 
     def __init__(self) -> None:
-        self._cores = len(os.sched_getaffinity(0))
+        self._cores: int = loky.cpu_count()  # This obeys a container's processor quota.
         self.background_threads = min(self._cores, _MOST_BACKGROUND_THREADS)
         self.ahead_of_masks = trio.Lock()  # held by precomputation that queries cannot do without
         self._lanes = defaultdict[Hashable, _Lane](lambda: _Lane(self._cores))

@@ -100,7 +100,7 @@ class ReplicaRegistry:
             id=self.own_id,
             host=socket.gethostname(),
             pid=os.getpid(),
-            listen=str(config.listen),
+            listen=str(config.listen or "no port"),
             version=VERSION,
             started=self._started,
             graph=graph,
