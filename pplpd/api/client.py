@@ -53,6 +53,8 @@ class Client:
     `peer` is a name, or a list of them. After `timeout` seconds, a call raises an error that is
     both a PplpdError and a TimeoutError. The job that the error names, if any, goes on.
 
+    If you already have a job of the `name` that you give, the call uses it and queues nothing.
+
     `waiting` is for pplpd's own commands, and is no part of the stable interface.
     """
 
@@ -103,6 +105,7 @@ class Client:
         mode: str | None = None,
         scores: Scores = (),
         linked: bool = False,
+        name: str | None = None,
         timeout: float | None = None,
     ) -> Any:
         """Submit, wait, and return a table with a row for each pair, in the order given.
@@ -116,15 +119,15 @@ class Client:
             return with_results(pairs, result_table([], columns))
         client = self._within(timeout, through_outages=True)
         job = client.submit(
-            peers, pairs, mode=mode, scores=scores, linked=linked, on_forecast=_warn_of
+            peers, pairs, mode=mode, scores=scores, linked=linked, name=name, on_forecast=_warn_of
         )
         job = client._wait(job.job, f"table({job.job})", patient=False)
         _warn_of_missing_answers(job)
         table = result_table(client.results(job.job), columns)
-        for name in peers if linked else ():
-            if halted := links_without_count(table, f"{name}." if job.peers else ""):
+        for each in peers if linked else ():
+            if halted := links_without_count(table, f"{each}." if job.peers else ""):
                 warn(
-                    f"{name} gave no count for {counted(halted, 'pair')} that it links itself; "
+                    f"{each} gave no count for {counted(halted, 'pair')} that it links itself; "
                     'it would with direct_links = "hide" in its policy'
                 )
         if replaced := replaced_columns(pairs, table):
@@ -143,6 +146,7 @@ class Client:
         decoys: int = 0,
         mode: str | None = None,
         scores: Scores = (),
+        name: str | None = None,
         timeout: float | None = None,
     ) -> Any:
         """Wait for the `top` best new links of each node, or of all our nodes, as a table.
@@ -161,11 +165,13 @@ class Client:
             decoys=decoys,
             mode=mode,
             scores=scores,
+            name=name,
         )
-        assert plan.job and plan.forecast
+        assert plan.job
         if plan.note:
             warn(plan.note)
-        _warn_of(plan.forecast)
+        if plan.forecast:
+            _warn_of(plan.forecast)
         client._wait(plan.job, f"table({plan.job}, ranked=True, wait=False)", patient=False)
         return in_library_of(nodes, client.table(plan.job, ranked=True, wait=False))
 
@@ -195,23 +201,25 @@ class Client:
         cover: bool = False,
         linked: bool = False,
         on_forecast: Callable[[Forecast], object] | None = None,
+        name: str | None = None,
         timeout: float | None = None,
     ) -> Job:
         """Queue all the pairs or none. The job is on disk when this returns.
 
         `on_forecast` is called before anything is queued, and may raise to prevent that.
         """
-        client = self._within(timeout)
-        with client._upload(pairs, cover=cover, **_options(peer, mode, scores, linked)) as job:
-            if on_forecast:
+        client, options = self._within(timeout), _options(peer, mode, scores, linked, name)
+        with client._upload(pairs, cover=cover, **options) as upload:
+            if on_forecast and not upload.existed:
                 with suppress(NoSuchMethodError):
-                    on_forecast(msgspec.convert(client.call("forecast", job=job), Forecast))
+                    on_forecast(msgspec.convert(client.call("forecast", job=upload.job), Forecast))
             try:
-                client.call("submit_more", job=job)
+                queued = msgspec.convert(client.call("submit_more", job=upload.job), JobSize)
             except DaemonDownError as error:
-                raise DaemonDownError(may_have_been_queued(job, error)) from None
+                raise DaemonDownError(may_have_been_queued(upload.job, error)) from None
+        _warn_if_existed(queued)
         # An error now would make the caller queue the job again.
-        return client._within(None, through_outages=True).job(job)
+        return client._within(None, through_outages=True).job(queued.job)
 
     def forecast(
         self,
@@ -227,21 +235,21 @@ class Client:
         """Estimate what `submit` would cost, and when the job would end. Nothing is queued."""
         options = _options(peer, mode, scores, linked)
         client = self._within(timeout)
-        with client._upload(pairs, cover=cover, **options) as job:
-            forecast = msgspec.convert(client.call("forecast", job=job), Forecast)
+        with client._upload(pairs, cover=cover, **options) as upload:
+            forecast = msgspec.convert(client.call("forecast", job=upload.job), Forecast)
         self.close()  # Hanging up discards the upload.
         return forecast
 
     @contextmanager
-    def _upload(self, pairs: Any, **options: Any) -> Iterator[int]:
+    def _upload(self, pairs: Any, **options: Any) -> Iterator[JobSize]:
         """Send all the pairs of a job, without queuing it. The daemon drops it if we hang up."""
         rows = pair_rows(pairs)
-        job = msgspec.convert(self.call("submit", more=True, **options), JobSize).job
+        upload = msgspec.convert(self.call("submit", more=True, **options), JobSize)
         try:
             with rows.placing_errors():
                 for chunk in chunks(rows.values, _PAIRS_PER_CALL):
-                    self.call("submit_more", job=job, pairs=chunk, more=True)
-            yield job
+                    self.call("submit_more", job=upload.job, pairs=chunk, more=True)
+            yield upload
         except BaseException:
             self.close()
             raise
@@ -291,14 +299,16 @@ class Client:
         mode: str | None = None,
         scores: Scores = (),
         dry_run: bool = False,
+        name: str | None = None,
         timeout: float | None = None,
     ) -> Plan:
         """Start a job that scores candidates for x. `ranking(plan.job)` gives the best."""
-        params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
+        params = _options(peer, mode, scores, name=name) | _ranking(
+            top, pairs, shortlist, decoys, dry_run
+        )
         call = self._within(timeout).call
         with id_lists(candidates=candidates) as ids:
-            plan = call_with_lists(call, "recommend", ids, {"x": as_id(x, "x"), **params})
-        return msgspec.convert(plan, Plan)
+            return _plan(call_with_lists(call, "recommend", ids, {"x": as_id(x, "x"), **params}))
 
     def recommend_many(
         self,
@@ -313,13 +323,16 @@ class Client:
         mode: str | None = None,
         scores: Scores = (),
         dry_run: bool = False,
+        name: str | None = None,
         timeout: float | None = None,
     ) -> Plan:
         """Start the job of `predict`, or only plan it. `table(plan.job, ranked=True)` reads it."""
-        params = _options(peer, mode, scores) | _ranking(top, pairs, shortlist, decoys, dry_run)
+        params = _options(peer, mode, scores, name=name) | _ranking(
+            top, pairs, shortlist, decoys, dry_run
+        )
         call = self._within(timeout).call
         with id_lists(nodes=nodes, candidates=candidates) as ids:
-            return msgspec.convert(call_with_lists(call, "predict", ids, params), Plan)
+            return _plan(call_with_lists(call, "predict", ids, params))
 
     def ranking(self, job: int, *, wait: bool = True, timeout: float | None = None) -> list[Result]:
         """Wait for a recommendation, and return its results: node after node, best first."""
@@ -354,12 +367,13 @@ class Client:
 
 
 def _options(
-    peer: Peers, mode: str | None, scores: Scores, linked: bool = False
+    peer: Peers, mode: str | None, scores: Scores, linked: bool = False, name: str | None = None
 ) -> dict[str, object]:
     # A daemon older than this client refuses a list of peers, and parameters that it lacks.
     peers = peer_names(peer)
     options = {"peer": peers[0] if len(peers) == 1 else peers, "mode": mode}
-    return {**options, "scores": score_names(scores), **({"linked": True} if linked else {})}
+    newer = ({"linked": True} if linked else {}) | ({} if name is None else {"name": name})
+    return {**options, "scores": score_names(scores), **newer}
 
 
 def _ranking(
@@ -367,6 +381,16 @@ def _ranking(
 ) -> dict[str, object]:
     options = {"top": top, "shortlist": shortlist, "decoys": decoys, "dry_run": dry_run}
     return {**options, **({} if pairs is None else {"pairs": pairs})}
+
+
+def _plan(reply: object) -> Plan:
+    _warn_if_existed(plan := msgspec.convert(reply, Plan))
+    return plan
+
+
+def _warn_if_existed(reply: JobSize | Plan) -> None:
+    if reply.existed:
+        warn(f"Job {reply.job} already has that name, so nothing new was queued.")
 
 
 def _warn_of(forecast: Forecast) -> None:

@@ -326,13 +326,20 @@ def flattened(result: Result) -> dict[str, Any]:
 
 def result_table(results: Iterable[Result], columns: Mapping[str, str]) -> Any:
     """Build an Arrow table of the results."""
+    return arrow_batches(map(flattened, results), columns).read_all()
+
+
+def arrow_batches(rows: Iterable[Mapping[str, object]], columns: Mapping[str, str]) -> Any:
+    """Return an Arrow reader of the rows, which holds only some of them at a time."""
     import pyarrow as pa
 
-    schema = pa.schema({name: pa.type_for_alias(kind) for name, kind in columns.items()})
-    rows, batches = map(flattened, results), []
-    while some := list(islice(rows, _ROWS_AT_A_TIME)):
-        batches.append(pa.RecordBatch.from_pylist(some, schema))
-    return pa.Table.from_batches(batches, schema)
+    schema, rest = (
+        pa.schema({name: pa.type_for_alias(kind) for name, kind in columns.items()}),
+        iter(rows),
+    )
+    slices = iter(lambda: list(islice(rest, _ROWS_AT_A_TIME)), [])
+    batches = (pa.RecordBatch.from_pylist(some, schema) for some in slices)
+    return pa.RecordBatchReader.from_batches(schema, batches)
 
 
 def links_without_count(results: Any, prefix: str) -> int:

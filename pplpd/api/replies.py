@@ -15,11 +15,12 @@ from pplpd.model.results import CertificateInfo, IndexStatus, MaskStatus, Result
 GraphSummary = dict[str, Any]
 
 
-class JobSize(msgspec.Struct, frozen=True):
+class JobSize(msgspec.Struct, frozen=True, omit_defaults=True):
     """The reply to `submit` and `submit_more`."""
 
     job: int
     pairs: int
+    existed: bool = False  # the caller already has a job of that name
 
 
 class Forgotten(msgspec.Struct, frozen=True):
@@ -83,8 +84,8 @@ class LiveEvaluation(Comparison, frozen=True):
     without_disclosed: Comparison | None
 
 
-class AuditEntry(msgspec.Struct, frozen=True):
-    """One query that a peer made."""
+class AuditEntry(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One query that a peer made, or that `user` sent to it."""
 
     id: int
     time: str
@@ -93,6 +94,7 @@ class AuditEntry(msgspec.Struct, frozen=True):
     x: str | None
     y: str | None
     outcome: str
+    user: str | None = None
 
 
 class AuditPage(msgspec.Struct, frozen=True):
@@ -249,12 +251,13 @@ class PeerStatus(msgspec.Struct, frozen=True):
     """One peer, and our connections with it."""
 
     name: str
-    address: str
+    address: str | None
     outgoing: bool
     incoming: int
     error: str | None
     certificate: CertificateInfo
     ids: LastIdCheck | None = None
+    standby: bool = False  # a connection is being kept open, by either side, for `dial`
 
 
 class Replica(msgspec.Struct, frozen=True):

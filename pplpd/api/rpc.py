@@ -21,6 +21,7 @@ from pplpd.model.errors import (
 MAX_LINE = 4 * 2**20
 MAX_PAIRS_PER_CALL = 10_000
 MAX_CANDIDATES = 50_000
+MAX_NAME = 200
 MAX_TOP = 10_000
 MAX_NODES, MAX_NODES_IN_SUGGEST = 100_000, 1_000_000
 MAX_PREVIEWED = 1000
@@ -97,7 +98,7 @@ def socket_address(path: Path) -> Iterator[str]:
         os.close(folder)
 
 
-class Params(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+class Params(msgspec.Struct, forbid_unknown_fields=True, kw_only=True, omit_defaults=True):
     """The base of every method's parameters, which docs/socket.md describes. It has none itself."""
 
 
@@ -134,7 +135,17 @@ class QueryParams(ScoreParams, kw_only=True):
     linked: bool = False
 
 
-class SubmitParams(ScoreParams, kw_only=True):
+class NamedParams(ScoreParams, kw_only=True):
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None and not (
+            self.name.isprintable() and 0 < len(self.name) <= MAX_NAME
+        ):
+            raise InputError(f"a job's name has 1 to {MAX_NAME} printable characters")
+
+
+class SubmitParams(NamedParams, kw_only=True):
     pairs: _Pairs = msgspec.field(default_factory=list)
     cover: bool = False
     linked: bool = False
@@ -150,7 +161,7 @@ class ResultsParams(JobParams):
     start: _Number = 0
 
 
-class RankingParams(ScoreParams, kw_only=True):
+class RankingParams(NamedParams, kw_only=True):
     """The parameters that `recommend` and `predict` share."""
 
     top: Annotated[int, Meta(ge=1, le=MAX_TOP)] = 10
@@ -162,6 +173,7 @@ class RankingParams(ScoreParams, kw_only=True):
     parts: _Number = 0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.candidates is not None and self.shortlist is not None:
             raise InputError("give candidates or the size of a shortlist, not both")
 
@@ -198,6 +210,7 @@ class SelectionParams(OptionalPeerParams):
 
 class AuditParams(SelectionParams):
     after: _Number = 0
+    sent: bool = False
 
 
 class EraseParams(Params):

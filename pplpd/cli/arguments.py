@@ -90,12 +90,6 @@ def add_timeout_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_format_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--format", choices=("csv", "jsonl"), help="print rows as CSV or JSON lines"
-    )
-
-
 def add_peer_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("peer", metavar="PEER", help="a peer's name, or several as A,B")
 

@@ -189,7 +189,8 @@ def _compare_files(arguments: argparse.Namespace) -> Report:
     def plot() -> Report:
         from pplpd.analysis.evaluation.plot import draw
 
-        draw(evaluation, printable(first.path.name), printable(second.path.name), arguments.plot)
+        ours, theirs = (printable(Path(each.source).name) for each in (first, second))
+        draw(evaluation, ours, theirs, arguments.plot)
         return Report()
 
     return Report(
@@ -214,7 +215,7 @@ def _settings(path: Path, arguments: argparse.Namespace, which: str) -> GraphSet
             f"--{which}: {unknown[0].removeprefix('--')} is not a reading option; "
             f"write it like `--{which} columns=2,3`"
         )
-    return graph_settings(path, options)
+    return graph_settings(options, path=path)
 
 
 def _read(settings: GraphSettings) -> "Graph":

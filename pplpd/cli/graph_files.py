@@ -28,13 +28,14 @@ from pplpd.model.graph_settings import (
     column_title,
 )
 from pplpd.model.text import csv_quoted, listed, printable
+from pplpd.model.values import DatabaseUrl
 from pplpd.readers.startup import keep_pandas_out, without_collection
 
 if TYPE_CHECKING:
     from pplpd.model.graph import Graph
     from pplpd.readers.report import GraphReport
 
-Options = TypeVar("Options", bound=ReadingOptions)
+T = TypeVar("T")
 
 _ONE_OF = "one of %(choices)s"
 _YES_OR_NO = argparse.BooleanOptionalAction
@@ -46,7 +47,8 @@ _STAND_IN_PREFIXES = ("left:", "right:")
 
 def register(commands: Commands) -> None:
     parser = add_command(commands, "graph", show, configured=False)
-    parser.add_argument("file", metavar="FILE", type=Path)
+    parser.add_argument("file", metavar="FILE", help="or a database's URL; - is standard input")
+    add_query_option(parser)
     parser.add_argument("--edges", action="store_true", help="print the sorted edge list as CSV")
     parser.add_argument(
         "--toml", action="store_true", help="print a [graph] table with every option set"
@@ -55,14 +57,18 @@ def register(commands: Commands) -> None:
 
 
 def show(arguments: argparse.Namespace) -> Report:
-    """Show how a graph file is read.
+    """Show how a graph is read, from a file or a database.
 
     This needs no configuration. Each option is also a key of the `[graph]` table.
     """
     outputs = [f"--{name}" for name in ("edges", "toml", "json") if getattr(arguments, name)]
     if len(outputs) > 1:
         raise InputError(f"{outputs[0]} does not go with {outputs[1]}")
-    graph, report = _read(graph_settings(arguments.file, arguments))
+    if "://" in arguments.file:
+        source: dict[str, object] = {"url": _checked(DatabaseUrl.parse, {"value": arguments.file})}
+    else:
+        source = {"path": Path(arguments.file)}
+    graph, report = _read(graph_settings(arguments, query=arguments.query, **source))
     degrees, sample = _degree_spread(graph), _some_links(graph)
     text: Iterable[str]
     if arguments.edges:
@@ -95,7 +101,8 @@ def _read(settings: GraphSettings) -> "tuple[Graph, GraphReport]":
         shown = f". The first row is: {error.first_row[:_ROW_SHOWN]}"
         raise InputError(f"{error}{shown}") if error.first_row else error from None
     except CollidingIdsError:
-        if settings.protected or not (settings.path.is_file() or settings.path.is_dir()):
+        path = settings.path
+        if settings.protected or (path and not (path.is_file() or path.is_dir())):
             raise
     # Only the prefixes are missing. Those must be agreed with a peer, so stand-ins will do here.
     graph, report = _read(msgspec.structs.replace(settings, prefixes=_STAND_IN_PREFIXES))
@@ -111,8 +118,8 @@ def _as_toml(arguments: argparse.Namespace, report: "GraphReport") -> str:
 
     given = reading_options(arguments)
     keys = tomlkit.table()
-    keys["path"] = str(arguments.file.absolute())
-    for key, value in (given | report.settled_options()).items():
+    source = {} if arguments.file == "-" else source_keys(arguments.file, arguments.query)
+    for key, value in (source | given | report.settled_options()).items():
         keys[key] = value
     if report.prefixes and "prefixes" not in given:
         keys["prefixes"] = report.prefixes
@@ -169,6 +176,18 @@ def _edge_lines(graph: "Graph") -> Iterator[str]:
             yield "\n".join(f"{cell},{cells[other]}" for other in later)
 
 
+def add_query_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--query", metavar="SQL", help="with a URL, selects the two ends of each link"
+    )
+
+
+def source_keys(source: str, query: str | None) -> dict[str, str]:
+    """Return the keys of `[graph]` that name a file, or a database and its query."""
+    keys = {"url": source} if "://" in source else {"path": str(Path(source).absolute())}
+    return keys if query is None else keys | {"query": query}
+
+
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     """Add one flag for each key of `[graph]` that says how to read the file."""
     add = parser.add_argument_group("how the graph file is read").add_argument
@@ -220,17 +239,18 @@ def _add_table_options(add: Callable[..., object]) -> None:
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the reading options that were given, as keys of `[graph]`."""
-    keys = (key for key in GraphSettings.__struct_fields__ if key not in ("path", *DAEMON_KEYS))
+    others = ("path", "url", "query", *DAEMON_KEYS)
+    keys = (key for key in GraphSettings.__struct_fields__ if key not in others)
     options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     if "protected" in options:
         options["protected"] = str(options["protected"].absolute())
     return options
 
 
-def graph_settings(path: Path, arguments: argparse.Namespace) -> GraphSettings:
-    """Return the settings for reading `path` with the options that were given."""
-    paths = {"path": path, "protected": arguments.protected}
-    return _checked(GraphSettings, reading_options(arguments) | paths)
+def graph_settings(arguments: argparse.Namespace, **source: object) -> GraphSettings:
+    """Return the settings for reading a `path`, or a `url` and `query`, with the given options."""
+    options = reading_options(arguments) | source | {"protected": arguments.protected}
+    return _checked(GraphSettings, options)
 
 
 def list_options(arguments: argparse.Namespace) -> ReadingOptions:
@@ -238,7 +258,7 @@ def list_options(arguments: argparse.Namespace) -> ReadingOptions:
     return _checked(ReadingOptions, given | {"format": arguments.input_format})
 
 
-def _checked(kind: type[Options], options: dict[str, Any]) -> Options:
+def _checked(kind: Callable[..., T], options: dict[str, Any]) -> T:
     try:
         return kind(**options)
     except ValueError as error:

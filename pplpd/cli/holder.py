@@ -1,7 +1,7 @@
 """Our own files: the folder that `init` makes, our key and certificate, and our card.
 
-A card gives a holder's name, address and certificates. It is public, and two holders pair by
-swapping their cards.
+A card gives a holder's name, its address if it has one, and its certificates. It is public, and two
+holders pair by swapping their cards.
 """
 
 import os
@@ -21,11 +21,13 @@ from pplpd.model.toml_files import FORMAT_VERSION, Settings, load, read_small_te
 from pplpd.model.values import Address, check_name
 
 _SERVICE_PATHS = {"state": str(unit.STATE), "socket": str(unit.SOCKET)}
+# A card with an address keeps version 1, which every release reads.
+_VERSION_WITHOUT_ADDRESS = 2
 
 
-class Card(Settings, frozen=True):
+class Card(Settings, frozen=True, kw_only=True):
     name: str
-    address: Address
+    address: Address | None = None
     certificate: str
 
     def __post_init__(self) -> None:
@@ -36,19 +38,19 @@ def own_certificates(config: Config) -> list[Certificate]:
     return [credential.read_certificate() for credential in credentials(config)]
 
 
-def advertised_address(config: Config) -> str:
-    if config.advertise is None and config.listen.host in ("0.0.0.0", "::"):
+def advertised_address(config: Config) -> str | None:
+    if not config.advertise and config.listen and config.listen.host in ("0.0.0.0", "::"):
         return f"{socket.gethostname()}:{config.listen.port}"
-    return config.advertise or config.listen
+    return str(config.advertise or config.listen or "") or None
 
 
 def write_card(config: Config, folder: Path) -> Path:
-    path = folder / f"{config.name}.card"
+    path, address = folder / f"{config.name}.card", advertised_address(config)
     write_atomically(
         path,
         "# A pplpd card. It holds no secret. Add it with `pplpd pair`.\n"
-        f'version = {FORMAT_VERSION}\nname = "{config.name}"\n'
-        + contact_lines(advertised_address(config), own_certificates(config)),
+        f"version = {FORMAT_VERSION if address else _VERSION_WITHOUT_ADDRESS}\n"
+        f'name = "{config.name}"\n' + contact_lines(address, own_certificates(config)),
     )
     return path
 
@@ -57,17 +59,17 @@ def read_card(path: Path) -> tuple[Card, list[Certificate]]:
     """Return a peer's card and the certificates on it, of which at least one has not expired."""
     if read_small_text(path).lstrip().startswith("-----BEGIN"):
         raise InputError(f"{path} is a PEM file, not a card; ask the peer for its NAME.card")
-    card = load(path, Card)
+    card = load(path, Card, _VERSION_WITHOUT_ADDRESS)
     pins = parse_certificates(card.certificate, path)
     if all(pin.has_expired for pin in pins):
         raise InputError(f"the certificate on {path} has expired; ask for a new card")
     return card, pins
 
 
-def contact_lines(address: str, certificates: list[Certificate]) -> str:
-    """Return the two keys that a card and a peer's file share, as TOML."""
+def contact_lines(address: str | None, certificates: list[Certificate]) -> str:
+    """Return the keys that a card and a peer's file share, as TOML."""
     pem = "".join(certificate.pem for certificate in certificates)
-    return f'address = "{address}"\ncertificate = """\n{pem}"""\n'
+    return f'address = "{address}"\n' * bool(address) + f'certificate = """\n{pem}"""\n'
 
 
 def initialise(
@@ -77,7 +79,7 @@ def initialise(
     path = folder / "pplpd.toml"
     table = settings | (_SERVICE_PATHS if for_service else {})
     draft = validate(table, Config, path, source="an option of init")
-    if not draft.graph.path.is_file():
+    if draft.graph.path and not draft.graph.path.is_file():
         raise InputError(f"there is no graph file at {draft.graph.path}")
     credential = Credential(folder / draft.key, folder / draft.certificate)
     for file in (path, *credential, folder / f"{draft.name}.card"):

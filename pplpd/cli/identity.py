@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING
 from msgspec.structs import asdict
 
 from pplpd.cli.arguments import Commands, add_command, add_group, chosen, given_config
-from pplpd.cli.graph_files import add_reading_options, read_with_progress, reading_options
+from pplpd.cli.graph_files import (
+    add_query_option,
+    add_reading_options,
+    read_with_progress,
+    reading_options,
+    source_keys,
+)
 from pplpd.cli.output import Report, aligned, as_warnings
 from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.graph_settings import GraphSettings
@@ -26,8 +32,12 @@ def register(commands: Commands) -> None:
     init = add_command(commands, "init", initialise, configured=False)
     init.add_argument("folder", metavar="DIR", type=Path)
     init.add_argument("--name", required=True, help="what peers will call us")
-    init.add_argument("--graph", required=True, metavar="FILE", type=Path, help="our graph")
-    init.add_argument("--listen", required=True, metavar="HOST:PORT", help="where peers connect")
+    init.add_argument(
+        "--graph", required=True, metavar="FILE", help="our graph, or its database's URL"
+    )
+    init.add_argument(
+        "--listen", metavar="HOST:PORT", help="where peers connect (default: accept no connections)"
+    )
     init.add_argument("--advertise", metavar="HOST:PORT", help="the address to put on our card")
     init.add_argument(
         "--system",
@@ -35,6 +45,7 @@ def register(commands: Commands) -> None:
         help=f"use the systemd unit's user and folders (implied by {SYSTEM_FOLDER})",
     )
     _add_own_certificate_options(init)
+    add_query_option(init)
     add_reading_options(init)
 
     cert = add_group(commands, "cert", "show and renew our certificate")
@@ -68,7 +79,7 @@ def initialise(arguments: argparse.Namespace) -> Report:
 
     folder = arguments.folder.absolute()
     settings = chosen(arguments, "name", "listen", "advertise")
-    settings["graph"] = {"path": str(arguments.graph.absolute()), **reading_options(arguments)}
+    settings["graph"] = source_keys(arguments.graph, arguments.query) | reading_options(arguments)
     config, card = holder.initialise(
         folder,
         {key: value for key, value in settings.items() if value is not None},
@@ -95,7 +106,7 @@ def _identity_report(
 ) -> Report:
     from pplpd.cli.holder import advertised_address, own_certificates
 
-    identity = {"name": config.name, "address": str(advertised_address(config)), **fields}
+    identity = {"name": config.name, "address": advertised_address(config), **fields}
     certificates = [certificate.describe() for certificate in own_certificates(config)]
     return certificate_report(identity, certificates, remarks)
 

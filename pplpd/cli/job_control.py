@@ -1,22 +1,24 @@
 """The commands about queued jobs: `jobs`, `retry`, `cancel`, `forget` and `results`."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+import shlex
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
 
 from msgspec.structs import replace
 
 from pplpd.api.client import Client
 from pplpd.api.connection import ranked_results
-from pplpd.api.dataframes import columns_of, flattened
+from pplpd.api.dataframes import arrow_batches, columns_of, flattened
 from pplpd.api.progress import first_reason, follow, missing_sentence, summary
 from pplpd.api.replies import Forgotten
 from pplpd.api.waiting import until_settled
 from pplpd.cli.arguments import (
     Commands,
     add_command,
-    add_format_option,
     add_timeout_option,
+    chosen,
     connect,
     job_number,
 )
@@ -32,9 +34,10 @@ from pplpd.cli.output import (
     table,
     with_config_option,
 )
+from pplpd.cli.output_file import add_output_options
 from pplpd.core.policy import hides_pair
 from pplpd.model.errors import InputError, PplpdError
-from pplpd.model.results import Job, Result
+from pplpd.model.results import SINCE_LINKED, Job, Result
 from pplpd.model.text import counted, listed
 
 # These are the CSV columns of a job with one peer. Scripts may count them, so new ones go last.
@@ -70,17 +73,17 @@ def register(commands: Commands) -> None:
     what = parser.add_mutually_exclusive_group().add_argument
     what("--ranked", action="store_true", help="wait for a recommendation, and print its ranking")
     what("--missing", action="store_true", help="list the nodes that lack some of their answers")
-    add_format_option(parser)
-    _add_check_option(parser)
+    add_output_options(parser)
+    add_check_option(parser)
     add_timeout_option(parser)
 
 
 def add_waiting_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--wait", action="store_true", help="show progress until the job ends")
-    _add_check_option(parser)
+    add_check_option(parser)
 
 
-def _add_check_option(parser: argparse.ArgumentParser) -> None:
+def add_check_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--check",
         action="store_true",
@@ -96,7 +99,7 @@ def jobs(arguments: argparse.Namespace) -> Report:
     if not (found := client.jobs()):
         return Report(found, [Aside("There are no jobs. Queue one with `pplpd submit`.")])
     rows = (_job_row(part) for job in found for part in job.parts)
-    text = table(("job", "peer", "user", "submitted", "done", "state"), rows)
+    text = table(("job", "peer", "user", "submitted", "began", "ended", "done", "state"), rows)
     return Report(found, text, remarks=_warnings_of(found))
 
 
@@ -104,7 +107,9 @@ def _job_row(job: Job) -> tuple[object, ...]:
     why = (f" until {job.until}" if job.until else "") + (f": {job.reason}" if job.reason else "")
     gaps = f" ({job.refused:,} refused, {job.failed:,} failed)" if job.refused or job.failed else ""
     done = f"{job.done:,}/{job.pairs:,}{gaps}"
-    return job.job, job.peer, job.user, job.submitted, done, job.state + why
+    state = job.state + " (our graph changed meanwhile)" * bool(job.graph_changed) + why
+    times = job.submitted, job.began or "-", job.ended or "-"
+    return f"{job.job} {job.name or ''}", job.peer, job.user, *times, done, state
 
 
 def _warnings_of(jobs: list[Job]) -> list[str]:
@@ -163,8 +168,8 @@ def _find_all(client: Client, numbers: list[int]) -> list[Job]:
     return [client.job(number) for number in dict.fromkeys(numbers)]
 
 
-def how_to_read(job: Job) -> str:
-    return with_config_option(f"Read it with `pplpd results {job.job}`.")
+def how_to_read(job: Job, *, ranked: bool = False) -> str:
+    return with_config_option(f"Read it with `pplpd results {job.job}{' --ranked' * ranked}`.")
 
 
 def wait_if_asked(
@@ -177,7 +182,7 @@ def wait_if_asked(
             ended = wait_for(client, job.job, f"pplpd results {job.job} --wait")
         except PplpdError as error:
             return failure(str(error), error.exit_status, job=job.job, pairs=job.pairs)
-        status = _checked_status(ended) if arguments.check else int(ended.state == "cancelled")
+        status = checked_status(ended) if arguments.check else int(ended.state == "cancelled")
         return Report(ended, remarks=[summary(ended)], status=status)
 
     if arguments.check:
@@ -197,7 +202,7 @@ def wait_for(client: Client, number: int, to_resume: str, *, patient: bool = Tru
         raise
 
 
-def _checked_status(job: Job) -> int:
+def checked_status(job: Job) -> int:
     """Return the exit status under `--check`."""
     if job.refused or (job.peers and job.is_refused):
         return 3
@@ -214,17 +219,21 @@ def results(arguments: argparse.Namespace) -> Report:
     waits = arguments.wait or (arguments.ranked and not arguments.so_far)
     client = connect(arguments, waits=waits)
     to_resume = f"pplpd results {number} --wait{' --ranked' * arguments.ranked}"
-    job = wait_for(client, number, to_resume) if waits else client.job(number)
+    job = (
+        wait_for(client, number, to_resume + table_options(arguments))
+        if waits
+        else client.job(number)
+    )
     if arguments.ranked:
         report = ranking_report(client, job)
     elif arguments.missing:
         report = _missing_report(client, job)
     else:
         rows = client.results(number)
-        csv = _result_csv(rows, job, ranked=False)
-        report = Report((row.as_dict() for row in rows), csv, csv, [summary(job)])
+        csv, parquet = _result_tables(rows, job, ranked=False)
+        report = Report((row.as_dict() for row in rows), csv, csv, parquet, [summary(job)])
     if arguments.check:
-        return replace(report, status=_checked_status(job))
+        return replace(report, status=checked_status(job))
     return replace(report, status=0) if arguments.format or arguments.so_far else report
 
 
@@ -234,14 +243,27 @@ def _missing_report(client: Client, job: Job) -> Report:
     missing: list[str] = []
     for _ in ranked_results(client.call, job, missing):
         pass
-    return Report(missing, csv_lines(["node"], ({"node": node} for node in missing)))
+    rows = ({"node": node} for node in missing)
+    parquet = partial(arrow_batches, rows, {"node": "string"})
+    return Report(missing, csv_lines(["node"], rows), parquet=parquet)
 
 
-def _result_csv(rows: Iterable[Result], job: Job, *, ranked: bool) -> Iterator[str]:
-    columns = list(columns_of(job, ranked=ranked))
+def table_options(arguments: argparse.Namespace) -> str:
+    """Repeat the options that say how a table is written, for a command that we suggest."""
+    given = chosen(arguments, "format", "output")
+    flags = [f" --{key} {shlex.quote(str(value))}" for key, value in given.items() if value]
+    return "".join(flags) + " --check" * bool(arguments.check)
+
+
+def _result_tables(
+    results: Iterable[Result], job: Job, *, ranked: bool
+) -> tuple[Iterator[str], Callable[[], object]]:
+    """Return the results as CSV and for Parquet. The second has the Python client's columns."""
+    columns, rows = columns_of(job, ranked=ranked), map(flattened, results)
+    names = list(columns)
     if not (job.peers or "rank" in columns):
-        columns = list(dict.fromkeys([*_COLUMNS, *job.scores, *columns]))
-    return csv_lines(columns, map(flattened, rows))
+        names = list(dict.fromkeys([*_COLUMNS, *job.scores, *columns]))
+    return csv_lines(names, rows), partial(arrow_batches, rows, columns)
 
 
 def ranking_report(client: Client, job: Job) -> Report:
@@ -265,7 +287,7 @@ def ranking_report(client: Client, job: Job) -> Report:
         data = [row.as_dict() for row in best]
     text = _ranking_table(best, job) if first else ()
     status = (3 if job.refused else 1) if has_failed else int(job.state == "cancelled")
-    return Report(data, text, _result_csv(best, job, ranked=True), remarks(), status=status)
+    return Report(data, text, *_result_tables(best, job, ranked=True), remarks(), status=status)
 
 
 def _ranking_table(ranked: Iterable[Result], job: Job) -> Iterator[str]:
@@ -300,5 +322,6 @@ def _comment(result: Result, job: Job) -> str:
         noise and f"noisy, ε = {noise:g}",
         result.suggested and "suggested",
         result.partial and "partial",
+        SINCE_LINKED in (result.note or "") and SINCE_LINKED,
     )
     return ", ".join(comment for comment in comments if isinstance(comment, str))

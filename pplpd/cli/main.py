@@ -24,6 +24,7 @@ from pplpd.cli import (
 )
 from pplpd.cli.arguments import add_config_option
 from pplpd.cli.output import Renderer, failure, remember_config
+from pplpd.cli.output_file import check_output
 from pplpd.model.errors import InputError, PplpdError, TimedOutError
 from pplpd.model.system import forbid_dumps
 from pplpd.model.text import cause
@@ -55,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Count the common neighbours of two nodes across your graph and a peer's, "
         "without either of you showing your graph to the other. Start with `pplpd demo`.",
         epilog="Exit status: 0 answered; 1 failed; 2 wrong usage, configuration or input; "
-        "3 refused by the peer's policy; 4 timed out.",
+        "3 refused by a policy; 4 timed out.",
     )
     parser.add_argument("--version", action="version", version=f"pplpd {VERSION}")
     add_config_option(parser)
@@ -86,7 +87,13 @@ def _run(argv: Sequence[str]) -> int:
         forbid_dumps()
         arguments = build_parser().parse_args(argv)
         given = vars(arguments)
-        renderer = Renderer(as_json=given.get("json", False), table_format=given.get("format"))
+        if "output" in given:
+            check_output(arguments)
+        renderer = Renderer(
+            as_json=given.get("json", False),
+            table_format=given.get("format"),
+            output=given.get("output"),
+        )
         remember_config(given.get("config"), arguments.configured_commands)
         # `connect` gives its clients this deadline, and leaves them to `cleanup` to close.
         arguments.waiting = Waiting().within(given.get("timeout"))

@@ -196,10 +196,11 @@ def _graph_line(graph: replies.GraphSummary) -> str:
 
 
 def _peer_line(peer: replies.PeerStatus) -> str:
-    directions = " and ".join(key for key in ("outgoing", "incoming") if getattr(peer, key))
+    kinds = ("outgoing", "incoming", "standby")
+    directions = " and ".join(kind for kind in kinds if getattr(peer, kind))
     state = f"connected ({directions})" if directions else "out of reach" if peer.error else "idle"
     expiry = f"certificate expires {peer.certificate.expires[:10]}"
-    return f"{peer.address}, {state}, {expiry}; ids {describe_id_check(peer.ids)}"
+    return f"{peer.address or 'no address'}, {state}, {expiry}; ids {describe_id_check(peer.ids)}"
 
 
 def _index_field(index: IndexStatus) -> tuple[str, str]:

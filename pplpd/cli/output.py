@@ -8,11 +8,14 @@ import re
 import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import redirect_stdout
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 import msgspec
 
+from pplpd.cli.output_file import replacing
 from pplpd.model.text import csv_quoted, printable, spreadsheet_safe
 from pplpd.model.unit import in_journal, with_priority
 
@@ -36,6 +39,7 @@ class Report(msgspec.Struct, frozen=True):
     data: Any = None  # `--json` prints this. An iterator is streamed as an array.
     text: Iterable[str] = ()
     csv: Iterable[str] | None = None  # Only a report that has this obeys `--format`.
+    parquet: Callable[[], Any] | None = None  # This gives an Arrow reader of the rows.
     remarks: Iterable[str] = ()
     error: str | None = None
     status: int = 0
@@ -49,14 +53,44 @@ def failure(message: str, status: int, **details: object) -> Report:
 
 
 class Renderer:
-    """The printer of one command's reports, as text, JSON, CSV or JSON lines."""
+    """The printer of one command's reports, as text, JSON, CSV, JSON lines or Parquet."""
 
-    def __init__(self, *, as_json: bool, table_format: str | None = None) -> None:
-        self._as_json, self._table_format = as_json, table_format
+    def __init__(
+        self, *, as_json: bool, table_format: str | None = None, output: Path | None = None
+    ) -> None:
+        self._as_json, self._table_format, self._output = as_json, table_format, output
         self._has_printed_json = False
 
     def render(self, report: Report) -> int:
         """Print a report and those that follow it, and return the exit status of the last."""
+        if not (self._output and report.parquet):
+            self._print(report)
+        elif not report.status:
+            self._write(report, self._output)
+        for line in report.remarks:
+            remark(line)
+        if self._output and report.parquet and report.status:
+            remark(f"pplpd: the table is incomplete, so {self._output} was not written", "error")
+        if report.error:
+            remark(f"pplpd: {report.error}", "error")
+        if report.then:
+            sys.stdout.flush()
+            return self.render(report.then())
+        return report.status
+
+    def _write(self, report: Report, path: Path) -> None:
+        with replacing(path) as draft:
+            if report.parquet and self._table_format == "parquet":
+                from pyarrow.parquet import ParquetWriter
+
+                with ParquetWriter(draft, (batches := report.parquet()).schema) as writer:
+                    for batch in batches:
+                        writer.write_batch(batch)
+            else:
+                with draft.open("w", encoding="utf-8") as file, redirect_stdout(file):
+                    self._print(report)
+
+    def _print(self, report: Report) -> None:
         if report.csv is not None and self._table_format:
             lines = report.csv if self._table_format == "csv" else map(json.dumps, report.data)
             sys.stdout.writelines(f"{line}\n" for line in lines)
@@ -67,14 +101,6 @@ class Renderer:
         else:
             for line in report.text:
                 (remark if isinstance(line, Aside) else print)(line)
-        for line in report.remarks:
-            remark(line)
-        if report.error:
-            remark(f"pplpd: {report.error}", "error")
-        if report.then:
-            sys.stdout.flush()
-            return self.render(report.then())
-        return report.status
 
     def _print_json(self, data: object) -> None:
         """Print only a command's first value, so that a script can parse all its output as one."""
@@ -122,7 +148,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
     return aligned([header, *rows])
 
 
-def csv_lines(columns: list[str], rows: Iterable[dict[str, object]]) -> Iterator[str]:
+def csv_lines(columns: list[str], rows: Iterable[Mapping[str, object]]) -> Iterator[str]:
     """Format rows as CSV in which a spreadsheet finds no formula."""
     on_terminal = sys.stdout.isatty()
 

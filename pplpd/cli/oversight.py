@@ -10,7 +10,7 @@ import msgspec
 from pplpd.api import replies
 from pplpd.api.connection import chunks, pages
 from pplpd.api.rpc import MAX_ERASED, MAX_PREVIEWED
-from pplpd.cli.arguments import Commands, add_command, add_format_option, chosen, connect
+from pplpd.cli.arguments import Commands, add_command, chosen, connect
 from pplpd.cli.output import Aside, Report, aligned, as_warnings, csv_lines, table
 from pplpd.core.policy import NODES_NAMED
 from pplpd.model.text import counted, duration, percent, printable
@@ -34,8 +34,12 @@ def register(commands: Commands) -> None:
     add("--since", metavar="WHEN", help="a date, a time in UTC, or a duration such as 24h")
     add("--until", metavar="WHEN", help="written like --since; a date includes its whole day")
     add("--node", metavar="ID", help="list only the queries that name this id")
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--summary", action="store_true", help="sum up what each peer has learnt")
-    add_format_option(parser)
+    add("--sent", action="store_true", help="list what our own users have asked of the peers")
+    parser.add_argument(
+        "--format", choices=("csv", "jsonl"), help="print rows as CSV or JSON lines"
+    )
 
     parser = add_command(commands, "suggestions", suggestions)
     parser.add_argument("ids", metavar="ID", nargs="+")
@@ -92,7 +96,7 @@ def _amount(count: int | None) -> str:
 
 
 def audit(arguments: argparse.Namespace) -> Report:
-    """List which peer asked about which pair, or sum that up.
+    """List which peer asked about which pair, or what our users asked.
 
     The oldest query comes first. Only the daemon's user and root may read the audit.
     """
@@ -106,22 +110,28 @@ def audit(arguments: argparse.Namespace) -> Report:
         return Report(iter(summaries), _summary_lines(summaries), csv)
 
     # The first page is read here, so that an error comes before any output.
-    audit_pages = pages(client.call, "audit", **filters)
+    audit_pages = pages(
+        client.call, "audit", **filters, **({"sent": True} if arguments.sent else {})
+    )
     first_page = next(audit_pages)
     remarks = []
     if filters and not first_page["entries"]:
         caveat = " A query in mode blind names nobody." if "node" in filters else ""
         remarks.append(f"note: no entry of the audit matches.{caveat}")
     entries = (entry for page in chain([first_page], audit_pages) for entry in page["entries"])
-    csv = csv_lines(list(replies.AuditEntry.__struct_fields__), entries)
-    return Report(entries, map(_entry_line, entries), csv, remarks)
+    columns = [
+        key for key in replies.AuditEntry.__struct_fields__ if arguments.sent or key != "user"
+    ]
+    csv = csv_lines(columns, entries)
+    return Report(entries, map(_entry_line, entries), csv, remarks=remarks)
 
 
 def _entry_line(row: dict[str, Any]) -> str:
     entry = msgspec.convert(row, replies.AuditEntry)
     ends = (entry.x, entry.y)[: NODES_NAMED.get(entry.kind, 0)]
     pair = " ".join("(erased)" if node is None else repr(node) for node in ends)
-    return printable(f"{entry.time}  {entry.peer}  {entry.kind:6}  {pair}  {entry.outcome}")
+    who = f"{entry.user} to {entry.peer}" if entry.user else entry.peer
+    return printable(f"{entry.time}  {who}  {entry.kind:6}  {pair}  {entry.outcome}")
 
 
 def _summary_lines(rows: list[dict[str, Any]]) -> Iterator[str]:
@@ -177,7 +187,7 @@ def suggestions(arguments: argparse.Namespace) -> Report:
         )
     lines = ((row["x"], row["y"], f"{row['score']:g}") for row in rows)
     return Report(
-        rows, table(("node", "suggestion", "score"), lines) if rows else (), None, remarks
+        rows, table(("node", "suggestion", "score"), lines) if rows else (), remarks=remarks
     )
 
 

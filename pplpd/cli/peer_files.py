@@ -7,7 +7,7 @@ from collections.abc import MutableMapping, Sequence
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import msgspec
 import tomlkit
@@ -16,16 +16,35 @@ from pplpd.cli.holder import Card, contact_lines, own_certificates, read_card
 from pplpd.core.answering.presets import Tables, mode_changes, preset
 from pplpd.core.network.certificates import Certificate, parse_certificates
 from pplpd.core.network.trust_store import check_modes, peer_file, pinned, unknown_peer
-from pplpd.core.policy import PRESETS, PeerSettings, Policy, hides_pair, load_peer_settings
+from pplpd.core.policy import (
+    PRESETS,
+    AskSettings,
+    Mode,
+    PeerSettings,
+    Policy,
+    hides_pair,
+    load_peer_settings,
+)
 from pplpd.model.errors import InputError
 from pplpd.model.settings import Config
 from pplpd.model.system import rewrite, write_atomically
 from pplpd.model.text import duration, size
-from pplpd.model.toml_files import FORMAT_VERSION, load, parse_table, read_small_text, validate
+from pplpd.model.toml_files import (
+    FORMAT_VERSION,
+    parse_table,
+    read_small_text,
+    read_table,
+    validate,
+)
 from pplpd.model.values import Duration, Size
 
 _LONGEST_VALUE = 1000
-_DEFAULTS = {f"answer.{field.name}": field.default for field in msgspec.structs.fields(Policy)}
+_DEFAULTS = {
+    prefix + field.name: field.default
+    for prefix, table in (("", PeerSettings), ("ask.", AskSettings), ("answer.", Policy))
+    for field in msgspec.structs.fields(table)
+}
+_TOP_KEYS = ("address", "proxy", "dial")
 _HEADINGS = {
     "ask": "How we ask this peer.",
     "answer": "What this peer may ask of us. `pplpd check` says what that can give away.",
@@ -46,6 +65,11 @@ class PendingPeer(NamedTuple):
         card, pins = read_card(card_path)
         if not set(pins).isdisjoint(own_certificates(config)):
             raise InputError(f"{card_path} is our own card; send it to the peer, and add theirs")
+        if not (card.address or config.listen):
+            raise InputError(
+                f"{card.name} accepts no connections, and neither do we; one of you must set "
+                "`listen`, and send a new card"
+            )
         others = load_peer_settings(config.peers)
         known = others.pop(card.name, None)
         for name, settings in others.items():
@@ -67,43 +91,54 @@ class PendingPeer(NamedTuple):
                 f"{self.twin}"
             )
 
-    def write(self, policy: Tables) -> PeerSettings:
-        """Write the peer's whole file, with this policy."""
+    def text_with(self, policy: Tables) -> str:
+        """Make the peer's whole file. A known peer keeps its route, and our rules for asking it."""
         text = f"version = {FORMAT_VERSION}\n{contact_lines(self.card.address, self.pins)}"
+        if self.known:
+            old = read_table(self.path)
+            text += tomlkit.dumps({key: old[key] for key in ("proxy", "dial") if key in old})
+            rules = {
+                k: v for k, v in old.get("ask", {}).items() if k in ("modes", "pairs_per_user")
+            }
+            ask = rules | policy["ask"]
+            # The preset's mode gives way to our rules, unless it was chosen to hide the pairs.
+            if self.known.ask.why_forbidden(ask["mode"]) and not hides_pair(ask["mode"]):
+                ask["mode"] = self.known.ask.mode
+            policy = policy | {"ask": ask}
         for table, heading in _HEADINGS.items():
             text += f"\n# {heading}\n{tomlkit.dumps({table: policy[table]})}"
-        settings = self.settings_with(policy)
-        self.path.parent.mkdir(exist_ok=True)
-        write_atomically(self.path, text)
-        return settings
+        return text
 
-    def settings_with(self, policy: Tables) -> PeerSettings:
-        contact = {"address": str(self.card.address), "certificate": self.card.certificate}
-        return validate({**contact, **policy}, PeerSettings, self.path)
+    def settings_of(self, text: str) -> PeerSettings:
+        return validate(parse_table(text, self.path), PeerSettings, self.path)
 
-    def take_card(self, *, replace: bool) -> None:
-        """Update a known peer's address and certificates, and keep the rest of its file."""
+    def write(self, policy: Tables) -> PeerSettings:
+        return self._save(self.text_with(policy))
+
+    def take_card(self, changes: Tables, *, replace: bool) -> PeerSettings:
+        """Update a known peer's address, certificates and some keys, and keep the rest."""
         assert self.known
         old = self.known.address, parse_certificates(self.known.certificate, self.path)
-        if old == (self.card.address, self.pins):
-            return
-        if not replace:
+        is_new = old != (self.card.address, self.pins)
+        if is_new and not replace:
             raise InputError(
                 f"the peer {self.card.name} exists, with another address or certificate; "
                 "to take this card and keep the policy and budgets, add --replace"
             )
         document = tomlkit.parse(read_small_text(self.path))
-        document.update(tomlkit.parse(contact_lines(self.card.address, self.pins)))
-        rewrite(self.path, tomlkit.dumps(document))
-
-    def change(self, changes: Tables) -> PeerSettings:
-        """Set some keys in a known peer's file, and keep the rest."""
-        document = tomlkit.parse(read_small_text(self.path))
+        if is_new:
+            document.update(tomlkit.parse(contact_lines(self.card.address, self.pins)))
+        if not self.card.address:
+            document.pop("address", None)
         for table, values in changes.items():
             document.setdefault(table, {}).update(values)
-        text = tomlkit.dumps(document)
-        settings = validate(parse_table(text, self.path), PeerSettings, self.path)
-        rewrite(self.path, text)
+        return self._save(tomlkit.dumps(document)) if is_new or changes else self.known
+
+    def _save(self, text: str) -> PeerSettings:
+        settings = self.settings_of(text)
+        self.path.parent.mkdir(exist_ok=True)
+        # A known peer's file may hold the proxy's password, and so keeps its permissions.
+        (rewrite if self.known else write_atomically)(self.path, text)
         return settings
 
 
@@ -115,11 +150,17 @@ def existing_file(config: Config, name: str) -> Path:
     return files[name]
 
 
-def check_pairing(config: Config, card: Path, *, replace: bool, blind: bool = False) -> PendingPeer:
+def check_pairing(
+    config: Config, card: Path, *, replace: bool, blind: bool = False, ask_only: bool = False
+) -> PendingPeer:
     """Check a card for `pair`. A mistyped name must not make a new peer, with fresh budgets."""
     pending = PendingPeer.of(config, card)
     pending.refuse_twin()
-    check_modes(config, pending.card.name, preset(PRESETS[0], 0, blind=blind)["answer"]["modes"])
+    check_modes(
+        config,
+        pending.card.name,
+        preset(PRESETS[0], 0, blind=blind, ask_only=ask_only)["answer"]["modes"],
+    )
     if replace and not pending.known:
         raise InputError(
             f"there is no peer {pending.card.name} to replace; `pplpd peer list` shows their "
@@ -136,32 +177,33 @@ def pair(
     replace: bool,
     blind: bool = False,
     suggest: bool = False,
+    ask_only: bool = False,
 ) -> PeerSettings:
     """Write a peer's file, with budgets that suit a graph of so many `links`.
 
     A known peer keeps its policy unless one is named, and always keeps its `expires`.
     """
-    tables, known = preset(policy or PRESETS[0], links, blind=blind, suggest=suggest), pending.known
+    modes, known = {"blind": blind, "suggest": suggest, "ask_only": ask_only}, pending.known
+    tables = preset(policy or PRESETS[0], links, **modes)
     if known is None:
         return pending.write(tables)
     if known.answer.expires:
         tables["answer"]["expires"] = known.answer.expires
     if policy and replace:
         return pending.write(tables)
-    wanted = pending.settings_with(tables)
+    wanted = pending.settings_of(pending.text_with(tables))
     if policy and (wanted.ask, wanted.answer) != (known.ask, known.answer):
         raise InputError(
             f"the peer {pending.card.name} exists, with another policy; to write {policy} over "
             "it, add --replace"
         )
-    changes = mode_changes(known, links, blind=blind, suggest=suggest)
+    changes = mode_changes(known, links, **modes)
     if changes and not replace:
         raise InputError(
-            f"the peer {pending.card.name} exists, and is not set up for that mode; to add it "
-            "to its policy, add --replace"
+            f"the peer {pending.card.name} exists, and is not set up for that mode; to change "
+            "its file so, add --replace"
         )
-    pending.take_card(replace=replace)
-    return pending.change(changes) if changes else load(pending.path, PeerSettings)
+    return pending.take_card(changes, replace=replace)
 
 
 class Change(msgspec.Struct, frozen=True):
@@ -189,7 +231,9 @@ def _values(settings: PeerSettings) -> dict[str, Any]:
 def _is_looser(key: str, before: Any, after: Any) -> bool:
     if key == "ask.mode":
         return hides_pair(before) and not hides_pair(after)
-    if isinstance(after, str):
+    if key == "ask.modes":
+        before, after = (get_args(Mode) if modes is None else modes for modes in (before, after))
+    if key == "address" or isinstance(after, str):
         return key == "direct_links" and after == "disclose"
     if isinstance(after, tuple):
         return not set(after) <= set(before)
@@ -246,7 +290,9 @@ class PeerEdit:
         else:
             table[name] = value
         if before != (after := _as_toml(value)):
-            self.changes[key] = KeyEdit(before, after)
+            self.changes[key] = KeyEdit(
+                *(text and re.sub("://.*@", "://***@", text) for text in (before, after))
+            )
 
 
 def _split(assignment: str) -> tuple[str, str]:
@@ -255,9 +301,11 @@ def _split(assignment: str) -> tuple[str, str]:
         raise InputError(f"{assignment[:64]} has no value; write it like answer.pairs=5000")
     if len(value) > _LONGEST_VALUE:
         raise InputError(f"the value of {key[:64]} has over {_LONGEST_VALUE:,} characters")
-    if key != "address" and key.rpartition(".")[0] not in ("ask", "answer"):
+    if key not in _TOP_KEYS and key.rpartition(".")[0] not in ("ask", "answer"):
         guess = f"did you mean answer.{key}?" if f"answer.{key}" in _DEFAULTS else None
-        remedy = guess or "a key is `address`, or begins with `ask.` or `answer.`"
+        remedy = (
+            guess or "a key is `address`, `proxy` or `dial`, or begins with `ask.` or `answer.`"
+        )
         raise InputError(f"cannot set {key[:64]}; {remedy}")
     return key, value
 
@@ -272,7 +320,7 @@ def _value_of(key: str, text: str) -> object:
     with suppress(tomllib.TOMLDecodeError, RecursionError):
         if (table := tomllib.loads(f"value = {text}")).keys() == {"value"}:
             return table["value"]
-    if isinstance(default, tuple):
+    if isinstance(default, tuple) or key == "ask.modes":
         return [item.strip() for item in text.strip("[]").split(",")]
     return text
 

@@ -14,6 +14,7 @@ from pplpd.cli.arguments import (
     add_command,
     add_group,
     add_timeout_option,
+    chosen,
     connect,
     given_config,
 )
@@ -25,6 +26,7 @@ from pplpd.core.policy import (
     IDS_PER_REQUEST,
     PRESETS,
     Mode,
+    PeerSettings,
     Policy,
     Suite,
     hides_pair,
@@ -52,13 +54,17 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--blind", action="store_true", help="hide our pairs from the peer, and let it hide its own"
     )
-    parser.add_argument(
-        "--suggest", action="store_true", help="let the peer ask for our own best links for a node"
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--suggest", action="store_true", help="let the peer ask for our own best links for a node")
+    add(
+        "--ask-only",
+        action="store_true",
+        help="answer nothing; with --blind, also forbid our users every other mode",
     )
     parser.add_argument(
         "--replace",
         action="store_true",
-        help="update a known peer with this card, and with any --policy, --blind or --suggest",
+        help="update a known peer with this card, and with the other options",
     )
 
     peer = add_group(commands, "peer", "list, ping, change, remove and add peers")
@@ -72,9 +78,9 @@ def register(commands: Commands) -> None:
         "changes", metavar="KEY=VALUE", nargs="+", help="such as answer.pairs=5000 ask.mode=sealed"
     )
     add_command(peer, "remove", remove_peer).add_argument("name")
-    add = add_command(peer, "add", add_peer)
-    add.add_argument("card", metavar="CARD", type=Path)
-    add.add_argument("--replace", action="store_true", help="update a known peer with this card")
+    parser = add_command(peer, "add", add_peer)
+    parser.add_argument("card", metavar="CARD", type=Path)
+    parser.add_argument("--replace", action="store_true", help="update a known peer with this card")
 
     parser = add_command(commands, "overlap", overlap)
     parser.add_argument("peer", metavar="PEER")
@@ -89,9 +95,10 @@ def pair(arguments: argparse.Namespace) -> Report:
     """
     from pplpd.analysis.risk import HIGH_SHARE, risk, safer
     from pplpd.cli import peer_files
+    from pplpd.core.network.trust_store import peer_warnings
 
     config = load_config(given_config(arguments))
-    options = {"replace": arguments.replace, "blind": arguments.blind}
+    options = chosen(arguments, "replace", "blind", "ask_only")
     # The card is checked twice, since reading the graph may take minutes and holds no lock.
     peer_files.check_pairing(config, arguments.card, **options)
     graph, _ = read_with_progress(config.graph)
@@ -104,16 +111,26 @@ def pair(arguments: argparse.Namespace) -> Report:
     name, policy, at_risk = pending.card.name, settings.answer, risk(settings.answer, graph)
     changes = peer_files.changes_between(pending.known, settings) if pending.known else {}
     remarks = [*_describe_changes(name, changes, arguments.policy)] if pending.known else []
-    if "ask.mode" in changes and hides_pair(settings.ask.mode):
+    if "ask.mode" in changes and _hides_only_new_pairs(settings):
         remarks.append(f"warning: {_open_jobs_warning(name)}")
     remarks.append(f"Under this policy, {at_risk.sentence}.")
     if at_risk.share > HIGH_SHARE and not policy.trusted:
         remarks.append(f"warning: that is a high share; in the peer's file, {safer(policy, graph)}")
-    if arguments.blind:
+    if arguments.blind and arguments.ask_only:
+        remarks.append(
+            f"We ask only in mode blind, which {name} must allow with `pair --blind`. It learns "
+            "when we ask and how often, but not about whom."
+        )
+    elif arguments.blind:
         remarks += _explain_blind(name, policy, graph)
     if arguments.suggest:
         remarks += _explain_suggest(name, policy, graph)
-    remarks += _explain_policy(name, policy)
+    remarks += [*_explain_policy(name, policy), *as_warnings(peer_warnings(config, name, settings))]
+    if not settings.address:
+        remarks.append(
+            f'{name} accepts no connections. We can ask it only if its operator runs "pplpd peer '
+            f'set {config.name} dial=true"{", and we have no `database`" * bool(config.database)}.'
+        )
     return _peer_report(pending, remarks, links_at_risk=at_risk.links, changes=changes)
 
 
@@ -129,6 +146,10 @@ def _describe_changes(name: str, changes: dict[str, "Change"], preset: str | Non
     if "ask.mode" in looser:
         remedy = f"To hide them, run `pplpd peer set {name} ask.mode=blind`."
         yield f"warning: {name} will now see the pairs that we ask. {remedy}"
+
+
+def _hides_only_new_pairs(settings: PeerSettings) -> bool:
+    return hides_pair(settings.ask.mode) and settings.ask.modes != (settings.ask.mode,)
 
 
 def _open_jobs_warning(name: str) -> str:
@@ -201,8 +222,13 @@ def _explain_policy(name: str, policy: Policy) -> Iterator[str]:
 
 def _peer_report(peer: "PendingPeer", remarks: Iterable[str], **details: object) -> Report:
     """Report a peer that has been added, and end by asking the user to check its fingerprint."""
-    name = peer.card.name
-    fields = {"name": name, "address": str(peer.card.address), "policy": str(peer.path), **details}
+    name, address = peer.card.name, peer.card.address
+    fields = {
+        "name": name,
+        "address": address and str(address),
+        "policy": str(peer.path),
+        **details,
+    }
     compare = f'Compare the fingerprint with what "pplpd cert show" prints at {name}. {RELOAD}'
     return certificate_report(fields, [pin.describe() for pin in peer.pins], [*remarks, compare])
 
@@ -219,7 +245,7 @@ def add_peer(arguments: argparse.Namespace) -> Report:
     with locked(config.peers):
         pending = PendingPeer.of(config, arguments.card)
         if pending.known:
-            pending.take_card(replace=arguments.replace)
+            pending.take_card({}, replace=arguments.replace)
             return _peer_report(pending, [])
         if arguments.replace:
             pending.refuse_twin()
@@ -245,6 +271,7 @@ def set_peer(arguments: argparse.Namespace) -> Report:
     """
     from pplpd.analysis.risk import ending_soon, policy_warnings, risk
     from pplpd.cli.peer_files import PeerEdit
+    from pplpd.core.network.trust_store import peer_warnings
 
     config, name = load_config(given_config(arguments)), arguments.name
     # The changes are checked twice, since reading the graph may take minutes and holds no lock.
@@ -256,8 +283,9 @@ def set_peer(arguments: argparse.Namespace) -> Report:
     policy = edit.settings.answer
     at_risk = risk(policy, graph)
     warnings = [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]
-    if "ask.mode" in edit.changes and hides_pair(edit.settings.ask.mode):
+    if "ask.mode" in edit.changes and _hides_only_new_pairs(edit.settings):
         warnings.append(_open_jobs_warning(name))
+    warnings += peer_warnings(config, name, edit.settings)
     fields = {"name": name, "policy": str(edit.path), "changes": edit.changes}
     changes = aligned(
         (key, f"from {change.before or 'absent'} to {change.after or 'absent'}")
@@ -284,14 +312,19 @@ def list_peers(arguments: argparse.Namespace) -> Report:
     peers = [
         {
             "name": name,
-            "address": str(settings.address),
+            "address": settings.address and str(settings.address),
             "we_ask_in": settings.ask.mode,
             "may_ask_in": list(settings.answer.modes),
             **msgspec.structs.asdict(pins[name][-1].describe()),
         }
         for name, settings in files.items()
     ]
-    rows = [(p | {"may_ask_in": ",".join(p["may_ask_in"]) or "-"}).values() for p in peers]
+    rows = [
+        (
+            p | {"address": p["address"] or "-", "may_ask_in": ",".join(p["may_ask_in"]) or "-"}
+        ).values()
+        for p in peers
+    ]
     text = table([key.replace("_", " ") for key in peers[0]], map(list, rows))
     notes = [
         f"note: we still trust {name}'s earlier certificate, {earlier.fingerprint}. "

@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from pplpd.api.dataframes import PlacedValues
 from pplpd.api.replies import JobSize
@@ -22,7 +23,6 @@ from pplpd.cli.arguments import (
     add_asking_options,
     add_command,
     add_dry_run_option,
-    add_format_option,
     add_linked_option,
     add_peer_argument,
     chosen,
@@ -31,16 +31,20 @@ from pplpd.cli.arguments import (
 )
 from pplpd.cli.graph_files import add_list_options, list_options
 from pplpd.cli.job_control import (
+    add_check_option,
     add_waiting_options,
+    checked_status,
     how_to_read,
     ranking_report,
+    table_options,
     wait_for,
     wait_if_asked,
 )
 from pplpd.cli.output import Report, aligned, as_warnings, remark, rounded_score
+from pplpd.cli.output_file import add_output_options
 from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.errors import InputError
-from pplpd.model.results import Forecast, Plan, Result
+from pplpd.model.results import Forecast, Job, Plan, Result
 from pplpd.model.text import counted, duration, printable
 
 _EXIT_STATUS = {"failed": 1, "refused": 3}
@@ -61,6 +65,7 @@ def register(commands: Commands) -> None:
     add_peer_argument(parser)
     parser.add_argument("pairs", metavar="PAIRS", help="a file of pairs; - is standard input")
     add_waiting_options(parser)
+    _add_name_option(parser)
     parser.add_argument(
         "--cover",
         action="store_true",
@@ -70,6 +75,12 @@ def register(commands: Commands) -> None:
     add_dry_run_option(parser)
     add_asking_options(parser)
     add_list_options(parser, "pairs")
+
+
+def _add_name_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--name", help="if you already have a job of this name, use it, and queue nothing"
+    )
 
 
 def _add_recommend_options(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +121,10 @@ def _add_recommend_options(parser: argparse.ArgumentParser) -> None:
         help="print the K best candidates of each node (default: 10)",
     )
     add_dry_run_option(parser)
-    add_format_option(parser)
+    _add_name_option(parser)
+    parser.add_argument("--detach", action="store_true", help="queue the job, and do not wait")
+    add_check_option(parser)
+    add_output_options(parser)
     add_asking_options(parser)
     add_list_options(parser, "ids")
 
@@ -164,10 +178,15 @@ def recommend(arguments: argparse.Namespace) -> Report:
     """
     if (arguments.x is not None) + (arguments.nodes is not None) + arguments.all != 1:
         raise InputError("give one of X, --nodes FILE and --all; see `pplpd recommend --help`")
+    if arguments.detach and (arguments.check or arguments.output):
+        raise InputError(
+            "--detach does not wait for the table; give --check and --output to `results`"
+        )
     nodes = _read_ids(arguments, "nodes", MAX_NODES_IN_SUGGEST)
     if nodes and not nodes.values:
         raise InputError(f"{arguments.nodes} has no nodes; give one id on each line")
     options = chosen(arguments, "top", "pairs", "shortlist", "decoys", "mode", "scores", "dry_run")
+    options["name"] = arguments.name
     options["candidates"] = _read_ids(arguments, "candidates", MAX_CANDIDATES)
     client = connect(arguments, progress=True, waits=True)
     if arguments.x is None:
@@ -176,10 +195,20 @@ def recommend(arguments: argparse.Namespace) -> Report:
         plan = client.recommend(arguments.peer, arguments.x, **options)
     if plan.job is None:
         return dry_run_report(plan, arguments.peer)
-    announce_plan(plan, arguments.peer)
-    to_resume = f"pplpd results {plan.job} --ranked --so-far"
-    to_resume += f" --format {arguments.format}" if arguments.format else ""
-    return ranking_report(client, wait_for(client, plan.job, to_resume, patient=False))
+    if not plan.existed:
+        announce_plan(plan, arguments.peer)
+    if arguments.detach:
+        return _queued_report(client.job(plan.job), ranked=True)
+    so_far = "" if arguments.check or arguments.output else " --so-far"
+    to_resume = f"pplpd results {plan.job} --ranked{so_far}{table_options(arguments)}"
+    job = wait_for(client, plan.job, to_resume, patient=arguments.check)
+    report = ranking_report(client, job)
+    return replace(report, status=checked_status(job)) if arguments.check else report
+
+
+def _queued_report(job: Job, *, ranked: bool) -> Report:
+    text = f"Job {job.job} has {counted(job.pairs, 'pair')}. {how_to_read(job, ranked=ranked)}"
+    return Report(JobSize(job.job, job.pairs), [text])
 
 
 def _read_ids(arguments: argparse.Namespace, option: str, most: int) -> PlacedValues[str] | None:
@@ -213,9 +242,9 @@ def submit(arguments: argparse.Namespace) -> Report:
         forecast = client.forecast(arguments.peer, pairs, **options)
         text = [*_forecast_lines(forecast, arguments.peer, with_end=True), "Nothing was queued."]
         return Report(forecast, text, remarks=_forecast_remarks(forecast))
-    job = client.submit(arguments.peer, pairs, on_forecast=warn_before_queuing, **options)
-    text = [f"Job {job.job} has {counted(job.pairs, 'pair')}. {how_to_read(job)}"]
-    return wait_if_asked(Report(JobSize(job.job, job.pairs), text), client, job, arguments)
+    options |= {"name": arguments.name, "on_forecast": warn_before_queuing}
+    job = client.submit(arguments.peer, pairs, **options)
+    return wait_if_asked(_queued_report(job, ranked=False), client, job, arguments)
 
 
 def _read_pairs(arguments: argparse.Namespace) -> PlacedValues[tuple[str, str]]:

@@ -4,14 +4,14 @@ import calendar
 import math
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta
 
 from pplpd.model.errors import InputError
 from pplpd.model.text import cause
 from pplpd.model.toml_files import Settings, load
-from pplpd.model.values import Address, Duration, Size, check_name
+from pplpd.model.values import Address, Duration, ProxyUrl, Size, check_name
 
 LONGEST_WINDOW = 366 * 86400
 # These are the padded sizes up to 4,096.
@@ -41,9 +41,18 @@ class AskSettings(Settings, frozen=True):
     """The table `[ask]`: how we ask the peer."""
 
     mode: Mode = "psi"
+    modes: tuple[Mode, ...] | None = None  # None allows all
+    pairs_per_user: _Budget | None = None
     suite: Literal[Suite, "auto"] = "x25519"
     max_index: Size = Size(2**30)
     indexes_per_day: Annotated[int, Meta(ge=1, le=100_000)] = 24
+
+    def why_forbidden(self, mode: str) -> str | None:
+        """Say how `modes` rules a mode out, if it does. An id check needs any one mode."""
+        if self.modes is None or mode in self.modes or (self.modes and mode not in get_args(Mode)):
+            return None
+        allowed = f"only mode {' or '.join(self.modes)}" if self.modes else "no mode"
+        return f"allows {allowed} in ask.modes"
 
 
 class Policy(Settings, frozen=True):
@@ -94,13 +103,25 @@ class Policy(Settings, frozen=True):
             raise ValueError(f"exact answers would void `epsilon`; set {fixes}, or remove it")
 
 
-class PeerSettings(Settings, frozen=True):
+class PeerSettings(Settings, frozen=True, kw_only=True):
     """The whole file."""
 
-    address: Address
+    address: Address | None = None  # None if the peer accepts no connections
     certificate: str
+    proxy: ProxyUrl | None = None
+    dial: bool = False
     ask: AskSettings = AskSettings()
     answer: Policy = Policy()
+
+    @property
+    def route(self) -> tuple[Address | None, ProxyUrl | None]:
+        return self.address, self.proxy
+
+    def __post_init__(self) -> None:
+        if self.dial and not self.address:
+            raise ValueError(
+                "`dial` needs the peer's `address`; one of you must accept connections"
+            )
 
 
 def load_peer_settings(folder: Path) -> dict[str, PeerSettings]:

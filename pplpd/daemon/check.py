@@ -51,7 +51,8 @@ def check(
 
     before = protected_in_use() if running else None
     protected, doubts = compare_protected(graph.protected, before, config.graph)
-    warnings += trust_store.expiry_warnings() + doubts + report.warnings
+    warnings += [*trust_store.expiry_warnings(), *trust_store.peer_warnings()]
+    warnings += doubts + report.warnings
     peers, advice = [], protection_advice(config.graph) + shrink_advice(config.graph)
     for name, policy in trust_store.policies.items():
         warnings += [*policy_warnings(name, policy, graph), *ending_soon(name, policy)]

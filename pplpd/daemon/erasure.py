@@ -74,6 +74,7 @@ def _out_of_reach(config: Config) -> Iterator[str]:
         if files := [str(file) for file in (folder.ledger, folder.jobs) if file.exists()]:
             yield f"what is left from before `database` was set: {', '.join(files)}"
     yield "backups, old blocks of the disk, and audits, summaries and results saved elsewhere"
+    yield "a job's name, and a hash of its arguments that can confirm a guess, until `forget`"
     yield "the graph file and the protected list"
     yield "each peer's own audit and results; ask its holder to erase the id too"
     yield "later queries and jobs: one that names the id can bring it back"

@@ -22,9 +22,7 @@ log = structlog.get_logger()
 
 _FORMAT_VERSION = 1
 _SHRINK_TO_WARN_OF = 0.2
-_REMEDY = (
-    "Check that the graph file is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
-)
+_REMEDY = "Check that the export is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
 
 
 class _Sizes(msgspec.Struct):
@@ -103,7 +101,7 @@ def shrink_advice(settings: GraphSettings) -> list[str]:
     if settings.max_shrink is not None:
         return []
     return [
-        "a half-written graph file would give counts that are too low; to refuse one, set "
+        "a half-written export would give counts that are too low; to refuse one, set "
         '`max_shrink = "20%"` under [graph]'
     ]
 

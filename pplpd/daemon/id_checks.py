@@ -32,8 +32,8 @@ class IdChecks:
         self._store, self._asker, self._server = store, asker, server
         self._last: dict[str, StoredIdCheck] = {}
 
-    async def run(self, peer: str) -> IdCheckReport:
-        found = await self._asker.check_ids(peer)
+    async def run(self, peer: str, user: str) -> IdCheckReport:
+        found = await self._asker.check_ids(peer, user)
         await self._store.save_id_check(peer, found.share, found.low, found.high)
         await self.refresh()
         causes = [*self._prefix_warnings(peer), *_CAUSES] if found.share < _NEAR_ZERO else []

@@ -13,6 +13,7 @@ import structlog
 import trio
 
 from pplpd.core.answering.answerer import Answerer
+from pplpd.core.answering.dialler import Dialler
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.server import Server
 from pplpd.core.asking.asker import Asker
@@ -113,14 +114,22 @@ class Daemon:
         self._reloader = reloader = Reloader(path, config, workers, notifier, nursery)
         self._guard = guard = Guard(stores.ledger)
         self._asker = asker = Asker(
-            reloader.snapshot, workers, nursery, self._observe, config.state / "indexes"
+            reloader.snapshot,
+            stores.ledger,
+            workers,
+            nursery,
+            self._observe,
+            config.state / "indexes",
         )
         answerer = Answerer(reloader.snapshot, reloader.indexes, guard, workers, self._observe)
-        self._server = server = Server(answerer)
+        self._server = server = Server(answerer, asker.connections.standbys)
+        self._dialler = dialler = Dialler(
+            reloader.snapshot, server, nursery, lambda: server.replicas == 1 or self._is_healthy()
+        )
         self._queue = queue = JobQueue(stores.jobs, asker, nursery)
         self._id_checks = id_checks = IdChecks(stores.jobs, asker, server)
         self._reports = reports = Reports(
-            reloader, guard, queue, asker, answerer, server, id_checks, stores.registry
+            reloader, guard, queue, asker, answerer, server, dialler, id_checks, stores.registry
         )
         planner = Planner(asker, queue, id_checks.current_warnings)
         parts_limit = BufferLimit(MAX_UNUSED_PARTS)
@@ -128,6 +137,7 @@ class Daemon:
         self._control = ControlServer(methods)
         reloader.after_reload += [server.drop_outdated, asker.follow_reload, queue.wake_all]
         reloader.after_reload += [queue.log_warnings, lambda: nursery.start_soon(self._note_peers)]
+        reloader.after_reload.append(dialler.follow_reload)
         reloader.indexes.after_build.append(server.tell_new_terms)
 
     def listeners_for(
@@ -165,6 +175,7 @@ class Daemon:
                 accepting.start_soon(
                     accept_forever, port, handle, self._nursery, self._server.make_room
                 )
+            self._dialler.follow_reload()
             config = self._reloader.config
             log.info("daemon.ready", name=config.name, version=VERSION, listen=config.listen)
             self._notifier.ready(self._reloader.headline())
@@ -186,6 +197,7 @@ class Daemon:
     async def drain(self) -> None:
         log.info("daemon.stopping")
         self._notifier.stopping()
+        self._dialler.stop()
         with trio.move_on_after(DRAIN_SECONDS):
             async with trio.open_nursery() as nursery:
                 for drain in (self._server.drain, self._queue.drain, self._control.drain):

@@ -8,6 +8,7 @@ import hashlib
 import pickle
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -31,6 +32,7 @@ class LoadedGraph(NamedTuple):
     report: GraphReport
     source: object  # equal for two loads only if they would give the same graph
     protected_file: object  # the `fingerprint` of the list that was read
+    written: float  # when the file was last written to, or when the database was read
 
 
 def fingerprint(path: Path) -> object:
@@ -44,11 +46,13 @@ def fingerprint(path: Path) -> object:
 def source_of(settings: GraphSettings) -> object:
     options = msgspec.structs.replace(settings, **dict.fromkeys(DAEMON_KEYS))
     paths = filter(None, (settings.path, settings.protected))
-    return options, [stamp(path) or object() for path in paths]
+    # A database gives no sign of a change, and so is read every time.
+    return options, [stamp(path) or object() for path in paths], settings.url and object()
 
 
 async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -> LoadedGraph:
-    source = source_of(settings)
+    source, files = source_of(settings), settings.path and stamp(settings.path)
+    written = max((file.written_ns / 1e9 for file in files or ()), default=time.time())
     listed = settings.protected
     protected = await trio.to_thread.run_sync(fingerprint, listed) if listed else None
     try:
@@ -63,7 +67,7 @@ async def load_graph(settings: GraphSettings, progress: Callable[[int], None]) -
         child.kill()
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(child.wait)
-    return LoadedGraph(graph, report, source, protected)
+    return LoadedGraph(graph, report, source, protected, written)
 
 
 def _start_child() -> "subprocess.Popen[bytes]":
@@ -90,8 +94,8 @@ def _read_in_child(
                 trio.from_thread.run_sync(progress, message)
     except (EOFError, OSError, pickle.UnpicklingError):
         raise PplpdError(
-            f"the reader of {settings.path} died, perhaps for lack of memory; "
-            "try `pplpd graph` on the file"
+            f"the reader of {settings.source} died, perhaps for lack of memory; "
+            "try `pplpd graph` on it"
         ) from None
     if isinstance(message, PplpdError):
         raise message

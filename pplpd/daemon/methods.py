@@ -1,7 +1,7 @@
 """The methods of the Unix socket. Each is marked `@_method`, and docs/socket.md describes it."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
@@ -23,13 +23,12 @@ from pplpd.daemon.reload import Reloader
 from pplpd.daemon.status_reports import Reports
 from pplpd.jobs import planning
 from pplpd.jobs.forecast import Planner
+from pplpd.jobs.job_names import JobName
 from pplpd.jobs.job_tables import Caller, Purpose
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Parts, Upload
-from pplpd.model.errors import InputError, NotAllowedError, PplpdError
+from pplpd.model.errors import InputError, NotAllowedError
 from pplpd.model.results import Forecast, Job, Plan, Result, Suggestion
-
-_LEFT_SECONDS = 2  # enough for a new connection to a distant peer
 
 _PlanParams = TypeVar("_PlanParams", bound=rpc.RankingParams | rpc.EvaluateParams)
 _Function = Callable[[Any, Any], Awaitable[object]]
@@ -122,10 +121,14 @@ class Methods:
     async def _submit(self, params: rpc.SubmitParams) -> replies.JobSize:
         self._drop_upload()
         peers = self._peers(params, params.scores, cover=params.cover, linked=params.linked)
+        name = await _name_of(params, pairs=[], more=False)
         self._upload = await self._queue.begin(
-            peers, self._caller, Purpose(), self._queue.watch_erasures()
+            peers, self._caller, Purpose(), self._queue.watch_erasures(), name
         )
-        return await self._extend(self._upload, params.pairs, more=params.more)
+        size = await self._extend(self._upload, params.pairs, more=params.more)
+        if name and params.more:  # This tells the client that a forecast would be in vain.
+            return replace(size, existed=bool(await self._queue.store.named(self._caller, name)))
+        return size
 
     @_method()
     async def _submit_more(self, params: rpc.SubmitMoreParams) -> replies.JobSize:
@@ -217,25 +220,14 @@ class Methods:
 
     @_method()
     async def _overlap(self, params: rpc.PeerParams) -> replies.IdCheckReport:
-        return await self._id_checks.run(params.peer)
+        return await self._id_checks.run(params.peer, self._caller.user)
 
     @_method()
     async def _left(self, _: rpc.Params) -> dict[str, BudgetLeft | None]:
-        """Ask each peer how much of our budget is left there.
-
-        Skip the peers that we have never dialled, since we may have no route to one that only asks.
-        """
-        left: dict[str, BudgetLeft | None] = dict.fromkeys(self._snapshot().trust_store.peers)
-
-        async def ask(peer: str) -> None:
-            with suppress(PplpdError):
-                left[peer] = (await self._asker.terms_within(peer, _LEFT_SECONDS)).left
-
-        async with trio.open_nursery() as nursery:
-            for peer in left:
-                if self._asker.connections.terms(peer) or self._asker.connections.failure(peer):
-                    nursery.start_soon(ask, peer)
-        return left
+        """Ask each peer how much of our budget is left there."""
+        left = dict.fromkeys(self._snapshot().trust_store.peers)
+        terms = await self._reports.terms_at_peers()
+        return left | {peer: each.left for peer, each in terms.items() if each}
 
     @_method()
     async def _status(self, _: rpc.Params) -> replies.Status:
@@ -279,7 +271,12 @@ class Methods:
         params: _PlanParams,
     ) -> Plan:
         proposing = partial(propose, self._snapshot(), peers, params)
-        return await self._planner.plan(proposing, peers, self._caller, dry_run=params.dry_run)
+        name = None
+        if isinstance(params, rpc.RankingParams) and not params.dry_run:
+            name = await _name_of(params, parts=0)
+        return await self._planner.plan(
+            proposing, peers, self._caller, name, dry_run=params.dry_run
+        )
 
     def _peers(
         self,
@@ -294,7 +291,7 @@ class Methods:
         peers = checked_peers(
             self._snapshot(), params.peer, params.mode, scores, recommends=recommends
         )
-        return [options._replace(cover=cover, linked=linked) for options in peers]
+        return [each._replace(cover=cover, linked=linked, user=self._caller.user) for each in peers]
 
     async def _find(self, job: int) -> Parts:
         return await self._queue.find(job, self._caller)
@@ -310,8 +307,15 @@ class Methods:
             if not more:
                 # From here on the job may be on disk, and must never be discarded.
                 self._upload = None
-                await self._queue.publish(upload)
+                return await self._queue.publish(upload)
         except Exception:
             self._drop_upload()
             raise
         return replies.JobSize(upload.job, upload.pairs)
+
+
+async def _name_of(params: rpc.NamedParams, **defaults: object) -> JobName | None:
+    """Digest a named job's parameters, with `defaults` for those that only say how it is sent."""
+    if params.name is None:
+        return None
+    return await trio.to_thread.run_sync(JobName, params.name, replace(params, **defaults))

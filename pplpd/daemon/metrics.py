@@ -1,6 +1,6 @@
 """Prometheus metrics and the health check. Labels hold peer names and fixed words, never a node."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from pplpd.core.ledger.budgets import Usage
+from pplpd.core.protocol.messages import Terms
 from pplpd.core.snapshot import QueryEvent
 from pplpd.daemon.status_reports import Reports
 from pplpd.model.errors import PplpdError
@@ -24,6 +25,7 @@ _MAX_SCRAPES = 16
 _MAX_REQUEST = 8192
 _SCRAPE_SECONDS = 5
 _BUDGET_SECONDS = 3
+_PING_EVERY = 300
 _LATENCY_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 
@@ -33,6 +35,8 @@ class Metrics:
     def __init__(self, reports: Reports, is_healthy: Callable[[], bool]) -> None:
         self._reports, self._is_healthy = reports, is_healthy
         self._scrapes = 0
+        self._terms: dict[str, Terms | None] = {}  # each peer's last reply to a ping
+        self._ping_again_at: dict[str, float] = {}
         self._registry = CollectorRegistry()
         ProcessCollector(registry=self._registry)
         labels = ("role", "peer", "mode")
@@ -49,6 +53,9 @@ class Metrics:
 
     def observe(self, event: QueryEvent) -> None:
         self._queries.labels(event.role, event.peer, event.mode, event.outcome).inc(event.queries)
+        # Only a query that was sent may bring a ping forward, or the ping would reveal the others.
+        if event.role == "asked" and event.request:
+            self._ping_again_at.pop(event.peer, None)
         if event.outcome == "ok":
             self._latency.labels(event.role, event.peer, event.mode).observe(event.seconds)
 
@@ -70,7 +77,10 @@ class Metrics:
 
     async def _response(self, request: bytes) -> bytes:
         if request.startswith((b"GET /metrics ", b"GET /metrics?")):
-            state = _Families([*_state(self._reports), *await _budgets(self._reports)])
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._ping_if_due)
+                budgets = await _budgets(self._reports)
+            state = _Families([*_state(self._reports), *budgets, *self._own_budgets()])
             status, body = "200 OK", generate_latest(self._registry) + generate_latest(state)
         elif request.startswith((b"GET /health ", b"GET /health?")):
             status = "200 OK" if self._is_healthy() else "503 Service Unavailable"
@@ -82,6 +92,25 @@ class Metrics:
             f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
         )
         return head.encode() + body
+
+    async def _ping_if_due(self) -> None:
+        now, peers = trio.current_time(), self._reports.reloader.snapshot().trust_store.peers
+        recent = {peer: at for peer, at in self._ping_again_at.items() if at > now}
+        self._ping_again_at = dict.fromkeys(peers, now + _PING_EVERY) | recent
+        terms = self._terms | await self._reports.terms_at_peers(skipped=recent)
+        self._terms = {peer: each for peer, each in terms.items() if peer in peers}
+
+    def _own_budgets(self) -> Iterator[Metric]:
+        left, allowed, labels = {}, {}, ["peer", "limit"]
+        for peer, terms in self._terms.items():
+            for key in Usage._fields:
+                if terms and terms.left and getattr(terms, key) is not None:
+                    left[peer, key], allowed[peer, key] = (
+                        getattr(terms.left, key) or 0,
+                        getattr(terms, key),
+                    )
+        yield _gauges("own_budget_left", "Our budget that is left at the peer.", labels, left)
+        yield _gauges("own_budget_limit", "Our budget that the peer allows.", labels, allowed)
 
 
 class _Families(NamedTuple):
@@ -98,6 +127,7 @@ def _state(reports: Reports) -> Iterable[Metric]:
     for name, meaning, value in (
         ("graph_nodes", "Nodes in the graph.", snapshot.graph.nodes),
         ("graph_edges", "Links in the graph.", snapshot.graph.edges),
+        ("graph_timestamp_seconds", "When the graph's data was written.", reloader.loaded.written),
         ("graph_shrunk", "1 if the graph has lost too many links.", bool(shrunk)),
         ("masks_ready_ratio", "Share of nodes that have a mask.", masks.ready),
         ("masks_bytes", "Memory in the mask pool.", masks.memory),
@@ -128,6 +158,8 @@ def _state(reports: Reports) -> Iterable[Metric]:
     expiry |= {("peer", peer.name): peer.latest_pin.expires for peer in peers}
     name = "certificate_expiry_timestamp_seconds"
     yield _gauges(name, "When the certificate expires.", ["whose", "name"], expiry)
+    failing = {(peer.name,): bool(reports.failure(peer.name)) for peer in peers}
+    yield _gauges("peer_unreachable", "1 if our last try to reach it failed.", ["peer"], failing)
     ends = {(peer.name,): peer.settings.answer.ends for peer in peers}
     yield _gauges("policy_expiry_timestamp_seconds", "When the policy expires.", ["peer"], ends)
 

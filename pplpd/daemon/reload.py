@@ -168,7 +168,7 @@ class Reloader:
         if source_of(config.graph) == self.loaded.source:
             return self.loaded
         old, loaded = self.loaded.graph, await self._load_graph(config)
-        if not await trio.to_thread.run_sync(old.has_same_links, loaded.graph):
+        if loaded.graph.digest != old.digest:
             return loaded
         protected = loaded.graph.protected
         graph = old if protected == old.protected else replace(old, protected=protected)
@@ -216,6 +216,7 @@ class Reloader:
     def _policy_warnings(self) -> Iterator[str]:
         for name, policy in self.snapshot().trust_store.policies.items():
             yield from policy_warnings(name, policy, self.loaded.graph)
+        yield from self.snapshot().trust_store.peer_warnings()
 
     def _log_file_warnings(self) -> None:
         if self.shrinkage.warning:

@@ -4,7 +4,6 @@ import os
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,6 +20,7 @@ from pplpd.model.errors import InputError, PplpdError
 from pplpd.model.settings import Config
 from pplpd.model.system import try_to_lock
 from pplpd.model.text import cause
+from pplpd.storage import require_psycopg
 from pplpd.storage.sqlite import inspect_database, open_database
 
 if TYPE_CHECKING:
@@ -141,13 +141,7 @@ async def import_files(config: Config) -> Imported:
 
 
 def _server(url: str, config: Config) -> "PostgresServer":
-    try:
-        import_module("psycopg")
-    except ImportError:
-        raise InputError(
-            "`database` needs psycopg; install pplpd with the extra `postgres`, as in "
-            "`make install EXTRAS=postgres`"
-        ) from None
+    require_psycopg("database")
     from pplpd.storage.postgres_server import PostgresServer
 
     return PostgresServer(url, config.database_may_disable)

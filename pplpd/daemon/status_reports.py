@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -12,23 +13,27 @@ from pplpd.analysis.audit_summary import Scope, summary
 from pplpd.analysis.risk import exposure
 from pplpd.api import replies, rpc
 from pplpd.core.answering.answerer import Answerer
+from pplpd.core.answering.dialler import Dialler
 from pplpd.core.answering.guard import Guard
 from pplpd.core.answering.server import Server
 from pplpd.core.asking.asker import Asker
 from pplpd.core.ledger.audit_log import Selection, Tally
+from pplpd.core.ledger.budgets import peer_asked
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.policy import LONGEST_WINDOW, Policy
+from pplpd.core.protocol.messages import Terms
 from pplpd.daemon.id_checks import STATUS_READ_SECONDS, IdChecks
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.heartbeat import ReplicaRegistry
 from pplpd.jobs.queue import JobQueue
-from pplpd.model.errors import InputError, StorageError
+from pplpd.model.errors import InputError, PplpdError, StorageError
 from pplpd.model.results import IndexStatus, Suggestion
 from pplpd.model.text import timestamp
 from pplpd.model.values import Duration, span_of
 from pplpd.version import VERSION
 
 _AUDIT_PAGE = 1000
+_PING_SECONDS = 2  # enough for a new connection to a distant peer
 # A removed peer may ask nothing, and its charges are kept for the longest window.
 _REMOVED = Policy(modes=(), window=Duration(LONGEST_WINDOW), pairs=0, pairs_per_node=0, probes=0)
 
@@ -43,6 +48,7 @@ class Reports:
     asker: Asker
     answerer: Answerer
     server: Server
+    dialler: Dialler
     id_checks: IdChecks
     registry: ReplicaRegistry | None
     started: float = field(default_factory=time.time)
@@ -54,6 +60,34 @@ class Reports:
     @property
     def indexes(self) -> list[IndexStatus]:
         return [*self.reloader.indexes.status(), *self.asker.indexes.status()]
+
+    def failure(self, peer: str) -> str | None:
+        """Say why a peer was out of reach at our last try, if it was."""
+        return self.dialler.failures.get(peer) or self.asker.connections.failure(peer)
+
+    async def terms_at_peers(self, skipped: Container[str] = ()) -> dict[str, Terms | None]:
+        """Ping the peers for their terms and our remaining budget. A silent one has None.
+
+        Leave out those that we have never asked or dialled, since we may have no route to them.
+        """
+        connections, asked = self.asker.connections, set[str | None]()
+        with trio.move_on_after(STATUS_READ_SECONDS), suppress(StorageError):
+            asked.update(map(peer_asked, await self.guard.ledger.accounts()))
+        terms: dict[str, Terms | None] = {
+            peer: None
+            for peer in self.reloader.snapshot().trust_store.peers
+            if peer not in skipped
+            and (peer in asked or connections.terms(peer) or connections.failure(peer))
+        }
+
+        async def ping(peer: str) -> None:
+            with suppress(PplpdError):
+                terms[peer] = await self.asker.terms_within(peer, _PING_SECONDS)
+
+        async with trio.open_nursery() as nursery:
+            for peer in terms:
+                nursery.start_soon(ping, peer)
+        return terms
 
     async def budget(self, peer: str) -> replies.BudgetReport:
         current = await self._policy_for(peer)
@@ -75,7 +109,7 @@ class Reports:
         )
 
     async def audit(self, params: rpc.AuditParams) -> replies.AuditPage:
-        selection = await self._selection(params)
+        selection = (await self._selection(params))._replace(sent=params.sent)
         rows = await self.guard.ledger.audit.page(selection, params.after, _AUDIT_PAGE)
         entries = [
             msgspec.convert(row._asdict() | {"time": timestamp(row.time)}, replies.AuditEntry)
@@ -109,7 +143,8 @@ class Reports:
     async def _policy_for(self, peer: str) -> Policy | None:
         """Return a peer's policy, or None if it was removed. Refuse a name that we never had."""
         trust_store = self.reloader.snapshot().trust_store
-        may_be_removed = peer not in trust_store.peers and "\0" not in peer  # SQL takes no NUL.
+        # SQL takes no NUL, and our own users have accounts in the ledger too.
+        may_be_removed = not (peer in trust_store.peers or "\0" in peer or peer_asked(peer))
         if may_be_removed and await self.guard.ledger.knows(peer):
             return None
         return trust_store.peer(peer).settings.answer
@@ -189,14 +224,16 @@ class Reports:
         return spent
 
     def _peer(self, peer: Peer) -> replies.PeerStatus:
+        offers = self.dialler.failures.get(peer.name, "") is None
         return replies.PeerStatus(
             name=peer.name,
-            address=str(peer.settings.address),
+            address=peer.settings.address and str(peer.settings.address),
             outgoing=self.asker.connections.connected(peer.name),
             incoming=len(self.server.connections_of(peer.name)),
-            error=self.asker.connections.failure(peer.name),
+            error=self.failure(peer.name),
             certificate=peer.latest_pin.describe(),
             ids=self.id_checks.last(peer.name),
+            standby=offers or self.asker.connections.standbys.has(peer.name),
         )
 
 

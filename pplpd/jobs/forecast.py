@@ -28,11 +28,12 @@ from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
 from pplpd.core.protocol.suggest import SUGGEST
 from pplpd.core.snapshot import Snapshot
+from pplpd.jobs.job_names import JobName
 from pplpd.jobs.job_store import PAGE
 from pplpd.jobs.job_tables import UNKNOWN_X, Caller, StoredPair
 from pplpd.jobs.proposal import NodeCosts, Proposal, Slice
 from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.model.errors import PeerError, PolicyError, ungrouped
+from pplpd.model.errors import PeerError, PolicyError, PplpdError, ungrouped
 from pplpd.model.results import Forecast, Plan
 from pplpd.model.text import DAY, counted, duration, timestamp
 
@@ -100,10 +101,14 @@ class Planner:
         propose: Callable[[], Proposal],
         peers: Sequence[QueryOptions],
         caller: Caller,
+        name: JobName | None,
         *,
         dry_run: bool,
     ) -> Plan:
         """Call `propose` on a thread, forecast its job, and queue that unless this is a dry run."""
+        if name and (earlier := await self._queue.store.named(caller, name)):
+            name.check_fits(earlier)
+            return _plan_of_existing(earlier.id, earlier.nodes)
         erased = self._queue.watch_erasures()
         proposal = await trio.to_thread.run_sync(propose, limiter=self._threads)
         slices = proposal.slices()
@@ -127,7 +132,12 @@ class Planner:
         if not dry_run:
             if suggest:
                 _check_a_row_is_paid_for(forecast, peers, suggest.cost.probes // IDS_PER_REQUEST)
-            job = await self._queue.submit(peers, caller, proposal.purpose, erased, next_slice)
+            size = await self._queue.submit(
+                peers, caller, proposal.purpose, erased, name, next_slice
+            )
+            if size.existed:  # Another call with the same name has overtaken this one.
+                return _plan_of_existing(size.job, proposal.purpose.nodes)
+            job = size.job
         return Plan(
             job=job,
             candidates=len(suggest.ids) if suggest else len(proposal.pairs) - proposal.decoys,
@@ -157,11 +167,13 @@ class Planner:
         forecasts: dict[str, Forecast] = {}
 
         async def at(options: QueryOptions) -> None:
-            peer, reply = options.peer, await self._ping(options.peer)
+            peer, reply = options.peer, await self._ping(options)
             snapshot, other_jobs = self._asker.snapshot(), self._queue.pairs_left_at(peer)
             forecast = await trio.to_thread.run_sync(
                 _forecast_at, estimate, snapshot, options, reply, other_jobs, limiter=self._threads
             )
+            if quota := await self._asker.guard.quota_left(options):
+                forecast = _within_quota(forecast, snapshot, options, quota[0])
             naming = filter(None, [options.naming_warning(snapshot)])
             warnings = [*naming, *await self._warnings_about(peer), *forecast.warnings]
             forecasts[peer] = replace(forecast, warnings=warnings)
@@ -172,11 +184,19 @@ class Planner:
                     nursery.start_soon(at, options)
         return _last_to_end({options.peer: forecasts[options.peer] for options in peers})
 
-    async def _ping(self, peer: str) -> Terms | PeerError:
+    async def _ping(self, options: QueryOptions) -> Terms | PplpdError:
         try:
-            return await self._asker.terms_within(peer, _PING_SECONDS)
-        except PeerError as error:
+            self._asker.guard.check_mode(options)
+            return await self._asker.terms_within(options.peer, _PING_SECONDS)
+        except (PeerError, PolicyError) as error:
             return error
+
+
+def _plan_of_existing(job: int, nodes: int | None) -> Plan:
+    leak = "The peer sees nothing new."
+    return Plan(
+        job, candidates=0, decoys=0, pairs=0, probes=0, leak=leak, nodes=nodes, existed=True
+    )
 
 
 def _estimate(
@@ -220,16 +240,18 @@ def _forecast_at(
     job: _Estimate,
     snapshot: Snapshot,
     options: QueryOptions,
-    reply: Terms | PeerError,
+    reply: Terms | PplpdError,
     other_jobs: Sequence[int],
 ) -> Forecast:
     """Forecast for one peer, given its reply to a ping and what our other jobs have left."""
-    peer, terms = options.peer, None if isinstance(reply, PeerError) else reply
+    peer, terms = options.peer, None if isinstance(reply, PplpdError) else reply
     protocol = options.protocol(snapshot, terms)
     cost = job.cost_at(peer, protocol, terms)
     now, schedule, peer_set, hints = time.time(), None, None, list[str]()
     if not (cost.pairs or cost.too_large):  # we link them all, so the peer has no part in it
         prospect = Outlook(now, False, [])
+    elif isinstance(reply, PolicyError):
+        prospect = Outlook(None, False, [f"the whole job will be refused: {reply}"])
     elif terms is None:
         prospect = Outlook(None, False, [f"the job must wait until {peer} answers: {reply}"])
     else:
@@ -265,6 +287,25 @@ def _forecast_at(
         nodes=schedule._asdict() if schedule else None,
         peer_set=peer_set,
     )
+
+
+def _within_quota(
+    forecast: Forecast, snapshot: Snapshot, options: QueryOptions, left: int
+) -> Forecast:
+    """Put the job's end off, if the user has too little `left` of `ask.pairs_per_user`."""
+    quota = snapshot.trust_store.peer(options.peer).settings.ask.pairs_per_user
+    if (needed := forecast.cost["pairs"]) <= left:
+        return forecast
+    seconds = None
+    if quota and forecast.seconds is not None:
+        seconds = max(forecast.seconds, DAY * math.ceil((needed - left) / quota))
+    warning = (
+        f"the job needs {counted(needed, 'pair')}, and ask.pairs_per_user = {quota} in our file "
+        f"for {options.peer} leaves {options.user} {left:,} in these 24 hours"
+    )
+    ends = None if seconds is None else timestamp(time.time() + min(seconds, _LIFETIME))
+    warnings = [warning, *forecast.warnings]
+    return replace(forecast, waits=bool(seconds), seconds=seconds, ends=ends, warnings=warnings)
 
 
 def _lacks_probes_for_names(options: QueryOptions, terms: Terms) -> bool:

@@ -14,10 +14,11 @@ from msgspec.structs import replace
 from pplpd.analysis.evaluation.live import measure
 from pplpd.api.replies import LiveEvaluation, RankingsPage, ResultsPage
 from pplpd.core.asking.queries import combined
+from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_store import PAGE, JobStore
 from pplpd.jobs.job_tables import POSITION, Origin, StoredJob, StoredNode, StoredPair, decode_result
 from pplpd.model.errors import InputError
-from pplpd.model.results import Job, Result
+from pplpd.model.results import SINCE_LINKED, Job, Result
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -42,8 +43,9 @@ class JobReader:
         parts: Sequence[StoredJob],
         states: Sequence[Job],
         threads: trio.CapacityLimiter,
+        snapshot: Snapshot,
     ) -> None:
-        self._threads = threads
+        self._threads, self._snapshot = threads, snapshot
         self._store, self._parts, self._states = store, parts, states
         self._job = parts[0]
         self._first_score = next(iter(self._job.options.scores), "")
@@ -78,7 +80,7 @@ class JobReader:
             some = positions[start : start + _PAIRS_AT_A_TIME]
             answers, _ = await self._in_thread(self._answers_at, some, await self._stored_at(some))
             best = await self._in_thread(self._best, best + answers)
-        return best
+        return await self._in_thread(self._noting_new_links, best)
 
     async def rankings(self, start: int) -> RankingsPage:
         """Return a page of a recommendation for many nodes, from the node numbered `start`."""
@@ -197,7 +199,19 @@ class JobReader:
                 replace(each, rank=rank, partial=lacks_pairs or bool(each.partial))
                 for rank, each in enumerate(best, 1)
             ]
-        return ranked, missing
+        return self._noting_new_links(ranked), missing
+
+    def _noting_new_links(self, ranked: list[Result]) -> list[Result]:
+        """Note each pair that our graph has linked since it was asked about."""
+        graph = self._snapshot.graph
+        if graph.digest == self._job.graph and not any(s.graph_changed for s in self._states):
+            return ranked
+        return [
+            replace(each, note=". ".join(filter(None, [each.note, SINCE_LINKED])))
+            if graph.linked(graph.find(each.x), graph.find(each.y))
+            else each
+            for each in ranked
+        ]
 
     def _best(self, results: list[Result]) -> list[Result]:
         """Pick the job's `top` new links.

@@ -9,10 +9,11 @@ import msgspec
 
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Answer
-from pplpd.core.network.outbound import MAX_CONNECTIONS_PER_PEER
+from pplpd.core.network.standby import MAX_CONNECTIONS_PER_PEER
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.suggest import PSEUDONYM_SIZE
 from pplpd.jobs.erased_pairs import erase_nodes, erase_pairs, without_erased
+from pplpd.jobs.job_names import JobName
 from pplpd.jobs.job_tables import (
     CONTENTS,
     COUNTED,
@@ -63,16 +64,22 @@ class JobStore:
     def allows(self, caller: Caller, job: StoredJob) -> bool:
         return caller.is_operator or getattr(caller, self._owner) == getattr(job, self._owner)
 
-    async def create(self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose) -> int:
+    async def create(
+        self,
+        peers: Sequence[QueryOptions],
+        caller: Caller,
+        purpose: Purpose,
+        graph: str | None = None,
+    ) -> int:
         """Create a job, which stays hidden while its pairs are added, and return its number."""
         table = """jobs (peer, mode, scores, cover, linked, kind, top, nodes, uid, "user",
-                         submitted, part_of)"""
+                         submitted, graph, part_of)"""
 
         def work(db: Connection) -> int:
-            shared = *purpose, caller.uid, caller.user, db.now()
+            shared = *purpose, caller.uid, caller.user, db.now(), graph
             first, *others = (
                 (peer, mode, " ".join(scores), int(cover), int(linked), *shared)
-                for peer, mode, scores, cover, linked in peers
+                for peer, mode, scores, cover, linked, _ in peers
             )
             [number] = db.insert_numbered(table, [(*first, None)])
             db.insert(table, [(*part, number) for part in others])
@@ -99,18 +106,39 @@ class JobStore:
         if not await self._database.write_transaction(work):
             raise _upload_was_dropped(job)
 
-    async def publish(self, job: int, pairs: int) -> list[StoredJob]:
-        """Open a hidden job, and return its parts. After an UncertainCommitError, call it again."""
+    async def publish(self, job: int, pairs: int, name: JobName | None = None) -> list[StoredJob]:
+        """Open a hidden job, and return its parts. After an UncertainCommitError, call it again.
+
+        If its owner has a job of that name, return the parts of that one, and open nothing.
+        """
 
         def work(db: Connection) -> list[StoredJob]:
+            if name:
+                db.lock([f"name {name.text}"])
+                owner = f'(SELECT "{self._owner}" FROM jobs WHERE id = ?2)'
+                if earlier := self._named(db, name, owner, job):
+                    return _visible_parts(db, earlier.id)
             if _touch_upload(db, job):
-                statement = f"UPDATE jobs SET state = 'open', pairs = ?2 WHERE {_PARTS}"
-                db.execute(statement, (job, pairs))
+                db.execute(
+                    f"""UPDATE jobs SET state = 'open', pairs = ?2, name = ?3, arguments = ?4
+                        WHERE {_PARTS}""",
+                    (job, pairs, name and name.text, name and name.digest),
+                )
             return _visible_parts(db, job)
 
         if published := await self._database.write_transaction(work):
             return published
         raise _upload_was_dropped(job)
+
+    async def named(self, caller: Caller, name: JobName) -> StoredJob | None:
+        owner = getattr(caller, self._owner)
+        return await self._database.read_transaction(lambda db: self._named(db, name, "?2", owner))
+
+    def _named(self, db: Connection, name: JobName, owner: str, value: object) -> StoredJob | None:
+        """Find a job's first part. `owner` is SQL for its owner, in which ?2 stands for `value`."""
+        query = f"""SELECT * FROM jobs WHERE name = ?1 AND "{self._owner}" = {owner} AND {_VISIBLE}
+                    ORDER BY id LIMIT 1"""
+        return next(iter(records(StoredJob, db.execute(query, (name.text, value)))), None)
 
     async def abandoned(self, silence: float) -> list[int]:
         """List the half-deleted jobs, and the uploads that have been idle for `silence` seconds."""
@@ -205,8 +233,9 @@ class JobStore:
         answers: Sequence[tuple[int, Answer]],
         reason: str | None = None,
         key_id: bytes | None = None,
+        graph: str | None = None,
     ) -> StoredJob | None:
-        """Save results, and return the updated part.
+        """Save results, and return the updated part. `graph` is the digest of the one in use.
 
         A pair keeps its first result. The part ends in the same commit as its last pair.
         """
@@ -226,14 +255,24 @@ class JobStore:
                        WHERE job = ? AND position = ? AND result IS NULL""",
                     rows,
                 ).rowcount
-            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(COUNTED, 5))
+            counts = ", ".join(f"{key} = {key} + ?{n}" for n, key in enumerate(COUNTED, 7))
+            ends = "state = 'open' AND done + ?2 = pairs"
             db.execute(
                 f"""UPDATE jobs SET done = done + ?2, reason = coalesce(reason, ?3),
-                        key_id = coalesce(key_id, ?4), {counts},
-                        state = CASE WHEN state = 'open' AND done + ?2 = pairs THEN 'done'
-                                ELSE state END
+                        key_id = coalesce(key_id, ?4), began = coalesce(began, ?5), {counts},
+                        graph_changed = CASE WHEN graph != ?6 THEN 1 ELSE graph_changed END,
+                        ended = CASE WHEN {ends} THEN ?5 ELSE ended END,
+                        state = CASE WHEN {ends} THEN 'done' ELSE state END
                     WHERE id = ?1""",
-                (job, saved.total(), reason, key_id, *(saved[status] for status in COUNTED)),
+                (
+                    job,
+                    saved.total(),
+                    reason,
+                    key_id,
+                    db.now(),
+                    graph,
+                    *map(saved.__getitem__, COUNTED),
+                ),
             )
             return _visible_part(db, job)
 
@@ -275,18 +314,17 @@ class JobStore:
         return {check.peer: check for check in checks}
 
     async def give_up(self, part: int, reason: str) -> None:
-        statement = (
-            "UPDATE jobs SET state = 'cancelled', reason = ?2 WHERE id = ?1 AND state = 'open'"
-        )
-        await self._write_locked(statement, part, reason)
+        statement = """UPDATE jobs SET state = 'cancelled', reason = ?2, ended = ?3
+                       WHERE id = ?1 AND state = 'open'"""
+        await self._with_lock(part, lambda db: db.execute(statement, (part, reason, db.now())))
 
     async def cancel(self, job: int) -> None:
-        await self._write_parts(job, "state = 'cancelled'", "state = 'open'")
+        await self._end_parts(job, "cancelled", "state = 'open'")
 
     async def delete(self, job: int) -> None:
         """Delete a job in slices, so that other jobs go on, and a nearly full disk has room."""
         # The first part goes last, since `abandoned` finds the others by it.
-        for part in reversed(await self._write_parts(job, "state = 'deleted'", "TRUE")):
+        for part in reversed(await self._end_parts(job, "deleted", "TRUE")):
             for table, key in CONTENTS.items():
                 first = f"SELECT {key} FROM {table} WHERE job = ?1 ORDER BY {key} LIMIT {PAGE}"
                 statement = f"""DELETE FROM {table}
@@ -310,10 +348,11 @@ class JobStore:
     async def scrub(self, *, at_once: bool = False) -> str | None:
         return await self._database.scrub(at_once=at_once)
 
-    async def _write_parts(self, job: int, change: str, condition: str) -> list[int]:
+    async def _end_parts(self, job: int, state: str, condition: str) -> list[int]:
         def work(db: Connection) -> list[int]:
             parts = _lock_parts(db, job)
-            db.execute(f"UPDATE jobs SET {change} WHERE {_PARTS} AND {condition}", [job])
+            statement = f"UPDATE jobs SET state = ?2, ended = ?3 WHERE {_PARTS} AND {condition}"
+            db.execute(statement, (job, state, db.now()))
             return parts
 
         return await self._database.write_transaction(work)
@@ -429,7 +468,7 @@ def _clear_retryable_results(part: int, page: list[StoredPair], db: Connection) 
         db.executemany(statement, rows).rowcount if rows else 0 for rows in retryable.values()
     )
     db.execute(
-        f"""UPDATE jobs SET state = 'open', reason = NULL,
+        f"""UPDATE jobs SET state = 'open', reason = NULL, ended = NULL,
                 done = done - ?2, refused = refused - ?3, failed = failed - ?4
             WHERE id = ?1 AND done - ?2 < pairs AND {_VISIBLE}""",
         (part, refused + failed, refused, failed),

@@ -68,6 +68,15 @@ SCHEMA = Schema(
             job INTEGER, slot INTEGER, node TEXT NOT NULL, pseudonym BLOB,
             PRIMARY KEY (job, slot)) WITHOUT ROWID
         """,
+        """
+        ALTER TABLE jobs ADD name TEXT;
+        ALTER TABLE jobs ADD arguments TEXT;
+        ALTER TABLE jobs ADD began REAL;
+        ALTER TABLE jobs ADD ended REAL;
+        ALTER TABLE jobs ADD graph TEXT;
+        ALTER TABLE jobs ADD graph_changed INTEGER NOT NULL DEFAULT 0;
+        CREATE INDEX jobs_by_name ON jobs (name)
+        """,
     ],
 )
 
@@ -145,6 +154,12 @@ class StoredJob(NamedTuple):
     nodes: int | None
     key_id: bytes | None  # in mode `suggest`, of the peer's key for our pseudonyms
     erased_ids: int  # in mode `suggest`, how many of the named ids have been erased
+    name: str | None
+    arguments: str | None  # their digest, if the job has a name
+    began: float | None  # when its first result was saved
+    ended: float | None
+    graph: str | None  # the digest of our graph when the job was queued; None before version 5
+    graph_changed: int  # whether a result was saved under another graph
 
     @property
     def number(self) -> int:
@@ -157,8 +172,8 @@ class StoredJob(NamedTuple):
 
     @property
     def options(self) -> QueryOptions:
-        scores = tuple(self.scores.split())
-        return QueryOptions(self.peer, self.mode, scores, bool(self.cover), bool(self.linked))
+        scores, flags = tuple(self.scores.split()), (bool(self.cover), bool(self.linked))
+        return QueryOptions(self.peer, self.mode, scores, *flags, self.user)
 
     @property
     def outcomes(self) -> dict[str, int]:

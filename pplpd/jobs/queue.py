@@ -15,13 +15,14 @@ import structlog
 import trio
 from msgspec.structs import replace
 
-from pplpd.api.replies import QueueStatus
+from pplpd.api.replies import JobSize, QueueStatus
 from pplpd.api.rpc import MAX_PAIRS
 from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.driver import Slots
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import checked_pair
 from pplpd.jobs.erased_pairs import ErasedIds
+from pplpd.jobs.job_names import JobName
 from pplpd.jobs.job_reader import JobReader
 from pplpd.jobs.job_store import JobStore
 from pplpd.jobs.job_tables import Caller, Purpose, StoredId, StoredJob, StoredNode, StoredPair
@@ -61,6 +62,7 @@ class Upload:
     job: int
     peers: Sequence[QueryOptions]
     erased: ErasedIds
+    name: JobName | None
     pairs: int = 0
 
 
@@ -80,7 +82,7 @@ class JobQueue:
         self._draining = False
         self._threads = trio.CapacityLimiter(_THREADS)
         asker.connections.on_new_terms.append(self._note_new_terms)
-        asker.indexes.on_new_index = self._wake_at
+        asker.indexes.on_new_index = asker.connections.standbys.on_return = self._wake_at
 
     async def resume(self) -> None:
         """Take up the open jobs, whichever replica they came to, and notice those that ended."""
@@ -101,11 +103,12 @@ class JobQueue:
         caller: Caller,
         purpose: Purpose,
         erased: ErasedIds,
+        name: JobName | None,
         next_slice: Callable[[], Awaitable[Slice | None]],
-    ) -> int:
+    ) -> JobSize:
         """Queue a whole job. If this is cancelled before the last commit, nothing of it remains."""
         with trio.CancelScope(shield=True):
-            upload = await self.begin(peers, caller, purpose, erased)
+            upload = await self.begin(peers, caller, purpose, erased, name)
         try:
             while rows := await next_slice():
                 await self.add(upload, *rows)
@@ -114,14 +117,20 @@ class JobQueue:
             self.discard(upload.job)
             raise
         with trio.CancelScope(shield=True):
-            await self.publish(upload)
-        return upload.job
+            return await self.publish(upload)
+        raise AssertionError("nothing cancels that scope")
 
     async def begin(
-        self, peers: Sequence[QueryOptions], caller: Caller, purpose: Purpose, erased: ErasedIds
+        self,
+        peers: Sequence[QueryOptions],
+        caller: Caller,
+        purpose: Purpose,
+        erased: ErasedIds,
+        name: JobName | None = None,
     ) -> Upload:
         self._check_room(len(peers))
-        return Upload(await self.store.create(peers, caller, purpose), peers, erased)
+        job = await self.store.create(peers, caller, purpose, self._asker.snapshot().graph.digest)
+        return Upload(job, peers, erased, name)
 
     async def extend(self, upload: Upload, pairs: Sequence[tuple[str, str]]) -> None:
         if upload.pairs + len(pairs) > MAX_PAIRS:
@@ -130,6 +139,8 @@ class JobQueue:
         rows = await trio.to_thread.run_sync(
             _checked, ids, pairs, upload.pairs, limiter=self._threads
         )
+        if upload.name:
+            upload.name.add_pairs(pairs)
         await self.add(upload, rows)
 
     async def add(
@@ -147,7 +158,8 @@ class JobQueue:
         await self.store.add(upload.job, pairs, nodes, ids)
         upload.pairs += len(pairs)
 
-    async def publish(self, upload: Upload) -> None:
+    async def publish(self, upload: Upload) -> JobSize:
+        """Queue an upload, unless its owner already has a job of that name."""
         try:
             parts = await self._publish_or_find_out(upload)
         except UncertainCommitError:
@@ -155,10 +167,15 @@ class JobQueue:
         except PplpdError:
             self.discard(upload.job)
             raise
+        if upload.name and parts[0].id != upload.job:
+            self.discard(upload.job)
+            upload.name.check_fits(parts[0])
+            return JobSize(parts[0].id, parts[0].pairs, existed=True)
         for part in parts:
             fields = {"peer": part.peer, "pairs": part.pairs, "user": part.user}
             log.info("job.submitted", job=part.number, **fields)
             self._start(part)
+        return JobSize(upload.job, upload.pairs)
 
     def discard(self, job: int) -> None:
         """Delete an upload, in the background."""
@@ -193,15 +210,17 @@ class JobQueue:
             peer=",".join(job.peer for job in each),
             mode=",".join(dict.fromkeys(job.mode for job in each)),
             state=min((job.state for job in each), key=_PRECEDENCE.index),
+            began=min(filter(None, (job.began for job in each)), default=None),
+            ended=max((job.ended for job in each), key=lambda end: (end is None, end)),
+            graph_changed=next((True for job in each if job.graph_changed), each[0].graph_changed),
             peers={job.peer: job for job in each},
             warning=next((job.warning for job in each if job.warning), None),
         )
 
     def reader(self, parts: Parts) -> JobReader:
-        job = self.store, parts, [self._describe_part(part) for part in parts], self._threads
-        if parts[0].options.suggests:
-            return SuggestionReader(*job, self._asker.snapshot, self._readings)
-        return JobReader(*job)
+        states = [self._describe_part(part) for part in parts]
+        job = self.store, parts, states, self._threads, self._asker.snapshot()
+        return SuggestionReader(*job, self._readings) if states[0].suggests else JobReader(*job)
 
     def wake(self, parts: Parts) -> None:
         for part in parts:
@@ -287,9 +306,9 @@ class JobQueue:
         if not upload.pairs:
             raise InputError("there are no pairs to ask about; nothing was queued")
         with suppress(UncertainCommitError):
-            return await self.store.publish(upload.job, upload.pairs)
+            return await self.store.publish(upload.job, upload.pairs, upload.name)
         try:
-            return await self.store.publish(upload.job, upload.pairs)
+            return await self.store.publish(upload.job, upload.pairs, upload.name)
         except StorageError as error:
             raise UncertainCommitError(may_have_been_queued(upload.job, error)) from None
 
@@ -313,7 +332,11 @@ class JobQueue:
         live = run.status._asdict() | {"until": run.waits_until} if run else {}
         state = "queued" if part.state == "open" else part.state
         fields = {"job": part.number, "submitted": timestamp(part.submitted), "state": state}
+        has_new_graph = part.state == "open" and part.graph != self._asker.snapshot().graph.digest
         derived = {
+            "began": part.began and timestamp(part.began),
+            "ended": part.ended and timestamp(part.ended),
+            "graph_changed": bool(part.graph_changed or has_new_graph) if part.graph else None,
             "outcomes": part.outcomes,
             "warning": self._warning_for(part),
             "scores": part.options.scores,

@@ -136,7 +136,8 @@ class JobRun(JobDriver):
     async def _save(self) -> None:
         if saving := list(self._unsaved.items()):
             reason = str(refusal) if (refusal := self.refusal_of_all) else None
-            self._update(await self._store.save(self.job.id, saving, reason, self._suggest.key_id))
+            key_id, graph = self._suggest.key_id, self._asker.snapshot().graph.digest
+            self._update(await self._store.save(self.job.id, saving, reason, key_id, graph))
             for position, _ in saving:
                 self._unsaved.pop(position, None)
 

@@ -15,7 +15,7 @@ from pplpd.analysis.suggested_links import Ranker
 from pplpd.api.replies import RankingsPage, ResultsPage
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.suggest import Recognised, Recogniser
-from pplpd.core.snapshot import CurrentSnapshot, Snapshot
+from pplpd.core.snapshot import Snapshot
 from pplpd.jobs.job_reader import JobReader, pending_result
 from pplpd.jobs.job_store import PAGE, JobStore
 from pplpd.jobs.job_tables import UNKNOWN_X, StoredId, StoredJob, StoredPair, decode_result
@@ -69,11 +69,11 @@ class SuggestionReader(JobReader):
         parts: Sequence[StoredJob],
         states: Sequence[Job],
         threads: trio.CapacityLimiter,
-        snapshot: CurrentSnapshot,
+        snapshot: Snapshot,
         readings: Readings,
     ) -> None:
-        super().__init__(store, parts, states, threads)
-        self._snapshot, self._readings = snapshot, readings
+        super().__init__(store, parts, states, threads, snapshot)
+        self._readings = readings
 
     async def results(self, start: int) -> ResultsPage:
         """Return a page of the table, and a result without a y for each row that was not given."""
@@ -100,7 +100,7 @@ class SuggestionReader(JobReader):
             await self._store.page(part.id, job.first_row + start, count) for part in self._parts
         ]
         after = start + count if start + count < (job.nodes or 1) else None
-        (snapshot := self._snapshot()).require_in_service()
+        (snapshot := self._snapshot).require_in_service()
         kept = self._readings.take(self._parts, snapshot.graph)
         reading = kept if kept and start else await self._begin(snapshot)
         results, missing = await self._in_thread(self._rank, reading, rows, top)

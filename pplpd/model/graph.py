@@ -43,6 +43,7 @@ class Graph:
     offsets: NDArray[np.int64]
     targets: Nodes
     protected: ProtectedIds = field(default_factory=ProtectedIds)
+    digest: str = ""  # of the id scheme and the arrays, if the graph was read by `read_graph`
 
     @property
     def nodes(self) -> int:
@@ -51,12 +52,6 @@ class Graph:
     @property
     def edges(self) -> int:
         return len(self.targets) // 2
-
-    def has_same_links(self, other: "Graph") -> bool:
-        return self.names == other.names and all(
-            np.array_equal(getattr(self, key), getattr(other, key))
-            for key in ("name_offsets", "offsets", "targets")
-        )
 
     def encoded_name(self, node: int) -> bytes:
         return self.names[self.name_offsets.item(node) : self.name_offsets.item(node + 1)]

@@ -1,4 +1,4 @@
-"""The `[graph]` table: which file, and how to read it."""
+"""The `[graph]` table: which file or query, and how to read it."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from pplpd.model.values import Share
+from pplpd.model.values import DatabaseUrl, Share
 
 Format = Literal[
     "csv",
@@ -36,6 +36,7 @@ ListSeparator = Literal["none", "comma", "semicolon", "pipe", "space", "ctrl-b"]
 Quote = Literal["double", "single"]
 Scheme = Literal["exact", "integer", "email", "phone", "hex"]
 
+STANDARD_INPUT = Path("-")
 MAX_PREFIX_LENGTH = 64
 MAX_COLUMNS = 4096
 MAX_SKIPPED_ROWS = 500  # the limit for `title`, and for `footer`
@@ -89,7 +90,9 @@ class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
 class GraphSettings(ReadingOptions, frozen=True, kw_only=True):
     """The table `[graph]`."""
 
-    path: Path
+    path: Path | None = None
+    url: DatabaseUrl | None = None
+    query: str | None = None
     columns: tuple[str | int, str | int] | None = None
     ids: Scheme = "exact"
     region: str | None = None
@@ -99,8 +102,22 @@ class GraphSettings(ReadingOptions, frozen=True, kw_only=True):
     max_shrink: Share | None = None  # the share of the links that a reload may lose
     protect_queries: bool | None = None  # None means off, but `check` then recommends it
 
+    @property
+    def source(self) -> str:
+        """Name the file or the query, for a message."""
+        return (
+            "standard input" if self.path == STANDARD_INPUT else str(self.path or "`graph.query`")
+        )
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        if (self.path is None) == (self.url is None):
+            raise ValueError("give either `path` for a file, or `url` and `query` for a database")
+        if bool(self.url) != bool(self.query and self.query.strip() and "\0" not in self.query):
+            raise ValueError("a database's `url` and a `query` (--query) go together")
+        # `encoding` applies to the protected list too.
+        if self.url and (for_files := self.given().keys() - {"encoding"}):
+            raise ValueError(f"`{min(for_files)}` is for a file; say that in the `query`")
         if self.prefixes:
             _check_prefixes(*self.prefixes)
         if self.region is not None and self.ids != "phone":

@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import msgspec
 
+SINCE_LINKED = "our graph has since linked this pair"  # a note in a ranking
+
 
 class _Record(msgspec.Struct, frozen=True):
     def as_dict(self) -> dict[str, Any]:
@@ -89,6 +91,10 @@ class Job(_Record, frozen=True):
     warning: str | None = None  # set if an unfinished job names pairs that we now want hidden
     hides_pairs: bool | None = None  # from the peer; None if the daemon is too old to say
     suggests: bool = False  # it asks for the peers' own best links, and not for counts
+    name: str | None = None
+    began: str | None = None  # when its first result came
+    ended: str | None = None
+    graph_changed: bool | None = None  # since it was queued; None for a job of an older release
 
     @property
     def parts(self) -> "list[Job]":
@@ -134,6 +140,7 @@ class Plan(_Record, frozen=True):
     note: str | None = None
     forecast: Forecast | None = None
     nodes: int | None = None  # how many nodes get recommendations, if there are several
+    existed: bool = False  # `job` already had the name, so nothing was planned or queued
 
 
 class Suggestion(msgspec.Struct, frozen=True):

@@ -36,15 +36,15 @@ def read_small_text(path: Path) -> str:
     return str(text).replace("\r\n", "\n")
 
 
-def load(path: Path, struct: type[S]) -> S:
-    return validate(read_table(path), struct, path)
+def load(path: Path, struct: type[S], newest: int = FORMAT_VERSION) -> S:
+    return validate(parse_table(read_small_text(path), path, newest), struct, path)
 
 
 def read_table(path: Path) -> dict[str, Any]:
     return parse_table(read_small_text(path), path)
 
 
-def parse_table(text: str, path: Path) -> dict[str, Any]:
+def parse_table(text: str, path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -54,10 +54,9 @@ def parse_table(text: str, path: Path) -> dict[str, Any]:
     version = table.pop("version", FORMAT_VERSION)
     if type(version) is not int or not 1 <= version < 2**63:
         raise InputError(f"{path}: `version`: expected a whole number from 1, without quotes")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise InputError(
-            f"{path} has format version {version}, and this pplpd reads {FORMAT_VERSION}; "
-            "upgrade pplpd"
+            f"{path} has format version {version}, and this pplpd reads {newest}; upgrade pplpd"
         )
     return table
 

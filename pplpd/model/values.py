@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
 from typing import Self
+from urllib.parse import unquote
 
 from pplpd.model.errors import InputError
 
@@ -72,19 +73,61 @@ class Address(str):
         return int(self.rpartition(":")[2])
 
 
-class DatabaseUrl(str):
-    """A URL for libpq. It may hold a password, so no message may quote it."""
+class _Url(str):
+    """A URL that may hold a password, so no message may quote it."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"
+
+
+class ProxyUrl(_Url):
+    """SCHEME://[USER:PASSWORD@]HOST:PORT, where the scheme is http or socks5."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        if not isinstance(value, str) or not re.match("(http|socks5h?)://", value):
+            raise ValueError(
+                'the scheme must be http or socks5, as in "http://proxy.example:3128" or '
+                '"socks5://USER:PASSWORD@proxy.example:1080"'
+            )
+        url = cls(value)
+        Address.parse(url.address)
+        if not all(re.fullmatch("[ -~]{,255}", part) for part in url.login or ()):
+            raise ValueError(
+                "its user name and password may each have 255 printable ASCII characters"
+            )
+        return url
+
+    @property
+    def is_http(self) -> bool:
+        return self.startswith("http:")
+
+    @property
+    def address(self) -> Address:
+        return Address(self.partition("://")[2].rpartition("@")[2].removesuffix("/"))
+
+    @property
+    def login(self) -> tuple[str, str] | None:
+        user, _, password = self.partition("://")[2].rpartition("@")[0].partition(":")
+        return (unquote(user), unquote(password)) if user or password else None
+
+
+class DatabaseUrl(_Url):
+    """A URL for libpq."""
 
     __slots__ = ()
 
     @classmethod
     def parse(cls, value: object) -> Self:
         if not isinstance(value, str) or not re.fullmatch(r"postgres(ql)?://[^\0]*", value):
-            raise ValueError('expected a URL such as "postgresql://pplpd@db.example.org/pplpd"')
+            raise ValueError(
+                'expected a URL with the scheme postgresql, as in "postgresql://pplpd@db.example.org/pplpd"'
+            )
         return cls(value)
-
-    def __repr__(self) -> str:
-        return "<DatabaseUrl>"
 
 
 class Share(float):

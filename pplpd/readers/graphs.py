@@ -1,13 +1,14 @@
-"""Reading a graph file, in any supported format, into a `Graph`."""
+"""Reading a graph, from a file in any supported format or from a database, into a `Graph`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from hashlib import sha256
 
 import pyarrow as pa
 
 from pplpd.model.errors import InputError
 from pplpd.model.graph import Graph, ProtectedIds
-from pplpd.model.graph_settings import GraphSettings
+from pplpd.model.graph_settings import STANDARD_INPUT, GraphSettings
 from pplpd.model.ids import IdScheme
 from pplpd.readers.build.folding import fold
 from pplpd.readers.build.numbering import Numbered, Numbering
@@ -18,9 +19,11 @@ from pplpd.readers.limits import MAX_ROWS, reporting_lack_of_memory
 from pplpd.readers.lists import read_protected
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.faults import Faults
+from pplpd.readers.parse.links import Batch
 from pplpd.readers.reader import Reader
 from pplpd.readers.report import GraphReport
 from pplpd.readers.source.source import Place
+from pplpd.storage import require_psycopg
 
 Progress = Callable[[int], object]
 
@@ -36,7 +39,7 @@ def read_graph(
 
     No error names a node, so that every error may be logged.
     """
-    with reporting_lack_of_memory(settings.path):
+    with reporting_lack_of_memory(settings.source):
         return _read_graph(settings, progress)
 
 
@@ -50,21 +53,24 @@ def _read_graph(settings: GraphSettings, progress: Progress | None) -> tuple[Gra
     if protection:
         rows, protected = protection.remove_from(rows, report)
     pa.default_memory_pool().release_unused()
-    graph = replace(fold(rows, report), protected=protected)
+    graph = fold(rows, report)
     del rows
     pa.default_memory_pool().release_unused()
-    return graph, report
+    digest = sha256(f"{scheme.name} {graph.nodes} {graph.edges} ".encode())
+    for part in (graph.names, graph.name_offsets.data, graph.offsets.data, graph.targets.data):
+        digest.update(part)
+    return replace(graph, protected=protected, digest=digest.hexdigest()), report
 
 
 def _read_rows(
     settings: GraphSettings, scheme: IdScheme, report: GraphReport, progress: Progress | None
 ) -> Numbered:
-    whole = Place(str(settings.path))
+    whole = Place(settings.source, "row" if settings.url else "line")
     faults = Faults(whole, settings.skip_bad_rows)
     reader = Reader(Request("graph", settings, settings.skip_bad_rows), faults, report)
     numbering = Numbering(scheme, faults)
-    count = 0
-    for batch in reader.batches(settings.path):
+    count, path = 0, None if settings.path == STANDARD_INPUT else settings.path
+    for batch in _query(settings, report) if settings.url else reader.batches(path):
         numbering.add(batch)
         count += len(batch.lines) if batch.links else 0
         if count > MAX_ROWS:
@@ -79,6 +85,25 @@ def _read_rows(
     for warning in warnings_about(rows, numbering, scheme):
         report.warn(warning)
     return rows
+
+
+def _query(settings: GraphSettings, report: GraphReport) -> Iterator[Batch]:
+    assert settings.url and settings.query
+    require_psycopg("graph.url")
+    from pplpd.readers.warehouse import Warehouse
+
+    report.format, warehouse = "postgresql", Warehouse(settings.url)
+    if warehouse.password_in_url:
+        report.notes.append(
+            "the URL holds a password, and every analyst can read pplpd.toml; move it to a file "
+            "that `passfile` in the URL names"
+        )
+    if warehouse.is_unverified:
+        report.warn(
+            f"nothing verifies {warehouse}, so whoever is in between can read and change our "
+            "links; add `sslmode=verify-full` and `sslrootcert` to the URL"
+        )
+    return warehouse.batches(settings.query)
 
 
 def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import psycopg
 from psycopg import errors
@@ -28,11 +28,7 @@ OLDEST_SERVER = 13
 HEAD_START_SECONDS = 1.0  # An address is tried for this long before the next is tried too.
 _PREPARED_STATEMENTS = 200  # Each size of a small batch needs its own statement.
 _STANDBY_MEMORY_SECONDS = 15
-_DEFAULTS = {
-    "connect_timeout": 4,
-    "target_session_attrs": "read-write",
-    "fallback_application_name": "pplpd",
-}
+_DEFAULTS = {"connect_timeout": 4, "fallback_application_name": "pplpd"}
 # The idle timeout is the shorter, so a replica that freezes while it holds a lock is disconnected
 # before the statements that wait for the lock time out.
 # Every statement has an index, but statistics taken from empty tables would favour a scan. With
@@ -62,19 +58,15 @@ _LOST_SETTINGS = errors.UndefinedTable | errors.InvalidSchemaName
 logging.getLogger("psycopg").disabled = True  # Its warnings quote rows, which hold ids.
 
 
-class PostgresServer:
+class PostgresAddress:
     """A server's connection settings. `str` gives its host and database, never the password."""
 
-    def __init__(self, url: str, may_disable: Collection[str] = ()) -> None:
-        self._parameters = _parse(url)
-        self._may_disable = may_disable
-        self._is_pooled = False
-        # A connection that meets one of these faults notes the monotonic time here, for the others.
-        self.fell_silent_at = self.lacked_standby_at = -math.inf
+    key: ClassVar[str]  # of the URL in pplpd.toml
+    _where_password_goes = "~/.pgpass, PGPASSWORD, or a file that `passfile` in the URL names"
+
+    def __init__(self, url: str) -> None:
+        self._parameters = _parse(url, self.key)
         self.password_in_url = "password" in self._parameters
-        credential = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), PASSWORD_CREDENTIAL)
-        if credential.is_absolute() and credential.exists():
-            self._parameters["password"] = credential.read_text(errors="replace").rstrip("\r\n")
 
     def __str__(self) -> str:
         host, port, name = (self._parameters.get(key) for key in ("host", "port", "dbname"))
@@ -111,10 +103,41 @@ class PostgresServer:
             raise StorageError(f"cannot reach {self}: {cause(error)}") from None
         except UnicodeError:  # Its message could quote the password.
             raise StorageError(
-                f"cannot reach {self}: its host's name, or another part of `database`, has a "
-                "character that is not allowed there"
+                f"cannot reach {self}: its host's name, or another part of `{self.key}`, has "
+                "a character that is not allowed there"
             ) from None
         return session
+
+    def _set_up(self, session: Session) -> None:
+        """Prepare a new session for its use."""
+
+    def failure(self, action: str, error: psycopg.Error) -> StorageError:
+        """Word an error for the user. Omit the server's detail and context, which quote rows."""
+        said = error.diag.message_primary or str(error).strip().partition("\n")[0]
+        said = printable(re.sub(r"^(connection[^\n]*? (failed|is bad): +)+(FATAL: +)?", "", said))
+        remedy = f"give it in {self._where_password_goes}" if "password" in said else None
+        return StorageError(f"cannot {action} {self}: {said}; {remedy or self._remedy(error)}")
+
+    def _remedy(self, error: psycopg.Error) -> str:
+        return f"check the server, and `{self.key}`"
+
+
+class PostgresServer(PostgresAddress):
+    """The server that holds the ledger and the jobs of replicas."""
+
+    key = "database"
+    _where_password_goes = f"~/.pgpass, PGPASSWORD or the credential {PASSWORD_CREDENTIAL}"
+
+    def __init__(self, url: str, may_disable: Collection[str] = ()) -> None:
+        super().__init__(url)
+        self._parameters.setdefault("target_session_attrs", "read-write")
+        self._may_disable = may_disable
+        self._is_pooled = False
+        # A connection that meets one of these faults notes the monotonic time here, for the others.
+        self.fell_silent_at = self.lacked_standby_at = -math.inf
+        credential = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), PASSWORD_CREDENTIAL)
+        if credential.is_absolute() and credential.exists():
+            self._parameters["password"] = credential.read_text(errors="replace").rstrip("\r\n")
 
     def _set_up(self, session: Session) -> None:
         # With one type for all integers, a statement is prepared once.
@@ -144,25 +167,21 @@ class PostgresServer:
         )
 
     def failure(self, action: str, error: psycopg.Error) -> StorageError:
-        """Word an error for the user. Omit the server's detail and context, which quote rows."""
         if isinstance(error, errors.QueryCanceled) and self._lacks_standby:
             return self.lacks_standby()
-        said = error.diag.message_primary or str(error).strip().partition("\n")[0]
-        said = printable(re.sub(r"^(connection[^\n]*? (failed|is bad): +)+(FATAL: +)?", "", said))
-        if "password" in said:
-            remedy = f"give it in ~/.pgpass, PGPASSWORD or the credential {PASSWORD_CREDENTIAL}"
-        elif isinstance(error, errors.InsufficientPrivilege):
-            remedy = "make our role the database's owner"
-        elif isinstance(error, _LOST_STATEMENT) or (
+        return super().failure(action, error)
+
+    def _remedy(self, error: psycopg.Error) -> str:
+        if isinstance(error, errors.InsufficientPrivilege):
+            return "make our role the database's owner"
+        if isinstance(error, _LOST_STATEMENT) or (
             self._is_pooled and isinstance(error, _LOST_SETTINGS)
         ):
-            remedy = (
+            return (
                 "the cause is a pooler in transaction mode, such as PgBouncer. Connect to the "
                 "server directly, or set `pool_mode = session`"
             )
-        else:
-            remedy = "check the server, and `database`"
-        return StorageError(f"cannot {action} {self}: {said}; {remedy}")
+        return super()._remedy(error)
 
     def gave_no_answer(self, seconds: float) -> StorageError:
         if self._lacks_standby:
@@ -234,7 +253,7 @@ def _is_local(host: str) -> bool:
         return host in ("", "localhost") or host.startswith(("/", "@"))  # a Unix socket
 
 
-def _parse(url: str) -> dict[str, Any]:
+def _parse(url: str, key: str) -> dict[str, Any]:
     """Parse the database's URL, without quoting any of it in an error.
 
     An unescaped character can push part of the password into the host, the port or the name, which
@@ -245,10 +264,10 @@ def _parse(url: str) -> dict[str, Any]:
     except (psycopg.Error, UnicodeError):
         parameters = None
     if parameters is not None:
-        host, port, name = (str(parameters.get(key, "")) for key in ("host", "port", "dbname"))
+        host, port, name = (str(parameters.get(part, "")) for part in ("host", "port", "dbname"))
         if "@" not in host + name and re.fullmatch(r"[0-9,]*", port):
             return parameters
     raise InputError(
-        '`database`: expected a URL such as "postgresql://pplpd@db.example.org:5432/pplpd", with '
+        f'`{key}`: expected a URL such as "postgresql://pplpd@db.example.org:5432/pplpd", with '
         "only libpq's options, and with any @, / or % inside a part written as %40, %2F or %25"
     )

@@ -76,6 +76,12 @@ MIGRATIONS = [
     CREATE TABLE pseudonyms (
         job bigint, slot bigint, node text NOT NULL, pseudonym bytea, PRIMARY KEY (job, slot))
     """,
+    """
+    ALTER TABLE audit ADD "user" text;
+    ALTER TABLE jobs ADD name text, ADD arguments text, ADD began float8, ADD ended float8,
+        ADD graph text, ADD graph_changed bigint NOT NULL DEFAULT 0;
+    CREATE INDEX jobs_by_name ON jobs (name)
+    """,
 ]
 
 

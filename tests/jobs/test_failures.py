@@ -31,6 +31,7 @@ ROOT = Caller(0, "root", True)
 @asynccontextmanager
 async def queue_at(path):
     asker = Mock(prepare_masks=AsyncMock())
+    asker.snapshot().graph.digest = "the same"
     asker.likely_protocol.return_value = None
     asker.connections.usable_replicas.return_value = 1
     async with jobs_at(path) as jobs, trio.open_nursery() as nursery:

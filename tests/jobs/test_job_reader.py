@@ -2,6 +2,7 @@
 
 from unittest.mock import Mock
 
+import networkx as nx
 import numpy as np
 import pytest
 import trio
@@ -12,6 +13,7 @@ from pplpd.core.asking.pair import Answer
 from pplpd.jobs import job_reader
 from pplpd.jobs.job_tables import POSITION, Caller, Origin, Purpose, StoredNode, StoredPair
 from tests.helpers.stores import jobs_at, only_sqlite
+from tests.helpers.support import store_of
 
 COUNTS = {"d": 1, "decoy": 9, "a": 1, "best": 2, "c": 1, "b": 1}
 
@@ -34,5 +36,6 @@ async def test_ties_follow_the_stored_order_or_else_the_ids(path, monkeypatch, o
         parts = await store.publish(job, len(pairs))
         results = [(p.position, Answer(Result(p.x, p.y, "ok", "psi", COUNTS[p.y]))) for p in pairs]
         await store.save(job, results)
-        reader = job_reader.JobReader(store, parts, [Mock(peer="xyz")], trio.CapacityLimiter(1))
+        states, snapshot = [Mock(peer="xyz")], Mock(graph=store_of(nx.Graph([("x", "a")])))
+        reader = job_reader.JobReader(store, parts, states, trio.CapacityLimiter(1), snapshot)
         assert [result.y for result in await reader.ranking()] == expected

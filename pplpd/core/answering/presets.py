@@ -38,10 +38,12 @@ PLAIN_POLICY: Tables = {
 }
 
 
-def preset(name: str, links: int, *, blind: bool = False, suggest: bool = False) -> Tables:
+def preset(
+    name: str, links: int, *, blind: bool = False, suggest: bool = False, ask_only: bool = False
+) -> Tables:
     """Return a preset's [ask] and [answer] tables, with every value written out."""
     pairs = links // (_LINKS_FOR_EACH_BLIND_PAIR if blind else _LINKS_FOR_EACH_PAIR)
-    ask = {"mode": "psi", "suite": "strict"}
+    ask: dict[str, Any] = {"mode": "psi", "suite": "strict"}
     answer: dict[str, Any] = {
         "modes": ["psi", "sealed"],
         "suites": ["strict"],
@@ -63,7 +65,9 @@ def preset(name: str, links: int, *, blind: bool = False, suggest: bool = False)
     }
     own_ask, own_answer = _DIFFERENCES[name]
     ask, answer = ask | own_ask, answer | own_answer
-    if blind:
+    if ask_only:
+        ask, answer = ask | _asking_only(blind=blind), answer | {"modes": [], "overlap": False}
+    elif blind:
         _check_is_exact(answer.get("epsilon"), BLIND.mode)
         ask["mode"], answer["modes"] = BLIND.mode, [*answer["modes"], BLIND.mode]
     if suggest:
@@ -76,11 +80,22 @@ def preset(name: str, links: int, *, blind: bool = False, suggest: bool = False)
     return {"ask": ask, "answer": {k: value for k, value in answer.items() if value is not None}}
 
 
-def mode_changes(known: PeerSettings, links: int, *, blind: bool, suggest: bool) -> Tables:
-    """Return the changes that set a known peer up for more modes. No budget ever rises.
+def _asking_only(*, blind: bool) -> dict[str, Any]:
+    return {"mode": BLIND.mode, "modes": (BLIND.mode,)} if blind else {}
+
+
+def mode_changes(
+    known: PeerSettings, links: int, *, blind: bool, suggest: bool, ask_only: bool
+) -> Tables:
+    """Return the changes that set a known peer up for other modes. No budget ever rises.
 
     The peer gets no new `total_pairs`, since all its past answers would count against that.
     """
+    if ask_only:
+        ask = {k: v for k, v in _asking_only(blind=blind).items() if getattr(known.ask, k) != v}
+        return ({"ask": ask} if ask else {}) | (
+            {"answer": {"modes": []}} if known.answer.modes else {}
+        )
     old, sized = known.answer, preset("standard", links, blind=True)["answer"]
     wanted = [BLIND.mode] * blind + [SUGGEST.mode] * suggest
     for mode in wanted:

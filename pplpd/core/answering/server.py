@@ -9,6 +9,7 @@ our certificate.
 
 import resource
 from collections import Counter
+from contextlib import suppress
 
 import structlog
 import trio
@@ -16,7 +17,8 @@ import trio
 from pplpd.core.answering.answerer import Answerer
 from pplpd.core.network.channel import STALL_SECONDS, Channel, ClosedError, SilenceError, handshake
 from pplpd.core.network.listening import remote_host
-from pplpd.core.network.outbound import IDLE_SECONDS, MAX_CONNECTIONS_PER_PEER, MAX_IN_FLIGHT
+from pplpd.core.network.outbound import IDLE_SECONDS, MAX_IN_FLIGHT
+from pplpd.core.network.standby import MAX_CONNECTIONS_PER_PEER, Standbys
 from pplpd.core.network.trust_store import Peer
 from pplpd.core.protocol.framing import MAX_MESSAGE
 from pplpd.core.protocol.interface import Query, QueryFootprint
@@ -49,15 +51,13 @@ HEARTBEAT_SECONDS = 3
 class InboundConnection:
     """A peer's connection to us, once it is authenticated. It serves many queries at once."""
 
-    def __init__(
-        self, channel: Channel, name: str, certificate: bytes, hello: Hello, answerer: Answerer
-    ) -> None:
+    def __init__(self, channel: Channel, name: str, hello: Hello, answerer: Answerer) -> None:
         self.name = name
         self.began = trio.current_time()
         self.in_flight = 0
         self.stopping = False
         self.scope = trio.CancelScope()
-        self._channel, self._certificate, self._hello = channel, certificate, hello
+        self._channel, self._hello = channel, hello
         self._answerer, self._snapshot = answerer, answerer.snapshot
         self.told_terms = self._terms() if hello.follows_terms else None
         self._own_certificate = self._snapshot().trust_store.own.certificate
@@ -82,7 +82,7 @@ class InboundConnection:
         """Return the peer as it is configured now, if it may still use this connection."""
         peer = self._snapshot().trust_store.peers.get(self.name)
         same_ids = self._snapshot().ids.name == self._hello.ids
-        return peer if peer and peer.accepts(self._certificate) and same_ids else None
+        return peer if peer and peer.accepts(self._channel.certificate) and same_ids else None
 
     def follow_reload(self) -> None:
         # A new connection leaves nothing in flight here when the peer unpins our old certificate.
@@ -170,7 +170,8 @@ class InboundConnection:
 class Server:
     """Accepts connections from peers, and keeps track of those that are open."""
 
-    def __init__(self, answerer: Answerer) -> None:
+    def __init__(self, answerer: Answerer, standbys: Standbys) -> None:
+        self._standbys = standbys
         self._connections: list[InboundConnection] = []
         self.replicas = 1
         self._answerer, self._snapshot = answerer, answerer.snapshot
@@ -184,10 +185,38 @@ class Server:
     async def handle(self, transport: trio.SocketStream) -> None:
         host = remote_host(transport)
         try:
-            connection = await self._admit_in_time(transport, host)
+            channel, name, hello = await self._admit_in_time(transport, host)
         except PeerError as error:
             self._warn("connection.rejected", address=host, cause=str(error))
-            return
+        else:
+            await self.serve(channel, name, hello, host)
+
+    async def serve(self, channel: Channel, name: str, hello: Message, host: str) -> None:
+        """Serve an authenticated peer that has sent its first message, whoever dialled."""
+        try:
+            if not isinstance(hello, Hello):
+                raise ProtocolError(f"expected a hello, not {hello!r}")
+            if objection := _objection(hello, self._snapshot().ids.name):
+                await channel.send_greeting(Goodbye(objection[:500]))
+                raise PeerError(objection)
+            if hello.standby:
+                return await self._hold(channel, name)
+            connection = InboundConnection(channel, name, hello, self._answerer)
+            await channel.send_greeting(Welcome(VERSION, self.replicas, connection.told_terms))
+        except PplpdError as error:
+            self._warn("connection.rejected", address=host, cause=f"{name}: {error}")
+        else:
+            await self._run(connection, host)
+
+    async def _hold(self, channel: Channel, name: str) -> None:
+        accepted = not self._snapshot().trust_store.is_shared
+        await channel.send_greeting(Welcome(VERSION, standby=accepted))
+        if not accepted:
+            raise PeerError("it has `dial = true` for us, which cannot work with our `database`")
+        with suppress(ClosedError):
+            await self._standbys.hold(name, channel)
+
+    async def _run(self, connection: InboundConnection, host: str) -> None:
         others = self.connections_of(connection.name)
         if len(others) >= MAX_CONNECTIONS_PER_PEER:
             self._end(min(others, key=lambda other: other.in_flight))
@@ -260,7 +289,9 @@ class Server:
             log.warning(event, **fields, suppressed=self._unlogged)
             self._unlogged = 0
 
-    async def _admit_in_time(self, transport: trio.SocketStream, host: str) -> InboundConnection:
+    async def _admit_in_time(
+        self, transport: trio.SocketStream, host: str
+    ) -> tuple[Channel, str, Message]:
         if len(self._handshakes) >= self._max_handshakes:
             self.make_room()
         with trio.move_on_after(HANDSHAKE_SECONDS) as scope:
@@ -273,27 +304,18 @@ class Server:
             raise PeerError("silent client, dropped to make room for others")
         raise PeerError(f"silent client: timed out after {HANDSHAKE_SECONDS} s without a hello")
 
-    async def _admit(self, transport: trio.SocketStream) -> InboundConnection:
+    async def _admit(self, transport: trio.SocketStream) -> tuple[Channel, str, Message]:
         trust_store = self._snapshot().trust_store
-        stream, certificate = await handshake(
+        channel = await handshake(
             transport, trust_store.own.contexts.server, trust_store.peers.values()
         )
         # A reload may have come during the handshake.
-        if (peer := self._snapshot().trust_store.identify(certificate)) is None:
+        if (peer := self._snapshot().trust_store.identify(channel.certificate)) is None:
             raise PeerError("unknown certificate, on no card that we added")
-        channel = Channel(stream)
         try:
-            hello = (await channel.receive(lambda: HANDSHAKE_SECONDS)).message
-            if not isinstance(hello, Hello):
-                raise ProtocolError(f"expected a hello, not {hello!r}")
-            connection = InboundConnection(channel, peer.name, certificate, hello, self._answerer)
-            if objection := _objection(hello, self._snapshot().ids.name):
-                await channel.send_greeting(Goodbye(objection[:500]))
-                raise PeerError(objection)
-            await channel.send_greeting(Welcome(VERSION, self.replicas, connection.told_terms))
+            return channel, peer.name, (await channel.receive(lambda: HANDSHAKE_SECONDS)).message
         except PplpdError as error:
             raise PeerError(f"{peer.name}: {error}") from None
-        return connection
 
 
 def _objection(hello: Hello, ids: str) -> str | None:

@@ -7,7 +7,7 @@ other jobs even in mode `blind`.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -17,16 +17,18 @@ import trio
 from msgspec.structs import replace
 
 from pplpd.core.answering.refusals import forbidden
+from pplpd.core.asking.guard import OwnGuard
 from pplpd.core.asking.index_copies import IndexCopies
 from pplpd.core.asking.index_reader import IndexReader
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.requests import RefusedError, request
+from pplpd.core.ledger.ledger import Ledger
 from pplpd.core.network.outbound import ConnectionPool, OutboundConnection
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
 from pplpd.core.protocol.interface import PeerProtocol, Query, Question, Requirements, RoundTrip
 from pplpd.core.protocol.messages import Ping, Reply, Terms
-from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent, Snapshot
+from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.model.errors import InputError, PeerError
 from pplpd.model.rate import Backoff, TokenBucket
 from pplpd.model.results import Result
@@ -46,13 +48,22 @@ class Attempt:
     """One try at a query, on one connection. Each try uses fresh masks."""
 
     def __init__(
-        self, snapshot: Snapshot, connection: OutboundConnection, workers: Workers, *, bulk: bool
+        self,
+        asker: "Asker",
+        connection: OutboundConnection,
+        options: QueryOptions,
+        kind: str,
+        *,
+        bulk: bool,
     ) -> None:
-        self.snapshot, self.connection, self.bulk = snapshot, connection, bulk
+        # The snapshot is new, so a node that has just opted out is already gone.
+        self.snapshot, self.connection, self.bulk = asker.snapshot(), connection, bulk
+        self.is_recorded = False
         self.number: int | None = None  # of the last request, for the log
         self.outcomes: list[str] | None = None  # set if the reply answers several queries
-        self.party = snapshot.party(workers)
-        self._peer, self._workers = connection.peer.name, workers
+        self.party = self.snapshot.party(asker.workers)
+        self._peer, self._options, self._kind = options.peer, options, kind
+        self._guard, self._workers = asker.guard, asker.workers
 
     async def check_terms(self, requirements: Requirements) -> Terms:
         """Return the peer's terms, or raise RefusedError if they rule the query out."""
@@ -71,6 +82,8 @@ class Attempt:
         last_check: Callable[[], object] = lambda: None,
     ) -> T:
         """Make the query, send it, and read the answer. `last_check` may raise to stop it."""
+        last_check()  # An id that has just been erased must not enter the audit.
+        await self.record([question.names])
         protocol, role = requirements.protocol, round_trip.asker(self.party, question)
         query = await self.compute(protocol, role.query, requirements.longest)
         last_check()
@@ -78,12 +91,22 @@ class Attempt:
         longest = max(requirements.longest, answer.longest)
         return await self.compute(protocol, partial(role.receive, answer), longest)
 
+    async def record(self, queries: Sequence[Sequence[str]]) -> int:
+        """Charge and audit the message's queries, by their ids. Return how many may be sent."""
+        if self.is_recorded:
+            return len(queries)
+        allowed = await self._guard.record(self._options, self._kind, queries)
+        self.is_recorded = True
+        return allowed
+
     async def compute(
         self, protocol: PeerProtocol | None, work: Callable[[], T], longest_list: int = 0
     ) -> T:
         return await self._workers.run((self._peer, "ask", protocol, self.bulk), work, longest_list)
 
     async def send(self, query: Query, expected: type[R]) -> R:
+        assert self.is_recorded
+        self._guard.check_mode(self._options)  # A reload may have come meanwhile.
         self._workers.expect_answer()
         self.number = self.connection.next_number()
         return await request(self.connection, self.number, replace(query, bulk=self.bulk), expected)
@@ -136,6 +159,7 @@ class Asker:
     def __init__(
         self,
         snapshot: CurrentSnapshot,
+        ledger: Ledger,
         workers: Workers,
         nursery: trio.Nursery,
         observe: Observer,
@@ -145,12 +169,12 @@ class Asker:
         self.connections = ConnectionPool(nursery)
         self.indexes = IndexCopies(index_folder, snapshot, self.connections, nursery)
         self.index_reader = IndexReader(workers)
-        self._workers = workers
+        self.guard, self.workers = OwnGuard(snapshot, ledger), workers
         self._pacers = defaultdict[str, Pacer](Pacer)
 
     async def ask(
         self,
-        peer: str,
+        options: QueryOptions,
         kind: str,
         query: Callable[[Attempt], Awaitable[T]],
         *,
@@ -162,21 +186,24 @@ class Asker:
         A query that was lost is never repeated here, since the peer may have charged for it.
         `queries` is the number that share the message.
         """
-        self._workers.expect_work()
-        pacer, started = self._pacers[peer], trio.current_time()
+        self.workers.expect_work()
+        peer, started = options.peer, trio.current_time()
+        pacer, is_recorded = self._pacers[peer], False
         attempt, outcome, retries = None, "failed", _Retries(pacer)
         try:
+            await self.guard.check(options)
             with nullcontext() if bulk else pacer.ahead_of_jobs():
                 while True:
                     if bulk:
                         await pacer.wait_for_turn(partial(self.connections.terms, peer), queries)
                     async with self._connection(peer, bulk) as connection:
-                        # The snapshot is new, so a node that has just opted out is already gone.
-                        attempt = Attempt(self.snapshot(), connection, self._workers, bulk=bulk)
-                        terms = connection.terms
+                        attempt = Attempt(self, connection, options, kind, bulk=bulk)
+                        attempt.is_recorded, terms = is_recorded, connection.terms
                         try:
                             value = await query(attempt)
                         except RefusedError as error:
+                            # A query that only came too early is the same query when it is resent.
+                            is_recorded = attempt.is_recorded and bool(error.refusal.per_second)
                             await retries.wait_or_raise(error, new_terms=connection.terms != terms)
                         else:
                             outcome = value.status if isinstance(value, Result) else "ok"
@@ -189,13 +216,15 @@ class Asker:
             for each, count in Counter((attempt and attempt.outcomes) or [outcome]).items():
                 self.observe(QueryEvent("asked", peer, number, kind, each, seconds, count))
 
-    async def check_ids(self, peer: str) -> KnownShare:
+    async def check_ids(self, peer: str, user: str) -> KnownShare:
         async def query(attempt: Attempt) -> KnownShare:
             await attempt.check_terms(ID_CHECK_REQUIREMENTS)
             return await attempt.run(ID_CHECK, Question((), ()), ID_CHECK_REQUIREMENTS)
 
         self.snapshot().require_in_service()
-        return await self.ask(peer, "overlap", query, bulk=False)
+        return await self.ask(
+            QueryOptions(peer, "overlap", user=user), "overlap", query, bulk=False
+        )
 
     async def connect(self, peer: str) -> None:
         async with self._connection(peer):

@@ -108,9 +108,7 @@ class BlindPair(Pair):
         return settings.answer.blind_size
 
     async def _ask_peer(self) -> Result:
-        return await self._asker.ask(
-            self._options.peer, BLIND.mode, self._count, bulk=bool(self._job)
-        )
+        return await self._asker.ask(self._options, BLIND.mode, self._count, bulk=bool(self._job))
 
     async def _count(self, attempt: Attempt) -> Result:
         asker, peer = self._asker, self._options.peer

@@ -24,7 +24,14 @@ from pplpd.core.asking.scheduler import (
     Send,
     WaitUntil,
 )
-from pplpd.model.errors import InputError, PeerError, PplpdError, UnreachableError, ungrouped
+from pplpd.model.errors import (
+    InputError,
+    PeerError,
+    PplpdError,
+    StorageError,
+    UnreachableError,
+    ungrouped,
+)
 from pplpd.model.rate import Wakeup
 from pplpd.model.results import Result
 from pplpd.model.text import timestamp
@@ -228,8 +235,8 @@ class JobDriver(ABC):
         except RefusedError as error:
             scheduler.refused(position, error.refusal, str(error), trio.current_time())
             return [Answer(pair.unanswered(error))] if error.refusal.retry_after is None else []
-        except PeerError as error:
-            reached_peer = not isinstance(error, UnreachableError)
+        except (PeerError, StorageError) as error:
+            reached_peer = not isinstance(error, UnreachableError | StorageError)
             scheduler.lost(position, str(error), reached_peer=reached_peer)
             return []
         except InputError as error:

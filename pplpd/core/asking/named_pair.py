@@ -61,7 +61,7 @@ class NamedPair(Pair):
         # The degrees come first, so that asking for them cannot depend on the count.
         degrees = [await self._joint_degree(name) for name in (x, y) if options.degree_scores]
         count = partial(self._count, x, y)
-        result = await self._asker.ask(options.peer, options.mode, count, bulk=bool(self._job))
+        result = await self._asker.ask(options, options.mode, count, bulk=bool(self._job))
         if (common := result.common_neighbours) is None:
             return replace(result, local=local)
         scores = {name: SCORES[name](common, *degrees) for name in options.degree_scores}
@@ -88,7 +88,7 @@ class NamedPair(Pair):
             assert protocol.degree
             return await attempt.run(protocol.degree, question, requirements, self.check)
 
-        ask = partial(self._asker.ask, self._options.peer, "degree", query, bulk=bool(self._job))
+        ask = partial(self._asker.ask, self._options, "degree", query, bulk=bool(self._job))
         return await (self._job.degrees(name, ask) if self._job else ask())
 
     async def _count(self, x: str, y: str, attempt: Attempt) -> Result:

@@ -20,6 +20,7 @@ class QueryOptions(NamedTuple):
     scores: tuple[str, ...] = ()
     cover: bool = False  # also send the pairs that we link, and drop their counts
     linked: bool = False  # also send them, and keep their counts
+    user: str = ""  # the local user whose quota pays, and whom the audit names
 
     @classmethod
     def checked(

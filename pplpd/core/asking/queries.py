@@ -17,7 +17,7 @@ from pplpd.core.asking.pair import Pair
 from pplpd.core.asking.requests import RefusedError
 from pplpd.core.policy import hides_pair
 from pplpd.core.snapshot import Snapshot
-from pplpd.model.errors import InputError, PeerError, PplpdError, ProtectedError
+from pplpd.model.errors import InputError, PeerError, PplpdError, ProtectedError, StorageError
 from pplpd.model.ids import IdScheme
 from pplpd.model.results import Result
 
@@ -131,7 +131,7 @@ async def _query(pair: Pair) -> Result:
     try:
         pair.check()  # a single query about a protected id is not sent in any mode
         return await pair.ask()
-    except (RefusedError, PeerError, ProtectedError) as error:
+    except (RefusedError, PeerError, ProtectedError, StorageError) as error:
         return pair.unanswered(error)
 
 

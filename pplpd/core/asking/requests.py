@@ -35,11 +35,16 @@ _FURTHER_REFUSALS = {
 }
 
 
+class OwnRefusal(Refusal, frozen=True):
+    """A refusal by our own file for the peer. No frame decodes to one, so no peer can forge it."""
+
+
 class RefusedError(PolicyError):
-    """The peer refused a query, or its terms say that it would."""
+    """The peer refused a query, or its terms say that it would, or our own file forbids it."""
 
     def __init__(self, peer: str, refusal: Refusal) -> None:
-        super().__init__(f"{peer} refused: {printable(refusal.detail)}")
+        source = "" if isinstance(refusal, OwnRefusal) else f"{peer} refused: "
+        super().__init__(source + printable(refusal.detail))
         self.refusal = refusal
 
 

@@ -55,6 +55,7 @@ _MAX_PROBE_REFUSALS = 32
 _REFUSES_ALL = (
     *("modes", "suites", "total_pairs", "expires", "pseudonyms"),
     *("degrees", "neighbour_degrees", "paths", "overlap"),
+    *("ask.modes", "ask.pairs_per_user"),
 )
 
 

@@ -11,9 +11,9 @@ its place in the list.
 """
 
 from collections.abc import Awaitable, Callable, Container, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import takewhile
 from typing import Self
 
 from pplpd.core.asking.asker import Asker, Attempt
@@ -76,7 +76,7 @@ class NamesRequest:
 
     async def ask_with(self, _: Sequence[Self]) -> list[Answer]:
         query = partial(self._name, await self._read_ids())
-        pseudonyms = await self._job.asker.ask(self._job.options.peer, "names", query, bulk=True)
+        pseudonyms = await self._job.asker.ask(self._job.options, "names", query, bulk=True)
         return [Answer(Result("", "", "ok", SUGGEST.mode), pseudonyms)]
 
     def unanswered(self, error: PplpdError) -> Result:
@@ -84,6 +84,7 @@ class NamesRequest:
 
     async def _name(self, ids: list[str | None], attempt: Attempt) -> bytes:
         await attempt.check_terms(SUGGEST_REQUIREMENTS)  # An older peer must never get the query.
+        await attempt.record([()])
         role = NamesAsker(attempt.party, ids)
         answer = await attempt.send(await attempt.compute(SUGGEST, role.query), NamesAnswer)
         self._job.check_key(answer.key)
@@ -96,6 +97,7 @@ class RowRequest:
     def __init__(self, job: SuggestContext, x: str, *, was_in_graph: bool) -> None:
         self.names: tuple[str, ...] = (x,)
         self._job, self._x, self._was_in_graph = job, x, was_in_graph
+        self._is_recorded = False
 
     @property
     def per_message(self) -> int:
@@ -110,9 +112,7 @@ class RowRequest:
             raise job.refusal_of_all(f"{why}; so our ids lack pseudonyms, and no row was asked for")
         self._check()
         query, queries = partial(self._ask, [self, *following]), 1 + len(following)
-        return await job.asker.ask(
-            job.options.peer, SUGGEST.mode, query, bulk=True, queries=queries
-        )
+        return await job.asker.ask(job.options, SUGGEST.mode, query, bulk=True, queries=queries)
 
     def result_if_withheld(self) -> Result | None:
         """Return a result if the node may not be sent. To skip it early cuts no message short."""
@@ -127,9 +127,14 @@ class RowRequest:
 
     async def _ask(self, message: Sequence["RowRequest"], attempt: Attempt) -> list[Answer]:
         await attempt.check_terms(SUGGEST_REQUIREMENTS)
-        names = [self._check()]
-        with suppress(InputError):  # The message ends here, and that request then comes first.
-            names.extend(each._check() for each in message[1:])
+        # If the peer's rate has cut a message short, its other requests are on record already.
+        message = self._sendable(message)
+        if recorded := list(takewhile(lambda each: each._is_recorded, message)):
+            attempt.is_recorded, message = True, recorded
+        message = message[: await attempt.record([each.names for each in message])]
+        for each in message:
+            each._is_recorded = True
+        names = [each._x for each in self._sendable(message)]
         answer = await attempt.send(RowsQuery.about(names), RowsAnswer)
         self._job.check_key(answer.key)
         too_large = RefusedError(self._job.options.peer, _TOO_MUCH_WORK)
@@ -139,11 +144,16 @@ class RowRequest:
             for each, row in zip(message, rows, strict=False)
         ]
 
+    def _sendable(self, message: Sequence["RowRequest"]) -> list["RowRequest"]:
+        """End the message before a node that may not be sent. That request then comes first."""
+        self._check()
+        return list(takewhile(lambda each: not each.result_if_withheld(), message))
+
     def _answered(self) -> Result:
         return Result(self._x, "", "ok", SUGGEST.mode)
 
-    def _check(self) -> str:
-        """Return the node's id, or raise InputError if it may not be sent."""
+    def _check(self) -> None:
+        """Raise InputError if the node may not be sent."""
         snapshot, x = self._job.asker.snapshot(), self._x
         if x in self._job.erased:
             raise InputError("the id of this node was erased")
@@ -153,4 +163,3 @@ class RowRequest:
             )
         if self._was_in_graph and snapshot.graph.find(x) is None:
             raise InputError("x was not asked about: it has opted out, or left our graph")
-        return x

@@ -1,5 +1,7 @@
 """What each peer has spent of its budgets, and the audit of its queries.
 
+Our own queries are charged and audited in the same way, to an account for each peer and local user.
+
 `budgets.py` has the rules, and `ledger.py` applies them in one transaction with the audit entry.
 The ledger never sees the graph. So what a peer is told from it, its usage and when a budget frees,
 follows from that peer's own queries, its policy and the time.

@@ -2,7 +2,7 @@
 
 The audit has a row for each charged query. It also has the guard's refusals, up to a limit, except
 those for the rate. And it has a row of the kind `suggested` for each id that we suggested for a
-node in mode `suggest`. Those rows are no queries.
+node in mode `suggest`. Those rows are no queries. A row with a `user` is a query of our own.
 
 An id that is absent or erased is stored as '' or NULL, and read as None. Only a query that was
 charged has `links_at_risk`. Long work goes a slice of rows at a time, so that it delays no charge
@@ -26,7 +26,7 @@ from pplpd.model.text import DAY
 from pplpd.storage.database import Connection, Database, Row, naming, number_slices
 
 log = structlog.get_logger()
-COLUMNS = "time, peer, kind, x, y, outcome, links_at_risk"
+COLUMNS = 'time, peer, kind, x, y, outcome, links_at_risk, "user"'
 SUGGESTED = "suggested"
 _SEPARATOR = "\x1f"
 _ROWS_AT_A_TIME = 250
@@ -55,6 +55,7 @@ class AuditRow(NamedTuple):
     x: str | None
     y: str | None
     outcome: str
+    user: str | None
 
 
 class Selection(NamedTuple):
@@ -64,13 +65,15 @@ class Selection(NamedTuple):
     since: float | None = None
     until: float | None = None  # the first moment that is left out
     nodes: Sequence[str] = ()  # spellings of one id
+    sent: bool = False  # selects our own queries, in place of those of the peers
 
     def condition(self) -> tuple[str, list[object]]:
         given = {"peer = ?": self.peer, "time >= ?": self.since, "time < ?": self.until}
         tests: dict[str, Sequence[object]] = {t: [v] for t, v in given.items() if v is not None}
         if self.nodes:
             tests[naming(self.nodes)] = [*self.nodes] * 2
-        return " AND ".join(["TRUE", *tests]), [v for values in tests.values() for v in values]
+        tests['"user" IS NOT NULL' if self.sent else '"user" IS NULL'] = []
+        return " AND ".join(tests), [v for values in tests.values() for v in values]
 
 
 class _Group(NamedTuple):
@@ -153,7 +156,8 @@ class Audit:
         """Read the rows after the id `after`. No entry can later appear among them."""
         last = await self._database.read_transaction(_last_settled_id)
         condition, values = selection.condition()
-        query = f"""SELECT id, time, peer, kind, nullif(x, '') AS x, nullif(y, '') AS y, outcome
+        query = f"""SELECT id, time, peer, kind, nullif(x, '') AS x, nullif(y, '') AS y, outcome,
+                           "user"
                     FROM audit WHERE id > ? AND id <= ? AND {condition} ORDER BY id LIMIT ?"""
         return await self._database.read_records(AuditRow, query, after, last, *values, limit)
 

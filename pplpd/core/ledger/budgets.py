@@ -11,10 +11,21 @@ from typing import NamedTuple
 
 from pplpd.core.policy import IDS_PER_REQUEST, Policy
 from pplpd.model.rate import TokenBucket
+from pplpd.model.text import DAY
+from pplpd.model.values import Duration
 
 # Each id check lets a malicious peer test whether one id exists, or confirm many.
 CHECKS_PER_WINDOW = 3
 _LOW_AT_SHARE = 0.8
+
+
+class Sent(NamedTuple):
+    """What the audit shows of a query of our own."""
+
+    peer: str
+    user: str
+    x: str = ""
+    y: str | None = None
 
 
 class Charge(NamedTuple):
@@ -30,10 +41,27 @@ class Charge(NamedTuple):
     y: str | None
     probes: int
     links_at_risk: int = 0  # how many a malicious asker could find with it, for the audit
+    sent: Sent | None = None  # if set, `peer` is a `user_account`, and the charge names no node
 
     @property
     def is_id_check(self) -> bool:
         return is_id_check(self.x, self.probes)
+
+
+def user_account(peer: str, user: str) -> str:
+    """Name the account of what a local user asks of a peer. No peer's name has a space."""
+    return f"{peer} {user}"
+
+
+def peer_asked(account: str) -> str | None:
+    """Return the peer of a `user_account`, or None if the account is a peer's own."""
+    peer, space, _ = account.partition(" ")
+    return peer if space else None
+
+
+def user_policy(quota: int | None) -> Policy:
+    pairs = 2**62 if quota is None else quota
+    return Policy(pairs_per_second=1e12, window=Duration(DAY), pairs=pairs)
 
 
 def is_id_check(x: str | None, probes: int) -> bool:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from pplpd.core.ledger import charges
 from pplpd.core.ledger.audit_log import SUGGESTED, Audit, Retention, add_entries
-from pplpd.core.ledger.budgets import Account, BudgetExceeded, Charge, Usage
+from pplpd.core.ledger.budgets import Account, BudgetExceeded, Charge, Usage, peer_asked
 from pplpd.core.ledger.charges import StoredAccounts
 from pplpd.core.policy import LONGEST_WINDOW, Policy
+from pplpd.model.text import DAY
 from pplpd.storage.database import Connection, Database, Row, number_slices
 
 # Charges that have left the window are subtracted here, not deleted, so that this needs no write.
@@ -136,10 +137,12 @@ class Ledger(ABC):
         usage = Usage(**{key: int(used or 0) for key, used in sums.items()})
         return usage, None if oldest is None else oldest - start
 
+    async def accounts(self) -> set[str]:
+        return {name for (name,) in await self._database.read("SELECT peer FROM accounts")}
+
     async def note_peers(self, peers: Iterable[str]) -> None:
         """Open an account for each peer, so that `knows` finds it even if it never asks."""
-        known = {peer for (peer,) in await self._database.read("SELECT peer FROM accounts")}
-        if new := set(peers) - known:
+        if new := set(peers) - await self.accounts():
             await self._database.write_transaction(partial(charges.open_accounts, new))
 
     async def knows(self, peer: str) -> bool:
@@ -169,7 +172,8 @@ class Ledger(ABC):
         await self.note_peers(policies)
         for peer, oldest in await self._database.read(_OLDEST_CHARGES):
             # A removed peer's charges stay, in case it is added again.
-            window = policies[peer].window if peer in policies else LONGEST_WINDOW
+            longest = DAY if peer_asked(peer) else LONGEST_WINDOW
+            window = policies[peer].window if peer in policies else longest
             expire = partial(charges.expire, peer, now.steady - window)
             is_due = oldest is not None and oldest <= now.steady - window
             while is_due:
@@ -215,7 +219,7 @@ class Ledger(ABC):
             stored = {(node.peer, node.x): accounts.blanked_ends(node)[0] for node in nodes}
             wall = amendments[-1].clock(db).wall
             rows = [
-                (wall, peer, kind, stored[peer, x], y, "disclosed", None)
+                (wall, peer, kind, stored[peer, x], y, "disclosed", None, None)
                 for peer, kind, x, y, *_ in suggested
             ]
             add_entries(db, rows)
@@ -284,5 +288,10 @@ def _add_to_audit(
     wall: float,
 ) -> Iterator[int]:
     """Add an entry for each charge, with its outcome and its links at risk, or None if refused."""
-    rows = [(wall, c.peer, c.kind, *accounts.blanked_ends(c), *rest) for c, *rest in entries]
+    rows = [
+        (wall, sent.peer, c.kind, sent.x, sent.y, "sent", None, sent.user)
+        if (sent := c.sent)
+        else (wall, c.peer, c.kind, *accounts.blanked_ends(c), *rest, None)
+        for c, *rest in entries
+    ]
     return add_entries(db, rows)

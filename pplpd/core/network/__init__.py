@@ -11,4 +11,5 @@ A peer is whoever proves that it holds the key of a certificate that we have pin
   its certificate is pinned for the very peer that we meant to reach.
 - A peer that we dial is first sent our `Hello`, with our id scheme and prefixes. If it claims to
   have replicas, we open further connections to it for a job.
+- A peer for which we have `dial = true` sees whenever we are running. See `standby.py`.
 """

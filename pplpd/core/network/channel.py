@@ -30,11 +30,10 @@ class SilenceError(PeerError):
 
 async def handshake(
     transport: trio.SocketStream, context: ssl.SSLContext, peers: Iterable[Peer]
-) -> tuple[trio.abc.Stream, bytes]:
-    """Shake hands, and return the encrypted stream and the other side's certificate.
+) -> "Channel":
+    """Shake hands. The caller must still check the other side's certificate against a peer's pins.
 
-    The caller must still check that certificate against a peer's pins. `peers` are those who may be
-    at the other end, and serve only to explain a failure.
+    `peers` are those who may be at the other end, and serve only to explain a failure.
     """
     is_server = context.protocol == ssl.PROTOCOL_TLS_SERVER
     stream = trio.SSLStream(transport, context, server_side=is_server)
@@ -42,7 +41,7 @@ async def handshake(
         await stream.do_handshake()
     except trio.BrokenResourceError as error:
         raise PeerError(_explain_failure(error.__cause__ or error, peers)) from None
-    return stream, stream.getpeercert(binary_form=True) or b""
+    return Channel(stream, stream.getpeercert(binary_form=True) or b"")
 
 
 def _explain_failure(error: BaseException, peers: Iterable[Peer]) -> str:
@@ -84,7 +83,8 @@ def _what_expired(peers: Iterable[Peer]) -> str:
 class Channel:
     """Sends and receives messages. One task does all the writing, so that no frame is torn."""
 
-    def __init__(self, stream: trio.abc.Stream) -> None:
+    def __init__(self, stream: trio.abc.Stream, certificate: bytes) -> None:
+        self.certificate = certificate  # of the other side
         self._stream = stream
         self._decoder = Decoder()
         self._short: deque[tuple[bytes, trio.Event]] = deque()
@@ -157,5 +157,5 @@ class Channel:
                 await self._stream.send_all(data)
         except trio.TooSlowError:
             raise PeerError(f"it has not read what we send for {STALL_SECONDS} s") from None
-        except trio.BrokenResourceError as error:
+        except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
             raise ClosedError(f"the connection broke: {cause(error.__cause__ or error)}") from None

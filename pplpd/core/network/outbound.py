@@ -8,24 +8,22 @@ from functools import partial
 import structlog
 import trio
 
-from pplpd.core.network.channel import Channel, ClosedError, handshake
+from pplpd.core.network.channel import Channel, ClosedError
+from pplpd.core.network.dialling import CONNECT_SECONDS, dial, greet
+from pplpd.core.network.standby import MAX_CONNECTIONS_PER_PEER, Standbys
 from pplpd.core.network.trust_store import LocalIdentity, Peer, TrustStore
 from pplpd.core.protocol.messages import (
-    VERSION,
     Goodbye,
     Hello,
     Message,
     Reply,
     Terms,
-    Welcome,
     Working,
 )
 from pplpd.model.errors import PeerError, ProtocolError, UnreachableError, ungrouped
-from pplpd.model.text import cause
 
 log = structlog.get_logger()
 
-CONNECT_SECONDS = 8
 SILENCE_SECONDS = 10
 ANSWER_SECONDS = 600
 IDLE_SECONDS = 300
@@ -33,7 +31,6 @@ IDLE_SECONDS = 300
 # be sent again, since it may have been charged. So after this long, a query gets a new connection.
 REUSE_SECONDS = 5
 MAX_IN_FLIGHT = 64
-MAX_CONNECTIONS_PER_PEER = 8  # in each direction
 
 
 class _PendingReply:
@@ -46,10 +43,19 @@ class OutboundConnection:
     """Our connection to a peer, which carries many requests at once. It never reconnects."""
 
     def __init__(
-        self, peer: Peer, own: LocalIdentity, hello: Hello, on_terms: Callable[[Terms | None], None]
+        self,
+        peer: Peer,
+        own: LocalIdentity,
+        hello: Hello,
+        on_terms: Callable[[Terms | None], None],
+        standbys: Standbys | None,
     ) -> None:
-        """Call `on_terms` whenever the peer sends terms, and with None when the connection ends."""
+        """Call `on_terms` whenever the peer sends terms, and with None when the connection ends.
+
+        If `standbys` is given, take one of those, and do not dial.
+        """
         self.peer = peer
+        self._standbys, self._address = standbys, None if standbys else peer.settings.address
         self._on_terms = on_terms
         self._hello = hello
         self.terms: Terms | None = None  # The peer keeps these current. Version 0.1 sends none.
@@ -106,8 +112,8 @@ class OutboundConnection:
         """Return whether a new query may use this connection, under the current settings."""
         if self.ended or self._asked_to_redial:
             return False
-        dialled = self.peer.settings.address, self._own.certificate, self._hello
-        same = dialled == (peer.settings.address, own.certificate, hello)
+        dialled = self.peer.settings.route, self._own.certificate, self._hello
+        same = dialled == (peer.settings.route, own.certificate, hello)
         return same and (not self.connected or peer.accepts(self.certificate))
 
     async def ready(self) -> Channel:
@@ -138,62 +144,33 @@ class OutboundConnection:
 
     def _error(self, why: str | None = None) -> PeerError:
         why = why or self.failure or "it closed the connection"
-        what = f"{self.peer.name} at {self.peer.settings.address}: {why}"
+        what = f"{self.peer.name}{f' at {self._address}' if self._address else ''}: {why}"
         if self._channel:
             return PeerError(f"lost {what}; ask again once it is back")
         return UnreachableError(f"cannot reach {what}")
 
     async def _connect_and_converse(self) -> None:
-        address, deadline = self.peer.settings.address, trio.current_time() + CONNECT_SECONDS
-        try:
-            with trio.fail_at(deadline):
-                transport = await trio.open_tcp_stream(address.host, address.port)
-        except (OSError, trio.TooSlowError) as error:
+        deadline = trio.current_time() + CONNECT_SECONDS
+        if not (self._standbys or self.peer.settings.address):
             raise PeerError(
-                f"{_explain_connect_error(error)}; is its daemon running, and the port open?"
-            ) from None
-        with transport.socket:
-            try:
-                with trio.fail_at(deadline):
-                    channel = await self._greet(transport)
-            except trio.TooSlowError:
-                raise PeerError(f"no greeting in {CONNECT_SECONDS} s; is that a pplpd?") from None
+                "it accepts no connections, and with `database` we cannot ask over one that it "
+                "opens, since that would reach only one replica. Ask it for a card with an address"
+            )
+        async with (
+            self._standbys.take(self.peer.name, deadline)
+            if self._standbys
+            else dial(self.peer, self._own, deadline)
+        ) as channel:
+            self.certificate = channel.certificate
+            welcome = await greet(channel, self.peer, self._hello, deadline)
+            self.replicas = welcome.replicas
+            self._take_terms(welcome.terms)
             self._channel = channel
             self._settled.set()
-            log.info("link.opened", peer=self.peer.name, address=str(address))
+            log.info("link.opened", peer=self.peer.name, address=self._address)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(channel.write_posted)
                 await self._read_replies(channel)
-
-    async def _greet(self, transport: trio.SocketStream) -> Channel:
-        stream, self.certificate = await handshake(
-            transport, self._own.contexts.client, [self.peer]
-        )
-        if not self.peer.accepts(self.certificate):
-            raise PeerError("its certificate is not the one on its card; check the address")
-        channel = Channel(stream)
-        try:
-            await channel.send_greeting(self._hello)
-            greeting = (await channel.receive(lambda: CONNECT_SECONDS)).message
-        except ClosedError:
-            # In TLS 1.3 the client's handshake succeeds before the server has judged it.
-            raise ClosedError(
-                "it probably does not know our certificate: it has ended the partnership, or has "
-                'not yet paired with us. If we are meant to be peers, its holder runs "pplpd pair" '
-                'with our card, then "pplpd reload"'
-            ) from None
-        if isinstance(greeting, Goodbye):
-            # The peer's own words stay out, as they could tell an analyst to leave mode `blind`.
-            raise PeerError(
-                "it turned us down, so its id scheme or its protocol version differs from ours, "
-                f"which are `{self._hello.ids}` and {VERSION}. Its log names both. Agree on one "
-                "`ids` in [graph], or upgrade the older daemon"
-            )
-        if not isinstance(greeting, Welcome) or greeting.version != VERSION:
-            raise ProtocolError(f"it did not agree to protocol version {VERSION}")
-        self.replicas = greeting.replicas
-        self._take_terms(greeting.terms)
-        return channel
 
     def _take_terms(self, terms: Terms | None) -> None:
         if terms and terms.prefixes_differ and not self._warned_of_prefixes:
@@ -221,15 +198,6 @@ class OutboundConnection:
                 pending.settled.set()
 
 
-def _explain_connect_error(error: BaseException) -> str:
-    if isinstance(error, trio.TooSlowError):
-        return f"no connection in {CONNECT_SECONDS} s"
-    error = error.__cause__ or error
-    if isinstance(error, BaseExceptionGroup):  # one for each of the host's addresses
-        error = error.exceptions[0]
-    return "connection refused" if isinstance(error, ConnectionRefusedError) else cause(error)
-
-
 class ConnectionPool:
     """Lends out connections, and opens new ones as they are needed."""
 
@@ -240,6 +208,7 @@ class ConnectionPool:
         self._current_terms: dict[str, Terms | None] = {}
         # Each is called with a peer's name when its terms change, or a connection to it ends.
         self.on_new_terms: list[Callable[[str], None]] = []
+        self.standbys = Standbys()
 
     def connected(self, peer: str) -> bool:
         return any(connection.connected for connection in self._by_peer.get(peer, ()))
@@ -247,7 +216,8 @@ class ConnectionPool:
     def failure(self, peer: str) -> str | None:
         """Return why our latest connection ended, or None if another one is up."""
         connections = self._by_peer.get(peer)
-        return connections[-1].failure if connections and not self.connected(peer) else None
+        is_up = self.connected(peer) or self.standbys.has(peer)
+        return connections[-1].failure if connections and not is_up else None
 
     def terms(self, peer: str) -> Terms | None:
         """Return the terms that the peer sent on the newest connection that got any."""
@@ -303,7 +273,9 @@ class ConnectionPool:
         if best and not wants_more:
             return best
         on_terms = partial(self._note_terms, name)
-        connections.append(OutboundConnection(peer, trust_store.own, hello, on_terms))
+        waits = self.standbys.expects(name) or not (peer.settings.address or trust_store.is_shared)
+        standbys = self.standbys if waits else None
+        connections.append(OutboundConnection(peer, trust_store.own, hello, on_terms, standbys))
         self._nursery.start_soon(connections[-1].run)
         return connections[-1]
 

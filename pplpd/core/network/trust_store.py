@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -63,6 +63,7 @@ class TrustStore:
 
     def __init__(self, config: Config) -> None:
         self.own_name, self._config = config.name, config
+        self.is_shared = bool(config.database)  # with other replicas
         # The stamps come first, so that a change while we read is noticed later.
         self._stamps = {file: _stamp(file) for file in config.peers.glob("*.toml")}
         self.peers = {
@@ -111,6 +112,10 @@ class TrustStore:
 
     def identify(self, der: bytes) -> Peer | None:
         return next((peer for peer in self.peers.values() if peer.accepts(der)), None)
+
+    def peer_warnings(self) -> Iterator[str]:
+        for name, peer in self.peers.items():
+            yield from peer_warnings(self._config, name, peer.settings)
 
     def expiry_warnings(self) -> list[str]:
         warnings = [
@@ -204,6 +209,24 @@ def check_modes(config: Config, name: str, modes: Collection[str]) -> None:
             "index of its own, and a balancer would send queries to the wrong one. Leave blind out "
             "of `modes` under [answer] in its file. We can still ask in that mode"
         )
+
+
+def peer_warnings(config: Config, name: str, settings: PeerSettings) -> Iterator[str]:
+    """Warn of settings in a peer's file that are valid, but probably not meant."""
+    if settings.ask.modes and (why := settings.ask.why_forbidden(settings.ask.mode)):
+        yield f"our file for {name} {why}, so a query without --mode is refused; set ask.mode"
+    if settings.answer.modes and not (config.listen or settings.dial):
+        yield (
+            f"we accept no connections, so {name} cannot ask us. To let it, run `pplpd peer set "
+            f"{name} dial=true`; or else set answer.modes=[]"
+        )
+    if settings.proxy and settings.proxy.login:
+        with suppress(OSError):
+            if (file := peer_file(config, name)).stat().st_mode & stat.S_IROTH:
+                yield (
+                    f"every user can read the proxy's password in {file}; let only the daemon's "
+                    "user read that file"
+                )
 
 
 def _stamp(file: Path) -> tuple[int, int, int] | None:

@@ -117,6 +117,7 @@ class Hello(Message, frozen=True, tag="hello", omit_defaults=True):
     ids: Word
     prefixes: list[Word] | None = None
     follows_terms: bool = False  # the asker takes new terms at any time, under the number 0
+    standby: bool = False  # the sender will not ask, and offers the connection for being asked
 
 
 class Welcome(Message, frozen=True, tag="welcome", omit_defaults=True):
@@ -125,6 +126,7 @@ class Welcome(Message, frozen=True, tag="welcome", omit_defaults=True):
     version: int
     replicas: Count = 1  # the daemons behind this address; a job opens a connection for each
     terms: Terms | None = None
+    standby: bool | None = None  # whether such an offer is accepted; None from versions up to 0.3
 
 
 class Goodbye(Message, frozen=True, tag="goodbye"):
@@ -134,7 +136,7 @@ class Goodbye(Message, frozen=True, tag="goodbye"):
 
 
 class Working(Message, frozen=True, tag="working"):
-    """The answerer's heartbeat, which lets the asker tell slow work from a dead connection."""
+    """A heartbeat, by which slow work or a standby connection is told from a dead connection."""
 
 
 class Part(Message, frozen=True, tag="part"):

@@ -14,7 +14,6 @@ import trio
 from pplpd.api.replies import Replica
 from pplpd.core.snapshot import Snapshot
 from pplpd.model.errors import StorageError
-from pplpd.model.graph import Graph
 from pplpd.model.settings import Config
 from pplpd.model.text import timestamp
 from pplpd.storage.database import Connection, Database
@@ -43,7 +42,7 @@ class ReplicaRegistry:
 
         This writes over the ledger's connection, so it also shows whether a charge would succeed.
         """
-        facts = msgspec.json.encode(await self._describe(config, snapshot)).decode()
+        facts = msgspec.json.encode(self._describe(config, snapshot)).decode()
         try:
             rows = await self._database.write_transaction(lambda db: self._renew(db, facts))
         except StorageError as error:
@@ -86,11 +85,10 @@ class ReplicaRegistry:
         rows = db.execute("SELECT facts FROM replicas WHERE until > ?", [now]).fetchall()
         return [row[0] for row in rows]
 
-    async def _describe(self, config: Config, snapshot: Snapshot) -> Replica:
+    def _describe(self, config: Config, snapshot: Snapshot) -> Replica:
         last_snapshot, last = self._described or (None, None)
         if last and last_snapshot is snapshot:
             return last
-        graph = await trio.to_thread.run_sync(_graph_digest, snapshot.graph, snapshot.ids.name)
         peers = snapshot.trust_store.peers.items()
         policies = {name: (peer.settings.ask, peer.settings.answer) for name, peer in peers}
         pins = {name: sorted(pin.der for pin in peer.pins) for name, peer in peers}
@@ -103,7 +101,7 @@ class ReplicaRegistry:
             listen=str(config.listen or "no port"),
             version=VERSION,
             started=self._started,
-            graph=graph,
+            graph=snapshot.graph.digest[:12],
             policy=policy.hexdigest()[:12],
         )
         self._described = snapshot, own
@@ -112,10 +110,3 @@ class ReplicaRegistry:
 
 def _place_of(replica: Replica) -> str:
     return f"{replica.host} (pid {replica.pid})"
-
-
-def _graph_digest(graph: Graph, ids: str) -> str:
-    digest = sha256(f"{ids} {graph.nodes} {graph.edges} ".encode())
-    for part in (graph.names, graph.name_offsets.data, graph.offsets.data, graph.targets.data):
-        digest.update(part)
-    return digest.hexdigest()[:12]

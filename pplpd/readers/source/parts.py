@@ -8,6 +8,7 @@ from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from pplpd.model.errors import InputError
@@ -50,25 +51,34 @@ def open_parts(
     _check_unchanged(path, before)
 
 
-def stamp(path: Path) -> list[tuple[int, ...]] | None:
+class Stamp(NamedTuple):
+    file: tuple[int, int]  # its device and inode
+    size: int
+    written_ns: int
+    changed_ns: int
+
+
+def stamp(path: Path) -> list[Stamp] | None:
     """Return a value that changes whenever the file, or any part in the folder, is written to."""
     try:
         found = [file.stat() for file in (_listing(path) if path.is_dir() else [path])]
     except (OSError, InputError):
         return None
     return [
-        (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        Stamp(
+            (status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        )
         for status in found
         if stat.S_ISREG(status.st_mode)
     ]
 
 
-def _check_unchanged(path: Path | None, before: list[tuple[int, ...]] | None) -> None:
+def _check_unchanged(path: Path | None, before: list[Stamp] | None) -> None:
     if not (path and before):
         return
     after = stamp(path)
     # If a new file was renamed into place, the old one that we had open stayed whole.
-    if after and path.is_file() and after[0][:2] != before[0][:2]:
+    if after and path.is_file() and after[0].file != before[0].file:
         return
     if after != before:
         raise InputError(

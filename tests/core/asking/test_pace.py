@@ -24,7 +24,9 @@ from pplpd.core.asking import index_copies, requests
 from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.blind_pair import BlindPair
 from pplpd.core.crypto.arrays import serial
-from pplpd.core.network import outbound
+from pplpd.core.ledger.ledger import Receipt
+from pplpd.core.network import dialling
+from pplpd.core.network.channel import Channel
 from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import framing
@@ -222,6 +224,17 @@ class Store:
         return await self.get()
 
 
+class Ledger(NamedTuple):
+    """Notes each write among what the answerer has `seen`, as if it could watch our disk."""
+
+    seen: list
+
+    async def charge(self, charge, *_):
+        self.seen.append((trio.current_time(), "write", charge))
+        await trio.lowlevel.checkpoint()
+        return Receipt(charge.peer, None, [1])
+
+
 async def inline(work, *arguments):
     await trio.lowlevel.checkpoint()
     return work(*arguments)
@@ -250,13 +263,15 @@ def run_job(tmp_path_factory):
     snapshot = Snapshot(trust_store, IdScheme(), party.graph, party.masks, protected)
 
     async def handshake(transport, *_):
-        return transport.stream, trust_store.peer("xyz").pins[0].der
+        return Channel(transport.stream, trust_store.peer("xyz").pins[0].der)
 
     async def run(store, moves, answerer_type, folder, patch):
         async with trio.open_nursery() as nursery:
             answerer = answerer_type(indexed, moves, nursery)
             patch.setattr(trio, "open_tcp_stream", answerer.accept)
-            asker = Asker(lambda: snapshot, WORKERS, nursery, lambda _: None, folder)
+            asker = Asker(
+                lambda: snapshot, Ledger(answerer.seen), WORKERS, nursery, lambda _: None, folder
+            )
             await JobQueue(store, asker, nursery).resume()
             nursery.cancel_scope.deadline = HORIZON
         return answerer.seen, [result for _, result in sorted(store.results.items())]
@@ -265,7 +280,7 @@ def run_job(tmp_path_factory):
         store = job if isinstance(job, Store) else Store(job, "blind")
         with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
             patch.setattr(trio.to_thread, "run_sync", inline)
-            patch.setattr(outbound, "handshake", handshake)
+            patch.setattr(dialling, "handshake", handshake)
             # trio runs the tasks of one instant in random order, unless it is told otherwise.
             patch.setattr(trio._core._run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
             trio._core._run._r.seed(0)
@@ -278,6 +293,7 @@ def run_job(tmp_path_factory):
 def test_an_honest_answerer_gets_one_query_for_each_pair_and_gives_the_counts(run_job, logs):
     pairs = [("ann", "bo"), ("ann", "cy"), ("bo", "cy"), ("who", "bo"), ("hub", "bo"), ("", "bo")]
     seen, results = run_job(pairs, {})
+    assert [kind for _, kind, _ in seen][-2 * len(pairs) :].count("write") == len(pairs)
     assert [kind for _, kind, _ in seen].count("blind") == len(pairs)
     assert outcomes(results[:4]) == expected(OURS, THEIRS, pairs[:4])
     assert [result.status for result in results[4:]] == ["refused", "failed"]
@@ -289,7 +305,8 @@ def test_two_jobs_send_the_same_requests_at_the_same_times(run_job, logs, seed):
     first, second, moves = case_of(seed)
     seen = run_job(first, moves)[0]
     assert seen == run_job(second, moves)[0]
-    assert {"hello", "ping"} <= {kind for _, kind, _ in seen} <= {"hello", "ping", "index", "blind"}
+    kinds = {kind for _, kind, _ in seen}
+    assert {"hello", "ping"} <= kinds <= {"hello", "ping", "index", "write", "blind"}
     assert "internal_error" not in [event["event"] for event in logs]
 
 
