@@ -9,7 +9,7 @@ REVISION ?= $(RELEASES)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
-	check-compatibility check-lowest check-reading check-service
+	check-compatibility check-gateways check-lowest check-reading check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -41,6 +41,10 @@ bench: .venv/has-bench avx512
 ## A daemon of each release, or of REVISION, and one from this tree answer each other.
 check-compatibility: .venv/has-dev
 	$(BIN)/python -m tests.system.compatibility $(REVISION)
+
+## The recipes of docs/gateways.md. Needs root, nginx with its stream module, and OpenSSH.
+check-gateways: .venv/has-dev
+	$(BIN)/python -m tests.system.gateways
 
 ## The tests, on the lowest versions that pyproject.toml allows. Use Python 3.11.
 check-lowest: .venv/has-dev
