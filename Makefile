@@ -9,7 +9,7 @@ REVISION ?= $(RELEASES)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
-	check-compatibility check-gateways check-lowest check-reading check-service
+	check-compatibility check-container check-gateways check-lowest check-reading check-service
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -45,6 +45,11 @@ check-compatibility: .venv/has-dev
 ## The recipes of docs/gateways.md. Needs root, nginx with its stream module, and OpenSSH.
 check-gateways: .venv/has-dev
 	$(BIN)/python -m tests.system.gateways
+
+## Build the image on a base of our own, and run it as Docker and Kubernetes would.
+## Needs root, debootstrap and buildah.
+check-container: .venv/has-dev
+	$(BIN)/python -m tests.system.container
 
 ## The tests, on the lowest versions that pyproject.toml allows. Use Python 3.11.
 check-lowest: .venv/has-dev
