@@ -7,6 +7,7 @@ holders pair by swapping their cards.
 import os
 import pwd
 import socket
+import tomllib
 from pathlib import Path
 
 import tomlkit
@@ -21,8 +22,6 @@ from pplpd.model.toml_files import FORMAT_VERSION, Settings, load, read_small_te
 from pplpd.model.values import Address, check_name
 
 _SERVICE_PATHS = {"state": str(unit.STATE), "socket": str(unit.SOCKET)}
-# A card with an address keeps version 1, which every release reads.
-_VERSION_WITHOUT_ADDRESS = 2
 
 
 class Card(Settings, frozen=True, kw_only=True):
@@ -32,6 +31,11 @@ class Card(Settings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         check_name(self.name)
+
+
+def _card_version(address: str | None) -> int:
+    """A card with an address keeps version 1, which every release reads."""
+    return 1 if address else 2
 
 
 def own_certificates(config: Config) -> list[Certificate]:
@@ -49,7 +53,7 @@ def write_card(config: Config, folder: Path) -> Path:
     write_atomically(
         path,
         "# A pplpd card. It holds no secret. Add it with `pplpd pair`.\n"
-        f"version = {FORMAT_VERSION if address else _VERSION_WITHOUT_ADDRESS}\n"
+        f"version = {_card_version(address)}\n"
         f'name = "{config.name}"\n' + contact_lines(address, own_certificates(config)),
     )
     return path
@@ -57,9 +61,14 @@ def write_card(config: Config, folder: Path) -> Path:
 
 def read_card(path: Path) -> tuple[Card, list[Certificate]]:
     """Return a peer's card and the certificates on it, of which at least one has not expired."""
-    if read_small_text(path).lstrip().startswith("-----BEGIN"):
+    if (text := read_small_text(path)).lstrip().startswith("-----BEGIN"):
         raise InputError(f"{path} is a PEM file, not a card; ask the peer for its NAME.card")
-    card = load(path, Card, _VERSION_WITHOUT_ADDRESS)
+    card = load(path, Card, newest=_card_version(None))
+    if tomllib.loads(text).get("version", FORMAT_VERSION) != _card_version(card.address):
+        raise InputError(
+            f"{path} must have version 1 and an `address`, or version 2 and none; ask for a new "
+            "card, or upgrade pplpd"
+        )
     pins = parse_certificates(card.certificate, path)
     if all(pin.has_expired for pin in pins):
         raise InputError(f"the certificate on {path} has expired; ask for a new card")

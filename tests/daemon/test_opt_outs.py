@@ -150,10 +150,10 @@ def test_erase_keeps_a_jobs_other_results_and_its_counts_right(both, command):
         (r.y, r.common_neighbours) for r in abc.client.ranking(ranked) if "ann" not in (r.x, r.y)
     ]
 
-    report = json.loads(command("erase", "ann", "typo", "--json", holder=abc))
+    report = json.loads(command("erase", "ann", "mistake", "--json", holder=abc))
     assert report["ids"][0]["pairs"] >= 6
     assert "'ann' is still in the graph" in report["warnings"][0]
-    assert "'typo' was found nowhere" in report["warnings"][1]
+    assert "'mistake' was found nowhere" in report["warnings"][1]
     after = list(abc.client.results(job))
     assert [(each.x, each.y, each.status) for each in after] == [
         *[("", "n0", "failed"), ("", "di", "failed")],

@@ -227,7 +227,7 @@ def test_a_full_disk_refuses_answers_and_loses_no_accepted_job(lab):
     limit_files(xyz, resource.RLIM_INFINITY)
     with pytest.raises(PplpdError, match=r"cannot write jobs\.db"):
         abc.client.submit("xyz", pairs)
-    eventually(lambda: "jobs.db" in (abc.client.job(job.job).reason or ""))
+    eventually(lambda: "cannot write ledger.db" in (abc.client.job(job.job).reason or ""))
     limit_files(abc, resource.RLIM_INFINITY)
     assert finished(abc, job) == expected(FIRST, SECOND, pairs)
     assert len(abc.client.jobs()) == 1

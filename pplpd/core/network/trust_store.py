@@ -27,7 +27,8 @@ from pplpd.model.toml_files import load, read_small_text
 # A renewal that nobody activated takes over by itself this long before the old one expires.
 _TAKE_OVER_DAYS = 1
 _FOR_A_MOUNTED_KEY = (
-    ". In a container, mount it with the mode 0440, and set `allow_group_readable_key = true`"
+    ". In a container, mount it for the daemon's group with the mode 0440, and set "
+    "`allow_group_readable_key = true`"
 )
 
 
@@ -143,20 +144,21 @@ class Credential(NamedTuple):
 
     def check(self, *, group_may_read: bool) -> None:
         """Raise InputError unless the key is private, and peers would accept the certificate."""
+        advice = "" if unit.is_service() else _FOR_A_MOUNTED_KEY
         try:
             with self.key.open("rb") as file:
                 mode = stat.S_IMODE(os.fstat(file.fileno()).st_mode)
         except OSError as error:
             raise InputError(
                 f"cannot read the key {self.key}: {cause(error)}; it must exist, and belong to "
-                "the user that runs pplpd"
+                f"the user that runs pplpd{advice}"
             ) from None
         if group_may_read and unit.is_service():
             raise InputError(unit.KEY_MUST_BE_PRIVATE)
         if mode & (0o037 if group_may_read else 0o077):
             raise InputError(
                 f"others can read or change the key (mode {mode:04o}); run `chmod 600 {self.key}`"
-                + ("" if unit.is_service() else _FOR_A_MOUNTED_KEY)
+                + advice
             )
         try_handshake(self.key, self.read_chain())
 

@@ -279,7 +279,7 @@ async def test_the_audit_has_each_outcome_and_old_rows_leave(path, mock_clock):
         await ask(guard, four)
         await ask(guard, four, peer="removed")
         entries = await guard.ledger.audit.page(Selection("abc"), 0, 100)
-        assert entries[0][1:] == (NOON, "abc", "psi", "'; DROP TABLE audit; --", "b", "answered")
+        assert entries[0][1:-1] == (NOON, "abc", "psi", "'; DROP TABLE audit; --", "b", "answered")
         assert [e.outcome for e in entries[1:]] == [
             "linked",
             "refused: max_list",

@@ -47,7 +47,7 @@ async def test_a_peer_gets_three_checks_of_ids_in_a_window(path, mock_clock):
             await ledger.charge(check, limits)
         assert await ledger.charge(check, limits) == ("overlap", 80, None)
         assert (await ledger.usage("abc", limits))[0] == (4, 1, 48 + 3 * 8256, 4)
-        assert (await ledger.audit.page(Selection("abc"), 1, 1))[0][3:] == (
+        assert (await ledger.audit.page(Selection("abc"), 1, 1))[0][3:-1] == (
             "overlap",
             None,
             None,

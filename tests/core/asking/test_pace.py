@@ -229,10 +229,10 @@ class Ledger(NamedTuple):
 
     seen: list
 
-    async def charge(self, charge, *_):
+    async def charge(self, charge, _, following):
         self.seen.append((trio.current_time(), "write", charge))
         await trio.lowlevel.checkpoint()
-        return Receipt(charge.peer, None, [1])
+        return Receipt(charge.peer, None, [charge, *following])
 
 
 async def inline(work, *arguments):
@@ -293,8 +293,8 @@ def run_job(tmp_path_factory):
 def test_an_honest_answerer_gets_one_query_for_each_pair_and_gives_the_counts(run_job, logs):
     pairs = [("ann", "bo"), ("ann", "cy"), ("bo", "cy"), ("who", "bo"), ("hub", "bo"), ("", "bo")]
     seen, results = run_job(pairs, {})
-    assert [kind for _, kind, _ in seen][-2 * len(pairs) :].count("write") == len(pairs)
-    assert [kind for _, kind, _ in seen].count("blind") == len(pairs)
+    kinds = [kind for _, kind, _ in seen]
+    assert kinds.count("write") == kinds.count("blind") == len(pairs)
     assert outcomes(results[:4]) == expected(OURS, THEIRS, pairs[:4])
     assert [result.status for result in results[4:]] == ["refused", "failed"]
 

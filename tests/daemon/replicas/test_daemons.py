@@ -178,7 +178,7 @@ def test_without_the_database_peers_wait_and_then_all_goes_on(fleet, postgres):
         assert "peers are being refused" in (said := warnings(a))
         with pytest.raises(PplpdError, match="the database db") as error:
             a.client.submit("abc", PAIRS)
-        assert a.client.query("abc", *PAIRS[0]).status == "ok"
+        assert "the database db" in a.client.query("abc", *PAIRS[0]).reason  # It has no audit.
         assert abc.client.job(job).done == 0
     fleet.wait_until_whole()
     abc.client.call("reload")

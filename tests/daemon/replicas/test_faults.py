@@ -161,7 +161,8 @@ async def test_a_submit_whose_commit_goes_unanswered_finds_out_or_says_so(
             proxy.cut_at_reply()
 
     async with prepared(proxy.in_place_of_server(database)) as own:
-        queue = JobQueue(SharedJobStore(own, "one"), Mock(), nursery)
+        asker = Mock(**{"snapshot.return_value.graph.digest": "the same"})
+        queue = JobQueue(SharedJobStore(own, "one"), asker, nursery)
         await queue.drain()  # so that the job does not run
         peers = [QueryOptions("xyz", "psi")]
         upload = await queue.begin(peers, ANN, Purpose(), queue.watch_erasures())
@@ -199,7 +200,7 @@ async def test_large_statements_keep_no_plan(database):
 
 
 async def test_a_page_of_the_audit_waits_for_an_entry_with_a_lower_id(database):
-    entry = (0, "abc", "psi", "x", "y", "linked", 1)
+    entry = (0, "abc", "psi", "x", "y", "linked", 1, None)
     added, released = threading.Event(), threading.Event()
 
     def commit_late(db):
