@@ -1,6 +1,6 @@
 """Reading a graph, from a file in any supported format or from a database, into a `Graph`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from hashlib import sha256
 
@@ -19,11 +19,9 @@ from pplpd.readers.limits import MAX_ROWS, reporting_lack_of_memory
 from pplpd.readers.lists import read_protected
 from pplpd.readers.parse.description import Description
 from pplpd.readers.parse.faults import Faults
-from pplpd.readers.parse.links import Batch
 from pplpd.readers.reader import Reader
 from pplpd.readers.report import GraphReport
 from pplpd.readers.source.source import Place
-from pplpd.storage import require_psycopg
 
 Progress = Callable[[int], object]
 
@@ -69,8 +67,12 @@ def _read_rows(
     faults = Faults(whole, settings.skip_bad_rows)
     reader = Reader(Request("graph", settings, settings.skip_bad_rows), faults, report)
     numbering = Numbering(scheme, faults)
-    count, path = 0, None if settings.path == STANDARD_INPUT else settings.path
-    for batch in _query(settings, report) if settings.url else reader.batches(path):
+    if settings.url and settings.query:
+        batches = reader.query(settings.url, settings.query)
+    else:
+        batches = reader.batches(None if settings.path == STANDARD_INPUT else settings.path)
+    count = 0
+    for batch in batches:
         numbering.add(batch)
         count += len(batch.lines) if batch.links else 0
         if count > MAX_ROWS:
@@ -85,25 +87,6 @@ def _read_rows(
     for warning in warnings_about(rows, numbering, scheme):
         report.warn(warning)
     return rows
-
-
-def _query(settings: GraphSettings, report: GraphReport) -> Iterator[Batch]:
-    assert settings.url and settings.query
-    require_psycopg("graph.url")
-    from pplpd.readers.warehouse import Warehouse
-
-    report.format, warehouse = "postgresql", Warehouse(settings.url)
-    if warehouse.password_in_url:
-        report.notes.append(
-            "the URL holds a password, and every analyst can read pplpd.toml; move it to a file "
-            "that `passfile` in the URL names"
-        )
-    if warehouse.is_unverified:
-        report.warn(
-            f"nothing verifies {warehouse}, so whoever is in between can read and change our "
-            "links; add `sslmode=verify-full` and `sslrootcert` to the URL"
-        )
-    return warehouse.batches(settings.query)
 
 
 def _account_for(rows: Numbered, bad: Faults, report: GraphReport, whole: Place) -> None:

@@ -15,6 +15,7 @@ from pplpd.readers.detect.formats import describe_format
 from pplpd.readers.detect.json_records import describe_records, is_json_lines, records_in
 from pplpd.readers.detect.layouts import describe_text
 from pplpd.readers.detect.request import Request
+from pplpd.readers.detect.selection import with_kinds
 from pplpd.readers.detect.sheets import describe_sheet
 from pplpd.readers.detect.shell_table import drawing_of
 from pplpd.readers.limits import SAMPLE_ROWS
@@ -28,6 +29,7 @@ from pplpd.readers.report import GraphReport
 from pplpd.readers.source.parts import open_parts
 from pplpd.readers.source.source import Block, EmptyError, Place, Source, Text
 from pplpd.readers.source.workbook import open_workbook
+from pplpd.storage import require_psycopg
 
 # A generator that yields the batches of one part, and then returns how the part was read.
 PartReader = Generator[Batch, None, Description]
@@ -47,6 +49,25 @@ class Reader:
             if batch.links and len(batch.lines):
                 self._lines = range(self._lines.start or batch.lines[0], batch.lines[-1])
             yield batch
+
+    def query(self, url: str, query: str) -> Iterator[Batch]:
+        """Yield the rows of a query in PostgreSQL, in place of those of a file."""
+        require_psycopg("graph.url")
+        from pplpd.readers.warehouse import Warehouse
+
+        self._report.format, warehouse = "postgresql", Warehouse(url)
+        if warehouse.password_in_url:
+            self._report.notes.append(
+                "the URL holds a password, and every analyst can read pplpd.toml; move it to a "
+                "file that `passfile` in the URL names"
+            )
+        if warehouse.is_unverified:
+            self._report.warn(
+                f"nothing verifies {warehouse}, so whoever is in between can read and change our "
+                "links; add `sslmode=verify-full` and `sslrootcert` to the URL"
+            )
+        self._faults.columns = names = yield from warehouse.batches(query)
+        self.request = replace(self.request, first_part=with_kinds(Description(None), *names))
 
     def refuse_bad_rows(self, good_rows: int) -> None:
         # With several parts, a bad row's line number does not show that it is a title or a footer.

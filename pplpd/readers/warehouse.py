@@ -2,7 +2,7 @@
 
 import select
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 
 import psycopg
@@ -32,25 +32,26 @@ class Warehouse(PostgresAddress):
 
     key = "graph.url"
 
-    def batches(self, query: str) -> Iterator[Batch]:
-        """Yield the query's rows. Raise unless the server confirms at the end that they are all."""
+    def batches(self, query: str) -> Generator[Batch, None, tuple[str, ...]]:
+        """Yield the query's rows, and return its columns' names. Raise if it is cut short."""
         query = query.strip().rstrip("; \n")
         with closing(self.connect()) as session:
             try:
                 session.execute("BEGIN READ ONLY")
-                self._check_columns(session, query)
+                names = self._columns(session, query)
                 # The line break ends a comment on the query's last line.
                 session.pgconn.send_query(f"COPY ({query}\n) TO STDOUT (FORMAT csv)".encode())
                 row = 1
                 for data in self._copied(session.pgconn):
-                    options = csv.ReadOptions(False, len(data) + 1, column_names=list("xy"))
+                    options = csv.ReadOptions(block_size=len(data) + 1, column_names=list("xy"))
                     table = csv.read_csv(pa.py_buffer(data), options, **_CSV)
                     ends = (column.combine_chunks() for column in table.columns)
                     yield Batch(range(row, row := row + len(table)), *ends)
             except psycopg.Error as error:
                 raise self._query_failure(error) from None
+        return names
 
-    def _check_columns(self, session: Session, query: str) -> None:
+    def _columns(self, session: Session, query: str) -> tuple[str, ...]:
         """Have the server describe the query. That also proves it to be a single statement."""
         _checked(session.pgconn.prepare(b"", query.encode()))
         columns = _checked(session.pgconn.describe_prepared(b""))
@@ -59,17 +60,18 @@ class Warehouse(PostgresAddress):
                 f"`graph.query` gives {columns.nfields} column(s); select exactly two, the ends "
                 "of a link"
             )
-        for end in (0, 1):
+        names = tuple(printable((columns.fname(end) or b"").decode()) for end in (0, 1))
+        for end, name in enumerate(names):
             oid, modifier = columns.ftype(end), columns.fmod(end)
             if not (kind := session.adapters.types.get(oid)):
                 continue
             if kind.oid != oid or kind.name not in _ID_TYPES or kind.get_scale(modifier):
-                name = printable((columns.fname(end) or b"").decode())
                 raise InputError(
                     f"column {name} of `graph.query` has the type "
                     f"{kind.get_type_display(oid, modifier)}, but ids must be text, integers or "
                     "UUIDs; cast it"
                 )
+        return names
 
     def _copied(self, connection: pq.abc.PGconn) -> Iterator[bytearray]:
         """Yield whole rows of CSV. psycopg's own loop would take several times as long for each."""

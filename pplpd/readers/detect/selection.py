@@ -45,13 +45,18 @@ def describe_ends(table: Table, request: Request, described: Description) -> Des
         is_doubt = cell_lists.may_be_ids(table.columns[ends[0]], table.columns[ends[1]], lists)
         note = Note(None, f"{text}so, and to none if each cell is one id", is_doubt)
         described = described.with_notes(note)
-    if not (isinstance(titles[0], str) and isinstance(titles[1], str)):
+    return with_kinds(described, *titles)
+
+
+def with_kinds(described: Description, first: str | int, second: str | int) -> Description:
+    """Add what the names of the two columns say about whether they hold two kinds of node."""
+    if not (isinstance(first, str) and isinstance(second, str)):
         return described
     return replace(
         described,
-        two_kinds=column_names.are_two_kinds(titles[0], titles[1]),
-        perhaps_two_kinds=lists == "none" and not column_names.are_one_kind(titles[0], titles[1]),
-        names_two_kinds=column_names.name_two_kinds(titles[0], titles[1]),
+        two_kinds=column_names.are_two_kinds(first, second),
+        perhaps_two_kinds=not (described.has_lists or column_names.are_one_kind(first, second)),
+        names_two_kinds=column_names.name_two_kinds(first, second),
     )
 
 

@@ -256,6 +256,8 @@ async def test_a_filter_taken_while_it_grows_does_not_come_back():
 
 
 def test_filters_are_planned_only_if_we_ask_in_sealed():
-    psi, sealed = (PeerSettings(certificate="", ask=AskSettings(mode)) for mode in ("psi", "sealed"))
+    psi, sealed = (
+        PeerSettings(certificate="", ask=AskSettings(mode)) for mode in ("psi", "sealed")
+    )
     assert not PoolPlan.of(2**20, [psi]).filters
     assert PoolPlan.of(2**20, [psi, sealed]) == PoolPlan(2**20, frozenset([KIND]), filters=True)
