@@ -46,6 +46,19 @@ groups:
         expr: sum by (peer) (increase(pplpd_queries_total{role="answered", outcome="refused"}[1h])) > 1000
         annotations:
           summary: "{{ $labels.peer }} goes on asking after refusals. Read pplpd audit."
+      - alert: PplpdPeerUnreachable
+        expr: pplpd_peer_unreachable == 1
+        for: 30m
+        annotations:
+          summary: We cannot reach {{ $labels.peer }}. Run pplpd status.
+      - alert: PplpdGraphOld
+        expr: time() - pplpd_graph_timestamp_seconds > 8 * 86400
+        annotations:
+          summary: The graph in use is over eight days old. Check its export, and run pplpd reload.
+      - alert: PplpdOwnBudgetNearlySpent
+        expr: pplpd_own_budget_left < 0.2 * pplpd_own_budget_limit
+        annotations:
+          summary: We have used over 80% of {{ $labels.limit }} at {{ $labels.peer }}.
       - alert: PplpdJobsStuck
         expr: pplpd_jobs{state="waiting"} > 0
         for: 26h

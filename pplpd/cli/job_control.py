@@ -99,7 +99,9 @@ def jobs(arguments: argparse.Namespace) -> Report:
     if not (found := client.jobs()):
         return Report(found, [Aside("There are no jobs. Queue one with `pplpd submit`.")])
     rows = (_job_row(part) for job in found for part in job.parts)
-    text = table(("job", "peer", "user", "submitted", "began", "ended", "done", "state"), rows)
+    text = table(
+        ("job", "peer", "user", "name", "submitted", "began", "ended", "done", "state"), rows
+    )
     return Report(found, text, remarks=_warnings_of(found))
 
 
@@ -109,7 +111,7 @@ def _job_row(job: Job) -> tuple[object, ...]:
     done = f"{job.done:,}/{job.pairs:,}{gaps}"
     state = job.state + " (our graph changed meanwhile)" * bool(job.graph_changed) + why
     times = job.submitted, job.began or "-", job.ended or "-"
-    return f"{job.job} {job.name or ''}", job.peer, job.user, *times, done, state
+    return job.job, job.peer, job.user, job.name or "-", *times, done, state
 
 
 def _warnings_of(jobs: list[Job]) -> list[str]:

@@ -1,6 +1,7 @@
 """Write, edit, compare and remove the files in peers/."""
 
 import math
+import os
 import re
 import tomllib
 from collections.abc import MutableMapping, Sequence
@@ -264,6 +265,7 @@ class PeerEdit:
 
     def __init__(self, config: Config, name: str, assignments: Sequence[str]) -> None:
         self.path: Path = existing_file(config, name)
+        self._key = config.key
         self.changes: dict[str, KeyEdit] = {}
         text = read_small_text(self.path)
         parse_table(text, self.path)  # This reports broken TOML in our own words.
@@ -276,6 +278,11 @@ class PeerEdit:
         check_modes(config, name, self.settings.answer.modes)
 
     def save(self) -> None:
+        if "proxy" in self.changes and self.settings.proxy and self.settings.proxy.login:
+            # Hide the password from analysts. The key's group is one that the daemon is in.
+            with suppress(OSError):
+                os.chown(self.path, -1, self._key.stat().st_gid)
+                self.path.chmod(0o640)
         if self.changes:
             rewrite(self.path, self._document.as_string())
 

@@ -113,7 +113,8 @@ def pair(arguments: argparse.Namespace) -> Report:
     remarks = [*_describe_changes(name, changes, arguments.policy)] if pending.known else []
     if "ask.mode" in changes and _hides_only_new_pairs(settings):
         remarks.append(f"warning: {_open_jobs_warning(name)}")
-    remarks.append(f"Under this policy, {at_risk.sentence}.")
+    exposed = at_risk.sentence if policy.modes else f"we answer nothing to {name}"
+    remarks.append(f"Under this policy, {exposed}.")
     if at_risk.share > HIGH_SHARE and not policy.trusted:
         remarks.append(f"warning: that is a high share; in the peer's file, {safer(policy, graph)}")
     if arguments.blind and arguments.ask_only:

@@ -12,9 +12,9 @@ from psycopg.errors import error_from_result
 from pyarrow import csv
 
 from pplpd.model.errors import InputError, StorageError
-from pplpd.model.text import duration, printable
+from pplpd.model.text import counted, duration, printable
 from pplpd.readers.parse.links import Batch
-from pplpd.storage.postgres_server import PostgresAddress, Session
+from pplpd.storage.postgres_server import PostgresAddress
 
 LONGEST_READ = 3600
 _BATCH_BYTES = 2**22
@@ -34,15 +34,20 @@ class Warehouse(PostgresAddress):
 
     def batches(self, query: str) -> Generator[Batch, None, tuple[str, ...]]:
         """Yield the query's rows, and return its columns' names. Raise if it is cut short."""
-        query = query.strip().rstrip("; \n")
+        query, row = query.strip().rstrip("; \n"), 1
         with closing(self.connect()) as session:
+            connection, replies = session.pgconn, _Replies(session.pgconn)
             try:
-                session.execute("BEGIN READ ONLY")
-                names = self._columns(session, query)
+                connection.send_query(b"BEGIN READ ONLY")
+                replies.result()
+                # Preparing the query also proves that it is a single statement.
+                connection.send_prepare(b"", query.encode())
+                replies.result()
+                connection.send_describe_prepared(b"")
+                names = _checked_columns(replies.result())
                 # The line break ends a comment on the query's last line.
-                session.pgconn.send_query(f"COPY ({query}\n) TO STDOUT (FORMAT csv)".encode())
-                row = 1
-                for data in self._copied(session.pgconn):
+                connection.send_query(f"COPY ({query}\n) TO STDOUT (FORMAT csv)".encode())
+                for data in replies.copied_rows():
                     options = csv.ReadOptions(block_size=len(data) + 1, column_names=list("xy"))
                     table = csv.read_csv(pa.py_buffer(data), options, **_CSV)
                     ends = (column.combine_chunks() for column in table.columns)
@@ -51,49 +56,39 @@ class Warehouse(PostgresAddress):
                 raise self._query_failure(error) from None
         return names
 
-    def _columns(self, session: Session, query: str) -> tuple[str, ...]:
-        """Have the server describe the query. That also proves it to be a single statement."""
-        _checked(session.pgconn.prepare(b"", query.encode()))
-        columns = _checked(session.pgconn.describe_prepared(b""))
-        if columns.nfields != 2:
-            raise InputError(
-                f"`graph.query` gives {columns.nfields} column(s); select exactly two, the ends "
-                "of a link"
-            )
-        names = tuple(printable((columns.fname(end) or b"").decode()) for end in (0, 1))
-        for end, name in enumerate(names):
-            oid, modifier = columns.ftype(end), columns.fmod(end)
-            if not (kind := session.adapters.types.get(oid)):
-                continue
-            if kind.oid != oid or kind.name not in _ID_TYPES or kind.get_scale(modifier):
-                raise InputError(
-                    f"column {name} of `graph.query` has the type "
-                    f"{kind.get_type_display(oid, modifier)}, but ids must be text, integers or "
-                    "UUIDs; cast it"
-                )
-        return names
+    def _query_failure(self, error: psycopg.Error) -> InputError | StorageError:
+        if isinstance(error, psycopg.OperationalError):
+            return self.failure("read", error)
+        # An error in the query's text quotes only that. Any other may quote an id.
+        is_in_text = (error.sqlstate or "")[:2] in ("0A", "25", "42")
+        said = error.diag.message_primary if is_in_text else None
+        said = said or f"{type(error).__name__}; psql shows more"
+        return InputError(f"`graph.query` fails in {self}: {printable(said)}")
 
-    def _copied(self, connection: pq.abc.PGconn) -> Iterator[bytearray]:
-        """Yield whole rows of CSV. psycopg's own loop would take several times as long for each."""
-        deadline, poll = time.monotonic() + LONGEST_READ, select.poll()
-        poll.register(connection.socket, select.POLLIN)
 
-        def read_more() -> None:
-            if (left := deadline - time.monotonic()) <= 0 or not poll.poll(1000 * left):
-                raise StorageError(
-                    f"{self} has not finished `graph.query` in {duration(LONGEST_READ)}"
-                )
-            connection.consume_input()
+class _Replies:
+    """Waits for the server, within one deadline. psycopg has none, and is slower for each row."""
 
-        def check_next_result() -> None:
-            while connection.is_busy():
-                read_more()
-            _checked(connection.get_result())
+    def __init__(self, connection: pq.abc.PGconn) -> None:
+        self._connection, self._deadline = connection, time.monotonic() + LONGEST_READ
+        self._poll = select.poll()
 
-        while connection.flush():  # Part of a long query is still unsent.
-            select.select([], [connection.socket], [], LONGEST_READ)
-        check_next_result()
-        data, next_row = bytearray(), connection.get_copy_data
+    def result(self) -> pq.abc.PGresult:
+        """Return the outcome of the last command, or the start of its rows."""
+        last = None
+        while not (last and last.status == pq.ExecStatus.COPY_OUT):
+            while self._connection.is_busy():
+                self._read_more()
+            if (result := self._connection.get_result()) is None:
+                break
+            if (last := result).status == pq.ExecStatus.FATAL_ERROR:
+                raise error_from_result(result)
+        assert last
+        return last
+
+    def copied_rows(self) -> Iterator[bytearray]:
+        self.result()
+        data, next_row = bytearray(), self._connection.get_copy_data
         while True:
             length, row = next_row(1)
             if length > 0:
@@ -102,26 +97,35 @@ class Warehouse(PostgresAddress):
                     yield data
                     data = bytearray()
             elif length == 0:
-                read_more()
+                self._read_more()
             else:
                 break
-        check_next_result()
+        self.result()  # Only this says that the rows were complete.
         if data:
             yield data
 
-    def _query_failure(self, error: psycopg.Error) -> InputError | StorageError:
-        if isinstance(error, psycopg.OperationalError):
-            return self.failure("read", error)
-        # An error in the query's text quotes only that. Any other may quote an id.
-        is_in_text = (error.sqlstate or "")[:2] in ("0A", "25", "42")
-        said = (
-            error.diag.message_primary if is_in_text else f"{type(error).__name__}; psql shows more"
+    def _read_more(self) -> None:
+        is_sending = self._connection.flush()
+        self._poll.register(self._connection.socket, select.POLLIN | select.POLLOUT * is_sending)
+        if (left := self._deadline - time.monotonic()) <= 0 or not self._poll.poll(1000 * left):
+            raise psycopg.OperationalError(f"the query took over {duration(LONGEST_READ)}")
+        self._connection.consume_input()
+
+
+def _checked_columns(columns: pq.abc.PGresult) -> tuple[str, ...]:
+    if columns.nfields != 2:
+        raise InputError(
+            f"`graph.query` gives {counted(columns.nfields, 'column')}; select exactly two, the "
+            "ends of a link"
         )
-        return InputError(f"`graph.query` fails in {self}: {printable(said or '')}")
-
-
-def _checked(result: pq.abc.PGresult | None) -> pq.abc.PGresult:
-    assert result
-    if result.status == pq.ExecStatus.FATAL_ERROR:
-        raise error_from_result(result)
-    return result
+    names = tuple(printable((columns.fname(end) or b"").decode()) for end in (0, 1))
+    for end, name in enumerate(names):
+        oid, modifier = columns.ftype(end), columns.fmod(end)
+        kind = psycopg.postgres.types.get(oid)
+        if kind and (kind.oid != oid or kind.name not in _ID_TYPES or kind.get_scale(modifier)):
+            raise InputError(
+                f"column {name} of `graph.query` has the type "
+                f"{kind.get_type_display(oid, modifier)}, but ids must be text, integers or UUIDs; "
+                "cast it"
+            )
+    return names

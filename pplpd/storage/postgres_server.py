@@ -28,7 +28,13 @@ OLDEST_SERVER = 13
 HEAD_START_SECONDS = 1.0  # An address is tried for this long before the next is tried too.
 _PREPARED_STATEMENTS = 200  # Each size of a small batch needs its own statement.
 _STANDBY_MEMORY_SECONDS = 15
-_DEFAULTS = {"connect_timeout": 4, "fallback_application_name": "pplpd"}
+_DEFAULTS = {
+    "connect_timeout": 4,
+    "fallback_application_name": "pplpd",
+    # With these, a route that has silently failed is noticed after about two minutes.
+    "keepalives_idle": 30,
+    "keepalives_interval": 10,
+}
 # The idle timeout is the shorter, so a replica that freezes while it holds a lock is disconnected
 # before the statements that wait for the lock time out.
 # Every statement has an index, but statistics taken from empty tables would favour a scan. With

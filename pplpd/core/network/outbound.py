@@ -249,6 +249,7 @@ class ConnectionPool:
 
     def drop_outdated(self, trust_store: TrustStore) -> None:
         """Close the connections to peers that a reload has stopped trusting."""
+        self.standbys.drop_outdated(trust_store)
         for name, connections in self._by_peer.items():
             peer = trust_store.peers.get(name)
             for each in connections:

@@ -14,6 +14,7 @@ import trio
 
 from pplpd.core.network.channel import Channel
 from pplpd.core.network.dialling import CONNECT_SECONDS, in_time
+from pplpd.core.network.trust_store import TrustStore
 from pplpd.core.protocol.messages import Working
 from pplpd.model.errors import PeerError, ProtocolError
 from pplpd.model.rate import Wakeup
@@ -54,6 +55,14 @@ class Standbys:
             self.has(peer)
             or trio.current_time() < self._taken_at.get(peer, -math.inf) + CONNECT_SECONDS
         )
+
+    def drop_outdated(self, trust_store: TrustStore) -> None:
+        for name, idle in self._idle.items():
+            peer = trust_store.peers.get(name)
+            for standby in [s for s in idle if not (peer and peer.accepts(s.channel.certificate))]:
+                idle.remove(standby)
+                standby.resting.cancel()
+                standby.used_up.set()
 
     async def hold(self, peer: str, channel: Channel) -> None:
         """Keep a connection alive until it is taken, and return once it has been used."""

@@ -226,8 +226,8 @@ def peer_warnings(config: Config, name: str, settings: PeerSettings) -> Iterator
         with suppress(OSError):
             if (file := peer_file(config, name)).stat().st_mode & stat.S_IROTH:
                 yield (
-                    f"every user can read the proxy's password in {file}; let only the daemon's "
-                    "user read that file"
+                    f"every user can read the proxy's password in {file}; let only the daemon "
+                    "read that file"
                 )
 
 
