@@ -1,8 +1,8 @@
 """The commands that operate the daemon: `run`, `check`, `reload`, `status` and `state import`."""
 
 import argparse
+import os
 import signal
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> Report:
     It logs to standard error. SIGHUP reloads it, and SIGTERM or Ctrl-C stops it cleanly.
     """
     # As a container's first process, we would otherwise ignore the signal until the imports end.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     with without_collection():
         from pplpd.daemon.lifecycle import run
 

@@ -162,3 +162,34 @@ def test_suggest_is_off_until_it_is_named_and_says_what_it_discloses(lab, comman
     command("peer", "remove", "xyz", holder=abc)
     command("pair", xyz.card, "--suggest", holder=abc)
     assert settings(abc)["xyz"].answer == answer
+
+
+@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize(("options", "modes"), [([], None), (["--blind"], ("blind",))])
+def test_ask_only_answers_nothing(lab, command, known, options, modes):
+    abc, xyz = lab.holder("abc", database="postgresql://db.example.org/abc"), lab.holder("xyz")
+    if known:
+        command("pair", xyz.card, holder=abc)
+        assert "--replace" in command("pair", xyz.card, "--ask-only", holder=abc, status=2)
+    command("pair", xyz.card, "--ask-only", *options, *["--replace"] * known, holder=abc)
+    settings = load_peer_settings(abc.folder / "peers")["xyz"]
+    assert (settings.answer.modes, settings.ask.modes) == ((), modes)
+    assert settings.ask.mode == (modes or ["psi"])[0]
+    assert "not allowed with" in command("pair", xyz.card, "--ask-only", "--suggest", status=2)
+
+
+@pytest.mark.parametrize("options", [[], ["--policy", "trusted"]])
+def test_replace_keeps_the_route_our_rules_and_the_files_mode(lab, command, options):
+    abc, xyz = lab.holder("abc"), lab.holder("xyz")
+    command("pair", xyz.card, "--ask-only", "--blind", holder=abc)
+    proxy = "socks5://me:secret@proxy.example:1080"
+    command("peer", "set", "xyz", f"proxy={proxy}", "dial=true", "ask.pairs_per_user=9", holder=abc)
+    xyz.configure({"advertise": "moved.example:7450"})
+    command("cert", "card", holder=xyz)
+    command("pair", xyz.card, "--replace", *options, holder=abc)
+    settings = load_peer_settings(abc.folder / "peers")["xyz"]
+    assert (settings.address, settings.proxy, settings.dial) == ("moved.example:7450", proxy, True)
+    ask = settings.ask
+    assert (ask.mode, ask.modes, ask.pairs_per_user) == ("blind", ("blind",), 9)
+    assert settings.answer.trusted == bool(options)
+    assert (abc.folder / "peers/xyz.toml").stat().st_mode & 0o777 == 0o640

@@ -139,17 +139,60 @@ def test_metrics_name_no_node_and_cover_the_example_alerts(lab):
     start(abc, xyz)
     assert [abc.client.query("xyz", "secret", "y").status for _ in range(2)] == ["ok", "refused"]
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://127.0.0.1:{port}/metrics") as response:
-        text = response.read().decode()
-    samples = {
-        (sample.name, *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(text)
-        for sample in family.samples
-    }
+
+    def scrape():
+        with direct.open(f"http://127.0.0.1:{port}/metrics") as response:
+            text = response.read().decode()
+        assert "secret" not in text
+        return {
+            (sample.name, *sample.labels.values()): sample.value
+            for family in text_string_to_metric_families(text)
+            for sample in family.samples
+        }
+
+    samples = scrape()
     for outcome in ("ok", "refused"):
         assert samples["pplpd_queries_total", "psi", outcome, "abc", "answered"] == 1
     assert samples["pplpd_query_duration_seconds_count", "psi", "abc", "answered"] == 1
     assert samples["pplpd_budget_left", "pairs", "abc"] == 0
-    assert "secret" not in text
+    assert samples["pplpd_graph_timestamp_seconds",] == pytest.approx(xyz.graph.stat().st_mtime)
+    assert not events(abc, "connection.opened")  # A scrape pings only the peers that we ask.
+
+    xyz.client.query("abc", "secret", "y")
+    samples = scrape()
+    assert samples["pplpd_own_budget_left", "pairs", "abc"] == 10**12 - 1
+    assert samples["pplpd_peer_unreachable", "abc"] == 0
     alerted = set(re.findall(r"pplpd_\w+", (ROOT / "config/alerts.yml").read_text()))
     assert alerted and alerted <= {name for name, *_ in samples}
+
+    for holder in (abc, xyz):
+        holder.stop()
+    start(xyz)  # It must find out without a query, since the next may be a week away.
+    assert scrape()["pplpd_peer_unreachable", "abc"] == 1
+
+
+def test_a_reload_changes_the_level_of_the_log(lab):
+    abc, xyz = lab.pair([("x", "a")], SECOND, pairs=1)
+    xyz.configure({"log": {"level": "warning"}})
+    xyz.client.call("reload")
+    before = len(events(xyz))
+    assert [abc.client.query("xyz", "x", "y").status for _ in range(2)] == ["ok", "refused"]
+    xyz.stop()
+    assert [event["event"] for event in events(xyz)[before:]] == ["budget.low", "guard.refused"]
+
+
+def test_a_key_that_its_group_can_read_needs_the_setting_and_no_systemd(lab, command, monkeypatch):
+    abc = lab.holder("abc")
+    key = abc.folder / "pplpd.key"
+    key.chmod(0o440)
+    assert "allow_group_readable_key = true" in command("check", holder=abc, status=2)
+    abc.configure({"allow_group_readable_key": True})
+    command("check", holder=abc)
+    for mode in (0o444, 0o460):
+        key.chmod(mode)
+        assert f"mode {mode:04o}" in command("check", holder=abc, status=2)
+    key.chmod(0o440)
+    monkeypatch.setenv("NOTIFY_SOCKET", "@nobody")
+    assert "must stay off under systemd" in command("check", holder=abc, status=2)
+    abc.configure({"allow_group_readable_key": False})
+    assert "allow_group" not in command("check", holder=abc, status=2)

@@ -22,29 +22,41 @@ from_conda() {
         --override-channels --channel conda-forge "$@"
 }
 
-unpack_postgres() {
-    echo "The tests need PostgreSQL. Unpacking its packages into $venv/postgres." >&2
-    draft=$venv/postgres.new
+from_apt() {
+    folder=$1
+    shift
+    echo "The tests need $*. Unpacking the packages into $venv/$folder." >&2
+    draft=$venv/$folder.new
     mkdir -p "$draft/lists/partial" "$draft/archives/partial"
-    set -- -qq -o Dir::State::Lists="$draft/lists" -o Dir::Cache="$draft" -o Debug::NoLocking=true \
-        -o APT::Sandbox::User="$(id -un)"
-    apt-get "$@" update
-    apt-get "$@" install --yes --download-only --no-install-recommends postgresql
+    apt() {
+        apt-get -qq -o Dir::State::Lists="$draft/lists" -o Dir::Cache="$draft" \
+            -o Debug::NoLocking=true -o APT::Sandbox::User="$(id -un)" "$@"
+    }
+    apt update
+    apt install --yes --download-only --no-install-recommends "$@"
     for package in "$draft"/archives/*.deb; do dpkg-deb --extract "$package" "$draft/root"; done
-    mv "$draft/root" "$venv/postgres"
+    mv "$draft/root" "$venv/$folder"
     rm -r "$draft"
 }
 
 if has_postgres; then
     :
 elif has apt-get; then
-    unpack_postgres
+    from_apt postgres postgresql
 elif has micromamba; then
     from_conda postgres postgresql
 else
     echo "The tests start a PostgreSQL of their own. Install its server programs, such as the" \
         "package postgresql-server, or put initdb on PATH." >&2
     exit 1
+fi
+
+if [ -e "$venv/proxies" ] || { has tinyproxy && has microsocks; }; then
+    :
+elif has apt-get; then
+    from_apt proxies tinyproxy-bin microsocks
+else
+    echo "The tests of proxies need tinyproxy and microsocks, and will be skipped." >&2
 fi
 
 if [ ! -e "$venv/old-sqlite/lib/libsqlite3.so.0" ]; then

@@ -1,7 +1,9 @@
 import os
 import threading
 from contextlib import closing
+from unittest.mock import mock_open, patch
 
+import loky
 import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
@@ -40,7 +42,7 @@ async def test_a_cancelled_step_stops_at_its_next_chunk(runner):
 
 async def test_a_lane_works_off_its_queue_without_the_event_loop_and_holds_up_no_other():
     released, ended = threading.Event(), threading.Semaphore(0)
-    steps = 3 * len(os.sched_getaffinity(0))
+    steps = 3 * loky.cpu_count()
     with closing(Workers()) as workers:
         async with trio.open_nursery() as nursery:
             for _ in range(steps):
@@ -75,3 +77,13 @@ async def test_background_work_is_started_again_until_it_ends(autojump_clock, lo
 
     await restarting(upkeep)
     assert not tries and [event["event"] for event in logs] == ["internal_error"] * 2
+
+
+def test_a_containers_quota_limits_the_threads(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os.path, "exists", lambda path: path == "/sys/fs/cgroup/cpu.max")
+    with patch("builtins.open", mock_open(read_data="250000 100000\n")):
+        workers = Workers()
+    assert workers.background_threads == 3
+    workers.close()
