@@ -21,7 +21,7 @@ from pplpd.readers.graphs import read_graph
 from pplpd.readers.startup import keep_pandas_out
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["pplpd.daemon.lifecycle", __name__])
+_CONTEXT.set_forkserver_preload([__name__, "tests.helpers.preload"])
 
 
 def _read_on_this_thread(_child, settings, progress):
