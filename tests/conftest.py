@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from pplpd.cli import main as main_module
 from pplpd.cli.main import main
+from pplpd.readers.startup import without_collection
 from tests.helpers.postgres import Postgres, sql
 from tests.helpers.support import QuickLab
 
@@ -23,6 +24,13 @@ os.environ["OMP_NUM_THREADS"] = "1"
 main_module.build_parser = cache(main_module.build_parser)
 
 SLOW_FIXTURES = {"lab", "shared_lab", "server", "postgres"}
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from scanning the libraries and the tests again and again."""
+    with without_collection():
+        return (yield)
 
 
 def pytest_collection_modifyitems(items):
