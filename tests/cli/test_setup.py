@@ -71,7 +71,10 @@ def test_what_stops_a_start_says_what_to_do(command, lab):
     key = abc.folder / "pplpd.key"
 
     def refusal(status):
-        message = pplpd("run", holder=abc, status=status).stderr
+        abc.log.unlink(missing_ok=True)
+        abc.launch()
+        assert abc.process.wait(100) == status
+        message = abc.log.read_text()
         assert command("check", holder=abc, status=status) == message
         return message
 

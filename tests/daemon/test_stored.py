@@ -63,7 +63,8 @@ def test_jobs_and_the_ledger_of_version_1_open_whole(lab, environment):
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     restore_state(abc, "v1")
     (abc.folder / "ledger.db.mark").write_text(f"{2:20}\n")
-    start(abc, xyz, environment=environment)
+    start(xyz)
+    start(abc, environment=environment)
     client = abc.client
 
     done = list(client.results(1))
@@ -156,7 +157,8 @@ def check_jobs_of_version_3(abc):
 def test_jobs_of_version_3_open_whole(lab, environment):
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     restore(abc, "jobs", version="v3")
-    start(abc, xyz, environment=environment)
+    start(xyz)
+    start(abc, environment=environment)
     check_jobs_of_version_3(abc)
 
 
@@ -179,7 +181,8 @@ def check_ledger_of_version_3(abc, xyz):
 def test_the_ledger_of_version_3_opens_whole(lab, environment):
     abc, xyz = lab.pair(FIRST, [("p", "q")], run=False)
     restore_state(abc, "v3")
-    start(abc, xyz, environment=environment)
+    start(xyz)
+    start(abc, environment=environment)
     check_ledger_of_version_3(abc, xyz)
     assert abc.client.call("audit_summary")[0]["links_disclosed"] == 1
     assert abc.client.call("erase", ids=["bo"])["ids"][0]["charges"] == 1
