@@ -9,7 +9,8 @@ REVISION ?= $(RELEASES)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
-	check-compatibility check-container check-gateways check-lowest check-reading check-service
+	check-compatibility check-container check-gateways check-lowest check-reading check-service \
+	venv-with-uv
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -77,6 +78,13 @@ constraints: | $(BIN)/pip
 	$(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.11 --no-annotate \
 		--extra avx512 --extra postgres --custom-compile-command "make constraints" \
 		--output-file constraints.txt pyproject.toml
+
+# This installs what `avx512` and `test` need in a third of pip's time. It is not the default,
+# because uv does not read pip's settings, such as a mirror.
+venv-with-uv: | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile uv
+	$(BIN)/uv pip install --quiet --no-cache --python $(BIN)/python --editable '.[dev,avx512]'
+	@touch .venv/has-dev .venv/has-avx512
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
