@@ -111,16 +111,16 @@ def test_a_bad_line_is_named_and_nothing_is_queued(pair, tmp_path, bad):
 
 def test_jobs_share_a_peer_and_a_query_goes_ahead(pair):
     abc, pairs = pair[0], unlinked_pairs(FIRST, SECOND, 40)
-    big = abc.client.submit("xyz", pairs * 1000)
+    big = abc.client.submit("xyz", pairs * 300)
     assert finished(abc, abc.client.submit("xyz", pairs)) == expected(FIRST, SECOND, pairs)
     assert abc.client.query("xyz", *pairs[0]).status == "ok"
     with pytest.raises(InputError, match="cancel it first"):
         abc.client.forget(big.job)
     cancelled = abc.client.cancel(big.job)
-    assert cancelled.state == "cancelled" and 0 < cancelled.done < 20_000
+    assert cancelled.state == "cancelled" and 0 < cancelled.done < 6000
     results = list(abc.client.results(big.job))
-    assert [(r.x, r.y) for r in results] == pairs * 1000
-    assert sum(r.reason == "cancelled" for r in results) == 40_000 - cancelled.done
+    assert [(r.x, r.y) for r in results] == pairs * 300
+    assert sum(r.reason == "cancelled" for r in results) == 12_000 - cancelled.done
 
 
 def test_kills_on_either_side_lose_and_double_nothing(lab):
