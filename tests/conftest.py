@@ -24,6 +24,8 @@ os.environ["OMP_NUM_THREADS"] = "1"
 main_module.build_parser = cache(main_module.build_parser)
 
 SLOW_FIXTURES = {"lab", "shared_lab", "server", "postgres"}
+# These hold the longest tests. One that began last would keep the other workers waiting.
+RUN_FIRST = {"test_recipes.py", "test_service.py", "test_setup.py", "test_tutorial.py"}
 
 
 @pytest.hookimpl(wrapper=True)
@@ -35,6 +37,7 @@ def pytest_collection():
 
 def pytest_collection_modifyitems(items):
     """A test is slow if it starts a daemon or PostgreSQL. A few others say so themselves."""
+    items.sort(key=lambda item: item.path.name not in RUN_FIRST)
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         if parameters.get("path") == "postgres" or SLOW_FIXTURES.intersection(item.fixturenames):
