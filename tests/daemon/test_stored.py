@@ -1,5 +1,7 @@
 """What a release wrote must open in every later one. Never edit the files in tests/stored/."""
 
+import os
+import pwd
 import re
 import shutil
 import sqlite3
@@ -309,3 +311,30 @@ def test_a_card_and_a_peer_file_of_version_1_name_the_same_peer(lab):
     listed = [pplpd("peer", "list", holder=holder).stdout for holder in (by_card, by_file)]
     assert listed[0] == listed[1]
     assert "old.example:7450" in listed[0]
+
+
+@pytest.mark.parametrize("source", ["files", "a dump", "an import"])
+def test_a_named_job_and_its_sent_queries_open_whole(lab, database, source):
+    """root has asked about two pairs, in a job that it called week-1."""
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    abc.trust(xyz, {"ask": {"pairs_per_user": 2}})
+    me, now, pairs = pwd.getpwuid(os.geteuid()), time.time(), [("ann", "bo"), ("cy", "di")]
+    mine = f"UPDATE jobs SET uid = {me.pw_uid}, \"user\" = '{me.pw_name}'"
+    renewal = f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}"
+    if source != "files":
+        abc.configure({"database": database})
+    if source == "a dump":
+        sql(database, (STORED.parent / "v7/postgres.sql").read_text())
+        sql(database, f"SET search_path = pplpd; {mine}; {renewal}")
+    else:
+        restore(abc, "jobs", mine, "v5")
+        restore(abc, "ledger", renewal, "v6")
+    if source == "an import":
+        pplpd("state", "import", holder=abc)
+    start(abc)
+    job = abc.client.submit("xyz", pairs, name="week-1")
+    assert (job.job, job.state, job.graph_changed) == (1, "done", False) and job.began <= job.ended
+    entries = abc.client.call("audit", sent=True)["entries"]
+    assert sorted((e["x"], e["y"], e["user"]) for e in entries) == [(*p, "root") for p in pairs]
+    if me.pw_name == "root":
+        assert abc.client.query("xyz", *pairs[0]).limit == "ask.pairs_per_user"
