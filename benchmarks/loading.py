@@ -2,6 +2,7 @@
 
     python -m benchmarks.loading gowalla.txt.gz     # against networkx.read_edgelist
     python -m benchmarks.loading gowalla.txt.gz --ids uuid      # the same links, with other ids
+    python -m benchmarks.loading gowalla.txt.gz --postgres      # from a table, against CSV
     python -m benchmarks.loading --scale            # random graphs of up to 20 million links
 
 It needs Linux, for the memory figures.
@@ -15,13 +16,17 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 import uuid
 from pathlib import Path
 
 import numpy as np
+import psycopg
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
+
+from tests.helpers.postgres import Postgres
 
 LINKS_PER_NODE = 10
 ROWS_PER_WRITE = 10**6
@@ -73,14 +78,37 @@ def compare(path: Path, runs: int) -> None:
     print(f"ratio                   {their_time / our_time:6.1f}")
 
 
+def write_respelt(path: Path, copy: Path, kind: str | None, separator: str) -> None:
+    respell, opener = RESPELLINGS.get(kind, str), gzip.open if path.suffix == ".gz" else open
+    with opener(path, "rt") as lines, copy.open("w") as file:
+        rows = (line.split()[:2] for line in lines if not line.startswith("#"))
+        file.writelines(separator.join(map(respell, row)) + "\n" for row in rows)
+
+
 def compare_respelt(path: Path, kind: str, runs: int) -> None:
-    respell, opener = RESPELLINGS[kind], gzip.open if path.suffix == ".gz" else open
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, f"{kind}.txt")
-        with opener(path, "rt") as lines, copy.open("w") as file:
-            rows = (line.split()[:2] for line in lines if not line.startswith("#"))
-            file.writelines(" ".join(map(respell, row)) + "\n" for row in rows)
+        write_respelt(path, copy := Path(folder, f"{kind}.txt"), kind, " ")
         compare(copy, runs)
+
+
+def compare_with_postgres(path: Path, kind: str | None, runs: int) -> None:
+    """Time by the clock, since the server does part of the work."""
+    with tempfile.TemporaryDirectory() as folder, Postgres() as server:
+        write_respelt(path, copy := Path(folder, "links.csv"), kind, ",")
+        url, column = server.new_database(), {"email": "text", "uuid": "uuid"}.get(kind, "bigint")
+        with psycopg.connect(url, autocommit=True) as session:
+            session.execute(f"CREATE TABLE links (a {column}, b {column})")
+            with session.cursor().copy("COPY links FROM STDIN (FORMAT csv)") as table:
+                table.write(copy.read_bytes())
+            session.execute("VACUUM links")
+        sources = {"CSV": [copy], "PostgreSQL": [url, "--query", "TABLE links"]}
+        times, edges = {name: [] for name in sources}, set()
+        for name in [*sources] * runs:
+            started = time.monotonic()
+            edges.add(timed("-m", "pplpd", "graph", "--json", *sources[name])[1]["edges"])
+            times[name].append(time.monotonic() - started)
+    [links], (file, table) = edges, map(statistics.median, times.values())
+    print(f"{links:,} links: CSV {file:.2f} s, PostgreSQL {table:.2f} s, ratio {table / file:.2f}")
 
 
 def write_random_graph(path: Path, links: int, id_length: int) -> None:
@@ -115,6 +143,7 @@ def main() -> None:
     )
     parser.add_argument("file", nargs="?", type=Path, help="an edge list that networkx can read")
     parser.add_argument("--ids", choices=RESPELLINGS, help="write its ids in this way first")
+    parser.add_argument("--postgres", action="store_true", help="compare a table with CSV")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scale", action="store_true", help="generate graphs and load them")
     parser.add_argument("--links", type=int, default=20_000_000, help="of the largest graph")
@@ -122,7 +151,9 @@ def main() -> None:
     arguments = parser.parse_args()
     if not (arguments.file or arguments.scale):
         parser.error("give a file, or --scale")
-    if arguments.file and arguments.ids:
+    if arguments.file and arguments.postgres:
+        compare_with_postgres(arguments.file, arguments.ids, arguments.runs)
+    elif arguments.file and arguments.ids:
         compare_respelt(arguments.file, arguments.ids, arguments.runs)
     elif arguments.file:
         compare(arguments.file, arguments.runs)

@@ -12,7 +12,14 @@ from pathlib import Path
 import networkx as nx
 
 from pplpd.core.policy import PRESETS
-from tests.helpers.support import expected, joint_count, unlinked_pairs, write_links
+from tests.helpers.support import (
+    ROOT,
+    eventually,
+    expected,
+    joint_count,
+    unlinked_pairs,
+    write_links,
+)
 from tests.helpers.weighted import weighted_scores
 from tests.system.common import Tally
 from tests.system.sides import Side, install, old_and_new
@@ -224,12 +231,23 @@ def check_added_peers(tally: Tally, old: Side, new: Side) -> None:
             Direction(tally, caller, asker, answerer).check_counts("blind", mode="blind")
 
 
+def check_dialling(tally: Tally, old: Side, new: Side) -> None:
+    """A release cannot ask over our connection, and both ways of finding that out say so."""
+    new.command(new, "peer", "set", old.name, "dial=true")
+    new.command(new, "reload")
+    failure = eventually(lambda: new.events("dial.failed"))[0]
+    tally.holds("a release is too old for dial", "too old" in failure, failure)
+    said = old.command(old, "peer", "add", ROOT / "tests/stored/v2/old.card").stderr
+    tally.holds("a release refuses a card without an address", "upgrade pplpd" in said, said)
+
+
 def check(tally: Tally, earlier: Path, policy: str | None) -> None:
     with old_and_new(earlier, policy) as (old, new):
         if policy:
             check_policy(tally, old, new, policy)
         else:
             check_added_peers(tally, old, new)
+            check_dialling(tally, old, new)
         for side in (old, new):
             faults = side.events("connection.dropped", "connection.rejected", "internal_error")
             tally.equal(f"{side.name} dropped no connection, and met no bug", faults, [])
