@@ -236,7 +236,8 @@ def results(arguments: argparse.Namespace) -> Report:
         report = Report((row.as_dict() for row in rows), csv, csv, parquet, [summary(job)])
     if arguments.check:
         return replace(report, status=checked_status(job))
-    return replace(report, status=0) if arguments.format or arguments.so_far else report
+    is_for_script = arguments.so_far or (arguments.format and not arguments.output)
+    return replace(report, status=0) if is_for_script else report
 
 
 def _missing_report(client: Client, job: Job) -> Report:

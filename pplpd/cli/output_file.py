@@ -45,18 +45,22 @@ def check_output(arguments: argparse.Namespace) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a new file that takes the place and the mode of `path`, unless the block raises."""
+    """Yield a new file that takes the place, mode and group of `path`, unless the block raises."""
     path = path.resolve()
     # Two runs may write at once. Readers of a folder of tables skip a name that starts with a dot.
     draft = path.with_name(f".pplpd-{secrets.token_hex(8)}")
     try:
-        with draft.open("xb") as file:
-            with suppress(FileNotFoundError):
-                shutil.copymode(path, draft)
+        draft.touch(0o600 if path.exists() else 0o666, exist_ok=False)
+        with draft.open("rb") as file:
             yield draft
+            with suppress(FileNotFoundError, PermissionError):
+                shutil.copymode(path, draft)
+                os.chown(draft, -1, path.stat().st_gid)
             os.fsync(file.fileno())
         draft.replace(path)
         sync_name(path)
+    except PplpdError:  # A timeout is an OSError too.
+        raise
     except OSError as error:
         raise PplpdError(f"cannot write {path}: {cause(error)}") from None
     finally:

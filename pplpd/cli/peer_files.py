@@ -102,8 +102,7 @@ class PendingPeer(NamedTuple):
                 k: v for k, v in old.get("ask", {}).items() if k in ("modes", "pairs_per_user")
             }
             ask = rules | policy["ask"]
-            # The preset's mode gives way to our rules, unless it was chosen to hide the pairs.
-            if self.known.ask.why_forbidden(ask["mode"]) and not hides_pair(ask["mode"]):
+            if ask["mode"] not in ask.get("modes", [ask["mode"]]):
                 ask["mode"] = self.known.ask.mode
             policy = policy | {"ask": ask}
         for table, heading in _HEADINGS.items():
@@ -162,6 +161,13 @@ def check_pairing(
         pending.card.name,
         preset(PRESETS[0], 0, blind=blind, ask_only=ask_only)["answer"]["modes"],
     )
+    if (
+        blind
+        and not ask_only
+        and pending.known
+        and (why := pending.known.ask.why_forbidden("blind"))
+    ):
+        raise InputError(f"our file for {pending.card.name} {why}; add blind there first")
     if replace and not pending.known:
         raise InputError(
             f"there is no peer {pending.card.name} to replace; `pplpd peer list` shows their "

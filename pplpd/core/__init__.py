@@ -10,7 +10,7 @@ To find everything that a peer can learn from us, read in this order:
 1. `policy.py` has the keys that allow or limit each kind of answer.
 2. `protocol/messages.py` has the messages that all modes share, with every field.
 3. `answering/` decides what a peer learns when it asks us.
-4. `asking/` decides what a peer sees when we ask it.
+4. `asking/` decides what a peer sees when we ask it. Both charge and audit through `ledger/`.
 5. `protocol/` has a module for each way of counting, which opens with what each side learns.
    `sets.py` defines the *padded size* by which a message shows a degree. In mode `suggest`, the
    answerer gives its own best links for a node in place of a count: see `suggest.py` and `rows.py`.

@@ -69,7 +69,10 @@ def _warnings(found: ErasedId, names: Sequence[str], graph: Graph) -> Iterator[s
 def _out_of_reach(config: Config) -> Iterator[str]:
     if config.database:
         yield "PostgreSQL's free space, log and backups, which keep deleted rows for a time"
-        yield "a pair that another replica has in hand, unless protect_queries has stopped it there"
+        yield (
+            "a pair that another replica has in hand, unless protect_queries has stopped it there; "
+            "if that is sent, it enters the audit again"
+        )
         folder = StateFolder(config.state)
         if files := [str(file) for file in (folder.ledger, folder.jobs) if file.exists()]:
             yield f"what is left from before `database` was set: {', '.join(files)}"

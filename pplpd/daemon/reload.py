@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
 import structlog
 import trio
 
@@ -80,11 +81,17 @@ class Reloader:
         self._log_file_warnings()
 
     async def reload(self, *, accept_shrink: bool = False) -> ReloadReport:
-        """Load the files as they are now. If anything is wrong with them, nothing changes."""
+        """Load the files and the graph as they are now. If a file is wrong, nothing changes."""
         async with self._reloading:
             self._notifier.reloading()
+            kept = "keeps its old state"
             try:
                 config, trust_store = await trio.to_thread.run_sync(self._read_settings)
+                if self.config.graph.url:  # A database that is down must not keep a peer admitted.
+                    old_graph = msgspec.structs.replace(config, graph=self.config.graph)
+                    self._adopt(old_graph, trust_store, self.loaded, self.snapshot().out_of_service)
+                    self._announce_reload()
+                    kept = "keeps its old graph and protected list, but has read the peers' files"
                 loaded = await self._reload_graph(config)
                 changed = loaded.graph is not self.loaded.graph
                 old, new = self.loaded.report.summary(), loaded.report.summary()
@@ -103,13 +110,12 @@ class Reloader:
                 self.error = str(error)
                 log.error("reload.failed", error=self.error)
                 kind = InputError if isinstance(error, InputError) else PplpdError
-                raise kind(f"{error}. The daemon keeps its old state") from None
+                raise kind(f"{error}. The daemon {kept}") from None
             else:
                 self.error = None
             finally:
                 self._notifier.ready(self.headline())
-        for callback in self.after_reload:
-            callback()
+        self._announce_reload()
         nodes, edges, peers = loaded.graph.nodes, loaded.graph.edges, len(trust_store.peers)
         log.info("reload.done", nodes=nodes, edges=edges, peers=peers, graph_changed=changed)
         self._log_expiry_warnings()
@@ -118,6 +124,10 @@ class Reloader:
         for warning in doubts:
             log.warning("graph.warning", detail=warning)
         return ReloadReport(nodes, edges, peers, changed, doubts + self.file_warnings(), protected)
+
+    def _announce_reload(self) -> None:
+        for callback in self.after_reload:
+            callback()
 
     def headline(self) -> str:
         if why := self.snapshot().out_of_service:

@@ -117,8 +117,8 @@ class JobQueue:
             self.discard(upload.job)
             raise
         with trio.CancelScope(shield=True):
-            return await self.publish(upload)
-        raise AssertionError("nothing cancels that scope")
+            size = await self.publish(upload)
+        return size  # noqa: RET504 (mypy cannot tell that nothing cancels the scope)
 
     async def begin(
         self,

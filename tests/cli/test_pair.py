@@ -193,3 +193,5 @@ def test_replace_keeps_the_route_our_rules_and_the_files_mode(lab, command, opti
     assert (ask.mode, ask.modes, ask.pairs_per_user) == ("blind", ("blind",), 9)
     assert settings.answer.trusted == bool(options)
     assert (abc.folder / "peers/xyz.toml").stat().st_mode & 0o777 == 0o640
+    command("peer", "set", "xyz", "ask.modes=sealed", holder=abc)
+    assert "ask.modes" in command("pair", xyz.card, "--replace", "--blind", holder=abc, status=2)

@@ -52,8 +52,9 @@ def test_each_step_runs_and_the_erased_id_is_in_no_file_of_the_daemon(lab):
     assert {name.partition("-")[0] for name in holding_the_id(abc)} == {"ledger.db", "jobs.db"}
 
     printed = run(opt_out)
-    assert printed.count(f"'{ANN}'") == 3 and "1 id: 1 new, 0 match no node" in printed
-    assert re.search(f"{ANN} +[4-9] +3 +[1-9]", printed) and "backups" in printed
+    sent = len(re.findall(f"to xyz .*'{ANN}'.* sent", printed))
+    assert printed.count(f"'{ANN}'") == 3 + sent > 3 and "1 id: 1 new, 0 match no node" in printed
+    assert re.search(f"{ANN} +{3 + sent} +3 +[1-9]", printed) and "backups" in printed
     assert holding_the_id(abc) == {"opted-out.txt"}
     assert "psi     (erased) 'bo'  linked" in pplpd("audit", holder=abc).stdout
     assert "is protected" in pplpd("query", "xyz", ANN, "fay", holder=abc, status=3).stderr

@@ -119,6 +119,10 @@ def test_check_publishes_only_a_complete_table(pair, tmp_path):
     assert table.read_text() == "last week"
     assert not pplpd(*command, holder=abc).stdout and len(table.read_text().splitlines()) == 1 + 2
 
+    refused = abc.client.recommend(*SMALL[:2], shortlist=1).job
+    pplpd("results", refused, "--ranked", "--output", table, holder=abc, status=3)
+    assert len(table.read_text().splitlines()) == 1 + 2
+
     set_policy(xyz, abc, total_pairs=10**12)
     abc.client.retry(job)
     pplpd(*command, "--check", holder=abc)

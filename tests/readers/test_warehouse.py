@@ -113,8 +113,12 @@ def test_each_reload_reads_the_database_and_a_cut_read_keeps_the_old_graph(lab, 
     assert abc.client.call("reload")["graph_changed"]
     assert count() == joint_count(nx.Graph(sql(url, "TABLE calls")), theirs, "x", "y") == 2
     abc.configure({"graph": {"query": f"{CUT} FROM generate_series(1, 10000) AS n"}})
-    assert "keeps its old state" in pplpd("reload", holder=abc, status=1).stderr
+    assert "keeps its old graph" in pplpd("reload", holder=abc, status=1).stderr
     assert count() == 2
+
+    pplpd("peer", "remove", "xyz", holder=abc)  # A failing database must not keep a peer admitted.
+    pplpd("reload", holder=abc, status=1)
+    assert xyz.client.query("abc", "x", "y").status == "failed"
 
 
 @pytest.mark.slow

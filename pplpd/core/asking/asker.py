@@ -29,7 +29,7 @@ from pplpd.core.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownS
 from pplpd.core.protocol.interface import PeerProtocol, Query, Question, Requirements, RoundTrip
 from pplpd.core.protocol.messages import Ping, Reply, Terms
 from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent
-from pplpd.model.errors import InputError, PeerError
+from pplpd.model.errors import InputError, PeerError, ungrouped
 from pplpd.model.rate import Backoff, TokenBucket
 from pplpd.model.results import Result
 
@@ -83,9 +83,13 @@ class Attempt:
     ) -> T:
         """Make the query, send it, and read the answer. `last_check` may raise to stop it."""
         last_check()  # An id that has just been erased must not enter the audit.
-        await self.record([question.names])
         protocol, role = requirements.protocol, round_trip.asker(self.party, question)
-        query = await self.compute(protocol, role.query, requirements.longest)
+        with ungrouped():
+            async with (
+                trio.open_nursery() as nursery
+            ):  # The arithmetic hides the wait for the disk.
+                nursery.start_soon(self.record, [question.names])
+                query = await self.compute(protocol, role.query, requirements.longest)
         last_check()
         answer = await self.send(query, round_trip.answer)
         longest = max(requirements.longest, answer.longest)
@@ -180,18 +184,20 @@ class Asker:
         *,
         bulk: bool,
         queries: int = 1,
+        is_recorded: bool = False,
     ) -> T:
         """Make attempts for as long as only the peer's rate stands in the way, and log once.
 
         A query that was lost is never repeated here, since the peer may have charged for it.
-        `queries` is the number that share the message.
+        `queries` is the number that share the message. `is_recorded` says that the guard has
+        already charged for it.
         """
         self.workers.expect_work()
         peer, started = options.peer, trio.current_time()
-        pacer, is_recorded = self._pacers[peer], False
+        pacer = self._pacers[peer]
         attempt, outcome, retries = None, "failed", _Retries(pacer)
         try:
-            await self.guard.check(options)
+            await self.guard.check(options, queries=not is_recorded)
             with nullcontext() if bulk else pacer.ahead_of_jobs():
                 while True:
                     if bulk:

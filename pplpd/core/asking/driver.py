@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import structlog
 import trio
+from msgspec.structs import replace
 
 from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
@@ -24,6 +25,7 @@ from pplpd.core.asking.scheduler import (
     Send,
     WaitUntil,
 )
+from pplpd.core.protocol.messages import Refusal
 from pplpd.model.errors import (
     InputError,
     PeerError,
@@ -98,6 +100,7 @@ class JobDriver(ABC):
         # A pair that names nobody is kept for its retry, so that it repeats no work. Any other
         # must come from the store again, since another replica may have erased an id meanwhile.
         self._tried: dict[int, JobQuery] = {}
+        self._spent: Refusal | None = None  # the last refusal for our budget of pairs
         self._bugs = 0
 
     @abstractmethod
@@ -231,8 +234,11 @@ class JobDriver(ABC):
         try:
             if refusal := self.refusal_of_all:
                 raise refusal
+            await self._check_budget_has_freed()
             answers = await pair.ask_with(pairs[1:])
         except RefusedError as error:
+            if error.refusal.reason == "pairs":
+                self._spent = error.refusal
             scheduler.refused(position, error.refusal, str(error), trio.current_time())
             return [Answer(pair.unanswered(error))] if error.refusal.retry_after is None else []
         except (PeerError, StorageError) as error:
@@ -253,6 +259,15 @@ class JobDriver(ABC):
             else:
                 scheduler.not_sent(position)
         return answers
+
+    async def _check_budget_has_freed(self) -> None:
+        """Find that out by a ping, if a refused query would cost the user some of their quota."""
+        asker, peer = self._asker, self._options.peer
+        if (spent := self._spent) and await asker.guard.quota_left(self._options):
+            asker.guard.check_mode(self._options)
+            if (left := (await asker.terms(peer)).left) and not left.pairs and left.frees_in:
+                raise RefusedError(peer, replace(spent, retry_after=left.frees_in))
+        self._spent = None
 
     def _show_status(self) -> None:
         before, self.status = self.status, self._scheduler.status

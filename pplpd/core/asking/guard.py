@@ -34,11 +34,12 @@ class OwnGuard:
         if why := self._settings(options).why_forbidden(options.mode):
             raise _refused(options, "ask.modes", why)
 
-    async def check(self, options: QueryOptions) -> None:
-        """Refuse a query before we so much as connect for it."""
+    async def check(self, options: QueryOptions, queries: int) -> None:
+        """Refuse so many queries, before we so much as connect for them."""
         self.check_mode(options)
-        if (quota := await self.quota_left(options)) and not quota[0]:
-            raise self._over_quota(options, quota[1])
+        if (quota := await self.quota_left(options)) and quota[0] < queries:
+            can_fit = queries <= (self._settings(options).pairs_per_user or 0)
+            raise self._over_quota(options, quota[1] if can_fit else None)
 
     async def quota_left(self, options: QueryOptions) -> tuple[int, float | None] | None:
         """Return what is left of the user's quota and when more frees, or None without one."""
@@ -46,7 +47,7 @@ class OwnGuard:
             return None
         account = user_account(options.peer, options.user)
         usage, frees_in = await self._ledger.usage(account, user_policy(quota))
-        return max(0, quota - usage.pairs), frees_in if quota else None
+        return max(0, quota - usage.pairs), frees_in
 
     async def record(
         self, options: QueryOptions, kind: str, queries: Sequence[Sequence[str]]
@@ -66,7 +67,7 @@ class OwnGuard:
 
     def _over_quota(self, options: QueryOptions, frees_in: float | None) -> RefusedError:
         quota = self._settings(options).pairs_per_user
-        why = f"has ask.pairs_per_user = {quota}, and {options.user} has none of that left"
+        why = f"has ask.pairs_per_user = {quota}, and {options.user} has too little of that left"
         why += "" if frees_in is None else f" for another {duration(frees_in)}"
         return _refused(options, "ask.pairs_per_user", why, frees_in)
 

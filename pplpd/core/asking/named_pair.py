@@ -58,6 +58,8 @@ class NamedPair(Pair):
     async def _ask_peer(self) -> Result:
         options, (x, y) = self._options, self.check()
         local = await self._local_count(x, y) if self._job and self._job.ranks_links else None
+        if options.degree_scores and not self._job:  # A refused pair must not have sent its ids.
+            await self._asker.guard.check(options, queries=3)
         # The degrees come first, so that asking for them cannot depend on the count.
         degrees = [await self._joint_degree(name) for name in (x, y) if options.degree_scores]
         count = partial(self._count, x, y)

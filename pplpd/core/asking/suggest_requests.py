@@ -97,7 +97,7 @@ class RowRequest:
     def __init__(self, job: SuggestContext, x: str, *, was_in_graph: bool) -> None:
         self.names: tuple[str, ...] = (x,)
         self._job, self._x, self._was_in_graph = job, x, was_in_graph
-        self._is_recorded = False
+        self._is_recorded = False  # It stays so if the peer cuts its message short.
 
     @property
     def per_message(self) -> int:
@@ -112,7 +112,14 @@ class RowRequest:
             raise job.refusal_of_all(f"{why}; so our ids lack pseudonyms, and no row was asked for")
         self._check()
         query, queries = partial(self._ask, [self, *following]), 1 + len(following)
-        return await job.asker.ask(job.options, SUGGEST.mode, query, bulk=True, queries=queries)
+        return await job.asker.ask(
+            job.options,
+            SUGGEST.mode,
+            query,
+            bulk=True,
+            queries=queries,
+            is_recorded=self._is_recorded,
+        )
 
     def result_if_withheld(self) -> Result | None:
         """Return a result if the node may not be sent. To skip it early cuts no message short."""
@@ -127,10 +134,9 @@ class RowRequest:
 
     async def _ask(self, message: Sequence["RowRequest"], attempt: Attempt) -> list[Answer]:
         await attempt.check_terms(SUGGEST_REQUIREMENTS)
-        # If the peer's rate has cut a message short, its other requests are on record already.
         message = self._sendable(message)
-        if recorded := list(takewhile(lambda each: each._is_recorded, message)):
-            attempt.is_recorded, message = True, recorded
+        if attempt.is_recorded:
+            message = list(takewhile(lambda each: each._is_recorded, message))
         message = message[: await attempt.record([each.names for each in message])]
         for each in message:
             each._is_recorded = True

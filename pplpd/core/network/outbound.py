@@ -165,7 +165,7 @@ class OutboundConnection:
             welcome = await greet(channel, self.peer, self._hello, deadline)
             self.replicas = welcome.replicas
             self._take_terms(welcome.terms)
-            self._channel = channel
+            self._channel, self.failure = channel, None
             self._settled.set()
             log.info("link.opened", peer=self.peer.name, address=self._address)
             async with trio.open_nursery() as nursery:
@@ -259,7 +259,7 @@ class ConnectionPool:
     def _choose(
         self, trust_store: TrustStore, hello: Hello, name: str, bulk: bool
     ) -> OutboundConnection:
-        peer, usable = trust_store.peer(name), []
+        peer, usable, last_failure = trust_store.peer(name), [], self.failure(name)
         for connection in self._by_peer.get(name, ()):
             is_lent = connection in self._borrowers
             is_recent = trio.current_time() < connection.heard_at + REUSE_SECONDS
@@ -274,9 +274,12 @@ class ConnectionPool:
         if best and not wants_more:
             return best
         on_terms = partial(self._note_terms, name)
-        waits = self.standbys.expects(name) or not (peer.settings.address or trust_store.is_shared)
+        waits = self.standbys.has(name) if peer.settings.address else not trust_store.is_shared
         standbys = self.standbys if waits else None
         connections.append(OutboundConnection(peer, trust_store.own, hello, on_terms, standbys))
+        connections[
+            -1
+        ].failure = last_failure  # The peer counts as out of reach until it greets us.
         self._nursery.start_soon(connections[-1].run)
         return connections[-1]
 

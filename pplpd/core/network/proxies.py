@@ -25,7 +25,7 @@ async def open_tunnel(stream: trio.SocketStream, proxy: ProxyUrl, peer: Address)
     """Have the proxy at the other end of `stream` connect it to the peer."""
     try:
         problem = await (_by_http if proxy.is_http else _by_socks)(stream, proxy, peer)
-    except (h11.ProtocolError, ProxyError, OSError, trio.BrokenResourceError):
+    except (h11.ProtocolError, ProxyError, OSError, ValueError, trio.BrokenResourceError):
         problem = f"hung up, or does not speak {'HTTP' if proxy.is_http else 'SOCKS5'}"
     if problem:
         raise PeerError(f"the proxy {proxy.address} {problem}")

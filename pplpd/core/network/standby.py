@@ -49,13 +49,6 @@ class Standbys:
     def has(self, peer: str) -> bool:
         return bool(self._idle.get(peer))
 
-    def expects(self, peer: str) -> bool:
-        """Tell whether we have one, or have just taken one, so that the next is on its way."""
-        return (
-            self.has(peer)
-            or trio.current_time() < self._taken_at.get(peer, -math.inf) + CONNECT_SECONDS
-        )
-
     def drop_outdated(self, trust_store: TrustStore) -> None:
         for name, idle in self._idle.items():
             peer = trust_store.peers.get(name)
@@ -69,7 +62,7 @@ class Standbys:
         standby, idle = _Standby(channel), self._idle[peer]
         if len(idle) >= MAX_CONNECTIONS_PER_PEER:
             raise PeerError(f"it has {len(idle)} standby connections already, which is the limit")
-        if not self.expects(peer):
+        if trio.current_time() > self._taken_at.get(peer, -math.inf) + CONNECT_SECONDS and not idle:
             self.on_return(peer)
         idle.append(standby)
         self._arrivals[peer].set()
@@ -92,7 +85,8 @@ class Standbys:
         with in_time(deadline, _NONE_CAME):
             while not self.has(peer):
                 await self._arrivals[peer].wait()
-        standby, self._taken_at[peer] = self._idle[peer].pop(0), trio.current_time()
+        # An older one may be dead, if the peer has had to dial again.
+        standby, self._taken_at[peer] = self._idle[peer].pop(), trio.current_time()
         try:
             standby.resting.cancel()
             await standby.handed_over.wait()

@@ -145,6 +145,29 @@ def test_a_job_stops_at_the_quota_and_goes_on_when_that_is_raised(both, mode):
     assert len({result.x for result in abc.client.ranking(plan.job)}) == 12
 
 
+def test_a_pair_whose_degrees_and_count_do_not_all_fit_sends_none_of_them(both):
+    abc, xyz = both
+    allow_more(abc, 2)
+    with new_entries(xyz) as received:
+        assert abc.client.query("xyz", *PAIRS[0], scores=["jaccard"]).limit == "ask.pairs_per_user"
+    assert not received
+
+
+def test_waiting_for_the_peers_budget_costs_no_quota(both):
+    abc, xyz = both
+    abc.client.query("xyz", *PAIRS[0])
+    allow_more(abc, 3)
+    set_policy(xyz, abc, pairs=xyz.client.call("budget")[0]["pairs"]["used"])
+    job = abc.client.submit("xyz", PAIRS[:2]).job
+    eventually(lambda: abc.client.job(job).limit == "pairs")
+    for _ in range(5):
+        abc.client.call("wake", job=job)
+        abc.client.call("ping", peer="xyz")
+    set_policy(xyz, abc, pairs=10**12)
+    results = abc.client.results(job, wait=True, timeout=40)
+    assert outcomes(results) == expected(FIRST, SECOND, PAIRS[:2])
+
+
 def test_in_blind_a_query_about_nobody_counts_and_no_entry_has_a_pair(both):
     abc, _ = both
     allow_more(abc, 3)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 import re
 import shutil
 import socket
@@ -9,7 +10,7 @@ import threading
 
 import pytest
 import trio
-from trio.testing import memory_stream_pair
+from trio.testing import memory_stream_pair, wait_all_tasks_blocked
 
 from pplpd.cli.loopback import free_port
 from pplpd.core.network import standby
@@ -141,6 +142,28 @@ async def test_a_standby_connection_is_kept_for_as_long_as_it_echoes(
     if not echoes:
         with pytest.raises(PeerError, match="dial = true"):
             await standbys.take("xyz", trio.current_time() + 8).__aenter__()
+
+
+async def test_the_newest_standby_connection_is_taken(nursery):
+    standbys, streams = standby.Standbys(), [memory_stream_pair() for _ in "12"]
+    channels = [Channel(ours, b"") for ours, _ in streams]
+    for channel in channels:
+        nursery.start_soon(standbys.hold, "xyz", channel)
+        await wait_all_tasks_blocked()
+    async with standbys.take("xyz", math.inf) as taken:
+        assert taken is channels[-1]
+
+
+def test_a_peer_stays_out_of_reach_while_we_try_again(lab):
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    start(abc)
+    abc.client.query("xyz", *PAIRS[0])
+    with socket.create_server(("127.0.0.1", xyz.port)) as silent:
+        abc.client.call("submit", peer="xyz", pairs=PAIRS)
+        with silent.accept()[0]:
+            assert peer_status(abc)["error"]
+    start(xyz)
+    assert abc.client.query("xyz", *PAIRS[0]).status == "ok" and not peer_status(abc)["error"]
 
 
 def test_a_card_without_an_address(tmp_path, lab):
