@@ -162,6 +162,7 @@ def test_a_rolling_restart_loses_no_single_query(fleet):
 
     results = []
     with ThreadPoolExecutor() as pool, Client(config=fleet.abc.config) as client:
+        client.call("ping", peer="xyz")  # A replica resets a connection that it has yet to accept.
         restarting = pool.submit(restart_in_turn)
         while not restarting.done():
             results.append(client.query("xyz", *PAIRS[0]))
