@@ -46,6 +46,7 @@ _DEFAULTS = {
     for field in msgspec.structs.fields(table)
 }
 _TOP_KEYS = ("address", "proxy", "dial")
+_OWN_RULES = ("modes", "pairs_per_user")  # the keys of [ask] that no preset overwrites
 _HEADINGS = {
     "ask": "How we ask this peer.",
     "answer": "What this peer may ask of us. `pplpd check` says what that can give away.",
@@ -98,10 +99,7 @@ class PendingPeer(NamedTuple):
         if self.known:
             old = read_table(self.path)
             text += tomlkit.dumps({key: old[key] for key in ("proxy", "dial") if key in old})
-            rules = {
-                k: v for k, v in old.get("ask", {}).items() if k in ("modes", "pairs_per_user")
-            }
-            ask = rules | policy["ask"]
+            ask = {k: v for k, v in old.get("ask", {}).items() if k in _OWN_RULES} | policy["ask"]
             if ask["mode"] not in ask.get("modes", [ask["mode"]]):
                 ask["mode"] = self.known.ask.mode
             policy = policy | {"ask": ask}
@@ -156,17 +154,9 @@ def check_pairing(
     """Check a card for `pair`. A mistyped name must not make a new peer, with fresh budgets."""
     pending = PendingPeer.of(config, card)
     pending.refuse_twin()
-    check_modes(
-        config,
-        pending.card.name,
-        preset(PRESETS[0], 0, blind=blind, ask_only=ask_only)["answer"]["modes"],
-    )
-    if (
-        blind
-        and not ask_only
-        and pending.known
-        and (why := pending.known.ask.why_forbidden("blind"))
-    ):
+    tables, known = preset(PRESETS[0], 0, blind=blind, ask_only=ask_only), pending.known
+    check_modes(config, pending.card.name, tables["answer"]["modes"])
+    if blind and not ask_only and known and (why := known.ask.why_forbidden(tables["ask"]["mode"])):
         raise InputError(f"our file for {pending.card.name} {why}; add blind there first")
     if replace and not pending.known:
         raise InputError(
@@ -207,8 +197,8 @@ def pair(
     changes = mode_changes(known, links, **modes)
     if changes and not replace:
         raise InputError(
-            f"the peer {pending.card.name} exists, and is not set up for that mode; to change "
-            "its file so, add --replace"
+            f"the peer {pending.card.name} exists, and is not set up for that mode; to set "
+            "it up, add --replace"
         )
     return pending.take_card(changes, replace=replace)
 
@@ -303,9 +293,8 @@ class PeerEdit:
         else:
             table[name] = value
         if before != (after := _as_toml(value)):
-            self.changes[key] = KeyEdit(
-                *(text and re.sub("://.*@", "://***@", text) for text in (before, after))
-            )
+            shown = (text and re.sub("://.*@", "://***@", text) for text in (before, after))
+            self.changes[key] = KeyEdit(*shown)
 
 
 def _split(assignment: str) -> tuple[str, str]:

@@ -84,10 +84,8 @@ class Attempt:
         """Make the query, send it, and read the answer. `last_check` may raise to stop it."""
         last_check()  # An id that has just been erased must not enter the audit.
         protocol, role = requirements.protocol, round_trip.asker(self.party, question)
-        with ungrouped():
-            async with (
-                trio.open_nursery() as nursery
-            ):  # The arithmetic hides the wait for the disk.
+        with ungrouped():  # The arithmetic hides the wait for the disk.
+            async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.record, [question.names])
                 query = await self.compute(protocol, role.query, requirements.longest)
         last_check()
@@ -197,7 +195,7 @@ class Asker:
         pacer = self._pacers[peer]
         attempt, outcome, retries = None, "failed", _Retries(pacer)
         try:
-            await self.guard.check(options, queries=not is_recorded)
+            await self.guard.check(options, 0 if is_recorded else 1)
             with nullcontext() if bulk else pacer.ahead_of_jobs():
                 while True:
                     if bulk:
@@ -228,9 +226,8 @@ class Asker:
             return await attempt.run(ID_CHECK, Question((), ()), ID_CHECK_REQUIREMENTS)
 
         self.snapshot().require_in_service()
-        return await self.ask(
-            QueryOptions(peer, "overlap", user=user), "overlap", query, bulk=False
-        )
+        options = QueryOptions(peer, "overlap", user=user)
+        return await self.ask(options, options.mode, query, bulk=False)
 
     async def connect(self, peer: str) -> None:
         async with self._connection(peer):

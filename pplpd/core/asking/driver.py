@@ -237,7 +237,7 @@ class JobDriver(ABC):
             await self._check_budget_has_freed()
             answers = await pair.ask_with(pairs[1:])
         except RefusedError as error:
-            if error.refusal.reason == "pairs":
+            if error.refusal.reason == "pairs" and error.refusal.retry_after:
                 self._spent = error.refusal
             scheduler.refused(position, error.refusal, str(error), trio.current_time())
             return [Answer(pair.unanswered(error))] if error.refusal.retry_after is None else []
@@ -261,7 +261,7 @@ class JobDriver(ABC):
         return answers
 
     async def _check_budget_has_freed(self) -> None:
-        """Find that out by a ping, if a refused query would cost the user some of their quota."""
+        """Ping for a spent budget, where a refused query would cost some of the user's quota."""
         asker, peer = self._asker, self._options.peer
         if (spent := self._spent) and await asker.guard.quota_left(self._options):
             asker.guard.check_mode(self._options)

@@ -35,7 +35,7 @@ class OwnGuard:
             raise _refused(options, "ask.modes", why)
 
     async def check(self, options: QueryOptions, queries: int) -> None:
-        """Refuse so many queries, before we so much as connect for them."""
+        """Refuse unless the user may send this many queries. Nothing is charged."""
         self.check_mode(options)
         if (quota := await self.quota_left(options)) and quota[0] < queries:
             can_fit = queries <= (self._settings(options).pairs_per_user or 0)
