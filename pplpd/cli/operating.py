@@ -29,7 +29,7 @@ from pplpd.core.protocol.messages import BudgetLeft
 from pplpd.model.errors import DaemonDownError, PplpdError, TimedOutError
 from pplpd.model.results import IndexStatus
 from pplpd.model.settings import load_config
-from pplpd.model.text import counted, size
+from pplpd.model.text import counted, listed, size
 from pplpd.readers.startup import without_collection
 
 _POLL_SECONDS = 0.05
@@ -200,9 +200,8 @@ def _graph_line(graph: replies.GraphSummary) -> str:
 
 
 def _peer_line(peer: replies.PeerStatus) -> str:
-    kinds = ("outgoing", "incoming", "standby")
-    directions = " and ".join(kind for kind in kinds if getattr(peer, kind))
-    state = f"connected ({directions})" if directions else "out of reach" if peer.error else "idle"
+    kinds = [kind for kind in ("outgoing", "incoming", "standby") if getattr(peer, kind)]
+    state = f"connected ({listed(kinds)})" if kinds else "out of reach" if peer.error else "idle"
     expiry = f"certificate expires {peer.certificate.expires[:10]}"
     return f"{peer.address or 'no address'}, {state}, {expiry}; ids {describe_id_check(peer.ids)}"
 

@@ -113,8 +113,7 @@ def pair(arguments: argparse.Namespace) -> Report:
     remarks = [*_describe_changes(name, changes, arguments.policy)] if pending.known else []
     if "ask.mode" in changes and _hides_only_new_pairs(settings):
         remarks.append(f"warning: {_open_jobs_warning(name)}")
-    exposed = at_risk.sentence if policy.modes else f"we answer nothing to {name}"
-    remarks.append(f"Under this policy, {exposed}.")
+    remarks.append(_exposure_line(name, policy, at_risk.sentence))
     if at_risk.share > HIGH_SHARE and not policy.trusted:
         remarks.append(f"warning: that is a high share; in the peer's file, {safer(policy, graph)}")
     if arguments.blind and arguments.ask_only:
@@ -133,6 +132,10 @@ def pair(arguments: argparse.Namespace) -> Report:
             f'set {config.name} dial=true"{", and we have no `database`" * bool(config.database)}.'
         )
     return _peer_report(pending, remarks, links_at_risk=at_risk.links, changes=changes)
+
+
+def _exposure_line(name: str, policy: Policy, risk: str) -> str:
+    return f"Under this policy, {risk if policy.modes else f'we answer nothing to {name}'}."
 
 
 def _describe_changes(name: str, changes: dict[str, "Change"], preset: str | None) -> Iterator[str]:
@@ -294,7 +297,7 @@ def set_peer(arguments: argparse.Namespace) -> Report:
     )
     return Report(
         {**fields, "links_at_risk": at_risk.links, "warnings": warnings},
-        [*changes, f"Under this policy, {at_risk.sentence}."],
+        [*changes, _exposure_line(name, policy, at_risk.sentence)],
         remarks=[*as_warnings(warnings), RELOAD if edit.changes else "Nothing has changed."],
     )
 

@@ -203,6 +203,8 @@ def recommend(arguments: argparse.Namespace) -> Report:
     to_resume = f"pplpd results {plan.job} --ranked{so_far}{table_options(arguments)}"
     job = wait_for(client, plan.job, to_resume, patient=arguments.check)
     report = ranking_report(client, job)
+    if plan.existed and checked_status(job):
+        remark(f"note: repeating the command asks nothing again; `pplpd retry {job.job}` does")
     return replace(report, status=checked_status(job)) if arguments.check else report
 
 

@@ -104,11 +104,9 @@ class Metrics:
         left, allowed, labels = {}, {}, ["peer", "limit"]
         for peer, terms in self._terms.items():
             for key in Usage._fields:
-                if terms and terms.left and getattr(terms, key) is not None:
-                    left[peer, key], allowed[peer, key] = (
-                        getattr(terms.left, key) or 0,
-                        getattr(terms, key),
-                    )
+                if terms and terms.modes and terms.left and getattr(terms, key) is not None:
+                    left[peer, key] = getattr(terms.left, key) or 0
+                    allowed[peer, key] = getattr(terms, key)
         yield _gauges("own_budget_left", "Our budget that is left at the peer.", labels, left)
         yield _gauges("own_budget_limit", "Our budget that the peer allows.", labels, allowed)
 
@@ -158,7 +156,7 @@ def _state(reports: Reports) -> Iterable[Metric]:
     expiry |= {("peer", peer.name): peer.latest_pin.expires for peer in peers}
     name = "certificate_expiry_timestamp_seconds"
     yield _gauges(name, "When the certificate expires.", ["whose", "name"], expiry)
-    failing = {(peer.name,): bool(reports.failure(peer.name)) for peer in peers}
+    failing = {(peer.name,): bool(reports.failure(peer)) for peer in peers}
     yield _gauges("peer_unreachable", "1 if our last try to reach it failed.", ["peer"], failing)
     ends = {(peer.name,): peer.settings.answer.ends for peer in peers}
     yield _gauges("policy_expiry_timestamp_seconds", "When the policy expires.", ["peer"], ends)

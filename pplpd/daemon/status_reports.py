@@ -61,9 +61,14 @@ class Reports:
     def indexes(self) -> list[IndexStatus]:
         return [*self.reloader.indexes.status(), *self.asker.indexes.status()]
 
-    def failure(self, peer: str) -> str | None:
+    def failure(self, peer: Peer) -> str | None:
         """Say why a peer was out of reach at our last try, if it was."""
-        return self.dialler.failures.get(peer) or self.asker.connections.failure(peer)
+        connections, name = self.asker.connections, peer.name
+        if failure := self.dialler.failures.get(name) or connections.failure(name):
+            return failure
+        has_route = peer.settings.address or connections.connected(name)
+        is_cut_off = connections.standbys.has_lost(name) and not has_route
+        return "its standby connection has ended" if is_cut_off else None
 
     async def terms_at_peers(self, skipped: Container[str] = ()) -> dict[str, Terms | None]:
         """Ping the peers for their terms and our remaining budget. A silent one has None.
@@ -230,7 +235,7 @@ class Reports:
             address=peer.settings.address and str(peer.settings.address),
             outgoing=self.asker.connections.connected(peer.name),
             incoming=len(self.server.connections_of(peer.name)),
-            error=self.failure(peer.name),
+            error=self.failure(peer),
             certificate=peer.latest_pin.describe(),
             ids=self.id_checks.last(peer.name),
             standby=offers or self.asker.connections.standbys.has(peer.name),

@@ -82,7 +82,8 @@ class JobQueue:
         self._draining = False
         self._threads = trio.CapacityLimiter(_THREADS)
         asker.connections.on_new_terms.append(self._note_new_terms)
-        asker.indexes.on_new_index = asker.connections.standbys.on_return = self._wake_at
+        asker.connections.standbys.on_return.append(self._wake_at)
+        asker.indexes.on_new_index = self._wake_at
 
     async def resume(self) -> None:
         """Take up the open jobs, whichever replica they came to, and notice those that ended."""

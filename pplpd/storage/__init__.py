@@ -12,5 +12,5 @@ def require_psycopg(key: str) -> None:
     except ImportError:
         raise InputError(
             f"`{key}` needs psycopg; install pplpd with the extra `postgres`, as in "
-            "`make install EXTRAS=postgres`"
+            "`make install EXTRAS=postgres` or `pip install '.[postgres]'`"
         ) from None

@@ -117,7 +117,8 @@ def test_check_publishes_only_a_complete_table(pair, tmp_path):
     job = abc.client.jobs()[0].job
     pplpd("results", job, "--check", "--output", table, holder=abc, status=3)
     assert table.read_text() == "last week"
-    assert not pplpd(*command, holder=abc).stdout and len(table.read_text().splitlines()) == 1 + 2
+    assert f"pplpd retry {job}" in pplpd(*command, holder=abc).stderr
+    assert len(table.read_text().splitlines()) == 1 + 2
 
     refused = abc.client.recommend(*SMALL[:2], shortlist=1).job
     pplpd("results", refused, "--ranked", "--output", table, holder=abc, status=3)

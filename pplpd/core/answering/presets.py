@@ -19,6 +19,7 @@ Tables = dict[str, dict[str, Any]]
 _LINKS_FOR_EACH_PAIR, _LINKS_FOR_EACH_BLIND_PAIR = 500, 2500
 _FEWEST_PAIRS = 500
 _WINDOWS_IN_A_LIFE = 10
+_ONLY_BLIND: dict[str, Any] = {"mode": BLIND.mode, "modes": [BLIND.mode]}
 
 # What `peer add` writes: the budgets that apply where a file names none.
 PLAIN_POLICY: Tables = {
@@ -66,7 +67,8 @@ def preset(
     own_ask, own_answer = _DIFFERENCES[name]
     ask, answer = ask | own_ask, answer | own_answer
     if ask_only:
-        ask, answer = ask | _asking_only(blind=blind), answer | {"modes": [], "overlap": False}
+        ask |= _ONLY_BLIND if blind else {}
+        answer |= {"modes": [], "overlap": False}
     elif blind:
         _check_is_exact(answer.get("epsilon"), BLIND.mode)
         ask["mode"], answer["modes"] = BLIND.mode, [*answer["modes"], BLIND.mode]
@@ -80,10 +82,6 @@ def preset(
     return {"ask": ask, "answer": {k: value for k, value in answer.items() if value is not None}}
 
 
-def _asking_only(*, blind: bool) -> dict[str, Any]:
-    return {"mode": BLIND.mode, "modes": (BLIND.mode,)} if blind else {}
-
-
 def mode_changes(
     known: PeerSettings, links: int, *, blind: bool, suggest: bool, ask_only: bool
 ) -> Tables:
@@ -91,16 +89,15 @@ def mode_changes(
 
     The peer gets no new `total_pairs`, since all its past answers would count against that.
     """
+    changes: Tables = {}
     if ask_only:
-        ask = {k: v for k, v in _asking_only(blind=blind).items() if getattr(known.ask, k) != v}
-        return ({"ask": ask} if ask else {}) | (
-            {"answer": {"modes": []}} if known.answer.modes else {}
-        )
+        if blind and (known.ask.mode, known.ask.modes) != (BLIND.mode, (BLIND.mode,)):
+            changes["ask"] = _ONLY_BLIND
+        return changes | ({"answer": {"modes": []}} if known.answer.modes else {})
     old, sized = known.answer, preset("standard", links, blind=True)["answer"]
     wanted = [BLIND.mode] * blind + [SUGGEST.mode] * suggest
     for mode in wanted:
         _check_is_exact(old.epsilon, mode)
-    changes: Tables = {}
     if blind and known.ask.mode != BLIND.mode:
         changes["ask"] = {"mode": BLIND.mode}
     if added := [mode for mode in wanted if mode not in old.modes]:

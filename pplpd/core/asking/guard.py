@@ -67,8 +67,8 @@ class OwnGuard:
 
     def _over_quota(self, options: QueryOptions, frees_in: float | None) -> RefusedError:
         quota = self._settings(options).pairs_per_user
-        why = f"has ask.pairs_per_user = {quota}, and {options.user} has too little of that left"
-        why += "" if frees_in is None else f" for another {duration(frees_in)}"
+        why = f"has ask.pairs_per_user = {quota}, which leaves {options.user} too few queries"
+        why += "" if frees_in is None else f"; more frees in {duration(frees_in)}"
         return _refused(options, "ask.pairs_per_user", why, frees_in)
 
     def _settings(self, options: QueryOptions) -> AskSettings:

@@ -339,6 +339,7 @@ class IndexCopies:
         self._connections, self._nursery = connections, nursery
         self._by_peer: dict[str, IndexCopy] = {}
         connections.on_new_terms.append(self._follow_terms)
+        connections.standbys.on_return.append(self._fetch_ahead)
 
     def of(self, peer: str) -> IndexCopy:
         if peer not in self._by_peer:
@@ -359,13 +360,19 @@ class IndexCopies:
                 self._snapshot().masks.drop_batches(name)
                 wanted.discard(name)
         for name, peer in peers.items():
-            if peer.settings.ask.mode == BLIND.mode:
-                self.of(name)
+            # A peer without an address may only ask, and so may never open a connection for us.
+            if peer.settings.address or self._connections.standbys.has(name):
+                self._fetch_ahead(name)
         delete = partial(delete_files, self._folder, lambda name, _: name not in wanted)
         self._nursery.start_soon(restarting, partial(trio.to_thread.run_sync, delete))
 
     def status(self) -> list[IndexStatus]:
         return [copy.status() for copy in self._by_peer.values()]
+
+    def _fetch_ahead(self, name: str) -> None:
+        peer = self._snapshot().trust_store.peers.get(name)
+        if peer and peer.settings.ask.mode == BLIND.mode:
+            self.of(name)
 
     def _follow_terms(self, peer: str) -> None:
         if copy := self._by_peer.get(peer):

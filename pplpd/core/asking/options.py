@@ -78,6 +78,8 @@ class QueryOptions(NamedTuple):
         peer = snapshot.trust_store.peers.get(self.peer)
         if self.hides_pairs or not (peer and hides_pair(usual := peer.settings.ask.mode)):
             return None
+        if peer.settings.ask.why_forbidden(self.mode):  # Nothing is sent in that mode.
+            return None
         shown = "node" if self.suggests else "pair"
         return (
             f"mode {self.mode} shows {self.peer} each {shown}, though our file for it asks in mode "

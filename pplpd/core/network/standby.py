@@ -42,12 +42,15 @@ class Standbys:
         self._idle = defaultdict[str, list[_Standby]](list)  # by peer, oldest first
         self._taken_at: dict[str, float] = {}
         self._arrivals = defaultdict[str, Wakeup](Wakeup)
-        # This is called with a peer's name when it is back. One that only replaces a connection
+        # Each is called with a peer's name when it is back. One that only replaces a connection
         # is not reported, or it could make a job try again as often as it liked.
-        self.on_return: Callable[[str], None] = lambda _: None
+        self.on_return: list[Callable[[str], None]] = []
 
     def has(self, peer: str) -> bool:
         return bool(self._idle.get(peer))
+
+    def has_lost(self, peer: str) -> bool:
+        return peer in self._idle and not self.has(peer)
 
     def drop_outdated(self, trust_store: TrustStore) -> None:
         for name, idle in self._idle.items():
@@ -63,7 +66,8 @@ class Standbys:
         if len(idle) >= MAX_CONNECTIONS_PER_PEER:
             raise PeerError(f"it has {len(idle)} standby connections already, which is the limit")
         if trio.current_time() > self._taken_at.get(peer, -math.inf) + CONNECT_SECONDS and not idle:
-            self.on_return(peer)
+            for callback in self.on_return:
+                callback(peer)
         idle.append(standby)
         self._arrivals[peer].set()
         try:

@@ -87,7 +87,16 @@ def test_a_peer_that_either_side_removes_is_cut_off(lab):
 
     pplpd("peer", "remove", "abc", holder=xyz)
     xyz.client.call("reload")
-    eventually(lambda: not (now := peer_status(abc))["standby"] and not now["outgoing"])
+    eventually(lambda: "standby connection has ended" in (peer_status(abc)["error"] or ""))
+
+
+def test_an_index_is_fetched_ahead_only_once_the_peer_has_dialled(lab):
+    abc, xyz = behind_firewall(lab, modes=["blind"], blind_size=32)
+    abc.trust(xyz, {"ask": {"mode": "blind"}})
+    start(abc)
+    assert not abc.client.call("status")["indexes"]
+    start(xyz)
+    eventually(lambda: events(abc, "index.fetched"))
 
 
 def test_a_released_peer_is_named_as_too_old(lab):
