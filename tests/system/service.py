@@ -67,7 +67,8 @@ class Site:
         self.run(f"make -C /mnt/{tree} install {'EXTRAS=postgres' if tree == 'new' else ''}")
         self.run(f"{PYTHON_THERE} -m compileall -q {PACKAGE}")
         # Root's imports leave bytecode behind, and the service's cannot.
-        self.run(f"{PYTHON_THERE} -c 'import pplpd.daemon.lifecycle'")
+        # In every release, `run` imports the daemon before it finds that it cannot start.
+        self.run("! pplpd run -c /nowhere")
 
     def set_up(self, tree: str, graph: str = GRAPH) -> None:
         self.install(tree)
