@@ -56,7 +56,8 @@ def run(arguments: argparse.Namespace) -> Report:
 
     It logs to standard error. SIGHUP reloads it, and SIGTERM or Ctrl-C stops it cleanly.
     """
-    # As a container's first process, we would otherwise ignore the signal until the imports end.
+    # In a container we may be process 1, which ignores any signal that it has no handler for. The
+    # daemon sets its own handler only after the slow imports below, so this one serves until then.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     with without_collection():
         from pplpd.daemon.lifecycle import run

@@ -32,7 +32,7 @@ from pplpd.daemon.reload import Reloader
 from pplpd.daemon.replicas.heartbeat import HEARTBEAT_SECONDS, ReplicaRegistry
 from pplpd.daemon.status_reports import Reports
 from pplpd.daemon.systemd import Notifier
-from pplpd.jobs.forecast import Planner
+from pplpd.jobs.planner import Planner
 from pplpd.jobs.queue import JobQueue
 from pplpd.model.errors import PplpdError, StorageError, ungrouped
 from pplpd.model.rate import Wakeup

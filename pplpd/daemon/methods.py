@@ -22,9 +22,9 @@ from pplpd.daemon.id_checks import IdChecks
 from pplpd.daemon.reload import Reloader
 from pplpd.daemon.status_reports import Reports
 from pplpd.jobs import planning
-from pplpd.jobs.forecast import Planner
 from pplpd.jobs.job_names import JobName
 from pplpd.jobs.job_tables import Caller, Purpose
+from pplpd.jobs.planner import Planner
 from pplpd.jobs.proposal import Proposal
 from pplpd.jobs.queue import JobQueue, Parts, Upload
 from pplpd.model.errors import InputError, NotAllowedError

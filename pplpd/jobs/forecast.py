@@ -1,25 +1,23 @@
 """What a user is told before a job is queued: its cost, when it would end, and any warnings.
 
-The cost follows from our own graph. Each peer is only pinged for its terms, and sees no pair.
+It all follows from our own graph and each peer's terms, which `planner.py` fetches.
 """
 
 import math
 import time
 from bisect import bisect_left
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
-from functools import cache, partial
+from functools import cache
 from itertools import chain
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
-import trio
 from msgspec.structs import replace
 
 from pplpd.core.answering.refusals import forbidden
-from pplpd.core.asking.asker import Asker
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Cost, CostAtPeer, Page
 from pplpd.core.asking.queries import pair_type
@@ -28,21 +26,11 @@ from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
 from pplpd.core.protocol.suggest import SUGGEST
 from pplpd.core.snapshot import Snapshot
-from pplpd.jobs.job_names import JobName
-from pplpd.jobs.job_store import PAGE
-from pplpd.jobs.job_tables import UNKNOWN_X, Caller, StoredPair
-from pplpd.jobs.proposal import NodeCosts, Proposal, Slice
-from pplpd.jobs.queue import JobQueue, Upload
-from pplpd.model.errors import PeerError, PolicyError, PplpdError, ungrouped
-from pplpd.model.results import Forecast, Plan
+from pplpd.jobs.proposal import NodeCosts
+from pplpd.model.errors import PolicyError, PplpdError
+from pplpd.model.results import Forecast
 from pplpd.model.text import DAY, counted, duration, timestamp
 
-_PING_SECONDS = 3
-_MAX_PAIRS_SEEN = 50_000
-_LARGE_PLANS_AT_ONCE = 2  # each takes hundreds of megabytes
-# Planning holds the interpreter's lock, so each further thread slows our answers to peers. There
-# is one more than the large plans can take, which leaves a thread for the others to share.
-_THREADS = _LARGE_PLANS_AT_ONCE + 1
 # The budget that we suggest has a margin for other queries, and a larger one for a sampled cost.
 _MARGIN, _SAMPLING_MARGIN = 1.05, 1.25
 _RENEWING = {"pairs": "pairs", "pairs_per_node": "pairs about one node", "probes": "probes"}
@@ -57,7 +45,7 @@ _ENDS_COUNTS = (
 )
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     """What our own graph says of a job, before any peer is pinged."""
 
     pairs: int
@@ -77,131 +65,9 @@ class Outlook(NamedTuple):
     warnings: list[str]
 
 
-class Planner:
-    """Takes jobs through their forecast to the queue. The plans of all callers take turns.
-
-    `warnings_about` gives what else an analyst should know of a peer.
-    """
-
-    def __init__(
-        self, asker: Asker, queue: JobQueue, warnings_about: Callable[[str], Awaitable[list[str]]]
-    ) -> None:
-        self.large_plans = trio.Semaphore(_LARGE_PLANS_AT_ONCE)
-        self._asker, self._queue, self._warnings_about = asker, queue, warnings_about
-        self._threads = trio.CapacityLimiter(_THREADS)
-
-    async def forecast_upload(self, upload: Upload) -> Forecast:
-        page = partial(self._queue.store.page, upload.job)
-        return await self._forecast(
-            upload.peers, await self._sample(upload.peers, upload.pairs, page)
-        )
-
-    async def plan(
-        self,
-        propose: Callable[[], Proposal],
-        peers: Sequence[QueryOptions],
-        caller: Caller,
-        name: JobName | None,
-        *,
-        dry_run: bool,
-    ) -> Plan:
-        """Call `propose` on a thread, forecast its job, and queue that unless this is a dry run."""
-        if name and (earlier := await self._queue.store.named(caller, name)):
-            name.check_fits(earlier)
-            return _plan_of_existing(earlier.id, earlier.nodes)
-        erased = self._queue.watch_erasures()
-        proposal = await trio.to_thread.run_sync(propose, limiter=self._threads)
-        slices = proposal.slices()
-
-        async def page(start: int) -> list[StoredPair]:
-            return await trio.to_thread.run_sync(proposal.page, start, limiter=self._threads)
-
-        async def next_slice() -> Slice | None:
-            return await trio.to_thread.run_sync(lambda: next(slices, None), limiter=self._threads)
-
-        if suggest := proposal.suggest:
-            unknown = int(np.count_nonzero(proposal.origins & UNKNOWN_X))
-            estimate = _Estimate(len(proposal.pairs), False, unknown, lambda *_: suggest.cost, [])
-        else:
-            estimate = await self._sample(peers, len(proposal.pairs), page)
-        if proposal.purpose.nodes:
-            estimate = estimate._replace(
-                nodes=proposal.node_costs, pairs_if_suggested=proposal.pairs_if_suggested
-            )
-        forecast, job = await self._forecast(peers, estimate), None
-        if not dry_run:
-            if suggest:
-                _check_a_row_is_paid_for(forecast, peers, suggest.cost.probes // IDS_PER_REQUEST)
-            size = await self._queue.submit(
-                peers, caller, proposal.purpose, erased, name, next_slice
-            )
-            if size.existed:  # Another call with the same name has overtaken this one.
-                return _plan_of_existing(size.job, proposal.purpose.nodes)
-            job = size.job
-        return Plan(
-            job=job,
-            candidates=len(suggest.ids) if suggest else len(proposal.pairs) - proposal.decoys,
-            decoys=proposal.decoys,
-            pairs=forecast.cost["pairs"],
-            probes=forecast.cost["probes"],
-            leak=proposal.leak,
-            note=proposal.note,
-            forecast=forecast,
-            nodes=proposal.purpose.nodes,
-        )
-
-    async def _sample(
-        self,
-        peers: Sequence[QueryOptions],
-        pairs: int,
-        page_at: Callable[[int], Awaitable[list[StoredPair]]],
-    ) -> _Estimate:
-        """Estimate from all of a job's pairs, or from pages spread evenly over a long job."""
-        starts = range(0, pairs, PAGE * math.ceil(max(1, pairs) / _MAX_PAIRS_SEEN))
-        pages = [[(pair.x, pair.y) for pair in await page_at(start)] for start in starts]
-        return await trio.to_thread.run_sync(
-            _estimate, pages, pairs, self._asker.snapshot(), peers[0], limiter=self._threads
-        )
-
-    async def _forecast(self, peers: Sequence[QueryOptions], estimate: _Estimate) -> Forecast:
-        forecasts: dict[str, Forecast] = {}
-
-        async def at(options: QueryOptions) -> None:
-            peer, reply = options.peer, await self._ping(options)
-            snapshot, other_jobs = self._asker.snapshot(), self._queue.pairs_left_at(peer)
-            forecast = await trio.to_thread.run_sync(
-                _forecast_at, estimate, snapshot, options, reply, other_jobs, limiter=self._threads
-            )
-            if quota := await self._asker.guard.quota_left(options):
-                forecast = _within_quota(forecast, snapshot, options, quota[0])
-            naming = filter(None, [options.naming_warning(snapshot)])
-            warnings = [*naming, *await self._warnings_about(peer), *forecast.warnings]
-            forecasts[peer] = replace(forecast, warnings=warnings)
-
-        with ungrouped():
-            async with trio.open_nursery() as nursery:
-                for options in peers:
-                    nursery.start_soon(at, options)
-        return _last_to_end({options.peer: forecasts[options.peer] for options in peers})
-
-    async def _ping(self, options: QueryOptions) -> Terms | PplpdError:
-        try:
-            self._asker.guard.check_mode(options)
-            return await self._asker.terms_within(options.peer, _PING_SECONDS)
-        except (PeerError, PolicyError) as error:
-            return error
-
-
-def _plan_of_existing(job: int, nodes: int | None) -> Plan:
-    leak = "The peer sees nothing new."
-    return Plan(
-        job, candidates=0, decoys=0, pairs=0, probes=0, leak=leak, nodes=nodes, existed=True
-    )
-
-
-def _estimate(
+def estimate_from(
     pages: Sequence[Page], pairs: int, snapshot: Snapshot, options: QueryOptions
-) -> _Estimate:
+) -> Estimate:
     graph, seen = snapshot.graph, sum(map(len, pages))
     scale = pairs / max(1, seen)
 
@@ -220,24 +86,11 @@ def _estimate(
     if 2 * unknown > pairs:
         warnings.append(_MOSTLY_UNKNOWN)
     cost_at = pair_type(options).cost_of(pages, scale, snapshot, options)
-    return _Estimate(pairs, seen < pairs, unknown, cost_at, warnings)
+    return Estimate(pairs, seen < pairs, unknown, cost_at, warnings)
 
 
-def _check_a_row_is_paid_for(
-    forecast: Forecast, peers: Sequence[QueryOptions], requests: int
-) -> None:
-    """Refuse a job that would spend what is left of `total_pairs` on pseudonyms alone."""
-    for peer, each in (forecast.peers or {peers[0].peer: forecast}).items():
-        if (left := (each.left or {}).get("total_pairs")) and left <= requests:
-            raise PolicyError(
-                f"naming our ids takes {counted(requests, 'pair')}, and {peer} will answer only "
-                f"{left:,} more, so no row would come; nothing was queued. Give fewer "
-                "--candidates, or see --dry-run for the budget to ask for"
-            )
-
-
-def _forecast_at(
-    job: _Estimate,
+def forecast_at(
+    job: Estimate,
     snapshot: Snapshot,
     options: QueryOptions,
     reply: Terms | PplpdError,
@@ -289,7 +142,7 @@ def _forecast_at(
     )
 
 
-def _within_quota(
+def within_quota(
     forecast: Forecast, snapshot: Snapshot, options: QueryOptions, left: int
 ) -> Forecast:
     """Put the job's end off, if the user has too little `left` of `ask.pairs_per_user`."""
@@ -312,7 +165,7 @@ def _lacks_probes_for_names(options: QueryOptions, terms: Terms) -> bool:
     return options.suggests and terms.probes < IDS_PER_REQUEST
 
 
-def _last_to_end(forecasts: dict[str, Forecast]) -> Forecast:
+def last_to_end(forecasts: dict[str, Forecast]) -> Forecast:
     """Make one forecast from those for each peer, with the warnings of all."""
     last = max(forecasts.values(), key=lambda each: (each.seconds is None, each.seconds or 0))
     if len(forecasts) == 1:

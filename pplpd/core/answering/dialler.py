@@ -33,7 +33,10 @@ _WHY_DECLINED = {
 
 
 class Dialler:
-    """`is_fit` says whether peers should come to us, and not to another replica."""
+    """Runs one task for each peer that we dial.
+
+    `is_fit` says whether peers should come to us, and not to another replica.
+    """
 
     def __init__(
         self,
@@ -90,10 +93,8 @@ class Dialler:
     async def _stand_by(self, name: str, backoff: Backoff, task_status: trio.TaskStatus) -> None:
         """Dial, and wait for the peer's greeting. Then serve the peer as a task of its own."""
         snapshot, deadline = self._snapshot(), trio.current_time() + CONNECT_SECONDS
-        peer, hello = (
-            snapshot.trust_store.peer(name),
-            Hello([VERSION], snapshot.ids.name, standby=True),
-        )
+        peer = snapshot.trust_store.peer(name)
+        hello = Hello([VERSION], snapshot.ids.name, standby=True)
         async with dial(peer, snapshot.trust_store.own, deadline) as channel:
             if not (accepted := (await greet(channel, peer, hello, deadline)).standby):
                 raise PeerError(_WHY_DECLINED[accepted])

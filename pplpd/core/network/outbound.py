@@ -276,12 +276,11 @@ class ConnectionPool:
         on_terms = partial(self._note_terms, name)
         waits = self.standbys.has(name) if peer.settings.address else not trust_store.is_shared
         standbys = self.standbys if waits else None
-        connections.append(OutboundConnection(peer, trust_store.own, hello, on_terms, standbys))
-        connections[
-            -1
-        ].failure = last_failure  # The peer counts as out of reach until it greets us.
-        self._nursery.start_soon(connections[-1].run)
-        return connections[-1]
+        opened = OutboundConnection(peer, trust_store.own, hello, on_terms, standbys)
+        opened.failure = last_failure  # The peer counts as out of reach until it greets us.
+        connections.append(opened)
+        self._nursery.start_soon(opened.run)
+        return opened
 
     def _note_terms(self, peer: str, terms: Terms | None) -> None:
         if terms != self._current_terms.get(peer):
