@@ -58,9 +58,9 @@ def repeat_tag(query: dh_psi.PsiQuery, name: bytes, repeats: int) -> Reply:
 
 def repeat_entry(query: strict.StrictQuery, name: bytes, repeats: int) -> Reply:
     group, table = AnswererMasker(serial), query.tables[0]
-    [blind] = group.mask([(b"", group.hash_ids([name]))])
+    [rows] = group.mask([(beta := group.new_key(), group.hash_ids([name]))])
     only, real = np.uint8([okvs_psi.ONLY]), np.ones(1, np.bool_)
-    lookup = okvs_psi.Lookup(table.validated(), [name], only, real, blind)
+    lookup = okvs_psi.Lookup(table.validated(), okvs_psi.MaskedList(beta, [name], rows), only, real)
     [entry] = okvs_psi.look_up([lookup], party_of(nx.Graph()))
     return strict.StrictAnswer((entry * 16, entry * repeats), bytes(4))
 

@@ -218,7 +218,7 @@ class Reloader:
             self._filling = trio.CancelScope()
             self._nursery.start_soon(_fill, masks, self._filling)
         policies = [] if out_of_service else list(trust_store.policies.values())
-        self.indexes.prepare_for(policies, graph, masks)
+        self.indexes.update(graph, policies)
         self.config, self.loaded = config, loaded
         withheld = graph.protected if config.graph.protect_queries else ProtectedIds()
         self._snapshot = Snapshot(trust_store, ids, graph, masks, withheld, out_of_service)

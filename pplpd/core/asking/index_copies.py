@@ -259,7 +259,7 @@ class IndexCopy:
         return self._index is not None
 
     async def _drop_all_but(self, offer: IndexOffer | None) -> None:
-        self._snapshot().masks.drop_batches(self._peer)
+        self._snapshot().masks.expect_batches(self._peer, None)
         self._index = None
         if self._transfer and self._transfer.offer != offer:
             self._transfer = None
@@ -315,7 +315,7 @@ class IndexCopy:
     def _prepare_masks(self) -> None:
         if index := self._index:
             kind = asker_batch(index.public_key, index.size)
-            self._snapshot().masks.expect_batches(kind, self._peer)
+            self._snapshot().masks.expect_batches(self._peer, kind)
 
     async def _sleep(self, seconds: float) -> None:
         if not self._index or self._error:  # so that no peer can keep us redialling at full speed
@@ -357,7 +357,7 @@ class IndexCopies:
                 copy.follow_reload()
             else:
                 self._by_peer.pop(name).scope.cancel()
-                self._snapshot().masks.drop_batches(name)
+                self._snapshot().masks.expect_batches(name, None)
                 wanted.discard(name)
         for name, peer in peers.items():
             # A peer without an address may only ask, and so may never open a connection for us.

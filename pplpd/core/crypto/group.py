@@ -17,7 +17,6 @@ class Masker(ABC):
     name: ClassVar[str]  # The group's name. Maskers with the same name hash ids alike.
     element_size: ClassVar[int]
     masked_size: ClassVar[int]
-    key_size: ClassVar[int] = KEY_SIZE
 
     def __init__(self, run_chunks: ChunkRunner = serial) -> None:
         self._run_chunks = run_chunks
@@ -31,7 +30,7 @@ class Masker(ABC):
 
     @abstractmethod
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
-        """Mask each element, under the key in the same row if this masker has keys."""
+        """Mask each element under the key in the same row."""
 
     def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
         """Mask each batch under its key, in one pass that keeps vector units and cores busy."""

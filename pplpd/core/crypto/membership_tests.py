@@ -1,13 +1,17 @@
 """A private membership test: the asker learns whether an unseen id of the answerer is in its set.
 
 The asker has the key s, sends K = sG, and puts the point s·H(v) into an OKVS for each of its own
-v. The answerer reads the point D that the OKVS has for its own w, draws α and β, and forms
+v. The answerer draws one β for its whole list. For each of its own w, it reads the point D that the
+OKVS has, draws α, and forms
 
-    C = α·H(w) + β·G        P = α·D + β·K
+    C = α·(H(w) + β·G)        P = α·(D + β·K)
 
-If D = s·H(w), then P = s·C. If not, (C, P) is a uniform pair, whatever K and D are. Without β, a
-malicious asker could mask each point under a key of its own, and see by the key which one matched.
-C and P are those of Bhowmick, Boneh, Myers, Talwar and Tarbe (2021), after Naor and Reingold.
+Each C is uniform, whatever β is. If D = s·H(w), then P = s·C. If not, each guess at P is a guess at
+β, whatever K and D are. Without β, a malicious asker could mask each point under a key of its own,
+and see by the key which one matched. So β serves one list, and stays secret after the reply. P is
+only ever sent as a hash, since two values of P could show that they share a β.
+
+C and P follow Bhowmick, Boneh, Myers, Talwar and Tarbe (2021), after Naor and Reingold.
 """
 
 from collections.abc import Sequence
@@ -16,11 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pplpd.core.crypto import secp256k1 as curve
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, random_rows, rows_in_chunks
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, random_rows, rows_in_chunks
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.secp256k1 import (
-    COMPRESSED_SIZE,
     FULL_SIZE,
+    POINT_SIZE,
     SCALAR_SIZE,
     UNIFORM_SIZE,
     Points,
@@ -35,7 +39,10 @@ ENTRY_SIZE = FULL_SIZE + _CHECK_SIZE + 1  # C ‖ Hash(P)[:16] ‖ (label XOR Ha
 
 class _OnCurve(Masker):
     name = "secp256k1"
-    element_size = curve.POINT_SIZE
+    element_size = POINT_SIZE
+
+    def new_key(self) -> bytes:
+        return curve.random_scalars(1).tobytes()
 
     def hash_ids(self, ids: Sequence[bytes]) -> Rows:
         return rows_in_chunks(
@@ -48,9 +55,6 @@ class AskerMasker(_OnCurve):
 
     masked_size = UNIFORM_SIZE
 
-    def new_key(self) -> bytes:
-        return curve.random_scalars(1).tobytes()
-
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
         points = _with_padding_filled(elements)
 
@@ -61,26 +65,24 @@ class AskerMasker(_OnCurve):
 
 
 class AnswererMasker(_OnCurve):
-    """Computes the answerer's α ‖ β ‖ C, the part of an entry that needs no query.
+    """Computes the answerer's α ‖ C, the part of an entry that needs no query. The key is β."""
 
-    Each row has scalars of its own, so a mask has no key.
-    """
+    masked_size = SCALAR_SIZE + FULL_SIZE
 
-    masked_size = 2 * SCALAR_SIZE + FULL_SIZE
-    key_size = 0
-
-    def new_key(self) -> bytes:
-        return b""
+    def mask(self, batches: Sequence[tuple[bytes, Rows]]) -> list[Rows]:
+        """Compute β·G once for each list, and hand that to `multiply` in place of its key."""
+        betas, lists = zip(*batches, strict=True)
+        offsets = curve.times_base(as_rows(b"".join(betas), SCALAR_SIZE))
+        return super().mask(list(zip(cut(offsets.tobytes(), POINT_SIZE), lists, strict=True)))
 
     def multiply(self, keys: Rows, elements: Rows) -> Rows:
-        points = _with_padding_filled(elements)
+        points, alphas = _with_padding_filled(elements), curve.random_scalars(len(elements))
 
         def work(rows: slice) -> Rows:
-            alpha, beta = (curve.random_scalars(len(points[rows])) for _ in range(2))
-            blinded = curve.add(curve.times(alpha, Points(points[rows])), curve.times_base(beta))
-            return np.hstack([alpha, beta, curve.serialise(blinded, FULL_SIZE)])
+            shifted = curve.add(Points(points[rows]), Points(keys[rows]))
+            return curve.times_in_full(alphas[rows], shifted)
 
-        return rows_in_chunks(work, len(points), self.masked_size, self._run_chunks)
+        return np.hstack([alphas, rows_in_chunks(work, len(points), FULL_SIZE, self._run_chunks)])
 
 
 def _with_padding_filled(elements: Rows) -> Rows:
@@ -91,23 +93,21 @@ def _with_padding_filled(elements: Rows) -> Rows:
 def make_entries(
     blinds: Rows,
     encoded: Rows,
-    keys: Rows,
+    offsets: Rows,
     labels: Rows,
     real: NDArray[np.bool_],
     run_chunks: ChunkRunner,
 ) -> Rows:
-    """Make an entry for each row, from its α ‖ β ‖ C, its encoded D, and the asker's K.
+    """Make an entry for each row, from its α ‖ C, its encoded D, and its list's β·K.
 
     A dummy does the same work, and then has its hash and label replaced by noise. If it kept them,
     a chosen OKVS could make it match.
     """
-    alpha, beta, blinded = np.hsplit(blinds, [SCALAR_SIZE, 2 * SCALAR_SIZE])
-    alpha, beta = alpha.copy(), beta.copy()
+    alphas, blinded = blinds[:, :SCALAR_SIZE], blinds[:, SCALAR_SIZE:]
 
     def work(rows: slice) -> Rows:
-        scaled = curve.times(alpha[rows], curve.decode(encoded[rows]))
-        shared = curve.add(scaled, curve.times(beta[rows], Points(keys[rows])))
-        return curve.digests(_DOMAIN, curve.serialise(shared, COMPRESSED_SIZE), _CHECK_SIZE + 1)
+        shifted = curve.add(curve.decode(encoded[rows]), Points(offsets[rows]))
+        return curve.digests(_DOMAIN, curve.times_in_full(alphas[rows], shifted), _CHECK_SIZE + 1)
 
     hashes = rows_in_chunks(work, len(blinds), _CHECK_SIZE + 1, run_chunks)
     hashes[:, -1] ^= labels
@@ -123,11 +123,10 @@ def open_entries(
     The label of an entry that does not match is noise. The work is the same whatever matches. Raise
     ProtocolError if a C is not on the curve.
     """
-    blinded = entries[:, :FULL_SIZE].copy()
 
     def work(rows: slice) -> Rows:
-        shared = curve.times_in_full(keys[rows], curve.parse(blinded[rows]))
-        return curve.digests(_DOMAIN, curve.compress(shared), _CHECK_SIZE + 1)
+        shared = curve.times_in_full(keys[rows], curve.parse(entries[rows, :FULL_SIZE]))
+        return curve.digests(_DOMAIN, shared, _CHECK_SIZE + 1)
 
     opened = entries[:, FULL_SIZE:] ^ rows_in_chunks(
         work, len(entries), _CHECK_SIZE + 1, run_chunks

@@ -7,22 +7,20 @@ picks. With random values, the cells are uniformly random whatever the keys are.
 
 import secrets
 from collections.abc import Sequence
-from functools import reduce
 from hashlib import blake2b
-from itertools import compress
-from operator import xor
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, random_rows
 
 CELL_SIZE = 64
 SALT_SIZE = 16
 _BAND = 64
 _PERSON = b"pplpd-V01-table"
 _CHUNK_SIZE = 256
+_OFFSETS = np.arange(_BAND)
 
 
 def cells_for(rows: int) -> int:
@@ -61,15 +59,21 @@ class Layout(NamedTuple):
 
         The keys must be distinct, and all fall in that shard. After None, try another salt.
         """
-        system = _System(self.cells)
+        # Every cell starts out random, or a reader could tell those that no equation fixes. What
+        # is left to solve for is a correction to one cell for each row.
+        cells, system = random_rows(self.cells, CELL_SIZE).copy(), _System(self.cells)
 
         def work(start: int, stop: int) -> bool:
             starts, bands = self.places(keys[start:stop])
-            numbers = _numbers(values[start:stop].tobytes())
-            return all(map(system.add, (starts % self.cells).tolist(), bands.tolist(), numbers))
+            starts %= self.cells
+            errors = values[start:stop] ^ _read(cells, starts, bands)
+            numbers = map(int.from_bytes, cut(errors.tobytes(), CELL_SIZE))
+            return all(map(system.add, starts.tolist(), bands.tolist(), numbers))
 
-        is_solvable = all(run_chunks(work, len(keys), _CHUNK_SIZE))
-        return system.solution(run_chunks) if is_solvable else None
+        if not all(run_chunks(work, len(keys), _CHUNK_SIZE)):
+            return None
+        system.correct(cells, run_chunks)
+        return cells.tobytes()
 
 
 class Okvs(NamedTuple):
@@ -91,26 +95,22 @@ class Okvs(NamedTuple):
 
     def read(self, keys: Sequence[bytes], run_chunks: ChunkRunner) -> Rows:
         """Read the row of each key, with the same operations whatever its band."""
-        cells = np.frombuffer(self.cells, np.uint64).reshape(-1, CELL_SIZE // 8)
+        cells = np.frombuffer(self.cells, np.uint8).reshape(-1, CELL_SIZE)
         layout = Layout(self.salt, len(cells) // self.shards, self.shards)
-        offsets = np.arange(_BAND)[:, None]
 
-        def work(start: int, stop: int) -> NDArray[np.uint64]:
-            starts, bands = layout.places(keys[start:stop])
-            picked = cells.take(starts + offsets, axis=0)
-            picked *= _bits(bands).T[:, :, None]
-            values: NDArray[np.uint64] = np.bitwise_xor.reduce(picked, axis=0)
-            return values
+        def work(start: int, stop: int) -> Rows:
+            return _read(cells, *layout.places(keys[start:stop]))
 
-        return np.concatenate(run_chunks(work, len(keys), _CHUNK_SIZE)).view(np.uint8)
+        return np.concatenate(run_chunks(work, len(keys), _CHUNK_SIZE))
 
 
 class _System:
-    """Gaussian elimination along the band. Each equation is kept under the first cell it picks."""
+    """Gaussian elimination along the band. An equation is kept under its first cell, its pivot."""
 
     def __init__(self, cells: int) -> None:
         self._bands = [0] * cells
         self._values = [0] * cells
+        self._pivots: list[int] = []
 
     def add(self, cell: int, band: int, value: int) -> bool:
         """Add a row's equation. Return False if it depends on the earlier ones."""
@@ -119,35 +119,39 @@ class _System:
             cell, band = cell + skip, band >> skip
             if not self._bands[cell]:
                 self._bands[cell], self._values[cell] = band, value
+                self._pivots.append(cell)
                 return True
             band, value = band ^ self._bands[cell], value ^ self._values[cell]
         return False
 
-    def solution(self, run_chunks: ChunkRunner) -> bytes:
-        count, cells = len(self._bands), self._values
+    def correct(self, cells: Rows, run_chunks: ChunkRunner) -> None:
+        """XOR into the cells the solution that is zero except at the pivots."""
+        last_first, values = np.sort(np.array(self._pivots, np.int64))[::-1], self._values
+        is_pivot = np.zeros(len(cells) + _BAND, np.bool_)
+        is_pivot[last_first] = True
 
-        def work(start: int, stop: int) -> bytes:
-            # Substitute from the last cell back. A cell that no equation fixes must be random, or
-            # a reader could tell which cells those are.
-            low, high = count - stop, count - start
-            free = _numbers(secrets.token_bytes(CELL_SIZE * (high - low)))
-            bands = self._bands[low:high]
-            picks = cut(_bits(np.array(bands, "<u8")).tobytes(), _BAND)
-            for cell in reversed(range(low, high)):
-                if bands[cell - low]:
-                    cells[cell] = reduce(
-                        xor, compress(cells[cell : cell + _BAND], picks[cell - low])
-                    )
-                else:
-                    cells[cell] = free[cell - low]
-            return b"".join([cell.to_bytes(CELL_SIZE, "little") for cell in cells[low:high]])
+        def work(start: int, stop: int) -> None:
+            pivots = last_first[start:stop]
+            bands = np.array([self._bands[pivot] for pivot in pivots.tolist()], np.uint64)
+            later = pivots[:, np.newaxis] + _OFFSETS[1:]
+            picked = _bits(bands)[:, 1:] & is_pivot[later]
+            rows, places = picked.nonzero()
+            for pivot, other in zip(
+                pivots[rows].tolist(), later[rows, places].tolist(), strict=True
+            ):
+                values[pivot] ^= values[other]
+            solved = [values[pivot].to_bytes(CELL_SIZE) for pivot in pivots.tolist()]
+            cells[pivots] ^= as_rows(b"".join(solved), CELL_SIZE)
 
-        return b"".join(reversed(run_chunks(work, count, 2 * _CHUNK_SIZE)))
+        run_chunks(work, len(last_first), _CHUNK_SIZE)
+
+
+def _read(cells: Rows, starts: NDArray[np.int64], bands: NDArray[np.uint64]) -> Rows:
+    picked = cells.view(np.uint64).take(starts + _OFFSETS[:, np.newaxis], axis=0)
+    picked *= _bits(bands).T[:, :, np.newaxis]
+    values: Rows = np.bitwise_xor.reduce(picked, axis=0).view(np.uint8)
+    return values
 
 
 def _bits(bands: NDArray[np.uint64]) -> Rows:
     return np.unpackbits(as_rows(bands.tobytes(), _BAND // 8), axis=1, bitorder="little")
-
-
-def _numbers(data: bytes) -> list[int]:
-    return [int.from_bytes(cell, "little") for cell in cut(data, CELL_SIZE)]

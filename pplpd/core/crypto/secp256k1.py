@@ -42,9 +42,9 @@ def hash_ids(ids: Sequence[bytes], domain: bytes = _HASH_DOMAIN) -> Points:
     return decode(as_rows(b"".join(hashes), UNIFORM_SIZE))
 
 
-def digests(domain: bytes, compressed: Rows, size: int) -> Rows:
-    """Hash each compressed point to `size` bytes."""
-    points = cut(compressed.tobytes(), COMPRESSED_SIZE)
+def digests(domain: bytes, full: Rows, size: int) -> Rows:
+    """Compress each uncompressed point, and hash it to `size` bytes."""
+    points = cut(compress(full).tobytes(), COMPRESSED_SIZE)
     hashes = b"".join([sha256(domain + point).digest() for point in points])
     return as_rows(hashes, sha256().digest_size)[:, :size]
 
@@ -104,13 +104,13 @@ def times_in_full(scalars: Rows, points: Points) -> Rows:
 
 
 def add(*terms: Points) -> Points:
-    """Add the terms row by row.
+    """Add the terms row by row. After the first term, one row may stand for all.
 
     A sum that is the point at infinity raises. So each sum needs a fresh random term, or a peer
     could choose points that cancel, and learn from the error.
     """
     results = _new_points(len(terms[0]))
-    rows = zip(*map(_points, terms), strict=True)
+    rows = zip(*(_stretched(_points(term), len(results)) for term in terms), strict=True)
     _call(lib.secp256k1_ec_pubkey_combine, _points(results), rows, repeat(len(terms)))
     return results
 

@@ -1,7 +1,7 @@
 """Curve25519 with x coordinates only, the group of the suite `x25519`."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from hashlib import sha512
 from typing import Protocol
 
@@ -9,9 +9,9 @@ import gmpy2
 import numpy as np
 from nacl._sodium import ffi
 from nacl._sodium import lib as sodium
-from nacl.bindings import crypto_scalarmult_base
+from nacl.bindings import sodium_init
 
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, random_rows, serial
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, random_rows, serial
 from pplpd.core.crypto.group import KEY_SIZE, Group
 from pplpd.model.errors import PplpdError, ProtocolError
 
@@ -33,6 +33,8 @@ _FORBIDDEN = frozenset(
     )
 )
 
+sodium_init()  # This picks the fastest code for the processor.
+
 
 class Backend(Protocol):
     """A library that does the scalar multiplications of X25519."""
@@ -50,29 +52,28 @@ class Portable:
     name = "portable"
 
     def multiply(self, keys: Rows, points: Rows, run_chunks: ChunkRunner) -> Rows:
-        count = len(points)
-        results = np.empty((count, 32), np.uint8)
-        # Call libsodium directly. PyNaCl's checks and copies would add a tenth to the time.
-        out, key, point = (
-            ffi.from_buffer("unsigned char[][32]", np.ascontiguousarray(rows))
-            for rows in (results, keys, points)
-        )
-
-        def work(start: int, stop: int) -> None:
-            for row in range(start, stop):
-                if sodium.crypto_scalarmult(out[row], key[row], point[row]):
-                    raise ProtocolError("invalid point: of low order")
-
-        run_chunks(work, count, 4)
-        return results
+        return _call_for_each(sodium.crypto_scalarmult, [keys, points], run_chunks)
 
     def multiply_base(self, keys: Rows, run_chunks: ChunkRunner) -> Rows:
-        each = cut(keys.tobytes(), KEY_SIZE)
+        return _call_for_each(sodium.crypto_scalarmult_base, [keys], run_chunks)
 
-        def work(start: int, stop: int) -> bytes:
-            return b"".join(map(crypto_scalarmult_base, each[start:stop]))
 
-        return as_rows(b"".join(run_chunks(work, len(each), 12)), 32)
+def _call_for_each(
+    function: Callable[..., int], columns: Sequence[Rows], run_chunks: ChunkRunner
+) -> Rows:
+    """Call libsodium directly, and through `map`, so that little is done while we hold the GIL."""
+    results = np.empty((len(columns[-1]), 32), np.uint8)
+    arrays = [
+        ffi.from_buffer("unsigned char[][32]", np.ascontiguousarray(rows))
+        for rows in (results, *columns)
+    ]
+
+    def work(start: int, stop: int) -> None:
+        if any(map(function, *(array[start:stop] for array in arrays))):
+            raise ProtocolError("invalid point: of low order")
+
+    run_chunks(work, len(results), 4)
+    return results
 
 
 class X25519(Group):

@@ -5,15 +5,20 @@ sum of rows, and is zero if their plaintexts cancel. The asker draws t, and β f
 
     U' = U + β·G            V' = V + β·K + t·U'
 
-That is a fresh ciphertext under K + T, where T = tG. The answerer draws ρ and γ for each test:
+That is a fresh ciphertext under K + T, where T = tG. The answerer draws one γ for the query, and ρ
+for each test:
 
-    C = ρ·U' + γ·G          P = ρ·V' − (ρs)·U' + γ·T
+    C = ρ·(U' + γ·G)        P = ρ·(V' + γ·T) − (ρs)·U'
 
-If the test is zero, P = t·C. If not, (C, P) is a uniform pair. Without γ, a malicious asker could
-give each test a key of its own, and see by the key which one was zero.
+Each C is uniform, whatever γ is. If the test is zero, P = t·C. If not, each guess at P is a guess
+at γ. Without γ, a malicious asker could give each test a key of its own, and see by the key which
+one was zero. So γ serves one query, and stays secret after the reply. P is only sent as a hash.
 
-Every sum is formed in one call, together with its fresh term. Otherwise the other side could
-choose points that cancel, and learn from the error.
+A peer's point is never multiplied by the bare s. The peer could have that one product repeated, and
+measure whatever the processor leaks of s.
+
+Every sum is formed in one call, together with a term that is new in this query. Otherwise the other
+side could choose points that cancel, and learn from the error.
 """
 
 from collections.abc import Sequence
@@ -24,7 +29,7 @@ from numpy.typing import NDArray
 
 from pplpd.core.crypto import secp256k1 as curve
 from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, rows_in_chunks, split_rows
-from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE, FULL_SIZE, POINT_SIZE, SCALAR_SIZE, Points
+from pplpd.core.crypto.secp256k1 import FULL_SIZE, POINT_SIZE, Points
 
 _ROW_DOMAIN = b"pplpd-V01-blind-row"
 _ENTRY_DOMAIN = b"pplpd-V01-blind-entry"
@@ -58,22 +63,20 @@ class IndexKey(_KeyPair):
         values[nonzero] = curve.add(Points(values[nonzero]), Points(plaintexts[nonzero]))
         return curve.encode(values)
 
-    def answer(
-        self, their_key: Points, tests: Ciphertexts, masks: Rows, run_chunks: ChunkRunner
-    ) -> Rows:
-        """Make an entry for each test, with `masks` from `answerer_masks`."""
+    def answer(self, their_key: Points, tests: Ciphertexts, run_chunks: ChunkRunner) -> Rows:
+        """Make an entry for each of one query's tests."""
+        gamma = curve.random_scalars(1)
+        gamma_g, gamma_t = curve.times_base(gamma), curve.times(gamma, their_key)
 
         def work(rows: slice) -> Rows:
             (u, v), rho = _halves(tests[rows]), curve.random_scalars(len(tests[rows]))
-            gamma, gamma_g = np.hsplit(masks[rows], [SCALAR_SIZE])
-            c = curve.add(curve.times(rho, u), Points(gamma_g))
+            c = curve.times_in_full(rho, curve.add(u, gamma_g))
             p = curve.add(
-                curve.times(rho, v),
+                curve.times(rho, curve.add(v, gamma_t)),
                 curve.times(curve.negated_products(rho, self._secret), u),
-                curve.times(gamma, their_key),
             )
-            check = curve.digests(_ENTRY_DOMAIN, curve.serialise(p, COMPRESSED_SIZE), _CHECK_SIZE)
-            return np.hstack([curve.serialise(c, FULL_SIZE), check])
+            check = curve.digests(_ENTRY_DOMAIN, curve.serialise(p, FULL_SIZE), _CHECK_SIZE)
+            return np.hstack([c, check])
 
         return rows_in_chunks(work, len(tests), ENTRY_SIZE, run_chunks)
 
@@ -105,7 +108,7 @@ class QueryKey(_KeyPair):
 
         def work(rows: slice) -> Rows:
             shared = curve.times_in_full(self._secret, Points(points[rows]))
-            return curve.digests(_ENTRY_DOMAIN, curve.compress(shared), _CHECK_SIZE)
+            return curve.digests(_ENTRY_DOMAIN, shared, _CHECK_SIZE)
 
         checks = rows_in_chunks(work, len(entries), _CHECK_SIZE, run_chunks)
         return np.asarray(np.bitwise_or.reduce(checks ^ entries[:, FULL_SIZE:], axis=1) == 0)
@@ -122,18 +125,11 @@ def asker_masks(public_key: bytes, count: int, run_chunks: ChunkRunner) -> Ciphe
     return rows_in_chunks(work, count, 2 * POINT_SIZE, run_chunks)
 
 
-def answerer_masks(count: int, run_chunks: ChunkRunner) -> Rows:
-    """Make rows of γ ‖ γ·G, the part of an entry that needs no query."""
-
-    def work(rows: slice) -> Rows:
-        gamma = curve.random_scalars(rows.stop - rows.start)
-        return np.hstack([gamma, curve.times_base(gamma)])
-
-    return rows_in_chunks(work, count, SCALAR_SIZE + POINT_SIZE, run_chunks)
-
-
 def random_points(count: int, run_chunks: ChunkRunner) -> Points:
-    return Points(answerer_masks(count, run_chunks)[:, SCALAR_SIZE:])
+    def work(rows: slice) -> Rows:
+        return curve.times_base(curve.random_scalars(rows.stop - rows.start))
+
+    return Points(rows_in_chunks(work, count, POINT_SIZE, run_chunks))
 
 
 def decode_rows(salt: bytes, names: Sequence[bytes], values: Rows) -> Ciphertexts:

@@ -15,6 +15,7 @@ from pplpd.model.rate import Wakeup
 from pplpd.model.text import cause
 
 STALL_SECONDS = 20
+_FRAMES_PER_WRITE = 8
 _EXPIRED = 10
 _NOT_YET_VALID = 9
 _CLOSED = ssl.SSLEOFError, ssl.SSLSyscallError, ssl.SSLZeroReturnError, ConnectionError
@@ -87,7 +88,7 @@ class Channel:
         self.certificate = certificate  # of the other side
         self._stream = stream
         self._decoder = Decoder()
-        self._short: deque[tuple[bytes, trio.Event]] = deque()
+        self._short: list[tuple[bytes, trio.Event]] = []
         self._long: deque[tuple[deque[bytes], trio.Event]] = deque()
         self._posted = Wakeup()
         self._waiting = trio.CancelScope()
@@ -117,10 +118,12 @@ class Channel:
         """Write the queued messages for ever. Short ones may pass between a long one's frames."""
         while True:
             await self._posted.wait()
-            for _ in range(len(self._short)):
-                frame, written = self._short.popleft()
-                await self._write(frame)
-                written.set()
+            short, self._short = self._short, []
+            for start in range(0, len(short), _FRAMES_PER_WRITE):
+                messages, events = zip(*short[start : start + _FRAMES_PER_WRITE], strict=True)
+                await self._write(b"".join(messages))
+                for written in events:
+                    written.set()
             if self._long:
                 frames, written = self._long[0]
                 await self._write(frames.popleft())

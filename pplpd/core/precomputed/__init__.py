@@ -14,12 +14,11 @@ that times us can learn this:
 - `x25519` and `modp2048` have no such protection. If a mask is not ready there, the time also shows
   how many of the node's neighbours we have hashed before. Our own queries use the same masks there,
   so a peer may also notice which nodes we have just asked another peer about.
-- In `blind`, a slow answer suggests that other queries have used up the batches. Batches belong to
-  no node. Nor do the filters of `sealed`, which only the asker uses.
+- The batches of `blind` and the filters of `sealed` belong to no node, and only the asker has them.
 - A reload that changes the graph empties the pool, and makes us build each index again. The time
   that this takes shows our number of links more finely than the index's size does, and whether we
   are busy.
 
-A node's first mask and the batches serve whoever asks first. But no peer can make us discard what
-we keep for another, below an equal share of the memory.
+A node's first mask serves whoever asks first. But no peer can make us discard what we keep for
+another, below an equal share of the memory.
 """

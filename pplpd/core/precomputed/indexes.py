@@ -14,9 +14,8 @@ import trio
 
 from pplpd.core.crypto.zero_tests import IndexKey
 from pplpd.core.policy import Policy
-from pplpd.core.precomputed.pool import MaskPool
 from pplpd.core.precomputed.workers import Workers
-from pplpd.core.protocol.blind import BLIND, answerer_batch
+from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.index import Index, IndexBuilder, UnluckySaltError, index_bytes
 from pplpd.core.protocol.messages import IndexOffer
 from pplpd.model.errors import ungrouped
@@ -129,15 +128,9 @@ class OwnIndexes:
         self._workers, self._nursery = workers, nursery
         self._by_size: dict[int, OwnIndex] = {}
 
-    def prepare_for(self, policies: Iterable[Policy], graph: Graph, masks: MaskPool) -> None:
-        """Build the indexes that these policies need, and make masks for the queries to them."""
+    def update(self, graph: Graph, policies: Iterable[Policy]) -> None:
+        """Keep the indexes of this graph that these policies need, and drop all others."""
         sizes = {policy.blind_size for policy in policies if BLIND.allowed_by(policy)}
-        self.update(graph, sizes)
-        for size in sizes:
-            masks.expect_batches(answerer_batch(size))
-
-    def update(self, graph: Graph, sizes: set[int]) -> None:
-        """Keep an index of this graph for each of `sizes`, and drop all others."""
         for size in self._by_size.keys() - sizes:
             self._by_size.pop(size).drop()
         for size in sorted(sizes):

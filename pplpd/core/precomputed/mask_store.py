@@ -14,7 +14,7 @@ import trio
 from numpy.typing import NDArray
 
 from pplpd.core.crypto.arrays import Rows, as_rows
-from pplpd.core.crypto.group import Masker
+from pplpd.core.crypto.group import KEY_SIZE, Masker
 from pplpd.core.precomputed.stock import Owner
 from pplpd.core.protocol.interface import Mask
 from pplpd.core.protocol.okvs_psi import padded_names
@@ -40,7 +40,7 @@ def make_masks(masker: Masker, lists: Sequence[Rows]) -> list[bytes]:
 
 
 def unpack_mask(masker: Masker, packed: bytes) -> Mask:
-    return Mask(packed[: masker.key_size], as_rows(packed[masker.key_size :], masker.masked_size))
+    return Mask(packed[:KEY_SIZE], as_rows(packed[KEY_SIZE:], masker.masked_size))
 
 
 class MaskLayout:
@@ -53,11 +53,11 @@ class MaskLayout:
     def __init__(self, graph: Graph, masker: Masker, *, padded: bool) -> None:
         rows = padded_sizes(graph.degrees()) if padded else graph.degrees()
         self.is_small = (rows <= SMALLEST_SIZE) & padded
-        sizes = masker.key_size + masker.masked_size * np.where(self.is_small, 0, rows)
+        sizes = KEY_SIZE + masker.masked_size * np.where(self.is_small, 0, rows)
         self.starts: NDArray[np.int64] = np.append(0, sizes.cumsum())
 
         small_slots = np.count_nonzero(self.is_small) + _UNKNOWN_SLOTS if padded else 0
-        small_size = masker.key_size + masker.masked_size * SMALLEST_SIZE
+        small_size = KEY_SIZE + masker.masked_size * SMALLEST_SIZE
         self.small_starts = small_size * np.arange(small_slots + 1)
         self.small_bytes = int(self.small_starts[-1])
         self.all_bytes = int(self.starts[-1]) + self.small_bytes

@@ -41,6 +41,7 @@ class HashedIds:
         self._rows = reserve_rows(graph.nodes, element_size)
         self._known = np.zeros(graph.nodes, np.bool_)
         self._hashed_up_to = 0
+        self._lock = threading.Lock()
 
     @property
     def is_complete(self) -> bool:
@@ -53,12 +54,13 @@ class HashedIds:
         self._hashed_up_to = stop
 
     def of(self, nodes: Nodes, masker: Masker) -> Rows:
-        # Threads may race here. They write the same bytes, and mark them known only afterwards.
-        known = self._known[nodes]
-        if not known.all():
-            missing = np.unique(nodes[~known])
-            self._rows[missing] = masker.hash_ids(self._graph.encoded_names(missing))
-            self._known[missing] = True
+        with self._lock:
+            missing = nodes[~self._known[nodes]]
+        if len(missing):  # Two threads may hash the same id. They then write the same bytes.
+            missing = np.unique(missing)
+            hashed = masker.hash_ids(self._graph.encoded_names(missing))
+            with self._lock:
+                self._rows[missing], self._known[missing] = hashed, True
         return self._rows[nodes]
 
 

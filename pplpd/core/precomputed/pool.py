@@ -102,12 +102,8 @@ class MaskPool:
     def take_batch(self, kind: BatchKind) -> OneTimeBatch:
         return self._batches.take(kind)
 
-    def expect_batches(self, kind: BatchKind, owner: Owner = None) -> None:
-        self._batches.want(kind, owner)
-        self._has_work.set()
-
-    def drop_batches(self, owner: Owner) -> None:
-        self._batches.drop(owner)
+    def expect_batches(self, peer: str, kind: BatchKind | None) -> None:
+        self._batches.want(peer, kind)
         self._has_work.set()
 
     def expect(self, kind: MaskKind, nodes: list[tuple[int, int]]) -> None:

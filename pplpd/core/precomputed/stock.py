@@ -13,6 +13,7 @@ import trio
 
 from pplpd.core.crypto.arrays import Rows
 from pplpd.core.crypto.elgamal import PRECOMPUTED_CELL_SIZE, PrecomputedFilter
+from pplpd.core.crypto.secp256k1 import POINT_SIZE
 from pplpd.core.precomputed.workers import Workers
 from pplpd.core.protocol.interface import BatchKind, Once, OneTimeBatch
 from pplpd.core.protocol.sealed import filter_cells
@@ -30,7 +31,6 @@ _FILTERS_KEPT = 4
 _CELLS_AT_A_TIME = 2048
 _LARGEST_GUESSED_DEGREE = 128
 _BATCHES_KEPT = 16
-_WIDEST_BATCH_ROW = 128
 
 
 class Stock(ABC):
@@ -114,33 +114,26 @@ class FilterStock(Stock):
 
 
 class BatchStock(Stock):
-    """Batches of masks that need no node. A query in `blind` takes a whole batch.
+    """Masks for our own queries in `blind`, each of which takes a whole batch.
 
-    Each wanted kind has an equal share of the memory. Only `want` adds a kind, so no query can
-    shrink the shares of the others.
+    Each peer's index has a kind of its own, and each kind has an equal share of the memory.
     """
 
     def __init__(self, workers: Workers, memory: int, on_take: OnTake) -> None:
         super().__init__(workers, memory, on_take)
         self._batches: dict[BatchKind, list[Rows]] = {}
-        self._wanted: set[tuple[Owner, BatchKind]] = set()
+        self._wanted: dict[str, BatchKind | None] = {}  # by peer
 
     @property
     def memory_used(self) -> int:
         return sum(batch.nbytes for batches in self._batches.values() for batch in batches)
 
-    def want(self, kind: BatchKind, owner: Owner) -> None:
-        self._wanted.add((owner, kind))
-        self._batches.setdefault(kind, [])
+    def want(self, peer: str, kind: BatchKind | None) -> None:
+        """Replace the peer's kind. A peer can copy another's key, so a kind may still be wanted."""
+        self._wanted[peer] = kind
+        kinds = filter(None, self._wanted.values())
+        self._batches = {each: self._batches.get(each, []) for each in kinds}
         self._trim()
-
-    def drop(self, owner: Owner) -> None:
-        """Drop the kinds that only this owner wants.
-
-        A peer can copy another's public key, and so want the same kind, which must then stay.
-        """
-        self._wanted = {(other, kind) for other, kind in self._wanted if other != owner}
-        self._batches = {kind: self._batches[kind] for _, kind in self._wanted}
 
     def take(self, kind: BatchKind) -> OneTimeBatch:
         if not self._batches.get(kind):
@@ -158,7 +151,7 @@ class BatchStock(Stock):
 
     def _target(self, kind: BatchKind) -> int:
         share = self._memory // len(self._batches)
-        return min(_BATCHES_KEPT, share // (kind.rows * _WIDEST_BATCH_ROW))
+        return min(_BATCHES_KEPT, share // (kind.rows * 2 * POINT_SIZE))
 
     def _trim(self) -> None:
         for kind, batches in self._batches.items():

@@ -26,11 +26,13 @@ _LONGEST_ANSWER = 0.5
 _CHUNKS_TO_SHARE = 8
 _CHUNKS_AT_ONCE = 32  # between two looks at whether the step is still wanted
 # Longer lists take seconds. They have lanes of their own, so that no small query waits for one.
-_LONGEST_USUAL = 2048
+LONGEST_USUAL = 2048
 # Under constant load, a chunk of background work waits this long, and then goes ahead.
 _LONGEST_BACKGROUND_WAIT = 0.03
 _MOST_BACKGROUND_THREADS = 8  # any more would only queue for the interpreter's lock
 _RESTART_SECONDS = 5
+# A group of steps goes back to the event loop once it is this large.
+_STEPS_PER_GROUP, _ENTRIES_PER_GROUP = 8, 1024
 
 _this_thread = threading.local()  # `step` is the one that the thread is running
 
@@ -53,10 +55,11 @@ async def restarting(upkeep: Callable[[], Awaitable[object]]) -> None:
 class _Step:
     """Work on its way through a lane, and the task that waits for it."""
 
-    def __init__(self, work: Callable[[], object]) -> None:
+    def __init__(self, work: Callable[[], object], longest_list: int) -> None:
         self.is_cancelled = False
+        self.size = longest_list or _ENTRIES_PER_GROUP  # Work without lists may take any time.
         self._work = work
-        self._task, self._token = trio.lowlevel.current_task(), trio.lowlevel.current_trio_token()
+        self._task = trio.lowlevel.current_task()
         self._value: object = None
         self._error: Exception | None = None
 
@@ -69,8 +72,6 @@ class _Step:
         except Exception as error:
             self._error = error
         _this_thread.step = None
-        with suppress(trio.RunFinishedError):
-            self._token.run_sync_soon(self._wake)
 
     async def outcome(self) -> Any:
         """Wait for the result. If the wait is cancelled, the work stops at its next chunk."""
@@ -83,18 +84,24 @@ class _Step:
         self.is_cancelled = True
         return trio.lowlevel.Abort.SUCCEEDED
 
-    def _wake(self) -> None:
+    def wake(self) -> None:
         if not self.is_cancelled:
             trio.lowlevel.reschedule(self._task)
 
 
 class _Lane:
-    """A queue of steps. A thread goes from one to the next, with no hop back to the event loop."""
+    """A queue of steps. A thread goes from one to the next, with no hop back to the event loop.
+
+    While more are queued, small steps go back in groups. Their queries then stay together, and
+    share the turns of the event loop, the writes to the socket and the commits of both ledgers.
+    """
 
     def __init__(self, most_threads: int) -> None:
         self._steps: deque[_Step] = deque()
+        self._performed: list[_Step] = []
         self._spare_threads = most_threads
         self._lock = threading.Lock()
+        self._token = trio.lowlevel.current_trio_token()
 
     def add(self, step: _Step) -> None:
         with self._lock:
@@ -105,13 +112,29 @@ class _Lane:
             self._steps.append(step)
 
     def _drain(self) -> None:
-        while True:
-            with self._lock:
-                if not self._steps:
-                    self._spare_threads += 1
-                    return
-                step = self._steps.popleft()
+        performed: list[_Step] = []
+        while step := self._exchange(performed):
             step.perform()
+            performed = [step]
+
+    def _exchange(self, performed: list[_Step]) -> _Step | None:
+        """Hand in what a thread has performed, and return its next step, or None to end it."""
+        with self._lock:
+            group = self._performed = self._performed + performed
+            step = self._steps.popleft() if self._steps else None
+            self._spare_threads += step is None
+            has_room = step and sum(each.size for each in (*group, step)) <= _ENTRIES_PER_GROUP
+            if not group or (has_room and len(group) < _STEPS_PER_GROUP):
+                return step
+            self._performed = []
+        with suppress(trio.RunFinishedError):
+            self._token.run_sync_soon(_wake_all, group)
+        return step
+
+
+def _wake_all(steps: list[_Step]) -> None:
+    for step in steps:
+        step.wake()
 
 
 def _check_cancelled() -> None:
@@ -167,7 +190,7 @@ class Workers:
         self._steps += 1
         started = time.monotonic()
         try:
-            self._lanes[lane, longest_list > _LONGEST_USUAL].add(step := _Step(work))
+            self._lanes[lane, longest_list > LONGEST_USUAL].add(step := _Step(work, longest_list))
             value: T = await step.outcome()
             return value
         finally:
@@ -181,11 +204,15 @@ class Workers:
         idle_cores = max(0, self._cores - self._steps)
         helpers = min(idle_cores, count // (size * _CHUNKS_TO_SHARE))
         bounds = _bounds(count, size, helpers + 1)
-        unclaimed = iter(bounds)
+        unclaimed = deque(bounds)  # An iterator would not be safe in a free-threaded Python.
         results: dict[int, T] = {}
 
         def take_chunks() -> None:
-            for start, stop in unclaimed:
+            while True:
+                try:
+                    start, stop = unclaimed.popleft()
+                except IndexError:
+                    return
                 _check_cancelled()
                 results[start] = work(start, stop)
 
@@ -195,8 +222,7 @@ class Workers:
                 helping.append(self._helpers.submit(take_chunks))
             take_chunks()
         finally:
-            for _ in unclaimed:  # after a failure or a cancellation, leave the helpers nothing
-                pass
+            unclaimed.clear()  # After a failure or a cancellation, leave the helpers nothing.
             for helper in helping:
                 if not helper.cancel():
                     helper.result()

@@ -180,11 +180,7 @@ class BlindAnswer(Reply, frozen=True, tag="blind_answer"):
 
 
 def asker_batch(public_key: bytes, size: int) -> BatchKind:
-    return BatchKind(zero_tests.asker_masks, sum(list_sizes(size)), (public_key,))
-
-
-def answerer_batch(size: int) -> BatchKind:
-    return BatchKind(zero_tests.answerer_masks, sum(list_sizes(size)))
+    return BatchKind(public_key, sum(list_sizes(size)))
 
 
 class BlindAsker:
@@ -218,7 +214,6 @@ class BlindAnswerer:
     def __init__(self, party: LocalParty, _nodes: Sequence[int | None], policy: Policy) -> None:
         assert party.index_key
         self._party, self._key, self._policy = party, party.index_key, policy
-        self._masks = party.masks.take_batch(answerer_batch(policy.blind_size))
 
     def receive(self, query: BlindQuery) -> None:
         if _SIZE_BY_LENGTH[len(query.tests)] != self._policy.blind_size:
@@ -227,9 +222,8 @@ class BlindAnswerer:
         self._tests = zero_tests.read_tests(query.tests)
 
     def answer(self) -> BlindAnswer:
-        sizes, parallel = list_sizes(self._policy.blind_size), self._party.parallel
-        masks = self._masks.spend()(parallel)
-        entries = self._key.answer(self._their_key, self._tests, masks, parallel)
+        sizes = list_sizes(self._policy.blind_size)
+        entries = self._key.answer(self._their_key, self._tests, self._party.parallel)
         # Sorting shuffles them: each C is fresh and uniform, so the order says nothing.
         return BlindAnswer(b"".join(map(sort_rows, split_rows(entries, sizes))))
 

@@ -314,6 +314,7 @@ def _protocol(suite: Suite, *, in_flight: int, seconds_per_neighbour: float) -> 
             asker_masks=_MASKS[suite],
             answerer_masks=_MASKS[suite],
             in_flight=in_flight,
+            is_quick=not _MASKS[suite].slow,
             probes=lambda sets: sum(sets.list_sizes()),
             degree_probes=padded_size,
             seconds_per_neighbour=seconds_per_neighbour,

@@ -21,6 +21,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
+from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.membership_tests import AnswererMasker, AskerMasker
 from pplpd.core.policy import Policy
 from pplpd.core.protocol import okvs_psi
@@ -35,7 +36,7 @@ from pplpd.core.protocol.interface import (
     RoundTrip,
 )
 from pplpd.core.protocol.messages import Reply
-from pplpd.core.protocol.okvs_psi import Lookup, OkvsMessage
+from pplpd.core.protocol.okvs_psi import Lookup, MaskedList, OkvsMessage
 from pplpd.model.errors import ProtocolError
 from pplpd.model.graph import Nodes
 
@@ -84,13 +85,12 @@ class IdCheckAsker:
         self._party = party
 
     def query(self) -> IdCheckQuery:
-        party, masker = self._party, AskerMasker(self._party.parallel)
+        party = self._party
         self._sample = sample = _Sample.of(party)
-        names, key = _padded_names(party, sample.nodes), masker.new_key()
-        self._key = Once(key)
-        [points] = masker.mask([(key, masker.hash_ids(names))])
+        own = _masked(AskerMasker(party.parallel), party, sample.nodes)
+        self._key = Once(own.key)
         kinds = np.zeros(len(sample.nodes), np.uint8)
-        table = okvs_psi.encode_set(key, names, kinds, points, party.serial_yielding)
+        table = okvs_psi.encode_set(own, kinds, party.serial_yielding)
         return IdCheckQuery(sample.zeros, table)
 
     def receive(self, answer: IdCheckAnswer) -> KnownShare:
@@ -110,14 +110,13 @@ class IdCheckAnswerer:
         self._theirs, self._their_zeros = query.table.validated(), query.zeros
 
     def answer(self) -> IdCheckAnswer:
-        party, masker = self._party, AnswererMasker(self._party.parallel)
-        own = _Sample.of(party)
-        nodes = own.narrowed(self._their_zeros).nodes
-        names = _padded_names(party, nodes)
-        [blinds] = masker.mask([(b"", masker.hash_ids(names))])
+        party = self._party
+        sample = _Sample.of(party)
+        nodes = sample.narrowed(self._their_zeros).nodes
+        own = _masked(AnswererMasker(party.parallel), party, nodes)
         real, labels = np.arange(SAMPLE) < len(nodes), np.zeros(SAMPLE, np.uint8)
-        [entries] = okvs_psi.look_up([Lookup(self._theirs, names, labels, real, blinds)], party)
-        return IdCheckAnswer(own.zeros, entries)
+        [entries] = okvs_psi.look_up([Lookup(self._theirs, own, labels, real)], party)
+        return IdCheckAnswer(sample.zeros, entries)
 
 
 class _Sample(NamedTuple):
@@ -140,8 +139,10 @@ class _Sample(NamedTuple):
         return _Sample(max(zeros, self.zeros), self.nodes[kept], self.hashes[kept])
 
 
-def _padded_names(party: LocalParty, nodes: Nodes) -> list[bytes]:
-    return okvs_psi.padded_names(party.graph.encoded_names(nodes), SAMPLE)
+def _masked(masker: Masker, party: LocalParty, nodes: Nodes) -> MaskedList:
+    key, names = masker.new_key(), okvs_psi.padded_names(party.graph.encoded_names(nodes), SAMPLE)
+    [rows] = masker.mask([(key, masker.hash_ids(names))])
+    return MaskedList(key, names, rows)
 
 
 def estimate(matched: int, sampled: int, nodes: int) -> KnownShare:

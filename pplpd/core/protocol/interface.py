@@ -20,7 +20,7 @@ from pplpd.core.crypto.elgamal import PrecomputedFilter
 from pplpd.core.crypto.group import Masker
 from pplpd.core.crypto.secp256k1 import COMPRESSED_SIZE
 from pplpd.core.crypto.x25519 import Backend, Portable
-from pplpd.core.crypto.zero_tests import IndexKey, Sums
+from pplpd.core.crypto.zero_tests import IndexKey, Sums, asker_masks
 from pplpd.core.policy import Policy, hides_pair, suggests
 from pplpd.core.protocol.messages import Message, Reply, Terms
 from pplpd.core.protocol.sets import Sets
@@ -69,14 +69,13 @@ class MaskKind(NamedTuple):
 
 
 class BatchKind(NamedTuple):
-    """A kind of one-time material that needs no node: a fixed number of rows for each query."""
+    """The masks for one of our queries in `blind`, under the public key of a peer's index."""
 
-    function: Callable[..., Rows]
+    public_key: bytes
     rows: int
-    arguments: tuple[bytes, ...] = ()
 
     def make(self, run_chunks: ChunkRunner) -> Rows:
-        return self.function(*self.arguments, self.rows, run_chunks)
+        return asker_masks(self.public_key, self.rows, run_chunks)
 
 
 # The function returns the rows. If they were not precomputed, it makes them with the runner.
@@ -238,6 +237,7 @@ class ProtocolProfile:
     asker_masks: MaskKind | None
     answerer_masks: MaskKind | None
     in_flight: int  # how many of a job's pairs are sent at once; a few slow ones fill the cores
+    is_quick: bool = False  # a query may take less than a round trip; see `asking/window.py`
     # The asker reads the peer's terms first, since a version 0.1 peer would hang up on the query,
     # or since the query is too slow to waste on a refusal.
     checks_terms_first: bool = False
@@ -245,7 +245,7 @@ class ProtocolProfile:
     # Forecasts.
     probes: Callable[[Sets], int]  # what a pair is charged
     degree_probes: Callable[[int], int] | None = None  # what a joint degree is charged
-    seconds_per_neighbour: float  # in a long job on two cores
+    seconds_per_neighbour: float  # in a long job on two cores, until a job has measured it
 
     # What a malicious asker learns. docs/threat-model.md has the measurements.
     links_leaked_per_pair: int

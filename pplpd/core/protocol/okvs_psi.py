@@ -31,7 +31,7 @@ from pplpd.core.crypto.arrays import (
     split_rows,
 )
 from pplpd.core.crypto.okvs import CELL_SIZE, SALT_SIZE, Okvs, cells_for, rows_for
-from pplpd.core.crypto.secp256k1 import Points, public_key, read_public_key
+from pplpd.core.crypto.secp256k1 import SCALAR_SIZE, Points, public_key, read_public_key, times
 from pplpd.core.protocol.interface import LocalParty, PublicKey
 from pplpd.core.protocol.sets import list_size, on_ladder, padded
 from pplpd.model.errors import ProtocolError
@@ -79,14 +79,21 @@ class ReceivedSet(NamedTuple):
     okvs: Okvs
 
 
+class MaskedList(NamedTuple):
+    """One side's padded names, with a row for each under a one-time key: s, or else β."""
+
+    key: bytes
+    names: list[bytes]
+    rows: Rows
+
+
 class Lookup(NamedTuple):
     """One of the answerer's lists, with a row for each entry, and the set to look it up in."""
 
     theirs: ReceivedSet
-    names: list[bytes]
+    own: MaskedList
     labels: Rows
     real: NDArray[np.bool_]  # False for a dummy
-    blinds: Rows  # α ‖ β ‖ C
 
 
 def labels_of(classes: Rows, kinds: NDArray[np.bool_] | int) -> Rows:
@@ -103,32 +110,32 @@ def padded_names(names: list[bytes], size: int) -> list[bytes]:
     return names + cut(random, _PADDING_NAME_SIZE)
 
 
-def encode_set(
-    secret: bytes, names: list[bytes], kinds: Rows, points: Rows, run_chunks: ChunkRunner
-) -> OkvsMessage:
-    """Encode the asker's set as an OKVS. `points` are the padded `names` under the key `secret`.
+def encode_set(own: MaskedList, kinds: Rows, run_chunks: ChunkRunner) -> OkvsMessage:
+    """Encode the asker's set as an OKVS.
 
     `kinds` covers only the real names. The rows of the padding are set to random bytes, which is
     what they would read anyway. Setting them makes the time depend on the padded size alone.
     """
-    size, real = len(names), len(kinds)
+    size, real = len(own.names), len(kinds)
     noise = random_rows(size, CELL_SIZE)
-    values = np.concatenate([points[:real], noise[real:]])
-    okvs = Okvs.solve(_okvs_keys(names, padded(kinds, size)), values, size, run_chunks)
-    return OkvsMessage(public_key(secret), okvs.salt, bytes(okvs.cells))
+    values = np.concatenate([own.rows[:real], noise[real:]])
+    okvs = Okvs.solve(_okvs_keys(own.names, padded(kinds, size)), values, size, run_chunks)
+    return OkvsMessage(public_key(own.key), okvs.salt, bytes(okvs.cells))
 
 
 def look_up(lookups: Sequence[Lookup], party: LocalParty) -> list[bytes]:
     """Make the answerer's shuffled entries for each list, in one pass of arithmetic."""
     read = [
-        each.theirs.okvs.read(_okvs_keys(each.names, each.labels), party.serial_yielding)
+        each.theirs.okvs.read(_okvs_keys(each.own.names, each.labels), party.serial_yielding)
         for each in lookups
     ]
     sizes = list(map(len, read))
+    betas = as_rows(b"".join(each.own.key for each in lookups), SCALAR_SIZE)
+    their_keys = Points(np.concatenate([each.theirs.public_key for each in lookups]))
     entries = membership_tests.make_entries(
-        np.concatenate([each.blinds for each in lookups]),
+        np.concatenate([each.own.rows for each in lookups]),
         np.concatenate(read),
-        np.repeat(np.concatenate([each.theirs.public_key for each in lookups]), sizes, axis=0),
+        times(betas, their_keys).repeat(sizes, axis=0),
         np.concatenate([each.labels for each in lookups]),
         np.concatenate([each.real for each in lookups]),
         party.parallel,

@@ -33,7 +33,7 @@ fetching their ids follows the true sets, and decoding a row takes a time that i
 """
 
 from collections.abc import Sequence
-from typing import Annotated, Self
+from typing import Annotated
 
 import numpy as np
 from msgspec import UNSET, Meta
@@ -51,7 +51,6 @@ from pplpd.core.protocol.interface import (
     LocalParty,
     MaskKind,
     Once,
-    OneTimeMask,
     ProtocolProfile,
     Query,
     QueryFootprint,
@@ -60,7 +59,7 @@ from pplpd.core.protocol.interface import (
     RoundTrip,
 )
 from pplpd.core.protocol.messages import NodeId, Reply
-from pplpd.core.protocol.okvs_psi import BOTH, ONLY, Lookup, OkvsMessage, ReceivedSet, labels_of
+from pplpd.core.protocol.okvs_psi import BOTH, ONLY, Lookup, MaskedList, OkvsMessage, labels_of
 from pplpd.core.protocol.scores import (
     PathsShown,
     PathsWanted,
@@ -71,6 +70,7 @@ from pplpd.core.protocol.scores import (
 )
 from pplpd.core.protocol.sets import padded, padded_size, sets_of
 from pplpd.model.errors import ProtocolError
+from pplpd.model.graph import Nodes
 
 MAX_LIST = 196_608  # two sets of this size fit a message
 CLASSES = 32  # one for each bit length of a degree
@@ -114,19 +114,25 @@ class StrictAsker:
 
     def __init__(self, party: LocalParty, question: Question) -> None:
         self._party, self._question = party, question
-        self._x, self._y = _AskerSet.of(party, question.nodes)
+        self._masks = _Masks(party, ASKER_MASKS, question.nodes)
 
     def query(self) -> StrictQuery:
         question, (x, y) = self._question, self._question.names
         sets = sets_of(self._party.graph, *question.nodes)
         self._both = sets.both.nodes
-        tables = self._x.encode(sets.both.chosen), self._y.encode(sets.both_among_y)
+        own_x, own_y = self._masks.spend()
+        self._keys, in_turn = Once((own_y.key, own_x.key)), self._party.serial_yielding
+        # If x and y are linked, each keeps its row. It cannot match: no node is its own neighbour.
+        tables = (
+            okvs_psi.encode_set(own_x, sets.both.chosen.view(np.uint8), in_turn),
+            okvs_psi.encode_set(own_y, sets.both_among_y.view(np.uint8), in_turn),
+        )
         return StrictQuery(x, y, tables, question.weighted, question.paths or UNSET)
 
     def receive(self, answer: StrictAnswer) -> CountResult:
         graph, question, weighted = self._party.graph, self._question, self._question.weighted
         local2 = _numbers(answer.local2, CLASSES if weighted else 1)
-        keys = self._y.key.spend(), self._x.key.spend()
+        keys = self._keys.spend()
         of_x, of_y = okvs_psi.count_matches(keys, answer.lists, MAX_LIST, self._party.parallel)
         # Each of these has one count for each class.
         crossover1, crossover2, overlap = of_y[:, ONLY], of_x[:, ONLY], of_x[:, BOTH]
@@ -150,7 +156,7 @@ class StrictAnswerer:
 
     def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
         self._party, self._nodes = party, nodes
-        self._x, self._y = _AnswererSet.of(party, nodes)
+        self._masks = _Masks(party, ANSWERER_MASKS, nodes)
 
     def receive(self, query: StrictQuery) -> None:
         self._their_x, self._their_y = (table.validated() for table in query.tables)
@@ -161,15 +167,16 @@ class StrictAnswerer:
         sets = sets_of(graph, *self._nodes)
         # Without the weighted scores, every neighbour is in class 0.
         classes_x, classes_y = (
-            class_of(graph.degrees_of(each.neighbours)) * self._by_class
-            for each in (self._x, self._y)
+            class_of(graph.degrees_of(neighbours)) * self._by_class
+            for neighbours in self._masks.neighbours
         )
         # `both` is looked up once, in x's list. In y's list its rows are dummies.
         in_both = sets.both.chosen
         labels_x, labels_y = labels_of(classes_x, in_both), labels_of(classes_y, ONLY)
+        own_x, own_y = self._masks.spend()
         lookups = [
-            self._x.lookup(self._their_y, labels_x, real=sets.only_x.chosen | in_both),
-            self._y.lookup(self._their_x, labels_y, real=sets.only_y.chosen),
+            Lookup(self._their_y, own_x, padded(labels_x), padded(sets.only_x.chosen | in_both)),
+            Lookup(self._their_x, own_y, padded(labels_y), padded(sets.only_y.chosen)),
         ]
         of_x, of_y = okvs_psi.look_up(lookups, self._party)
         local2 = np.bincount(classes_x, in_both, CLASSES if self._by_class else 1)
@@ -204,85 +211,71 @@ class StrictDegreeAsker:
 
     def __init__(self, party: LocalParty, question: Question) -> None:
         self._party, self._question = party, question
-        [self._own] = _AskerSet.of(party, question.nodes)
+        self._masks = _Masks(party, ASKER_MASKS, question.nodes)
+        self._degree = len(self._masks.neighbours[0])
 
     def query(self) -> StrictDegreeQuery:
-        table = self._own.encode(in_both=np.zeros(len(self._own.neighbours), np.bool_))
+        [own], kinds = self._masks.spend(), np.full(self._degree, ONLY, np.uint8)
+        self._key = Once(own.key)
+        table = okvs_psi.encode_set(own, kinds, self._party.serial_yielding)
         return StrictDegreeQuery(self._question.names[0], table)
 
     def receive(self, answer: StrictDegreeAnswer) -> int:
-        keys, lists = [self._own.key.spend()], [answer.entries]
+        keys, lists = [self._key.spend()], [answer.entries]
         [shared] = okvs_psi.count_matches(keys, lists, MAX_LIST, self._party.parallel)
         [theirs] = _numbers(answer.degree, 1)
-        return len(self._own.neighbours) + max(0, int(theirs - shared.sum()))
+        return self._degree + max(0, int(theirs - shared.sum()))
 
 
 class StrictDegreeAnswerer:
     """Looks all its neighbours of the node up in the asker's set."""
 
     def __init__(self, party: LocalParty, nodes: Sequence[int | None], _: Policy) -> None:
-        self._party, [self._own] = party, _AnswererSet.of(party, nodes)
+        self._party, self._masks = party, _Masks(party, ANSWERER_MASKS, nodes)
 
     def receive(self, query: StrictDegreeQuery) -> None:
         self._theirs = query.table.validated()
 
     def answer(self) -> StrictDegreeAnswer:
-        degree = len(self._own.neighbours)
-        labels, real = np.full(degree, ONLY, np.uint8), np.ones(degree, np.bool_)
-        [entries] = okvs_psi.look_up([self._own.lookup(self._theirs, labels, real)], self._party)
+        [own], degree = self._masks.spend(), len(self._masks.neighbours[0])
+        labels, real = np.full(len(own.names), ONLY, np.uint8), padded(np.ones(degree, np.bool_))
+        [entries] = okvs_psi.look_up([Lookup(self._theirs, own, labels, real)], self._party)
         return StrictDegreeAnswer(entries, np.array(degree, _NUMBER).tobytes())
 
 
-class _MaskedSet:
-    """One node's neighbours, with the mask that was taken for them."""
+class _Masks:
+    """The masks that one query has taken: one for the neighbours of each of its nodes."""
 
-    _mask_kind: MaskKind
+    def __init__(self, party: LocalParty, kind: MaskKind, nodes: Sequence[int | None]) -> None:
+        self.neighbours = list(map(party.graph.neighbours, nodes))
+        self._graph, self._elements = party.graph, party.masks.elements(kind)
+        self._masks = party.masks.take(kind, nodes)
 
-    def __init__(self, party: LocalParty, node: int | None, mask: OneTimeMask) -> None:
-        self.neighbours = party.graph.neighbours(node)
-        self._party = party
-        self._elements = party.masks.elements(self._mask_kind)
-        self._mask = mask
+    def spend(self) -> list[MaskedList]:
+        """Use up the masks. Those that were not precomputed are made in one pass."""
+        masks = [mask.spend() for mask in self._masks]
+        names = [
+            okvs_psi.padded_names(self._graph.encoded_names(each), padded_size(len(each)))
+            for each in self.neighbours
+        ]
+        lacking = [
+            (key, self._hashed(neighbours, its_names))
+            for (key, rows), neighbours, its_names in zip(
+                masks, self.neighbours, names, strict=True
+            )
+            if rows is None
+        ]
+        made = iter(self._elements.masker.mask(lacking) if lacking else ())
+        return [
+            MaskedList(key, its_names, next(made) if rows is None else rows)
+            for (key, rows), its_names in zip(masks, names, strict=True)
+        ]
 
-    @classmethod
-    def of(cls, party: LocalParty, nodes: Sequence[int | None]) -> list[Self]:
-        masks = party.masks.take(cls._mask_kind, nodes)
-        return [cls(party, node, mask) for node, mask in zip(nodes, masks, strict=True)]
-
-    def _spend(self) -> tuple[bytes, list[bytes], Rows]:
-        """Use up the mask. Return its key, the padded names, and a masked row for each."""
-        key, rows = self._mask.spend()
-        names = self._party.graph.encoded_names(self.neighbours)
-        names = okvs_psi.padded_names(names, padded_size(len(names)))
-        if rows is None:
-            [rows] = self._elements.masker.mask([(key, self._hashed(names))])
-        return key, names, rows
-
-    def _hashed(self, names: list[bytes]) -> Rows:
+    def _hashed(self, neighbours: Nodes, names: list[bytes]) -> Rows:
         if self._elements.has_hashed_all:
-            return padded(self._elements.hashed_ids(self.neighbours))
+            return padded(self._elements.hashed_ids(neighbours))
         # Hash them anew. Hits in an incomplete cache would show which neighbours nodes share.
         return self._elements.masker.hash_ids(names)
-
-
-class _AskerSet(_MaskedSet):
-    _mask_kind = ASKER_MASKS
-
-    def encode(self, in_both: NDArray[np.bool_]) -> OkvsMessage:
-        key, names, points = self._spend()
-        self.key = Once(key)
-        # If x and y are linked, each keeps its row. It cannot match: no node is its own neighbour.
-        kinds = in_both.view(np.uint8)
-        return okvs_psi.encode_set(key, names, kinds, points, self._party.serial_yielding)
-
-
-class _AnswererSet(_MaskedSet):
-    _mask_kind = ANSWERER_MASKS
-
-    def lookup(self, theirs: ReceivedSet, labels: Rows, real: NDArray[np.bool_]) -> Lookup:
-        """Pad `labels` and `real`, which have a row for each neighbour, into a lookup."""
-        _, names, blinds = self._spend()
-        return Lookup(theirs, names, padded(labels), padded(real), blinds)
 
 
 def _numbers(data: bytes, count: int) -> NDArray[np.int64]:
@@ -305,10 +298,11 @@ STRICT = CountingProtocol(
         asker_masks=ASKER_MASKS,
         answerer_masks=ANSWERER_MASKS,
         in_flight=8,
+        is_quick=True,
         checks_terms_first=True,
         probes=lambda sets: sum(map(cells_for, sets.padded_degrees())),
         degree_probes=lambda degree: cells_for(padded_size(degree)),
-        seconds_per_neighbour=2e-4,
+        seconds_per_neighbour=1.4e-4,
         links_leaked_per_pair=25,
     ),
 )

@@ -5,7 +5,8 @@ import networkx as nx
 import pytest
 import trio
 
-from pplpd.core.crypto.arrays import cut, random_rows
+from pplpd.core.crypto.arrays import cut
+from pplpd.core.crypto.secp256k1 import public_key
 from pplpd.core.crypto.x25519 import X25519, Portable
 from pplpd.core.policy import AskSettings, PeerSettings
 from pplpd.core.precomputed import masks
@@ -52,7 +53,7 @@ def is_ready(source, node):
 
 
 def batch_kind(key):
-    return BatchKind(lambda _, rows, __: random_rows(rows, 128), 4, (key,))
+    return BatchKind(public_key(key.rjust(32)), 4)
 
 
 def batches_ready(pool, kind):
@@ -203,12 +204,12 @@ def test_a_reply_without_a_count_takes_no_mask(policy):
 async def test_no_peer_pushes_the_batches_of_another_below_an_equal_share():
     ours, theirs, others = (batch_kind(key) for key in (b"ours", b"theirs", b"others"))
     async with filling(32 * 6 * 512) as (pool, _):  # room for six batches
-        pool.expect_batches(ours)
-        pool.expect_batches(theirs, "xyz")
+        pool.expect_batches("abc", ours)
+        pool.expect_batches("xyz", theirs)
         await until_idle(pool)
-        pool.expect_batches(theirs, "copier")
-        pool.drop_batches("copier")
-        pool.expect_batches(others, "copier")
+        pool.expect_batches("copier", theirs)
+        pool.expect_batches("copier", None)
+        pool.expect_batches("copier", others)
         pool.take_batch(batch_kind(b"of an index that is gone"))
         assert [batches_ready(pool, kind) for kind in (ours, theirs)] == [2, 2]
         await until_idle(pool)

@@ -174,7 +174,14 @@ def test_a_separate_key_for_each_test_identifies_no_neighbour(
     ]
     query = BlindQuery(index.id, keys[0].public, b"".join(tests) + tests[0] * (TESTS - 16))
     if not with_gamma:  # the control, which shows that this attack can work
-        monkeypatch.setattr(curve, "add", lambda *terms, add=curve.add: add(*terms[:-1]))
+        gamma_g, times = curve.times_base(gamma := curve.random_scalars(1)), curve.times
+        offsets = {gamma_g.tobytes(), times(gamma, curve.read_public_key(query.key)).tobytes()}
+        monkeypatch.setattr(curve, "random_scalars", lambda count: gamma.repeat(count, axis=0))
+        monkeypatch.setattr(
+            curve,
+            "add",
+            lambda *terms, add=curve.add: add(*(t for t in terms if t.tobytes() not in offsets)),
+        )
     entries = as_rows(theirs.answer(query).entries, ENTRY_SIZE)
     assert [n for n, key in enumerate(keys) if key.zeros(entries, serial).any()] == identified
 
@@ -182,7 +189,7 @@ def test_a_separate_key_for_each_test_identifies_no_neighbour(
 def forged(query, zeros):
     """Anybody can make an entry that reads as zero, from T alone."""
     scalars = curve.random_scalars(TESTS)
-    shared = curve.serialise(curve.times(scalars, curve.read_public_key(query.key)), 33)
+    shared = curve.times_in_full(scalars, curve.read_public_key(query.key))
     checks = curve.digests(b"pplpd-V01-blind-entry", shared, 16) * np.uint8(zeros)[:, None]
     points = curve.serialise(curve.times_base(scalars), 65)
     return BlindAnswer(np.hstack([points, checks]).tobytes())
@@ -254,7 +261,7 @@ def test_the_bytes_of_blind_do_not_change(monkeypatch):
     assert [hashlib.sha256(frame).hexdigest()[:32] for frame in frames] == [
         "f8b2d39c8e6e26d8ef5d7a2e65a575b3",
         "5cd276976664271ca9975af5f794af64",
-        "2b8092e68bea1211232ca68bdc0c1649",
+        "777e956d77908386aa2c9cb4ee922725",
     ]
 
 
