@@ -7,53 +7,31 @@ whose new ids match no node, has usually been edited by mistake.
 from collections.abc import Collection
 from pathlib import Path
 
-import msgspec
 import structlog
-import trio
 
 from pplpd.api.replies import GraphSummary, ProtectedReport
+from pplpd.daemon.json_files import GraphSizes, JsonFile
 from pplpd.model.errors import InputError, StorageError
 from pplpd.model.graph import ProtectedIds
 from pplpd.model.graph_settings import GraphSettings
-from pplpd.model.system import write_durably
-from pplpd.model.text import cause, counted
+from pplpd.model.text import counted
 
 log = structlog.get_logger()
 
-_FORMAT_VERSION = 1
 _SHRINK_TO_WARN_OF = 0.2
 _REMEDY = "Check that the export is whole. If the loss is meant, run `pplpd reload --accept-shrink`"
-
-
-class _Sizes(msgspec.Struct):
-    version: int
-    in_use: int = 0  # the links of the graph in use
-    whole: int = 0  # the links before a loss that we still warn of; otherwise the same as `in_use`
 
 
 class Shrinkage:
     """Remembers that the graph has lost links, until they return or the loss is accepted."""
 
     def __init__(self, state: Path) -> None:
-        self._path = state / "graph-size.json"
-        self._sizes = _Sizes(_FORMAT_VERSION)
+        self._file = JsonFile(state / "graph-size.json", GraphSizes, "accept the graph as it is")
+        self._sizes = GraphSizes()
 
     def recall(self) -> None:
         """Read the sizes that the last daemon saved in this state folder."""
-        try:
-            sizes = msgspec.json.decode(self._path.read_bytes(), type=_Sizes)
-        except FileNotFoundError:
-            return
-        except (OSError, msgspec.DecodeError) as error:
-            raise StorageError(
-                f"cannot read {self._path}: {cause(error)}; delete it to accept the graph as it is"
-            ) from None
-        if sizes.version > _FORMAT_VERSION:
-            raise StorageError(
-                f"{self._path} has version {sizes.version}, from a newer pplpd; this one reads up "
-                f"to {_FORMAT_VERSION}. Upgrade pplpd"
-            )
-        self._sizes = sizes
+        self._sizes = self._file.read()
 
     def check(self, graph: GraphSummary, settings: GraphSettings) -> None:
         """Refuse a reload that would lose more links than `max_shrink` allows."""
@@ -69,14 +47,11 @@ class Shrinkage:
         """Save the size of a graph that is now in use. `accepted` ends any warning of a loss."""
         links, before = _links_in_file(graph), self._sizes
         whole = before.whole if self.warning_for(graph) and not accepted else links
-        self._sizes = _Sizes(_FORMAT_VERSION, links, whole)
+        self._sizes = GraphSizes(in_use=links, whole=whole)
         try:
-            await trio.to_thread.run_sync(
-                write_durably, self._path, msgspec.json.encode(self._sizes).decode()
-            )
-        except OSError as error:
-            detail = f"cannot write {self._path}: {cause(error)}, so the next start may misjudge it"
-            log.warning("graph.warning", detail=detail)
+            await self._file.write(self._sizes)
+        except StorageError as error:
+            log.warning("graph.warning", detail=f"{error}, so the next start may misjudge it")
 
     @property
     def warning(self) -> str | None:

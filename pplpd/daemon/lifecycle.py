@@ -26,6 +26,7 @@ from pplpd.daemon import state
 from pplpd.daemon.buffers import MAX_UNUSED_PARTS, BufferLimit
 from pplpd.daemon.control import ControlServer
 from pplpd.daemon.id_checks import IdChecks
+from pplpd.daemon.json_files import JsonFile, Speeds
 from pplpd.daemon.logs import configure_logging, log_query
 from pplpd.daemon.methods import Methods
 from pplpd.daemon.reload import Reloader
@@ -121,6 +122,8 @@ class Daemon:
             self._observe,
             config.state / "indexes",
         )
+        self._speeds = JsonFile(config.state / "speeds.json", Speeds, "measure our jobs anew")
+        asker.speedometer.latest = self._speeds.read().peers
         answerer = Answerer(reloader.snapshot, reloader.indexes, guard, workers, self._observe)
         self._server = server = Server(answerer, asker.connections.standbys)
         self._dialler = dialler = Dialler(
@@ -202,6 +205,9 @@ class Daemon:
             async with trio.open_nursery() as nursery:
                 for drain in (self._server.drain, self._queue.drain, self._control.drain):
                     nursery.start_soon(drain)
+        if speeds := self._asker.speedometer.latest:
+            with suppress(StorageError):  # The next job measures them again.
+                await self._speeds.write(Speeds(peers=speeds))
 
     def _is_healthy(self) -> bool:
         """Tell whether a load balancer should send peers here, and not to another replica."""

@@ -1,12 +1,13 @@
 """What a user is told before a job is queued: its cost, when it would end, and any warnings.
 
-It all follows from our own graph and each peer's terms, which `planner.py` fetches.
+It all follows from our own graph, the speed of our last job at each peer, and the peer's terms,
+which `planner.py` fetches.
 """
 
 import math
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
@@ -21,6 +22,7 @@ from pplpd.core.answering.refusals import forbidden
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Cost, CostAtPeer, Page
 from pplpd.core.asking.queries import pair_type
+from pplpd.core.asking.window import Speed
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.interface import PeerProtocol, Requirements
 from pplpd.core.protocol.messages import BudgetLeft, Terms
@@ -34,6 +36,7 @@ from pplpd.model.text import DAY, counted, duration, timestamp
 # The budget that we suggest has a margin for other queries, and a larger one for a sampled cost.
 _MARGIN, _SAMPLING_MARGIN = 1.05, 1.25
 _RENEWING = {"pairs": "pairs", "pairs_per_node": "pairs about one node", "probes": "probes"}
+_NEIGHBOURS_PER_QUERY = 24  # The fixed work of a query takes about as long as this many.
 _LIFETIME = 100 * 365 * DAY
 _MOSTLY_UNKNOWN = (
     "most pairs name an id that our graph lacks, so their counts may be wrongly low; "
@@ -95,6 +98,7 @@ def forecast_at(
     options: QueryOptions,
     reply: Terms | PplpdError,
     other_jobs: Sequence[int],
+    speeds: Mapping[str, Speed],
 ) -> Forecast:
     """Forecast for one peer, given its reply to a ping and what our other jobs have left."""
     peer, terms = options.peer, None if isinstance(reply, PplpdError) else reply
@@ -109,7 +113,9 @@ def forecast_at(
         prospect = Outlook(None, False, [f"the job must wait until {peer} answers: {reply}"])
     else:
         competing = sum(min(pairs, cost.pairs) for pairs in other_jobs)
-        prospect = outlook(cost, options, protocol, terms, competing, now)
+        prospect = outlook(
+            cost, options, protocol, terms, competing, now, speeds.get(protocol.name)
+        )
         is_allowed = not forbidden(Requirements(protocol, options.required_flags), terms)
         is_allowed &= not _lacks_probes_for_names(options, terms)
         if job.nodes and cost.pairs and is_allowed:
@@ -181,6 +187,7 @@ def outlook(
     terms: Terms,
     competing: int,
     now: float,
+    speed: Speed | None,
 ) -> Outlook:
     """Foresee when a job ends. `competing` is how many pairs of other jobs take turns with it."""
     peer, left = options.peer, _left(terms)
@@ -194,7 +201,7 @@ def outlook(
 
     windows = {key: _windows(key, cost, terms, left) for key in _RENEWING}
     tightest = max(windows, key=windows.__getitem__)
-    work = max(cost.pairs / terms.pairs_per_second, _working_seconds(cost, protocol, terms))
+    work = max(cost.pairs / terms.pairs_per_second, _working_seconds(cost, protocol, terms, speed))
     work *= 1 + competing / max(1, cost.pairs)
     waited = windows[tightest]
     ends = now + max(work, waited * terms.window + work / (waited + 1))
@@ -219,10 +226,16 @@ def _left(terms: Terms) -> BudgetLeft:
     return terms.left or BudgetLeft(terms.pairs, terms.pairs_per_node, terms.probes)
 
 
-def _working_seconds(cost: Cost, protocol: PeerProtocol, terms: Terms) -> float:
+def _working_seconds(
+    cost: Cost, protocol: PeerProtocol, terms: Terms, speed: Speed | None
+) -> float:
     # With noise, every reply is padded to the limit. An entry costs less than a neighbour.
-    padding = cost.pairs * protocol.limit(terms) / 2 if terms.epsilon else 0
-    return (cost.neighbours + padding) * protocol.profile.seconds_per_neighbour
+    padding = protocol.limit(terms) / 2 if terms.epsilon else 0
+    if not speed:
+        return (cost.neighbours + cost.pairs * padding) * protocol.profile.seconds_per_neighbour
+    per_query = padding + _NEIGHBOURS_PER_QUERY
+    measured = speed.neighbours + speed.queries * per_query
+    return speed.seconds * (cost.neighbours + cost.pairs * per_query) / measured
 
 
 def _room(key: str, cost: Cost, terms: Terms, left: BudgetLeft) -> int:

@@ -125,9 +125,9 @@ class Planner:
         async def at(options: QueryOptions) -> None:
             peer, reply = options.peer, await self._ping(options)
             snapshot, other_jobs = self._asker.snapshot(), self._queue.pairs_left_at(peer)
-            forecast = await trio.to_thread.run_sync(
-                forecast_at, estimate, snapshot, options, reply, other_jobs, limiter=self._threads
-            )
+            speeds = dict(self._asker.speedometer.latest.get(peer, {}))
+            foresee = partial(forecast_at, estimate, snapshot, options, reply, other_jobs, speeds)
+            forecast = await trio.to_thread.run_sync(foresee, limiter=self._threads)
             if quota := await self._asker.guard.quota_left(options):
                 forecast = within_quota(forecast, snapshot, options, quota[0])
             naming = filter(None, [options.naming_warning(snapshot)])

@@ -18,9 +18,9 @@ from msgspec.structs import replace
 from pplpd.api.replies import JobSize, QueueStatus
 from pplpd.api.rpc import MAX_PAIRS
 from pplpd.core.asking.asker import Asker
-from pplpd.core.asking.driver import Slots
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import checked_pair
+from pplpd.core.asking.window import Window
 from pplpd.jobs.erased_pairs import ErasedIds
 from pplpd.jobs.job_names import JobName
 from pplpd.jobs.job_reader import JobReader
@@ -74,7 +74,7 @@ class JobQueue:
         self.store = store
         self._asker = asker
         self._nursery = nursery
-        self._slots: dict[tuple[str, object], Slots] = {}  # by peer and protocol, for all jobs
+        self._windows: dict[tuple[str, object], Window] = {}  # by peer and protocol, for all jobs
         self._undeleted: set[int] = set()  # uploads that were discarded while the store failed
         self._erasure_watchers = WeakSet[ErasedIds]()
         self._being_erased: list[Sequence[str]] = []
@@ -358,9 +358,10 @@ class JobQueue:
         if self._draining or job.id in self.runs:
             return
         protocol = self._asker.likely_protocol(job.options)
-        in_flight = protocol.profile.in_flight if protocol else 1
-        slots = self._slots.setdefault((job.peer, protocol), Slots(in_flight))
-        run = self.runs[job.id] = JobRun(job, self.store, self._asker, slots, self.watch_erasures())
+        window = Window(self._asker.connections, job.peer, protocol)
+        window = self._windows.setdefault((job.peer, protocol), window)
+        run = JobRun(job, self.store, self._asker, window, self.watch_erasures())
+        self.runs[job.id] = run
         self._nursery.start_soon(self._run, run)
 
     async def _start_if_open(self, part: StoredJob) -> None:

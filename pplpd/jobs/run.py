@@ -8,11 +8,12 @@ from weakref import WeakValueDictionary
 import trio
 
 from pplpd.core.asking.asker import Asker
-from pplpd.core.asking.driver import JobDriver, JobQuery, Slots
+from pplpd.core.asking.driver import JobDriver, JobQuery
 from pplpd.core.asking.pair import Answer, JobContext, Pair
 from pplpd.core.asking.queries import pair_type
 from pplpd.core.asking.requests import RefusedError
 from pplpd.core.asking.suggest_requests import NamesRequest, RowRequest, SuggestContext
+from pplpd.core.asking.window import Window
 from pplpd.core.policy import IDS_PER_REQUEST
 from pplpd.core.protocol.messages import Refusal
 from pplpd.jobs.erased_pairs import ErasedIds
@@ -30,9 +31,9 @@ class JobRun(JobDriver):
     """`job` is the part as it was last stored."""
 
     def __init__(
-        self, job: StoredJob, store: JobStore, asker: Asker, slots: Slots, erased: ErasedIds
+        self, job: StoredJob, store: JobStore, asker: Asker, window: Window, erased: ErasedIds
     ) -> None:
-        super().__init__(job.number, job.options, asker, slots, in_order=bool(job.nodes))
+        super().__init__(job.number, job.options, asker, window, in_order=bool(job.nodes))
         self.job = job
         self.scope = trio.CancelScope()
         self.ended = trio.Event()

@@ -16,9 +16,11 @@ from pathlib import Path
 import pytest
 
 from pplpd import InputError
+from pplpd.core.asking.window import Speed
 from pplpd.core.ledger.backends import open_ledger
 from pplpd.core.policy import Policy, load_peer_settings
 from pplpd.daemon.graph_checks import Shrinkage
+from pplpd.daemon.json_files import JsonFile, Speeds
 from pplpd.daemon.replicas.state_folder import StateFolder, import_state
 from pplpd.model.errors import StorageError
 from pplpd.model.text import DAY
@@ -258,6 +260,11 @@ def test_the_size_of_a_graph_is_recalled_unless_it_is_newer_or_damaged(tmp_path)
         path.write_text(text)
         with pytest.raises(StorageError, match=message):
             shrinkage.recall()
+
+
+def test_stored_speeds_are_recalled():
+    speeds = JsonFile(STORED / "speeds.json", Speeds, "").read()
+    assert speeds.peers == {"xyz": {"strict": Speed(seconds=17.5, queries=1500, neighbours=127440)}}
 
 
 def test_a_peer_file_that_pair_wrote_keeps_its_meaning():

@@ -25,10 +25,10 @@ DAY = 86400
 OPTIONS = QueryOptions("xyz", "psi")
 
 
-def foresee(count, *, busiest=1, left=None, competing=0, **terms):
+def foresee(count, *, busiest=1, left=None, competing=0, speed=None, **terms):
     cost = Cost(count, busiest, 48 * count, 32 * count)
     terms = replace(terms_of(Policy()), left=left, **terms)
-    return outlook(cost, OPTIONS, DH_X25519, terms, competing, now=0)
+    return outlook(cost, OPTIONS, DH_X25519, terms, competing, now=0, speed=speed)
 
 
 @given(
@@ -80,7 +80,7 @@ def test_a_forecast_allows_for_the_padding_that_noise_brings():
     cost, options = Cost(1, 1, 0, 32), QueryOptions("xyz", "sealed")
     exact = Policy(modes=("sealed",), direct_links="hide")
     plain, noisy = (
-        outlook(cost, options, SEALED, terms_of(replace(exact, epsilon=epsilon)), 0, now=0).ends
+        outlook(cost, options, SEALED, terms_of(replace(exact, epsilon=epsilon)), 0, 0, None).ends
         for epsilon in (None, 1)
     )
     assert noisy > 10 * plain

@@ -6,6 +6,7 @@ recommendation for many nodes also pings for its budget before each batch, which
 other jobs even in mode `blind`.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext, suppress
@@ -22,12 +23,14 @@ from pplpd.core.asking.index_copies import IndexCopies
 from pplpd.core.asking.index_reader import IndexReader
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.requests import RefusedError, request
+from pplpd.core.asking.window import Speedometer
 from pplpd.core.ledger.ledger import Ledger
 from pplpd.core.network.outbound import ConnectionPool, OutboundConnection
-from pplpd.core.precomputed.workers import Workers
+from pplpd.core.precomputed.workers import LONGEST_USUAL, Workers
 from pplpd.core.protocol.id_check import ID_CHECK, ID_CHECK_REQUIREMENTS, KnownShare
 from pplpd.core.protocol.interface import PeerProtocol, Query, Question, Requirements, RoundTrip
 from pplpd.core.protocol.messages import Ping, Reply, Terms
+from pplpd.core.protocol.sets import padded_size
 from pplpd.core.snapshot import CurrentSnapshot, Observer, QueryEvent
 from pplpd.model.errors import InputError, PeerError, ungrouped
 from pplpd.model.rate import Backoff, TokenBucket
@@ -61,6 +64,8 @@ class Attempt:
         self.is_recorded = False
         self.number: int | None = None  # of the last request, for the log
         self.outcomes: list[str] | None = None  # set if the reply answers several queries
+        self.protocol: PeerProtocol | None = None  # `run` sets these two, for the speedometer.
+        self.neighbours = 0
         self.party = self.snapshot.party(asker.workers)
         self._peer, self._options, self._kind = options.peer, options, kind
         self._guard, self._workers = asker.guard, asker.workers
@@ -82,15 +87,20 @@ class Attempt:
         last_check: Callable[[], object] = lambda: None,
     ) -> T:
         """Make the query, send it, and read the answer. `last_check` may raise to stop it."""
-        last_check()  # An id that has just been erased must not enter the audit.
-        protocol, role = requirements.protocol, round_trip.asker(self.party, question)
-        with ungrouped():  # The arithmetic hides the wait for the disk.
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self.record, [question.names])
-                query = await self.compute(protocol, role.query, requirements.longest)
-        last_check()
-        answer = await self.send(query, round_trip.answer)
-        longest = max(requirements.longest, answer.longest)
+        protocol, longest = requirements.protocol, requirements.longest
+        sizes = (padded_size(len(self.party.graph.neighbours(node))) for node in question.nodes)
+        self.protocol, self.neighbours = protocol, sum(sizes) or longest
+        must_queue = self.bulk and longest > LONGEST_USUAL
+        async with self.connection.long_queries if must_queue else nullcontext():
+            last_check()  # An id that has just been erased must not enter the audit.
+            role = round_trip.asker(self.party, question)
+            with ungrouped():  # The arithmetic hides the wait for the disk.
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self.record, [question.names])
+                    query = await self.compute(protocol, role.query, longest)
+            last_check()
+            answer = await self.send(query, round_trip.answer)
+        longest = max(longest, answer.longest)
         return await self.compute(protocol, partial(role.receive, answer), longest)
 
     async def record(self, queries: Sequence[Sequence[str]]) -> int:
@@ -119,9 +129,13 @@ class Pacer:
 
     def __init__(self) -> None:
         self._bucket: TokenBucket | None = None
-        self._forget_at = 0.0
+        self._forget_at = -math.inf
         self._turns = trio.StrictFIFOLock()
         self._single_queries = 0
+
+    @property
+    def is_pacing(self) -> bool:
+        return trio.current_time() <= self._forget_at
 
     def learn(self, per_second: float) -> None:
         if not self._bucket or self._bucket.per_second != per_second:
@@ -140,7 +154,7 @@ class Pacer:
         if queries > 1 and (terms := current_terms()):
             # The peer would cut such a message short, and so send no refusal to learn from.
             self.learn(terms.pairs_per_second)
-        if not self._bucket or trio.current_time() > self._forget_at:
+        if not self._bucket or not self.is_pacing:
             return
         async with self._turns:
             while True:
@@ -172,6 +186,7 @@ class Asker:
         self.indexes = IndexCopies(index_folder, snapshot, self.connections, nursery)
         self.index_reader = IndexReader(workers)
         self.guard, self.workers = OwnGuard(snapshot, ledger), workers
+        self.speedometer = Speedometer()
         self._pacers = defaultdict[str, Pacer](Pacer)
 
     async def ask(
@@ -211,10 +226,17 @@ class Asker:
                             await retries.wait_or_raise(error, new_terms=connection.terms != terms)
                         else:
                             outcome = value.status if isinstance(value, Result) else "ok"
-                            return value
+                            break
         except RefusedError:
             outcome = "refused"
             raise
+        else:
+            # A forecast applies the peer's rate by itself, and that rate may have risen by then.
+            if bulk and attempt.protocol and not pacer.is_pacing:
+                self.speedometer.note_answer(
+                    peer, attempt.protocol.name, started, attempt.neighbours
+                )
+            return value
         finally:
             number, seconds = attempt.number if attempt else None, trio.current_time() - started
             for each, count in Counter((attempt and attempt.outcomes) or [outcome]).items():

@@ -25,6 +25,7 @@ from pplpd.core.asking.scheduler import (
     Send,
     WaitUntil,
 )
+from pplpd.core.asking.window import Window
 from pplpd.core.protocol.messages import Refusal
 from pplpd.model.errors import (
     InputError,
@@ -43,7 +44,7 @@ log = structlog.get_logger()
 _PING_SECONDS = 3
 _BUG = "it met an internal error; the daemon's log has more"
 _MAX_BUGS = 3  # each try may be charged
-# This is more than can be in flight. An older pair may have gone to another replica.
+# This is more than `blind` can have in flight. An older pair may have gone to another replica.
 _MAX_PAIRS_KEPT = 64
 
 
@@ -67,30 +68,13 @@ class JobQuery(Protocol):
     def unanswered(self, error: PplpdError) -> Result: ...
 
 
-class Slots:
-    """Limits the messages that all jobs together have in flight to one peer."""
-
-    def __init__(self, per_replica: int) -> None:
-        self._per_replica = per_replica
-        self._limiter = trio.CapacityLimiter(per_replica)
-
-    async def take(self, replicas: int) -> object:
-        """Wait for a slot. Each job waits for one at a time, so the jobs take turns."""
-        self._limiter.total_tokens = self._per_replica * replicas
-        await self._limiter.acquire_on_behalf_of(slot := object())
-        return slot
-
-    def give_back(self, slot: object) -> None:
-        self._limiter.release_on_behalf_of(slot)
-
-
 class JobDriver(ABC):
     """Asks one peer about a job's pairs. A subclass stores the pairs and their results."""
 
     def __init__(
-        self, number: int, options: QueryOptions, asker: Asker, slots: Slots, *, in_order: bool
+        self, number: int, options: QueryOptions, asker: Asker, window: Window, *, in_order: bool
     ) -> None:
-        self._number, self._options, self._asker, self._slots = number, options, asker, slots
+        self._number, self._options, self._asker, self._window = number, options, asker, window
         alike = pair_type(options).queries_are_alike
         self._scheduler = Scheduler(in_order=in_order, queries_are_alike=alike)
         self.status = self._scheduler.status
@@ -171,8 +155,7 @@ class JobDriver(ABC):
                 case ReadBudget():
                     await self._read_budget()
                 case Send(positions):
-                    replicas = self._asker.connections.usable_replicas(self._options.peer)
-                    slot = await self._slots.take(replicas)
+                    slot = await self._window.take()
                     self._show_status()
                     nursery.start_soon(self._ask, positions, self._page, slot)
                 case Save():
@@ -217,7 +200,7 @@ class JobDriver(ABC):
                 while positions and self._scheduler.holds_back:
                     self._scheduler.not_sent(positions.pop())
         finally:
-            self._slots.give_back(slot)
+            self._window.give_back(slot)
         self._event.set()
 
     def _kept(self, position: int, pair: JobQuery) -> JobQuery:

@@ -1,6 +1,7 @@
 """Our connections to peers: one to each, or one for each of its replicas while a job runs."""
 
-from collections import Counter
+from bisect import bisect_left
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -31,6 +32,7 @@ IDLE_SECONDS = 300
 # be sent again, since it may have been charged. So after this long, a query gets a new connection.
 REUSE_SECONDS = 5
 MAX_IN_FLIGHT = 64
+_MAX_LONG_IN_FLIGHT = 8
 
 
 class _PendingReply:
@@ -62,6 +64,10 @@ class OutboundConnection:
         self.certificate = b""
         self.replicas = 1  # how many the peer claims to have behind its address
         self.heard_at = trio.current_time()
+        self.round_trip = 0.0  # the time of the greeting, through any proxy or gateway
+        self.replied_at: deque[float] = deque(maxlen=MAX_IN_FLIGHT)
+        # Queries with long lists take seconds and megabytes each, however wide a job's window is.
+        self.long_queries = trio.Semaphore(_MAX_LONG_IN_FLIGHT)
         self.ended = False
         self.failure: str | None = None
         self._own = own
@@ -161,9 +167,9 @@ class OutboundConnection:
             if self._standbys
             else dial(self.peer, self._own, deadline)
         ) as channel:
-            self.certificate = channel.certificate
+            self.certificate, greeted_at = channel.certificate, trio.current_time()
             welcome = await greet(channel, self.peer, self._hello, deadline)
-            self.replicas = welcome.replicas
+            self.replicas, self.round_trip = welcome.replicas, trio.current_time() - greeted_at
             self._take_terms(welcome.terms)
             self._channel, self.failure = channel, None
             self._settled.set()
@@ -193,6 +199,7 @@ class OutboundConnection:
                 continue
             if not isinstance(message, Reply) or not 0 < number <= self._last_number:
                 raise ProtocolError(f"unexpected message {message!r}")
+            self.replied_at.append(trio.current_time())
             if pending := self._pending.pop(number, None):  # A cancelled query has no entry.
                 pending.reply = message
                 pending.settled.set()
@@ -227,6 +234,14 @@ class ConnectionPool:
         """Return how many of the peer's replicas a job can keep busy."""
         told = (each.replicas for each in self._by_peer.get(peer, ()) if each.connected)
         return min(max(1, max(told, default=1)), MAX_CONNECTIONS_PER_PEER)
+
+    def recent_replies(self, peer: str, seconds: float) -> int:
+        """Count the peer's replies in the last round trip, and in `seconds` before that."""
+        since = trio.current_time() - seconds
+        return sum(
+            len(each.replied_at) - bisect_left(each.replied_at, since - each.round_trip)
+            for each in self._by_peer.get(peer, ())
+        )
 
     @asynccontextmanager
     async def borrow(
