@@ -85,16 +85,16 @@ def curve_seconds() -> list[float]:
 
 def strict_arithmetic(case: Case) -> Arithmetic:
     rows, entries = sum(map(len, case.sets[:2])), sum(padded_size(len(s)) for s in case.sets[2:])
-    times, base, add, encode, decode = curve_seconds()
-    online = entries * (decode + 3 * times + add)
-    return Arithmetic(online, online + rows * (times + encode) + entries * (times + base + add))
+    times, _, add, encode, decode = curve_seconds()
+    online = entries * (decode + 2 * times + add)
+    return Arithmetic(online, online + rows * (times + encode) + entries * (times + add))
 
 
 def blind_arithmetic(size: int) -> Arithmetic:
     rows, tests = 4 * (size + 1), sum(list_sizes(size))
     times, base, add, _, decode = curve_seconds()
-    online = rows * 2 * decode + tests * (6 * times + 4 * add)
-    return Arithmetic(online, online + tests * (times + 2 * base))
+    online = rows * 2 * decode + tests * (5 * times + 5 * add)
+    return Arithmetic(online, online + tests * (times + base))
 
 
 def papers_group_seconds(case: Case) -> float:

@@ -1,5 +1,6 @@
 """Graphs, meters and tables that the benchmarks share."""
 
+import itertools
 import os
 import platform
 import random
@@ -7,14 +8,20 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import networkx as nx
+
 from tests.helpers.holders import NO_LIMITS, Holder, two_holders
+from tests.helpers.support import split_in_two
 
 Link = tuple[str, str]
 
+JOB_PAIRS = 1500
 PAUSE = 0.1  # before each single query, as users send them: the processor is asleep and cold
 
 
@@ -60,6 +67,31 @@ def make_cases(count: int, degrees: Degrees = PAPER_DEGREES, label: str = "") ->
         Case(f"#{label}x{i}", f"#{label}y{i}", [set(chooser.sample(nodes, d)) for d in degrees])
         for i in range(count)
     ]
+
+
+class Job(NamedTuple):
+    title: str
+    sides: list[list[Link]]
+    cases: list[Case]
+
+
+@cache
+def job_on(path: str | None) -> Job:
+    """Split an edge list between two holders, or else the characters of Les Misérables."""
+    whole = nx.read_edgelist(path) if path else nx.les_miserables_graph()
+    whole.remove_edges_from(list(nx.selfloop_edges(whole)))
+    sides = split_in_two(whole)
+    cases = list(itertools.islice(_unlinked_pairs(whole, sides), JOB_PAIRS))
+    degree = median(len(each) for case in cases for each in case.sets)
+    title = f"{Path(path).name if path else 'Les Misérables'}, median degree {degree:g} on a side"
+    return Job(title, [list(side.edges) for side in sides], cases)
+
+
+def _unlinked_pairs(whole: nx.Graph, sides: Sequence[nx.Graph]) -> Iterator[Case]:
+    chooser, nodes = random.Random(1), list(whole)
+    while True:
+        if not whole.has_edge(*(pair := chooser.sample(nodes, 2))):
+            yield Case(*pair, [set(side.adj.get(node, ())) for side in sides for node in pair])
 
 
 def write_links(path: Path, links: Iterable[Link]) -> Path:

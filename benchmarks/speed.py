@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median, quantiles
 
-from benchmarks import baselines, fixed_cost, index, table
+from benchmarks import baselines, cores, index, jobs, release, table
 from benchmarks.common import (
     PAUSE,
     Case,
@@ -246,8 +246,10 @@ SECTIONS: dict[str, Callable[[], None]] = {
     f.__name__: f
     for f in (
         psi,
-        fixed_cost.empty_query,
-        fixed_cost.real_job,
+        jobs.real_job,
+        cores.cores,
+        jobs.distant,
+        release.release,
         blind,
         others,
         growth,
