@@ -1,4 +1,5 @@
 PYTHON ?= python3
+FREE_THREADED ?= python3.14t
 PREFIX ?= /usr/local
 BIN := .venv/bin
 # The commit of each release, oldest first: 0.1, 0.2 and 0.3.
@@ -9,8 +10,8 @@ REVISION ?= $(RELEASES)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
-	check-compatibility check-container check-gateways check-lowest check-reading check-service \
-	venv-with-uv
+	check-compatibility check-container check-free-threaded check-gateways check-lowest \
+	check-reading check-service venv-with-uv
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -35,13 +36,17 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-## make bench [GRAPH=edges.txt], which is the graph of the job on real degrees
+## make bench [GRAPH=edges.txt], which is the graph of the job on real degrees. Needs cc and git.
 bench: .venv/has-bench avx512
 	$(BIN)/python -m benchmarks.speed
 
 ## A daemon of each release, or of REVISION, and one from this tree answer each other.
 check-compatibility: .venv/has-dev
 	$(BIN)/python -m tests.system.compatibility $(REVISION)
+
+## The tests, on a free-threaded Python. Needs libpq.
+check-free-threaded: .venv/has-dev
+	$(BIN)/python -m tests.system.free_threaded $(FREE_THREADED)
 
 ## The recipes of docs/gateways.md. Needs root, nginx with its stream module, and OpenSSH.
 check-gateways: .venv/has-dev

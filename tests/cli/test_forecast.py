@@ -7,7 +7,15 @@ import signal
 import pytest
 
 from tests.helpers.holders import NO_LIMITS
-from tests.helpers.support import eventually, set_policy, some_pairs, split_graph, write_links
+from tests.helpers.support import (
+    eventually,
+    pplpd,
+    set_policy,
+    some_pairs,
+    split_graph,
+    start,
+    write_links,
+)
 
 FIRST, SECOND = split_graph()
 PAIRS = some_pairs(FIRST, SECOND, 30) + list(FIRST.edges)[:5]
@@ -133,3 +141,17 @@ def test_what_is_left_does_not_move_with_the_peer_s_graph(pair):
     before = left()
     write_links(xyz.graph, [("nobody", "else")])
     assert xyz.client.call("reload")["graph_changed"] and left() == before
+
+
+def test_the_last_measured_speed_outlives_a_restart_and_sets_the_forecast(lab):
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    stored = {"version": 1, "peers": {"xyz": {"x25519": [1000.0, 10, 320]}}}
+    file = abc.folder / "speeds.json"
+    file.write_text(json.dumps(stored))
+    start(abc, xyz)
+    path = write_links(abc.folder / "pairs.csv", [("a", "b"), ("c", "d")])
+    forecast = json.loads(pplpd("submit", "xyz", path, "--dry-run", "--json", holder=abc).stdout)
+    assert forecast["seconds"] == pytest.approx(200, abs=1)
+    file.unlink()
+    abc.stop()
+    assert json.loads(file.read_text()) == stored

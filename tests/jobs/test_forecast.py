@@ -10,6 +10,7 @@ from pplpd.core.answering.terms import terms_of
 from pplpd.core.asking.named_pair import NamedPair
 from pplpd.core.asking.options import QueryOptions
 from pplpd.core.asking.pair import Cost
+from pplpd.core.asking.window import Speed
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.dh_psi import DH_X25519
 from pplpd.core.protocol.messages import BudgetLeft
@@ -74,6 +75,13 @@ def test_the_rate_and_other_jobs_slow_a_job():
     assert foresee(100, pairs_per_second=0.5).ends == 200
     shared = foresee(100, pairs_per_second=0.5, competing=100, pairs=150)
     assert shared.ends == 400 and "other jobs" in shared.warnings[0]
+
+
+def test_a_measured_speed_replaces_the_default_and_scales_with_the_lists():
+    assert foresee(1000, speed=Speed(seconds=50, queries=100, neighbours=3200)).ends == 500
+    of_hubs = foresee(1000, speed=Speed(seconds=50, queries=100, neighbours=53_600))
+    assert of_hubs.ends == 50
+    assert foresee(1000, speed=Speed(1, 100, 3200), pairs_per_second=2).ends == 500
 
 
 def test_a_forecast_allows_for_the_padding_that_noise_brings():

@@ -8,6 +8,7 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
+from pplpd.core.precomputed import workers as workers_module
 from pplpd.core.precomputed.workers import Workers, restarting
 
 
@@ -53,6 +54,24 @@ async def test_a_lane_works_off_its_queue_without_the_event_loop_and_holds_up_no
             assert await workers.run("other", released.is_set) is False
             released.set()
             assert all(ended.acquire(timeout=40) for _ in range(steps))
+
+
+@pytest.mark.parametrize(
+    ("longest_list", "groups"), [(16, [8, 8, 4]), (512, [2] * 10), (0, [1] * 20)]
+)
+async def test_queued_steps_come_back_in_limited_groups(monkeypatch, longest_list, groups):
+    released, seen, wake_all = threading.Event(), [], workers_module._wake_all
+    monkeypatch.setattr(loky, "cpu_count", lambda: 1)
+    monkeypatch.setattr(
+        workers_module, "_wake_all", lambda steps: seen.append(len(steps)) or wake_all(steps)
+    )
+    with closing(Workers()) as workers:
+        async with trio.open_nursery() as nursery:
+            for _ in range(20):
+                nursery.start_soon(workers.run, "lane", lambda: released.wait(40), longest_list)
+            await wait_all_tasks_blocked()
+            released.set()
+    assert seen == groups
 
 
 def no_thread(*_, **__):
