@@ -34,6 +34,7 @@ async def queue_at(path):
     asker.snapshot().graph.digest = "the same"
     asker.likely_protocol.return_value = None
     asker.connections.usable_replicas.return_value = 1
+    asker.connections.recent_replies.return_value = 0
     async with jobs_at(path) as jobs, trio.open_nursery() as nursery:
         yield JobQueue(jobs, asker, nursery)
 

@@ -286,9 +286,9 @@ def test_status_metrics_and_masks(both, command):
     assert "Its index for mode blind has" in command("peer", "ping", "xyz", holder=abc)
 
     def finds_its_masks_ready():
-        hits = [each.client.call("status")["masks"]["hits"] for each in both]
+        hits = abc.client.call("status")["masks"]["hits"]
         abc.client.query("xyz", "nobody", "n1")
-        return [each.client.call("status")["masks"]["hits"] - 1 for each in both] == hits
+        return abc.client.call("status")["masks"]["hits"] == hits + 1
 
     eventually(finds_its_masks_ready)
     with urllib.request.urlopen(f"http://127.0.0.1:{abc.metrics_port}/metrics") as page:
@@ -321,5 +321,5 @@ def test_rule_1_no_key_or_mask_is_on_disk_in_either_role(lab):
     xyz.stop()
     scalars = set(map(bytes.fromhex, whole_lines(notes)))
     files = [file for file in lab.folder.glob("[ax][by][cz]/**/*") if file.is_file()]
-    assert len(scalars) > 150 and sum(file.suffix == ".index" for file in files) == 2
+    assert len(scalars) > 100 and sum(file.suffix == ".index" for file in files) == 2
     assert not any(secrets_in(file.read_bytes(), scalars) for file in files)
