@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
 	check-compatibility check-container check-free-threaded check-gateways check-lowest \
-	check-reading check-service venv-with-uv
+	check-proofs check-reading check-service venv-with-uv
 
 ## Two real daemons on a sample graph, or on your own: make demo FILES="a.csv b.csv"
 demo: .venv/has-base
@@ -60,6 +60,10 @@ check-container: .venv/has-dev
 ## The tests, on the lowest versions that pyproject.toml allows. Use Python 3.11.
 check-lowest: .venv/has-dev
 	$(BIN)/python -m tests.system.lowest
+
+## The lemmas of docs/proofs.md, in larger groups and with three entries.
+check-proofs: .venv/has-dev
+	PPLPD_THOROUGH=1 $(BIN)/pytest -q -n auto --timeout=0 tests/proofs
 
 ## Each release, or REVISION, and this tree read the same generated tables.
 check-reading: .venv/has-dev

@@ -4,15 +4,16 @@ import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from msgspec.structs import replace
 
 from pplpd.analysis.risk import risk
 from pplpd.api.replies import AuditSummary, NamedNode
+from pplpd.core.answering.bits import bits_of_kind, bits_of_probes
 from pplpd.core.answering.leakage import links_leaked_by_rows
 from pplpd.core.ledger.audit_log import Tally
-from pplpd.core.policy import LONGEST_ROW, Policy
+from pplpd.core.policy import LONGEST_ROW, Mode, Policy
 from pplpd.core.protocol.registry import COUNTING, MODES
 from pplpd.model.graph import Graph
 from pplpd.model.text import counted, duration, timestamp
@@ -60,6 +61,7 @@ def summary(
         last=timestamp(tally.last) if tally.outcomes else None,
         unseen=list(_unseen(tally, policy, scope.retention)),
         suggested=tally.suggested,
+        bits_disclosed=tally.bits + _unrecorded_bits(tally, policy or Policy()),
     )
 
 
@@ -77,8 +79,7 @@ def _unrated_risk(tally: Tally, policy: Policy, graph: Graph) -> int:
 
     Assume the worst: a policy that allows exactly these answers, and a peer that used every probe.
     """
-    probes = policy.probes * (1 + math.floor(max(0, tally.last - tally.first) / policy.window))
-    wide = replace(policy, probes=probes, total_pairs=None, epsilon=None)
+    wide = _widened(tally, policy)
     pairs = {mode: tally.unrated[mode] for mode in MODES}
     for mode in _MODES_WITH_DEGREES:
         pairs[mode] += tally.unrated["degree"]
@@ -86,6 +87,20 @@ def _unrated_risk(tally: Tally, policy: Policy, graph: Graph) -> int:
         risk(replace(wide, modes=(mode,), pairs=count, pairs_per_node=count), graph).links
         for mode, count in pairs.items()
     )
+
+
+def _unrecorded_bits(tally: Tally, policy: Policy) -> int:
+    """Bound the bits of old audit rows, which did not record them, by the same assumption."""
+    wide, kinds = _widened(tally, policy), tally.without_bits
+    with_probes = sum(kinds[kind] for kind in ("degree", *_MODES_WITH_DEGREES))
+    by_answers = sum(count * bits_of_kind(kind, wide) for kind, count in kinds.items())
+    return by_answers + bits_of_probes(with_probes, wide)
+
+
+def _widened(tally: Tally, policy: Policy) -> Policy:
+    """Return the policy with every mode, and with the probes of all the windows in the tally."""
+    probes = policy.probes * (1 + math.floor(max(0, tally.last - tally.first) / policy.window))
+    return replace(policy, modes=get_args(Mode), probes=probes, total_pairs=None, epsilon=None)
 
 
 def _unseen(tally: Tally, policy: Policy | None, retention: float) -> Iterator[str]:
@@ -109,4 +124,9 @@ def _unseen(tally: Tally, policy: Policy | None, retention: float) -> Iterator[s
         )
     if unrated := tally.unrated.total():
         yield f"the size of {counted(unrated, 'pair')} from before an upgrade; we assume the worst"
+    if old := tally.without_bits.total():
+        yield (
+            f"the policy behind {counted(old, 'pair')} from before an upgrade; the limit on bits "
+            "holds only if that was no looser than the present one"
+        )
     yield "what our own queries showed the peer; `pplpd jobs` lists our jobs"

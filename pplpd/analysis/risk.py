@@ -1,6 +1,6 @@
 """What a policy lets a malicious peer learn in one window, and warnings for the operator.
 
-`risk` estimates the links that it could find. `exposure` bounds the links that it could test.
+`risk` estimates the links that it could find. `exposure` adds a bound on its bits.
 """
 
 import json
@@ -13,11 +13,12 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from pplpd.api.replies import Exposure
+from pplpd.core.answering.bits import bits_in_a_window, bits_of_probes
 from pplpd.core.answering.leakage import (
-    bits_per_answer,
     links_leaked_by_rows,
     links_leaked_per_pair,
     privacy_loss,
+    tests_per_answer,
 )
 from pplpd.core.policy import Policy
 from pplpd.core.protocol.interface import PeerProtocol
@@ -36,6 +37,7 @@ class Risk(NamedTuple):
     links: int
     share: float  # of the graph's links
     sentence: str
+    bits: int  # a bound on what the answers carry
 
 
 def risk(policy: Policy, graph: Graph) -> Risk:
@@ -53,20 +55,22 @@ def risk(policy: Policy, graph: Graph) -> Risk:
             by_rows = partial(
                 links_leaked_by_rows, _answers(protocol, policy, graph), policy.suggestions, graph
             )
-            found = max(by_rows(), found + by_rows(beyond=found // max(1, _answers_in_all(policy))))
+            per_pair = found // max(1, policy.pairs_in_a_window)
+            found = max(by_rows(), found + by_rows(beyond=per_pair))
     links = min(found, graph.edges)
     share = links / max(1, graph.edges)
     amount = f"about {links:,} of our {graph.edges:,} links ({percent(share)})"
     if links == graph.edges:
         amount = f"all {links:,} of our links"
     sentence = f"in {duration(policy.window)}, a peer that cheats could find {amount}"
-    return Risk(links, share, sentence)
+    return Risk(links, share, sentence, bits_in_a_window(policy))
 
 
 def exposure(policy: Policy, graph: Graph) -> Exposure:
     possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
     each = {protocol: _answers(protocol, policy, graph) for protocol in allowed_protocols(policy)}
-    if not (answers := max(each.values(), default=0)):
+    answers, bits = max(each.values(), default=0), bits_in_a_window(policy)
+    if not bits:
         return Exposure(
             links_tested=0,
             share=0.0,
@@ -77,8 +81,7 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
             possible_links=possible,
         )
 
-    # A test is one yes or no, so a count is worth as many tests as it has bits.
-    by_counts = answers * max(bits_per_answer(protocol, policy) for protocol in each)
+    by_counts = answers * max((tests_per_answer(protocol, policy) for protocol in each), default=0)
     by_probes = _probed(policy, graph)
     tested = min(by_probes + by_counts, possible)
 
@@ -90,9 +93,7 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         gets = f"{gets}, or {suggestions}" if len(each) > 1 else suggestions
     summary = (
         f"{at_risk.sentence[0].upper()}{at_risk.sentence[1:]}. It can {probing}get {gets}. "
-        "That is enough "
-        f"to test {percent(tested / possible)} of all {possible:,} pairs of our nodes for a link, "
-        "but a cheat tests the likely ones, so go by the links that it could find."
+        + bits_sentence(bits)
     )
     epsilon = delta = None
     if policy.epsilon is not None:
@@ -113,27 +114,29 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         share_at_risk=at_risk.share,
         links=graph.edges,
         possible_links=possible,
+        bits_disclosed=bits,
+    )
+
+
+def bits_sentence(bits: int) -> str:
+    """Give the bound on bits. The sentence follows one with the estimate of links."""
+    return (
+        f"The answers carry at most {bits:,} bits: that is a limit for any attack, while the links "
+        "are an estimate from our own attacks, and one bit can confirm many links."
     )
 
 
 def _answers(protocol: PeerProtocol, policy: Policy, graph: Graph) -> int:
     if protocol.hides_pair:  # `pairs_per_node` cannot apply to queries that name no node.
-        return _answers_in_all(policy)
+        return policy.pairs_in_a_window
     # A node has one row, however often that is asked for.
     for_a_node = min(policy.pairs_per_node, 1) if protocol.suggests else policy.pairs_per_node
-    return min(_answers_in_all(policy), for_a_node * graph.nodes)
-
-
-def _answers_in_all(policy: Policy) -> int:
-    return policy.pairs if policy.total_pairs is None else min(policy.pairs, policy.total_pairs)
+    return min(policy.pairs_in_a_window, for_a_node * graph.nodes)
 
 
 def _probed(policy: Policy, graph: Graph) -> int:
-    """Count the links that a peer can test one by one, with the three lists of each query."""
-    for protocol in allowed_protocols(policy):
-        if protocol.profile.shows_members:
-            return min(policy.probes, 3 * policy.max_list * _answers(protocol, policy, graph))
-    return 0
+    answers = min(policy.pairs_in_a_window, policy.pairs_per_node * graph.nodes)
+    return bits_of_probes(answers, policy)
 
 
 def policy_warnings(peer: str, policy: Policy, graph: Graph) -> Iterator[str]:

@@ -132,6 +132,7 @@ class AuditSummary(msgspec.Struct, frozen=True):
     last: str | None
     unseen: list[str]
     suggested: int = 0  # the entries in the rows that it got in mode `suggest`
+    bits_disclosed: int = 0  # the most that the answers to `spent` can have carried
 
 
 class ErasedId(msgspec.Struct, frozen=True):
@@ -204,7 +205,7 @@ class ReloadReport(msgspec.Struct, frozen=True):
 class Exposure(msgspec.Struct, frozen=True):
     """What a policy lets a malicious peer learn in one window."""
 
-    links_tested: int  # an upper bound
+    links_tested: int  # a rough figure, and no bound
     share: float  # `links_tested`, as a share of `possible_links`
     epsilon_per_link: float | None
     delta_per_link: float | None
@@ -213,6 +214,7 @@ class Exposure(msgspec.Struct, frozen=True):
     share_at_risk: float = 0.0  # `links_at_risk`, as a share of `links`
     links: int = 0  # in our graph
     possible_links: int = 0  # all pairs of our nodes
+    bits_disclosed: int = 0  # the most that its answers can carry
 
 
 class BudgetUse(msgspec.Struct, frozen=True):

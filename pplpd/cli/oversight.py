@@ -18,7 +18,7 @@ from pplpd.model.text import counted, duration, percent, printable
 _SUMMARY_COLUMNS = [
     *("peer", "removed", "pairs", "spent", "nodes"),
     *("links_disclosed", "links_at_risk", "links", "first", "last", "since", "until"),
-    "suggested",
+    *("suggested", "bits_disclosed"),
 ]
 
 
@@ -146,6 +146,8 @@ def _summary_lines(rows: list[dict[str, Any]]) -> Iterator[str]:
 
 
 def _summary_fields(summary: replies.AuditSummary) -> Iterator[tuple[str, str]]:
+    from pplpd.analysis.risk import bits_sentence
+
     def of_ours(links: int) -> str:
         return f"{percent(links / max(1, summary.links))} of the {summary.links:,} that we have now"
 
@@ -165,6 +167,7 @@ def _summary_fields(summary: replies.AuditSummary) -> Iterator[tuple[str, str]]:
     yield "links disclosed", f"{disclosed:,} distinct ones, outright: {of_ours(disclosed)}"
     found, spent = counted(at_risk, "link"), counted(summary.spent, "pair")
     yield "if it cheated", f"about {found} from the {spent} that it spent: {of_ours(at_risk)}"
+    yield "bits disclosed", bits_sentence(summary.bits_disclosed)
 
 
 def suggestions(arguments: argparse.Namespace) -> Report:

@@ -38,6 +38,7 @@ from pplpd.model.system import locked
 from pplpd.model.text import duration, listed, percent, size
 
 if TYPE_CHECKING:
+    from pplpd.analysis.risk import Risk
     from pplpd.cli.peer_files import Change, PendingPeer
     from pplpd.model.graph import Graph
 
@@ -113,7 +114,7 @@ def pair(arguments: argparse.Namespace) -> Report:
     remarks = [*_describe_changes(name, changes, arguments.policy)] if pending.known else []
     if "ask.mode" in changes and _hides_only_new_pairs(settings):
         remarks.append(f"warning: {_open_jobs_warning(name)}")
-    remarks.append(_exposure_line(name, policy, at_risk.sentence))
+    remarks.append(_exposure_line(name, policy, at_risk))
     if at_risk.share > HIGH_SHARE and not policy.trusted:
         remarks.append(f"warning: that is a high share; in the peer's file, {safer(policy, graph)}")
     if arguments.blind and arguments.ask_only:
@@ -131,11 +132,19 @@ def pair(arguments: argparse.Namespace) -> Report:
             f'{name} accepts no connections. We can ask it only if its operator runs "pplpd peer '
             f'set {config.name} dial=true"{", and we have no `database`" * bool(config.database)}.'
         )
-    return _peer_report(pending, remarks, links_at_risk=at_risk.links, changes=changes)
+    return _peer_report(pending, remarks, **_figures(at_risk), changes=changes)
 
 
-def _exposure_line(name: str, policy: Policy, risk: str) -> str:
-    return f"Under this policy, {risk if policy.modes else f'we answer nothing to {name}'}."
+def _figures(at_risk: "Risk") -> dict[str, int]:
+    return {"links_at_risk": at_risk.links, "bits_disclosed": at_risk.bits}
+
+
+def _exposure_line(name: str, policy: Policy, at_risk: "Risk") -> str:
+    from pplpd.analysis.risk import bits_sentence
+
+    if not policy.modes:
+        return f"Under this policy, we answer nothing to {name}."
+    return f"Under this policy, {at_risk.sentence}. {bits_sentence(at_risk.bits)}"
 
 
 def _describe_changes(name: str, changes: dict[str, "Change"], preset: str | None) -> Iterator[str]:
@@ -296,8 +305,8 @@ def set_peer(arguments: argparse.Namespace) -> Report:
         for key, change in edit.changes.items()
     )
     return Report(
-        {**fields, "links_at_risk": at_risk.links, "warnings": warnings},
-        [*changes, _exposure_line(name, policy, at_risk.sentence)],
+        {**fields, **_figures(at_risk), "warnings": warnings},
+        [*changes, _exposure_line(name, policy, at_risk)],
         remarks=[*as_warnings(warnings), RELOAD if edit.changes else "Nothing has changed."],
     )
 

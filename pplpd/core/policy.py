@@ -85,6 +85,10 @@ class Policy(Settings, frozen=True):
         """The time when answers stop: the end of the day `expires`, in UTC."""
         return calendar.timegm(self.expires.timetuple()) + 86400 if self.expires else math.inf
 
+    @property
+    def pairs_in_a_window(self) -> int:
+        return self.pairs if self.total_pairs is None else min(self.pairs, self.total_pairs)
+
     def __post_init__(self) -> None:
         if not 1 <= self.window <= LONGEST_WINDOW:
             raise ValueError("`window` must be from 1 second to 366 days")

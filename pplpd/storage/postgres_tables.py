@@ -82,6 +82,7 @@ MIGRATIONS = [
         ADD graph text, ADD graph_changed bigint NOT NULL DEFAULT 0;
     CREATE INDEX jobs_by_name ON jobs (name)
     """,
+    "ALTER TABLE audit ADD bits bigint",
 ]
 
 

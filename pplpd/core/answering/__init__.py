@@ -9,5 +9,5 @@ Read the files in the order in which a request meets them:
   policy allows, and `../ledger/` keeps the budgets.
 
 The other files decide nothing. `refusals.py` words the refusals, `presets.py` has the policies that
-`pair` writes, and `leakage.py` estimates what a malicious asker gains.
+`pair` writes, `leakage.py` estimates what a malicious asker gains, and `bits.py` bounds it.
 """

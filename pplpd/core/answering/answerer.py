@@ -26,6 +26,7 @@ import structlog
 import trio
 from msgspec.structs import replace
 
+from pplpd.core.answering.bits import bits_of_query
 from pplpd.core.answering.guard import Disclosure, Guard
 from pplpd.core.answering.leakage import links_at_risk
 from pplpd.core.answering.refusals import forbidden, too_many_neighbours
@@ -132,9 +133,10 @@ class Answerer:
             return Disclosure.of(await self._workers.run(lane, responder.reply, responder.longest))
 
         kind, names, probes, requirements, is_batch = footprint
-        at_risk, ends = links_at_risk(footprint, policy), (*names, None, None)
+        at_risk, bits = links_at_risk(footprint, policy), bits_of_query(footprint, policy)
+        ends = (*names, None, None)
         pairs = [(x, None) for x in names] if is_batch else [(ends[0], ends[1])]
-        charges = [Charge(peer.name, kind, x, y, probes, at_risk) for x, y in pairs]
+        charges = [Charge(peer.name, kind, x, y, probes, at_risk, bits) for x, y in pairs]
         return await self._guard.answer(charges, requirements, policy, compute, offer)
 
     async def preview_rows(self, names: Sequence[str], length: int) -> list[Suggestion]:

@@ -1,7 +1,7 @@
 """How much one answer can give away in each protocol, and which nodes a policy cannot serve.
 
-The figures for links are estimates from our own attacks, and no bounds. They go into the audit and
-into warnings, and never decide whether a query is answered.
+The figures for links are estimates from our own attacks, and no bounds; `bits.py` has a bound. They
+go into the audit and into warnings, and never decide whether a query is answered.
 """
 
 import math
@@ -10,8 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pplpd.core.answering.bits import answer_bits
 from pplpd.core.policy import BLIND_SIZES, LONGEST_ROW, Policy
-from pplpd.core.protocol.blind import BLIND, answer_bits
+from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.index import count_large
 from pplpd.core.protocol.interface import PeerProtocol, QueryFootprint
 from pplpd.core.protocol.registry import allowed_protocols
@@ -27,7 +28,6 @@ _LINKS_LEAKED_WITH_CLASSES = 35
 # `paths` is one more count beside the three intersections, and is never split by class.
 _LINKS_LEAKED_BY_PATHS = 5
 _BITS_OF_PATHS = 8  # the rounded number of paths has fewer than 256 possible values
-_BITS_OF_AN_ENTRY = 35  # in a row: one of at most 2³¹ nodes, and one of 16 scores
 # A row of up to so many entries gives away this share of its node's degree, in links. Each share is
 # a quarter over the best run of our attack.
 _SHARE_OF_DEGREE_LEAKED = ((3, 0.27), (10, 0.34), (32, 0.63), (LONGEST_ROW, 0.82))
@@ -36,8 +36,8 @@ _SHARE_OF_DEGREE_LEAKED = ((3, 0.27), (10, 0.34), (32, 0.63), (LONGEST_ROW, 0.82
 def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
     if protocol.hides_pair:
         # We measured at the default size. A larger size gives each answer more bits.
-        more_bits = answer_bits(policy.blind_size) / answer_bits(Policy().blind_size)
-        return math.ceil(protocol.profile.links_leaked_per_pair * more_bits)
+        bits, usual = (answer_bits(BLIND.mode, BLIND, each, ()) for each in (policy, Policy()))
+        return math.ceil(protocol.profile.links_leaked_per_pair * bits / usual)
     with_classes = policy.neighbour_degrees and protocol.supports("neighbour_degrees")
     links = _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)
@@ -64,11 +64,10 @@ def _shows_paths(protocol: PeerProtocol, policy: Policy) -> bool:
     return policy.paths and protocol.supports("paths")
 
 
-def bits_per_answer(protocol: PeerProtocol, policy: Policy) -> int:
-    if protocol.suggests:
-        return policy.suggestions * _BITS_OF_AN_ENTRY
-    if protocol.hides_pair:
-        return math.ceil(answer_bits(policy.blind_size))
+def tests_per_answer(protocol: PeerProtocol, policy: Policy) -> int:
+    """Estimate the links that an answer can test, if each bit of its result is one yes or no."""
+    if protocol.suggests or protocol.hides_pair:
+        return answer_bits(protocol.mode, protocol, policy, ())
     paths = _BITS_OF_PATHS * _shows_paths(protocol, policy)
     return (2 * protocol.limit(policy)).bit_length() + paths
 

@@ -5,8 +5,8 @@ those for the rate. And it has a row of the kind `suggested` for each id that we
 node in mode `suggest`. Those rows are no queries. A row with a `user` is a query of our own.
 
 An id that is absent or erased is stored as '' or NULL, and read as None. Only a query that was
-charged has `links_at_risk`. Long work goes a slice of rows at a time, so that it delays no charge
-and meets no timeout.
+charged has `links_at_risk` and `bits`. Long work goes a slice of rows at a time, so that it delays
+no charge and meets no timeout.
 """
 
 import math
@@ -26,7 +26,7 @@ from pplpd.model.text import DAY
 from pplpd.storage.database import Connection, Database, Row, naming, number_slices
 
 log = structlog.get_logger()
-COLUMNS = 'time, peer, kind, x, y, outcome, links_at_risk, "user"'
+COLUMNS = 'time, peer, kind, x, y, outcome, links_at_risk, bits, "user"'
 SUGGESTED = "suggested"
 _SEPARATOR = "\x1f"
 _ROWS_AT_A_TIME = 250
@@ -85,6 +85,8 @@ class _Group(NamedTuple):
     rows: int
     charged: int
     links_at_risk: int
+    with_bits: int
+    bits: int
     first: float
     last: float
     xs: str  # each id follows a separator
@@ -103,6 +105,8 @@ class Tally:
     suggested: int = 0  # the entries of those rows
     # An older release saved answers without their risk. This counts them by kind.
     unrated: Counter[str] = field(default_factory=Counter)
+    bits: int = 0
+    without_bits: Counter[str] = field(default_factory=Counter)  # likewise, by kind
     erased: int = 0  # how often a query named a node that has been erased
     nodes: Counter[str] = field(default_factory=Counter)
     links: set[tuple[str, str]] = field(default_factory=set)  # disclosed; '' is an erased end
@@ -127,6 +131,8 @@ class Tally:
         self.unrated[group.kind] += unrated
         self.charged += group.charged + unrated
         self.links_at_risk += group.links_at_risk
+        self.bits += group.bits
+        self.without_bits[group.kind] += group.charged + unrated - group.with_bits
         if group.outcome == "linked":
             self.links.update((x, y) if x < y else (y, x) for x, y in zip(xs, ys, strict=True))
         self.first, self.last = min(self.first, group.first), max(self.last, group.last)
@@ -167,7 +173,8 @@ class Audit:
         join, y = self._database.string_aggregate, "coalesce(y, '')"
         # A row whose ids hold the separator is a group by itself.
         query = f"""SELECT peer, kind, outcome, count(*), count(links_at_risk),
-                           CAST(coalesce(sum(links_at_risk), 0) AS bigint), min(time), max(time),
+                           CAST(coalesce(sum(links_at_risk), 0) AS bigint), count(bits),
+                           CAST(coalesce(sum(bits), 0) AS bigint), min(time), max(time),
                            {join}('{_SEPARATOR}' || x, ''), {join}('{_SEPARATOR}' || {y}, '')
                     FROM audit WHERE id >= ? AND id < ? AND {condition}
                     GROUP BY 1, 2, 3, CASE WHEN x || {y} LIKE '%{_SEPARATOR}%' THEN id END"""

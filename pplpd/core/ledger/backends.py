@@ -72,6 +72,7 @@ SCHEMA = Schema(
         "CREATE TABLE clock_jumps (since REAL NOT NULL, until REAL NOT NULL)",
         "CREATE TABLE suggest_keys (name TEXT PRIMARY KEY, key BLOB NOT NULL) WITHOUT ROWID",
         "ALTER TABLE audit ADD user TEXT",
+        "ALTER TABLE audit ADD bits INTEGER",
     ],
 )
 

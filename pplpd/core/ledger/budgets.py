@@ -41,6 +41,7 @@ class Charge(NamedTuple):
     y: str | None
     probes: int
     links_at_risk: int = 0  # how many a malicious asker could find with it, for the audit
+    bits: int = 0  # the most that its answer can carry, for the audit too
     sent: Sent | None = None  # if set, `peer` is a `user_account`, and the charge names no node
 
     @property

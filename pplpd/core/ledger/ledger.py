@@ -219,7 +219,7 @@ class Ledger(ABC):
             stored = {(node.peer, node.x): accounts.blanked_ends(node)[0] for node in nodes}
             wall = amendments[-1].clock(db).wall
             rows = [
-                (wall, peer, kind, stored[peer, x], y, "disclosed", None, None)
+                (wall, peer, kind, stored[peer, x], y, "disclosed", None, None, None)
                 for peer, kind, x, y, *_ in suggested
             ]
             add_entries(db, rows)
@@ -227,7 +227,7 @@ class Ledger(ABC):
 
     def _record(self, db: Connection, refusals: list[tuple[Charge, str, Clock]]) -> None:
         accounts = StoredAccounts(db, [refusal[0] for refusal in refusals], self._hash_keys)
-        entries = [(charge, outcome, None) for charge, outcome, _ in refusals]
+        entries = [(charge, outcome, False) for charge, outcome, _ in refusals]
         _add_to_audit(db, entries, accounts, refusals[-1][2](db).wall)
 
 
@@ -266,7 +266,7 @@ def _charge(
         (peer, len(usages), denial(peer, exceeded) if exceeded and not usages else usages[-1])
         for (peer, *_), (usages, exceeded) in decided
     ]
-    entries = [(charge, "answered", charge.links_at_risk) for charge in granted]
+    entries = [(charge, "answered", True) for charge in granted]
     numbers = _add_to_audit(db, entries, accounts, now.wall)
     return (
         Receipt(peer, verdict, list(islice(numbers, count)))
@@ -283,15 +283,16 @@ def add_secrets(rows: Sequence[Row], db: Connection) -> None:
 
 def _add_to_audit(
     db: Connection,
-    entries: Sequence[tuple[Charge, str, int | None]],
+    entries: Sequence[tuple[Charge, str, bool]],
     accounts: StoredAccounts,
     wall: float,
 ) -> Iterator[int]:
-    """Add an entry for each charge, with its outcome and its links at risk, or None if refused."""
-    rows = [
-        (wall, sent.peer, c.kind, sent.x, sent.y, "sent", None, sent.user)
-        if (sent := c.sent)
-        else (wall, c.peer, c.kind, *accounts.blanked_ends(c), *rest, None)
-        for c, *rest in entries
-    ]
+    """Add an entry for each charge, with its outcome, and with its risk if it was granted."""
+    rows: list[Row] = []
+    for c, outcome, is_granted in entries:
+        if sent := c.sent:
+            rows.append((wall, sent.peer, c.kind, sent.x, sent.y, "sent", None, None, sent.user))
+        else:
+            risk = (c.links_at_risk, c.bits) if is_granted else (None, None)
+            rows.append((wall, c.peer, c.kind, *accounts.blanked_ends(c), outcome, *risk, None))
     return add_entries(db, rows)

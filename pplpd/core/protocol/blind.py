@@ -3,7 +3,7 @@
 An honest asker learns the number of zeros in each list below, even if the pair is linked or too
 large. So it learns the two parts of the count, how many of x and y are large, and the direct link
 unless the policy hides that. A malicious asker can fill the lists with tests of any links. It then
-learns as many bits about them as `answer_bits` says, whatever `direct_links` is. One bit can
+learns as many bits about them as those numbers hold, whatever `direct_links` is. One bit can
 confirm many right guesses at once. A query names no node, so the audit has no pair, and
 `pairs_per_node` cannot apply.
 
@@ -21,7 +21,6 @@ The answerer shuffles each list, and the asker counts its zeros. The count is th
 gains, less repeats. `index.py` describes the rows.
 """
 
-import math
 import secrets
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -76,11 +75,6 @@ _SLOWEST = 1.5
 def list_sizes(size: int) -> tuple[int, int, int, int]:
     """Return the lengths of the lists: gains, repeats, large and linked."""
     return 2 * size, size, 2, 1
-
-
-def answer_bits(size: int) -> float:
-    """Return the most bits that an answer can carry, as it gives only each list's zeros."""
-    return sum(math.log2(entries + 1) for entries in list_sizes(size))
 
 
 class EndRows(NamedTuple):

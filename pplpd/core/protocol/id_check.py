@@ -4,8 +4,8 @@ It is one PSI cardinality from `okvs_psi.py`, over a sample of at most 4,096 ids
 the ids whose public hash starts with `zeros` zero bits, so both sample the same ones.
 
 A semi-honest asker learns how many ids of its sample the answerer knows, but not which. A malicious
-asker gets that count for a set of its choice, and so can test one id, or confirm many guesses at
-once. The answerer, even a malicious one, learns no id.
+asker gets that count, of 12 bits, for a set of its choice. It can so test an id, or confirm many
+guesses at once. The answerer, even a malicious one, learns no id.
 
 Both messages have a fixed size, but each carries its sender's `zeros`. That shows whether the
 sender has over 4,096 nodes, and if so how many, to within a factor of two. Sampling hashes every
@@ -41,12 +41,12 @@ from pplpd.model.errors import ProtocolError
 from pplpd.model.graph import Nodes
 
 SAMPLE = 4096
+MOST_ZEROS = 64  # the bits of an id's hash
 ID_CHECK_REQUIREMENTS = Requirements(None, ("overlap",), SAMPLE)
 _DOMAIN = b"pplpd-V01-sample"
-_BITS = 64
 _Z = 1.96  # for an interval of 95%
 
-_Zeros = Annotated[int, Meta(ge=0, le=_BITS)]
+_Zeros = Annotated[int, Meta(ge=0, le=MOST_ZEROS)]
 
 
 class IdCheckQuery(Query, frozen=True, tag="overlap"):
@@ -131,11 +131,11 @@ class _Sample(NamedTuple):
             party.graph, lambda name: sha256(_DOMAIN + name).digest(), party.serial_yielding
         )
         first_left_out = np.partition(hashes, SAMPLE)[SAMPLE] if len(hashes) > SAMPLE else None
-        zeros = 0 if first_left_out is None else _BITS + 1 - int(first_left_out).bit_length()
+        zeros = 0 if first_left_out is None else MOST_ZEROS + 1 - int(first_left_out).bit_length()
         return cls(0, np.arange(len(hashes), dtype=np.int32), hashes).narrowed(zeros)
 
     def narrowed(self, zeros: int) -> "_Sample":
-        kept = self.hashes < 2 ** (_BITS - zeros)
+        kept = self.hashes < 2 ** (MOST_ZEROS - zeros)
         return _Sample(max(zeros, self.zeros), self.nodes[kept], self.hashes[kept])
 
 

@@ -6,8 +6,9 @@ with one blinded entry for each. `crypto/membership_tests.py` has the algebra of
 
 The asker learns the padded length of that list, how many entries match, and the label of each that
 does. Even a malicious asker cannot tell which id an entry belongs to, except by its label or by
-choosing a small set. It can fit about one id into each cell of the OKVS, which is over twice the
-padded size, so cells are what `probes` counts. The answerer learns only the padded size of the set.
+choosing a small set. The declared size does not bound that set. The asker can fit about one id into
+each cell of the OKVS, and at most three, so cells are what `probes` counts. The answerer learns
+only the padded size of the set.
 """
 
 import secrets
@@ -57,7 +58,7 @@ class OkvsMessage(msgspec.Struct, frozen=True):
 
     @property
     def probes(self) -> int:
-        """The most ids that this set can test, since about one fits into each cell."""
+        """The cells, each of which has room for about one id."""
         return len(self.cells) // CELL_SIZE
 
     def padded_size(self) -> int:

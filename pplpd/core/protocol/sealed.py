@@ -57,7 +57,7 @@ from pplpd.core.protocol.interface import (
     RoundTrip,
 )
 from pplpd.core.protocol.messages import Count, Epsilon, NodeId, Reply
-from pplpd.core.protocol.sets import largest_size_within, on_ladder, padded_size, sets_of
+from pplpd.core.protocol.sets import on_ladder, padded_size, sets_of, sizes_within
 from pplpd.model.errors import ProtocolError
 
 # The filter has one segment for each hash, and at most 22.3% of a segment is set. A false match
@@ -158,7 +158,7 @@ class SealedAnswerer:
         sets, names = sets_of(self._party.graph, *self._nodes), self._party.graph.encoded_names
         noise = None if self._policy.epsilon is None else noise_for(self._policy.epsilon)
         # One link can change a padded size, which would show what the noise is there to hide.
-        largest = largest_size_within(SEALED.limit(self._policy))
+        largest = max(sizes_within(SEALED.limit(self._policy)))
         sizes = (largest, largest) if noise else sets.padded_degrees()
 
         crossing = [b"x" + name for name in names(sets.only_y.nodes)]

@@ -32,8 +32,8 @@ def padded_sizes(counts: NDArray[np.int64]) -> NDArray[np.int64]:
     return _LADDER[_LADDER.searchsorted(counts)]
 
 
-def largest_size_within(limit: int) -> int:
-    return int(_LADDER[_LADDER.searchsorted(limit, "right") - 1])
+def sizes_within(limit: int) -> list[int]:
+    return [size for size in _LADDER.tolist() if size <= limit]
 
 
 def on_ladder(size: int) -> bool:
