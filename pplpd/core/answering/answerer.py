@@ -155,19 +155,20 @@ class Responder:
     ) -> None:
         protocol, graph = footprint.requirements.protocol, party.graph
         nodes = [graph.find(name) for name in footprint.names]
-        own_longest = longest_list(graph, nodes)
         limit = protocol.limit(policy) if protocol else 0
-        # This is the longest list to be computed on. One of ours over the limit is refused.
-        self.longest = max(footprint.requirements.longest, min(own_longest, limit))
         self._query, self._discloses_links = query, policy.direct_links == "disclose"
 
         self._in_place_of_answer: Reply | None = None
         if self._discloses_links and len(nodes) == 2 and graph.linked(*nodes):
             self._in_place_of_answer = Linked()
-        elif protocol and own_longest > limit:
+        elif protocol and longest_list(graph, nodes) > limit:
             self._in_place_of_answer = too_many_neighbours(protocol, policy)
         if self._in_place_of_answer:  # the role only validates, so it must take no node's mask
             nodes = [None] * len(nodes)
+        # This length decides how the work is queued, which the peer can time. So it is the one
+        # that the reply shows anyway, and under noise that is the limit.
+        shown = limit if policy.epsilon else longest_list(graph, nodes)
+        self.longest = max(footprint.requirements.longest, shown)
         round_trips = protocol.round_trips if isinstance(protocol, CountingProtocol) else [ID_CHECK]
         [round_trip] = (each for each in round_trips if isinstance(query, each.query))
         self._role = round_trip.answerer(party, nodes, policy)

@@ -71,13 +71,18 @@ def answer_bits(
     elif protocol is SUGGEST:
         values = 1 if kind == "names" else _VALUES_OF_AN_ENTRY**policy.suggestions
     elif protocol is BLIND:
-        values = prod(entries + 1 for entries in list_sizes(limit))
+        values = values_in_blind(limit)
     elif kind == "degree":
         values = 1 + (comb(limit + 2, 2) if protocol is STRICT else limit + 1)
     else:
         counts = _counts(protocol, limit, CLASSES if "neighbour_degrees" in flags else 1)
         values = counts * (_VALUES_OF_PATHS if "paths" in flags else 1) + _IN_PLACE_OF_A_COUNT
     return (values - 1).bit_length()
+
+
+def values_in_blind(size: int) -> int:
+    """Count the ways in which the four lists can have zeros."""
+    return prod(entries + 1 for entries in list_sizes(size))
 
 
 @cache

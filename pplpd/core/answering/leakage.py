@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pplpd.core.answering.bits import answer_bits
+from pplpd.core.answering.bits import answer_bits, values_in_blind
 from pplpd.core.policy import BLIND_SIZES, LONGEST_ROW, Policy
 from pplpd.core.protocol.blind import BLIND
 from pplpd.core.protocol.index import count_large
@@ -36,8 +36,10 @@ _SHARE_OF_DEGREE_LEAKED = ((3, 0.27), (10, 0.34), (32, 0.63), (LONGEST_ROW, 0.82
 def links_leaked_per_pair(protocol: PeerProtocol, policy: Policy) -> int:
     if protocol.hides_pair:
         # We measured at the default size. A larger size gives each answer more bits.
-        bits, usual = (answer_bits(BLIND.mode, BLIND, each, ()) for each in (policy, Policy()))
-        return math.ceil(protocol.profile.links_leaked_per_pair * bits / usual)
+        more_bits = math.log(
+            values_in_blind(policy.blind_size), values_in_blind(Policy().blind_size)
+        )
+        return math.ceil(protocol.profile.links_leaked_per_pair * more_bits)
     with_classes = policy.neighbour_degrees and protocol.supports("neighbour_degrees")
     links = _LINKS_LEAKED_WITH_CLASSES if with_classes else protocol.profile.links_leaked_per_pair
     return links + _LINKS_LEAKED_BY_PATHS * _shows_paths(protocol, policy)

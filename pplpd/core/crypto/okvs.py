@@ -24,7 +24,7 @@ _OFFSETS = np.arange(_BAND)
 
 
 def cells_for(rows: int) -> int:
-    """Size a table so that each row has about one chance in 2⁶³ of making a salt fail."""
+    """Size a table so that each row has under one chance in 2⁶⁰ of making a salt fail."""
     return 2 * rows + _BAND
 
 

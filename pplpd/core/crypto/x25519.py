@@ -11,7 +11,7 @@ from nacl._sodium import ffi
 from nacl._sodium import lib as sodium
 from nacl.bindings import sodium_init
 
-from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, random_rows, serial
+from pplpd.core.crypto.arrays import ChunkRunner, Rows, as_rows, cut, random_rows, serial
 from pplpd.core.crypto.group import KEY_SIZE, Group
 from pplpd.model.errors import PplpdError, ProtocolError
 
@@ -114,10 +114,22 @@ class X25519(Group):
         return self._backend.multiply_base(random_rows(count, KEY_SIZE), self._run_chunks)
 
     def validate(self, elements: Rows) -> None:
-        # Points on the twist pass, as in RFC 7748: they reveal nothing of a key and match nothing.
+        # Points on the twist pass, as in RFC 7748. They match nothing, and are harmless to a key
+        # that serves once.
         points = elements.view("V32").ravel().tolist()
         if elements[:, 31].max(initial=0) > 127 or not _FORBIDDEN.isdisjoint(points):
             raise ProtocolError("invalid point: of low order, or not reduced")
+
+    def validate_for_lasting_key(self, elements: Rows) -> None:
+        """Also reject the twist, whose order makes Cheon's attack on such a key cheaper."""
+        self.validate(elements)
+        xs = (gmpy2.mpz.from_bytes(x, "little") for x in cut(elements.tobytes(), 32))
+        if any(map(_is_on_twist, xs)):
+            raise ProtocolError("invalid point: on the twist")
+
+
+def _is_on_twist(x: gmpy2.mpz) -> bool:
+    return bool(gmpy2.jacobi(x * (x * (x + CURVE_A) + 1), FIELD) < 0)
 
 
 def map_to_curve(message: bytes, domain: bytes) -> bytes:
@@ -130,7 +142,7 @@ def map_to_curve(message: bytes, domain: bytes) -> bytes:
     u = gmpy2.mpz.from_bytes(_expand(message, domain), "big") % FIELD
     # Elligator 2: exactly one of x and -x - A is on the curve. 1 + 2u² is never zero here.
     x = -CURVE_A * gmpy2.invert(1 + 2 * u * u, FIELD) % FIELD
-    if gmpy2.jacobi(x * (x * (x + CURVE_A) + 1), FIELD) < 0:
+    if _is_on_twist(x):
         x = (-x - CURVE_A) % FIELD
     return int(x).to_bytes(32, "little")
 

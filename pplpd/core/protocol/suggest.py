@@ -182,7 +182,7 @@ class PseudonymKey:
 
     def answer_names(self, party: LocalParty, query: NamesQuery) -> NamesAnswer:
         group, elements = _group(party), as_rows(query.elements, X25519.element_size)
-        group.validate(elements)
+        group.validate_for_lasting_key(elements)
         return NamesAnswer(self.id, group.mask([(self._key, elements)])[0].tobytes())
 
     def answer_rows(

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from msgspec.structs import replace
 
+from pplpd.core.answering.answerer import Responder
 from pplpd.core.crypto import elgamal, secp256k1
 from pplpd.core.crypto.arrays import cut, serial
 from pplpd.core.crypto.elgamal import ORDER, Ciphertexts, PrecomputedFilter, SecretKey
@@ -202,3 +203,16 @@ def test_with_noise_a_replys_length_follows_the_policy_alone():
     graphs = (nx.Graph(), star(x=range(16), y=[1]), star(x=range(17), y=range(17)))
     replies = [answer(party_of(graph), query, **policy) for graph in graphs]
     assert len({len(reply.entries) for reply in replies}) == 1
+
+
+@pytest.mark.parametrize(
+    ("y", "policy"),
+    [("y", {"modes": ("sealed",), "direct_links": "hide", "epsilon": 1}), ("0", {})],
+    ids=["with noise", "a link"],
+)
+def test_work_is_not_queued_by_a_padded_size_that_the_reply_hides(y, policy):
+    """Small steps return in groups, so a peer could time whether its next query joined one."""
+    query = new_asker(SEALED.count, party_of(star(x=[1])), ("x", y)).query()
+    parties = (party_of(nx.Graph(("x", str(n)) for n in range(degree))) for degree in (16, 17, 300))
+    responders = (Responder(each, Policy(**policy), query, query.footprint()) for each in parties)
+    assert len({responder.longest for responder in responders}) == 1
