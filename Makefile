@@ -1,5 +1,6 @@
 PYTHON ?= python3
 FREE_THREADED ?= python3.14t
+SECONDS ?= 600
 PREFIX ?= /usr/local
 BIN := .venv/bin
 # The commit of each release, oldest first: 0.1, 0.2 and 0.3.
@@ -9,7 +10,7 @@ REVISION ?= $(RELEASES)
 # Modules are compiled at their first import, and not again in each daemon that the tests start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test prepare-tests test-quick lint bench avx512 install constraints \
+.PHONY: demo test prepare-tests test-quick lint bench fuzz avx512 install constraints \
 	check-compatibility check-container check-free-threaded check-gateways check-lowest \
 	check-proofs check-reading check-service venv-with-uv
 
@@ -39,6 +40,12 @@ lint: .venv/has-dev
 ## make bench [GRAPH=edges.txt], which is the graph of the job on real degrees. Needs cc and git.
 bench: .venv/has-bench avx512
 	$(BIN)/python -m benchmarks.speed
+
+## Coverage-guided fuzzing: make fuzz [SECONDS=600, for each target]. -j runs several at once.
+fuzz: $(patsubst tests/fuzz/corpus/%.txt,fuzz-%,$(wildcard tests/fuzz/corpus/*.txt))
+
+fuzz-%: .venv/has-fuzz
+	$(BIN)/python -m tests.fuzz.run $* -max_total_time=$(SECONDS)
 
 ## A daemon of each release, or of REVISION, and one from this tree answer each other.
 check-compatibility: .venv/has-dev
@@ -104,6 +111,7 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile --editable .
 	@touch $@
 
+.PRECIOUS: .venv/has-%
 .venv/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

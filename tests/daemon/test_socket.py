@@ -17,7 +17,6 @@ from pplpd.daemon.buffers import MAX_UNFINISHED_LINES, BufferLimit, ListParts
 from pplpd.model import errors
 from tests.helpers.holders import Holder
 from tests.helpers.support import eventually, write_links
-from tests.system import fuzz
 
 QUERY = {
     "jsonrpc": "2.0",
@@ -201,10 +200,3 @@ def test_analysts_reach_only_their_own_jobs(pair):
     assert call(40001, "forget", job=job) == {"job": job}
     os.close(handle)
     path.chmod(0o660)
-
-
-def test_a_seeded_part_of_the_fuzzing(pair):
-    assert min(fuzz.frames(seed=1, cases=6000).values()) > 100
-    assert min(fuzz.peer_messages(*pair, seed=1, cases=200).values()) > 3
-    assert min(fuzz.socket_lines(pair[0], seed=1, cases=1200).values()) > 20
-    assert pair[0].client.query("xyz", "x", "y").common_neighbours == 1
