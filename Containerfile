@@ -4,9 +4,11 @@ ARG BASE=python:3.13-slim
 
 FROM $BASE AS build
 COPY . /source
-RUN python3 -m venv /opt/pplpd \
-    && /opt/pplpd/bin/pip install --no-cache-dir --constraint /source/constraints.txt \
-        '/source[postgres]'
+WORKDIR /source
+RUN python3 -m venv /opt/pplpd && export PATH=/opt/pplpd/bin:$PATH PIP_NO_CACHE_DIR=1 \
+    && pip download --require-hashes -r constraints-build.txt --dest /tools \
+    && pip install --require-hashes --only-binary :all: -r constraints.txt -r constraints-postgres.txt \
+    && pip install --no-index --find-links /tools '.[postgres]'
 
 FROM $BASE
 COPY --from=build /opt/pplpd /opt/pplpd

@@ -10,7 +10,7 @@ REVISION ?= $(RELEASES)
 # Modules are compiled at their first import, and not again in each daemon that the tests start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test prepare-tests test-quick lint bench fuzz avx512 install constraints \
+.PHONY: demo test prepare-tests test-quick lint bench fuzz avx512 install wheel constraints \
 	check-compatibility check-container check-free-threaded check-gateways check-lowest \
 	check-proofs check-reading check-service venv-with-uv
 
@@ -88,12 +88,24 @@ avx512: .venv/has-avx512
 install:
 	PREFIX="$(PREFIX)" DESTDIR="$(DESTDIR)" EXTRAS="$(EXTRAS)" systemd/install.sh
 
+## A wheel in dist/. Its bytes depend only on the source.
+wheel: | $(BIN)/pip
+	$(BIN)/pip download --quiet --require-hashes --requirement constraints-build.txt --dest build/tools
+	$(BIN)/pip wheel --quiet --no-deps --no-index --find-links build/tools --wheel-dir dist .
+
 ## Pin the newest version of everything that `make install` can bring, for every supported Python.
+UPGRADE ?= --upgrade
+PIN = $(BIN)/uv pip compile --quiet $(UPGRADE) --universal --python-version 3.11 --no-annotate \
+	--generate-hashes --custom-compile-command "make constraints" --output-file
+REQUIRED_BY = $(BIN)/python -c 'import sys, tomllib; table = tomllib.load(open("pyproject.toml", "rb")); \
+	lists = table["project"]["optional-dependencies"] | {"build": table["build-system"]["requires"]}; \
+	print(*lists[sys.argv[1]], sep="\n")'
 constraints: | $(BIN)/pip
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.11 --no-annotate \
-		--extra avx512 --extra postgres --custom-compile-command "make constraints" \
-		--output-file constraints.txt pyproject.toml
+	$(PIN) constraints.txt pyproject.toml
+	for part in avx512 build plot postgres; do \
+		$(REQUIRED_BY) $$part | $(PIN) constraints-$$part.txt --constraint constraints.txt - || exit; \
+	done
 
 # This installs what `avx512` and `test` need in a third of pip's time. It is not the default,
 # because uv does not read pip's settings, such as a mirror.

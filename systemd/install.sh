@@ -27,9 +27,20 @@ case $home in
         echo "install: warning: $hidden" >&2 ;;
 esac
 
+set -- --requirement "$source/constraints.txt"
+for extra in $(echo "${EXTRAS:-}" | tr , ' '); do
+    [ -f "$source/constraints-$extra.txt" ] || fail "EXTRAS may name avx512, plot and postgres"
+    set -- "$@" --requirement "$source/constraints-$extra.txt"
+done
+
+# Every file that is fetched must have a known hash, including the tools that build pplpd itself.
+pip() { "$root/lib/pplpd/bin/python" -m pip --quiet "$@"; }
+tools=$(mktemp -d)
+trap 'rm -rf "$tools"' EXIT
 "$python" -m venv "$root/lib/pplpd"
-"$root/lib/pplpd/bin/python" -m pip install --quiet --constraint "$source/constraints.txt" \
-    "$source${EXTRAS:+[$EXTRAS]}"
+pip download --require-hashes --requirement "$source/constraints-build.txt" --dest "$tools"
+pip install --require-hashes --only-binary :all: "$@"
+pip install --no-index --find-links "$tools" "$source${EXTRAS:+[$EXTRAS]}"
 
 mkdir -p "$root/bin" "$root/lib/systemd/system" "$root/lib/sysusers.d" "$root/share/doc/pplpd"
 # The environment's own scripts name the staging folder. This one works wherever it is moved.

@@ -121,8 +121,9 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
 def bits_sentence(bits: int) -> str:
     """Give the bound on bits. The sentence follows one with the estimate of links."""
     return (
-        f"The answers carry at most {bits:,} bits: that is a limit for any attack, while the links "
-        "are an estimate from our own attacks, and one bit can confirm many links."
+        f"The answers carry at most {bits:,} bits. That limits what any attack can read in them, "
+        "whereas the number of links is an estimate from our own attacks, and one bit can confirm "
+        "many links."
     )
 
 

@@ -15,7 +15,7 @@ To find everything that a peer can learn from us, read in this order:
    `sets.py` defines the *padded size* by which a message shows a degree. In mode `suggest`, the
    answerer gives its own best links for a node in place of a count: see `suggest.py` and `rows.py`.
 6. `network/` says what a stranger and the network see, and `precomputed/` what timing shows.
-7. `crypto/` has the arithmetic.
+7. `crypto/` has the arithmetic. docs/proofs.md has the theorems about it and `protocol/`.
 
 The core is handed three things that it does not choose:
 

@@ -2,13 +2,17 @@
 
 import re
 import tomllib
+from itertools import product
 
 import networkx as nx
 import pytest
 
 from pplpd.analysis.risk import exposure, policy_warnings, risk
+from pplpd.core.answering.bits import answer_bits
 from pplpd.core.answering.leakage import oversized_nodes
 from pplpd.core.policy import Policy
+from pplpd.core.protocol.sealed import SEALED
+from pplpd.core.protocol.strict import STRICT as STRICT_SUITE
 from tests.helpers.support import store_of
 
 GRAPH = store_of(nx.relabel_nodes(nx.gnm_random_graph(2000, 40_000, seed=1), str))
@@ -129,3 +133,35 @@ def test_nodes_with_too_large_a_row_are_counted_apart():
         "max_list": 0,
         "suggestions": 60,
     }
+
+
+@pytest.mark.parametrize(
+    ("policy", "bits"),
+    [
+        (STRICT | {"max_list": 65536}, 500 * 64),
+        (STRICT | {"max_list": 65536, "degrees": True}, 500 * 64),
+        (STRICT | {"max_list": 65536, "paths": True, "total_pairs": 10}, 10 * 72),
+        (STRICT | {"max_list": 65536, "neighbour_degrees": True}, 500 * 1433),
+        ({"modes": ("psi",), "suites": ("x25519",), "pairs": 500}, 500 * 23 + 10**6),
+        ({"modes": ("sealed",), "pairs": 500}, 500 * 17),
+        ({"modes": ("sealed",), "pairs": 500, "overlap": True}, 497 * 17 + 3 * 19),
+        ({"modes": ("sealed",), "pairs_per_node": 0, "overlap": True}, 3 * 19),
+        ({"modes": ("blind",), "pairs": 500, "pairs_per_node": 0}, 500 * 20),
+        (STRICT | {"modes": ("psi", "suggest")}, 500 * 350),
+        ({"modes": (), "overlap": True}, 0),
+    ],
+)
+def test_the_bound_on_bits_takes_the_richest_answer(policy, bits):
+    found = exposure(Policy(**policy), GRAPH)
+    assert found.bits_disclosed == bits
+    assert (f"at most {bits:,} bits" if bits else "learns nothing") in found.summary
+
+
+@pytest.mark.parametrize("protocol", [STRICT_SUITE, SEALED], ids=lambda each: each.name)
+def test_the_bound_covers_every_result_that_a_list_of_16_can_give(protocol):
+    """x and y have a, b and c neighbours of x alone, of y alone and of both. Any may match."""
+    sizes = [(a, b, c) for c in range(17) for a in range(17 - c) for b in range(17 - c)]
+    matches = [(*m, c) for a, b, c in sizes for m in product(*map(range, (a + 1, b + 1, c + 1)))]
+    results = {each if protocol is STRICT_SUITE else sum(each[:3]) for each in matches}
+    bits = answer_bits(protocol.mode, protocol, Policy(max_list=16, max_sealed_list=16), ())
+    assert 2 ** (bits - 2) < len(results) + 2 <= 2**bits

@@ -188,7 +188,9 @@ def test_the_ledger_of_version_3_opens_whole(lab, environment):
     start(xyz)
     start(abc, environment=environment)
     check_ledger_of_version_3(abc, xyz)
-    assert abc.client.call("audit_summary")[0]["links_disclosed"] == 1
+    [summary] = abc.client.call("audit_summary")
+    assert summary["links_disclosed"] == 1 and summary["bits_disclosed"] > 3 * 23
+    assert any("no looser than the present one" in text for text in summary["unseen"])
     assert abc.client.call("erase", ids=["bo"])["ids"][0]["charges"] == 1
 
 
@@ -345,3 +347,24 @@ def test_a_named_job_and_its_sent_queries_open_whole(lab, database, source):
     assert sorted((e["x"], e["y"], e["user"]) for e in entries) == [(*p, "root") for p in pairs]
     if me.pw_name == "root":
         assert abc.client.query("xyz", *pairs[0]).limit == "ask.pairs_per_user"
+
+
+@pytest.mark.parametrize("source", ["a file", "a dump", "an import"])
+def test_an_audit_keeps_the_bits_of_its_answers_whatever_the_policy_is_now(lab, database, source):
+    """xyz has had a count and two degrees in `strict` at max_list = 65536, and an id check."""
+    abc, xyz = lab.pair(FIRST, SECOND, run=False)
+    abc.trust(xyz, {"answer": {"modes": []}})
+    renewal = f"UPDATE audit SET time = {time.time()}"
+    if source != "a file":
+        abc.configure({"database": database})
+    if source == "a dump":
+        sql(database, (STORED.parent / "v8/postgres.sql").read_text())
+        sql(database, f"SET search_path = pplpd; {renewal}")
+    else:
+        restore(abc, "ledger", renewal, "v7")
+    if source == "an import":
+        pplpd("state", "import", holder=abc)
+    start(abc)
+    [summary] = abc.client.call("audit_summary")
+    assert summary["bits_disclosed"] == 64 + 2 * 32 + 19
+    assert "at most 147 bits" in pplpd("audit", "--summary", holder=abc).stdout

@@ -41,7 +41,8 @@ def main(python: str, *options: str) -> int:
         programs = Path(folder, "bin")
         run(python, "-m", "venv", folder)
         project = "--editable", ".[avx512,plot]", "psycopg", *tools
-        run(programs / "pip", "install", "--constraint", "constraints.txt", *project, cwd=ROOT)
+        run(programs / "pip", "install", "--requirement", "constraints.txt", cwd=ROOT)
+        run(programs / "pip", "install", *project, cwd=ROOT)
         run(programs / "python", "-c", LOCK_STAYS_OFF)
         run(ROOT / "tests/helpers/programs.sh", folder)
         workers = "-n", "4", "--dist", "worksteal"

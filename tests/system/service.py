@@ -39,12 +39,13 @@ def gather(folder: Path, revision: str) -> Path:
         shutil.copy(ROOT / name, folder / "new" / name)
     download = [sys.executable, "-m", "pip", "download", "--dest", folder / "wheels"]
     download += ["--only-binary=:all:", "--python-version", PYTHON]
-    for tree in ("old", "new"):
-        table = tomllib.loads((folder / tree / "pyproject.toml").read_text())
-        postgres = table["project"]["optional-dependencies"].get("postgres", [])
-        needed = [*table["build-system"]["requires"], *table["project"]["dependencies"]]
-        pins = [f"--constraint={file}" for file in (folder / tree).glob("constraints.txt")]
-        run(*download, *pins, *needed, *postgres)
+    table = tomllib.loads((folder / "old/pyproject.toml").read_text())
+    postgres = table["project"]["optional-dependencies"].get("postgres", [])
+    needed = [*table["build-system"]["requires"], *table["project"]["dependencies"]]
+    pins = [f"--constraint={file}" for file in folder.glob("old/constraints.txt")]
+    run(*download, *pins, *needed, *postgres)
+    for part in ("", "-build", "-postgres"):
+        run(*download, "--requirement", ROOT / f"constraints{part}.txt")
     for name, links in (("ours", OURS), ("theirs", THEIRS), ("grown", GROWN), ("job", JOB)):
         write_links(folder / f"{name}.csv", links)
     write_links(folder / "huge.csv", ((f"{n:0100}", f"{-n:0100}") for n in range(1, 1_500_000)))
