@@ -14,7 +14,7 @@ from pplpd.model.rate import TokenBucket
 from pplpd.model.text import DAY
 from pplpd.model.values import Duration
 
-# Each id check lets a malicious peer test whether one id exists, or confirm many.
+# Each id check gives a malicious peer 12 bits about which ids exist, and so can confirm many.
 CHECKS_PER_WINDOW = 3
 _LOW_AT_SHARE = 0.8
 
