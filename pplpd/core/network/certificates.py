@@ -63,7 +63,7 @@ class Certificate:
 
 def parse_certificates(pem: str, origin: object) -> list[Certificate]:
     try:
-        return [
+        certificates = [
             Certificate(
                 certificate.public_bytes(serialization.Encoding.DER),
                 certificate.public_bytes(serialization.Encoding.PEM).decode(),
@@ -71,8 +71,12 @@ def parse_certificates(pem: str, origin: object) -> list[Certificate]:
             )
             for certificate in x509.load_pem_x509_certificates(pem.encode())
         ]
-    except (ValueError, x509.InvalidVersion):
+        # OpenSSL rejects some that parse here. One such pin would keep it from loading the others.
+        for each in certificates:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=each.der)
+    except (ValueError, x509.InvalidVersion, ssl.SSLError):
         raise InputError(f"{origin} holds no readable PEM certificate; copy it again") from None
+    return certificates
 
 
 class Chain(NamedTuple):
