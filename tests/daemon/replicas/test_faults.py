@@ -200,7 +200,7 @@ async def test_large_statements_keep_no_plan(database):
 
 
 async def test_a_page_of_the_audit_waits_for_an_entry_with_a_lower_id(database):
-    entry = (0, "abc", "psi", "x", "y", "linked", 1, None)
+    entry = (0, "abc", "psi", "x", "y", "linked", 1, 64, None)
     added, released = threading.Event(), threading.Event()
 
     def commit_late(db):

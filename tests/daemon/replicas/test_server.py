@@ -37,7 +37,7 @@ async def test_replicas_that_start_together_make_the_schema_once(database):
         for _ in range(6):
             nursery.start_soon(start)
     assert sorted(made) == [False] * 5 + [True]
-    assert sql(database, "SELECT * FROM pplpd.holder") == [("xyz", 6)]
+    assert sql(database, "SELECT * FROM pplpd.holder") == [("xyz", 7)]
 
 
 async def test_a_newer_schema_is_refused_by_a_running_replica_too(database):
