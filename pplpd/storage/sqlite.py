@@ -122,7 +122,7 @@ class SqliteDatabase(Database):
         try:
             obstacle = await self._rewrite_if_due(at_once)
             with trio.fail_after(_SCRUB_SECONDS):
-                while not await self._between_transactions(self._empty_log):  # noqa: ASYNC110 (another program)
+                while not await self._between_transactions(self.empty_log):  # noqa: ASYNC110 (another program)
                     await trio.sleep(0.1)
         except (StorageError, trio.TooSlowError) as error:
             cause = str(error) or "another program is reading it"
@@ -159,7 +159,7 @@ class SqliteDatabase(Database):
         value: T = await self._outcome(self._reads, Task(alone))
         return value
 
-    def _empty_log(self) -> bool:
+    def empty_log(self) -> bool:
         self._connection.execute("PRAGMA busy_timeout = 0")
         try:
             return not _pragma(self._connection, "wal_checkpoint(TRUNCATE)")
@@ -232,8 +232,13 @@ async def open_database(path: Path, schema: Schema) -> AsyncIterator[SqliteDatab
         closing(await trio.to_thread.run_sync(_connect, path, schema)) as reader,
     ):
         database = SqliteDatabase(path, writer, reader)
-        async with database.serving():
-            yield database
+        try:
+            async with database.serving():
+                yield database
+        finally:
+            # Closing would do this too, but a free-threaded Python may put the real closing off.
+            with suppress(sqlite3.Error):
+                database.empty_log()
 
 
 def inspect_database(path: Path, schema: Schema, read: Callable[[sqlite3.Connection], T]) -> T:

@@ -14,6 +14,7 @@ from decimal import Decimal
 from functools import reduce
 from io import BytesIO
 from itertools import chain, islice, repeat
+from pathlib import Path
 from posixpath import join
 from xml.etree.ElementTree import Element, ParseError, fromstring, iterparse
 from zipfile import BadZipFile, ZipFile
@@ -145,7 +146,9 @@ def _serve_parent() -> None:
 
 if __name__ == "__main__":
     forbid_dumps()
-    _, ceiling = resource.getrlimit(resource.RLIMIT_DATA)
-    if ceiling == resource.RLIM_INFINITY or int(sys.argv[1]) < ceiling:
-        resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]), ceiling))
+    # The limit is on top of what Python has reserved, which is 1 GiB in a free-threaded build.
+    reserved = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
+    limit, (_, ceiling) = reserved + int(sys.argv[1]), resource.getrlimit(resource.RLIMIT_DATA)
+    if ceiling == resource.RLIM_INFINITY or limit < ceiling:
+        resource.setrlimit(resource.RLIMIT_DATA, (limit, ceiling))
     _serve_parent()

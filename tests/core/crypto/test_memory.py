@@ -2,6 +2,7 @@ import mmap
 import platform
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from pplpd.model.system import release_free_memory
@@ -13,7 +14,7 @@ def resident_bytes():
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc needs to be told")
 def test_pages_freed_below_one_in_use_go_back_to_the_system():
-    pages = [b"x" * size for size in [4096] * 8192]
+    pages = [np.ones(4096, np.uint8) for _ in range(8192)]  # These come from malloc.
     pages = pages[::256]
     before = resident_bytes()
     release_free_memory()
