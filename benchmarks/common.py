@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
+from pplpd.core.crypto.libraries import choose_backend
 from tests.helpers.holders import NO_LIMITS, Holder, two_holders
 from tests.helpers.support import split_in_two
 
@@ -192,6 +193,11 @@ def noting_stolen_time() -> Iterator[None]:
 
 def ms(seconds: float) -> str:
     return f"{1000 * seconds:,.{1 if seconds < 0.1 else 0}f} ms"
+
+
+def suites_and_backends() -> list[tuple[str, str]]:
+    backends = dict.fromkeys([choose_backend()[0].name, "portable"])
+    return [("strict", ""), *(("x25519", name) for name in backends)]
 
 
 def print_hardware() -> None:

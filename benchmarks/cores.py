@@ -20,21 +20,20 @@ from benchmarks.common import (
     ms,
     print_hardware,
     print_table,
+    suites_and_backends,
     wait_until_idle,
 )
-from pplpd.core.crypto.libraries import choose_backend
 from tests.helpers.holders import Holder
 from tests.system.common import run
 
 
 def cores() -> None:
     job, rows = job_on(os.environ.get("GRAPH")), []
-    backends = dict.fromkeys([choose_backend()[0].name, "portable"])
     with TemporaryDirectory() as folder:
         sampler = Path(folder, "cores.so")
         run("cc", "-O2", "-shared", "-fPIC", "-o", sampler, Path(__file__).with_suffix(".c"))
         options = {"masks": False, "environment": {"LD_PRELOAD": str(sampler), "SAMPLES": folder}}
-        for suite, backend in [("strict", ""), *(("x25519", name) for name in backends)]:
+        for suite, backend in suites_and_backends():
             with daemons_on(job.sides, ask={"suite": suite}, backend=backend, **options) as pair:
                 wait_until_idle(*pair)
                 before = [_samples(folder, holder) for holder in pair]

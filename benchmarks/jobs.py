@@ -6,7 +6,15 @@ from functools import partial
 from statistics import mean, median
 
 from benchmarks import baselines
-from benchmarks.common import daemons_on, job_on, long_job, ms, print_table, seconds_of
+from benchmarks.common import (
+    daemons_on,
+    job_on,
+    long_job,
+    ms,
+    print_table,
+    seconds_of,
+    suites_and_backends,
+)
 from tests.helpers.proxy import Proxy
 
 SUITES = "strict", "x25519"
@@ -28,9 +36,12 @@ def real_job() -> None:
 def distant() -> None:
     """Run a job on small nodes, through a proxy that delays its bytes."""
     job, rows = job_on(None), []
-    for suite in SUITES:
+    for suite, backend in suites_and_backends():
         times = {delay: [] for delay in ROUND_TRIPS}
-        with daemons_on(job.sides, ask={"suite": suite}, masks=False) as (abc, xyz):
+        with daemons_on(job.sides, ask={"suite": suite}, backend=backend, masks=False) as (
+            abc,
+            xyz,
+        ):
             for _, delay in itertools.product(range(TURNS), ROUND_TRIPS):
                 with Proxy(xyz.port, delay) as proxy:
                     port = proxy.port if delay else xyz.port
@@ -38,5 +49,7 @@ def distant() -> None:
                     abc.client.call("reload")
                     times[delay].append(long_job(abc, xyz, job.cases * 2)[0])
         rates = [1 / median(each) for each in times.values()]
-        rows.append((f"`{suite}`", *(f"{r:,.0f} pairs/s, {r / rates[0]:.0%}" for r in rates)))
+        rows.append(
+            (f"`{suite}` {backend}", *(f"{r:,.0f} pairs/s, {r / rates[0]:.0%}" for r in rates))
+        )
     print_table((job.title, "loopback", *(f"{1000 * each:g} ms" for each in ROUND_TRIPS[1:])), rows)
