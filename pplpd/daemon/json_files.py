@@ -14,6 +14,10 @@ from pplpd.model.text import cause
 _FORMAT_VERSION = 1
 
 
+class _Header(msgspec.Struct):
+    version: int  # A file without one is damaged.
+
+
 class _Versioned(msgspec.Struct):
     version: int = _FORMAT_VERSION
 
@@ -39,7 +43,7 @@ class JsonFile(Generic[T]):
     def read(self) -> T:
         try:
             data = self._path.read_bytes()
-            if (version := msgspec.json.decode(data, type=_Versioned).version) > _FORMAT_VERSION:
+            if (version := msgspec.json.decode(data, type=_Header).version) > _FORMAT_VERSION:
                 raise StorageError(
                     f"{self._path} has version {version}, from a newer pplpd; this one reads up "
                     f"to {_FORMAT_VERSION}. Upgrade pplpd"

@@ -258,7 +258,11 @@ def test_the_size_of_a_graph_is_recalled_unless_it_is_newer_or_damaged(tmp_path)
     path, shrinkage = Path(shutil.copy(STORED / "graph-size.json", tmp_path)), Shrinkage(tmp_path)
     shrinkage.recall()
     assert "from 100 to 60" in shrinkage.warning
-    for text, message in (('{"version": 2}', "from a newer pplpd"), ("", "delete it")):
+    for text, message in (
+        ('{"version": 2}', "from a newer pplpd"),
+        ("", "delete it"),
+        ("{}", "delete it"),
+    ):
         path.write_text(text)
         with pytest.raises(StorageError, match=message):
             shrinkage.recall()
