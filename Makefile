@@ -94,8 +94,7 @@ wheel: | $(BIN)/pip
 	$(BIN)/pip wheel --quiet --no-deps --no-index --find-links build/tools --wheel-dir dist .
 
 ## Pin the newest version of everything that `make install` can bring, for every supported Python.
-UPGRADE ?= --upgrade
-PIN = $(BIN)/uv pip compile --quiet $(UPGRADE) --universal --python-version 3.11 --no-annotate \
+PIN = $(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.11 --no-annotate \
 	--generate-hashes --custom-compile-command "make constraints" --output-file
 REQUIRED_BY = $(BIN)/python -c 'import sys, tomllib; table = tomllib.load(open("pyproject.toml", "rb")); \
 	lists = table["project"]["optional-dependencies"] | {"build": table["build-system"]["requires"]}; \

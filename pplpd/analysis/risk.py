@@ -69,8 +69,8 @@ def risk(policy: Policy, graph: Graph) -> Risk:
 def exposure(policy: Policy, graph: Graph) -> Exposure:
     possible = max(1, graph.nodes * (graph.nodes - 1) // 2)
     each = {protocol: _answers(protocol, policy, graph) for protocol in allowed_protocols(policy)}
-    answers, bits = max(each.values(), default=0), bits_in_a_window(policy)
-    if not bits:
+    answers, at_risk = max(each.values(), default=0), risk(policy, graph)
+    if not at_risk.bits:
         return Exposure(
             links_tested=0,
             share=0.0,
@@ -85,7 +85,6 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
     by_probes = _probed(policy, graph)
     tested = min(by_probes + by_counts, possible)
 
-    at_risk = risk(policy, graph)
     probing = f"test {by_probes:,} links one by one, and " if by_probes else ""
     gets = f"answers about {answers:,} pairs, with {'noisy' if policy.epsilon else 'exact'} counts"
     if rows := next((count for protocol, count in each.items() if protocol.suggests), 0):
@@ -93,7 +92,7 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         gets = f"{gets}, or {suggestions}" if len(each) > 1 else suggestions
     summary = (
         f"{at_risk.sentence[0].upper()}{at_risk.sentence[1:]}. It can {probing}get {gets}. "
-        + bits_sentence(bits)
+        + bits_sentence(at_risk.bits)
     )
     epsilon = delta = None
     if policy.epsilon is not None:
@@ -114,7 +113,7 @@ def exposure(policy: Policy, graph: Graph) -> Exposure:
         share_at_risk=at_risk.share,
         links=graph.edges,
         possible_links=possible,
-        bits_disclosed=bits,
+        bits_disclosed=at_risk.bits,
     )
 
 

@@ -110,7 +110,6 @@ class _System:
     def __init__(self, cells: int) -> None:
         self._bands = [0] * cells
         self._values = [0] * cells
-        self._pivots: list[int] = []
 
     def add(self, cell: int, band: int, value: int) -> bool:
         """Add a row's equation. Return False if it depends on the earlier ones."""
@@ -119,23 +118,20 @@ class _System:
             cell, band = cell + skip, band >> skip
             if not self._bands[cell]:
                 self._bands[cell], self._values[cell] = band, value
-                self._pivots.append(cell)
                 return True
             band, value = band ^ self._bands[cell], value ^ self._values[cell]
         return False
 
     def correct(self, cells: Rows, run_chunks: ChunkRunner) -> None:
         """XOR into the cells the solution that is zero except at the pivots."""
-        last_first, values = np.sort(np.array(self._pivots, np.int64))[::-1], self._values
-        is_pivot = np.zeros(len(cells) + _BAND, np.bool_)
-        is_pivot[last_first] = True
+        bands, values = np.array(self._bands + [0] * _BAND, np.uint64), self._values
+        is_pivot = bands != 0
+        last_first = np.flatnonzero(is_pivot)[::-1]
 
         def work(start: int, stop: int) -> None:
             pivots = last_first[start:stop]
-            bands = np.array([self._bands[pivot] for pivot in pivots.tolist()], np.uint64)
             later = pivots[:, np.newaxis] + _OFFSETS[1:]
-            picked = _bits(bands)[:, 1:] & is_pivot[later]
-            rows, places = picked.nonzero()
+            rows, places = (_bits(bands[pivots])[:, 1:] & is_pivot[later]).nonzero()
             for pivot, other in zip(
                 pivots[rows].tolist(), later[rows, places].tolist(), strict=True
             ):
