@@ -14,6 +14,7 @@ from datetime import date
 import pytest
 
 from pplpd import InputError, PplpdError
+from pplpd.core.asking.window import WIDEST
 from tests.helpers.stores import count
 from tests.helpers.support import (
     QuickLab,
@@ -240,7 +241,7 @@ def test_a_job_ends_at_a_limit_that_never_renews(either_lab):
     ended = when(abc, job, "done")
     assert (ended.outcomes["ok"], ended.outcomes["refused"]) == (10, 190)
     assert "total_pairs = 10" in ended.reason and ended.until is None
-    assert len(xyz.client.call("audit")["entries"]) <= 10 + 16  # those in flight
+    assert len(xyz.client.call("audit")["entries"]) <= 10 + WIDEST  # those in flight
     assert [e["limit"] for e in events(xyz, "budget.low")] == ["total_pairs"]
 
     set_policy(xyz, abc, total_pairs=1000, expires=date(2020, 1, 1))
