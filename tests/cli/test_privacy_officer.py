@@ -10,6 +10,7 @@ import networkx as nx
 import pytest
 
 from tests.cli.test_recipes import PROGRAMS
+from tests.helpers.stores import traces
 from tests.helpers.support import ROOT, eventually, pplpd, start
 
 PAGE = (ROOT / "docs/privacy-officer.md").read_text().replace(" ann", " ann-4711")
@@ -19,8 +20,7 @@ THEIRS = nx.Graph([(ANN, "ed"), ("bo", "ed"), ("cy", "fay")])
 
 
 def holding_the_id(holder):
-    files = (file for file in holder.folder.rglob("*") if file.is_file())
-    return {file.name for file in files if ANN.encode() in file.read_bytes()}
+    return set(traces(ANN, holder.folder.rglob("*")))
 
 
 @pytest.mark.slow

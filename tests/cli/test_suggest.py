@@ -13,6 +13,7 @@ import pytest
 from pplpd import InputError, PplpdError
 from pplpd.core.crypto.x25519 import map_to_curve
 from tests.helpers.postgres import sql
+from tests.helpers.stores import traces
 from tests.helpers.suggest import expected_row, expected_scores
 from tests.helpers.support import (
     TRUSTING,
@@ -98,7 +99,7 @@ def test_a_table_for_every_node_costs_one_pair_each_and_shows_no_id_that_we_lack
 
     entries = xyz.client.call("audit", node="stranger-one")["entries"]
     assert {(entry["kind"], entry["y"]) for entry in entries} == {("suggested", "stranger-one")}
-    assert not [f for f in abc.folder.rglob("*") if f.is_file() and b"stranger" in f.read_bytes()]
+    assert not traces("stranger", abc.folder.rglob("*"))
     events = [
         event for event in settled_events(xyz, "query.answered") if event["mode"] == "suggest"
     ]

@@ -1,7 +1,6 @@
 """Protecting and erasing ids, the audit's options, and changes that await a reload."""
 
 import json
-import re
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
@@ -15,7 +14,7 @@ from pplpd.daemon.methods import Methods
 from pplpd.jobs.job_tables import Caller, Purpose, StoredNode, StoredPair
 from pplpd.model.errors import NotAllowedError
 from pplpd.model.results import Result
-from tests.helpers.stores import count, jobs_at
+from tests.helpers.stores import count, jobs_at, traces
 from tests.helpers.support import (
     TRUSTING,
     QuickLab,
@@ -65,13 +64,6 @@ def waiting_job(abc, xyz, pairs, **options):
     job = abc.client.submit("xyz", pairs, **options).job
     next(each for each in abc.client.watch(job) if each.limit == "pairs")
     return job
-
-
-def traces_in_jobs(holder, name):
-    """The name must be long, since the files also hold checksums and other random bytes."""
-    pattern = re.compile(rb"(?s).{0,40}%b.{0,40}" % name.encode())
-    files = holder.folder.glob("jobs.db*")
-    return [(file.name, found) for file in files for found in pattern.findall(file.read_bytes())]
 
 
 def answered_since(xyz, count):
@@ -173,7 +165,7 @@ def test_erase_keeps_a_jobs_other_results_and_its_counts_right(both, command):
     assert {s: n for s, n in abc.client.retry(job).outcomes.items() if n} == {"ok": 1, "failed": 3}
     assert [(r.y, r.common_neighbours) for r in abc.client.ranking(ranked)] == others
     assert abc.client.call("rankings", job=ranked)["missing"] == []
-    assert not traces_in_jobs(abc, "annabel")
+    assert not traces("annabel", abc.folder.glob("jobs.db*"))
     assert settled_events(abc, "ids.erased")[-1]["ids"] == 2
     assert "annabel" not in abc.log.read_text()
 
@@ -312,7 +304,7 @@ def test_an_opt_out_overtakes_a_query_that_is_being_computed_and_a_plan(lab):
         assert query.result().limit == "protect_queries"
         assert abc.client.ranking(plan.result().job)
     assert not any("annabel" in pair for pair in audited_pairs(xyz))
-    assert not traces_in_jobs(abc, "annabel")
+    assert not traces("annabel", abc.folder.glob("jobs.db*"))
 
 
 def test_reload_and_check_count_new_ids_and_warn_of_one_that_matches_nothing(

@@ -25,7 +25,7 @@ from pplpd.daemon.replicas.state_folder import StateFolder, import_state
 from pplpd.model.errors import StorageError
 from pplpd.model.text import DAY
 from tests.helpers.postgres import sql
-from tests.helpers.stores import count, ledger_at, prepared
+from tests.helpers.stores import count, ledger_at, prepared, traces
 from tests.helpers.support import ROOT, outcomes, pplpd, set_policy, start
 
 STORED = ROOT / "tests/stored/v1"
@@ -124,7 +124,7 @@ def test_jobs_and_the_ledger_of_version_2_open_whole(lab, environment):
     job = abc.client.submit("xyz", [("ann", "secret")]).job
     assert outcomes(abc.client.results(job, wait=True)) == [("ok", 0)]
     abc.client.forget(job)
-    assert not any(b"secret" in path.read_bytes() for path in abc.folder.glob("jobs.db*"))
+    assert not traces("secret", abc.folder.glob("jobs.db*"))
 
 
 def test_the_first_schema_in_postgres_opens_whole(lab, database):

@@ -64,3 +64,13 @@ def count(place, table):
         return sql(place, f"SELECT count(*) FROM pplpd.{table}")[0][0]
     with closing(sqlite3.connect(place)) as connection:
         return connection.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+
+
+def traces(text, paths):
+    """Map the name of each file that holds the text to the bytes around it.
+
+    The text must be long, since the files also hold checksums and other random bytes.
+    """
+    files = ((path.name, path.read_bytes()) for path in paths if path.is_file())
+    places = ((name, data, data.find(text.encode())) for name, data in files)
+    return {name: data[max(0, at - 40) : at + 80] for name, data, at in places if at >= 0}

@@ -21,7 +21,7 @@ from pplpd.model.results import Result
 from pplpd.storage import sqlite
 from pplpd.storage.sqlite import open_database
 from tests.core.answering.test_guard import ANSWER, ask, guarding
-from tests.helpers.stores import jobs_at
+from tests.helpers.stores import jobs_at, traces
 
 GROW = "CREATE TABLE more (room)"
 
@@ -145,10 +145,6 @@ async def test_too_little_memory_for_a_rewrite_only_delays_it(tmp_path, logs):
     assert [event["event"] for event in logs] == ["scrub.delayed"]
 
 
-def on_disk(folder, word):
-    return sum(path.read_bytes().count(word) for path in folder.iterdir())
-
-
 async def test_a_forgotten_job_leaves_no_trace(tmp_path):
     chooser = random.Random(1)
     async with open_database(tmp_path / "jobs.db", SCHEMA) as database:
@@ -164,10 +160,10 @@ async def test_a_forgotten_job_leaves_no_trace(tmp_path):
                 await store.save_degree(job, pairs[0].x, 1)
                 results = [(p.position, Answer(Result(p.x, p.y, "ok", "psi"))) for p in pairs]
                 await store.save(job, chooser.sample(results, 90))
-        assert on_disk(tmp_path, b"secret")
+        assert traces("secret", tmp_path.iterdir())
         await store.delete(jobs["secret"])
         await store.scrub(at_once=True)
-        assert not on_disk(tmp_path, b"secret")
+        assert not traces("secret", tmp_path.iterdir())
         assert len(await store.page(jobs["kept"], 2000)) == 1000
 
 
@@ -181,9 +177,9 @@ async def test_old_charges_and_audit_entries_leave_no_trace(tmp_path, mock_clock
                     x, y = (f"{chooser.random()}{word}" for _ in "xy")
                     nursery.start_soon(ledger.charge, Charge("abc", "psi", x, y, 1), policy)
         mock_clock.jump(60)
-        assert on_disk(tmp_path, b"secret")
+        assert traces("secret", tmp_path.iterdir())
         await ledger.tidy({"abc": policy}, retention=100)
-        assert not on_disk(tmp_path, b"secret")
+        assert not traces("secret", tmp_path.iterdir())
         assert (await ledger.usage("abc", policy))[0].pairs == 2000
 
 

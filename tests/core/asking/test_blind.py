@@ -13,6 +13,7 @@ from pplpd.cli.loopback import free_port
 from tests.core.asking.test_secrets import secrets_in
 from tests.helpers.blind import fetch_index, index_states, new_asker, wait_for_index
 from tests.helpers.in_memory import party_of
+from tests.helpers.stores import traces
 from tests.helpers.support import (
     TRUSTING,
     eventually,
@@ -163,7 +164,7 @@ def test_rule_9_no_id_reaches_the_answerers_log_ledger_or_audit(both):
     ]
     assert settled_events(xyz, "query.answered")[-1]["mode"] == "blind"
     files = [file for file in xyz.folder.rglob("*") if file.is_file()]
-    assert len(files) > 5 and not any(b"zebra" in file.read_bytes() for file in files)
+    assert len(files) > 5 and not traces("zebra", files)
 
 
 def test_what_would_name_the_pair_is_refused_before_anything_is_sent(both):

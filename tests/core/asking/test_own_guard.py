@@ -14,7 +14,7 @@ from pplpd.core.ledger.audit_log import Selection
 from pplpd.core.ledger.budgets import Charge, Sent, user_account, user_policy
 from pplpd.core.ledger.ledger import Receipt
 from pplpd.model.text import DAY
-from tests.helpers.stores import count, ledger_at
+from tests.helpers.stores import count, ledger_at, traces
 from tests.helpers.support import (
     QuickLab,
     events,
@@ -185,7 +185,7 @@ def test_erase_reaches_what_we_sent(both):
     abc.client.query("xyz", "patient-7", "n1")
     assert abc.client.call("erase", ids=["patient-7"])["ids"][0]["audit"] == 1
     assert [audit(abc, "--sent")[-1][end] for end in "xy"] == [None, "n1"]
-    assert not any(b"patient-7" in path.read_bytes() for path in abc.folder.glob("ledger.db*"))
+    assert not traces("patient-7", abc.folder.glob("ledger.db*"))
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can call as other users")
