@@ -38,11 +38,31 @@ def restore(holder, name, afterwards="", version="v1"):
         database.executescript((STORED.parent / version / f"{name}.sql").read_text() + afterwards)
 
 
-def restore_state(holder, version):
+def renewal():
     now = time.time()  # or they would have aged out by today
+    return f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}"
+
+
+def restore_state(holder, version):
     restore(holder, "jobs", version=version)
-    renewal = f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}"
-    restore(holder, "ledger", renewal, version)
+    restore(holder, "ledger", renewal(), version)
+
+
+def restore_from(source, holder, database, dump, **files):
+    """Give a holder its state as "files", or in PostgreSQL from "a dump" or "an import" of those.
+
+    Each file has its sample's folder, and SQL to run afterwards. A dump gets all of that SQL.
+    """
+    if source != "files":
+        holder.configure({"database": database})
+    if source == "a dump":
+        sql(database, (STORED.parent / dump / "postgres.sql").read_text())
+        sql(database, "; ".join(["SET search_path = pplpd", *(then for _, then in files.values())]))
+    else:
+        for name, (version, afterwards) in files.items():
+            restore(holder, name, afterwards, version)
+    if source == "an import":
+        pplpd("state", "import", holder=holder)
 
 
 @pytest.fixture(params=["this SQLite", "SQLite 3.34"])
@@ -197,14 +217,7 @@ def test_the_ledger_of_version_3_opens_whole(lab, environment):
 @pytest.mark.parametrize("source", ["a dump", "an import"])
 def test_the_third_schema_in_postgres_opens_whole(lab, database, source):
     abc, xyz = lab.pair(FIRST, [("p", "q")], run=False)
-    abc.configure({"database": database})
-    if source == "a dump":
-        sql(database, (STORED.parent / "v4/postgres.sql").read_text())
-        sql(database, "UPDATE pplpd.charges SET at = %s", time.time())
-        sql(database, "UPDATE pplpd.audit SET time = %s", time.time())
-    else:
-        restore_state(abc, "v3")
-        pplpd("state", "import", holder=abc)
+    restore_from(source, abc, database, "v4", jobs=("v3", ""), ledger=("v3", renewal()))
     start(abc, xyz)
     check_ledger_of_version_3(abc, xyz)
 
@@ -236,15 +249,9 @@ def test_a_job_in_mode_suggest_goes_on_under_its_stored_key(lab, database, sourc
     theirs = [(x, middle) for x in ("ann", "bo", "di") for middle in "pq"]
     abc, xyz = lab.pair(ours, theirs, run=False, modes=["suggest"])
     restore(xyz, "ledger", version="v5")
-    if source != "files":
-        abc.configure({"database": database})
-    if source == "a dump":
-        sql(database, (STORED.parent / "v6/postgres.sql").read_text())
-    else:
-        restore(abc, "jobs", version="v4")
     if source == "an import":
         restore(abc, "ledger", version="v5")
-        pplpd("state", "import", holder=abc)
+    restore_from(source, abc, database, "v6", jobs=("v4", ""))
     start(abc, xyz)
     abc.client.retry(1)
     ranking = [(r.x, r.y, r.score) for r in abc.client.ranking(1)]
@@ -331,19 +338,9 @@ def test_a_named_job_and_its_sent_queries_open_whole(lab, database, source):
     """root has asked about two pairs, in a job that it called week-1."""
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     abc.trust(xyz, {"ask": {"pairs_per_user": 2}})
-    me, now, pairs = pwd.getpwuid(os.geteuid()), time.time(), [("ann", "bo"), ("cy", "di")]
+    me, pairs = pwd.getpwuid(os.geteuid()), [("ann", "bo"), ("cy", "di")]
     mine = f"UPDATE jobs SET uid = {me.pw_uid}, \"user\" = '{me.pw_name}'"
-    renewal = f"UPDATE charges SET at = {now}; UPDATE audit SET time = {now}"
-    if source != "files":
-        abc.configure({"database": database})
-    if source == "a dump":
-        sql(database, (STORED.parent / "v7/postgres.sql").read_text())
-        sql(database, f"SET search_path = pplpd; {mine}; {renewal}")
-    else:
-        restore(abc, "jobs", mine, "v5")
-        restore(abc, "ledger", renewal, "v6")
-    if source == "an import":
-        pplpd("state", "import", holder=abc)
+    restore_from(source, abc, database, "v7", jobs=("v5", mine), ledger=("v6", renewal()))
     start(abc)
     job = abc.client.submit("xyz", pairs, name="week-1")
     assert (job.job, job.state, job.graph_changed) == (1, "done", False) and job.began <= job.ended
@@ -353,21 +350,12 @@ def test_a_named_job_and_its_sent_queries_open_whole(lab, database, source):
         assert abc.client.query("xyz", *pairs[0]).limit == "ask.pairs_per_user"
 
 
-@pytest.mark.parametrize("source", ["a file", "a dump", "an import"])
+@pytest.mark.parametrize("source", ["files", "a dump", "an import"])
 def test_an_audit_keeps_the_bits_of_its_answers_whatever_the_policy_is_now(lab, database, source):
     """xyz has had a count and two degrees in `strict` at max_list = 65536, and an id check."""
     abc, xyz = lab.pair(FIRST, SECOND, run=False)
     abc.trust(xyz, {"answer": {"modes": []}})
-    renewal = f"UPDATE audit SET time = {time.time()}"
-    if source != "a file":
-        abc.configure({"database": database})
-    if source == "a dump":
-        sql(database, (STORED.parent / "v8/postgres.sql").read_text())
-        sql(database, f"SET search_path = pplpd; {renewal}")
-    else:
-        restore(abc, "ledger", renewal, "v7")
-    if source == "an import":
-        pplpd("state", "import", holder=abc)
+    restore_from(source, abc, database, "v8", ledger=("v7", renewal()))
     start(abc)
     [summary] = abc.client.call("audit_summary")
     assert summary["bits_disclosed"] == 64 + 2 * 32 + 19
